@@ -1,0 +1,1 @@
+"""From labelled objects to plain arrays and back: coordinates, CRS, tables, metadata."""

@@ -1,0 +1,169 @@
+"""Label results so that they are valid CF, and open in the right place in GDAL."""
+
+import json
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xkrig.data import crs as mappings
+from xkrig.data.coordinates import CHOSEN, axis_attributes, find_layout
+from xkrig.data.crs import Labelled, variables_of
+from xkrig.data.targets import Target
+from xkrig.kernels import flags
+
+FORMAT = 1
+# Attributes that would be wrong on a copy, or point to variables that results do not hold.
+_STALE = {
+    "bounds",
+    "climatology",
+    "actual_range",
+    "valid_range",
+    "valid_min",
+    "valid_max",
+    "missing_value",
+    "formula_terms",
+    "grid_mapping",
+    "geometry",
+    "coordinates",
+}
+_INHERITED = ("standard_name", "long_name", "units", "cell_methods")
+
+
+def plain_copy(variable: xr.Variable) -> xr.Variable:
+    """A coordinate with no packing, fill or dangling reference. Times keep their units and calendar."""
+    copy = variable.copy(deep=False)
+    copy.attrs = {
+        k: v for k, v in variable.attrs.items() if k not in _STALE and not k.startswith("_") and v is not None
+    }
+    timed = variable.dtype.kind in "MmO" and "units" in variable.encoding
+    copy.encoding = {
+        key: variable.encoding[key]
+        for key in ("units", "calendar", "dtype")
+        if timed and key in variable.encoding
+    }
+    copy.encoding["_FillValue"] = None
+    return copy
+
+
+def coordinates_on(obj: Labelled, dims: tuple[Hashable, ...], *, scalars: bool) -> xr.Coordinates:
+    """Clean copies of the coordinates that lie on `dims`, with their indexes."""
+    source = obj.coords.to_dataset()
+    unwanted = [
+        name
+        for name, variable in source.variables.items()
+        if set(variable.dims) - set(dims) or mappings.is_mapping(variable) or not (variable.ndim or scalars)
+    ]
+    kept = source.drop_vars(unwanted).copy()
+    for variable in kept.variables.values():
+        clean = plain_copy(variable)
+        variable.attrs, variable.encoding = clean.attrs, clean.encoding
+    return kept.coords
+
+
+def frame(
+    target: Target, samples: xr.DataArray, carried: tuple[Hashable, ...], sample_axes: tuple[Hashable, ...]
+) -> xr.Dataset:
+    """A Dataset with the coordinates and CRS of a result, and no data yet."""
+    layout, source = target.layout, target.source
+    result = xr.Dataset(coords=coordinates_on(source, layout.dims, scalars=False))
+    held = variables_of(source)
+    result = result.assign_coords(
+        {name: plain_copy(held[name]) for name in layout.names if name not in result.coords}
+    )
+    along = coordinates_on(samples, carried, scalars=True).to_dataset()
+    result = result.assign_coords(
+        along.drop_vars([*result.coords, *result.dims, *sample_axes], errors="ignore").coords
+    )
+    for position, name in enumerate(layout.names):
+        attributes = result.variables[name].attrs
+        attributes.update(
+            axis_attributes(layout.space, position) if position < 2 else {"axis": "Z", CHOSEN: "vertical"}
+        )
+        if result[name].ndim > 1:
+            del attributes["axis"]  # Only a 1-D coordinate is an axis.
+        if "standard_name" not in attributes:
+            attributes.setdefault("long_name", str(name))
+    for name, variable in result.variables.items():
+        if variable.dtype.kind == "M" or "calendar" in variable.encoding:
+            variable.attrs.setdefault("standard_name" if name == "time" else "long_name", str(name))
+    result.attrs = {"Conventions": "CF-1.11", "xkrig_format": FORMAT}
+
+    # Where x and y have lost their CRS, that of longitude and latitude must not be pinned on them.
+    other_axes = any(
+        result[dim].attrs.get("standard_name", "").startswith(("projection_", "grid_"))
+        and dim not in layout.names
+        for dim in layout.dims
+    )
+    if layout.space.crs is not None and not other_axes:
+        own = mappings.own_mapping(source, layout.mapping, layout.space.crs)
+        name = mappings.DEFAULT_NAME if own is None else layout.mapping
+        result = result.assign_coords({name: mappings.mapping_variable(layout.space.crs, own)})
+    return result
+
+
+def finish(result: xr.Dataset, variables: Mapping[str, xr.Variable], title: str) -> xr.Dataset:
+    """Add the data to a frame, each variable pointing to the CRS."""
+    from xkrig import __version__
+
+    result = result.drop_vars(list(variables), errors="ignore").assign(variables)
+    point_to_crs(result, list(variables))
+    return result.assign_attrs(title=title, history=f"Made by xkrig {__version__}")
+
+
+def point_to_crs(result: xr.Dataset, names: list[Any]) -> None:
+    """Set `grid_mapping` in attrs only: in encoding it is easily lost, and in both it cannot be written."""
+    mapping = mappings.find_mapping(result).name
+    spatial = set(find_layout(result).dims) if mapping is not None else set()
+    for name in names:
+        if mapping is not None and spatial <= set(result.variables[name].dims):
+            result.variables[name].encoding.pop("grid_mapping", None)
+            result.variables[name].attrs["grid_mapping"] = mapping
+
+
+def inherited(attributes: Mapping[Any, Any], name: str) -> dict[str, Any]:
+    """The attributes that an estimate takes from its samples."""
+    kept = {
+        key: attributes[key] for key in _INHERITED if isinstance(attributes.get(key), str) and attributes[key]
+    }
+    return {"long_name": name} | kept
+
+
+def squared(attributes: Mapping[str, Any], long_name: str) -> dict[str, Any]:
+    """The attributes of a variance. It has no standard name, and no units unless the values have."""
+    return {"long_name": long_name} | (
+        {"units": f"({attributes['units']})^2"} if attributes.get("units") else {}
+    )
+
+
+def companion_attributes(suffix: str, estimate: Mapping[str, Any], unit: str | None) -> dict[str, Any]:
+    """The attributes of `<name>_<suffix>`."""
+    subject = estimate["long_name"]
+    codes = np.arange(len(flags.MEANINGS.split()), dtype=np.int8)
+    return {
+        "variance": squared(estimate, f"error variance of {subject}"),
+        "samples": {"long_name": f"number of samples used for {subject}", "units": "1"},
+        "nearest": {"long_name": f"distance to the nearest sample of {subject}"}
+        | ({"units": unit} if unit else {}),
+        "flag": {"long_name": f"status of {subject}", "flag_values": codes, "flag_meanings": flags.MEANINGS},
+        "model": {"long_name": f"model of {subject}, as xkrig JSON"},
+    }[suffix]
+
+
+def recorded(options: Mapping[str, Any]) -> str:
+    """Options as JSON. An array is named, not stored."""
+
+    def plain(value: Any) -> Any:
+        if (
+            np.ndim(value) == 0
+            and hasattr(value, "item")
+            and not hasattr(getattr(value, "data", None), "dask")
+        ):
+            return value.item()
+        return f"array:{value.name}" if getattr(value, "name", None) is not None else "array"
+
+    return json.dumps(
+        {key: np.asarray(v) if isinstance(v, list) and len(v) > 64 else v for key, v in options.items()},
+        default=plain,
+    )

@@ -1,0 +1,85 @@
+"""The error, the warning, and the argument checks that every layer shares."""
+
+import difflib
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class KrigError(ValueError):
+    """Bad input. The message says what was found and what to do."""
+
+    __module__ = "xkrig"
+
+
+class KrigWarning(UserWarning):
+    """Doubtful input, or a result that needs a second look."""
+
+    __module__ = "xkrig"
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line or, inside a task on a cluster, in the client's process."""
+    distributed = sys.modules.get("distributed")
+    if distributed is not None:
+        try:
+            distributed.get_worker()
+        except ValueError:
+            pass
+        else:
+            distributed.warn(message, KrigWarning)
+            return
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, KrigWarning, stacklevel=level)
+
+
+def number(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    at_most: float | None = None,
+) -> float:
+    """Return `value` as a finite float within the given limits, or say what is wrong with it."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    limits = {"above": above, "at least": at_least, "below": below, "at most": at_most}
+    if (
+        isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and math.isfinite(result := float(value))
+        and (above is None or result > above)
+        and (at_least is None or result >= at_least)
+        and (below is None or result < below)
+        and (at_most is None or result <= at_most)
+    ):
+        return result
+    rule = " and ".join(f"{words} {limit:g}" for words, limit in limits.items() if limit is not None)
+    raise KrigError(f"{name} must be a finite number{' ' + rule if rule else ''}, but is {value!r}.")
+
+
+def count(name: str, value: Any, *, at_least: int = 1) -> int:
+    """Return `value` as a whole number of at least `at_least`."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < at_least:
+        raise KrigError(f"{name} must be a whole number of at least {at_least}, but is {value!r}.")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Iterable[Any]) -> str:
+    """Return `value` if it is one of `options`; otherwise list them, with the closest first."""
+    names = [str(option) for option in options]
+    if isinstance(value, str) and value in names:
+        return value
+    close = difflib.get_close_matches(str(value).lower(), names, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise KrigError(f"{name} must be one of {', '.join(map(repr, names))}, but is {value!r}.{hint}")

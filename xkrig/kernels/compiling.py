@@ -1,0 +1,61 @@
+"""How kernels are compiled: serial, without the GIL, and cached where that is possible."""
+
+import contextlib
+import functools
+import hashlib
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.types import unliteral
+
+from xkrig.kernels.records import Packed
+
+_FOLDER = Path(__file__).parent
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
+@functools.cache
+def _sources(module: str) -> frozenset[str]:
+    """The text of a kernel module and of all those that it imports."""
+    path = _FOLDER / f"{module}.py"
+    text = path.read_text(encoding="utf-8") if path.exists() else ""
+    imported = re.findall(r"^from xkrig\.kernels\.(\w+) import", text, re.MULTILINE)
+    return frozenset({text}).union(*map(_sources, imported))
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile an entry point that Python calls. Arrays and named tuples reach it as `records` describes.
+
+    It allocates nothing: the caller owns all arrays, so no reference is counted.
+    """
+    # numba's cache sees only the entry point's own file, so the name carries a digest of its callees.
+    sources = sorted(_sources(function.__module__.rpartition(".")[2]))
+    function.__qualname__ += "_" + hashlib.sha256("".join(sources).encode()).hexdigest()[:8]
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # No writable cache folder: compile in each process.
+        compiled.enable_caching()
+
+    def run(*arguments: Any) -> Any:
+        return compiled(
+            *(Packed(value) if isinstance(value, np.ndarray | tuple) else value for value in arguments)
+        )
+
+    return run
+
+
+def step(function: Callable[..., Any], *, inline: bool = False) -> Any:
+    """Compile a function that only kernels and other steps call."""
+    compiled = numba.njit(no_cpython_wrapper=True, forceinline=inline, **_OPTIONS)(function)
+    # Left alone, numba compiles a step again for each constant that a caller passes to it.
+    resolve = compiled.get_call_template
+    compiled.get_call_template = lambda kinds, keywords: resolve(tuple(map(unliteral, kinds)), keywords)
+    return compiled
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a small step into its callers, for use in inner loops."""
+    return step(function, inline=True)

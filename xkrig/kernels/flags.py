@@ -1,0 +1,20 @@
+"""Why a cell is NaN, or was regularised. The numbers are stored in users' files."""
+
+OK = 0
+MASKED = 1
+TOO_FEW_SAMPLES = 2
+SINGULAR_DRIFT = 3
+REGULARISED = 4
+MISSING_TARGET = 5
+INVALID_SAMPLES = 6
+UNSOLVABLE = 7
+
+MEANINGS = "ok masked too_few_samples singular_drift regularised missing_target invalid_samples unsolvable"
+
+# A system is ill-conditioned when the mean inverse eigenvalue of its correlations passes this limit.
+CONDITION_LIMIT = 1e10
+# Its diagonal then grows by this share, and by ten times more until it passes.
+FIRST_JITTER = 1e-11
+LAST_JITTER = 1e-4
+# A drift column counts as a mix of the earlier ones when less than this share of it is left.
+DRIFT_LIMIT = 1e-11

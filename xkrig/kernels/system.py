@@ -1,0 +1,64 @@
+"""The pieces of the one linear predictor, as the solvers take and return them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Known(NamedTuple):
+    """The observations. Slices share them all but the values."""
+
+    points: np.ndarray  # (3, sample)
+    kinds: np.ndarray  # (sample,): the variable
+    covariates: np.ndarray  # (covariate, sample)
+    noise: np.ndarray  # (sample,): the variance of the measurement error
+    values: np.ndarray  # (sample, slice)
+
+
+class Wanted(NamedTuple):
+    """The targets."""
+
+    points: np.ndarray  # (3, target)
+    kinds: np.ndarray  # (target,): the variable
+    covariates: np.ndarray  # (covariate, target)
+    blocks: np.ndarray  # (point, 3, target): what each block averages over; no points for point targets
+    skipped: np.ndarray  # (target,): the label of samples that it may not use; empty if it may use all
+
+
+class Trend(NamedTuple):
+    """Drift columns. Each is a product of two factors: 1, three coordinates, or the covariates.
+
+    Solvers measure the factors from a nearby origin, which leaves the columns' span as it is and keeps
+    them well conditioned.
+    """
+
+    axes: np.ndarray  # (3, 3): a lag to the three coordinates
+    factors: np.ndarray  # (column, 2): 0 for 1; 1 to 3 for coordinates; then the covariates
+    amounts: np.ndarray  # (column, variable): how much of the column each variable has
+    precisions: np.ndarray  # (column,): of the prior on its coefficient; 0 for none
+
+    @property
+    def droppable(self) -> np.ndarray:
+        """The columns without coordinates: a target that does not depend on one can do without it."""
+        return ~((self.factors >= 1) & (self.factors <= 3)).any(axis=1)
+
+    def columns(self, offsets: np.ndarray, kinds: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        """The matrix (column, point), from offsets (3, point) and covariates, both measured from an origin."""
+        coordinates = np.einsum("ij,jn->in", self.axes, offsets)
+        values = np.concatenate([np.ones((1, kinds.size)), coordinates, covariates])
+        return values[self.factors[:, 0]] * values[self.factors[:, 1]] * self.amounts[:, kinds]
+
+
+class Solution(NamedTuple):
+    """What a solver returns."""
+
+    estimates: np.ndarray  # (slice, target)
+    variances: np.ndarray  # This and the rest broadcast against the estimates.
+    counts: np.ndarray  # the samples used
+    flags: np.ndarray
+
+
+def unsolved(slices: int, targets: int, flag: int) -> Solution:
+    """NaN everywhere, for the reason `flag`."""
+    nothing = np.full((slices + 1, targets), np.nan)
+    return Solution(nothing[1:], nothing[0], np.zeros(targets, np.int32), np.full(targets, flag, np.int8))

@@ -1,0 +1,149 @@
+"""Vecchia's approximation: each sample is predicted from a few earlier ones, a lane for each sample."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xkrig.kernels.compiling import kernel, step
+from xkrig.kernels.covariance import Covariance, set_tops
+from xkrig.kernels.curves import curve
+from xkrig.kernels.lanes import (
+    WIDTH,
+    add_product,
+    aligned,
+    lane,
+    load,
+    spread,
+    store,
+    subtract_product,
+    where,
+)
+
+
+class Chain(NamedTuple):
+    """Samples, and for some of them the earlier ones that they are predicted from."""
+
+    points: np.ndarray  # (sample, 3)
+    noise: np.ndarray  # (sample,)
+    columns: np.ndarray  # (sample, column): values and drift
+    lists: np.ndarray  # (row, place): earlier samples or -1, and last the sample itself
+
+
+class _Room(NamedTuple):
+    offsets: np.ndarray  # (place, 5, WIDTH): x, y, z, the noise, and 1 if the place is filled
+    scaled: np.ndarray  # (place, 3, WIDTH)
+    matrix: np.ndarray  # (place, place, WIDTH), the lower half
+    scratch: np.ndarray  # (3, place, WIDTH)
+    reach: np.ndarray
+    tops: np.ndarray
+
+
+def innovations(model: Covariance, reach: np.ndarray, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
+    """The errors (row, column) of predicting each listed sample from its list, and their variances."""
+    rows, size = chain.lists.shape
+    room = _Room(
+        aligned(size, 5, WIDTH),
+        aligned(size, 3, WIDTH),
+        aligned(size + 3, size, WIDTH),
+        aligned(3, size, WIDTH),
+        reach,
+        np.empty_like(reach),
+    )
+    errors, variances = np.empty((rows, chain.columns.shape[1])), np.empty(rows)
+    _innovate(model, chain, room, errors, variances)
+    return errors, variances
+
+
+@step
+def _fill(model: Covariance, chain: Chain, first: int, room: _Room) -> None:
+    size, offsets, scaled, matrix = chain.lists.shape[1], room.offsets, room.scaled, room.matrix
+    for position in range(WIDTH):
+        row = min(first + position, chain.lists.shape[0] - 1)
+        own = chain.lists[row, size - 1]
+        for place in range(size):
+            listed = chain.lists[row, place]
+            sample = listed if listed >= 0 else own
+            for axis in range(3):
+                offsets[place, axis, position] = chain.points[sample, axis] - chain.points[own, axis]
+            offsets[place, 3, position], offsets[place, 4, position] = chain.noise[sample], listed >= 0
+    nugget = room.tops.size
+    for term in range(nugget, -1, -1):
+        for place in range(size):
+            x, y, z = load(offsets, (place, 0, 0)), load(offsets, (place, 1, 0)), load(offsets, (place, 2, 0))
+            for axis in range(3):
+                turn = model.transforms[term, axis]
+                store(scaled, (place, axis, 0), x * turn[0] + y * turn[1] + z * turn[2])
+        for place in range(size):
+            x, y, z = load(scaled, (place, 0, 0)), load(scaled, (place, 1, 0)), load(scaled, (place, 2, 0))
+            sill = load(offsets, (place, 4, 0)) * model.sills[term, 0, 0]
+            for other in range(place + 1):
+                dx, dy, dz = (
+                    load(scaled, (other, 0, 0)) - x,
+                    load(scaled, (other, 1, 0)) - y,
+                    load(scaled, (other, 2, 0)) - z,
+                )
+                lag, both = (
+                    add_product(add_product(dx * dx, dy, dy), dz, dz),
+                    sill * load(offsets, (other, 4, 0)),
+                )
+                if term == nugget:
+                    value = where(lag <= 1.0, both, 0.0)
+                else:
+                    shape = curve(model.tables, term, model.addresses[term], lag)
+                    value = add_product(load(matrix, (place, other, 0)), both, room.tops[term] - shape)
+                store(matrix, (place, other, 0), value)
+    for place in range(size):  # An empty place is a sample that has nothing to do with the others.
+        diagonal = load(matrix, (place, place, 0)) + load(offsets, (place, 3, 0))
+        store(matrix, (place, place, 0), where(load(offsets, (place, 4, 0)) > 0.0, diagonal, 1.0))
+
+
+@kernel
+def _innovate(
+    model: Covariance, chain: Chain, room: _Room, errors: np.ndarray, variances: np.ndarray
+) -> None:
+    rows, size = chain.lists.shape
+    matrix, scratch, inverse, factor, weight = room.matrix, room.scratch, 0, 1, 2
+    set_tops(model, room.reach, room.tops)
+    for first in range(0, rows, WIDTH):
+        _fill(model, chain, first, room)
+        for column in range(size):  # LDL', four rows at a time.
+            for k in range(column):
+                store(scratch, (factor, k, 0), load(matrix, (column, k, 0)) * load(scratch, (inverse, k, 0)))
+            for row in range(column, size, 4):
+                a, b = load(matrix, (row, column, 0)), load(matrix, (row + 1, column, 0))
+                c, d = load(matrix, (row + 2, column, 0)), load(matrix, (row + 3, column, 0))
+                for k in range(column):
+                    share = load(scratch, (factor, k, 0))
+                    a, b = (
+                        subtract_product(a, share, load(matrix, (row, k, 0))),
+                        subtract_product(b, share, load(matrix, (row + 1, k, 0))),
+                    )
+                    c, d = (
+                        subtract_product(c, share, load(matrix, (row + 2, k, 0))),
+                        subtract_product(d, share, load(matrix, (row + 3, k, 0))),
+                    )
+                store(matrix, (row, column, 0), a)
+                store(matrix, (row + 1, column, 0), b)
+                store(matrix, (row + 2, column, 0), c)
+                store(matrix, (row + 3, column, 0), d)
+            pivot = load(matrix, (column, column, 0))
+            store(scratch, (inverse, column, 0), where(pivot > 0.0, 1.0 / pivot, np.nan))
+        store(scratch, (weight, size - 1, 0), spread(1.0))
+        for column in range(size - 2, -1, -1):
+            total = spread(0.0)
+            for row in range(size - 1, column, -1):
+                total = subtract_product(
+                    total, load(matrix, (row, column, 0)), load(scratch, (weight, row, 0))
+                )
+            store(scratch, (weight, column, 0), total * load(scratch, (inverse, column, 0)))
+        for position in range(min(WIDTH, rows - first)):
+            row = first + position
+            variances[row] = lane(load(matrix, (size - 1, size - 1, 0)), position)
+            for column in range(errors.shape[1]):
+                error = 0.0
+                for place in range(size):
+                    error += (
+                        scratch[weight, place, position]
+                        * chain.columns[max(chain.lists[row, place], 0), column]
+                    )
+                errors[row, column] = error

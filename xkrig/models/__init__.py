@@ -1,0 +1,1 @@
+"""Variogram models: families, sums, coregionalizations and their JSON."""

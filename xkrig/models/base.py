@@ -1,0 +1,316 @@
+"""What all models share: a nugget plus structures, each one shape of a scaled distance."""
+
+import dataclasses
+import html
+import math
+import re
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from xkrig.errors import KrigError, number
+from xkrig.models import units
+from xkrig.models.report import Report
+
+FAMILIES: dict[str, type["Structure"]] = {}
+
+
+class Model:
+    """A variogram model: `Nugget(0.05) + Spherical(psill=0.59, range=900)`.
+
+    Models are immutable and hashable. They add with `+`, and are callable on distances.
+    """
+
+    @property
+    def nugget(self) -> float:
+        """The jump at the origin."""
+        return 0.0
+
+    @property
+    def structures(self) -> tuple["Structure", ...]:
+        """The parts other than the nugget."""
+        return ()
+
+    @property
+    def report(self) -> Report | None:
+        """Of a fitted model: `method`, `objective`, `rms`, `standard_errors` and more. Otherwise None."""
+        return None
+
+    @property
+    def sill(self) -> float:
+        """The total variance, nugget included. It is infinite for unbounded models."""
+        return self.nugget + sum(part.psill if part.bounded else math.inf for part in self.structures)
+
+    @property
+    def practical_range(self) -> float:
+        """Where the structures reach 95% of their sill, or the true range where that is finite."""
+        parts = [part for part in self.structures if part.psill > 0] or self.structures
+        if not all(part.bounded for part in parts):
+            return math.inf
+        if all(part.compact for part in parts):
+            return max((part.range for part in parts), default=0.0)
+        weights = [part.psill or 1.0 for part in parts]
+        lags = np.geomspace(min(p.range for p in parts) * 1e-3, max(p.range for p in parts) * 1e12, 2000)
+        for _ in range(5):  # Zoom in on the first crossing, since a hole effect has several.
+            shares = np.average([part.unit_variogram(lags / part.range) for part in parts], 0, weights)
+            first = max(int(np.argmax(shares >= 0.95)), 1)
+            lags = np.linspace(lags[first - 1], lags[first], 200)
+        return float(lags.mean())
+
+    def __call__(self, distance: ArrayLike, *, azimuth: ArrayLike | None = None, dip: ArrayLike = 0.0) -> Any:
+        """The variogram at distances along a direction; by default, along each structure's major axis."""
+        lag = np.abs(np.asarray(distance, dtype=float))
+        total = self.nugget * np.sign(lag)
+        for part in self.structures:
+            stretch = 1 / part.range
+            if azimuth is not None:
+                stretch = np.linalg.norm(heading(azimuth, dip) @ part.transform().T, axis=-1)
+            total = total + part.psill * part.unit_variogram(lag * stretch)
+        return total
+
+    def covariance(
+        self, distance: ArrayLike, *, azimuth: ArrayLike | None = None, dip: ArrayLike = 0.0
+    ) -> Any:
+        """The sill less the variogram."""
+        if math.isinf(self.sill):
+            raise KrigError(
+                "An unbounded model has no covariance. Call the model itself for its variogram, "
+                "or use a family with a sill, such as Exponential."
+            )
+        return self.sill - self(distance, azimuth=azimuth, dip=dip)
+
+    def __add__(self, other: "Model") -> "Model":
+        if not isinstance(other, Model):
+            return NotImplemented
+        return Sum(self.nugget + other.nugget, self.structures + other.structures)
+
+    def __radd__(self, other: int) -> "Model":
+        return self if other == 0 else NotImplemented  # Lets the built-in sum() start from 0.
+
+    def _key(self) -> tuple[Any, ...]:
+        return (self.nugget, *((type(part), *dataclasses.astuple(part)) for part in self.structures))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def to_json(self) -> str:
+        """The model and its report as JSON text, which `Model.from_json` reads."""
+        from xkrig.models import storage
+
+        return storage.dumps(self)
+
+    @staticmethod
+    def from_json(text: str | bytes) -> Any:
+        """Read a model or a coregionalization. The text is validated, and never evaluated."""
+        from xkrig.models import storage
+
+        return storage.loads(text)
+
+    def _rows(self) -> list[tuple[str, dict[str, str]]]:
+        shows_nugget = self.nugget > 0 or not self.structures or self.report is not None
+        rows = [("Nugget", {"psill": _shown(self.nugget)})] if shows_nugget else []
+        for part in self.structures:
+            shown = {"psill": part.psill, "range": part.range, "practical_range": part.practical_range}
+            for field in dataclasses.fields(part):
+                if field.name in part.shape_parameters or getattr(part, field.name) != field.default:
+                    shown[field.name] = getattr(part, field.name)
+            rows.append((type(part).__name__, {name: _shown(value) for name, value in shown.items()}))
+        return rows
+
+    def __repr__(self) -> str:
+        return " + ".join(
+            f"{family}({', '.join(f'{name}={value}' for name, value in shown.items())})"
+            for family, shown in self._rows()
+        )
+
+    def _repr_html_(self) -> str:
+        rows = self._rows()
+        columns = list(dict.fromkeys(name for _, shown in rows for name in shown))
+        table = [["", *columns], *([family, *(shown.get(c, "") for c in columns)] for family, shown in rows)]
+        body = "".join(
+            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            for tag, row in zip(["th"] + ["td"] * len(rows), table, strict=True)
+        )
+        report = "" if self.report is None else f"<p>{html.escape(repr(self.report))}</p>"
+        return f"<table>{body}</table>{report}"
+
+
+def _shown(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else repr(value)
+
+
+def heading(azimuth: ArrayLike, dip: ArrayLike = 0.0) -> np.ndarray:
+    """The unit vector (east, north, up) at degrees clockwise from north and below the horizontal."""
+    turn, plunge = np.broadcast_arrays(np.radians(azimuth), np.radians(dip))
+    return np.stack([np.sin(turn) * np.cos(plunge), np.cos(turn) * np.cos(plunge), -np.sin(plunge)], -1)
+
+
+def ellipsoid_axes(
+    azimuth: float, ratio: float, dip: float = 0.0, rake: float = 0.0, vertical_ratio: float = 1.0
+) -> np.ndarray:
+    """The matrix that turns an ellipsoid of major radius 1 into the unit ball: minor, major, third axis."""
+    major, across = heading(azimuth, dip), heading(azimuth + 90)
+    up = np.cross(across, major)
+    cosine, sine = math.cos(math.radians(rake)), math.sin(math.radians(rake))
+    return np.array(
+        [(cosine * across - sine * up) / ratio, major, (sine * across + cosine * up) / vertical_ratio]
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Nugget(Model):
+    """Real variation at distances shorter than any between samples. Kriging stays exact at a sample."""
+
+    psill: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "psill", number("The nugget", self.psill, at_least=0))
+
+    @property
+    def nugget(self) -> float:
+        return self.psill
+
+
+class ShapeParameter(NamedTuple):
+    """The values that a family's own parameter may take, and the narrower span that fits explore."""
+
+    limits: dict[str, float]
+    lowest: float
+    highest: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Structure(Model):
+    """One term of a model: `psill * shape(distance / range)`.
+
+    Args:
+        psill: The partial sill.
+        range: The scale of distance along the major axis.
+        azimuth: The major axis, in degrees clockwise from north.
+        ratio: The minor range over the major one, in (0, 1].
+        dip: In 3-D, the degrees by which the major axis points below the horizontal.
+        rake: In 3-D, the turn about the major axis in degrees; positive lowers its right-hand side.
+        vertical_ratio: In 3-D, the third range over the major one.
+        unit: The unit of `range`, such as "km". By default it is that of the data.
+    """
+
+    psill: float
+    range: float
+    _: KW_ONLY
+    azimuth: float = 0.0
+    ratio: float = 1.0
+    dip: float = 0.0
+    rake: float = 0.0
+    vertical_ratio: float = 1.0
+    unit: str | None = None
+
+    family: ClassVar[str]
+    max_dimension: ClassVar[float] = math.inf
+    bounded: ClassVar[bool] = True
+    compact: ClassVar[bool] = False  # Whether the sill is reached exactly at `range`.
+    shape_parameters: ClassVar[dict[str, ShapeParameter]] = {}
+
+    def __init_subclass__(cls) -> None:
+        cls.family = re.sub(r"(?<!^)(?=[A-Z])", "_", cls.__name__).lower()
+        FAMILIES[cls.family] = cls
+
+    def __post_init__(self) -> None:
+        limits: dict[str, dict[str, float]] = {
+            "psill": {"at_least": 0},
+            "range": {"above": 0},
+            "azimuth": {},
+            "ratio": {"above": 0, "at_most": 1},
+            "dip": {"at_least": -90, "at_most": 90},
+            "rake": {},
+            "vertical_ratio": {"above": 0},
+        } | {name: parameter.limits for name, parameter in self.shape_parameters.items()}
+        for name, limit in limits.items():
+            label = "ratio (minor range over major range)" if name == "ratio" else name
+            object.__setattr__(
+                self, name, number(f"{type(self).__name__}: {label}", getattr(self, name), **limit)
+            )
+        if not isinstance(self.unit, str | None):
+            raise KrigError(f"unit must be text such as 'km', but is {self.unit!r}.")
+        object.__setattr__(self, "unit", units.canonical(self.unit))
+
+    @staticmethod
+    def shape(r: Any, *parameters: Any) -> Any:
+        """The variogram for `psill` 1 at scaled distances r > 0."""
+        raise NotImplementedError
+
+    @property
+    def structures(self) -> tuple["Structure", ...]:
+        return (self,)
+
+    @property
+    def shape_values(self) -> tuple[float, ...]:
+        """The values of the family's own parameters, in the order `shape` takes them."""
+        return tuple(getattr(self, name) for name in self.shape_parameters)
+
+    @property
+    def isotropic(self) -> bool:
+        """Whether the range is the same in all directions."""
+        return self.ratio == 1 and self.vertical_ratio == 1
+
+    @property
+    def headroom(self) -> float:
+        """How many times its greatest value an unbounded shape is taken from to act as a covariance."""
+        return 0.0 if self.bounded else 2.0
+
+    def unit_variogram(self, scaled: ArrayLike) -> np.ndarray:
+        """`shape` at any scaled distances, 0 included."""
+        r = np.asarray(scaled, dtype=float)
+        return np.where(r == 0, 0.0, self.shape(np.clip(r, 1e-100, 1e100), *self.shape_values))
+
+    def transform(self) -> np.ndarray:
+        """The matrix that turns a lag (east, north, up) into one whose length is the scaled distance."""
+        if self.isotropic:
+            return np.eye(3) / self.range
+        return ellipsoid_axes(self.azimuth, self.ratio, self.dip, self.rake, self.vertical_ratio) / self.range
+
+    def in_unit(self, unit: str | None) -> "Structure":
+        """The same structure with its range in `unit`."""
+        return dataclasses.replace(self, range=self.range * units.factor(self.unit, unit), unit=unit)
+
+
+class Sum(Model):
+    """A nugget and any number of structures. With one structure, its parameters are attributes."""
+
+    def __init__(
+        self, nugget: float, structures: tuple[Structure, ...], report: Report | None = None
+    ) -> None:
+        if len({part.unit is None for part in structures}) > 1:
+            raise KrigError("Some structures have a unit and some have none. Give unit= to all or to none.")
+        converted = tuple(part.in_unit(structures[0].unit) for part in structures)
+        vars(self).update(_nugget=Nugget(nugget).psill, _structures=converted, _report=report)
+
+    @property
+    def nugget(self) -> float:
+        return self._nugget
+
+    @property
+    def structures(self) -> tuple[Structure, ...]:
+        return self._structures
+
+    @property
+    def report(self) -> Report | None:
+        return self._report
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of the ranges, or None where they are in the data's."""
+        return self.structures[0].unit if self.structures else None
+
+    def __getattr__(self, name: str) -> Any:
+        parts = () if name.startswith("_") else self.structures
+        if len(parts) == 1 and name in {field.name for field in dataclasses.fields(parts[0])}:
+            return getattr(parts[0], name)
+        raise AttributeError(f"This model has no {name!r}. The parameters are in model.structures.")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise dataclasses.FrozenInstanceError(f"Models are immutable: make a new one to change {name!r}.")

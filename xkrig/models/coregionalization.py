@@ -1,0 +1,112 @@
+"""The linear model of coregionalization."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from xkrig.errors import KrigError, choice
+from xkrig.models.base import Model, Nugget, Structure, Sum
+from xkrig.models.report import Report
+
+
+class Coregionalization:
+    """Direct and cross variograms of several variables, as structures times sill matrices.
+
+    Args:
+        variables: The names of the variables, in the order of the matrices' rows.
+        structures: Pairs of a nugget or one structure, and its symmetric positive semidefinite sill
+            matrix. The matrix is multiplied by the structure's own `psill`, usually 1.
+
+    `model["Co"]` is one variable's own model, and `model(h)` the matrix of variograms.
+    """
+
+    variables: tuple[str, ...]
+    structures: tuple[tuple[Nugget | Structure, np.ndarray], ...]
+    report: Report | None
+
+    def __init__(
+        self,
+        variables: Sequence[Hashable],
+        structures: Sequence[tuple[Model, ArrayLike]],
+        *,
+        report: Report | None = None,
+    ) -> None:
+        names = tuple(map(str, variables))
+        if isinstance(variables, str) or not names or len(set(names)) < len(names):
+            raise KrigError(f"variables must be a list of different names, but is {variables!r}.")
+        if not structures:
+            raise KrigError("A coregionalization needs at least one (structure, sill matrix) pair.")
+        checked = tuple(_checked(position, pair, names) for position, pair in enumerate(structures, 1))
+        vars(self).update(variables=names, structures=checked, report=report)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise dataclasses.FrozenInstanceError(f"Models are immutable: make a new one to change {name!r}.")
+
+    def __call__(self, distance: ArrayLike, **direction: Any) -> np.ndarray:
+        """The variograms at the distances, on two more axes for the variables."""
+        return np.sum([np.multiply.outer(part(distance, **direction), b) for part, b in self.structures], 0)
+
+    def covariance(self, distance: ArrayLike, **direction: Any) -> np.ndarray:
+        """The covariances at the distances, on two more axes for the variables."""
+        terms = [np.multiply.outer(part.covariance(distance, **direction), b) for part, b in self.structures]
+        return np.sum(terms, 0)
+
+    def __getitem__(self, variable: str) -> Model:
+        row = self.variables.index(choice("The variable", variable, self.variables))
+        parts = (dataclasses.replace(part, psill=part.psill * b[row, row]) for part, b in self.structures)
+        return sum(parts, Sum(0.0, ()))
+
+    def _key(self) -> tuple[Any, ...]:
+        return (self.variables, *((part, b.tobytes()) for part, b in self.structures))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Coregionalization) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def to_json(self) -> str:
+        """The model as JSON text, which `from_json` reads."""
+        from xkrig.models import storage
+
+        return storage.dumps(self)
+
+    from_json = staticmethod(Model.from_json)
+
+    def __repr__(self) -> str:
+        lines = [f"Coregionalization of {', '.join(self.variables)}"]
+        for part, matrix in self.structures:
+            lines += [f"{part!r} times", np.array2string(matrix, precision=4)]
+        return "\n".join(lines)
+
+
+def _checked(position: int, pair: Any, names: tuple[str, ...]) -> tuple[Nugget | Structure, np.ndarray]:
+    try:
+        model, sills = pair
+        matrix = np.array(sills, dtype=float)
+    except (TypeError, ValueError):
+        raise KrigError(
+            f"Structure {position} must be a (model, sill matrix) pair, but is {pair!r}."
+        ) from None
+    if not isinstance(model, Model) or len(model.structures) + (model.nugget > 0) > 1:
+        raise KrigError(f"Structure {position} must be a Nugget or one structure, but is {model!r}.")
+    part = model.structures[0] if model.structures else Nugget(model.nugget)
+    subject = f"The sill matrix of structure {position}, {part!r},"
+    if matrix.shape != (len(names), len(names)) or not np.isfinite(matrix).all():
+        raise KrigError(f"{subject} must hold {len(names)} x {len(names)} finite numbers, for {names}.")
+    # Judged as correlations, so that a variable in small units cannot hide behind one in large units.
+    deviations = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
+    scaled = matrix / np.outer(deviations, deviations)
+    if np.abs(scaled - scaled.T).max() > 1e-8:
+        raise KrigError(f"{subject} is not symmetric. Give each cross sill the same value twice.")
+    if (lowest := np.linalg.eigvalsh(scaled)[0]) < -1e-10:
+        raise KrigError(
+            f"{subject} is not positive semidefinite (as correlations, its least eigenvalue is {lowest:.3g}). "
+            "Lower the cross sills, or fit the model with ds.krig.variogram().krig.fit()."
+        )
+    matrix = (matrix + matrix.T) / 2
+    matrix.flags.writeable = False
+    return part, matrix

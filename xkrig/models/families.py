@@ -1,0 +1,193 @@
+"""The variogram families. Each is one function of r = distance / range.
+
+A subclass of `Structure` with a `shape` works in fits, kriging, JSON and the command line. Write
+the shape with numpy functions: kernels compile it where a table cannot follow it.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from xkrig.errors import choice
+from xkrig.models.base import FAMILIES, ShapeParameter, Structure
+
+
+class Spherical(Structure):
+    """`1.5 r - 0.5 r^3`, and 1 from r = 1. Valid up to 3-D."""
+
+    max_dimension = 3
+    compact = True
+
+    @staticmethod
+    def shape(r: Any, *_: Any) -> Any:
+        r = np.minimum(r, 1.0)
+        return r * (1.5 - 0.5 * r * r)
+
+
+class Exponential(Structure):
+    """`1 - exp(-r)`."""
+
+    @staticmethod
+    def shape(r: Any, *_: Any) -> Any:
+        return -np.expm1(-r)
+
+
+class Gaussian(Structure):
+    """`1 - exp(-r^2)`. So smooth that it usually needs a nugget."""
+
+    @staticmethod
+    def shape(r: Any, *_: Any) -> Any:
+        return -np.expm1(-r * r)
+
+
+class Circular(Structure):
+    """`1 - (2 / pi) (acos r - r sqrt(1 - r^2))`, and 1 from r = 1. Valid up to 2-D."""
+
+    max_dimension = 2
+    compact = True
+
+    @staticmethod
+    def shape(r: Any, *_: Any) -> Any:
+        r = np.minimum(r, 1.0)
+        return (np.arcsin(r) + r * np.sqrt(1 - r * r)) / (np.pi / 2)
+
+
+class Pentaspherical(Structure):
+    """`15/8 r - 5/4 r^3 + 3/8 r^5`, and 1 from r = 1. Valid up to 5-D."""
+
+    max_dimension = 5
+    compact = True
+
+    @staticmethod
+    def shape(r: Any, *_: Any) -> Any:
+        r = np.minimum(r, 1.0)
+        return r * (15 / 8 - r * r * (5 / 4 - 3 / 8 * r * r))
+
+
+class Cubic(Structure):
+    """`7 r^2 - 35/4 r^3 + 7/2 r^5 - 3/4 r^7`, and 1 from r = 1. Valid up to 3-D."""
+
+    max_dimension = 3
+    compact = True
+
+    @staticmethod
+    def shape(r: Any, *_: Any) -> Any:
+        r = np.minimum(r, 1.0)
+        return r * r * (7 - r * (35 / 4 - r * r * (7 / 2 - 3 / 4 * r * r)))
+
+
+class BoundedLinear(Structure):
+    """`min(r, 1)`. Valid on profiles only."""
+
+    max_dimension = 1
+    compact = True
+
+    @staticmethod
+    def shape(r: Any, *_: Any) -> Any:
+        return np.minimum(r, 1.0)
+
+
+class HoleEffect(Structure):
+    """`1 - sin(r) / r`. Valid up to 3-D."""
+
+    max_dimension = 3
+
+    @staticmethod
+    def shape(r: Any, *_: Any) -> Any:
+        return 1 - np.sin(r) / r
+
+
+class RationalQuadratic(Structure):
+    """`r^2 / (1 + r^2)`: Hirvonen's covariance, and also named `Hirvonen`."""
+
+    @staticmethod
+    def shape(r: Any, *_: Any) -> Any:
+        return r * r / (1 + r * r)
+
+
+Hirvonen = RationalQuadratic
+
+
+class Whittle(Structure):
+    """`1 - r K1(r)`: the Matérn model with `nu` 1."""
+
+    @staticmethod
+    def shape(r: Any, *_: Any) -> Any:
+        return np.maximum(1 - r * special.k1(r), 0.0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Matern(Structure):
+    """`1 - 2^(1 - nu) / Gamma(nu) r^nu K_nu(r)`. Fields grow smoother with `nu`; 0.5 is exponential."""
+
+    nu: float = 1.5
+    shape_parameters: ClassVar = {"nu": ShapeParameter({"above": 0, "at_most": 30}, 0.1, 5.0)}
+
+    @staticmethod
+    def shape(r: Any, *parameters: Any) -> Any:
+        (nu,) = parameters
+        # Outside these limits K_nu overflows or vanishes, and the variogram is 0 or 1 to round-off.
+        r = np.clip(r, 10 ** (-250 / max(nu, 1)), 600.0)
+        return np.maximum(1 - 2 / special.gamma(nu) * (r / 2) ** nu * special.kv(nu, r), 0.0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stable(Structure):
+    """`1 - exp(-r^exponent)`, with `exponent` in (0, 2]."""
+
+    exponent: float = 1.5
+    shape_parameters: ClassVar = {"exponent": ShapeParameter({"above": 0, "at_most": 2}, 0.2, 2.0)}
+
+    @staticmethod
+    def shape(r: Any, *parameters: Any) -> Any:
+        return -np.expm1(-(r ** parameters[0]))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Power(Structure):
+    """`r^exponent`, with `exponent` in (0, 2). Unbounded: `psill` is the value at `range`."""
+
+    range: float = 1.0
+    exponent: float = 1.0
+    bounded = False
+    shape_parameters: ClassVar = {"exponent": ShapeParameter({"above": 0, "below": 2}, 0.05, 1.95)}
+
+    @staticmethod
+    def shape(r: Any, *parameters: Any) -> Any:
+        return r ** parameters[0]
+
+    @property
+    def headroom(self) -> float:
+        return max(2.0, 2 / (2 - self.exponent))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Linear(Structure):
+    """`r`. Unbounded: `psill` is the value at `range`."""
+
+    range: float = 1.0
+    bounded = False
+
+    @staticmethod
+    def shape(r: Any, *_: Any) -> Any:
+        return r
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Logarithmic(Structure):
+    """`log(1 + r)`. Unbounded."""
+
+    range: float = 1.0
+    bounded = False
+
+    @staticmethod
+    def shape(r: Any, *_: Any) -> Any:
+        return np.log1p(r)
+
+
+def family_named(name: object) -> type[Structure]:
+    """The family for a name such as "hole_effect"."""
+    known = FAMILIES | {"hirvonen": Hirvonen}
+    return known[choice("A model's family", name.lower() if isinstance(name, str) else name, known)]

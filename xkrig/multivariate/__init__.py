@@ -1,0 +1,1 @@
+"""Minimum/maximum autocorrelation factors, declustering and swaths."""

@@ -1,0 +1,2 @@
+def with_transform(result, source):
+    return result

@@ -1,0 +1,1 @@
+"""Kriging, cokriging, collocation and validation, and the dask graph that runs them."""

@@ -1,0 +1,165 @@
+"""Compute one chunk of a result."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from xkrig.data.repeats import alike
+from xkrig.data.space import Space
+from xkrig.errors import warn
+from xkrig.kernels import flags
+from xkrig.kernels.blas import one_thread
+from xkrig.kernels.system import Solution, Wanted
+from xkrig.prediction.recipe import Recipe
+from xkrig.prediction.slices import Prepared
+
+_STRIP = 65_536  # Targets whose coordinates are worked out at a time.
+ILL_CONDITIONED = (
+    "The kriging system is ill-conditioned, and was regularised with the least added nugget that works. "
+    "Add a Nugget or an error_variance, or use a less smooth model. diagnostics=True flags the cells."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cells:
+    """What the arguments of `evaluate` are. Each has the carried axes and the target's, of length 1 where it is even."""
+
+    space: Space
+    dimensions: int
+    masked: bool = False
+    covariates: int = 0
+    block: tuple[
+        int, ...
+    ] = ()  # points along x, y and the vertical; two edges for each follow the covariates
+
+
+def block_points(space: Space, source: Space, block: tuple[int, ...], edges: list[np.ndarray]) -> np.ndarray:
+    """The centres (point, 3, ...) of the sub-cells, from the lower and upper edges along each axis."""
+    places = itertools.product(*((np.arange(count) + 0.5) / count for count in block))
+    spans = list(zip(edges[::2], edges[1::2], strict=True))
+    return np.array(
+        [
+            space.points(
+                *(low + share * (high - low) for share, (low, high) in zip(place, spans, strict=True)),
+                source=source,
+            )
+            for place in places
+        ]
+    )
+
+
+def _strips(shape: tuple[int, ...], size: int) -> Iterator[tuple[tuple[slice, ...], slice]]:
+    """Runs of rows, as an index into the chunk and into its flattened cells."""
+    row = int(np.prod(shape[1:]))
+    rows = max(size // row, 1)
+    for start in range(0, shape[0] if shape else 1, rows):
+        yield (slice(start, start + rows),)[: len(shape)], slice(start * row, (start + rows) * row)
+
+
+def evaluate(cells: Cells, prepared: Prepared, *inputs: np.ndarray) -> np.ndarray:
+    """The stacked block (field and output, carried..., target...), from x, y, the vertical and the rest."""
+    recipe, carried, axes = prepared.recipe, len(prepared.shape), cells.space.axes
+    inputs = tuple(
+        np.reshape(a, (1,) * (carried + cells.dimensions - np.ndim(a)) + np.shape(a)) for a in inputs
+    )
+    shape = np.broadcast_shapes(*(array.shape[carried:] for array in inputs))
+    slices, outputs = int(np.prod(prepared.shape)), len(recipe.outputs)
+    out = np.empty((len(recipe.fields), outputs, slices, int(np.prod(shape))))
+
+    def by_slice(array: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+        leading = prepared.shape if any(length > 1 for length in array.shape[:carried]) else (1,) * carried
+        return np.broadcast_to(array, leading + size).reshape(int(np.prod(leading)), -1)
+
+    for rows, run in _strips(shape, _STRIP // (outputs * int(np.prod(cells.block)))):
+        strip = [
+            a[(slice(None),) * carried + (rows if a.shape[carried:][:1] != (1,) else ())] for a in inputs
+        ]
+        size = np.broadcast_shapes(*(array.shape[carried:] for array in strip))
+        points = prepared.space.points(*strip[:axes], source=cells.space).reshape(3, -1)
+        rest = strip[axes + cells.masked :]
+        mask = by_slice(strip[axes], size) if cells.masked else np.ones((1, points.shape[1]), bool)
+        covariates = [by_slice(array, size) for array in rest[: cells.covariates]]
+        blocks = np.empty((0, *points.shape))
+        if cells.block:
+            blocks = block_points(prepared.space, cells.space, cells.block, rest[cells.covariates :]).reshape(
+                -1, *points.shape
+            )
+        with one_thread():
+            fill_strip(prepared, points, blocks, mask, covariates, out[..., run])
+    return out.reshape(-1, *prepared.shape, *shape)
+
+
+def fill_strip(
+    prepared: Prepared,
+    points: np.ndarray,
+    blocks: np.ndarray,
+    mask: np.ndarray,
+    covariates: list[np.ndarray],
+    out: np.ndarray,
+) -> None:
+    """Fill `out` (field, output, slice, target). The mask and each covariate are (slice or 1, target)."""
+    recipe = prepared.recipe
+    outputs, variables = recipe.outputs.shape
+    placed = np.isfinite(points).all(axis=0) & np.isfinite(blocks).all(axis=(0, 1))
+    varying = [array for array in covariates if len(array) > 1]
+    for part in prepared.parts:
+        for same in alike([array[part.slices] for array in varying]) if varying else [slice(None)]:
+            slices = part.slices[same]
+            own = np.reshape(
+                [array[min(slices[0], len(array) - 1)] for array in covariates], (-1, placed.size)
+            )
+            asked = mask if len(mask) == 1 else mask[slices]
+            possible = placed & np.isfinite(own).all(axis=0)
+            chosen = possible & asked.any(axis=0)
+            everywhere = bool(chosen.all())
+            where = slice(None) if everywhere else np.flatnonzero(chosen)
+            run = slices.size == slices[-1] - slices[0] + 1 and (np.diff(slices) == 1).all()
+            layers = (
+                out[:, :, slices[0] : slices[-1] + 1]
+                if run
+                else np.empty((*out.shape[:2], slices.size, placed.size))
+            )
+            if chosen.any():
+                picked = (
+                    np.ascontiguousarray(
+                        a[..., where].repeat(outputs, axis=-1) if outputs > 1 else a[..., where]
+                    )
+                    for a in (points, own, blocks)
+                )
+                at, drift, support = picked
+                kinds = np.tile(np.arange(variables, variables + outputs), at.shape[1] // outputs)
+                solution = part.solver.solve(Wanted(at, kinds, drift, support, np.empty(0, np.int64)))
+                report(recipe, solution)
+                fields = {
+                    "": solution.estimates,
+                    "variance": solution.variances * 0 if part.constant else solution.variances,
+                    "samples": solution.counts,
+                    "flag": solution.flags,
+                }
+                if recipe.diagnostics:
+                    fields["nearest"] = np.full((part.slices.size, kinds.size), np.nan)
+                    for members, tree in part.trees:
+                        fields["nearest"][members] = tree.query(at.T)[0]
+                for layer, name in zip(layers, recipe.fields, strict=True):
+                    values = np.broadcast_to(fields[name], (part.slices.size, kinds.size))[same]
+                    layer[:, :, where] = values.reshape(slices.size, -1, outputs).transpose(2, 0, 1)
+            if not (everywhere and asked.all()):
+                reasons = np.where(asked, flags.MISSING_TARGET, flags.MASKED)
+                for layer, name in zip(layers, recipe.fields, strict=True):
+                    np.copyto(
+                        layer, {"samples": 0, "flag": reasons}.get(name, np.nan), where=~(asked & possible)
+                    )
+            if not run:
+                out[:, :, slices] = layers
+
+
+def report(recipe: Recipe, solution: Solution) -> None:
+    """Warn of regularised and unsolvable systems."""
+    if not recipe.warned and (solution.flags == flags.REGULARISED).any():
+        warn(ILL_CONDITIONED)
+    if (solution.flags == flags.UNSOLVABLE).any():
+        warn(
+            "Some kriging systems cannot be solved even when regularised, and their cells are NaN. Add a Nugget to the model."
+        )

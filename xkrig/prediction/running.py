@@ -1,0 +1,182 @@
+"""Run a recipe over a target, and label what comes out."""
+
+import functools
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xkrig.data import results
+from xkrig.data.rasters import cell_edges, raster_at
+from xkrig.data.samples import Samples
+from xkrig.data.targets import Target
+from xkrig.data.values import companion
+from xkrig.errors import KrigError, count
+from xkrig.prediction.chunks import Cells, evaluate
+from xkrig.prediction.graph import Chunks, over_chunks, over_slices
+from xkrig.prediction.planning import Options, mean_at, of_variable
+from xkrig.prediction.recipe import Recipe
+from xkrig.prediction.slices import Prepared, prepare_blocks
+
+Fields = dict[str, xr.Variable]  # by suffix: "", "variance" and so on
+_TYPES = {"samples": np.int32, "flag": np.int8}
+_BLOCK_POINTS, _MOST_BLOCK_POINTS = 4, 4096
+
+
+def block_counts(block: Any, target: Target) -> tuple[int, ...]:
+    """The points in a block along x, y and the vertical; empty for point targets."""
+    if block is None or block is False:
+        return ()
+    axes = target.layout.space.axes
+    if not target.layout.rectilinear:
+        raise KrigError(
+            "block= averages over the cells of a grid with 1-D axes, and these targets have no such cells. "
+            "Predict on xkrig.grid(...), with mask= if only some cells are wanted."
+        )
+    counts = (
+        [_BLOCK_POINTS] * axes
+        if block is True
+        else [block] * axes
+        if np.ndim(block) == 0
+        else list(block)[::-1]
+    )
+    if (
+        len(counts) != axes
+        or np.prod([count("block", size) for size in counts], dtype=float) > _MOST_BLOCK_POINTS
+    ):
+        raise KrigError(
+            f"block must be True or {axes} counts, y before x, of at most {_MOST_BLOCK_POINTS} points in all, but is {block!r}."
+        )
+    return tuple(map(int, counts))
+
+
+def edges_of(target: Target) -> list[xr.Variable]:
+    """The lower and the upper edges of the cells along x, y and the vertical."""
+    return [
+        xr.Variable(axis.dims, side)
+        for position, axis in enumerate(target.coordinates)
+        for side in cell_edges(target.source, target.layout, position).T
+    ]
+
+
+def covariates_at(samples: Samples, target: Target, chunks: Chunks | None) -> list[xr.Variable]:
+    """The drift's covariates at the targets."""
+    source, layout, others = target.source, target.layout, samples.fields[0]
+    return [
+        companion(part, "drift, in the target", source, layout.dims, others)
+        if isinstance(part, str)
+        else raster_at(part, "drift", source, layout, others, chunks)
+        for part in samples.drift.covariates
+    ]
+
+
+def wanted_cells(mask: Any, samples: Samples, target: Target) -> xr.Variable:
+    """Where an estimate is wanted. NaN counts as false."""
+    if isinstance(mask, xr.Variable):
+        return mask
+    return abs(companion(mask, "mask", target.source, target.layout.dims, samples.fields[0])) > 0
+
+
+def compute_fields(
+    samples: Samples, target: Target, recipe: Recipe, options: Options, chunks: Chunks
+) -> list[Fields]:
+    """The lazy fields of each output, with any known mean still taken out."""
+    block, dims = block_counts(options.block, target), (*samples.carried, *target.layout.dims)
+    masks = [] if options.mask is None else [wanted_cells(options.mask, samples, target)]
+    covariates = covariates_at(samples, target, chunks)
+    inputs = [*target.coordinates, *masks, *covariates, *(edges_of(target) if block else [])]
+    for variable in inputs:
+        if extra := set(variable.dims) - set(dims):
+            raise KrigError(
+                f"The mask or a covariate has the dimensions {sorted(map(str, extra))}, which the result lacks: it has {dims}."
+            )
+    counts = (len(samples.values), len(samples.noise))
+    function = functools.partial(
+        prepare_blocks, recipe, samples.layout.space, len(samples.layout.dims), counts
+    )
+    prepared = over_slices(function, recipe, samples, chunks)
+    cells = Cells(target.layout.space, len(target.layout.dims), bool(masks), len(covariates), block)
+    outputs = len(recipe.outputs)
+    stacked = over_chunks(
+        functools.partial(evaluate, cells),
+        prepared,
+        samples.carried,
+        target.layout.dims,
+        inputs,
+        chunks,
+        len(recipe.fields) * outputs,
+    )
+    fields = [
+        {
+            name: xr.Variable(dims, stacked[position * outputs + output].astype(_TYPES.get(name, float)))
+            for position, name in enumerate(recipe.fields)
+        }
+        for output in range(outputs)
+    ]
+    if recipe.refit is not None:
+        text = np.dtype(f"U{400 * len(recipe.terms.structures) + 800}")
+        models = da.map_blocks(
+            functools.partial(_models, text), prepared, meta=np.empty((0,) * prepared.ndim, text)
+        )
+        fields[0]["model"] = xr.Variable(samples.carried, models)
+    return fields
+
+
+def _models(text: np.dtype, prepared: Prepared) -> np.ndarray:
+    return np.array(prepared.models, text).reshape(prepared.shape)
+
+
+def restore_means(
+    fields: Sequence[Fields], samples: Samples, target: Target, options: Options, chunks: Chunks
+) -> None:
+    """Add each variable's known mean to its estimate. Where the mean is missing, so is the variance."""
+    if options.mean is None or options.biased:
+        return
+    for own, field in zip(fields, samples.fields, strict=True):
+        level = mean_at(of_variable(options.mean, field.name), target.source, target.layout, samples, chunks)
+        level = level.chunk({dim: chunks[dim] for dim in level.dims}) if level.ndim else level
+        own[""] = own[""] + level
+        if level.ndim and "variance" in own:
+            own["variance"] = own["variance"].where(level.notnull())
+
+
+def label(
+    fields: Mapping[str, Fields],
+    sources: Sequence[Mapping[Hashable, Any]],
+    samples: Samples,
+    target: Target,
+    records: Mapping[str, str],
+    block: bool = False,
+    title: str = "Kriging",
+) -> xr.Dataset:
+    """The Dataset of the named fields, whose samples had the attributes `sources`."""
+    frame = results.frame(target, samples.fields[0], samples.carried, samples.layout.names)
+    variables = {}
+    for (name, own), source in zip(fields.items(), sources, strict=True):
+        attributes = results.inherited(source, name)
+        if block:
+            method = (
+                "area: mean"
+                if target.layout.space.axes == 2
+                else " ".join(f"{n}:" for n in target.layout.names) + " mean"
+            )
+            attributes["cell_methods"] = " ".join(
+                dict.fromkeys([attributes.get("cell_methods", ""), method])
+            ).strip()
+        companions = {f"{name}_{suffix}": suffix for suffix in own if suffix}
+        links = {"ancillary_variables": " ".join(companions)} if companions else {}
+        variables[name] = xr.Variable(own[""].dims, own[""].data, attributes | links | dict(records))
+        for other, suffix in companions.items():
+            described = results.companion_attributes(suffix, attributes, samples.layout.space.unit)
+            variables[other] = xr.Variable(own[suffix].dims, own[suffix].data, described)
+    for position, axis in enumerate(target.layout.names if block else ()):
+        bounds = xr.Variable(
+            (*frame[axis].dims, "bounds"),
+            cell_edges(target.source, target.layout, position),
+            encoding={"_FillValue": None},
+        )
+        frame = frame.assign_coords({f"{axis}_bounds": bounds})
+        frame.variables[axis].attrs["bounds"] = f"{axis}_bounds"
+    return results.finish(frame, variables, f"{title} of {', '.join(fields)}")

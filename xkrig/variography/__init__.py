@@ -1,0 +1,1 @@
+"""Empirical variograms, and models fitted to them or to the samples."""

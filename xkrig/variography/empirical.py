@@ -1,0 +1,260 @@
+"""Empirical variograms and covariograms, direct and cross."""
+
+import functools
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xkrig import limits
+from xkrig.data import results
+from xkrig.data.binning import Binning
+from xkrig.data.crs import Labelled
+from xkrig.data.pairing import SEED, Request, lazy_values, occupied_sites, pair_sums, run
+from xkrig.data.samples import Samples, read_samples
+from xkrig.errors import KrigError, choice, number, warn
+from xkrig.kernels.pairs import ABSOLUTE_DIFFERENCE, DIFFERENCES, PRODUCT, ROOT_DIFFERENCE, Bins
+from xkrig.variography.record import FORMAT, site_attributes
+
+_STATISTICS = {"matheron": DIFFERENCES, "cressie": ROOT_DIFFERENCE, "madogram": ABSOLUTE_DIFFERENCE}
+
+
+def variogram(
+    obj: Labelled,
+    bins: int | ArrayLike = 15,
+    *,
+    max_lag: float | None = None,
+    lag_tolerance: float | None = None,
+    directions: ArrayLike | None = None,
+    tolerance: float = 22.5,
+    bandwidth: float | None = None,
+    estimator: str = "matheron",
+    drift: Any = None,
+    pool: bool = True,
+    variables: Sequence[Hashable] | None = None,
+) -> xr.Dataset:
+    """The empirical variogram: `gamma`, `distance`, `distance_std` and `pairs` on ([direction,] lag).
+
+    Args:
+        obj: The samples. A Dataset gives direct and cross variograms, on two more dimensions, `first`
+            and `second`; a cross variogram uses the sites that have both variables.
+        bins: A count or edges. Bins are (lower, upper], and an empty one is NaN with 0 pairs.
+        max_lag: The last edge. By default, a third of the diagonal of the samples' bounding box.
+        lag_tolerance: The half-width of each bin about its centre. Bins may then overlap, or leave gaps.
+        directions: Azimuths clockwise from north; in 3-D also (azimuth, dip) pairs.
+        tolerance: The half-angle about each direction.
+        bandwidth: The greatest distance from a direction's line.
+        estimator: "matheron", Cressie and Hawkins's robust "cressie", or "madogram", which is half the
+            mean absolute difference.
+        drift: As in `predict`. The variogram is then that of each slice's least-squares residuals.
+        pool: Pool the pairs of all slices. Otherwise the carried dimensions come first in the result.
+        variables: Of a Dataset.
+    """
+    statistic = _STATISTICS[choice("estimator", estimator, _STATISTICS)]
+    samples, several = read_samples(obj, variables, drift=drift), isinstance(obj, xr.Dataset)
+    size = len(samples.values)
+    if size > 1 and statistic != DIFFERENCES:
+        raise KrigError(
+            f'Cross variograms have a sign, which {estimator!r} loses. Use "matheron", or one variable at a time.'
+        )
+    binning = Binning.of(samples.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth)
+    couples = tuple(itertools.combinations_with_replacement(range(size), 2))
+    occupied = _checked(samples, binning, pool)
+    sums, shares, used = pair_sums(samples, binning, Request(couples, statistic, pool), occupied)
+    sums = sums[[couples.index((min(a, b), max(a, b))) for a, b in np.ndindex(size, size)]]
+    pairs = sums[..., 0]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = sums[..., 3] / pairs
+        gamma = mean**4 / (0.457 + 0.494 / pairs) / 2 if statistic == ROOT_DIFFERENCE else mean / 2
+    gamma[:: size + 1] = np.maximum(gamma[:: size + 1], 0)  # An FFT's round-off can fall below 0.
+    source = samples.fields[0].attrs if size == 1 else {}
+    described = results.squared(source, "semivariance")
+    if statistic == ABSOLUTE_DIFFERENCE:
+        described = {"long_name": "madogram"} | {key: source[key] for key in ("units",) if key in source}
+    result = _labelled(samples, binning, used, sums, shares, {"gamma": (gamma, described)}, several, pool)
+    return result.assign_attrs(
+        xkrig_kind="variogram", estimator=estimator, **site_attributes(samples, occupied, binning, pool)
+    )
+
+
+def covariogram(
+    obj: Labelled,
+    bins: int | ArrayLike = 15,
+    *,
+    max_lag: float | None = None,
+    lag_tolerance: float | None = None,
+    directions: ArrayLike | None = None,
+    tolerance: float = 22.5,
+    bandwidth: float | None = None,
+    drift: Any = None,
+    pool: bool = True,
+    variables: Sequence[Hashable] | None = None,
+    mean: float | Mapping[Hashable, float] | None = None,
+) -> xr.Dataset:
+    """The empirical `covariance` and `correlation` by lag. The other arguments are those of `variogram`.
+
+    Along a direction, `first` is at a pair's tail and `second` at its head. With no direction, pairs are
+    taken both ways. With `mean=None`, each bin's own means of heads and of tails are taken out; a number,
+    or a dict by variable, is taken out instead, and 0 gives the homeogram.
+    """
+    samples, several = read_samples(obj, variables, drift=drift), isinstance(obj, xr.Dataset)
+    binning = Binning.of(samples.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth)
+    occupied, size = _checked(samples, binning, pool), len(samples.values)
+    if mean is None:  # Any level near the values keeps the sums precise.
+        firsts = run(samples, [lazy_values(samples, centre=False)[0][1]])[0].reshape(size, -1)
+        levels = np.nansum(firsts, axis=1) / np.maximum((~np.isnan(firsts)).sum(axis=1), 1)
+    else:
+        levels = np.array(
+            [
+                number(f"The mean of {f.name!r}", mean.get(f.name) if isinstance(mean, Mapping) else mean)
+                for f in samples.fields
+            ]
+        )
+    # Each variable's layers are its values to the powers 0, 1 and 2, so every sum is one of products.
+    powers = ((1, 1), (1, 0), (0, 1), (2, 0), (0, 2))
+    couples = tuple((3 * a + p, 3 * b + q) for p, q in powers for a, b in np.ndindex(size, size))
+    sums, shares, used = pair_sums(
+        samples, binning, Request(couples, PRODUCT, pool, functools.partial(_powers, levels)), occupied
+    )
+    sums = sums.reshape(len(powers), -1, *sums.shape[1:])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        product, tail, head, tail_square, head_square = sums[..., 3] / sums[..., 0]
+        if mean is None:
+            product, tail_square, head_square = (
+                product - tail * head,
+                tail_square - tail**2,
+                head_square - head**2,
+            )
+        spread = np.sqrt(tail_square * head_square)
+        correlation = np.where(spread > 0, product / spread, np.nan).clip(-1, 1)
+    found = {
+        "covariance": (product, results.squared(samples.fields[0].attrs if size == 1 else {}, "covariance")),
+        "correlation": (correlation, {"long_name": "correlation", "units": "1"}),
+    }
+    result = _labelled(samples, binning, used, sums[0], shares, found, several, pool)
+    if directions is None:
+        result["pairs"].values = (result["pairs"].values + 1) // 2
+    return result.assign_attrs(xkrig_kind="covariogram")
+
+
+def _powers(levels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    values = values - levels[:, None, None]
+    return np.stack([values * 0 + 1, values, values**2], axis=1).reshape(-1, *values.shape[1:])
+
+
+def _checked(samples: Samples, binning: Binning, pool: bool) -> np.ndarray:
+    cells = (
+        len(samples.values) ** 2
+        * (1 if pool else samples.slices)
+        * max(len(binning.directions), 1)
+        * binning.lower.size
+    )
+    limits.require(
+        400 * cells,
+        f"A result with {cells:,} bins in all",
+        "Use fewer bins, directions or variables, or pool=True.",
+    )
+    return occupied_sites(samples)
+
+
+def described(samples: Samples) -> dict[str, Any]:
+    """The attributes that say what a variographic result is of."""
+    space = samples.layout.space
+    return {
+        "xkrig_format": FORMAT,
+        "variable": ", ".join(str(field.name) for field in samples.fields if field.name is not None),
+        "geometry": "geographic" if space.geographic else "planar",
+        "dimension": space.dimension,
+        "axes": space.axes,
+        "distance_unit": space.unit or "",
+        "drift": ", ".join(samples.drift.words),
+    }
+
+
+def length_attributes(samples: Samples, long_name: str) -> dict[str, str]:
+    """The attributes of a distance."""
+    unit = samples.layout.space.unit
+    return {"long_name": long_name} | ({"units": unit} if unit else {})
+
+
+def _labelled(
+    samples: Samples,
+    binning: Binning,
+    bins: Bins,
+    sums: np.ndarray,
+    shares: np.ndarray,
+    found: dict[str, tuple[np.ndarray, dict[str, Any]]],
+    several: bool,
+    pool: bool,
+) -> xr.Dataset:
+    pairs = sums[..., 0]
+    if not pairs.any():
+        unit = samples.layout.space.unit or "the coordinates' unit"
+        warn(
+            f"No pair of samples falls in any bin: they reach {binning.upper[-1]:g}, in {unit}. Raise max_lag, or widen the tolerance."
+        )
+    with np.errstate(invalid="ignore"):
+        past, squares = sums[..., 1] / pairs, sums[..., 2] / pairs
+    deviation = np.sqrt(np.where(squares - past**2 < 1e-13 * squares, 0, squares - past**2))
+    found |= {
+        "distance": (bins.lower + past, length_attributes(samples, "mean distance of the pairs")),
+        "distance_std": (deviation, length_attributes(samples, "standard deviation of the pairs' distances")),
+        "pairs": (pairs.astype(np.int64), {"long_name": "number of pairs", "units": "1"}),
+    }
+    carried = {} if pool else {dim: samples.values[0].sizes[dim] for dim in samples.carried}
+    if clash := set(carried) & {"first", "second", "direction", "lag"}:
+        raise KrigError(
+            f"The carried dimensions {sorted(map(str, clash))} have names that a variogram uses. Rename them."
+        )
+    sizes: dict[Hashable, int] = (
+        dict.fromkeys(("first", "second") if several else (), len(samples.values)) | carried
+    )
+    sizes |= ({"direction": len(binning.directions)} if len(binning.directions) else {}) | {
+        "lag": binning.lower.size
+    }
+    result = xr.Dataset(
+        {
+            name: (tuple(sizes), values.reshape(tuple(sizes.values())), about)
+            for name, (values, about) in found.items()
+        },
+        coords=results.coordinates_on(samples.fields[0], tuple(carried), scalars=False),
+        attrs=described(samples) | {"tolerance": binning.tolerance, "sampled": int(shares.min() < 1)},
+    ).transpose(*carried, ...)
+    result.coords["lag"] = (
+        "lag",
+        (binning.lower + binning.upper) / 2,
+        length_attributes(samples, "centre of the bin"),
+    )
+    result.coords["lag_lower"] = (
+        "lag",
+        np.maximum(binning.lower, 0),
+        length_attributes(samples, "lower edge, left out"),
+    )
+    result.coords["lag_upper"] = "lag", binning.upper, length_attributes(samples, "upper edge, included")
+    if len(binning.directions):
+        result.coords["direction"] = (
+            "direction",
+            binning.directions[:, 0],
+            {"long_name": "azimuth", "units": "degrees"},
+        )
+        if samples.layout.space.axes == 3:
+            result.coords["dip"] = (
+                "direction",
+                binning.directions[:, 1],
+                {"long_name": "dip below the horizontal", "units": "degrees"},
+            )
+    if several:
+        result = result.assign_coords(first=samples.names, second=samples.names)
+    if binning.bandwidth is not None:
+        result.attrs["bandwidth"] = binning.bandwidth
+    if shares.min() < 1:
+        result.coords["sampled_share"] = (
+            "lag",
+            shares,
+            {"long_name": "share of all pairs that was sampled", "units": "1"},
+        )
+        result.attrs["sampling_seed"] = SEED
+    return result

@@ -1,0 +1,238 @@
+"""The variogram cloud and the variogram map."""
+
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from xkrig import limits
+from xkrig.data import results
+from xkrig.data.binning import Binning, default_lag, read_edges
+from xkrig.data.pairing import SEED, grid_steps, lazy_values, occupied_sites, run
+from xkrig.data.samples import Samples, read_samples
+from xkrig.data.sites import Sites
+from xkrig.errors import KrigError, count
+from xkrig.kernels.pairs import DIFFERENCES
+from xkrig.kernels.shifts import in_cones, shift_lags, shift_sums
+from xkrig.variography.empirical import described, length_attributes
+
+_MAP_PAIRS, _MAP_VALUES = 4_000_000, 400_000_000  # pairs, and pairs times slices
+_MOST_MAP_BINS = 2001
+
+
+def _read(da: Any, drift: Any) -> Samples:
+    if not isinstance(da, xr.DataArray):
+        raise KrigError("The cloud and the map are of one variable. Select it from the Dataset first.")
+    return read_samples(da, drift=drift)
+
+
+def _some_pairs(samples: Samples, reach: float, most: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """The two ends of the pairs within `reach`, of a seeded share of the sites if there are over `most`."""
+    sites = np.random.default_rng(SEED).permutation(occupied_sites(samples))
+    size = min(sites.size, max(int(np.sqrt(2 * most)), 2))
+    while True:
+        tree = KDTree(samples.sites.points[:, sites[:size]].T)
+        found = (tree.count_neighbors(tree, reach) - size) / 2
+        grown = min(int(size * min(np.sqrt(most / max(found, 1)), 8)), sites.size)
+        if grown < 1.1 * size and (grown < sites.size or size == sites.size):
+            break
+        size = grown
+    ends = np.sort(sites[tree.query_pairs(reach, output_type="ndarray")], axis=1)
+    tails, heads = ends[np.lexsort(ends.T[::-1])].T
+    return tails, heads, (size / sites.size) ** 2
+
+
+def _level_lags(sites: Sites, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
+    """Lags (3, pair) as east, north and up; on the globe, at each pair's midpoint."""
+    lags = sites.points[:, heads] - sites.points[:, tails]
+    if not sites.space.geographic:
+        return lags
+    level = np.einsum("ijn,jn->in", sites.space.frames(sites.points[:, heads] + sites.points[:, tails]), lags)
+    return level * [[1], [1], [sites.space.axes == 3]]
+
+
+def _differences(tails: np.ndarray, heads: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return values[0][:, heads] - values[0][:, tails]
+
+
+def variogram_cloud(
+    da: xr.DataArray,
+    *,
+    max_lag: float | None = None,
+    directions: ArrayLike | None = None,
+    tolerance: float = 22.5,
+    bandwidth: float | None = None,
+    drift: Any = None,
+    max_pairs: int = 100_000,
+) -> xr.Dataset:
+    """Every pair's `distance`, `azimuth`, `gamma` (half its squared difference) and `root_difference`.
+
+    `tail` and `head` number the pair's samples, and `slice` its slice. By default all distances count.
+    Past `max_pairs` the pairs are a seeded sample, and the attribute `sampled` is 1. The other arguments
+    are those of `variogram`; a pair in any of the directions counts.
+    """
+    samples, most = _read(da, drift), count("max_pairs", max_pairs)
+    sites = samples.sites
+    limits.require(
+        200 * min(most, samples.size**2 * samples.slices / 2),
+        f"A cloud of {most:,} pairs",
+        "Lower max_pairs.",
+    )
+    binning = Binning.of(
+        sites,
+        1,
+        sites.extent if max_lag is None and sites.extent else max_lag,
+        None,
+        directions,
+        tolerance,
+        bandwidth,
+    )
+    bins = binning.for_kernels(None, sites.grain)
+    tails, heads, share = _some_pairs(samples, bins.upper[0], max(4 * most / samples.slices, 100))
+    lags = _level_lags(sites, tails, heads)
+    distances = np.linalg.norm(sites.points[:, heads] - sites.points[:, tails], axis=0)
+    kept = in_cones(lags, bins).any(axis=0) & (distances > bins.lower[0])
+    tails, heads, lags, distances = tails[kept], heads[kept], lags[:, kept], distances[kept]
+    blocks = lazy_values(samples, centre=False)
+    differences = np.empty((samples.slices, tails.size))
+    for (numbers, _), found in zip(
+        blocks,
+        run(samples, [dask.delayed(_differences)(tails, heads, values) for _, values in blocks]),
+        strict=True,
+    ):
+        differences[numbers] = found
+    known = np.flatnonzero(~np.isnan(differences))
+    if known.size > most:
+        share, known = (
+            share * most / known.size,
+            np.sort(np.random.default_rng(SEED).choice(known, most, replace=False)),
+        )
+    slices, pairs = np.divmod(known, max(tails.size, 1))
+    change, source = differences.ravel()[known], samples.fields[0].attrs
+    return xr.Dataset(
+        {
+            "gamma": ("pair", change**2 / 2, results.squared(source, "half the squared difference")),
+            "root_difference": (
+                "pair",
+                np.sqrt(np.abs(change)),
+                {"long_name": "square root of the absolute difference"},
+            ),
+            "distance": ("pair", distances[pairs], length_attributes(samples, "distance")),
+            "azimuth": (
+                "pair",
+                np.degrees(np.arctan2(lags[0], lags[1]))[pairs] % 180,
+                {"long_name": "azimuth", "units": "degrees"},
+            ),
+        },
+        coords={"tail": ("pair", tails[pairs]), "head": ("pair", heads[pairs]), "slice": ("pair", slices)},
+        attrs=described(samples)
+        | {"xkrig_kind": "cloud", "sampled": int(share < 1), "sampled_share": share, "sampling_seed": SEED},
+    )
+
+
+def _sums_by_pair(tails: np.ndarray, heads: np.ndarray, values: np.ndarray) -> np.ndarray:
+    sums = np.zeros((2, tails.size))
+    for layer in values[0]:
+        squares = (layer[heads] - layer[tails]) ** 2
+        sums += ~np.isnan(squares), np.nan_to_num(squares)
+    return sums
+
+
+def _sums_by_shift(shape: tuple[int, ...], reach: tuple[int, ...], values: np.ndarray) -> np.ndarray:
+    channel = np.array([0, 0, values.shape[1]])
+    sums = np.reshape(shift_sums(values.reshape(-1, *shape), channel, DIFFERENCES, reach), (2, -1))
+    return sums[:, : sums.shape[1] // 2].clip(0)
+
+
+def variogram_map(
+    da: xr.DataArray, bins: int | ArrayLike | None = None, *, max_lag: float | None = None, drift: Any = None
+) -> xr.Dataset:
+    """The variogram by lag vector: `gamma` and `pairs` on (lag_y, lag_x), symmetric about the centre.
+
+    Args:
+        da: The samples, in 2-D. Slices are pooled.
+        bins: The number of bins on each side of the central one, or edges for both axes. By default an
+            even planar raster has one for each shift by whole cells, and other data have 10.
+        max_lag: The centre of the outermost bin. By default, as in `variogram`.
+        drift: As in `variogram`.
+    """
+    samples = _read(da, drift)
+    sites, steps = samples.sites, grid_steps(samples)
+    if sites.space.axes != 2:
+        raise KrigError(
+            f"A variogram map needs 2-D data, and these are {sites.space.axes}-D. Use .krig.variogram(), or select one level."
+        )
+    lag, shape = default_lag(sites, max_lag), samples.values[0].shape[-2:]
+    if bins is None and steps is not None:
+        cells = [int(min(lag / abs(step) + 1e-9, size - 1)) for step, size in zip(steps, shape, strict=True)]
+        edges = [
+            abs(step) * (np.arange(-half, half + 2) - 0.5) for step, half in zip(steps, cells, strict=True)
+        ]
+    else:
+        half = count("bins", 10 if bins is None else bins) if np.ndim(bins) == 0 else 1
+        edges = [
+            read_edges(
+                2 * half + 1 if np.ndim(bins) == 0 else bins, lag * (1 + 0.5 / half), -lag * (1 + 0.5 / half)
+            )
+        ] * 2
+        if edges[0].size > _MOST_MAP_BINS + 1:
+            raise KrigError(
+                f"bins asks for {edges[0].size - 1:,} bins along each axis, and the limit is {_MOST_MAP_BINS:,}. Use fewer."
+            )
+    farthest, share = [np.abs(axis).max() for axis in edges], 1.0
+    if steps is not None:
+        reach = tuple(
+            int(min(far / abs(step), size - 1))
+            for far, step, size in zip(farthest, steps, shape, strict=True)
+        )
+        lags, reduce = (
+            shift_lags(steps, reach),
+            dask.delayed(lambda values: _sums_by_shift(shape, reach, values)),
+        )
+        lags = lags[:, : lags.shape[1] // 2]
+        tasks = [reduce(values) for _, values in lazy_values(samples, centre=True)]
+    else:
+        tails, heads, share = _some_pairs(
+            samples, float(np.hypot(*farthest)), min(_MAP_PAIRS, max(_MAP_VALUES / samples.slices, 1e5))
+        )
+        apart = sites.labels[tails] != sites.labels[heads]
+        lags, ends = (
+            _level_lags(sites, tails[apart], heads[apart]),
+            dask.delayed((tails[apart], heads[apart]), nout=2),
+        )
+        tasks = [
+            dask.delayed(_sums_by_pair)(*ends, values) for _, values in lazy_values(samples, centre=False)
+        ]
+    while len(tasks) > 1:
+        tasks = [dask.delayed(sum)(tasks[start : start + 4]) for start in range(0, len(tasks), 4)]
+    (sums,) = run(samples, tasks)
+
+    # A lag on an edge goes to the bin nearer the centre, so that a lag and its opposite mirror each other.
+    inward = lags[1::-1] * (1 - 1e-9)
+    pairs, squares = (
+        sum(np.histogram2d(*(sign * inward), edges, weights=weights)[0] for sign in (1, -1))
+        for weights in sums
+    )
+    centre = np.outer(*((axis[:-1] < 0) & (axis[1:] > 0) for axis in edges))
+    with np.errstate(invalid="ignore"):
+        gamma = squares / pairs / 2
+    axes = {
+        name: (name, (axis[1:] + axis[:-1]) / 2, length_attributes(samples, f"lag {way}"))
+        for name, way, axis in zip(("lag_y", "lag_x"), ("northward", "eastward"), edges, strict=True)
+    }
+    return xr.Dataset(
+        {
+            "gamma": (tuple(axes), gamma, results.squared(samples.fields[0].attrs, "semivariance")),
+            "pairs": (
+                tuple(axes),
+                np.rint(pairs / (1 + centre)).astype(np.int64),
+                {"long_name": "number of pairs", "units": "1"},
+            ),
+        },
+        coords=axes,
+        attrs=described(samples)
+        | {"xkrig_kind": "map", "sampled": int(share < 1), "sampled_share": share, "sampling_seed": SEED},
+    )
