@@ -6,6 +6,97 @@ from typing import TYPE_CHECKING, Any
 from xkrig import accessor as _accessor  # noqa: F401  Registers `.krig`.
 from xkrig.errors import KrigError, KrigWarning
 
+if TYPE_CHECKING:
+    from xkrig import functionals
+    from xkrig.data.coordinates import locate
+    from xkrig.data.grids import grid
+    from xkrig.data.tables import read_points
+    from xkrig.data.writing import to_netcdf
+    from xkrig.models.base import Model, Nugget
+    from xkrig.models.coregionalization import Coregionalization
+    from xkrig.models.degree_variances import DegreeVariances
+    from xkrig.models.families import (
+        BoundedLinear,
+        Circular,
+        Cubic,
+        Exponential,
+        Gaussian,
+        Hirvonen,
+        HoleEffect,
+        Linear,
+        Logarithmic,
+        Matern,
+        Pentaspherical,
+        Power,
+        RationalQuadratic,
+        Spherical,
+        Stable,
+        Whittle,
+    )
+    from xkrig.multivariate.declustering import decluster
+    from xkrig.multivariate.factors import maf
+    from xkrig.multivariate.swaths import swath
+    from xkrig.multivariate.transform import inverse_maf
+    from xkrig.plotting import plot
+    from xkrig.prediction.cokriging import cokrige, kmaf
+    from xkrig.prediction.collocation import collocate
+    from xkrig.prediction.kriging import fill, idw, predict
+    from xkrig.prediction.neighborhoods import Neighborhood
+    from xkrig.prediction.observations import Observations
+    from xkrig.prediction.validation import cross_validate
+    from xkrig.variography.empirical import covariogram, variogram
+    from xkrig.variography.exploring import variogram_cloud, variogram_map
+    from xkrig.variography.fitting import compare_models, fit
+
+__all__ = [
+    "BoundedLinear",
+    "Circular",
+    "Coregionalization",
+    "Cubic",
+    "DegreeVariances",
+    "Exponential",
+    "Gaussian",
+    "Hirvonen",
+    "HoleEffect",
+    "KrigError",
+    "KrigWarning",
+    "Linear",
+    "Logarithmic",
+    "Matern",
+    "Model",
+    "Neighborhood",
+    "Nugget",
+    "Observations",
+    "Pentaspherical",
+    "Power",
+    "RationalQuadratic",
+    "Spherical",
+    "Stable",
+    "Whittle",
+    "cokrige",
+    "collocate",
+    "compare_models",
+    "covariogram",
+    "cross_validate",
+    "decluster",
+    "fill",
+    "fit",
+    "functionals",
+    "grid",
+    "idw",
+    "inverse_maf",
+    "kmaf",
+    "locate",
+    "maf",
+    "plot",
+    "predict",
+    "read_points",
+    "swath",
+    "to_netcdf",
+    "variogram",
+    "variogram_cloud",
+    "variogram_map",
+]
 __version__ = "0.1.0"
 
 # numba, scipy, dask and pyproj take a second to import, so each name loads on first use.
@@ -43,3 +134,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOME_OF:
         raise AttributeError(f"module 'xkrig' has no attribute {name!r}")
     return getattr(importlib.import_module(f"xkrig.{_HOME_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -76,6 +76,12 @@ def _kind(name: Hashable, variable: xr.Variable) -> str | None:
     return next(by_attributes, None) or next(by_name, None)
 
 
+def coordinate_kind(name: str, axis: str) -> str | None:
+    """What kind of coordinate has this usual name for the axis "x" or "y", if any."""
+    rules = {kind: pair["xy".index(axis)] for kind, pair in _RULES.items()}
+    return next((kind for kind, rule in rules.items() if re.fullmatch(rule.names, name, re.IGNORECASE)), None)
+
+
 def _match(obj: Labelled, kind: str) -> list[list[Hashable]]:
     """The best candidates for x and for y."""
     variables = variables_of(obj)

@@ -12,7 +12,6 @@ from scipy.spatial.distance import pdist
 
 from xkrig.data.binning import Binning
 from xkrig.data.drift import design
-from xkrig.data.rasters import even_step
 from xkrig.data.samples import Arrays, Samples, as_arrays, check_numbers, make_sites
 from xkrig.data.sites import Sites
 from xkrig.kernels.blas import one_thread
@@ -52,19 +51,6 @@ def residuals(sites: Sites, arrays: Arrays, degree: int, centre: bool) -> np.nda
             np.fmin.reduce(values, axis=2, keepdims=True) + np.fmax.reduce(values, axis=2, keepdims=True)
         ) / 2
     return values
-
-
-def grid_steps(samples: Samples) -> tuple[float, ...] | None:
-    """The steps along the spatial dimensions of an even planar grid; otherwise None."""
-    layout = samples.layout
-    if not layout.rectilinear or layout.space.geographic:
-        return None
-    steps = [even_step(np.asarray(axis.values).ravel()) for axis in layout.coordinates(samples.fields[0])]
-    if None in steps:
-        return None
-    return tuple(
-        layout.space.height(step, layout.space.unit) if axis == 2 else step for axis, step in enumerate(steps)
-    )[::-1]  # type: ignore[misc]
 
 
 def _blocks(samples: Samples) -> Iterator[tuple[np.ndarray, list[list[Any]]]]:
@@ -167,7 +153,7 @@ def pair_sums(
 
     `occupied` lists the sites that may have values.
     """
-    sites, steps = samples.sites, grid_steps(samples)
+    sites, steps = samples.sites, samples.steps
     bins = binning.for_kernels(sites.space, sites.grain, request.statistic == PRODUCT)
     blocks = lazy_values(samples, centre=request.statistic != PRODUCT and steps is not None)
     jobs: list[

@@ -25,6 +25,16 @@ def even_step(axis: np.ndarray) -> float | None:
     return step if step != 0 and drift <= grain + 1e-9 * abs(step) else None
 
 
+def grid_steps(obj: Labelled, layout: Layout) -> tuple[float, ...] | None:
+    """The steps along the spatial dimensions of an even planar grid; otherwise None."""
+    space, axes = layout.space, layout.coordinates(obj)
+    if not layout.rectilinear or space.geographic or any(axis.chunks for axis in axes):
+        return None
+    steps = [even_step(np.ravel(axis.values)) or 0.0 for axis in axes]
+    steps[2:] = [space.height(step, space.unit) for step in steps[2:]]
+    return tuple(steps[::-1]) if all(steps) else None
+
+
 def cell_edges(obj: Labelled, layout: Layout, position: int) -> np.ndarray:
     """The two edges (cell, 2) of the cells along an axis: its CF bounds, or else halfway to each neighbour."""
     name, variables = layout.names[position], variables_of(obj)

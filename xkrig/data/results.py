@@ -10,10 +10,12 @@ import xarray as xr
 from xkrig.data import crs as mappings
 from xkrig.data.coordinates import CHOSEN, axis_attributes, find_layout
 from xkrig.data.crs import Labelled, variables_of
+from xkrig.data.samples import Samples
 from xkrig.data.targets import Target
 from xkrig.kernels import flags
 
 FORMAT = 1
+SOURCES = "xkrig_sources"  # In a Dataset's encoding, which is not written.
 # Attributes that would be wrong on a copy, or point to variables that results do not hold.
 _STALE = {
     "bounds",
@@ -137,18 +139,48 @@ def squared(attributes: Mapping[str, Any], long_name: str) -> dict[str, Any]:
     )
 
 
-def companion_attributes(suffix: str, estimate: Mapping[str, Any], unit: str | None) -> dict[str, Any]:
-    """The attributes of `<name>_<suffix>`."""
-    subject = estimate["long_name"]
-    codes = np.arange(len(flags.MEANINGS.split()), dtype=np.int8)
-    return {
-        "variance": squared(estimate, f"error variance of {subject}"),
+def described_fields(
+    name: str, fields: Mapping[str, xr.Variable], attributes: Mapping[str, Any], unit: str | None
+) -> dict[str, xr.Variable]:
+    """`<name>` with `attributes`, and each `<name>_<suffix>` with its own. `unit` is that of distance."""
+    subject, codes = attributes["long_name"], np.arange(len(flags.MEANINGS.split()), dtype=np.int8)
+    companions = [f"{name}_{suffix}" for suffix in fields if suffix and not suffix.startswith("matched")]
+    matched = inherited(attributes, name) | {"long_name": f"covariance-matched {subject}"}
+    about = {
+        "": dict(attributes) | ({"ancillary_variables": " ".join(companions)} if companions else {}),
+        "variance": squared(attributes, f"error variance of {subject}"),
+        "covariance": squared(attributes, f"error covariance of {subject}"),
+        "matched": matched
+        | ({"ancillary_variables": f"{name}_matched_variance"} if "matched_variance" in fields else {}),
+        "matched_variance": squared(attributes, f"error variance of {matched['long_name']}"),
         "samples": {"long_name": f"number of samples used for {subject}", "units": "1"},
         "nearest": {"long_name": f"distance to the nearest sample of {subject}"}
         | ({"units": unit} if unit else {}),
         "flag": {"long_name": f"status of {subject}", "flag_values": codes, "flag_meanings": flags.MEANINGS},
         "model": {"long_name": f"model of {subject}, as xkrig JSON"},
-    }[suffix]
+    }
+    return {
+        f"{name}_{suffix}" if suffix else name: xr.Variable(own.dims, own.data, about[suffix])
+        for suffix, own in fields.items()
+    }
+
+
+def at_samples(samples: Samples, variables: Mapping[str, xr.Variable], *, carried: bool = True) -> xr.Dataset:
+    """Variables at the samples' own places."""
+    field = samples.fields[0]
+    result = frame(
+        Target(field, samples.layout), field, samples.carried if carried else (), samples.layout.names
+    )
+    result.encoding[SOURCES] = sources(*samples.fields)
+    return finish(result, variables, f"At the samples of {', '.join(samples.names)}")
+
+
+def sources(*objects: Labelled) -> list[str]:
+    """The files that objects came from, which `to_netcdf` must not overwrite."""
+    encodings = [own.encoding for obj in objects for own in (obj, *variables_of(obj).values())]
+    return sorted(
+        {str(path) for own in encodings for path in [own.get("source"), *own.get(SOURCES, ())] if path}
+    )
 
 
 def recorded(options: Mapping[str, Any]) -> str:

@@ -12,12 +12,11 @@ import xarray as xr
 
 from xkrig.data.coordinates import Layout, find_layout, prepared
 from xkrig.data.drift import Drift
-from xkrig.data.rasters import raster_at
+from xkrig.data.rasters import grid_steps, raster_at
 from xkrig.data.sites import Sites
 from xkrig.data.space import Space, check_degrees
 from xkrig.data.values import cleaned, companion, field_names
 from xkrig.errors import KrigError, warn
-
 
 _VALUES_IN_A_BLOCK = 2**22
 
@@ -113,6 +112,11 @@ class Samples:
         return [cleaned(variable, name) for variable, name in pairs]
 
     @property
+    def steps(self) -> tuple[float, ...] | None:
+        """The steps along the spatial dimensions, if the samples are an even planar grid."""
+        return grid_steps(self.fields[0], self.layout)
+
+    @property
     def lazy(self) -> bool:
         """Whether anything is dask-backed."""
         return any(
@@ -164,7 +168,7 @@ class Samples:
                 warn(f"{lacking:,} value(s) of {name!r} lack {reason}, and are left out.")
         return usable
 
-    def slice_chunks(self, most: int) -> dict[Hashable, tuple[int, ...]]:
+    def slice_chunks(self, most: int = 512) -> dict[Hashable, tuple[int, ...]]:
         """Blocks of at most so many slices: the samples' own chunks, unless a block would be too large to hold."""
         own, chunks = self.values[0].chunksizes, {}
         room = max(min(most, _VALUES_IN_A_BLOCK // (self.size * len(self.values))), 1)

@@ -59,7 +59,7 @@ def outline(obj: Labelled, layout: Layout) -> tuple[np.ndarray, np.ndarray] | No
     return (x[known], y[known]) if known.any() else None
 
 
-def pair_up(obj: Any, target: Any) -> tuple[Labelled, Layout, Target]:
+def pair_up(obj: Any, target: Any, *, any_axes: bool = False) -> tuple[Labelled, Layout, Target]:
     """The samples, their layout and the target, with a CRS that only one side has given to both."""
     obj, target = prepared(obj, "The samples"), prepared(target, "The target")
     ours = find_layout(obj, "The samples")
@@ -69,7 +69,7 @@ def pair_up(obj: Any, target: Any) -> tuple[Labelled, Layout, Target]:
         ours = find_layout(obj, "The samples", prefer_degrees=True) if len(ours.names) > 1 else ours
     elif theirs.space.crs is None and ours.space.geographic:
         theirs = find_layout(_with_vertical(target, ours), "The target", prefer_degrees=True)
-    if ours.space.axes != theirs.space.axes:
+    if ours.space.axes != theirs.space.axes and not any_axes:
         raise KrigError(
             f"The samples are {ours.space.axes}-D, in {ours.names}, but the target is {theirs.space.axes}-D, in "
             f"{theirs.names}. Mark a vertical with .krig.locate(vertical=...) or xkrig.grid(levels=...)."

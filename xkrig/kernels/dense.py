@@ -99,7 +99,7 @@ class System:
     def variances(self, sides: np.ndarray, own: np.ndarray) -> np.ndarray:
         """Error variances, from [covariances; drift] (row, target) padded to whole panels. Not clipped."""
         lower, misfit = self._strips
-        variances = own - multiply(lower, sides, squared_lower=True)[0]
+        variances = own - multiply(lower, sides, lower=True, squared=True)[0]
         return variances + (multiply(misfit, sides) ** 2).sum(axis=0) if len(misfit) else variances
 
     def undetermined(self, drift: np.ndarray) -> np.ndarray:

@@ -21,21 +21,23 @@ def in_strips(rows: np.ndarray) -> np.ndarray:
     return whole.reshape(-1, STRIP, rows.shape[1]).transpose(0, 2, 1).copy()
 
 
-def multiply(strips: np.ndarray, right: np.ndarray, *, squared_lower: bool = False) -> np.ndarray:
+def multiply(
+    strips: np.ndarray, right: np.ndarray, *, lower: bool = False, squared: bool = False
+) -> np.ndarray:
     """`left @ right`, with rows padded to whole strips.
 
-    With `squared_lower`, `left` is lower triangular, and one row holds each column's sum of squares.
+    With `lower`, `left` is lower triangular. With `squared`, one row holds each column's sum of squares.
     """
     depth, width = strips.shape[1], right.shape[1]
-    out = np.zeros((1, width)) if squared_lower else np.empty((len(strips) * STRIP, width))
+    out = np.zeros((1, width)) if squared else np.empty((len(strips) * STRIP, width))
     panels = aligned(min(max(_CACHED // (depth * PANEL), 4), width // PANEL), depth, PANEL)
-    _multiply(strips, right, squared_lower, panels, out)
+    _multiply(strips, right, lower, squared, panels, out)
     return out
 
 
 @kernel
 def _multiply(
-    strips: np.ndarray, right: np.ndarray, squared_lower: bool, panels: np.ndarray, out: np.ndarray
+    strips: np.ndarray, right: np.ndarray, lower: bool, squared: bool, panels: np.ndarray, out: np.ndarray
 ) -> None:
     depth, width = strips.shape[1], right.shape[1]
     for start in range(0, width, panels.shape[0] * PANEL):
@@ -47,7 +49,7 @@ def _multiply(
         for strip in range(strips.shape[0]):
             for panel in range(filled):
                 a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = e0 = e1 = f0 = f1 = spread(0.0)
-                for k in range(min(depth, (strip + 1) * STRIP) if squared_lower else depth):
+                for k in range(min(depth, (strip + 1) * STRIP) if lower else depth):
                     one, two, left = (
                         load(panels, (panel, k, 0)),
                         load(panels, (panel, k, WIDTH)),
@@ -62,7 +64,7 @@ def _multiply(
                 for half, values in ((0, (a0, b0, c0, d0, e0, f0)), (WIDTH, (a1, b1, c1, d1, e1, f1))):
                     column = start + panel * PANEL + half
                     for row, value in enumerate(values):
-                        if squared_lower:
+                        if squared:
                             store(out, (0, column), add_product(load(out, (0, column)), value, value))
                         else:
                             store(out, (strip * STRIP + row, column), value)

@@ -243,6 +243,16 @@ class Structure(Model):
         """The variogram for `psill` 1 at scaled distances r > 0."""
         raise NotImplementedError
 
+    @staticmethod
+    def shape_slopes(r: Any, *parameters: Any) -> tuple[Any, Any]:
+        """The first two derivatives of `shape` with respect to r^2. Only smooth families have them."""
+        raise NotImplementedError
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether fields of this model have slopes."""
+        return type(self).shape_slopes is not Structure.shape_slopes
+
     @property
     def structures(self) -> tuple["Structure", ...]:
         return (self,)

@@ -41,6 +41,10 @@ class Gaussian(Structure):
     def shape(r: Any, *_: Any) -> Any:
         return -np.expm1(-r * r)
 
+    @staticmethod
+    def shape_slopes(r: Any, *_: Any) -> tuple[Any, Any]:
+        return np.exp(-r * r), -np.exp(-r * r)
+
 
 class Circular(Structure):
     """`1 - (2 / pi) (acos r - r sqrt(1 - r^2))`, and 1 from r = 1. Valid up to 2-D."""
@@ -77,6 +81,11 @@ class Cubic(Structure):
         r = np.minimum(r, 1.0)
         return r * r * (7 - r * (35 / 4 - r * r * (7 / 2 - 3 / 4 * r * r)))
 
+    @staticmethod
+    def shape_slopes(r: Any, *_: Any) -> tuple[Any, Any]:
+        r = np.minimum(r, 1.0)
+        return 7 - r * (105 - r * r * (70 - 21 * r * r)) / 8, -105 / 16 * (1 - r * r) ** 2 / r
+
 
 class BoundedLinear(Structure):
     """`min(r, 1)`. Valid on profiles only."""
@@ -98,6 +107,10 @@ class HoleEffect(Structure):
     def shape(r: Any, *_: Any) -> Any:
         return 1 - np.sin(r) / r
 
+    @staticmethod
+    def shape_slopes(r: Any, *_: Any) -> tuple[Any, Any]:
+        return special.spherical_jn(1, r) / (2 * r), -special.spherical_jn(2, r) / (4 * r * r)
+
 
 class RationalQuadratic(Structure):
     """`r^2 / (1 + r^2)`: Hirvonen's covariance, and also named `Hirvonen`."""
@@ -105,6 +118,10 @@ class RationalQuadratic(Structure):
     @staticmethod
     def shape(r: Any, *_: Any) -> Any:
         return r * r / (1 + r * r)
+
+    @staticmethod
+    def shape_slopes(r: Any, *_: Any) -> tuple[Any, Any]:
+        return (1 + r * r) ** -2, -2 * (1 + r * r) ** -3
 
 
 Hirvonen = RationalQuadratic
@@ -132,6 +149,17 @@ class Matern(Structure):
         r = np.clip(r, 10 ** (-250 / max(nu, 1)), 600.0)
         return np.maximum(1 - 2 / special.gamma(nu) * (r / 2) ** nu * special.kv(nu, r), 0.0)
 
+    @staticmethod
+    def shape_slopes(r: Any, *parameters: Any) -> tuple[Any, Any]:
+        (nu,) = parameters
+        r = np.clip(r, 10 ** (-250 / max(nu, 1)), 600.0)
+        first, second = ((r / 2) ** (nu - k) * special.kv(nu - k, r) / special.gamma(nu) for k in (1, 2))
+        return first / 2, -second / 8
+
+    @property
+    def differentiable(self) -> bool:
+        return self.nu > 1
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stable(Structure):
@@ -143,6 +171,12 @@ class Stable(Structure):
     @staticmethod
     def shape(r: Any, *parameters: Any) -> Any:
         return -np.expm1(-(r ** parameters[0]))
+
+    shape_slopes = staticmethod(Gaussian.shape_slopes)
+
+    @property
+    def differentiable(self) -> bool:
+        return self.exponent == 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)

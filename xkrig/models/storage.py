@@ -7,15 +7,24 @@ from typing import Any
 from xkrig.errors import KrigError
 from xkrig.models.base import Model, Nugget, Structure, Sum
 from xkrig.models.coregionalization import Coregionalization
+from xkrig.models.degree_variances import DegreeVariances
 from xkrig.models.families import family_named
 from xkrig.models.report import Report
 
 FORMAT = 1
+_TSCHERNING_RAPP = "tscherning_rapp"
 
 
-def dumps(model: Model | Coregionalization) -> str:
+def dumps(model: Model | Coregionalization | DegreeVariances) -> str:
     """The JSON text of a model."""
     content: dict[str, Any] = {"format": FORMAT}
+    if isinstance(model, DegreeVariances):
+        known = model == DegreeVariances.tscherning_rapp(model.first_degree)  # By name: its list is long.
+        content |= {
+            "degree_variances": _TSCHERNING_RAPP if known else model.values,
+            "first_degree": model.first_degree,
+        }
+        return json.dumps(content | ({} if known else {"quantity": model.quantity, "radius": model.radius}))
     if isinstance(model, Coregionalization):
         content["variables"] = model.variables
         content["structures"] = [_entry(part) | {"sills": b.tolist()} for part, b in model.structures]
@@ -27,7 +36,7 @@ def dumps(model: Model | Coregionalization) -> str:
     return json.dumps(content, allow_nan=False)
 
 
-def loads(text: str | bytes) -> Model | Coregionalization:
+def loads(text: str | bytes) -> Model | Coregionalization | DegreeVariances:
     """The model in a JSON text. Unknown keys are refused, since they may be misspelt parameters."""
     try:
         content = json.loads(text)
@@ -38,6 +47,15 @@ def loads(text: str | bytes) -> Model | Coregionalization:
     if content["format"] != FORMAT or isinstance(content["format"], bool):
         raise KrigError(
             f"The model has format {content['format']!r}; this xkrig reads {FORMAT}. Upgrade xkrig."
+        )
+    if "degree_variances" in content:
+        values, named = content["degree_variances"], content["degree_variances"] == _TSCHERNING_RAPP
+        own = set() if named else {"quantity", "radius"}
+        _check_keys("The model", content, {"format", "degree_variances", "first_degree"} | own, set())
+        if named:
+            return DegreeVariances.tscherning_rapp(content["first_degree"])
+        return DegreeVariances(
+            values, content["first_degree"], quantity=content["quantity"], radius=content["radius"]
         )
     several = "variables" in content
     _check_keys(

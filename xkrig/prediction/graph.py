@@ -25,15 +25,12 @@ ChunkRequest = str | int | Mapping[Any, Any] | None
 # Automatic chunks: at most so many cells, and so many values of all slices; at least this many cells
 # where that still leaves work for several cores.
 _MOST_CELLS, _MOST_VALUES, _FEWEST_CELLS, _WANTED_CHUNKS = 2**20, 2**21, 6000, 16
-_MOST_SLICES = 512
 _MOST_CHUNKS = 5_000_000
 
 
-def plan_chunks(
-    request: ChunkRequest, samples: Samples, target: Target, layers: int, most_slices: int = _MOST_SLICES
-) -> Chunks:
-    """The chunks of every dimension of a result with so many `layers`."""
-    sizes = {dim: samples.values[0].sizes[dim] for dim in samples.carried}
+def plan_chunks(request: ChunkRequest, carried: Chunks, target: Target, layers: int) -> Chunks:
+    """The chunks of every dimension of a result with so many `layers`, given those that suit its slices."""
+    sizes = {dim: sum(own) for dim, own in carried.items()}
     if clash := set(sizes) & set(target.sizes):
         raise KrigError(
             f"{sorted(map(str, clash))} are carried through from the samples, but are spatial in the target. Rename one."
@@ -47,7 +44,7 @@ def plan_chunks(
         asked = {dim: size for dim, size in request.items() if not isinstance(size, str | None)}
     else:
         asked = {} if request is None or request == "auto" else dict.fromkeys(target.sizes, request)
-    chunks = samples.slice_chunks(most_slices) | target.own_chunks
+    chunks = carried | target.own_chunks
     for dim, size in asked.items():
         try:
             if isinstance(size, str | bool | float) or (np.ndim(size) == 0 and size != -1 and size < 1):
@@ -58,7 +55,7 @@ def plan_chunks(
                 f'chunks must be "auto", None, a number of cells or a dict of them, but has {size!r}.'
             ) from None
 
-    slices = math.prod(max(chunks[dim]) for dim in samples.carried)
+    slices = math.prod(max(chunks[dim]) for dim in carried)
     cells = math.prod(target.sizes.values())
     room = min(max(cells / _WANTED_CHUNKS, _FEWEST_CELLS), _MOST_CELLS, max(_MOST_VALUES / slices, 1024))
     room /= math.prod(max(chunks[dim]) for dim in target.sizes if dim in chunks)

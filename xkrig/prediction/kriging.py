@@ -9,9 +9,9 @@ import xarray as xr
 
 from xkrig.data import results
 from xkrig.data.crs import Labelled, variables_of
+from xkrig.data.drift import Drift
 from xkrig.data.samples import Samples, read_samples
 from xkrig.data.targets import Target, pair_up
-from xkrig.data.drift import Drift
 from xkrig.data.values import field_names
 from xkrig.errors import KrigError, number
 from xkrig.kernels import flags
@@ -152,7 +152,7 @@ def idw(
     obj, layout, where = pair_up(obj, target)
     parts = []
     for samples in variables_alone(obj, variables, options, layout):
-        plan = plan_chunks(chunks, samples, where, 1)
+        plan = plan_chunks(chunks, samples.slice_chunks(), where, 1)
         (fields,) = compute_fields(
             samples, where, make_recipe(samples, Nugget(1), options, power=power), options, plan
         )
@@ -257,7 +257,12 @@ def _each_variable(
     parts = []
     for given in variables_alone(obj, variables, options, layout):
         layers = 1 + options.variance + 3 * options.diagnostics
-        plan = plan_chunks(chunks, given, where, layers, *[_REFITTED_SLICES] * options.refit)
+        plan = plan_chunks(
+            chunks,
+            given.slice_chunks(_REFITTED_SLICES) if options.refit else given.slice_chunks(),
+            where,
+            layers,
+        )
         samples, model, recipe, own = plan_variable(given, request, options)
         run = dataclasses.replace(own, mask=_gaps(given, where, own.mask)) if gaps_only else own
         fields = compute_fields(samples, where, recipe, run, plan)

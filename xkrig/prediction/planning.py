@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 
 from xkrig import limits
-from xkrig.data.crs import Labelled
 from xkrig.data.coordinates import Layout
+from xkrig.data.crs import Labelled
 from xkrig.data.drift import Drift
 from xkrig.data.rasters import raster_at
+from xkrig.data.repeats import check_repeats
 from xkrig.data.samples import Arrays, Samples
 from xkrig.data.values import companion
 from xkrig.errors import KrigError, choice, number, warn
@@ -25,7 +26,6 @@ from xkrig.models.coregionalization import Coregionalization
 from xkrig.prediction.chunks import ILL_CONDITIONED
 from xkrig.prediction.neighborhoods import MOST_NEIGHBORS, Neighborhood, Neighbors, read_neighbors, uses_all
 from xkrig.prediction.recipe import Recipe, check_against_sites, check_against_space, squared_means
-from xkrig.data.repeats import check_repeats
 
 MOST_IN_ONE_SYSTEM = 30_000
 
@@ -140,7 +140,7 @@ def make_recipe(samples: Samples, model: Model | Coregionalization, options: Opt
     _check_size(recipe, counts)
     if any(variable.chunks is not None for variable in samples.coordinates):
         return recipe
-    check_against_sites(recipe, samples.sites)
+    check_against_sites(terms, recipe.neighbors, samples.sites)
     noisy = any(variable.ndim or variable.chunks is not None or float(variable) for variable in samples.noise)
     if arrays is not None or not noisy:
         check_repeats(samples.sites, arrays, recipe.duplicates, recipe.all_noisy)

@@ -17,6 +17,10 @@ from xkrig.prediction.neighborhoods import Ellipse, Neighborhood
 
 # A model of a constant field has no variance. This much stands in, so that its system can be solved.
 _VANISHING = 1e-100
+NEGATIVE_SQUARED_MEAN = (
+    "Biased kriging: the mean square of the values is below the model's sill, so the squared mean would be "
+    "negative. It is taken as 0, which is simple kriging. Give mean= if you know it."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,20 +109,17 @@ def squared_means(
     counts = usable.sum(axis=1)
     estimates = np.where(usable, values**2 - noise, 0).sum(axis=1) / np.maximum(counts, 1) - terms.sills.sum()
     if tell and ((estimates < 0) & (counts > 0)).any():
-        warn(
-            "Biased kriging: the mean square of the values is below the model's sill, so the squared mean would be "
-            "negative. It is taken as 0, which is simple kriging. Give mean= if you know it."
-        )
+        warn(NEGATIVE_SQUARED_MEAN)
     return np.maximum(estimates, 0)
 
 
-def check_against_sites(recipe: Recipe, sites: Sites) -> None:
+def check_against_sites(terms: Terms, neighbors: str | Neighborhood, sites: Sites) -> None:
     """Warn of a model or search that does not suit these sites."""
-    space, structures = sites.space, recipe.terms.structures
+    space, structures = sites.space, terms.structures
     turned = [part for part in structures if part.ratio < 1 or part.dip or part.rake]
     if (
         space.geographic
-        and (turned or (getattr(recipe.neighbors, "ratio", None) or 1) < 1)
+        and (turned or (getattr(neighbors, "ratio", None) or 1) < 1)
         and not sites.has_one_north
     ):
         warn(
@@ -134,10 +135,10 @@ def check_against_sites(recipe: Recipe, sites: Sites) -> None:
                 f"The globe curves {sag:,.0f} m below the level at the centre of the sites, which distorts so short a "
                 "vertical range. Project the coordinates, or leave out vertical= to treat each level on its own."
             )
-    longest = recipe.terms.longest
+    longest = terms.longest
     lengths = {
         "model's range": longest and longest.practical_range,
-        "search radius": getattr(recipe.neighbors, "radius", None),
+        "search radius": getattr(neighbors, "radius", None),
     }
     even_spacing = sites.extent / max(sites.points.shape[1], 1) ** (
         1 / space.axes

@@ -165,12 +165,9 @@ def label(
             attributes["cell_methods"] = " ".join(
                 dict.fromkeys([attributes.get("cell_methods", ""), method])
             ).strip()
-        companions = {f"{name}_{suffix}": suffix for suffix in own if suffix}
-        links = {"ancillary_variables": " ".join(companions)} if companions else {}
-        variables[name] = xr.Variable(own[""].dims, own[""].data, attributes | links | dict(records))
-        for other, suffix in companions.items():
-            described = results.companion_attributes(suffix, attributes, samples.layout.space.unit)
-            variables[other] = xr.Variable(own[suffix].dims, own[suffix].data, described)
+        variables |= results.described_fields(
+            name, own, attributes | dict(records), samples.layout.space.unit
+        )
     for position, axis in enumerate(target.layout.names if block else ()):
         bounds = xr.Variable(
             (*frame[axis].dims, "bounds"),
@@ -179,4 +176,5 @@ def label(
         )
         frame = frame.assign_coords({f"{axis}_bounds": bounds})
         frame.variables[axis].attrs["bounds"] = f"{axis}_bounds"
+    frame.encoding[results.SOURCES] = results.sources(*samples.fields, target.source)
     return results.finish(frame, variables, f"{title} of {', '.join(fields)}")

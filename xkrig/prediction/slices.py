@@ -67,7 +67,7 @@ def sites_in_task(
         warn(f"{error} The result is NaN.")
         return None
     if not shown:
-        check_against_sites(recipe, sites)
+        check_against_sites(recipe.terms, recipe.neighbors, sites)
     return sites
 
 

@@ -173,7 +173,7 @@ class Everywhere:
                 weights = multiply(self.missing_weights, sides)
                 for gaps in self.gaps:
                     lost = weights[np.searchsorted(self.ever_missing, gaps.missing)]
-                    variances[gaps.slices, part] += multiply(gaps.whiten, lost, squared_lower=True)[
+                    variances[gaps.slices, part] += multiply(gaps.whiten, lost, lower=True, squared=True)[
                         0, :filled
                     ]
         singular = reasons == flags.SINGULAR_DRIFT

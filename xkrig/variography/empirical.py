@@ -53,14 +53,19 @@ def variogram(
         pool: Pool the pairs of all slices. Otherwise the carried dimensions come first in the result.
         variables: Of a Dataset.
     """
+    samples = read_samples(obj, variables, drift=drift)
+    binning = Binning.of(samples.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth)
+    return variogram_of(samples, binning, estimator, isinstance(obj, xr.Dataset), pool)
+
+
+def variogram_of(samples: Samples, binning: Binning, estimator: str, several: bool, pool: bool) -> xr.Dataset:
+    """`variogram`, of samples and bins that have been read."""
     statistic = _STATISTICS[choice("estimator", estimator, _STATISTICS)]
-    samples, several = read_samples(obj, variables, drift=drift), isinstance(obj, xr.Dataset)
     size = len(samples.values)
     if size > 1 and statistic != DIFFERENCES:
         raise KrigError(
             f'Cross variograms have a sign, which {estimator!r} loses. Use "matheron", or one variable at a time.'
         )
-    binning = Binning.of(samples.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth)
     couples = tuple(itertools.combinations_with_replacement(range(size), 2))
     occupied = _checked(samples, binning, pool)
     sums, shares, used = pair_sums(samples, binning, Request(couples, statistic, pool), occupied)

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from xkrig import limits
 from xkrig.data import results
 from xkrig.data.binning import Binning, default_lag, read_edges
-from xkrig.data.pairing import SEED, grid_steps, lazy_values, occupied_sites, run
+from xkrig.data.pairing import SEED, lazy_values, occupied_sites, run
 from xkrig.data.samples import Samples, read_samples
 from xkrig.data.sites import Sites
 from xkrig.errors import KrigError, count
@@ -160,7 +160,7 @@ def variogram_map(
         drift: As in `variogram`.
     """
     samples = _read(da, drift)
-    sites, steps = samples.sites, grid_steps(samples)
+    sites, steps = samples.sites, samples.steps
     if sites.space.axes != 2:
         raise KrigError(
             f"A variogram map needs 2-D data, and these are {sites.space.axes}-D. Use .krig.variogram(), or select one level."

@@ -1,12 +1,13 @@
 """`fit` and `compare_models`: the ways in to every kind of fit."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, overload
+from typing import Any
 
 import xarray as xr
 
+from xkrig.data.binning import Binning
 from xkrig.data.crs import Labelled
-from xkrig.data.samples import read_samples
+from xkrig.data.samples import Samples, read_samples
 from xkrig.errors import KrigError, choice
 from xkrig.kernels.blas import one_thread
 from xkrig.models.base import FAMILIES, Model
@@ -15,7 +16,7 @@ from xkrig.models.families import family_named
 from xkrig.variography.binned import Fitter
 from xkrig.variography.choosing import fit_samples
 from xkrig.variography.coregional import fit_coregionalization
-from xkrig.variography.empirical import variogram
+from xkrig.variography.empirical import variogram_of
 from xkrig.variography.least_squares import METHODS
 from xkrig.variography.record import is_variogram
 
@@ -79,22 +80,56 @@ def fit(
         )
     else:
         samples = read_samples(obj, drift=drift, error_variance=error_variance)
-        levels = [
-            float(noise.where(values.notnull()).mean())
-            for noise, values in zip(samples.noise, samples.values, strict=True)
-        ]
-        error_variance = (
-            dict(zip(samples.names, levels, strict=True)) if isinstance(obj, xr.Dataset) else levels[0]
+        return fit_binned(
+            samples, model, method or "wls", anisotropy, fixed, lag_error, several=isinstance(obj, xr.Dataset)
         )
-        directions = [(azimuth, 0) for azimuth in (0, 45, 90, 135)] + [(0, 90)] * (
-            samples.layout.space.axes == 3
-        )
-        names = [field.name for field in samples.fields] if isinstance(obj, xr.Dataset) else None
-        vario = variogram(obj, directions=directions if anisotropy else None, drift=drift, variables=names)
+    return _fit_variogram(vario, model, method or "wls", anisotropy, fixed, error_variance, lag_error)
+
+
+def fit_binned(
+    samples: Samples,
+    model: Any,
+    method: str = "wls",
+    anisotropy: bool | None = None,
+    fixed: Any = None,
+    lag_error: Any = None,
+    *,
+    several: bool,
+) -> Any:
+    """Fit the samples' variogram with the default bins."""
+    levels = [
+        float(noise.where(values.notnull()).mean())
+        for noise, values in zip(samples.noise, samples.values, strict=True)
+    ]
+    errors = dict(zip(samples.names, levels, strict=True)) if several else levels[0]
+    directions = (
+        [(0, 0), (45, 0), (90, 0), (135, 0), (0, 90)][: 2 + samples.layout.space.axes] if anisotropy else None
+    )
+    binning = Binning.of(samples.sites, 15, None, None, directions, 22.5, None)
+    return _fit_variogram(
+        variogram_of(samples, binning, "matheron", several, True),
+        model,
+        method,
+        anisotropy,
+        fixed,
+        errors,
+        lag_error,
+    )
+
+
+def _fit_variogram(
+    vario: xr.Dataset,
+    model: Any,
+    method: str,
+    anisotropy: bool | None,
+    fixed: Any,
+    error_variance: Any,
+    lag_error: Any,
+) -> Any:
     with one_thread():
         if "first" in vario.dims and "second" in vario.dims:
-            return fit_coregionalization(vario, model, method or "wls", anisotropy, fixed, error_variance)
-        return Fitter(vario, method or "wls", anisotropy, fixed, error_variance, lag_error).fit(model)
+            return fit_coregionalization(vario, model, method, anisotropy, fixed, error_variance)
+        return Fitter(vario, method, anisotropy, fixed, error_variance, lag_error).fit(model)
 
 
 def compare_models(

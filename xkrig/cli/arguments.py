@@ -1,0 +1,238 @@
+"""The command line's arguments and help."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+import xkrig
+
+_COMMANDS = {
+    "variogram": (
+        "compute an empirical variogram",
+        "xkrig variogram soil.csv --var zinc --directions 0 45 90 135 -o vario.nc --plot vario.png",
+    ),
+    "fit": (
+        "fit a model to a variogram file or to samples",
+        "xkrig fit vario.nc --model spherical --method tls -o model.json",
+        "xkrig fit soil.csv --var zinc -o model.json",
+    ),
+    "predict": (
+        "krige samples onto a grid or other places",
+        "xkrig predict stations.csv --var rain --spacing 0.1 -o rain.nc",
+        "xkrig predict stations.nc --var rain --target dem.nc --drift elevation --model model.json -o rain.nc",
+    ),
+    "fill": (
+        "krige the gaps of a raster or a stack",
+        "xkrig fill scene.nc --var temperature -o filled.nc --plot filled.png",
+    ),
+    "validate": (
+        "cross-validate a model, and print its scores",
+        "xkrig validate soil.csv --var zinc --model model.json --folds blocks -o scores.json",
+    ),
+    "maf": (
+        "add minimum/maximum autocorrelation factors",
+        "xkrig maf soil.csv --var Co Cr Ni --lag 500 -o factors.nc",
+    ),
+    "demo": ("run the whole job on a built-in synthetic survey", "xkrig demo"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"xkrig: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _number_or_word(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"-?\d+", text) else text
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _held(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name, float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like nugget=0") from None
+
+
+def _input(command: Any) -> None:
+    command.add_argument("input", help="a netCDF file, or a table: CSV, TSV, whitespace, GeoEAS or xlsx")
+    command.add_argument(
+        "--var",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="the variable(s); needed where there are several",
+    )
+    places = command.add_argument_group("coordinates, where they are not found by themselves")
+    for name, text in (
+        ("x", "x or longitude"),
+        ("y", "y or latitude"),
+        ("vertical", "height or depth, which makes the data 3-D"),
+    ):
+        places.add_argument(f"--{name}", metavar="NAME", help=text)
+    places.add_argument("--crs", help="the CRS that the input's coordinates are in, such as EPSG:28992")
+    table = command.add_argument_group("tables, where they are ambiguous")
+    for name, text in (
+        ("time", "the column of dates"),
+        ("station", "the column of station labels"),
+        ("encoding", "such as cp1250"),
+        ("separator", "between cells"),
+        ("decimal", ". or ,"),
+        ("sheet", "of a workbook"),
+    ):
+        table.add_argument(f"--{name}", help=text)
+    table.add_argument(
+        "--missing",
+        nargs="*",
+        action="extend",
+        type=_number_or_name,
+        metavar="MARK",
+        help="marks for a missing value",
+    )
+    table.add_argument(
+        "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February"
+    )
+
+
+def _bins(command: Any) -> None:
+    group = command.add_argument_group("the variogram; distances are in metres for longitude and latitude")
+    group.add_argument("--bins", type=int, default=15, help="the number of lags (default: 15)")
+    group.add_argument("--max-lag", type=float, help="the longest lag (default: a third of the diagonal)")
+    group.add_argument(
+        "--directions", type=float, nargs="+", metavar="AZIMUTH", help="degrees clockwise from north"
+    )
+    group.add_argument("--tolerance", type=float, default=22.5, help="the half-angle about each direction")
+    group.add_argument("--bandwidth", type=float, help="the greatest distance from a direction's line")
+    group.add_argument("--estimator", default="matheron", help="matheron, cressie or madogram")
+
+
+def _kriging(command: Any) -> None:
+    group = command.add_argument_group("kriging")
+    group.add_argument(
+        "--model", nargs="+", help="a JSON file, or families to fit (default: chosen from the data)"
+    )
+    group.add_argument("--neighbors", type=_number_or_word, default="auto", help="auto, all, or a count")
+    group.add_argument("--radius", type=float, help="of the search")
+    group.add_argument("--smooth", action="store_true", help="use a neighbourhood whose maps have no seams")
+    group.add_argument("--mean", type=float, help="a known mean, for simple kriging")
+    group.add_argument("--filter-nugget", action="store_true", help="treat the nugget as measurement error")
+    group.add_argument("--duplicates", default="mean", help="mean or raise, for samples at one place")
+
+
+def _target(command: Any) -> None:
+    group = command.add_argument_group("the target; by default, a grid over the samples")
+    group.add_argument("--target", metavar="FILE", help="a file whose places to predict at")
+    group.add_argument(
+        "--spacing", type=float, help="the size of a cell; in degrees for longitude and latitude"
+    )
+    group.add_argument("--shape", type=int, nargs=2, metavar=("NY", "NX"), help="the number of cells")
+    group.add_argument(
+        "--bounds", type=float, nargs=4, metavar=("XMIN", "YMIN", "XMAX", "YMAX"), help="the outer edges"
+    )
+    group.add_argument("--levels", type=float, nargs="+", help="the vertical axis, for 3-D data")
+    group.add_argument("--grid-crs", metavar="CRS", help="the grid's CRS, if not the samples'")
+    group.add_argument("--block", action="store_true", help="average over each cell")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of all commands."""
+    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    examples = "examples:\n" + "\n".join(f"  {_COMMANDS[name][1]}" for name in ("demo", "predict"))
+    main = _Parser(
+        prog="xkrig",
+        description="Variograms and kriging, from netCDF or a table to netCDF, JSON and PNG.",
+        epilog=examples,
+        **style,
+    )
+    main.add_argument("--version", action="version", version=f"xkrig {xkrig.__version__}")
+    commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (purpose, *lines) in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose.capitalize()}.",
+            epilog="examples:\n  " + "\n  ".join(lines),
+            **style,
+        )
+        kinds = {"fit": ".json", "validate": ".nc or .json"}.get(name, ".nc")
+        default = "xkrig-demo.nc" if name == "demo" else None
+        command.add_argument(
+            "-o",
+            "--output",
+            metavar="FILE",
+            required=name in ("predict", "fill", "maf"),
+            default=default,
+            help=f"the result, {kinds}; or .png for its picture alone",
+        )
+        command.add_argument("--plot", metavar="FILE", help="also write a picture")
+        command.add_argument(
+            "--scheduler",
+            help="threads, processes, synchronous, or a dask cluster's address or scheduler file",
+        )
+        command.add_argument("--quiet", action="store_true", help="show no progress bar")
+        command.add_argument("--traceback", action="store_true", help="show where an error arose")
+        if name == "demo":
+            continue
+        _input(command)
+        if name == "maf":
+            command.add_argument(
+                "--lag", type=float, required=True, help="the distance at which autocorrelation is measured"
+            )
+            command.add_argument("--lag-tolerance", type=float, help="its half-width")
+            continue
+        command.add_argument(
+            "--drift",
+            nargs="+",
+            metavar="TERM",
+            help="linear, quadratic, a variable's name, or a raster file",
+        )
+        if name != "variogram":
+            command.add_argument(
+                "--error-variance",
+                type=_number_or_name,
+                help="of the measurements: a number or a variable's name",
+            )
+        if name in ("variogram", "fit"):
+            _bins(command)
+        else:
+            _kriging(command)
+        if name == "fit":
+            command.add_argument(
+                "--model",
+                nargs="+",
+                help="a family, several to nest, or a JSON file to start from (default: auto)",
+            )
+            command.add_argument(
+                "--method",
+                help="ols, wls, wls-empirical, gls, tls, tls-svd, reml or ml (default: reml for samples, wls for a variogram)",
+            )
+            command.add_argument(
+                "--fixed", nargs="+", type=_held, metavar="NAME=VALUE", help="values to hold"
+            )
+            command.add_argument(
+                "--anisotropy", action=argparse.BooleanOptionalAction, help="whether to fit azimuth and ratio"
+            )
+        if name == "predict":
+            _target(command)
+        if name in ("predict", "fill"):
+            command.add_argument("--refit", action="store_true", help="fit the model again for each slice")
+            command.add_argument(
+                "--diagnostics",
+                action="store_true",
+                help="add each cell's sample count, nearest distance and flag",
+            )
+            command.add_argument("--no-variance", action="store_true", help="skip the variance")
+        if name == "validate":
+            command.add_argument(
+                "--folds",
+                type=_number_or_word,
+                help="a number, blocks, or a variable of labels (default: leave one out)",
+            )
+    return main

@@ -1,0 +1,393 @@
+"""What each command does: open the files, call the library, write the results."""
+
+import argparse
+import contextlib
+import datetime
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import dask
+import xarray as xr
+from dask.diagnostics import ProgressBar
+
+import xkrig
+from xkrig.data.coordinates import find_layout, prepared
+from xkrig.data.values import field_names
+from xkrig.data.writing import replacing, writable
+from xkrig.errors import KrigError
+from xkrig.variography.record import is_variogram
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg")
+_TABLE_OPTIONS = ("time", "station", "missing", "encoding", "separator", "decimal", "dayfirst", "sheet")
+_LAZY_BYTES = 200e6  # Larger files are opened in chunks. Smaller ones get their faults named at once.
+Options = argparse.Namespace
+
+
+def run(options: Options) -> None:
+    """Check where the results go, before any work; then do the command."""
+    if options.output and options.output.lower().endswith(_PICTURES):
+        options.output, options.plot = None, options.output
+    named = [getattr(options, name, None) for name in ("input", "target")]
+    options.inputs = [
+        path
+        for path in [
+            *named,
+            *(getattr(options, "model", None) or ()),
+            *(getattr(options, "drift", None) or ()),
+        ]
+        if path
+    ]
+    outputs = [writable(path, options.inputs) for path in (options.output, options.plot) if path]
+    if len(set(outputs)) < len(outputs) or (options.plot and not options.plot.lower().endswith(_PICTURES)):
+        raise KrigError(f"--plot needs a file of its own, ending in one of {', '.join(_PICTURES)}.")
+    suffix = Path(options.output or "").suffix.lower()
+    if suffix in (
+        ".csv",
+        ".txt",
+        ".tif",
+        ".tiff",
+        ".zarr",
+        ".xlsx",
+        *[".json"] * (options.command not in ("fit", "validate")),
+        *[".nc"] * (options.command == "fit"),
+    ):
+        raise KrigError(
+            f"xkrig {options.command} does not write {suffix} files. End the name in {'.json' if options.command == 'fit' else '.nc'}."
+        )
+    if options.plot and not _can_plot():
+        raise KrigError("Pictures need matplotlib. Install it, or the extra xkrig[plot].")
+    with _scheduler(options.scheduler):
+        _COMMANDS[options.command](options)
+
+
+def _can_plot() -> bool:
+    try:
+        import matplotlib
+    except ImportError:
+        return False
+    matplotlib.use("Agg")
+    return True
+
+
+@contextlib.contextmanager
+def _scheduler(name: str | None) -> Iterator[None]:
+    if name in (None, "threads", "synchronous"):
+        with dask.config.set(scheduler=name) if name else contextlib.nullcontext():
+            yield
+        return
+    if name != "processes" and ":" not in name and not os.path.isfile(name):
+        raise KrigError(
+            f"--scheduler is threads, processes, synchronous, an address such as tcp://host:8786, or a scheduler file, not {name!r}."
+        )
+    try:
+        from distributed import Client
+    except ImportError:
+        raise KrigError("A cluster needs distributed. Install it, or the extra xkrig[cluster].") from None
+    local = {"threads_per_worker": 1, "n_workers": os.cpu_count(), "dashboard_address": None}
+    with Client(
+        **(
+            local
+            if name == "processes"
+            else {"scheduler_file" if os.path.isfile(name) else "address": name, "timeout": 10}
+        )
+    ):
+        yield
+
+
+def _open(path: str, **table: Any) -> xr.Dataset:
+    try:
+        with open(path, "rb") as file:
+            magic = file.read(4)
+    except OSError as error:
+        raise KrigError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if magic[:3] != b"CDF" and magic != b"\x89HDF":
+        return xkrig.read_points(path, **table)
+    ds = xr.open_dataset(path, engine="netcdf4", chunks={} if os.path.getsize(path) > _LAZY_BYTES else None)
+    places = {name: table[name] for name in ("x", "y", "vertical", "crs") if table.get(name)}
+    return ds if is_variogram(ds) else xkrig.locate(ds, **places) if places else prepared(ds)
+
+
+def _samples(options: Options, several: bool = False) -> Any:
+    """The variable asked for, with the others as coordinates where they may be named; or several."""
+    ds = _open(
+        options.input,
+        **{name: getattr(options, name) for name in ("x", "y", "vertical", "crs", *_TABLE_OPTIONS)},
+    )
+    options.earlier_history = ds.attrs.get("history")
+    if is_variogram(ds):
+        return ds
+    inputs = [
+        *(getattr(options, "drift", None) or ()),
+        getattr(options, "error_variance", None),
+        getattr(options, "folds", None),
+    ]
+    asked = options.var and [
+        next((str(own) for own in ds if name not in ds and str(own).lower() == name.lower()), name)
+        for name in options.var
+    ]
+    names = field_names(ds, find_layout(ds), asked, inputs)
+    if len(names) > 1 and not (asked or several):
+        raise KrigError(
+            f"{options.input} has several variables: {', '.join(map(str, names))}. Choose with --var."
+        )
+    ds = ds.set_coords([name for name in inputs if name in ds.data_vars and name not in names])
+    return ds[names] if len(names) > 1 or several else ds[names[0]]
+
+
+def _drift(options: Options) -> list[Any] | None:
+    def raster(path: str) -> xr.DataArray:
+        ds = _open(path)
+        if len(names := field_names(ds, find_layout(ds))) > 1:
+            raise KrigError(
+                f"The drift raster {path} has several variables, {names}. Save one in a file of its own."
+            )
+        return ds[names[0]]
+
+    return options.drift and [raster(term) if os.path.isfile(term) else term for term in options.drift]
+
+
+def _model(options: Options) -> Any:
+    names = options.model or [None]
+    if len(names) > 1 or not (names[0] and (names[0].endswith(".json") or os.path.isfile(names[0]))):
+        return names if len(names) > 1 else names[0]
+    return xkrig.Model.from_json(Path(names[0]).read_bytes())
+
+
+def _kriging(options: Options) -> dict[str, Any]:
+    neighbors = options.neighbors
+    if options.radius is not None or options.smooth:
+        if neighbors == "all":
+            raise KrigError(
+                "--radius and --smooth belong to a moving neighbourhood. Give --neighbors a count."
+            )
+        neighbors = xkrig.Neighborhood(
+            32 if neighbors == "auto" else neighbors, radius=options.radius, smooth=options.smooth
+        )
+    own = {
+        name: getattr(options, name)
+        for name in ("mean", "error_variance", "filter_nugget", "duplicates", "diagnostics")
+        if name in options
+    }
+    extra = (
+        {"variance": not options.no_variance} | ({"refit": True} if options.refit else {})
+        if "refit" in options
+        else {}
+    )
+    return own | extra | {"drift": _drift(options), "neighbors": neighbors}
+
+
+def _save(options: Options, result: xr.Dataset, draw: Callable[[xr.Dataset], Any] = xkrig.plot) -> None:
+    """Write the result, and draw from the file so that nothing is computed twice."""
+    if options.output:
+        stamp = f"{datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%SZ}: {options.history}"
+        history = "\n".join(
+            str(line)
+            for line in (stamp, result.attrs.get("history"), getattr(options, "earlier_history", None))
+            if line
+        )
+        xkrig.to_netcdf(
+            result.assign_attrs(history="\n".join(dict.fromkeys(history.split("\n")))),
+            options.output,
+            progress=False if options.quiet else None,
+        )
+        print(f"Wrote {options.output}")
+    if options.plot:
+        with xr.open_dataset(options.output) if options.output else contextlib.nullcontext(result) as source:
+            _save_picture(options, draw(source))
+
+
+def _save_picture(options: Options, figure: Any) -> None:
+    with replacing(options.plot) as scratch:
+        figure.savefig(scratch, dpi=130)
+    print(f"Wrote {options.plot}")
+
+
+def _save_text(options: Options, text: str) -> None:
+    with replacing(options.output) as scratch:
+        scratch.write_text(text + "\n", encoding="utf-8")
+    print(f"Wrote {options.output}")
+
+
+def _first_slice(samples: Any = None) -> Callable[[xr.Dataset], Any]:
+    def draw(ds: xr.Dataset) -> Any:
+        layout = find_layout(prepared(ds))
+        flat = layout.dims[-2:] if layout.rectilinear else layout.dims
+        dims = ds[field_names(prepared(ds), layout)[0]].dims
+        return xkrig.plot(ds.isel({dim: [0] for dim in dims if dim not in flat}), samples=samples)
+
+    return draw
+
+
+def _binned(options: Options, samples: Any) -> xr.Dataset:
+    names = ("max_lag", "directions", "tolerance", "bandwidth", "estimator")
+    return xkrig.variogram(
+        samples, options.bins, drift=_drift(options), **{name: getattr(options, name) for name in names}
+    )
+
+
+def _variogram(options: Options) -> None:
+    vario = _binned(options, _samples(options))
+    if not (options.output or options.plot):
+        print(vario[["distance", "gamma", "pairs"]].reset_coords(drop=True).to_dataframe().to_string())
+    _save(options, vario)
+
+
+def _fit(options: Options) -> None:
+    source, arguments = (
+        _samples(options),
+        {
+            "anisotropy": options.anisotropy,
+            "fixed": dict(options.fixed or ()),
+            "error_variance": options.error_variance,
+        },
+    )
+    binned = (
+        options.directions
+        or options.max_lag
+        or options.bins != 15
+        or options.estimator != "matheron"
+        or isinstance(source, xr.Dataset)
+    )
+    method = options.method or ("wls" if binned else "reml")
+    vario = (
+        source
+        if is_variogram(source)
+        else _binned(options, source)
+        if options.plot or method not in ("reml", "ml")
+        else None
+    )
+    if method in ("reml", "ml"):
+        model = xkrig.fit(
+            source, _model(options) or "auto", method=method, drift=_drift(options), **arguments
+        )
+    else:
+        if isinstance(options.error_variance, str) and options.error_variance in source.coords:
+            arguments["error_variance"] = source[options.error_variance]
+        model = xkrig.fit(vario, _model(options) or "auto", method=method, **arguments)  # type: ignore[arg-type]
+    print(model, model.report, sep="\n")
+    if options.output:
+        _save_text(options, model.to_json())
+    if options.plot and vario is not None:
+        _save_picture(options, xkrig.plot(vario, model))
+
+
+def _announce(result: xr.Dataset) -> xr.Dataset:
+    for name, variable in result.data_vars.items():
+        if "xkrig_model" in variable.attrs:
+            print(f"{name}: {xkrig.Model.from_json(variable.attrs['xkrig_model'])}")
+    return result
+
+
+def _predict(options: Options) -> None:
+    samples, model = _samples(options), _model(options)
+    cells = {
+        "bounds": options.bounds,
+        "spacing": options.spacing,
+        "shape": options.shape,
+        "levels": options.levels,
+        "crs": options.grid_crs,
+    }
+    if options.target and any(value is not None for value in cells.values()):
+        raise KrigError(
+            "--target gives the places, so --spacing, --shape, --bounds, --levels and --grid-crs do not apply. Use one or the other."
+        )
+    if options.target:
+        target = _open(
+            options.target,
+            **(
+                {}
+                if options.target.endswith(".nc")
+                else {"x": options.x, "y": options.y, "vertical": options.vertical}
+            ),
+        )
+    else:
+        target = xkrig.grid(samples, **cells)
+    method: Any = (
+        xkrig.cokrige if isinstance(model, xkrig.Coregionalization) and not options.refit else xkrig.predict
+    )
+    _save(
+        options,
+        _announce(method(samples, target, model, block=options.block or None, **_kriging(options))),
+        _first_slice(samples),
+    )
+
+
+def _fill(options: Options) -> None:
+    _save(
+        options,
+        _announce(xkrig.fill(_samples(options), _model(options), **_kriging(options))),
+        _first_slice(),
+    )
+
+
+def _validate(options: Options) -> None:
+    model = _model(options)
+    method = "cokriging" if isinstance(model, xkrig.Coregionalization) else "kriging"
+    with (
+        ProgressBar(minimum=1, out=sys.stderr)
+        if sys.stderr.isatty() and not options.quiet
+        else contextlib.nullcontext()
+    ):
+        result = xkrig.cross_validate(
+            _samples(options), model, folds=options.folds, method=method, **_kriging(options)
+        ).compute()
+    scores = {
+        str(name): own.to_pandas() if own.ndim else own.item()
+        for name, own in result.data_vars.items()
+        if set(own.dims) <= {"quantity"}
+    }
+    table = result[list(scores)].reset_coords(drop=True)
+    print(
+        table.to_dataframe().T.to_string()
+        if table.dims
+        else "\n".join(f"{name:15}{value:.5g}" for name, value in scores.items())
+    )
+    if options.output and options.output.lower().endswith(".json"):
+        plain = {
+            name: json.loads(own.to_json()) if table.dims else own if own == own else None
+            for name, own in scores.items()
+        }
+        _save_text(options, json.dumps(plain, indent=2))
+        options.output = None
+    _save(options, result)
+
+
+def _maf(options: Options) -> None:
+    factors = xkrig.maf(_samples(options, several=True), lag=options.lag, lag_tolerance=options.lag_tolerance)
+    print(factors["maf_autocorrelation"].to_series().to_string())
+    _save(options, factors, _first_slice())
+
+
+def _demo(options: Options) -> None:
+    from xkrig.cli.demo import TRUE_MODEL, survey
+
+    rain = survey()
+    print(
+        f"A synthetic survey: {rain.size} made-up rain gauges in {rain.krig.crs.name}, drawn from\n  {TRUE_MODEL}"
+    )
+    model = rain.krig.variogram(directions=[0, 45, 90, 135]).krig.fit("spherical")
+    print(f"Fitted to its directional variogram:\n  {model}")
+    scores = rain.krig.cross_validate(model)
+    print(f"Leave-one-out RMSE {scores['rmse']:.1f} mm; the 95% intervals cover {scores['coverage']:.0%}.")
+    if options.output and not options.plot:
+        if _can_plot():
+            options.plot = str(Path(options.output).with_suffix(".png"))
+        else:
+            print("No picture: matplotlib is not installed.")
+    result = rain.krig.predict(xkrig.grid(rain, spacing=250), model)
+    _save(options, result.assign_attrs(comment="Synthetic data, not measurements."), _first_slice(rain))
+
+
+_COMMANDS = {
+    "variogram": _variogram,
+    "fit": _fit,
+    "predict": _predict,
+    "fill": _fill,
+    "validate": _validate,
+    "maf": _maf,
+    "demo": _demo,
+}

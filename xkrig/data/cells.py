@@ -1,0 +1,195 @@
+"""Turn a table's text into numbers and dates. What is ambiguous is refused, never guessed."""
+
+import contextlib
+import re
+import warnings
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xkrig.errors import KrigError, warn
+
+MISSING = frozenset(
+    [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "null",
+        "none",
+        "nil",
+        "missing",
+        "nodata",
+        "no data",
+        "nd",
+        "n.d.",
+        "#n/a",
+        "#na",
+        "#value!",
+        "#div/0!",
+        "#num!",
+        "<na>",
+        "\\n",
+        "-",
+        "--",
+        "---",
+        "\u2013",
+        "\u2014",
+        "?",
+        ".",
+        "*",
+    ]
+)
+# Numbers that stand for a missing value, where they lie far from the rest of their column.
+_SENTINELS = [
+    sign * value
+    for sign in (-1, 1)
+    for value in (999.9, 999.99, 999.25, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 32767, 32768)
+]
+_SENTINELS += [-999, -99, -99.9, -99.99]
+_SPACED = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(\D|$))")
+_FORMS = {
+    ".": re.compile(r"[-+]?([1-9]\d{0,2}(,\d{3})+|\d*)(\.\d*)?(e[-+]?\d+)?|[-+]?inf(inity)?"),
+    ",": re.compile(r"[-+]?([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?(e[-+]?\d+)?|[-+]?inf(inity)?"),
+}
+_DAY_MONTH = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{2,4})(.*)")
+
+
+class Column:
+    """A column's distinct texts, and which decimal marks would make numbers of them."""
+
+    def __init__(self, name: str, cells: pd.Series, missing: Collection[str]) -> None:
+        self.name, self.lines = name, cells.index
+        self.codes, distinct = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
+        self.texts = ["" if text is None or text != text else str(text).strip() for text in distinct.tolist()]
+        self.plain: np.ndarray | None = None
+        lowered = ["" if (text := own.lower()) in missing else text for own in self.texts]
+        self.known = np.array([bool(text) for text in lowered], bool)
+        with contextlib.suppress(ValueError):  # The usual case, which needs no patterns.
+            self.plain = (
+                None if "_" in "".join(lowered) else np.array([text or "nan" for text in lowered], float)
+            )
+        if self.plain is not None and any(
+            "." in text and not _FORMS[","].fullmatch(text) for text in lowered
+        ):
+            self.bare, self.fits = lowered, {".": self.known, ",": self.known & False}
+            return
+        self.bare = [
+            re.sub(r"(?<=[\d.])d(?=[-+]\d)", "e", _SPACED.sub("", text.replace("\u2212", "-").lstrip("'")))
+            for text in lowered
+        ]
+        self.fits = {
+            mark: np.array(
+                [bool(form.fullmatch(text) and re.search(r"^[-+]?[.,]?\d|inf", text)) for text in self.bare],
+                bool,
+            )
+            for mark, form in _FORMS.items()
+        }
+
+    def needs(self, mark: str) -> bool:
+        """Whether the column is numbers with this decimal mark only."""
+        return bool(
+            (self.fits[mark] == self.known).all()
+            and (self.fits[{".": ",", ",": "."}[mark]] != self.known).any()
+        )
+
+    def example(self, which: np.ndarray) -> str:
+        """The first cell among the distinct texts `which`, for a message."""
+        row = int(np.argmax(which[self.codes]))
+        return f"{self.name!r} has {self.texts[self.codes[row]]!r} in line {self.lines[row]}"
+
+    def values(self, decimal: str | None, usual: set[str], *, required: bool) -> np.ndarray:
+        """Numbers, or else text. `usual` holds the decimal marks that the file's other columns need."""
+        marks = [decimal] if decimal else [mark for mark in ".," if (self.fits[mark] == self.known).all()]
+        if (
+            len(marks) == 2
+            and (marked := np.array([bool(re.search("[.,]", text)) for text in self.bare], bool)).any()
+        ):
+            commas = any("," in text for text in self.bare)
+            if len(usual) == 2 or (commas and not usual):
+                raise KrigError(
+                    f'{self.example(marked)}, where the mark may be a decimal or a thousands mark. Say which with decimal="," or decimal=".".'
+                )
+            marks = list(usual) or ["."]
+        odd = (
+            self.known & ~self.fits[marks[0] if marks else max(".,", key=lambda mark: self.fits[mark].sum())]
+        )
+        if odd.any():
+            found = f"{self.example(odd)}, which is not a number like the others"
+            if required:
+                raise KrigError(f"{found}. Correct it, or list it in missing=.")
+            if odd[self.codes].sum() <= self.known[self.codes].sum() / 2:
+                warn(f"{found}, so the column is kept as text. Correct it, or list it in missing=.")
+            return np.array(
+                [text if known else "" for text, known in zip(self.texts, self.known, strict=True)], object
+            )[self.codes]
+        if marks[0] == "." and self.plain is not None:
+            numbers = self.plain
+        else:
+            numbers = np.array(
+                [
+                    text.replace({".": ",", ",": "."}[marks[0]], "").replace(",", ".") or "nan"
+                    for text in self.bare
+                ],
+                float,
+            )
+        return numbers[self.codes]
+
+
+def without_sentinels(name: Hashable, values: np.ndarray, *, coordinate: bool) -> np.ndarray:
+    """NaN for numbers such as -9999 that stand far from the rest of the column, with a warning."""
+    suspect = (np.isin(values, _SENTINELS) & ~(coordinate & (np.abs(values) < 400))) | (
+        np.abs(values) >= 1e20
+    ) & np.isfinite(values)
+    rest = values[~suspect & np.isfinite(values)]
+    for mark in np.unique(values[suspect]) if rest.size else ():
+        farthest = np.max(rest * np.sign(mark))
+        if farthest < abs(mark) / (2 if abs(mark) < 1e20 else 1e6):
+            warn(
+                f"{name!r} has {np.count_nonzero(values == mark):,} value(s) of {mark:g}, far from the rest, which are read as missing. Pass missing=[] to keep them, or missing=[{mark:g}] to confirm."
+            )
+            values = np.where(values == mark, np.nan, values)
+        elif mark < -900 and farthest < -mark and np.count_nonzero(values == mark) > 1:
+            warn(
+                f"{name!r} has {mark:g} as its least value, more than once. If that marks missing values, pass missing=[{mark:g}]."
+            )
+    return values
+
+
+def dates(name: Hashable, values: np.ndarray, dayfirst: bool | None) -> np.ndarray | None:
+    """Dates from text or from numbers like 20240131; None if the column holds something else."""
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    if values.dtype.kind in "fiu":
+        if not (np.isnan(distinct) | (distinct >= 1e7) & (distinct < 3e7) & (distinct % 1 == 0)).all():
+            return None
+        distinct = ["" if np.isnan(value) else str(int(value)) for value in distinct]
+    texts = [str(text) for text in distinct]
+    if parts := [match for match in map(_DAY_MONTH.fullmatch, texts) if match]:
+        day, month = (any(int(match[group]) > 12 for match in parts) for group in (1, 3))
+        dotted = all(match[2] == "." for match in parts)
+        if dayfirst is None and day == month and (day or not dotted):
+            raise KrigError(
+                f"{name!r} has dates like {parts[0][0]!r}, where day and month can be told apart only with dayfirst=True or dayfirst=False."
+            )
+        if any(len(match[4]) != 4 for match in parts):
+            raise KrigError(
+                f"{name!r} has dates like {parts[0][0]!r}, whose century is unknown. Write the years with four digits."
+            )
+        order = r"\4-\3-\1\5" if (not month if dayfirst is None else dayfirst) else r"\4-\1-\3\5"
+        texts = [_DAY_MONTH.sub(order, text) if _DAY_MONTH.fullmatch(text) else text for text in texts]
+    dated = np.array([bool(re.search(r"\d{4}", text)) for text in texts])
+    if not dated.any():
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found: Any = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+        if found.isna()[dated].any() and not any(re.match(r"\d{4}-", text) for text in texts):
+            found = pd.to_datetime(texts, format="mixed", errors="coerce", utc=True)
+    if failed := [text for text, lost in zip(distinct, found.isna() | ~dated, strict=True) if lost and text]:
+        raise KrigError(
+            f"{name!r} has {failed[0]!r}, which is not a date. Write dates as 2024-01-31, or rename the column."
+        )
+    return found.tz_localize(None).to_numpy()[codes]

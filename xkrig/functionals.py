@@ -1,0 +1,158 @@
+"""Linear functionals of a field: what `collocate` observes and predicts."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import numpy as np
+
+from xkrig.errors import KrigError, count, number
+
+__all__ = [
+    "CellMean",
+    "Combination",
+    "DeflectionEast",
+    "DeflectionNorth",
+    "Derivative",
+    "GeoidHeight",
+    "GravityAnomaly",
+    "GravityDisturbance",
+    "Value",
+]
+
+
+class _Functional:
+    """A linear functional at each of an object's places."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Value(_Functional):
+    """The field itself."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Derivative(_Functional):
+    """The slope towards `azimuth`, in degrees clockwise from north, per unit of distance.
+
+    The default is along x, as on a profile. The model must be differentiable, with no nugget.
+    """
+
+    azimuth: float = 90.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "azimuth", number("azimuth", self.azimuth))
+
+
+@dataclasses.dataclass(frozen=True)
+class CellMean(_Functional):
+    """The mean over a cell about each place. The nugget averages out.
+
+    Args:
+        size: The cell's side, or (dy, dx), in the unit of the coordinates: degrees for longitude and latitude.
+        points: Gauss-Legendre points along each side.
+    """
+
+    size: float | tuple[float, float]
+    points: int = 8
+
+    def __post_init__(self) -> None:
+        sides = tuple(number("size", side, above=0) for side in np.atleast_1d(self.size))
+        if len(sides) not in (1, 2) or count("points", self.points) > 64:
+            raise KrigError(
+                f"CellMean takes one side or (dy, dx), and at most 64 points, but has {self.size!r} and {self.points}."
+            )
+        object.__setattr__(self, "size", sides if len(sides) == 2 else sides[0])
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Combination(_Functional):
+    """`matrix @ field(sites)`: Dermanis's G. Each row is one observation or one prediction.
+
+    Args:
+        matrix: The weights, with a column for each site.
+        sites: A Dataset or DataArray whose coordinates are the sites; a grid counts row by row.
+    """
+
+    matrix: Any
+    sites: Any
+
+    def __post_init__(self) -> None:
+        matrix = np.array(self.matrix.toarray() if hasattr(self.matrix, "toarray") else self.matrix, ndmin=2)
+        if matrix.ndim != 2 or matrix.dtype.kind not in "fiub" or not np.isfinite(matrix).all():
+            raise KrigError(
+                "A Combination's matrix must hold finite numbers, with a row for each combination and a column for each site."
+            )
+        object.__setattr__(self, "matrix", matrix.astype(float))
+
+    def __repr__(self) -> str:
+        return f"Combination({len(self.matrix)} x {self.matrix.shape[1]})"
+
+
+_METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0}
+_MILLIGALS = {
+    "mgal": 1.0,
+    "milligal": 1.0,
+    "gal": 1e3,
+    "ugal": 1e-3,
+    "µgal": 1e-3,
+    "microgal": 1e-3,
+    "ms-2": 1e5,
+    "m/s2": 1e5,
+    "ums-2": 0.1,
+    "um/s2": 0.1,
+}
+_ARCSECONDS = {
+    "arcsec": 1.0,
+    "arcsecond": 1.0,
+    "arc_second": 1.0,
+    "mas": 1e-3,
+    "rad": 648_000 / np.pi,
+    "radian": 648_000 / np.pi,
+    "degree": 3600.0,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Gravity(_Functional):
+    """A functional of the disturbing potential T, at the data's vertical coordinate or else at `height` metres."""
+
+    height: float | None = None
+
+    long_name: ClassVar[str]
+    unit: ClassVar[str]
+    _units: ClassVar[dict[str, float]]  # others that observations may be in
+    _degree_shift: ClassVar[int | None] = None  # Degree n is multiplied by n plus this.
+    _azimuth: ClassVar[float | None] = None  # It is a slope in this direction.
+
+    def __post_init__(self) -> None:
+        if self.height is not None:
+            object.__setattr__(self, "height", number("height", self.height))
+
+
+class GeoidHeight(_Gravity):
+    """`T / gamma`, in m: the geoid height or, above the sphere, the height anomaly."""
+
+    long_name, unit, _units = "geoid height", "m", _METRES
+
+
+class GravityAnomaly(_Gravity):
+    """`-dT/dr - 2 T / r`, in mGal."""
+
+    long_name, unit, _units, _degree_shift = "gravity anomaly", "mGal", _MILLIGALS, -1
+
+
+class GravityDisturbance(_Gravity):
+    """`-dT/dr`, in mGal."""
+
+    long_name, unit, _units, _degree_shift = "gravity disturbance", "mGal", _MILLIGALS, 1
+
+
+class DeflectionNorth(_Gravity):
+    """xi, minus the geoid's slope to the north, in arcseconds."""
+
+    long_name, unit, _units, _azimuth = "north deflection of the vertical", "arcsec", _ARCSECONDS, 0.0
+
+
+class DeflectionEast(_Gravity):
+    """eta, minus the geoid's slope to the east, in arcseconds."""
+
+    long_name, unit, _units, _azimuth = "east deflection of the vertical", "arcsec", _ARCSECONDS, 90.0

@@ -1,0 +1,92 @@
+"""A covariance model of the gravity field on the sphere."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from xkrig.errors import KrigError, choice, count, number
+from xkrig.models.base import Model
+
+GM = 3.986004418e14  # m^3 / s^2. Normal gravity is GM / r^2.
+MILLIGAL = 1e-5
+_LAST_DEGREE = 48_000  # Tscherning and Rapp's terms have then fallen by 1e-8.
+MOST_DEGREES = 100_000
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class DegreeVariances:
+    """The gravity field's variance in each spherical-harmonic degree.
+
+    Args:
+        values: The variances from `first_degree` on: of the gravity anomaly in mGal^2, or of the geoid in m^2.
+        first_degree: The lowest degree, 2 or more. For remove-restore, one above the reference field's last.
+        quantity: "anomaly" or "geoid".
+        radius: Of the sphere on which they hold, in m. Heights count from it.
+    """
+
+    values: Sequence[float]
+    first_degree: int = 2
+    _: dataclasses.KW_ONLY
+    quantity: str = "anomaly"
+    radius: float = 6_371_000.0
+
+    def __post_init__(self) -> None:
+        try:
+            values = np.array(self.values, dtype=float)
+        except (TypeError, ValueError):
+            values = np.empty(0)
+        object.__setattr__(self, "first_degree", count("first_degree", self.first_degree, at_least=2))
+        if (
+            values.ndim != 1
+            or not (np.isfinite(values) & (values >= 0)).all()
+            or not values.any()
+            or values.size + self.first_degree > MOST_DEGREES
+        ):
+            raise KrigError(
+                f"Degree variances must be a list of finite numbers, at least 0 and not all 0, up to degree {MOST_DEGREES:,}."
+            )
+        choice("quantity", self.quantity, ("anomaly", "geoid"))
+        object.__setattr__(self, "values", tuple(values.tolist()))
+        object.__setattr__(self, "radius", number("radius", self.radius, above=0))
+
+    @classmethod
+    def tscherning_rapp(cls, first_degree: int = 2) -> "DegreeVariances":
+        """Tscherning and Rapp's model 4, from `first_degree` on."""
+        first = min(count("first_degree", first_degree, at_least=2), MOST_DEGREES)
+        n = np.arange(first, first + _LAST_DEGREE, dtype=float)
+        return cls(
+            np.where(
+                n == 2, 7.5, 425.28 * (n - 1) / (np.maximum(n - 2, 1) * (n + 24)) * 0.999617 ** (n + 2)
+            ).tolist(),
+            first_degree,
+        )
+
+    @property
+    def degrees(self) -> np.ndarray:
+        """The degree of each value."""
+        return np.arange(len(self.values)) + self.first_degree
+
+    @property
+    def variance(self) -> float:
+        """The sum of the values."""
+        return float(np.sum(self.values))
+
+    def _potential(self) -> np.ndarray:
+        """The degree variances of the disturbing potential, in (m^2 / s^2)^2."""
+        factor = (
+            GM / self.radius**2 if self.quantity == "geoid" else self.radius * MILLIGAL / (self.degrees - 1)
+        )
+        return np.array(self.values) * factor**2
+
+    def to_json(self) -> str:
+        """The model as JSON text, which `from_json` reads."""
+        from xkrig.models import storage
+
+        return storage.dumps(self)
+
+    from_json = staticmethod(Model.from_json)
+
+    def __repr__(self) -> str:
+        unit = "m^2" if self.quantity == "geoid" else "mGal^2"
+        return f"DegreeVariances({self.quantity}, degrees {self.first_degree} to {self.degrees[-1]}, {self.variance:.6g} {unit})"

@@ -1,0 +1,195 @@
+"""Weights that undo the clustering of samples."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree, SphericalVoronoi, Voronoi
+
+from xkrig.data import results
+from xkrig.data.pairing import occupied_sites
+from xkrig.data.rasters import cell_edges
+from xkrig.data.samples import Samples, read_samples
+from xkrig.data.targets import pair_up
+from xkrig.errors import KrigError, choice, number
+
+_PROBES = 1_000_000  # Points that measure the polygons in a domain of cells.
+_ORIGINS = 8  # Shifted grids that cell weights are averaged over.
+
+
+def decluster(
+    da: xr.DataArray, method: str = "voronoi", *, domain: Any = None, size: float | None = None
+) -> xr.DataArray:
+    """Declustering weights on the spatial dimensions. They sum to 1, and are 0 where there is no value.
+
+    Args:
+        da: The samples. Repeats at one place share its weight.
+        method: "voronoi" weighs by the area of the domain that is nearest to each sample; "cell", by one
+            over the number of samples in its cell.
+        domain: For "voronoi": bounds (xmin, ymin, xmax, ymax); a polygon's corners; a grid, where a boolean
+            or NaN-masked DataArray limits the cells; or points that each stand for an equal area. By
+            default, the samples' bounding box, or the whole globe if they are all over it.
+        size: For "cell": the side of the cells. By default, four samples would share one if evenly spread.
+    """
+    choice("method", method, ("voronoi", "cell"))
+    if not isinstance(da, xr.DataArray):
+        raise KrigError("Weights depend on where a variable has values. Select one from the Dataset.")
+    if (domain is not None and method == "cell") or (size is not None and method == "voronoi"):
+        raise KrigError(
+            'domain= belongs to method="voronoi", and size= to method="cell". Leave out the other.'
+        )
+    samples = read_samples(da.compute())
+    sites, occupied = samples.sites, occupied_sites(samples)
+    _, first, place, repeats = np.unique(
+        sites.labels[occupied], return_index=True, return_inverse=True, return_counts=True
+    )
+    if method == "cell":
+        shares = _by_cells(samples, occupied, size)
+    else:
+        shares = (_by_polygons(samples, occupied[first], domain) / repeats)[place]
+    if not shares.sum() > 0:
+        raise KrigError(
+            "The domain has no area. Give domain= as bounds, a polygon or a grid in the samples' coordinates."
+        )
+    weights = np.zeros(samples.size)
+    weights[occupied] = shares / shares.sum()
+    shape = samples.values[0].shape[len(samples.carried) :]
+    variable = xr.Variable(
+        samples.layout.dims,
+        weights.reshape(shape),
+        {"long_name": f"{method} declustering weight", "units": "1"},
+    )
+    return results.at_samples(samples, {"weight": variable}, carried=False)["weight"]
+
+
+def _by_cells(samples: Samples, occupied: np.ndarray, size: float | None) -> np.ndarray:
+    sites = samples.sites
+    points = sites.frame @ sites.points[:, occupied]
+    spans = np.sort(np.ptp(points, axis=1))[-sites.space.axes :]
+    spans = spans[spans > sites.grain]
+    side = (
+        (4 * np.prod(spans) / occupied.size) ** (1 / max(spans.size, 1))
+        if size is None
+        else number("size", size, above=0)
+    )
+    total = np.zeros(occupied.size)
+    for origin in (np.arange(_ORIGINS)[:, None] * [1, 3, 5] + 0.5) % _ORIGINS / _ORIGINS:
+        cells = np.floor((points.T - points.min(axis=1)) / side + origin)
+        _, cell, counts = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
+        total += 1 / counts[cell.ravel()] / counts.size
+    return total
+
+
+def _by_polygons(samples: Samples, places: np.ndarray, domain: Any) -> np.ndarray:
+    sites, space = samples.sites, samples.layout.space
+    points = sites.points[:, places]
+    if isinstance(domain, xr.DataArray | xr.Dataset):
+        probes, areas = _probes(samples, domain)
+        return np.bincount(KDTree(points.T).query(probes.T)[1], areas, places.size)
+    if space.axes == 3:
+        raise KrigError('In 3-D, give the domain as a grid with levels, or use method="cell".')
+    if places.size == 1:
+        return np.ones(1)
+    if space.axes == 1:
+        low, high = sites.box[:, 0] if domain is None else (number("domain", edge) for edge in domain)
+        order = np.argsort(points[0])
+        edges = np.concatenate([[low], (points[0, order][1:] + points[0, order][:-1]) / 2, [high]]).clip(
+            low, high
+        )
+        return np.diff(edges)[np.argsort(order)]
+    if space.geographic and domain is None and sites.tilts[2] > 80:
+        return SphericalVoronoi(
+            (points / np.linalg.norm(points, axis=0)).T, threshold=1e-12
+        ).calculate_areas()
+
+    def flat(points: np.ndarray) -> np.ndarray:
+        if not space.geographic:
+            return points[:2].T - sites.box[0, :2]
+        level = sites.frame @ (points / np.linalg.norm(points, axis=0))
+        return (level[:2] * np.sqrt(2 / (1 + level[2]))).T  # Lambert's equal-area projection.
+
+    if domain is None:
+        x, y = flat(points).T
+        return _clipped_areas(flat(points), _corners([x.min(), y.min(), x.max(), y.max()]))
+    corners = _corners(domain)
+    if space.geographic:  # Sides along meridians and parallels are curved on the map.
+        corners = np.linspace(corners, np.roll(corners, -1, axis=0), 16, endpoint=False, axis=1).reshape(
+            -1, 2
+        )
+    return _clipped_areas(flat(points), flat(space.points(*corners.T)))
+
+
+def _corners(domain: Any) -> np.ndarray:
+    try:
+        corners = np.array(domain.exterior.coords if hasattr(domain, "exterior") else domain, float)
+    except (TypeError, ValueError):
+        corners = np.empty(0)
+    if corners.shape == (4,):
+        corners = corners[[[0, 1], [2, 1], [2, 3], [0, 3]]]
+    if (
+        corners.ndim != 2
+        or corners.shape[1] != 2
+        or len(corners) < 3
+        or not np.isfinite(corners).all()
+        or len(getattr(domain, "interiors", ()))
+    ):
+        raise KrigError(
+            "domain must be bounds (xmin, ymin, xmax, ymax), the (x, y) corners of one polygon with no holes, or a grid."
+        )
+    return corners
+
+
+def _clipped_areas(points: np.ndarray, domain: np.ndarray) -> np.ndarray:
+    """Each Voronoi cell's area: the domain, cut along the bisector to each neighbour."""
+    far = 10 * np.abs(np.vstack([points, domain])).max() * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+    neighbours: list[list[int]] = [[] for _ in points]
+    for one, other in Voronoi(np.vstack([points, far])).ridge_points:
+        if max(one, other) < len(points):
+            neighbours[one].append(other)
+            neighbours[other].append(one)
+    areas = np.zeros(len(points))
+    for site, others in enumerate(neighbours):
+        polygon = (domain - points[site]).tolist()
+        for dx, dy in (points[others] - points[site]).tolist():
+            beyond, cut = [x * dx + y * dy - (dx * dx + dy * dy) / 2 for x, y in polygon], []
+            for corner, (here, past) in enumerate(zip(polygon, beyond, strict=True)):
+                before, earlier = polygon[corner - 1], beyond[corner - 1]
+                if (past > 0) != (earlier > 0):
+                    cut.append(
+                        [a + (b - a) * earlier / (earlier - past) for a, b in zip(before, here, strict=True)]
+                    )
+                cut += [here] * (past <= 0)
+            polygon = cut
+        areas[site] = (
+            abs(sum(polygon[i - 1][0] * y - polygon[i - 1][1] * x for i, (x, y) in enumerate(polygon))) / 2
+        )
+    return areas
+
+
+def _probes(samples: Samples, domain: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Points that fill a domain of cells or of points, and the area that each stands for."""
+    _, own, target = pair_up(samples.fields[0], domain)
+    layout, inside = target.layout, np.ones(tuple(target.sizes.values()), bool)
+    if isinstance(domain, xr.DataArray):
+        values = domain.variable if domain.dtype == bool else domain.variable.notnull()
+        inside = values.any(set(values.dims) - set(layout.dims)).transpose(*layout.dims).values
+    places, areas = (
+        [np.broadcast_to(axis.values, inside.shape)[inside] for axis in layout.coordinates(target.source)],
+        np.ones(inside.sum()),
+    )
+    if layout.rectilinear and inside.any():
+        parts = int(np.clip((_PROBES / inside.sum()) ** (1 / len(places)), 1, 200))
+        shares = np.meshgrid(*[(np.arange(parts) + 0.5) / parts] * len(places))
+        edges = [
+            cell_edges(target.source, layout, position)[cells]
+            for position, cells in enumerate(np.nonzero(inside)[::-1])
+        ]
+        places = [
+            (own_[:, :1] + np.diff(own_) * share.ravel()).ravel()
+            for own_, share in zip(edges, shares, strict=True)
+        ]
+        areas = np.repeat(np.abs(np.prod([np.diff(own_)[:, 0] for own_ in edges], axis=0)), shares[0].size)
+        areas = areas * np.cos(np.radians(places[1])) if layout.space.geographic else areas
+    probes = own.space.points(*places, source=layout.space)
+    known = np.isfinite(probes).all(axis=0)
+    return probes[:, known], areas[known]

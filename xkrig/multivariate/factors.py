@@ -1,0 +1,218 @@
+"""Minimum/maximum autocorrelation factors: one generalised eigenproblem."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy import linalg
+
+from xkrig.data import results
+from xkrig.data.binning import Binning, read_directions
+from xkrig.data.coordinates import prepared
+from xkrig.data.pairing import Request, pair_sums, run
+from xkrig.data.samples import Samples, read_samples
+from xkrig.data.values import companion
+from xkrig.errors import KrigError, number, warn
+from xkrig.kernels.shifts import in_cones, shift_lags
+from xkrig.multivariate.transform import Transform, without_factors
+
+_FEW_PAIRS = 30
+_COLLINEAR = 1e-10
+
+
+def maf(
+    ds: xr.Dataset,
+    variables: Sequence[Hashable] | None = None,
+    *,
+    lag: float,
+    lag_tolerance: float | None = None,
+    direction: float | tuple[float, float] | None = None,
+    weights: Any = None,
+) -> xr.Dataset:
+    """Add the factors `maf_1` to `maf_n`, most continuous first, and the transform that made them.
+
+    The factors have variance 1, and are uncorrelated at lag 0 and at `lag`. Each has the sign that makes
+    its strongest correlation with a variable positive. They are NaN wherever a variable is missing.
+
+    Args:
+        ds: Points or a raster. The slices of other dimensions are pooled.
+        variables: By default, all that are numeric and spatial.
+        lag: The distance at which autocorrelation is measured; in metres for longitude and latitude.
+        lag_tolerance: Its half-width. By default a quarter of the lag, or half a raster's cell.
+        direction: An azimuth, or (azimuth, dip), to use pairs within 22.5 degrees of.
+        weights: Declustering weights for the means and the covariance: an array or a name.
+    """
+    if not isinstance(ds, xr.Dataset):
+        raise KrigError("MAF needs a Dataset with a variable for each band. Use da.to_dataset('band') first.")
+    ds = without_factors(prepared(ds))
+    samples = read_samples(
+        ds.set_coords(weights) if isinstance(weights, str) and weights in ds else ds, variables
+    )
+    size, lag = len(samples.values), number("lag", lag, above=0)
+    half = (
+        _default_tolerance(samples, lag)
+        if lag_tolerance is None
+        else number("lag_tolerance", lag_tolerance, above=0)
+    )
+    complete = functools.reduce(lambda a, b: a & b, (np.isfinite(values) for values in samples.values))
+    if not samples.lazy:
+        samples.check(samples.load())
+    samples = dataclasses.replace(samples, values=tuple(values.where(complete) for values in samples.values))
+    share = complete * 1.0
+    if weights is not None:
+        share = (
+            share
+            * companion(
+                ds[weights] if isinstance(weights, str) and weights in ds else weights,
+                "weights",
+                samples.fields[0],
+                samples.layout.dims,
+            )
+        ).where(complete, 0)
+    means, covariance = _moments(samples, share)
+
+    directions = np.empty((0, 2)) if direction is None else read_directions([direction], samples.layout.space)
+    gamma, pairs = _variogram_matrix(
+        samples, Binning(np.array([lag - half]), np.array([lag + half]), directions)
+    )
+    unit = samples.layout.space.unit
+    found = f"{pairs:,} pair(s) of complete samples lie between {max(lag - half, 0):g} and {lag + half:g}{' ' + unit if unit else ''} apart"
+    if pairs <= size:
+        raise KrigError(f"Only {found}, too few for {size} variables. Change lag, or raise lag_tolerance.")
+    if pairs < _FEW_PAIRS:
+        warn(f"Only {found}, so the factors are uncertain. Raise lag_tolerance.")
+
+    deviations = np.sqrt(np.diag(covariance))
+    scale = np.outer(deviations, deviations)
+    roughness, loadings = linalg.eigh(gamma / scale, covariance / scale)
+    correlations = (covariance / scale) @ loadings
+    # Rounded, so that round-off cannot decide between two equally strong correlations.
+    loadings *= np.sign(correlations[np.abs(correlations).round(9).argmax(axis=0), np.arange(size)])
+    about = [
+        results.inherited(field.attrs, name)
+        for field, name in zip(samples.fields, samples.names, strict=True)
+    ]
+    transform = Transform(samples.names, means, loadings / deviations[:, None], about)
+    factors = {
+        name: xr.Variable(
+            samples.dims, values.data, {"long_name": f"MAF factor {name[4:]}", "units": "1"}
+        ).transpose(*samples.fields[0].dims)
+        for name, values in zip(transform.factors, transform.forward(samples.values), strict=True)
+    }
+    settings = {"lag": lag, "lag_tolerance": half, "pairs": pairs} | (
+        {} if direction is None else {"direction": directions[0]}
+    )
+    result = ds.assign(factors).assign(transform.stored(1 - roughness, settings).variables)
+    results.point_to_crs(result, transform.factors)
+    return result
+
+
+def _default_tolerance(samples: Samples, lag: float) -> float:
+    layout = samples.layout
+    axes = (
+        [np.ravel(axis.values).astype(float) for axis in layout.coordinates(samples.fields[0])[:2]]
+        if layout.rectilinear
+        else []
+    )
+    if len(axes) < 2 or min(axis.size for axis in axes) < 2:
+        return lag / 4
+    steps = [float(np.median(np.abs(np.diff(axis)))) for axis in axes]
+    return float(np.radians(steps[1]) * 6_371_000 if layout.space.geographic else min(steps)) / 2
+
+
+def _moments(samples: Samples, share: xr.Variable) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted means and covariance; with equal weights the divisor is n - 1."""
+    names, weights = samples.names, share.transpose(*samples.dims).data
+    sums = [(weights * values.fillna(0).data).sum() for values in samples.values]
+    total, squares, least, used, *sums = dask.compute(
+        weights.sum(), (weights**2).sum(), weights.min(), (weights > 0).sum(), *sums
+    )
+    if not (np.isfinite(total) and least >= 0):
+        raise KrigError(
+            "weights must be finite and at least 0 wherever all variables are known. Use .krig.decluster()."
+        )
+    if used <= len(names):
+        raise KrigError(
+            f"Only {used} sample(s) have all of {names}, too few for MAF. Leave out the sparse variables, or use .krig.cokrige()."
+        )
+    means = np.array(sums) / total
+    centred = [(values - mean).fillna(0).data for values, mean in zip(samples.values, means, strict=True)]
+    (products,) = dask.compute(
+        [
+            [(weights * a * b).sum() for b in centred[: row + 1]] + [0.0] * (len(names) - row - 1)
+            for row, a in enumerate(centred)
+        ]
+    )
+    covariance = (np.array(products) + np.tril(products, -1).T) / (total - squares / total)
+    deviations = np.sqrt(np.diag(covariance))
+    if constant := [
+        name for name, flat in zip(names, deviations <= 1e-13 * np.abs(means), strict=True) if flat
+    ]:
+        raise KrigError(f"{constant} are constant, so they have no factor. Leave them out of variables=.")
+    strengths, axes = np.linalg.eigh(covariance / np.outer(deviations, deviations))
+    if strengths[0] < _COLLINEAR:
+        tied = [name for name, part in zip(names, axes[:, 0], strict=True) if abs(part) > 1e-4]
+        raise KrigError(
+            f"{tied} are collinear: one is a linear mix of the others. Leave one out of variables=."
+        )
+    return means, covariance
+
+
+def _variogram_matrix(samples: Samples, binning: Binning) -> tuple[np.ndarray, int]:
+    size, steps = len(samples.values), samples.steps
+    if steps is None:
+        couples = tuple((a, b) for a in range(size) for b in range(a + 1))
+        sums = pair_sums(samples, binning, Request(couples), np.flatnonzero(samples.sites.placed))[0][
+            :, 0, 0, 0
+        ]
+        products, pairs = np.zeros((size, size)), sums[0, 0]
+        products[np.tril_indices(size)] = sums[:, 3]
+        products += np.tril(products, -1).T
+    else:
+        shape = samples.values[0].shape[len(samples.carried) :]
+        bins = binning.for_kernels(None, 1e-9 * min(np.abs(steps)))
+        reach = tuple(
+            int(min(bins.upper[0] / abs(step), length - 1)) for step, length in zip(steps, shape, strict=True)
+        )
+        lags = shift_lags(steps, reach)
+        lags = lags[:, : lags.shape[1] // 2]
+        distances = np.linalg.norm(lags, axis=0)
+        chosen = np.flatnonzero(
+            in_cones(lags, bins)[0] & (distances > bins.lower[0]) & (distances <= bins.upper[0])
+        )
+        starts = np.transpose(np.unravel_index(chosen, [2 * cells + 1 for cells in reach]))
+        stack = da.stack(
+            [
+                values.data if values.chunks else da.from_array(values.data, 512, name=False)
+                for values in samples.values
+            ]
+        ).rechunk({0: -1})
+        margins = dict(enumerate((0,) * (stack.ndim - len(reach)) + reach))
+        blocks = da.overlap.overlap(stack, margins, boundary=np.nan).to_delayed().ravel()
+        found = run(samples, [dask.delayed(_shifted_products)(block, reach, starts) for block in blocks])
+        products, pairs = sum(part[0] for part in found), sum(part[1] for part in found)
+    return products / (2 * max(pairs, 1)), int(pairs)
+
+
+def _shifted_products(
+    block: np.ndarray, reach: tuple[int, ...], starts: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """Sums over the pairs whose tails are in a block, which has margins of `reach` cells."""
+    lengths = np.subtract(block.shape[-len(reach) :], 2 * np.array(reach))
+
+    def window(start: Any) -> np.ndarray:
+        return block[
+            ..., *(slice(first, first + length) for first, length in zip(start, lengths, strict=True))
+        ]
+
+    products, pairs = np.zeros((len(block),) * 2), 0
+    for start in starts:
+        changes = (window(start) - window(reach)).reshape(len(block), -1)
+        changes = changes[:, ~np.isnan(changes[0])]
+        products, pairs = products + np.einsum("an,bn->ab", changes, changes), pairs + changes.shape[1]
+    return products, pairs

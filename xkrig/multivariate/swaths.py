@@ -1,0 +1,113 @@
+"""Means of a result and of its samples in parallel strips, to show local bias."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xkrig.data.binning import read_edges
+from xkrig.data.crs import Labelled
+from xkrig.data.samples import Samples, read_samples
+from xkrig.data.targets import pair_up
+from xkrig.data.values import companion, field_names
+from xkrig.errors import KrigError, choice
+
+
+def swath(
+    result: Labelled, samples: Labelled, *, along: str = "x", bins: int | ArrayLike = 10, weights: Any = None
+) -> xr.Dataset:
+    """The mean `estimate` and mean `observed` value in strips, with their numbers of `cells` and `samples`.
+
+    Args:
+        result: A prediction.
+        samples: What it came from. A Dataset adds the dimension `quantity`.
+        along: "x", "y", "vertical", or that coordinate's name in the result. Strips lie across it.
+        bins: A count, or edges. Strips are (lower, upper], and the first includes its lower edge.
+        weights: Declustering weights of the samples. Slices of other dimensions are pooled.
+    """
+    result, layout, theirs = pair_up(result, samples)
+    axes = dict(zip(("x", "y", "vertical"), range(len(layout.names)), strict=False)) | {
+        str(n): i for i, n in enumerate(layout.names)
+    }
+    axis = axes[choice("along", along, axes)]
+    several = isinstance(theirs.source, xr.Dataset)
+    given = (
+        list(theirs.source.data_vars)
+        if several
+        else ["estimate" if theirs.source.name is None else theirs.source.name]
+    )
+    names = (
+        [name for name in field_names(result, layout) if name in given]
+        if isinstance(result, xr.Dataset)
+        else [result.name if several else given[0]]
+    )
+    if not names or names[0] not in given:
+        raise KrigError(f"The result has none of the samples' variables, {given}. Give both the same names.")
+
+    def read(obj: Labelled, name: Any, own: Any) -> Samples:
+        return read_samples(obj, [name] if isinstance(obj, xr.Dataset) else None, layout=own)
+
+    edges, rows = None, []
+    for name in names:
+        estimates, observed = read(result, name, layout), read(theirs.source, name, theirs.layout)
+        here, there = estimates.coordinates[axis].values, [axis_.values for axis_ in observed.coordinates]
+        there = (
+            there[2]
+            if axis == 2
+            else theirs.layout.space.convert(there[0], there[min(1, len(there) - 1)], layout.space)[axis]
+        )
+        if layout.space.geographic and axis == 0:
+            there = there - 360 * np.round((there - (np.nanmin(here) + np.nanmax(here)) / 2) / 360)
+        if edges is None:
+            edges = read_edges(
+                bins, max(np.nanmax(here), np.nanmax(there)), min(np.nanmin(here), np.nanmin(there))
+            )
+        source = (
+            theirs.source[weights]
+            if isinstance(weights, str) and weights in getattr(theirs.source, "data_vars", ())
+            else weights
+        )
+        shares = observed.conform(
+            companion(1.0 if source is None else source, "weights", observed.fields[0], theirs.layout.dims)
+        )
+        rows.append([*_means(estimates, here, edges, 1.0), *_means(observed, there, edges, shares.data)])
+    assert edges is not None
+    estimate, cells, mean, counts = np.moveaxis(np.array(rows), 1, 0)
+    about = {key: value for key, value in result[layout.names[axis]].attrs.items() if key == "units"}
+    units = {} if several else {key: value for key, value in theirs.source.attrs.items() if key == "units"}
+    dims = ("quantity", "swath")
+    found = xr.Dataset(
+        {
+            "estimate": (dims, estimate, {"long_name": "mean estimate"} | units),
+            "observed": (dims, mean, {"long_name": "mean of the samples"} | units),
+            "cells": (dims, cells.astype(int), {"long_name": "number of estimates"}),
+            "samples": (dims, counts.astype(int), {"long_name": "number of samples"}),
+        },
+        coords={
+            "quantity": [str(name) for name in names],
+            "swath": ("swath", (edges[1:] + edges[:-1]) / 2, {"long_name": str(layout.names[axis])} | about),
+            "swath_lower": ("swath", edges[:-1], about),
+            "swath_upper": ("swath", edges[1:], about),
+        },
+        attrs={"xkrig_kind": "swath"},
+    )
+    return found if several else found.isel(quantity=0)
+
+
+def _means(
+    samples: Samples, places: np.ndarray, edges: np.ndarray, weights: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    strips = np.where(places == edges[0], 1, np.searchsorted(edges, places))
+    values = da.asarray(samples.values[0].data)
+    strips, weights = (
+        da.broadcast_to(da.asarray(array), values.shape).rechunk(values.chunks) for array in (strips, weights)
+    )
+    known = da.isfinite(values + weights)
+    parts = (da.where(known, weights * values, 0), da.where(known, weights, 0), known * 1.0)
+    total, weight, count = da.compute(
+        *(da.histogram(strips, np.arange(edges.size) + 0.5, weights=part)[0] for part in parts)
+    )
+    with np.errstate(invalid="ignore"):
+        return total / weight, count

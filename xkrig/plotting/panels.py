@@ -1,0 +1,50 @@
+"""What all pictures share: their panels and their labels."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+
+from xkrig.errors import KrigError
+
+
+def panels(
+    ax: Any, rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.4), **options: Any
+) -> tuple[Any, np.ndarray]:
+    """A figure and its axes (row, column): new ones of `size` inches each, or those given."""
+    if ax is None:
+        return plt.subplots(
+            rows,
+            columns,
+            figsize=(size[0] * columns, size[1] * rows),
+            squeeze=False,
+            layout="constrained",
+            **options,
+        )
+    axes = np.array(ax, dtype=object).ravel()
+    if axes.size != rows * columns:
+        raise KrigError(
+            f"This picture has {rows * columns} panels, and ax has {axes.size}. Give that many, or draw one DataArray."
+        )
+    return axes[0].figure, axes.reshape(rows, columns)
+
+
+def label(variable: xr.DataArray, text: str | None = None) -> str:
+    """A name with its unit."""
+    unit = str(variable.attrs.get("units", "1")).replace("degrees_east", "°E").replace("degrees_north", "°N")
+    unit = f"{unit[1:-3]}²" if unit.endswith(")^2") and unit[1:-3].isalpha() else unit.replace("^2", "²")
+    return (text or str(variable.attrs.get("long_name", variable.name))) + (
+        "" if unit == "1" else f" [{unit}]"
+    )
+
+
+def one_slice(obj: Any, dims: tuple[Hashable, ...], own: tuple[Hashable, ...]) -> Any:
+    """The object without those of `dims` that are not its `own`, if they have length 1."""
+    extra = [dim for dim in dims if dim not in own]
+    if long := [dim for dim in extra if obj.sizes[dim] > 1]:
+        raise KrigError(
+            f"A picture shows one slice, and this has {long}. Select one, as with .isel({long[0]}=0)."
+        )
+    return obj.isel(dict.fromkeys(extra, 0))

@@ -1,0 +1,187 @@
+"""Pictures of variograms and their kin."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xkrig.errors import KrigError
+from xkrig.models.base import Model
+from xkrig.plotting.panels import label, one_slice, panels
+
+
+def curves(vario: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
+    """Values by lag and direction, with any model. Several variables make a matrix of panels."""
+    several = "first" in vario.dims and "second" in vario.dims
+    name = kind or ("gamma" if "gamma" in vario else "correlation" if several else "covariance")
+    vario = one_slice(
+        vario, vario[name].dims, ("first", "second", "direction", "lag") if several else ("direction", "lag")
+    )
+    if not several or vario.sizes["first"] * vario.sizes["second"] == 1:
+        vario = vario.squeeze([dim for dim in ("first", "second") if dim in vario.dims])
+        if ax is None:
+            figure, axes = panels(None, 2, 1, (6.4, 2.5), sharex=True, height_ratios=[4, 1])
+            _pair_counts(axes[1, 0], vario)
+        else:
+            figure, axes = panels(ax)
+        _curve(axes[0, 0], vario, name, model)
+        axes[0, 0].set(ylabel=label(vario[name]), title=vario.attrs.get("variable", ""))
+        axes[-1, 0].set_xlabel(label(vario["distance"], "distance"))
+    else:
+        figure, axes = panels(
+            ax,
+            vario.sizes["first"],
+            vario.sizes["second"],
+            (3.1, 2.3),
+            sharex=True,
+            sharey=name == "correlation",
+        )
+        for (row, column), own in np.ndenumerate(axes):
+            part = vario.isel(first=row, second=column)
+            _curve(own, part, name, model)
+            own.set_title(
+                " × ".join(dict.fromkeys([part["first"].item(), part["second"].item()])), fontsize="medium"
+            )
+            own.set(
+                xlabel=label(vario["distance"], "distance") * (row == len(axes) - 1),
+                ylabel=label(vario[name]) * (column == 0),
+            )
+    if "direction" in vario.coords:
+        axes[0, 0].legend(
+            title="azimuth" + ", dip" * ("dip" in vario.coords), fontsize="small", frameon=False
+        )
+    return figure
+
+
+def _directions(vario: xr.Dataset) -> list[xr.Dataset]:
+    return (
+        [vario.isel(direction=position) for position in range(vario.sizes["direction"])]
+        if "direction" in vario.dims
+        else [vario]
+    )
+
+
+def _curve(ax: Any, vario: xr.Dataset, name: str, model: Any) -> None:
+    lags = np.linspace(1e-6, 1, 300) * float(vario["lag_upper"].max())
+    for position, part in enumerate(_directions(vario)):
+        heading = {
+            key: float(part[own])
+            for key, own in (("azimuth", "direction"), ("dip", "dip"))
+            if own in part.coords
+        }
+        style = "o" if model is not None else "o-"
+        ax.plot(
+            part["distance"],
+            part[name],
+            style,
+            color=f"C{position}",
+            markersize=4,
+            linewidth=0.8,
+            label=", ".join(f"{angle:g}°" for angle in heading.values()),
+        )
+        if model is not None:
+            ax.plot(lags, _modelled(model, part, name, lags, heading), color=f"C{position}", linewidth=1.3)
+    ax.axhline(0, color="0.5", linewidth=0.6)
+    ax.set_xlim(left=0)
+
+
+def _modelled(
+    model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, heading: dict[str, float]
+) -> np.ndarray:
+    from xkrig.models import units
+
+    parts = model.structures if isinstance(model, Model) else [part for part, _ in model.structures]
+    lags = lags / units.factor(
+        next((part.unit for part in parts if getattr(part, "unit", None)), None),
+        vario.attrs.get("distance_unit") or None,
+    )
+    values = model(lags, **heading) if name == "gamma" else model.covariance(lags, **heading)
+    if isinstance(model, Model):
+        if vario.attrs.get("estimator") == "madogram":
+            return np.sqrt(values / np.pi)
+        return values / model.sill if name == "correlation" else values
+    if "first" not in vario.coords:
+        raise KrigError("A Coregionalization goes over cross variograms. For one variable, pass model[name].")
+    a, b = (model.variables.index(vario[dim].item()) for dim in ("first", "second"))
+    return values[:, a, b] / (
+        np.sqrt(model.covariance(0)[a, a] * model.covariance(0)[b, b]) if name == "correlation" else 1
+    )
+
+
+def _pair_counts(ax: Any, vario: xr.Dataset) -> None:
+    parts, span = _directions(vario), 0.8 * (vario["lag_upper"] - vario["lag_lower"])
+    for position, part in enumerate(parts):
+        ax.bar(
+            part["lag"] + span * ((position + 0.5) / len(parts) - 0.5),
+            part["pairs"],
+            span / len(parts),
+            color=f"C{position}",
+        )
+    ax.set_ylabel("pairs")
+
+
+def surface(vario: xr.Dataset, *, ax: Any, **_: Any) -> Any:
+    """The variogram over direction and lag."""
+    if vario.sizes.get("direction", 0) < 2:
+        raise KrigError(
+            "A surface needs several directions. Compute the variogram with directions=range(0, 180, 15)."
+        )
+    gamma = (
+        one_slice(vario["gamma"], vario["gamma"].dims, ("direction", "lag"))
+        .sortby("direction")
+        .transpose("direction", "lag")
+    )
+    figure, axes = panels(ax)
+    mesh = axes[0, 0].pcolormesh(gamma["lag"], gamma["direction"], gamma, shading="nearest")
+    figure.colorbar(mesh, ax=axes[0, 0], label=label(gamma))
+    axes[0, 0].set(
+        xlabel=label(gamma["lag"], "distance"),
+        ylabel="azimuth [° clockwise from north]",
+        title=vario.attrs.get("variable", ""),
+    )
+    return figure
+
+
+def cloud(pairs: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
+    """Each pair's difference against its distance."""
+    values = pairs["root_difference" if kind else "gamma"]
+    figure, axes = panels(ax)
+    axes[0, 0].scatter(
+        pairs["distance"],
+        values,
+        s=5,
+        alpha=float(np.clip(3000 / max(values.size, 1), 0.1, 0.8)),
+        linewidths=0,
+        rasterized=True,
+    )
+    if model is not None and not kind:
+        lags = np.linspace(1e-6, 1, 300) * float(pairs["distance"].max())
+        axes[0, 0].plot(lags, _modelled(model, pairs, "gamma", lags, {}), color="C1")
+    axes[0, 0].set(
+        xlabel=label(pairs["distance"]),
+        ylabel=label(values),
+        title=pairs.attrs.get("variable", ""),
+        xlim=(0, None),
+        ylim=(0, None),
+    )
+    return figure
+
+
+def lag_map(vario: xr.Dataset, *, ax: Any, **_: Any) -> Any:
+    """The variogram over the lag vector."""
+    figure, axes = panels(ax, size=(5.8, 4.8))
+    mesh = axes[0, 0].pcolormesh(
+        vario["lag_x"],
+        vario["lag_y"],
+        vario["gamma"].transpose("lag_y", "lag_x"),
+        shading="nearest",
+        rasterized=True,
+    )
+    figure.colorbar(mesh, ax=axes[0, 0], label=label(vario["gamma"]))
+    axes[0, 0].set(
+        xlabel=label(vario["lag_x"]),
+        ylabel=label(vario["lag_y"]),
+        aspect="equal",
+        title=vario.attrs.get("variable", ""),
+    )
+    return figure
