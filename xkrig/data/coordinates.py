@@ -187,6 +187,16 @@ def _space(axes: list[xr.Variable], kind: str | None, crs: pyproj.CRS | None, su
     return Space(crs, geographic, None if geographic else unit, len(axes), vertical_unit, downward)
 
 
+def degrees_of(obj: Labelled) -> Layout | None:
+    """An object's longitude and latitude, whether or not they are its x and y."""
+    found = _match(obj, "geographic")
+    if any(len(names) != 1 for names in found):
+        return None
+    names, variables = (found[0][0], found[1][0]), variables_of(obj)
+    dims = tuple(dict.fromkeys(dim for name in names[::-1] for dim in variables[name].dims))
+    return Layout(names, dims, Space(mappings.wgs84(), True, None, 2), None, False)
+
+
 def prepared(obj: Any, subject: str = "The data") -> Any:
     """The object with its coordinates and grid mapping among its coords, so that its variables keep them."""
     if not isinstance(obj, xr.DataArray | xr.Dataset):

@@ -11,6 +11,7 @@ import pyproj
 import xarray as xr
 
 from xkrig.errors import KrigError
+from xkrig.models import units
 
 Labelled = xr.DataArray | xr.Dataset
 DEFAULT_NAME = "spatial_ref"
@@ -105,7 +106,7 @@ def _from_cf(attributes: str) -> pyproj.CRS:
     return pyproj.CRS.from_wkt(pyproj.CRS.from_cf(json.loads(attributes)).to_wkt())
 
 
-def mapping_variable(crs: pyproj.CRS, own: xr.Variable | None = None) -> xr.Variable:
+def mapping_variable(crs: pyproj.CRS, own: xr.Variable | None = None, axis_unit: str | None = None) -> xr.Variable:
     """A scalar that describes `crs`: from the object's `own` mapping, if it has one, and with WKT."""
     if own is None:
         attributes = dict(_to_cf(crs.to_wkt()))
@@ -114,7 +115,15 @@ def mapping_variable(crs: pyproj.CRS, own: xr.Variable | None = None) -> xr.Vari
             key: value for key, value in own.attrs.items() if key != "GeoTransform" and key[0] != "_"
         }
         attributes.setdefault("crs_wkt", crs.to_wkt())
-    return xr.Variable((), np.int32(0), attributes)
+    length = units.metres(axis_unit)
+    if length and crs.is_projected and abs(length / crs.axis_info[0].unit_conversion_factor - 1) > 1e-5:
+        # GDAL takes the axes to be in the WKT's unit. It reads this attribute first, and pyproj the other.
+        plain = horizontal(crs).to_json_dict()
+        plain.pop("id", None)
+        for axis in plain["coordinate_system"]["axis"]:
+            axis["unit"] = {"type": "LinearUnit", "name": axis_unit, "conversion_factor": length}
+        attributes["spatial_ref"] = pyproj.CRS(plain).to_wkt()
+    return xr.Variable((), np.int32(0), {"long_name": "coordinate reference system"} | attributes)
 
 
 @functools.lru_cache(maxsize=32)

@@ -112,7 +112,7 @@ def grid(
             if crs is not None or like is None or layout is None
             else mappings.own_mapping(like, layout.mapping, space.crs)
         )
-        coordinates[mappings.DEFAULT_NAME] = mappings.mapping_variable(space.crs, own)
+        coordinates[mappings.DEFAULT_NAME] = mappings.mapping_variable(space.crs, own, space.axis_unit)
     return xr.Dataset(coords=coordinates)
 
 

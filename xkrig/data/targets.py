@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xkrig.data.coordinates import CHOSEN, Layout, find_layout, prepared
+from xkrig.data.coordinates import CHOSEN, Layout, degrees_of, find_layout, prepared
 from xkrig.data.crs import Labelled, variables_of
 from xkrig.data.space import Space, check_degrees, looks_like_degrees
 from xkrig.data.values import cleaned
@@ -83,6 +83,9 @@ def pair_up(obj: Any, target: Any, *, any_axes: bool = False) -> tuple[Labelled,
         ours = _sharing(ours, here, theirs.space, there, "samples")
     elif theirs.space.crs is None and ours.space.crs is not None:
         theirs = _sharing(theirs, there, ours.space, here, "target")
+    if ours.space.crs != theirs.space.crs:
+        _check_mapping(obj, ours, here, "samples")
+        _check_mapping(target, theirs, there, "target")
     if there is not None:
         if theirs.space.geographic:
             check_degrees(*there, theirs.names, "The target")
@@ -126,6 +129,24 @@ def _sharing(bare: Layout, own: Any, space: Space, others: Any, side: str) -> La
         bare.space, crs=space.crs, geographic=space.geographic and bare.space.axes > 1, axis_unit=unit
     )
     return dataclasses.replace(bare, space=shared)
+
+
+def _check_mapping(obj: Labelled, layout: Layout, own: Any, side: str) -> None:
+    """Warn where a grid mapping puts the places far from the object's own longitude and latitude."""
+    degrees = degrees_of(obj)
+    if own is None or degrees is None or degrees.names == layout.names[:2] or degrees.dims != layout.dims[-2:]:
+        return
+    stated = outline(obj, degrees)
+    if stated is None or stated[0].shape != own[0].shape or not looks_like_degrees(*stated):
+        return
+    points = degrees.space.points(*stated)
+    gap = np.median(np.linalg.norm(degrees.space.points(*own, source=layout.space) - points, axis=0))
+    if gap > max(0.02 * np.ptp(points, axis=1).max(), 1000):
+        x, y = degrees.names
+        warn(
+            f"The grid mapping of the {side} puts them {gap / 1000:,.0f} km from their own {x!r} and {y!r}. The mapping "
+            f"is used; to use those instead, call .krig.locate(x={x!r}, y={y!r}, crs=4326)."
+        )
 
 
 def _check_swap(samples: tuple[np.ndarray, np.ndarray], target: tuple[np.ndarray, np.ndarray]) -> None:

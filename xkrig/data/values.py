@@ -41,13 +41,15 @@ def cleaned(variable: xr.Variable, name: Hashable) -> xr.Variable:
     )
     limits = _numbers(given) if _numbers(given).size == 2 else np.array([-np.inf, np.inf])
     kinds = {
-        np.asarray(attributes[key]).dtype.kind
+        np.asarray(attributes[key]).dtype
         for key in ("valid_range", "valid_min", "valid_max")
         if key in attributes
     }
     packed = "scale_factor" in encoding or "add_offset" in encoding
-    if packed and (stored.kind == "f" or kinds <= {"i", "u"}):
+    if packed and kinds == {stored}:
         limits = np.sort(limits * scale + offset)
+    elif packed and all(kind.kind in "iu" for kind in kinds):  # It could be meant either way, so both pass.
+        limits = np.sort(np.append(limits, limits * scale + offset))[[0, -1]]
     slack = abs(scale) / 2 if packed and stored.kind in "iu" else 0.0
     unpack = float(attributes.get("scale_factor", 1)), float(attributes.get("add_offset", 0))
 

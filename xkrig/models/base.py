@@ -217,7 +217,8 @@ class Structure(Model):
 
     def __init_subclass__(cls) -> None:
         cls.family = re.sub(r"(?<!^)(?=[A-Z])", "_", cls.__name__).lower()
-        FAMILIES[cls.family] = cls
+        if "shape" in vars(cls):  # Not the bare copy that unpickling a notebook's class starts from.
+            FAMILIES[cls.family] = cls
 
     def __post_init__(self) -> None:
         limits: dict[str, dict[str, float]] = {

@@ -258,6 +258,11 @@ def _check_families(model: Model, dimension: int, description: str, contrasts: b
 
 def _reported(likelihood: Likelihood, fit: Fit, method: str, automatic: bool) -> Model:
     model, unknowns = fit.model, fit.unknowns
+    # On a log scale a nugget only nears 0. A smooth model keeps that trace, which keeps its systems sound.
+    if "nugget" in unknowns.named(list(fit.vector)) and not any(part.differentiable for part in model.structures):
+        bare = Sum(0.0, model.structures)
+        if bare.structures and (objective := likelihood.errors(bare).objective) <= fit.objective:
+            model, fit = bare, fit._replace(objective=objective)
     lengths = np.sqrt(np.diag(fit.information))
     moves, variances = lengths > 1e-7, np.full(lengths.size, np.inf)
     correlations = fit.information[np.ix_(moves, moves)] / np.outer(lengths[moves], lengths[moves])

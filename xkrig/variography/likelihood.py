@@ -79,7 +79,7 @@ def gather(sites: Sites, arrays: Arrays, degree: int, known_mean: bool) -> list[
                 Replicates(
                     sites.points[:, rows].T.copy(),
                     own.noise[0, 0, rows].copy(),
-                    np.hstack([left, drift]),
+                    np.hstack([left, drift]).copy(),
                     left.shape[1],
                 )
             )

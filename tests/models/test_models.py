@@ -1,0 +1,115 @@
+import dataclasses
+import json
+import pickle
+
+import numpy as np
+import pytest
+
+import xkrig
+from tests.support import SHAPES, agree, both, gamma, krige, points, survey
+from xkrig import Coregionalization, Exponential, KrigError, Model, Nugget, Spherical
+from xkrig.models.base import FAMILIES, Structure
+
+
+@pytest.mark.parametrize("family", SHAPES)
+def test_family_follows_its_formula_and_survives_json_and_pickle(family):
+    part = FAMILIES[family](2.0, 30.0, azimuth=25, ratio=0.4)
+    model, lags = Nugget(0.3) + part, np.linspace(0, 200, 41)
+    for azimuth in (25, 70, 115):
+        heading = np.array([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])
+        agree(model(lags, azimuth=azimuth), gamma(model, lags[:, None] * heading, np.zeros((1, 2)))[:, 0], 1e-12)
+    agree(model(lags), model(lags, azimuth=25), 1e-12)
+    for copy in (Model.from_json(model.to_json()), pickle.loads(pickle.dumps(model))):
+        assert copy == model and hash(copy) == hash(model)
+    assert "practical_range" in repr(model) and "<table>" in model._repr_html_()
+    if part.bounded:
+        agree(model.covariance(lags) + model(lags), 2.3)
+        agree(part(part.practical_range), 2.0 if part.compact else 1.9, 1e-8)
+    else:
+        assert model.sill == model.practical_range == np.inf
+        with pytest.raises(KrigError, match="no covariance"):
+            model.covariance(1)
+
+
+def test_sums_flatten_and_are_immutable():
+    model = sum([Nugget(0.1), Spherical(1, 5), Nugget(0.2), Exponential(2, 7)])
+    assert model.nugget == pytest.approx(0.3) and model.sill == pytest.approx(3.3)
+    assert model.structures == (Spherical(1, 5), Exponential(2, 7))
+    assert Nugget(0) + Spherical(1, 5) == Spherical(1, 5) != Exponential(1, 5)
+    assert xkrig.Hirvonen is xkrig.RationalQuadratic
+    for own in (model, model.structures[0]):
+        with pytest.raises(dataclasses.FrozenInstanceError):
+            own.range = 2
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: Spherical(-1, 5),
+        lambda: Spherical(1, 0),
+        lambda: Spherical(1, np.nan),
+        lambda: Spherical(1, "5"),
+        lambda: Spherical(1, 5, ratio=2),
+        lambda: Nugget(-1),
+        lambda: xkrig.Power(1, 1, exponent=2),
+        lambda: xkrig.Matern(1, 1, nu=0),
+        lambda: Spherical(1, 5, unit="km") + Spherical(1, 5),
+        lambda: xkrig.DegreeVariances([1, -1]),
+        lambda: xkrig.DegreeVariances([1], first_degree=1),
+    ],
+)
+def test_invalid_parameters_are_refused(make):
+    with pytest.raises(KrigError):
+        make()
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda c: c.update(format=2), "Upgrade"),
+        (lambda c: c.pop("format"), "format"),
+        (lambda c: c.update(nugget="__import__('os')"), "finite number"),
+        (lambda c: c.update(structures={}), "list"),
+        (lambda c: c["structures"][0].update(family="os.system"), "one of"),
+        (lambda c: c["structures"][0].update(rnage=3), "unknown keys"),
+        (lambda c: c["structures"][0].pop("range"), "lacks"),
+    ],
+)
+def test_json_is_validated(change, cause):
+    content = json.loads((Nugget(1) + Spherical(1, 5)).to_json())
+    change(content)
+    with pytest.raises(KrigError, match=cause):
+        Model.from_json(json.dumps(content))
+
+
+def test_invalid_sill_matrix_is_refused_by_name_in_any_units():
+    for scale in (np.ones(2), np.array([1e-8, 1e8])):
+        with pytest.raises(KrigError, match="structure 2, Spherical.*semidefinite"):
+            sills = np.array([[1, 1.2], [1.2, 1]]) * np.outer(scale, scale)
+            Coregionalization(["a", "b"], [(Nugget(1), np.eye(2)), (Spherical(1, 8), sills)])
+
+
+def test_coregionalization_gives_matrices_and_each_variables_model():
+    model = Coregionalization(["a", "b"], [(Nugget(1), np.eye(2)), (Spherical(1, 8), [[2, 1], [1, 3]])])
+    assert model["b"] == Nugget(1) + Spherical(3, 8)
+    agree(model([0, 9]), [np.zeros((2, 2)), [[3, 1], [1, 4]]])
+    assert Model.from_json(model.to_json()) == pickle.loads(pickle.dumps(model)) == model
+
+
+def test_a_new_family_works_everywhere():
+    class Tanh(Structure):
+        @staticmethod
+        def shape(r, *_):
+            return np.tanh(r)
+
+    SHAPES["tanh"] = lambda r, s: np.tanh(r)
+    try:
+        places, values = survey()
+        samples, model = points(places, values), Nugget(0.2) + Tanh(1, 20)
+        for neighbors in ("all", xkrig.Neighborhood(60, radius=999)):
+            found = samples.krig.predict(points(places + 1), model, neighbors=neighbors)
+            agree(both(found), krige(model, places, values, places + 1))
+        assert Model.from_json(model.to_json()) == model
+        assert "tanh" in samples.krig.variogram().krig.compare_models()["family"]
+    finally:
+        del FAMILIES["tanh"], SHAPES["tanh"]

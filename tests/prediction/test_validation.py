@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import integrate, stats
+
+import xkrig
+from tests.support import agree, both, points, survey
+from xkrig import Exponential, KrigError, KrigWarning, Neighborhood, Nugget
+
+MODEL = Nugget(0.1) + Exponential(0.9, 25)
+OPTIONS = [{}, {"mean": 3.0}, {"drift": "linear"}, {"error_variance": 0.2}, {"filter_nugget": True}, {"biased": True, "mean": 2.0}]
+
+
+@pytest.mark.parametrize("neighbors", ["all", 9, Neighborhood(12, sectors=4), Neighborhood(9, smooth=True)], ids=["all", "nearest", "sectors", "smooth"])
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_leave_one_out_equals_predicting_without_each_sample(options, neighbors):
+    samples = points(*survey(30))
+    found = samples.krig.cross_validate(MODEL, neighbors=neighbors, **options)
+    # A smooth neighbourhood scales its noise by the spacing of all samples, the one left out included.
+    tolerance = 0.02 if getattr(neighbors, "smooth", False) else 1e-9
+    for left in (0, 11, 29):
+        expected = both(samples.drop_isel(point=left).krig.predict(samples[[left]], MODEL, neighbors=neighbors, **options))[:, 0]
+        agree([found.estimate[left], found.variance[left]], expected, tolerance)
+    noise = options.get("error_variance", 0.1 * options.get("filter_nugget", 0))
+    agree(found.zscore, (samples - found.estimate) / np.sqrt(found.variance + noise))
+
+
+@pytest.mark.parametrize("folds", [4, "blocks", "line", np.arange(64) % 3], ids=["number", "blocks", "name", "array"])
+def test_folds_equal_predicting_without_each_fold(folds):
+    places, values = survey(64)
+    stack = np.array([values, np.where(values > 3.8, np.nan, values**2)])
+    samples = points(places, stack, line=np.array(list("abcd")).repeat(16))
+    found = samples.krig.cross_validate(MODEL, folds=folds)
+    assert len(set(np.bincount(found.fold))) <= 2
+    for fold in np.unique(found.fold)[:3]:
+        held = found.fold.values == fold
+        expected = samples[:, ~held].krig.predict(samples[:, held], MODEL)
+        agree(found.estimate[:, held], expected.z.where(samples[:, held].notnull()))
+    if isinstance(folds, str) and folds == "blocks":
+        assert found.x.groupby(found.fold).std().mean() < 10
+
+
+def test_scores_follow_their_definitions():
+    found = points(*survey(20)).krig.cross_validate(MODEL)
+    seen, told, deviation = found.observed.values, found.estimate.values, np.sqrt(found.variance.values)
+    crps = [
+        integrate.quad(lambda t, m=m, s=s: stats.norm.cdf(t, m, s) ** 2, -20, y)[0] + integrate.quad(lambda t, m=m, s=s: stats.norm.sf(t, m, s) ** 2, y, 20)[0]
+        for y, m, s in zip(seen, told, deviation, strict=True)
+    ]
+    expected = {
+        "rmse": np.sqrt(np.mean((seen - told) ** 2)),
+        "mae": np.mean(np.abs(seen - told)),
+        "bias": np.mean(seen - told),
+        "relative_error": np.mean(told / seen - 1),
+        "correlation": np.corrcoef(seen, told)[0, 1],
+        "msse": np.mean(((seen - told) / deviation) ** 2),
+        "coverage": np.mean(np.abs(seen - told) < 1.96 * deviation),
+        "crps": np.mean(crps),
+    }
+    agree([found[name] for name in expected], list(expected.values()), 1e-7)
+
+
+@pytest.mark.parametrize("folds", [None, 3])
+def test_a_repeat_never_predicts_its_twin(folds):
+    places, values = survey(30)
+    samples = points(np.tile(places, (2, 1)), np.tile(values, 2))
+    with pytest.warns(KrigWarning, match="repeat"):
+        found = samples.krig.cross_validate(MODEL, folds=folds)
+    agree(found.estimate, np.tile(points(places, values).krig.cross_validate(MODEL, folds=folds).estimate, 2))
+
+
+def test_rasters_and_datasets_keep_their_shape():
+    grid = xkrig.grid(bounds=(0, 0, 60, 50), spacing=10, crs=32632)
+    ds = xr.Dataset({"a": np.sin(grid.y / 9) + grid.x / 30, "b": grid.y * grid.x / 900})
+    found = ds.krig.cross_validate(MODEL)
+    assert found.residual.dims == ("quantity", "y", "x") and found.rmse.dims == ("quantity",) and found.krig.crs == grid.krig.crs
+    agree(found.sel(quantity="b").estimate, ds.b.krig.cross_validate(MODEL).estimate)
+    for options in ({"folds": 1}, {"folds": 99}, {"folds": "rows"}, {"folds": np.zeros(30)}, {"method": "kmaf"}, {"lag": 3}):
+        with pytest.raises(KrigError):
+            ds.krig.cross_validate(MODEL, **options)

@@ -1,0 +1,150 @@
+"""Slow, obvious versions of what xkrig computes, and seeded data. They use none of its numerics."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import dask
+import numpy as np
+import pyproj
+import pytest
+import xarray as xr
+from scipy import special
+
+SHARED = Path(os.environ.get("XKRIG_SHARED", Path(__file__).parents[2] / "shared"))
+FIXTURES = Path(__file__).parent / "fixtures"
+
+SHAPES = {
+    "spherical": lambda r, s: np.where(r < 1, 1.5 * r - 0.5 * r**3, 1),
+    "pentaspherical": lambda r, s: np.where(r < 1, 15 / 8 * r - 5 / 4 * r**3 + 3 / 8 * r**5, 1),
+    "cubic": lambda r, s: np.where(r < 1, 7 * r**2 - 35 / 4 * r**3 + 7 / 2 * r**5 - 3 / 4 * r**7, 1),
+    "circular": lambda r, s: 1 - 2 / np.pi * (np.arccos(r.clip(0, 1)) - r * np.sqrt((1 - r**2).clip(0))),
+    "bounded_linear": lambda r, s: np.minimum(r, 1),
+    "hole_effect": lambda r, s: 1 - np.sinc(r / np.pi),
+    "exponential": lambda r, s: 1 - np.exp(-r),
+    "gaussian": lambda r, s: 1 - np.exp(-(r**2)),
+    "whittle": lambda r, s: 1 - r * special.kv(1, r),
+    "matern": lambda r, s: 1 - 2 ** (1 - s.nu) / special.gamma(s.nu) * r**s.nu * special.kv(s.nu, r),
+    "rational_quadratic": lambda r, s: r**2 / (1 + r**2),
+    "stable": lambda r, s: 1 - np.exp(-(r**s.exponent)),
+    "power": lambda r, s: r**s.exponent,
+    "linear": lambda r, s: r,
+    "logarithmic": lambda r, s: np.log(1 + r),
+}
+
+
+def shared(name):
+    if not (SHARED / name).exists():
+        pytest.skip(f"needs {name} in the shared data folder (set XKRIG_SHARED)")
+    return SHARED / name
+
+
+def points(places, values=None, name="z", axes=("x", "y", "height"), **coords):
+    """Samples, or a target, from an array (point, axis)."""
+    places = np.asarray(places, float)
+    coords = {key: ("point", own) for key, own in (dict(zip(axes, places.T, strict=False)) | coords).items()}
+    if values is None:
+        obj = xr.Dataset(coords=coords)
+    else:
+        obj = xr.DataArray(values, coords, ("time", "point")[-np.ndim(values) :], name)
+    return obj.krig.locate(vertical=axes[2]) if places.shape[1] == 3 else obj
+
+
+def cells(grid):
+    """A grid's centres (cell, 2), row by row."""
+    x, y = (grid[name].values for name in (("x", "y") if "x" in grid.coords else ("lon", "lat")))
+    return np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
+
+
+def earth_centred(places):
+    height = places[:, 2] if places.shape[1] == 3 else np.zeros(len(places))
+    return np.transpose(pyproj.Transformer.from_crs(4979, 4978, always_xy=True).transform(*places[:, :2].T, height))
+
+
+def rotated(lags, part):
+    """Lags (..., axis) along the major, minor and third axes, each over its ratio, by three turns."""
+    east, north, up = np.moveaxis(np.pad(lags, [(0, 0)] * (lags.ndim - 1) + [(0, 3 - lags.shape[-1])]), -1, 0)
+    azimuth, dip, rake = np.radians([part.azimuth, getattr(part, "dip", 0), getattr(part, "rake", 0)])
+    ahead, right = east * np.sin(azimuth) + north * np.cos(azimuth), east * np.cos(azimuth) - north * np.sin(azimuth)
+    ahead, up = ahead * np.cos(dip) - up * np.sin(dip), ahead * np.sin(dip) + up * np.cos(dip)
+    right, up = right * np.cos(rake) - up * np.sin(rake), right * np.sin(rake) + up * np.cos(rake)
+    return np.stack([ahead, right / part.ratio, up / getattr(part, "vertical_ratio", 1)], -1)
+
+
+def gamma(model, a, b, nugget=True):
+    lags = a[:, None] - b
+    total = model.nugget * ((np.abs(lags).sum(-1) > 0) if nugget else np.ones(lags.shape[:2]))
+    for part in model.structures:
+        r = np.linalg.norm(rotated(lags, part), axis=-1) / part.range
+        total = total + part.psill * np.where(r > 0, SHAPES[part.family](np.where(r > 0, r, 1), part), 0)
+    return total
+
+
+def covariance(model, a, b):
+    return model.sill - gamma(model, a, b)
+
+
+def krige(model, places, values, targets, *, mean=None, drift=None, noise=0.0, block=None, choose=None):
+    """The bordered system, target by target. `drift` is (columns at samples, columns at targets)."""
+    out, noise = np.full((2, len(targets)), np.nan), np.broadcast_to(noise, len(places))
+    top = 0.0 if mean is None else model.sill
+    whole = top - gamma(model, places, places) + np.diag(noise)
+    for position, target in enumerate(targets):
+        used = np.arange(len(places)) if choose is None else choose(target)
+        if not len(used):
+            continue
+        support = target[None] if block is None else target + block
+        side = top - gamma(model, places[used], support, block is None).mean(1)
+        own = top - gamma(model, support, support, block is None).mean()
+        columns, wanted = np.ones((len(used), int(mean is None))), np.ones(int(mean is None))
+        if drift is not None:
+            columns, wanted = np.column_stack([columns, drift[0][used]]), np.append(wanted, drift[1][position])
+        matrix = np.block([[whole[np.ix_(used, used)], columns], [columns.T, np.zeros((wanted.size,) * 2)]])
+        weights = np.linalg.solve(matrix, np.append(side, wanted))
+        out[:, position] = (mean or 0) + weights[: len(used)] @ (values[used] - (mean or 0)), own - weights @ np.append(side, wanted)
+    return out
+
+
+def nearest(places, count, ellipse=None, radius=np.inf, sectors=1, least=1):
+    """A function from a target to its neighbours."""
+
+    def choose(target):
+        lags = places - target if ellipse is None else rotated(places - target, ellipse)[:, [1, 0, 2]]
+        squares = (lags**2).sum(1)
+        sector = np.round(np.degrees(np.arctan2(lags[:, 0], lags[:, min(1, lags.shape[1] - 1)])), 9) % 360 // (360 / sectors)
+        order = [i for i in np.argsort(squares, kind="stable") if squares[i] <= radius**2]
+        used = [i for own in range(sectors) for i in [j for j in order if sector[j] == own][: count // sectors]]
+        return np.array(used if len(used) >= least else [], int)
+
+    return choose
+
+
+def simulate(model, places, seed, draws=None):
+    matrix = covariance(model, places, places) + 1e-10 * model.sill * np.eye(len(places))
+    normal = np.random.default_rng(seed).standard_normal((len(places), draws or 1))
+    return (np.linalg.cholesky(matrix) @ normal).T[0 if draws is None else slice(None)]
+
+
+def survey(size=60, seed=0, axes=2, side=100):
+    random = np.random.default_rng(seed)
+    places = random.uniform(0, side, (size, axes))
+    return places, 3 + np.sin(places.sum(1) / side * 6) + 0.3 * random.standard_normal(size)
+
+
+def both(result, name="z"):
+    """The estimates and variances (2, ...) with the target's dimensions flat."""
+    result = result.compute()
+    return np.array([result[own].values.ravel() for own in (name, f"{name}_variance")])
+
+
+def agree(found, expected, tolerance=1e-9):
+    np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance)
+
+
+@contextlib.contextmanager
+def no_computing():
+    def refuse(*_, **__):
+        raise AssertionError("A dask graph was computed.")
+
+    with dask.config.set(scheduler=refuse):
+        yield

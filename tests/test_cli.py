@@ -1,0 +1,97 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xkrig
+from tests.support import agree, points, survey
+from xkrig.cli import main
+
+
+@pytest.fixture(autouse=True)
+def stations(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    places, rain = survey(120, side=3)
+    samples = points(places + np.array([5, 45]), rain, "rain", ("lon", "lat"))
+    table = samples.to_dataframe().assign(snow=np.cos(places[:, 0] * 2) + rain / 3)
+    table.to_csv("stations.csv", index=False)
+    return samples
+
+
+def run(command):
+    assert main([*command.split(), "--traceback"]) == 0
+
+
+def test_predict_just_works_and_records_its_command(stations):
+    run("predict stations.csv --var rain --spacing 0.1 -o rain.nc --plot rain.png")
+    found = xr.load_dataset("rain.nc")
+    agree(found.rain, stations.krig.predict(xkrig.grid(stations, spacing=0.1)).rain)
+    assert "xkrig predict stations.csv --var rain --spacing 0.1" in found.history and os.path.getsize("rain.png") > 10_000
+
+
+def test_the_whole_chain(stations, capsys):
+    run("variogram stations.csv --var RAIN -o vario.nc --plot vario.png")
+    run("fit vario.nc --model gaussian --method tls -o model.json --plot fit.png")
+    with open("model.json") as file:
+        model = xkrig.Model.from_json(file.read())
+    assert model == stations.krig.variogram().krig.fit("gaussian", method="tls")
+    run("validate stations.csv --var rain --model model.json --folds 5 -o scores.json --plot scores.png")
+    with open("scores.json") as file:
+        agree(json.load(file)["rmse"], stations.krig.cross_validate(model, folds=5).rmse)
+    run("predict stations.csv --var rain --model model.json --shape 20 20 --radius 20000 --grid-crs EPSG:32632 -o gappy.nc")
+    run("fill gappy.nc --model exponential -o filled.nc --scheduler synchronous")
+    assert xr.load_dataset("gappy.nc").rain.isnull().any() and xr.load_dataset("filled.nc").rain.notnull().all()
+    run("maf stations.csv --lag 30000 -o factors.nc --plot factors.png")
+    assert "maf_2" in xr.load_dataset("factors.nc")
+    run("fit stations.csv --var rain snow -o both.json")
+    run("predict stations.csv --var rain snow --model both.json --target gappy.nc -o both.nc")
+    assert xr.load_dataset("both.nc").title.startswith("Cokriging") and "rmse" in capsys.readouterr().out
+
+
+def test_the_demo_says_that_it_is_synthetic(capsys):
+    run("demo")
+    assert {"synthetic", "Fitted"} <= set(capsys.readouterr().out.split()) and os.path.exists("xkrig-demo.png")
+    assert xr.load_dataset("xkrig-demo.nc").krig.crs.to_epsg() == 32632
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("predict nothing.csv -o out.nc", "Cannot read"),
+        ("predict stations.csv -o out.nc", "--var"),
+        ("predict stations.csv --var rian -o out.nc", "Did you mean 'rain'"),
+        ("predict stations.csv --var rain --spacing 1e-7 -o out.nc", "larger spacing"),
+        ("predict stations.csv --var rain -o stations.csv", "is an input"),
+        ("predict stations.csv --var rain --model stations.csv -o out.nc", "not JSON"),
+        ("predict stations.csv --var rain -o out.tif", "does not write"),
+        ("predict stations.csv --var rain -o out.nc --scheduler fast", "--scheduler is"),
+    ],
+)
+def test_errors_take_one_line_and_leave_no_file(command, cause, capsys):
+    assert main(command.split()) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line and os.listdir() == ["stations.csv"]
+
+
+@pytest.mark.parametrize("command", ["variogram", "fit", "predict", "fill", "validate", "maf", "demo"])
+def test_help_has_examples(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    assert f"  xkrig {command}" in capsys.readouterr().out.split("examples:")[1]
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupt_leaves_nothing_behind(stop):
+    command = [sys.executable, "-m", "xkrig", *["predict", "stations.csv", "--var", "rain", "--shape", "9000", "9000", "-o", "out.nc"]]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
+        while process.poll() is None and not any(os.path.getsize(f"{name}/{own}") > 1e6 for name in os.listdir() if name.startswith(".xkrig") for own in os.listdir(name)):
+            time.sleep(0.05)
+        process.send_signal(stop)
+        assert process.wait(120) == 130
+    assert os.listdir() == ["stations.csv"]

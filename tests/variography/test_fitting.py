@@ -1,0 +1,173 @@
+import dataclasses
+import functools
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xkrig
+from tests.support import agree, points, simulate, survey
+from xkrig import Exponential, KrigError, KrigWarning, Nugget, Spherical
+from xkrig.models.base import FAMILIES
+from xkrig.variography.binned import Fitter
+from xkrig.variography.least_squares import METHODS
+
+TRUTH = Nugget(0.2) + Spherical(1, 25)
+EDGES = np.arange(0, 1501, 100)
+
+
+@functools.cache
+def replicates(model=TRUTH, draws=60, size=350):
+    places = survey(size)[0]
+    return points(places, simulate(model, places, 0, draws))
+
+
+def parameters(model):
+    return [model.nugget, *(value for part in model.structures for value in (part.psill, part.range))]
+
+
+def test_meuse_ordinary_least_squares_agrees_with_gstat(meuse):
+    model = meuse.krig.variogram(EDGES).krig.fit("spherical", method="ols")
+    np.testing.assert_allclose(parameters(model), [0.0603, 0.582, 925], rtol=1e-3)
+    assert model.report.objective == pytest.approx(0.0117734, abs=1e-7) and model.unit == "m"
+
+
+@pytest.mark.parametrize(
+    ("method", "shifted", "expected", "objective"),
+    [
+        ("wls-empirical", False, [-0.01831, 0.69732, 388.84], 2 * 16.554),
+        ("tls-svd", False, [-0.01831, 0.69732, 388.84], 2 * 16.554),
+        ("tls", False, [-0.01860, 0.69752, 388.49], 16.539),
+        ("tls", True, [-0.03081, 0.70175, 362.62], 15.039),
+    ],
+)
+def test_meuse_total_least_squares_figures(meuse, method, shifted, expected, objective):
+    # The figures are for an unbounded nugget. A measurement error of -0.1 lowers its bound that far.
+    vario = meuse.krig.variogram(EDGES)
+    fitter = Fitter(vario, method, None, None, None, vario.distance_std if shifted else None)
+    problem = dataclasses.replace(fitter.problem("exponential", None), error=-0.1)
+    outcome = fitter.solve(problem)
+    found = np.subtract(parameters(problem.unknowns.model(outcome.vector)), [0.1, 0, 0])
+    np.testing.assert_allclose(found, expected, rtol=5e-5, atol=1e-5)
+    assert outcome.objective == pytest.approx(objective, abs=2e-3)
+    assert vario.krig.fit("exponential", method=method).nugget == 0
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_recovers_known_parameters_in_any_units(method):
+    samples = replicates()
+    model = samples.krig.variogram().krig.fit("spherical", method=method)
+    np.testing.assert_allclose(parameters(model), parameters(TRUTH), rtol=0.07)
+    assert model.report.method == method and ("lambda0" in model.report) == (method == "tls-svd")
+    for length, size in ((1e3, 1e-6), (1e-3, 1e6)):
+        scaled = (samples * size).assign_coords(x=samples.x * length, y=samples.y * length).krig.variogram().krig.fit("spherical", method=method)
+        np.testing.assert_allclose(np.divide(parameters(scaled), [size**2, size**2, length]), parameters(model), rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_family_is_found_in_its_own_curve(family, method):
+    vario = replicates(draws=1, size=80).isel(time=0).drop_vars("y").krig.variogram(20)
+    part = FAMILIES[family](1.5, 20 if FAMILIES[family].compact else 4 if FAMILIES[family].bounded else float(vario.distance.max()))
+    vario["gamma"].values = (Nugget(0.3) + part)(vario.distance)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", KrigWarning)
+        found = vario.krig.fit(family, method=method)
+    np.testing.assert_allclose(parameters(found), [0.3, 1.5, part.range], rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_nested_and_anisotropic_models(method):
+    nested = Nugget(0.1) + Spherical(0.5, 8) + Spherical(1, 40)
+    found = replicates(nested, 200).krig.variogram(30, max_lag=55).krig.fit(["spherical", "spherical"], method=method)
+    np.testing.assert_allclose(parameters(found), parameters(nested), rtol=0.12, atol=0.02)
+    turned = Nugget(0.1) + Spherical(1, 40, azimuth=160, ratio=0.4)
+    (part,) = replicates(turned).krig.variogram(directions=[0, 45, 90, 135]).krig.fit("spherical", method=method).structures
+    np.testing.assert_allclose([part.range, part.azimuth, part.ratio], [40, 160, 0.4], rtol=0.1)
+    assert abs(part.azimuth - 160) < 3
+
+
+def test_vertical_anisotropy():
+    places = survey(500, axes=3)[0] * [1, 1, 0.2]
+    samples = points(places, simulate(Nugget(0.1) + Spherical(1, 40, vertical_ratio=0.25), places, 0, 60))
+    vario = samples.krig.variogram(20, max_lag=50, directions=[(0, 0), (60, 0), (120, 0), (0, 90)], tolerance=15)
+    assert vario.krig.fit("spherical").vertical_ratio == pytest.approx(0.25, rel=0.15)
+
+
+def test_fixed_values_starts_and_measurement_error():
+    vario = replicates().krig.variogram()
+    assert vario.krig.fit("matern", fixed={"nugget": 0.1, "nu": 1.5}).structures[0].nu == 1.5
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", KrigWarning)
+        held = vario.krig.fit(["exponential", "spherical"], fixed={"range": [3, None], "nugget": 0})
+    assert held.nugget == 0 and held.structures[0].range == 3 and set(held.report.standard_errors) == {"psill_1", "psill_2", "range_2"}
+    plain = vario.krig.fit("spherical")
+    agree(parameters(vario.krig.fit(Spherical(50, 2))), parameters(plain), 1e-5)
+    agree(parameters(vario.krig.fit("spherical", error_variance=0.15)), np.subtract(parameters(plain), [0.15, 0, 0]), 1e-5)
+    np.testing.assert_allclose(parameters(replicates().krig.variogram(estimator="madogram").krig.fit("spherical")), parameters(plain), rtol=0.05)
+    for options in ({"fixed": {"sill": 1}}, {"fixed": {"range": [1, 2]}}, {"method": "mle"}, {"method": "reml"}, {"anisotropy": True}, {"lag_error": 1}):
+        with pytest.raises(KrigError):
+            vario.krig.fit("spherical", **options)
+
+
+@pytest.mark.parametrize(("method", "size"), [("wls", 250), ("tls", 1200), ("gls", 250)])
+def test_standard_errors_match_the_scatter_of_repeated_fields(method, size):
+    model = Nugget(0.3) + Spherical(1, 18)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", KrigWarning)
+        fits = [own.krig.variogram(12, max_lag=36).krig.fit("spherical", method=method) for own in replicates(model, 40, size)]
+    stated = np.median([list(own.report.standard_errors.values()) for own in fits], axis=0)
+    np.testing.assert_allclose(stated / np.std([parameters(own) for own in fits], axis=0), 1, atol=0.35)
+
+
+def test_a_variogram_is_fitted_the_same_after_netcdf(tmp_path):
+    vario = replicates().krig.variogram(directions=[0, 60, 120], bandwidth=20)
+    vario.to_netcdf(tmp_path / "vario.nc")
+    model = xr.load_dataset(tmp_path / "vario.nc").krig.fit("spherical", method="gls")
+    assert model == vario.krig.fit("spherical", method="gls")
+    assert xkrig.Model.from_json(model.to_json()).report == model.report
+
+
+def test_comparison_ranks_every_family_and_auto_takes_the_best_valid_one():
+    vario = replicates().krig.variogram()
+    vario["gamma"].values = (Nugget(0.2) + xkrig.BoundedLinear(1, 20))(vario.distance)
+    table = vario.krig.compare_models()
+    assert set(table.family.values) == set(FAMILIES) and (np.diff(table.objective) >= -1e-6 * table.objective.values[1:]).all()
+    assert table.family[0] == "bounded_linear" and not table.valid[0]
+    assert vario.krig.fit() == xkrig.Model.from_json(table.model[1].item())
+
+
+@pytest.mark.parametrize("size", [150, 3000])
+def test_white_noise_warns_of_no_structure(size):
+    for seed in range(4):
+        samples = points(survey(size, seed)[0], np.random.default_rng(seed + 9).normal(size=size))
+        with pytest.warns(KrigWarning, match="No spatial structure"):
+            assert not samples.krig.variogram().krig.fit().structures
+
+
+def test_doubtful_fits_warn_and_constants_are_refused():
+    samples = replicates()[0]
+    with pytest.warns(KrigWarning, match="collapsed"):
+        samples.krig.variogram().krig.fit(["spherical"] * 3)
+    with pytest.warns(KrigWarning, match="cannot support"):
+        (samples / 10 + samples.x).krig.variogram().krig.fit("exponential")
+    for constant in (samples * 0 + 0.1, samples.x * 0.3):
+        with pytest.raises(KrigError, match="constant"):
+            constant.krig.variogram(drift="linear").krig.fit()
+    with pytest.raises(KrigError, match="Select one"):
+        replicates().krig.variogram(pool=False).krig.fit()
+
+
+@pytest.mark.parametrize("count", [2, 6])
+def test_coregionalization_is_recovered_in_very_different_units(count):
+    random, places = np.random.default_rng(0), survey(250)[0]
+    mixes, scales = random.normal(size=(2, count, count)) * np.array([0.4, 1])[:, None, None], np.logspace(-6, 6, count)
+    fields = [simulate(part, places, seed, 40 * count).reshape(count, 40, -1) for seed, part in enumerate([Nugget(1), Exponential(1, 9)])]
+    values = np.einsum("sij,sjtn,i->itn", mixes, np.array(fields), scales)
+    values[0, :, 100:] = np.nan
+    model = xr.Dataset({f"v{n}": points(places, own) for n, own in enumerate(values)}).krig.variogram().krig.fit("exponential")
+    assert model.structures[1][0].range == pytest.approx(9, rel=0.1)
+    deviations = np.sqrt(np.einsum("sij,sij->i", mixes, mixes))
+    for (_, found), mix in zip(model.structures, mixes, strict=True):
+        np.testing.assert_allclose((found / np.outer(scales, scales) - mix @ mix.T) / np.outer(deviations, deviations), 0, atol=0.12)
