@@ -32,7 +32,10 @@ def test_predict_just_works_and_records_its_command(stations):
     run("predict stations.csv --var rain --spacing 0.1 -o rain.nc --plot rain.png")
     found = xr.load_dataset("rain.nc")
     agree(found.rain, stations.krig.predict(xkrig.grid(stations, spacing=0.1)).rain)
-    assert "xkrig predict stations.csv --var rain --spacing 0.1" in found.history and os.path.getsize("rain.png") > 10_000
+    assert (
+        "xkrig predict stations.csv --var rain --spacing 0.1" in found.history
+        and os.path.getsize("rain.png") > 10_000
+    )
 
 
 def test_the_whole_chain(stations, capsys):
@@ -44,9 +47,13 @@ def test_the_whole_chain(stations, capsys):
     run("validate stations.csv --var rain --model model.json --folds 5 -o scores.json --plot scores.png")
     with open("scores.json") as file:
         agree(json.load(file)["rmse"], stations.krig.cross_validate(model, folds=5).rmse)
-    run("predict stations.csv --var rain --model model.json --shape 20 20 --radius 20000 --grid-crs EPSG:32632 -o gappy.nc")
+    run(
+        "predict stations.csv --var rain --model model.json --shape 20 20 --radius 20000 --grid-crs EPSG:32632 -o gappy.nc"
+    )
     run("fill gappy.nc --model exponential -o filled.nc --scheduler synchronous")
-    assert xr.load_dataset("gappy.nc").rain.isnull().any() and xr.load_dataset("filled.nc").rain.notnull().all()
+    assert (
+        xr.load_dataset("gappy.nc").rain.isnull().any() and xr.load_dataset("filled.nc").rain.notnull().all()
+    )
     run("maf stations.csv --lag 30000 -o factors.nc --plot factors.png")
     assert "maf_2" in xr.load_dataset("factors.nc")
     run("fit stations.csv --var rain snow -o both.json")
@@ -56,7 +63,9 @@ def test_the_whole_chain(stations, capsys):
 
 def test_the_demo_says_that_it_is_synthetic(capsys):
     run("demo")
-    assert {"synthetic", "Fitted"} <= set(capsys.readouterr().out.split()) and os.path.exists("xkrig-demo.png")
+    assert {"synthetic", "Fitted"} <= set(capsys.readouterr().out.split()) and os.path.exists(
+        "xkrig-demo.png"
+    )
     assert xr.load_dataset("xkrig-demo.nc").krig.crs.to_epsg() == 32632
 
 
@@ -88,9 +97,24 @@ def test_help_has_examples(command, capsys):
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_leaves_nothing_behind(stop):
-    command = [sys.executable, "-m", "xkrig", *["predict", "stations.csv", "--var", "rain", "--shape", "9000", "9000", "-o", "out.nc"]]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
-        while process.poll() is None and not any(os.path.getsize(f"{name}/{own}") > 1e6 for name in os.listdir() if name.startswith(".xkrig") for own in os.listdir(name)):
+    command = [
+        sys.executable,
+        "-m",
+        "xkrig",
+        *["predict", "stations.csv", "--var", "rain", "--shape", "9000", "9000", "-o", "out.nc"],
+    ]
+    with subprocess.Popen(
+        command,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while process.poll() is None and not any(
+            os.path.getsize(f"{name}/{own}") > 1e6
+            for name in os.listdir()
+            if name.startswith(".xkrig")
+            for own in os.listdir(name)
+        ):
             time.sleep(0.05)
         process.send_signal(stop)
         assert process.wait(120) == 130

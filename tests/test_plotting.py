@@ -54,4 +54,6 @@ def test_maps_show_the_standard_deviation_and_want_one_slice(rain):
     result = rain.expand_dims(time=2).krig.predict(xkrig.grid(rain, spacing=5), MODEL)
     with pytest.raises(xkrig.KrigError, match="isel"):
         result.krig.plot()
-    agree(result.isel(time=0).krig.plot().axes[1].collections[0].get_array(), np.sqrt(result.rain_variance[0]))
+    ax = result.isel(time=0).krig.plot(samples=rain).axes[1]
+    agree(ax.collections[0].get_array(), np.sqrt(result.rain_variance[0]))
+    agree(ax.get_xlim(), [0, 100])

@@ -38,7 +38,12 @@ def cf_faults(path):
     with suite.load_dataset(str(path)) as ds:
         checks, crashes = suite.run_all(ds, ["cf:1.11"], skip_checks=[])["cf:1.11"]
     assert not crashes
-    return [message for check in checks if check.weight == 3 and check.value[0] < check.value[1] for message in check.msgs]
+    return [
+        message
+        for check in checks
+        if check.weight == 3 and check.value[0] < check.value[1]
+        for message in check.msgs
+    ]
 
 
 @pytest.mark.parametrize("decode", [True, "all"])
@@ -47,12 +52,21 @@ def test_rasters_are_filled_and_come_back_whole(file, decode, tmp_path):
     name, ds = RASTERS[file], xr.load_dataset(shared(f"data/grids/{file}.nc"), decode_coords=decode)
     spatial = ds[name].dims[-2:]
     every = {"earth": 30, "color": 6, "small": 3, "tos_O": 3, "tos_o": 4, "toa_b": 3}.get(file[:5], 1)
-    ds = ds.isel(dict.fromkeys(spatial, slice(None, None, every)) | dict.fromkeys(ds[name].dims[:-2], slice(2)))
+    ds = ds.isel(
+        dict.fromkeys(spatial, slice(None, None, every)) | dict.fromkeys(ds[name].dims[:-2], slice(2))
+    )
     truth = ds[name].where(ds[name] < 1e30).load()
     holes = (np.random.default_rng(0).random(truth.shape) < 0.1) & truth.notnull()
     ds[name] = ds[name].copy(data=np.where(holes, np.nan, ds[name]))
-    model = ds[[name, *(own for own in ds.data_vars if not ds[own].ndim)]].krig.variogram().isel(first=0, second=0).krig.fit("exponential")
-    result = ds.krig.fill(Nugget(1e-3 * model.sill) + model, variables=[name], mask=truth.notnull(), neighbors=16)
+    model = (
+        ds[[name, *(own for own in ds.data_vars if not ds[own].ndim)]]
+        .krig.variogram()
+        .isel(first=0, second=0)
+        .krig.fit("exponential")
+    )
+    result = ds.krig.fill(
+        Nugget(1e-3 * model.sill) + model, variables=[name], mask=truth.notnull(), neighbors=16
+    )
     result.to_netcdf(tmp_path / "out.nc")
     back = xr.load_dataset(tmp_path / "out.nc", decode_coords=decode)
     assert back.krig.crs == back[name].krig.crs == ds.krig.crs is not None
@@ -61,14 +75,19 @@ def test_rasters_are_filled_and_come_back_whole(file, decode, tmp_path):
             np.testing.assert_array_equal(back[coordinate], truth[coordinate])
     if "time" in truth.dims:
         assert back.time.dt.calendar == truth.time.dt.calendar
-    assert (back[name].isnull() == truth.isnull()).all() and (back[name] - truth).where(holes).std() < 0.85 * truth.std()
+    assert (back[name].isnull() == truth.isnull()).all() and (back[name] - truth).where(
+        holes
+    ).std() < 0.85 * truth.std()
     if decode == "all":
         assert not cf_faults(tmp_path / "out.nc")
 
 
 @pytest.mark.parametrize(("file", "name"), [("small_rotPole_precipitation", "pr"), ("test_lcc", "tas")])
 def test_a_variable_that_lost_its_mapping_uses_longitude_and_latitude(file, name):
-    plain, whole = (xr.load_dataset(shared(f"data/grids/{file}.nc"), decode_coords=mode)[name][0, :20, :20] for mode in (True, "all"))
+    plain, whole = (
+        xr.load_dataset(shared(f"data/grids/{file}.nc"), decode_coords=mode)[name][0, :20, :20]
+        for mode in (True, "all")
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("error", KrigWarning)
         ours, theirs = (own.krig.variogram(1, max_lag=1e7).distance for own in (plain, whole))
@@ -76,9 +95,16 @@ def test_a_variable_that_lost_its_mapping_uses_longitude_and_latitude(file, name
 
 
 def test_kilometre_axes_under_a_crs_in_metres(tmp_path):
-    target = xr.load_dataset(shared("data/grids/lcc_km.nc")).isel(x=slice(None, None, 20), y=slice(None, None, 20))
+    target = xr.load_dataset(shared("data/grids/lcc_km.nc")).isel(
+        x=slice(None, None, 20), y=slice(None, None, 20)
+    )
     stations = table("NorthAmericanRainfall2.csv.xz")
-    result = stations.longitude.reset_coords(drop=True).assign_coords(stations.coords).rename("z").krig.predict(target, xkrig.Linear(1, 1e5), drift="linear", neighbors=16)
+    result = (
+        stations.longitude.reset_coords(drop=True)
+        .assign_coords(stations.coords)
+        .rename("z")
+        .krig.predict(target, xkrig.Linear(1, 1e5), drift="linear", neighbors=16)
+    )
     result.to_netcdf(tmp_path / "out.nc")
     with rasterio.open(f"netcdf:{tmp_path / 'out.nc'}:z") as file:
         (longitude,), _ = rasterio.warp.transform(file.crs, 4326, *np.transpose([file.xy(5, 7)]))
@@ -88,10 +114,17 @@ def test_kilometre_axes_under_a_crs_in_metres(tmp_path):
 
 def test_meuse_from_table_to_file(meuse, tmp_path):
     model = meuse.krig.variogram().krig.fit("spherical")
-    meuse.krig.predict(xkrig.grid(meuse, spacing=40), model, block=True, diagnostics=True).to_netcdf(tmp_path / "out.nc")
+    meuse.krig.predict(xkrig.grid(meuse, spacing=40), model, block=True, diagnostics=True).to_netcdf(
+        tmp_path / "out.nc"
+    )
     with rasterio.open(f"netcdf:{tmp_path / 'out.nc'}:z") as file:
         assert file.crs.to_epsg() == 28992
-        assert np.corrcoef(np.ravel(list(file.sample(zip(meuse.x.values, meuse.y.values, strict=True)))), meuse)[0, 1] > 0.97
+        assert (
+            np.corrcoef(np.ravel(list(file.sample(zip(meuse.x.values, meuse.y.values, strict=True)))), meuse)[
+                0, 1
+            ]
+            > 0.97
+        )
     # CF has no name for the Dutch oblique stereographic projection, so that CRS is in crs_wkt alone.
     assert not [fault for fault in cf_faults(tmp_path / "out.nc") if "grid_mapping" not in fault]
     assert meuse.krig.predict(table("meuse_grid.csv"), model).z.notnull().all()
@@ -99,7 +132,9 @@ def test_meuse_from_table_to_file(meuse, tmp_path):
 
 def test_argo_has_no_seam_at_the_antimeridian(tmp_path):
     argo = table("argo2016.csv.xz").temp100
-    argo.krig.predict(xkrig.grid(bounds=(-180, -70, 180, 70), spacing=1, crs=4326), "exponential").to_netcdf(tmp_path / "out.nc")
+    argo.krig.predict(xkrig.grid(bounds=(-180, -70, 180, 70), spacing=1, crs=4326), "exponential").to_netcdf(
+        tmp_path / "out.nc"
+    )
     found = xr.load_dataset(tmp_path / "out.nc").temp100
     steps = abs(found - found.roll(lon=1)).mean("lat")
     assert steps[0] < 1.5 * steps[[*range(-8, 0), *range(1, 9)]].mean() and not cf_faults(tmp_path / "out.nc")
@@ -109,7 +144,9 @@ def test_rainfall_with_its_errors_and_topography(tmp_path):
     stations = table("NorthAmericanRainfall2.csv.xz")
     relief = xr.load_dataset(shared("data/grids/earth-topography-10arcmin.nc")).topography
     options = {"drift": relief, "error_variance": stations.precipSE**2}
-    stations.precip.krig.predict(xkrig.grid(stations, spacing=0.5), "exponential", **options).to_netcdf(tmp_path / "out.nc")
+    stations.precip.krig.predict(xkrig.grid(stations, spacing=0.5), "exponential", **options).to_netcdf(
+        tmp_path / "out.nc"
+    )
     found = xr.load_dataset(tmp_path / "out.nc").precip
     scores = stations.precip.krig.cross_validate(xkrig.Model.from_json(found.xkrig_model), **options)
     assert found.notnull().all() and scores.correlation > 0.93 and scores.coverage > 0.9
@@ -117,7 +154,9 @@ def test_rainfall_with_its_errors_and_topography(tmp_path):
 
 @pytest.mark.parametrize("decode", [True, "all"])
 def test_all_months_of_the_climate_divisions(decode, tmp_path):
-    with xr.open_dataset(shared("data/points/climdiv_prcp.nc"), decode_coords=decode, chunks={"time": 300}) as ds:
+    with xr.open_dataset(
+        shared("data/points/climdiv_prcp.nc"), decode_coords=decode, chunks={"time": 300}
+    ) as ds:
         model = Nugget(0.1) + Exponential(4, 8e5)
         ds.krig.predict(xkrig.grid(ds, spacing=2), model).krig.to_netcdf(tmp_path / "out.nc")
         found = xr.load_dataset(tmp_path / "out.nc").climdiv_prcp_inches
@@ -132,19 +171,31 @@ def test_surface_reports_name_their_impossible_longitude():
     assert reports["T"].where(reports.lon > -180).krig.cross_validate().correlation > 0.9
 
 
-@pytest.mark.parametrize(("file", "name"), [("cluster.dat", "Primary"), ("alps-gps-velocity.csv.xz", "velocity_up_mmyr"), ("jura_val.csv", "Co"), ("southern-africa-gravity.csv.xz", "gravity_mgal")])
+@pytest.mark.parametrize(
+    ("file", "name"),
+    [
+        ("cluster.dat", "Primary"),
+        ("alps-gps-velocity.csv.xz", "velocity_up_mmyr"),
+        ("jura_val.csv", "Co"),
+        ("southern-africa-gravity.csv.xz", "gravity_mgal"),
+    ],
+)
 def test_tables_go_from_one_line_to_a_file(file, name, tmp_path):
     samples = table(file)[name]
     samples.krig.predict(xkrig.grid(samples, shape=(20, 20))).krig.to_netcdf(tmp_path / "out.nc")
     found = xr.load_dataset(tmp_path / "out.nc")
     assert found.krig.crs == samples.krig.crs
-    assert samples.krig.cross_validate(xkrig.Model.from_json(found[name].xkrig_model)).rmse < 0.9 * samples.std()
+    assert (
+        samples.krig.cross_validate(xkrig.Model.from_json(found[name].xkrig_model)).rmse < 0.9 * samples.std()
+    )
 
 
 def test_british_flight_lines(tmp_path):
     survey = table("britain-magnetic.csv.xz").total_field_anomaly_nt
     vario = survey.krig.variogram(max_lag=20_000)
-    survey.krig.predict(xkrig.grid(survey, shape=(300, 200)), vario.krig.fit("exponential")).to_netcdf(tmp_path / "out.nc")
+    survey.krig.predict(xkrig.grid(survey, shape=(300, 200)), vario.krig.fit("exponential")).to_netcdf(
+        tmp_path / "out.nc"
+    )
     found = xr.load_dataset(tmp_path / "out.nc")[survey.name]
     assert xr.corr(found.sel(lon=survey.longitude, lat=survey.latitude, method="nearest"), survey) > 0.8
 

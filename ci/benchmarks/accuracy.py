@@ -32,15 +32,34 @@ def flat(values, x, y, degrees=False):
 
 
 def station_sets():
-    meuse, alps, rain = table("meuse.csv"), table("alps-gps-velocity.csv.xz"), table("NorthAmericanRainfall2.csv.xz")
+    meuse, alps, rain = (
+        table("meuse.csv"),
+        table("alps-gps-velocity.csv.xz"),
+        table("NorthAmericanRainfall2.csv.xz"),
+    )
     jura = xr.concat([table(f"jura_{part}.csv", x="Xloc", y="Yloc") for part in ("pred", "val")], "point")
-    argo, gravity, cluster = table("argo2016.csv.xz"), table("southern-africa-gravity.csv.xz"), table("cluster.dat")
+    argo, gravity, cluster = (
+        table("argo2016.csv.xz"),
+        table("southern-africa-gravity.csv.xz"),
+        table("cluster.dat"),
+    )
     argo = argo.where((abs(argo.lon - 320) < 25) & (abs(argo.lat - 30) < 20), drop=True)
     months = xr.load_dataset(SHARED / "data/points/climdiv_prcp.nc").climdiv_prcp_inches
-    sets = {f"meuse {name}": flat(own, meuse.x, meuse.y) for name, own in {"log zinc": np.log(meuse.zinc), "lead": meuse.lead, "elevation": meuse.elev}.items()}
-    sets |= {f"jura {name}": flat(jura[name], jura.Xloc, jura.Yloc) for name in ("Cd", "Co", "Cr", "Ni", "Pb")}
-    sets |= {f"alps {name}": flat(alps[f"velocity_{name}_mmyr"], alps.longitude, alps.latitude, True) for name in ("up", "north")}
-    sets |= {f"rainfall {name}": flat(rain[name], rain.longitude, rain.latitude, True) for name in ("precip", "trend")}
+    sets = {
+        f"meuse {name}": flat(own, meuse.x, meuse.y)
+        for name, own in {"log zinc": np.log(meuse.zinc), "lead": meuse.lead, "elevation": meuse.elev}.items()
+    }
+    sets |= {
+        f"jura {name}": flat(jura[name], jura.Xloc, jura.Yloc) for name in ("Cd", "Co", "Cr", "Ni", "Pb")
+    }
+    sets |= {
+        f"alps {name}": flat(alps[f"velocity_{name}_mmyr"], alps.longitude, alps.latitude, True)
+        for name in ("up", "north")
+    }
+    sets |= {
+        f"rainfall {name}": flat(rain[name], rain.longitude, rain.latitude, True)
+        for name in ("precip", "trend")
+    }
     sets |= {f"divisions {step}": flat(months[:, step], months.lon, months.lat, True) for step in (600, 1206)}
     sets["argo"] = flat(argo.temp100, argo.lon, argo.lat, True)
     sets["gravity"] = flat(gravity.gravity_mgal, gravity.longitude, gravity.latitude, True)
@@ -68,19 +87,28 @@ def splits(sets):
     """Seeded splits, with 100 to 500 samples to train on."""
     for name, rows in sets.items():
         for split in range(SPLITS):
-            shuffled, size = rows.sample(frac=1, random_state=split), min(int(0.72 * len(rows)), (100, 200, 350, 500)[split])
+            shuffled, size = (
+                rows.sample(frac=1, random_state=split),
+                min(int(0.72 * len(rows)), (100, 200, 350, 500)[split]),
+            )
             yield name, shuffled[:size], shuffled[size : size + 1500]
 
 
 def by_xkrig(train, test, **options):
-    result = points(train[["x", "y"]].values, train.z.values).krig.predict(points(test[["x", "y"]].values), **options)
+    result = points(train[["x", "y"]].values, train.z.values).krig.predict(
+        points(test[["x", "y"]].values), **options
+    )
     return result.compute().to_array().values
 
 
 def by_pykrige(train, test):
     from pykrige.ok import OrdinaryKriging
 
-    return np.array(OrdinaryKriging(train.x, train.y, train.z, "spherical").execute("points", test.x.values, test.y.values))
+    return np.array(
+        OrdinaryKriging(train.x, train.y, train.z, "spherical").execute(
+            "points", test.x.values, test.y.values
+        )
+    )
 
 
 def by_gstat(problems):
@@ -92,26 +120,54 @@ def by_gstat(problems):
         for number, (_, train, test) in enumerate(problems):
             train.to_csv(f"{folder}/{number}.train.csv", index=False)
             test.to_csv(f"{folder}/{number}.test.csv", index=False)
-        subprocess.run(["Rscript", Path(__file__).with_name("gstat_automatic.R"), folder], check=True, capture_output=True)
-        return [pd.read_csv(f"{folder}/{number}.gstat.csv").to_numpy(float).T for number in range(len(problems))]
+        subprocess.run(
+            ["Rscript", Path(__file__).with_name("gstat_automatic.R"), folder],
+            check=True,
+            capture_output=True,
+        )
+        return [
+            pd.read_csv(f"{folder}/{number}.gstat.csv").to_numpy(float).T for number in range(len(problems))
+        ]
 
 
 def scores(found, truth):
     errors = found[0] - truth
-    return np.sqrt(np.mean(errors**2)), np.mean(errors**2 <= 1.96**2 * found[1]) if np.isfinite(errors).all() else np.nan
+    return np.sqrt(np.mean(errors**2)), np.mean(errors**2 <= 1.96**2 * found[1]) if np.isfinite(
+        errors
+    ).all() else np.nan
 
 
 def stations():
     problems, rows = list(splits(station_sets() | dict(simulated_sets()))), []
     for (name, train, test), gstat in zip(problems, by_gstat(problems), strict=True):
-        ours, theirs, other = (scores(own, test.z.values) for own in (by_xkrig(train, test), gstat, by_pykrige(train, test)))
+        ours, theirs, other = (
+            scores(own, test.z.values) for own in (by_xkrig(train, test), gstat, by_pykrige(train, test))
+        )
         rows.append((name, ours[0] / theirs[0], ours[0] / other[0], ours[1], theirs[1], other[1]))
-    found = pd.DataFrame(rows, columns=["set", "RMSE / gstat", "RMSE / PyKrige", "coverage", "gstat's", "PyKrige's"]).set_index("set")
+    found = pd.DataFrame(
+        rows, columns=["set", "RMSE / gstat", "RMSE / PyKrige", "coverage", "gstat's", "PyKrige's"]
+    ).set_index("set")
     ratios, coverage = found.iloc[:, :2], found.iloc[:, 2:]
-    print(pd.concat([np.exp(np.log(ratios).groupby("set", sort=False).mean()), coverage.groupby("set", sort=False).mean()], axis=1).round(3))
-    print("All", len(found), "problems:", np.exp(np.log(ratios).mean()).round(3).to_dict(), coverage.mean().round(3).to_dict())
+    print(
+        pd.concat(
+            [
+                np.exp(np.log(ratios).groupby("set", sort=False).mean()),
+                coverage.groupby("set", sort=False).mean(),
+            ],
+            axis=1,
+        ).round(3)
+    )
+    print(
+        "All",
+        len(found),
+        "problems:",
+        np.exp(np.log(ratios).mean()).round(3).to_dict(),
+        coverage.mean().round(3).to_dict(),
+    )
     against = ratios.iloc[:, 0]
-    print(f"Against gstat, worst {against.max():.3f}; {(against > 1.05).sum()} over 1.05; gstat failed on {against.isna().sum()}.")
+    print(
+        f"Against gstat, worst {against.max():.3f}; {(against > 1.05).sum()} over 1.05; gstat failed on {against.isna().sum()}."
+    )
 
 
 def scenes():
@@ -122,10 +178,19 @@ def scenes():
     yield "Landsat band 5", bands.sel(band=5)
     yield "brightness", brightness.where(brightness < 1e30)
     yield "Colorado relief", xr.load_dataset(SHARED / "data/grids/colorado_elev.nc").z[:300]
-    random, waves = np.random.default_rng(1), np.hypot(np.fft.fftfreq(1024)[:, None], np.fft.rfftfreq(1024)) * 2 * np.pi
-    spectrum = sum(sill * 2 * np.pi * scale**2 * (1 + (scale * waves) ** 2) ** -1.5 for sill, scale in ((1.2, 3), (2, 25), (6, 200)))
+    random, waves = (
+        np.random.default_rng(1),
+        np.hypot(np.fft.fftfreq(1024)[:, None], np.fft.rfftfreq(1024)) * 2 * np.pi,
+    )
+    spectrum = sum(
+        sill * 2 * np.pi * scale**2 * (1 + (scale * waves) ** 2) ** -1.5
+        for sill, scale in ((1.2, 3), (2, 25), (6, 200))
+    )
     field = np.fft.irfft2(np.fft.rfft2(random.standard_normal((1024, 1024))) * np.sqrt(spectrum))[:300, :500]
-    yield "simulated, with a trend", xr.DataArray(field + np.arange(500) / 60, {"y": np.arange(300.0), "x": np.arange(500.0)})
+    yield (
+        "simulated, with a trend",
+        xr.DataArray(field + np.arange(500) / 60, {"y": np.arange(300.0), "x": np.arange(500.0)}),
+    )
 
 
 def clouds(shape, seed):
@@ -143,8 +208,12 @@ def gaps():
         seconds, found = timed(lambda own=cloudy: own.krig.fill(mask=None).compute(), 1)
         model = xkrig.Model.from_json(found.z.xkrig_model)
         usual = cloudy.krig.fill(cloudy.krig.variogram().krig.fit("exponential"), neighbors=64).compute()
-        (rmse, coverage), (plain, _) = (scores(own.to_array().values[:, holes], truth) for own in (found, usual))
-        nearest = cloudy.values[tuple(ndimage.distance_transform_edt(cloudy.isnull().values, return_indices=True)[1])][holes]
+        (rmse, coverage), (plain, _) = (
+            scores(own.to_array().values[:, holes], truth) for own in (found, usual)
+        )
+        nearest = cloudy.values[
+            tuple(ndimage.distance_transform_edt(cloudy.isnull().values, return_indices=True)[1])
+        ][holes]
         print(
             f"{name}: RMSE {rmse:.4g}, coverage {coverage:.3f}, {seconds:.1f} s; 64 nearest with a variogram fit {plain:.4g}; "
             f"nearest value {np.sqrt(np.mean((nearest - truth) ** 2)):.4g}\n    {model}"
@@ -153,13 +222,24 @@ def gaps():
 
 def lines():
     survey = table("britain-magnetic.csv.xz")
-    for name, (lon, lat) in {"Midlands": (-1.5, 52.6), "Highlands": (-4.5, 57.0), "Wales": (-3.7, 52.3)}.items():
+    for name, (lon, lat) in {
+        "Midlands": (-1.5, 52.6),
+        "Highlands": (-4.5, 57.0),
+        "Wales": (-3.7, 52.3),
+    }.items():
         patch = survey.isel(point=(abs(survey.longitude - lon) < 0.5) & (abs(survey.latitude - lat) < 0.3))
         held = pd.factorize(patch.line_and_segment.values)[0] % 5 == 0
         rows = flat(patch.total_field_anomaly_nt, patch.longitude, patch.latitude, True)
         train, test = rows[~held[rows.index]], rows[held[rows.index]]
-        found = {"xkrig": by_xkrig(train, test), "gstat": by_gstat([(name, train, test)])[0], "PyKrige": by_pykrige(train, test)}
-        print(f"{name}, {len(train)} samples:", {peer: np.round(scores(own, test.z.values), 3).tolist() for peer, own in found.items()})
+        found = {
+            "xkrig": by_xkrig(train, test),
+            "gstat": by_gstat([(name, train, test)])[0],
+            "PyKrige": by_pykrige(train, test),
+        }
+        print(
+            f"{name}, {len(train)} samples:",
+            {peer: np.round(scores(own, test.z.values), 3).tolist() for peer, own in found.items()},
+        )
 
 
 if __name__ == "__main__":

@@ -63,7 +63,9 @@ def apart(function, *arguments, **environment):
     module = sys.modules[function.__module__].__spec__.name
     call = f"own.{function.__name__}(*{arguments!r})"
     code = f"import json, {module} as own; from ci.benchmarks import common; print(json.dumps([{call}, common.peak_megabytes()]))"
-    done = subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True, env=os.environ | environment)
+    done = subprocess.run(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, check=True, env=os.environ | environment
+    )
     return json.loads(done.stdout.splitlines()[-1])
 
 

@@ -17,7 +17,9 @@ MARKED = CLEAN.replace("2100,", "2100,NA")
 
 
 def read(content, **options):
-    return xkrig.read_points(io.BytesIO(content if isinstance(content, bytes) else content.encode()), **options)
+    return xkrig.read_points(
+        io.BytesIO(content if isinstance(content, bytes) else content.encode()), **options
+    )
 
 
 def workbook():
@@ -30,7 +32,10 @@ FORMS = {
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
     **{f"separator {mark!r}": MARKED.replace(",", mark) for mark in ("\t", ";", "|", ", ", "   ", " \t")},
-    **{f"missing {mark}": CLEAN.replace("2100,", f"2100,{mark}") for mark in ("NaN", "n/a", "-", "#N/A", "NULL", " ")},
+    **{
+        f"missing {mark}": CLEAN.replace("2100,", f"2100,{mark}")
+        for mark in ("NaN", "n/a", "-", "#N/A", "NULL", " ")
+    },
     "decimal comma": CLEAN.replace(",", ";").replace(".", ","),
     "decimal comma and spaces": MARKED.replace(",", " ").replace(".", ","),
     "quoted decimal comma": 'x,y,rain\n"1000,5","2000,25","1,5"\n1100,2100,\n"1200,125",-2200,30\n',
@@ -95,19 +100,43 @@ def test_doubts_are_warned_of():
         assert "höhe" in read(CLEAN.replace("rain", "höhe").encode("cp1252"))
 
 
-@pytest.mark.parametrize("dates", [("2024-01-31", "2024-02-01"), ("31.01.2024", "01.02.2024"), ("1/31/2024", "2/1/2024"), ("20240131", "20240201"), ("31 Jan 2024", "1 Feb 2024")], ids=str)
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ("2024-01-31", "2024-02-01"),
+        ("31.01.2024", "01.02.2024"),
+        ("1/31/2024", "2/1/2024"),
+        ("20240131", "20240201"),
+        ("31 Jan 2024", "1 Feb 2024"),
+    ],
+    ids=str,
+)
 @pytest.mark.parametrize("labelled", [True, False])
 def test_long_tables_become_time_by_station(dates, labelled):
-    rows = [("007", dates[1], 5, 45, 300, 2.5), ("007", dates[0], 5, 45, 300, 1), ("012", dates[0], 6, 46, 900, 3)]
-    table = pd.DataFrame(rows, columns=["Station", "Date", "lon", "lat", "elevation", "rain"]).iloc[:, int(not labelled) :]
+    rows = [
+        ("007", dates[1], 5, 45, 300, 2.5),
+        ("007", dates[0], 5, 45, 300, 1),
+        ("012", dates[0], 6, 46, 900, 3),
+    ]
+    table = pd.DataFrame(rows, columns=["Station", "Date", "lon", "lat", "elevation", "rain"]).iloc[
+        :, int(not labelled) :
+    ]
     for found in (read(table.to_csv(index=False)), xkrig.read_points(table)):
-        assert found.rain.dims == ("time", "station") and found.elevation.dims == ("station",) and found.krig.crs.is_geographic
-        assert found.time.dt.day.values.tolist() == [31, 1] and (not labelled or found.station.values.tolist() == ["007", "012"])
+        assert (
+            found.rain.dims == ("time", "station")
+            and found.elevation.dims == ("station",)
+            and found.krig.crs.is_geographic
+        )
+        assert found.time.dt.day.values.tolist() == [31, 1] and (
+            not labelled or found.station.values.tolist() == ["007", "012"]
+        )
         agree(found.rain, [[1, 3], [2.5, np.nan]])
 
 
 def test_frames_with_named_columns():
-    table = pd.DataFrame({"E": [1.0, 2], "N": [3, 4], "Depth": [5, 6], "grade": pd.array([1, None], "Int64")}, index=[7, 3])
+    table = pd.DataFrame(
+        {"E": [1.0, 2], "N": [3, 4], "Depth": [5, 6], "grade": pd.array([1, None], "Int64")}, index=[7, 3]
+    )
     found = xkrig.read_points(table, x="e", y="n", vertical="depth", crs=32632)
     assert set(found.coords) == {"E", "N", "Depth", "spatial_ref"} and found.grade.krig.crs.to_epsg() == 32632
     agree(found.grade, [1, np.nan])

@@ -22,7 +22,9 @@ def test_writes_compressed_with_progress_and_keeps_permissions(tmp_path, capsys)
     result().krig.to_netcdf(path, progress=True)
     back = xr.load_dataset(path)
     xr.testing.assert_equal(back, result().compute())
-    assert back.z.encoding["zlib"] and "100%" in capsys.readouterr().err and path.stat().st_mode & 0o777 == 0o640
+    assert (
+        back.z.encoding["zlib"] and "100%" in capsys.readouterr().err and path.stat().st_mode & 0o777 == 0o640
+    )
 
 
 @pytest.mark.parametrize("failure", [ValueError, KeyboardInterrupt])
@@ -44,7 +46,12 @@ def test_a_full_disk_leaves_the_old_file(tmp_path):
     resource = pytest.importorskip("resource")
     (path := tmp_path / "out.nc").write_text("earlier")
     command = [sys.executable, "-m", "xkrig", "demo", "-o", path]
-    done = subprocess.run(command, capture_output=True, text=True, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6)))
+    done = subprocess.run(
+        command,
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6)),
+    )
     assert done.returncode == 1 and "disk full" in done.stderr and len(done.stderr.splitlines()) == 1
     assert path.read_text() == "earlier" and os.listdir(tmp_path) == ["out.nc"]
 
@@ -53,8 +60,13 @@ def test_inputs_are_never_overwritten(tmp_path):
     points(*survey()).to_netcdf(tmp_path / "in.nc")
     points(*survey()).to_dataframe().to_csv(tmp_path / "in.csv", index=False)
     (tmp_path / "link.nc").symlink_to(tmp_path / "in.nc")
-    for samples, name in ((xr.load_dataset(tmp_path / "in.nc"), "link.nc"), (xkrig.read_points(tmp_path / "in.csv"), "in.csv")):
+    for samples, name in (
+        (xr.load_dataset(tmp_path / "in.nc"), "link.nc"),
+        (xkrig.read_points(tmp_path / "in.csv"), "in.csv"),
+    ):
         with pytest.raises(KrigError, match="is an input"):
-            (samples.z * 2).krig.predict(xkrig.grid(samples, shape=(2, 2)), MODEL, chunks=None).krig.to_netcdf(tmp_path / name)
+            (samples.z * 2).krig.predict(
+                xkrig.grid(samples, shape=(2, 2)), MODEL, chunks=None
+            ).krig.to_netcdf(tmp_path / name)
     with pytest.raises(KrigError, match="folder is missing"):
         result().krig.to_netcdf(tmp_path / "nowhere" / "out.nc")

@@ -15,13 +15,21 @@ FACTORS = ["maf_1", "maf_2", "maf_3"]
 
 
 def mixture(places):
-    fields = [simulate(part, places, seed) for seed, part in enumerate([Exponential(1, 40), Exponential(1, 8), Nugget(1)])]
+    fields = [
+        simulate(part, places, seed)
+        for seed, part in enumerate([Exponential(1, 40), Exponential(1, 8), Nugget(1)])
+    ]
     return np.array([[1, 0.5, 0.2], [300, -200, 100], [1e-3, 1e-3, -2e-3]]) @ fields + [[5], [900], [0.1]]
 
 
 def scattered():
     places = survey(150)[0]
-    return xr.Dataset({name: points(places, own).assign_attrs(units="ppm") for name, own in zip("abc", mixture(places), strict=True)}).krig.locate(crs=32632)
+    return xr.Dataset(
+        {
+            name: points(places, own).assign_attrs(units="ppm")
+            for name, own in zip("abc", mixture(places), strict=True)
+        }
+    ).krig.locate(crs=32632)
 
 
 def test_jura_autocorrelations(jura):
@@ -49,7 +57,11 @@ def test_factors_are_white_at_zero_and_uncorrelated_at_the_lag(weighted):
     values = found[FACTORS].to_array().values[:, 5:]
     agree(np.cov(values, aweights=weights[5:] if weighted else None), np.eye(3))
     agree(found.krig.variogram([7.5, 12.5]).gamma[..., 0], np.diag(1 - found.maf_autocorrelation))
-    assert (np.diff(found.maf_autocorrelation) < 0).all() and found.maf_1[:5].isnull().all() and found.maf_1.krig.crs == ds.krig.crs
+    assert (
+        (np.diff(found.maf_autocorrelation) < 0).all()
+        and found.maf_1[:5].isnull().all()
+        and found.maf_1.krig.crs == ds.krig.crs
+    )
     other = ds[["c", "a", "b"]].assign(b=ds.b * 1e6).krig.maf(lag=10, weights=weights)
     agree(other[FACTORS].to_array(), found[FACTORS].to_array(), 1e-8)
 
@@ -58,8 +70,12 @@ def test_factors_are_white_at_zero_and_uncorrelated_at_the_lag(weighted):
 def test_rasters_give_the_factors_of_their_points(options):
     values = mixture(cells(GRID))
     values[1, ::7] = np.nan
-    raster = GRID.assign({name: (("y", "x"), own.reshape(16, 20)) for name, own in zip("abc", values, strict=True)})
-    expected = xr.Dataset({name: points(cells(GRID), own) for name, own in zip("abc", values, strict=True)}).krig.maf(lag_tolerance=2.5, **options)
+    raster = GRID.assign(
+        {name: (("y", "x"), own.reshape(16, 20)) for name, own in zip("abc", values, strict=True)}
+    )
+    expected = xr.Dataset(
+        {name: points(cells(GRID), own) for name, own in zip("abc", values, strict=True)}
+    ).krig.maf(lag_tolerance=2.5, **options)
     for own in (raster, raster.chunk(x=6, y=5)):
         found = own.krig.maf(**options)
         agree(found.maf_2.values.ravel(), expected.maf_2)
@@ -75,7 +91,11 @@ def test_the_way_back_after_netcdf_and_prediction(tmp_path):
         kriged = factors.krig.predict(GRID, model)
     kriged.to_netcdf(tmp_path / "kriged.nc")
     back = xr.load_dataset(tmp_path / "kriged.nc").krig.inverse_maf()
-    assert set(back.data_vars) == {"a", "b", "c", "a_variance", "b_variance", "c_variance"} and back.b.units == "ppm" and back.b.krig.crs == ds.krig.crs
+    assert (
+        set(back.data_vars) == {"a", "b", "c", "a_variance", "b_variance", "c_variance"}
+        and back.b.units == "ppm"
+        and back.b.krig.crs == ds.krig.crs
+    )
     # With one model for all factors, the transform changes nothing but the variance's scale.
     agree(both(back, "b"), both(ds.b.krig.predict(GRID, model), "b") * [[1], [ds.b.var(ddof=1)]])
     agree(both(ds.krig.kmaf(GRID, lag=10, model=model), "b"), both(back, "b"))
@@ -88,8 +108,15 @@ def test_kmaf_chooses_models_and_validates_in_the_variables():
     ds = scattered()
     models = [Exponential(1, 30), Nugget(0.3) + Exponential(0.7, 8), Nugget(1)]
     found = ds.krig.cross_validate(models, method="kmaf", lag=10, neighbors=12)
-    rest = ds.krig.maf(lag=10).drop_isel(point=4).krig.predict(ds.isel(point=[4]), dict(zip(FACTORS, models, strict=True)), neighbors=12)
-    agree([found.estimate.sel(quantity="b")[4], found.variance.sel(quantity="b")[4]], both(rest.krig.inverse_maf(), "b")[:, 0])
+    rest = (
+        ds.krig.maf(lag=10)
+        .drop_isel(point=4)
+        .krig.predict(ds.isel(point=[4]), dict(zip(FACTORS, models, strict=True)), neighbors=12)
+    )
+    agree(
+        [found.estimate.sel(quantity="b")[4], found.variance.sel(quantity="b")[4]],
+        both(rest.krig.inverse_maf(), "b")[:, 0],
+    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No spatial structure")  # The last factor is nearly white.
         automatic = ds.krig.kmaf(GRID, lag=10, block=True, diagnostics=True)
@@ -98,7 +125,11 @@ def test_kmaf_chooses_models_and_validates_in_the_variables():
 
 def test_faults_are_named():
     ds = scattered()
-    for faulty, lag, cause in [(ds.assign(d=ds.a * 0 + 0.1), 10, r"\['d'\] are constant"), (ds.assign(d=ds.a - 2 * ds.c), 10, r"\['a', 'c', 'd'\] are collinear"), (ds, 500, "Only 0 pair")]:
+    for faulty, lag, cause in [
+        (ds.assign(d=ds.a * 0 + 0.1), 10, r"\['d'\] are constant"),
+        (ds.assign(d=ds.a - 2 * ds.c), 10, r"\['a', 'c', 'd'\] are collinear"),
+        (ds, 500, "Only 0 pair"),
+    ]:
         with pytest.raises(KrigError, match=cause):
             faulty.krig.maf(lag=lag)
     with pytest.raises(KrigError, match="no MAF transform"):

@@ -36,14 +36,21 @@ def client(cluster):
 def test_same_numbers_as_threads_and_files_written_by_workers(client, tmp_path):
     places, values = survey(300)
     samples = points(places, np.array([values, np.where(values > 4, np.nan, values)])).chunk(time=1)
-    slopes = samples.krig.collocate(GRID, xkrig.Gaussian(1, 20), error_variance=0.1, functional=functionals.Derivative(), chunks=50)
-    for number, result in enumerate([*(samples.krig.predict(GRID, MODEL, neighbors=own, chunks=50) for own in ("all", 16)), slopes]):
+    slopes = samples.krig.collocate(
+        GRID, xkrig.Gaussian(1, 20), error_variance=0.1, functional=functionals.Derivative(), chunks=50
+    )
+    for number, result in enumerate(
+        [*(samples.krig.predict(GRID, MODEL, neighbors=own, chunks=50) for own in ("all", 16)), slopes]
+    ):
         expected = both(result.compute(scheduler="threads"))
         np.testing.assert_array_equal(both(result), expected)
         result.to_netcdf(tmp_path / f"plain{number}.nc")
         result.krig.to_netcdf(tmp_path / f"safe{number}.nc", progress=True)
         result.to_zarr(tmp_path / f"{number}.zarr", consolidated=False)
-        for back in (*(xr.load_dataset(tmp_path / f"{kind}{number}.nc") for kind in ("plain", "safe")), xr.open_zarr(tmp_path / f"{number}.zarr", consolidated=False)):
+        for back in (
+            *(xr.load_dataset(tmp_path / f"{kind}{number}.nc") for kind in ("plain", "safe")),
+            xr.open_zarr(tmp_path / f"{number}.zarr", consolidated=False),
+        ):
             np.testing.assert_array_equal(both(back), expected)
             assert back.krig.crs == GRID.krig.crs
     agree(samples.krig.variogram().gamma, samples.compute().krig.variogram().gamma)
@@ -53,11 +60,24 @@ def test_samples_travel_once_and_lazy_ones_not_at_all(client):
     import cloudpickle
 
     samples = points(*survey(50_000))
-    few, many = (len(cloudpickle.dumps(dict(samples.krig.predict(GRID, MODEL, neighbors=8, chunks=own).z.data.dask))) for own in (150, 10))
+    few, many = (
+        len(cloudpickle.dumps(dict(samples.krig.predict(GRID, MODEL, neighbors=8, chunks=own).z.data.dask)))
+        for own in (150, 10)
+    )
     assert many < few + 200_000 and few < 3e6
     axes = xkrig.grid(GRID, shape=(1300, 1300))
-    raster = xr.DataArray(da.random.default_rng(0).random((1300, 1300), chunks=500), axes.coords, ("y", "x"), "z")
-    scattered = xr.DataArray(raster.data.ravel(), {name: ("point", da.random.default_rng(seed).random(1300**2) * 100) for seed, name in enumerate("xy")}, "point", "z")
+    raster = xr.DataArray(
+        da.random.default_rng(0).random((1300, 1300), chunks=500), axes.coords, ("y", "x"), "z"
+    )
+    scattered = xr.DataArray(
+        raster.data.ravel(),
+        {
+            name: ("point", da.random.default_rng(seed).random(1300**2) * 100)
+            for seed, name in enumerate("xy")
+        },
+        "point",
+        "z",
+    )
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "Sending large graph")
         for lazy in (raster, scattered):
@@ -66,10 +86,16 @@ def test_samples_travel_once_and_lazy_ones_not_at_all(client):
 
 def test_ill_conditioning_reaches_the_client(client):
     x, heard = np.arange(30.0), threading.Event()
-    result = points(np.column_stack([x, 0 * x]), np.sin(x / 12)).chunk().krig.predict(GRID[["x", "y"]], xkrig.Gaussian(1, 50))
+    result = (
+        points(np.column_stack([x, 0 * x]), np.sin(x / 12))
+        .chunk()
+        .krig.predict(GRID[["x", "y"]], xkrig.Gaussian(1, 50))
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("always")
-        warnings.showwarning = lambda message, category, *_: category is xkrig.KrigWarning and "regularised" in str(message) and heard.set()
+        warnings.showwarning = lambda message, category, *_: (
+            category is xkrig.KrigWarning and "regularised" in str(message) and heard.set()
+        )
         result.compute()
         assert heard.wait(30)
 

@@ -14,19 +14,28 @@ GRID = xkrig.grid(bounds=(30, 30, 54, 48), spacing=2)
 def two_variables():
     places, values = survey(60)
     other = 2 * values + np.random.default_rng(1).normal(size=60)
-    return places, xr.Dataset({"a": points(places, np.where(np.arange(60) % 3, np.nan, values)), "b": points(places, other)})
+    return places, xr.Dataset(
+        {"a": points(places, np.where(np.arange(60) % 3, np.nan, values)), "b": points(places, other)}
+    )
 
 
 def textbook(rows, kinds, values, target, kind, means=None, block=None, nugget=True):
     def between(a, own, b, others, point=True):
-        terms = [(1 - gamma(part, a, b, point)) * sills[np.ix_(own, others)] for part, sills in MODEL.structures]
+        terms = [
+            (1 - gamma(part, a, b, point)) * sills[np.ix_(own, others)] for part, sills in MODEL.structures
+        ]
         return terms[0] + terms[1]
 
     support = target[None] if block is None else target + block
     wanted, point = [kind] * len(support), block is None and nugget
-    side, own = between(rows, kinds, support, wanted, point).mean(1), between(support, wanted, support, wanted, point).mean()
+    side, own = (
+        between(rows, kinds, support, wanted, point).mean(1),
+        between(support, wanted, support, wanted, point).mean(),
+    )
     columns = np.eye(2)[kinds][:, : 2 * (means is None)]
-    matrix = np.block([[between(rows, kinds, rows, kinds), columns], [columns.T, np.zeros((columns.shape[1],) * 2)]])
+    matrix = np.block(
+        [[between(rows, kinds, rows, kinds), columns], [columns.T, np.zeros((columns.shape[1],) * 2)]]
+    )
     side = np.append(side, np.eye(2)[kind][: columns.shape[1]])
     weights, means = np.linalg.solve(matrix, side), np.array(means or [0, 0])
     return means[kind] + weights[: len(rows)] @ (values - means[kinds]), own - weights @ side
@@ -45,12 +54,26 @@ def observations(places, ds, target, count):
 @pytest.mark.parametrize("case", ["ordinary", "simple", "block", "filtered"])
 def test_variables_at_different_sites(case, count):
     places, ds = two_variables()
-    options = {"simple": {"mean": {"a": 3, "b": 6}}, "block": {"block": (2, 2)}, "filtered": {"filter_nugget": True}}.get(case, {})
-    expected = {"simple": {"means": [3, 6]}, "block": {"block": np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) / 2}, "filtered": {"nugget": False}}.get(case, {})
+    options = {
+        "simple": {"mean": {"a": 3, "b": 6}},
+        "block": {"block": (2, 2)},
+        "filtered": {"filter_nugget": True},
+    }.get(case, {})
+    expected = {
+        "simple": {"means": [3, 6]},
+        "block": {"block": np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) / 2},
+        "filtered": {"nugget": False},
+    }.get(case, {})
     with no_computing():
         found = ds.chunk().krig.cokrige(GRID, MODEL, neighbors=count, chunks=8, **options)
     for kind, name in enumerate("ab"):
-        agree(both(found, name).T, [textbook(*observations(places, ds, cell, count), cell, kind, **expected) for cell in cells(GRID)])
+        agree(
+            both(found, name).T,
+            [
+                textbook(*observations(places, ds, cell, count), cell, kind, **expected)
+                for cell in cells(GRID)
+            ],
+        )
 
 
 @pytest.mark.parametrize("count", [60, 7])
@@ -58,18 +81,25 @@ def test_variables_at_different_sites(case, count):
 def test_a_collocated_raster_counts_as_one_more_observation(means, count):
     places, ds = two_variables()
     raster = (6 + np.sin(GRID.y) + np.cos(GRID.x)).rename("b")
-    found = ds.krig.cokrige(GRID, MODEL, collocated=raster, neighbors=count, mean=means and dict(zip("ab", means, strict=True)))
+    found = ds.krig.cokrige(
+        GRID, MODEL, collocated=raster, neighbors=count, mean=means and dict(zip("ab", means, strict=True))
+    )
     assert set(found.data_vars) == {"a", "a_variance"}
     for cell, value, own in zip(cells(GRID), raster.values.ravel(), both(found, "a").T, strict=True):
         rows, kinds, values = observations(places, ds, cell, count)
-        agree(own, textbook(np.vstack([rows, cell]), np.append(kinds, 1), np.append(values, value), cell, 0, means))
+        agree(
+            own,
+            textbook(np.vstack([rows, cell]), np.append(kinds, 1), np.append(values, value), cell, 0, means),
+        )
 
 
 def test_a_collocated_raster_is_interpolated_to_the_samples():
     places, ds = two_variables()
     wide = xkrig.grid(bounds=(0, 0, 100, 100), spacing=5)
     raster = (wide.y / 20 + wide.x / 30).rename("b")
-    given = ds.assign(b=("point", places @ [1 / 30, 1 / 20])).krig.cokrige(wide.assign(b=raster), MODEL, collocated="b")
+    given = ds.assign(b=("point", places @ [1 / 30, 1 / 20])).krig.cokrige(
+        wide.assign(b=raster), MODEL, collocated="b"
+    )
     agree(both(ds[["a"]].krig.cokrige(wide, MODEL, collocated=raster), "a"), both(given, "a"))
 
 
@@ -79,14 +109,19 @@ def test_validation_removes_all_variables_at_a_site(count):
     found = ds.krig.cross_validate(MODEL, method="cokriging", neighbors=count)
     for site in (0, 33):
         rest = observations(np.delete(places, site, 0), ds.drop_isel(point=site), places[site], count)
-        agree(np.transpose([found.estimate[:, site], found.variance[:, site]]), [textbook(*rest, places[site], kind) for kind in (0, 1)])
+        agree(
+            np.transpose([found.estimate[:, site], found.variance[:, site]]),
+            [textbook(*rest, places[site], kind) for kind in (0, 1)],
+        )
 
 
 @pytest.mark.parametrize("neighbors", ["all", 10])
 def test_units_do_not_matter(neighbors):
     _, ds = two_variables()
     scale = np.array([1e-6, 1e7])
-    model = Coregionalization(["a", "b"], [(part, sills * np.outer(scale, scale)) for part, sills in MODEL.structures])
+    model = Coregionalization(
+        ["a", "b"], [(part, sills * np.outer(scale, scale)) for part, sills in MODEL.structures]
+    )
     found = ds.assign(a=ds.a * scale[0], b=ds.b * scale[1]).krig.cokrige(GRID, model, neighbors=neighbors)
     agree(found.a / scale[0], ds.krig.cokrige(GRID, MODEL, neighbors=neighbors).a)
 

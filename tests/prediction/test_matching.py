@@ -21,7 +21,9 @@ def noisy_grid(shape, seed=0):
 def test_the_papers_cases_have_their_expected_errors(dimensions, expected):
     samples = points(np.arange(401)[:, None] / 4, np.ones(401)) if dimensions == 1 else noisy_grid((51, 51))
     found = samples.krig.collocate(samples, HIRVONEN, error_variance=1025, match_covariance=True)
-    np.testing.assert_allclose(np.sqrt([found.z_variance.mean(), found.z_matched_variance.mean()]), expected, atol=6e-4)
+    np.testing.assert_allclose(
+        np.sqrt([found.z_variance.mean(), found.z_matched_variance.mean()]), expected, atol=6e-4
+    )
     assert np.sqrt(225 - found.z_variance.mean()) == pytest.approx([14.021, 14.308][dimensions - 1], abs=6e-4)
     assert found.z_matched.variance_reached == pytest.approx(1, abs=1e-9)
 
@@ -31,18 +33,33 @@ def test_equals_the_printed_filter_where_that_can_be_evaluated():
     prior, sides = covariance(model, targets, targets), covariance(model, places, targets)
     weights = np.linalg.solve(covariance(model, places, places) + 0.3 * np.eye(60), sides)
     root, explained = linalg.sqrtm(prior), sides.T @ weights
-    rest = np.eye(20) - (printed := root @ np.linalg.inv(linalg.sqrtm(root @ explained @ root)) @ root)  # (31)
-    found = points(places, values).krig.collocate(points(targets), model, error_variance=0.3, mean=3, match_covariance=True)
-    agree(both(found, "z_matched"), [3 + printed @ weights.T @ (values - 3), np.diag(prior - explained + rest @ explained @ rest.T)], 1e-7)  # (24)
+    rest = np.eye(20) - (
+        printed := root @ np.linalg.inv(linalg.sqrtm(root @ explained @ root)) @ root
+    )  # (31)
+    found = points(places, values).krig.collocate(
+        points(targets), model, error_variance=0.3, mean=3, match_covariance=True
+    )
+    agree(
+        both(found, "z_matched"),
+        [3 + printed @ weights.T @ (values - 3), np.diag(prior - explained + rest @ explained @ rest.T)],
+        1e-7,
+    )  # (24)
 
 
 @pytest.mark.parametrize("options", [{}, {"drift": "linear"}], ids=str)
 def test_monte_carlo_covariance_and_bound(options):
     places, random = np.arange(30.0)[:, None] * 2, np.random.default_rng(0)
-    results = [points(places, unit).krig.collocate(points(places), HIRVONEN, error_variance=400, match_covariance=True, **options) for unit in np.eye(30)]
+    results = [
+        points(places, unit).krig.collocate(
+            points(places), HIRVONEN, error_variance=400, match_covariance=True, **options
+        )
+        for unit in np.eye(30)
+    ]
     truth = simulate(HIRVONEN, places, 1, 40_000)
     observed = truth + 20 * random.standard_normal(truth.shape)
-    plain, matched = (observed @ np.array([own[name] for own in results]) for name in ("z", "z_matched"))  # Both are linear.
+    plain, matched = (
+        observed @ np.array([own[name] for own in results]) for name in ("z", "z_matched")
+    )  # Both are linear.
     if not options:
         np.testing.assert_allclose(np.cov(matched.T), covariance(HIRVONEN, places, places), atol=6)
     np.testing.assert_allclose(np.var(matched - truth, axis=0), results[0].z_matched_variance, rtol=0.03)
@@ -51,20 +68,31 @@ def test_monte_carlo_covariance_and_bound(options):
 
 def test_matching_matters_more_as_the_noise_grows():
     samples = points(np.arange(100.0)[:, None], np.ones(100))
-    results = [samples.krig.collocate(samples, HIRVONEN, error_variance=225 / ratio**2, match_covariance=True) for ratio in (1.5, 0.5, 0.1)]
+    results = [
+        samples.krig.collocate(samples, HIRVONEN, error_variance=225 / ratio**2, match_covariance=True)
+        for ratio in (1.5, 0.5, 0.1)
+    ]
     losses = [float(own.z_matched_variance.mean() / own.z_variance.mean()) for own in results]
     assert 1 < losses[0] < losses[1] < losses[2] < 2
 
 
 def test_a_trend_is_removed_and_restored():
     places, values = survey(40)
-    plane, options = places @ [0.3, -0.2] + 7, {"error_variance": 0.3, "drift": "linear", "match_covariance": True}
-    plain, tilted = (points(places, values + own).krig.collocate(points(places), xkrig.Exponential(1, 20), **options) for own in (0, plane))
+    plane, options = (
+        places @ [0.3, -0.2] + 7,
+        {"error_variance": 0.3, "drift": "linear", "match_covariance": True},
+    )
+    plain, tilted = (
+        points(places, values + own).krig.collocate(points(places), xkrig.Exponential(1, 20), **options)
+        for own in (0, plane)
+    )
     agree(tilted.z_matched - plain.z_matched, plane)
 
 
 @pytest.mark.parametrize("options", [{}, {"drift": "linear"}], ids=str)
-@pytest.mark.parametrize("model", [HIRVONEN, xkrig.Exponential(225, 12, azimuth=30, ratio=0.5)], ids=["smooth", "rough"])
+@pytest.mark.parametrize(
+    "model", [HIRVONEN, xkrig.Exponential(225, 12, azimuth=30, ratio=0.5)], ids=["smooth", "rough"]
+)
 @pytest.mark.parametrize("form", ["streamed", "polynomial"])
 def test_large_forms_agree_with_the_dense_one(form, model, options, monkeypatch):
     grid = noisy_grid((30, 36))
@@ -80,7 +108,9 @@ def test_large_forms_agree_with_the_dense_one(form, model, options, monkeypatch)
     large = matched()
     assert (dense.z_matched.matching, large.z_matched.matching) == ("dense", form)
     agree(large.z, dense.z, 1e-6)
-    assert np.sqrt(((large.z_matched - dense.z_matched) ** 2).mean()) < 15 * (1e-4 if form == "streamed" else 0.01)
+    assert np.sqrt(((large.z_matched - dense.z_matched) ** 2).mean()) < 15 * (
+        1e-4 if form == "streamed" else 0.01
+    )
     for name in ("z_variance", "z_matched_variance"):
         np.testing.assert_allclose(large[name], dense[name], rtol=1e-4 if form == "streamed" else 0.03)
     agree(large.z_matched.variance_reached, dense.z_matched.variance_reached, 1e-5)

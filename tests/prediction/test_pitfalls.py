@@ -36,17 +36,26 @@ def test_many_samples_need_no_square_array():
 
 
 def test_memory_follows_the_chunk():
-    result = points(*survey(100)).krig.predict(xkrig.grid(GRID, shape=(4000, 4000)), MODEL, variance=False, chunks=500)
+    result = points(*survey(100)).krig.predict(
+        xkrig.grid(GRID, shape=(4000, 4000)), MODEL, variance=False, chunks=500
+    )
     assert peak_bytes(lambda: result.z.mean().compute(num_workers=2)) < 60e6  # The grid alone is 128 MB.
 
 
 def test_a_curvilinear_target_keeps_its_shape():
     places, values = survey()
     rows, columns = np.indices((100, 140))
-    target = xr.Dataset(coords={"x": (("j", "i"), 0.6 * columns + 0.2 * rows), "y": (("j", "i"), rows - 0.1 * columns)})
+    target = xr.Dataset(
+        coords={"x": (("j", "i"), 0.6 * columns + 0.2 * rows), "y": (("j", "i"), rows - 0.1 * columns)}
+    )
     found = points(places, values).krig.predict(target, MODEL, chunks=33)
     assert found.z.sizes == {"j": 100, "i": 140}
-    agree(both(found)[:, ::97], krige(MODEL, places, values, np.column_stack([target.x.values.ravel(), target.y.values.ravel()])[::97]))
+    agree(
+        both(found)[:, ::97],
+        krige(
+            MODEL, places, values, np.column_stack([target.x.values.ravel(), target.y.values.ravel()])[::97]
+        ),
+    )
 
 
 @pytest.mark.parametrize("neighbors", ["all", 2])
@@ -61,7 +70,10 @@ def test_repeats_are_averaged_with_one_warning(neighbors):
     with pytest.raises(KrigError, match="repeat a location"):
         samples.krig.predict(target, model, duplicates="raise")
     noisy = samples.krig.predict(target, Nugget(0.1) + model, error_variance=0.5)
-    agree(both(noisy), krige(Nugget(0.1) + model, places, samples.values, np.array([[0, 0], [0.3, 0.4]]), noise=0.5))
+    agree(
+        both(noisy),
+        krige(Nugget(0.1) + model, places, samples.values, np.array([[0, 0], [0.3, 0.4]]), noise=0.5),
+    )
 
 
 def test_repeats_are_averaged_slice_by_slice():
@@ -79,7 +91,10 @@ def test_repeats_are_averaged_slice_by_slice():
 def test_an_ill_conditioned_system_is_regularised_and_says_so(neighbors):
     x, targets = np.arange(30.0), np.linspace(0, 29, 200)
     samples = points(np.column_stack([x, 0 * x]), np.sin(x / 12))
-    line, options = points(np.column_stack([targets, 0 * targets])), {"neighbors": neighbors, "diagnostics": True}
+    line, options = (
+        points(np.column_stack([targets, 0 * targets])),
+        {"neighbors": neighbors, "diagnostics": True},
+    )
     with pytest.warns(KrigWarning, match="regularised"):
         found = samples.krig.predict(line, xkrig.Gaussian(1, 50), **options).compute()
     np.testing.assert_allclose(found.z, np.sin(targets / 12), atol=1e-3)
@@ -90,7 +105,9 @@ def test_an_ill_conditioned_system_is_regularised_and_says_so(neighbors):
 
 
 @pytest.mark.parametrize("neighbors", ["all", 12])
-@pytest.mark.parametrize("model", [MODEL, Exponential(1, 25), xkrig.Linear(1)], ids=["nugget", "plain", "unbounded"])
+@pytest.mark.parametrize(
+    "model", [MODEL, Exponential(1, 25), xkrig.Linear(1)], ids=["nugget", "plain", "unbounded"]
+)
 def test_exact_at_the_samples_and_never_negative_beside_them(model, neighbors):
     places, values = survey()
     samples = points(places, values)
@@ -106,13 +123,18 @@ def test_a_drift_that_the_neighbours_cannot_fix_is_nan_there_only():
     assert list(meanings(found)) == ["singular_drift", "ok"]
     assert np.isnan(both(found)[:, 0]).all() and np.isfinite(both(found)[:, 1]).all()
     for own, neighbors in ((samples, 2), (samples[20:], "all")):
-        assert set(meanings(own.krig.predict(target, MODEL, drift="linear", neighbors=neighbors, diagnostics=True))) == {"singular_drift"}
+        assert set(
+            meanings(own.krig.predict(target, MODEL, drift="linear", neighbors=neighbors, diagnostics=True))
+        ) == {"singular_drift"}
 
 
 @pytest.mark.parametrize("neighbors", ["all", 8])
 def test_a_constant_covariate_is_harmless_only_where_the_target_shares_it(neighbors):
     places, values = survey()
-    samples, target = points(places, values, land=np.ones(60)), points([[50, 50], [51, 50], [52, 50]], land=[1, 0, np.nan])
+    samples, target = (
+        points(places, values, land=np.ones(60)),
+        points([[50, 50], [51, 50], [52, 50]], land=[1, 0, np.nan]),
+    )
     found = samples.krig.predict(target, MODEL, drift="land", neighbors=neighbors, diagnostics=True)
     assert list(meanings(found)) == ["ok", "singular_drift", "missing_target"]
     agree(both(found)[:, 0], both(samples.krig.predict(target, MODEL, neighbors=neighbors))[:, 0])
@@ -129,7 +151,9 @@ def test_a_north_up_raster_as_drift(neighbors):
 
 
 def test_a_target_beyond_the_radius_is_nan():
-    found = points([[0, 0]], [5.0]).krig.predict(points([[7, 0], [0.5, 0]]), MODEL, neighbors=Neighborhood(radius=1), diagnostics=True)
+    found = points([[0, 0]], [5.0]).krig.predict(
+        points([[7, 0], [0.5, 0]]), MODEL, neighbors=Neighborhood(radius=1), diagnostics=True
+    )
     agree(found.z, [np.nan, 5])
     agree(found.z_nearest, [7, 0.5])
     assert list(meanings(found)) == ["too_few_samples", "ok"]
@@ -138,14 +162,23 @@ def test_a_target_beyond_the_radius_is_nan():
 def test_uneven_descending_axes_are_kept():
     target = xr.Dataset(coords={"x": [0, 1, 3, 4, 8, 9, 15.0], "y": [9, 7, 4, 3, 0.0]})
     found = points([[8.1, 3.9]], [1.0]).krig.predict(target, MODEL).compute()
-    assert found.z.dims == ("y", "x") and (found.x == target.x).all() and (found.y.values == target.y.values).all()
+    assert (
+        found.z.dims == ("y", "x")
+        and (found.x == target.x).all()
+        and (found.y.values == target.y.values).all()
+    )
     assert np.unravel_index(found.z_variance.values.argmin(), (5, 7)) == (2, 4)
 
 
 def test_faulty_values_are_refused_or_if_lazy_flagged():
     places, values = survey()
     stack = points(places, np.array([values, np.where(values > 4, np.inf, values)]))
-    for faulty, cause in ((stack, "infinite"), (stack * np.nan, "all are missing"), (stack[:, :0], "no samples"), (stack.astype(str), "not real numbers")):
+    for faulty, cause in (
+        (stack, "infinite"),
+        (stack * np.nan, "all are missing"),
+        (stack[:, :0], "no samples"),
+        (stack.astype(str), "not real numbers"),
+    ):
         with pytest.raises(KrigError, match=cause):
             faulty.krig.predict(GRID, MODEL)
     lazy = stack.chunk().krig.predict(GRID, MODEL, diagnostics=True)
@@ -171,8 +204,14 @@ def test_requests_that_cannot_fit_are_refused_at_once():
     for request, cause in [
         (lambda: xkrig.grid(samples, spacing=1e-5), "cells, or .* GB"),
         (lambda: samples.krig.variogram(bins=10**9), "limit"),
-        (lambda: samples.krig.predict(xkrig.grid(samples, shape=(300_000, 300_000)), MODEL, chunks=None), "GB of memory"),
-        (lambda: samples.krig.predict(xkrig.grid(samples, shape=(100_000, 100_000)), MODEL, chunks=10), "too many"),
+        (
+            lambda: samples.krig.predict(xkrig.grid(samples, shape=(300_000, 300_000)), MODEL, chunks=None),
+            "GB of memory",
+        ),
+        (
+            lambda: samples.krig.predict(xkrig.grid(samples, shape=(100_000, 100_000)), MODEL, chunks=10),
+            "too many",
+        ),
         (lambda: points(*survey(9000)).krig.predict(GRID, MODEL, neighbors=5000), "at most"),
     ]:
         with pytest.raises(KrigError, match=cause):

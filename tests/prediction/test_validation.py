@@ -8,10 +8,21 @@ from tests.support import agree, both, points, survey
 from xkrig import Exponential, KrigError, KrigWarning, Neighborhood, Nugget
 
 MODEL = Nugget(0.1) + Exponential(0.9, 25)
-OPTIONS = [{}, {"mean": 3.0}, {"drift": "linear"}, {"error_variance": 0.2}, {"filter_nugget": True}, {"biased": True, "mean": 2.0}]
+OPTIONS = [
+    {},
+    {"mean": 3.0},
+    {"drift": "linear"},
+    {"error_variance": 0.2},
+    {"filter_nugget": True},
+    {"biased": True, "mean": 2.0},
+]
 
 
-@pytest.mark.parametrize("neighbors", ["all", 9, Neighborhood(12, sectors=4), Neighborhood(9, smooth=True)], ids=["all", "nearest", "sectors", "smooth"])
+@pytest.mark.parametrize(
+    "neighbors",
+    ["all", 9, Neighborhood(12, sectors=4), Neighborhood(9, smooth=True)],
+    ids=["all", "nearest", "sectors", "smooth"],
+)
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 def test_leave_one_out_equals_predicting_without_each_sample(options, neighbors):
     samples = points(*survey(30))
@@ -19,13 +30,17 @@ def test_leave_one_out_equals_predicting_without_each_sample(options, neighbors)
     # A smooth neighbourhood scales its noise by the spacing of all samples, the one left out included.
     tolerance = 0.02 if getattr(neighbors, "smooth", False) else 1e-9
     for left in (0, 11, 29):
-        expected = both(samples.drop_isel(point=left).krig.predict(samples[[left]], MODEL, neighbors=neighbors, **options))[:, 0]
+        expected = both(
+            samples.drop_isel(point=left).krig.predict(samples[[left]], MODEL, neighbors=neighbors, **options)
+        )[:, 0]
         agree([found.estimate[left], found.variance[left]], expected, tolerance)
     noise = options.get("error_variance", 0.1 * options.get("filter_nugget", 0))
     agree(found.zscore, (samples - found.estimate) / np.sqrt(found.variance + noise))
 
 
-@pytest.mark.parametrize("folds", [4, "blocks", "line", np.arange(64) % 3], ids=["number", "blocks", "name", "array"])
+@pytest.mark.parametrize(
+    "folds", [4, "blocks", "line", np.arange(64) % 3], ids=["number", "blocks", "name", "array"]
+)
 def test_folds_equal_predicting_without_each_fold(folds):
     places, values = survey(64)
     stack = np.array([values, np.where(values > 3.8, np.nan, values**2)])
@@ -44,7 +59,8 @@ def test_scores_follow_their_definitions():
     found = points(*survey(20)).krig.cross_validate(MODEL)
     seen, told, deviation = found.observed.values, found.estimate.values, np.sqrt(found.variance.values)
     crps = [
-        integrate.quad(lambda t, m=m, s=s: stats.norm.cdf(t, m, s) ** 2, -20, y)[0] + integrate.quad(lambda t, m=m, s=s: stats.norm.sf(t, m, s) ** 2, y, 20)[0]
+        integrate.quad(lambda t, m=m, s=s: stats.norm.cdf(t, m, s) ** 2, -20, y)[0]
+        + integrate.quad(lambda t, m=m, s=s: stats.norm.sf(t, m, s) ** 2, y, 20)[0]
         for y, m, s in zip(seen, told, deviation, strict=True)
     ]
     expected = {
@@ -73,8 +89,19 @@ def test_rasters_and_datasets_keep_their_shape():
     grid = xkrig.grid(bounds=(0, 0, 60, 50), spacing=10, crs=32632)
     ds = xr.Dataset({"a": np.sin(grid.y / 9) + grid.x / 30, "b": grid.y * grid.x / 900})
     found = ds.krig.cross_validate(MODEL)
-    assert found.residual.dims == ("quantity", "y", "x") and found.rmse.dims == ("quantity",) and found.krig.crs == grid.krig.crs
+    assert (
+        found.residual.dims == ("quantity", "y", "x")
+        and found.rmse.dims == ("quantity",)
+        and found.krig.crs == grid.krig.crs
+    )
     agree(found.sel(quantity="b").estimate, ds.b.krig.cross_validate(MODEL).estimate)
-    for options in ({"folds": 1}, {"folds": 99}, {"folds": "rows"}, {"folds": np.zeros(30)}, {"method": "kmaf"}, {"lag": 3}):
+    for options in (
+        {"folds": 1},
+        {"folds": 99},
+        {"folds": "rows"},
+        {"folds": np.zeros(30)},
+        {"method": "kmaf"},
+        {"lag": 3},
+    ):
         with pytest.raises(KrigError):
             ds.krig.cross_validate(MODEL, **options)

@@ -61,15 +61,25 @@ def test_every_method_recovers_known_parameters_in_any_units(method):
     np.testing.assert_allclose(parameters(model), parameters(TRUTH), rtol=0.07)
     assert model.report.method == method and ("lambda0" in model.report) == (method == "tls-svd")
     for length, size in ((1e3, 1e-6), (1e-3, 1e6)):
-        scaled = (samples * size).assign_coords(x=samples.x * length, y=samples.y * length).krig.variogram().krig.fit("spherical", method=method)
-        np.testing.assert_allclose(np.divide(parameters(scaled), [size**2, size**2, length]), parameters(model), rtol=1e-5)
+        scaled = (
+            (samples * size)
+            .assign_coords(x=samples.x * length, y=samples.y * length)
+            .krig.variogram()
+            .krig.fit("spherical", method=method)
+        )
+        np.testing.assert_allclose(
+            np.divide(parameters(scaled), [size**2, size**2, length]), parameters(model), rtol=1e-5
+        )
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_family_is_found_in_its_own_curve(family, method):
     vario = replicates(draws=1, size=80).isel(time=0).drop_vars("y").krig.variogram(20)
-    part = FAMILIES[family](1.5, 20 if FAMILIES[family].compact else 4 if FAMILIES[family].bounded else float(vario.distance.max()))
+    part = FAMILIES[family](
+        1.5,
+        20 if FAMILIES[family].compact else 4 if FAMILIES[family].bounded else float(vario.distance.max()),
+    )
     vario["gamma"].values = (Nugget(0.3) + part)(vario.distance)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", KrigWarning)
@@ -80,10 +90,19 @@ def test_every_family_is_found_in_its_own_curve(family, method):
 @pytest.mark.parametrize("method", METHODS)
 def test_nested_and_anisotropic_models(method):
     nested = Nugget(0.1) + Spherical(0.5, 8) + Spherical(1, 40)
-    found = replicates(nested, 200).krig.variogram(30, max_lag=55).krig.fit(["spherical", "spherical"], method=method)
+    found = (
+        replicates(nested, 200)
+        .krig.variogram(30, max_lag=55)
+        .krig.fit(["spherical", "spherical"], method=method)
+    )
     np.testing.assert_allclose(parameters(found), parameters(nested), rtol=0.12, atol=0.02)
     turned = Nugget(0.1) + Spherical(1, 40, azimuth=160, ratio=0.4)
-    (part,) = replicates(turned).krig.variogram(directions=[0, 45, 90, 135]).krig.fit("spherical", method=method).structures
+    (part,) = (
+        replicates(turned)
+        .krig.variogram(directions=[0, 45, 90, 135])
+        .krig.fit("spherical", method=method)
+        .structures
+    )
     np.testing.assert_allclose([part.range, part.azimuth, part.ratio], [40, 160, 0.4], rtol=0.1)
     assert abs(part.azimuth - 160) < 3
 
@@ -91,7 +110,9 @@ def test_nested_and_anisotropic_models(method):
 def test_vertical_anisotropy():
     places = survey(500, axes=3)[0] * [1, 1, 0.2]
     samples = points(places, simulate(Nugget(0.1) + Spherical(1, 40, vertical_ratio=0.25), places, 0, 60))
-    vario = samples.krig.variogram(20, max_lag=50, directions=[(0, 0), (60, 0), (120, 0), (0, 90)], tolerance=15)
+    vario = samples.krig.variogram(
+        20, max_lag=50, directions=[(0, 0), (60, 0), (120, 0), (0, 90)], tolerance=15
+    )
     assert vario.krig.fit("spherical").vertical_ratio == pytest.approx(0.25, rel=0.15)
 
 
@@ -101,12 +122,31 @@ def test_fixed_values_starts_and_measurement_error():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", KrigWarning)
         held = vario.krig.fit(["exponential", "spherical"], fixed={"range": [3, None], "nugget": 0})
-    assert held.nugget == 0 and held.structures[0].range == 3 and set(held.report.standard_errors) == {"psill_1", "psill_2", "range_2"}
+    assert (
+        held.nugget == 0
+        and held.structures[0].range == 3
+        and set(held.report.standard_errors) == {"psill_1", "psill_2", "range_2"}
+    )
     plain = vario.krig.fit("spherical")
     agree(parameters(vario.krig.fit(Spherical(50, 2))), parameters(plain), 1e-5)
-    agree(parameters(vario.krig.fit("spherical", error_variance=0.15)), np.subtract(parameters(plain), [0.15, 0, 0]), 1e-5)
-    np.testing.assert_allclose(parameters(replicates().krig.variogram(estimator="madogram").krig.fit("spherical")), parameters(plain), rtol=0.05)
-    for options in ({"fixed": {"sill": 1}}, {"fixed": {"range": [1, 2]}}, {"method": "mle"}, {"method": "reml"}, {"anisotropy": True}, {"lag_error": 1}):
+    agree(
+        parameters(vario.krig.fit("spherical", error_variance=0.15)),
+        np.subtract(parameters(plain), [0.15, 0, 0]),
+        1e-5,
+    )
+    np.testing.assert_allclose(
+        parameters(replicates().krig.variogram(estimator="madogram").krig.fit("spherical")),
+        parameters(plain),
+        rtol=0.05,
+    )
+    for options in (
+        {"fixed": {"sill": 1}},
+        {"fixed": {"range": [1, 2]}},
+        {"method": "mle"},
+        {"method": "reml"},
+        {"anisotropy": True},
+        {"lag_error": 1},
+    ):
         with pytest.raises(KrigError):
             vario.krig.fit("spherical", **options)
 
@@ -116,7 +156,10 @@ def test_standard_errors_match_the_scatter_of_repeated_fields(method, size):
     model = Nugget(0.3) + Spherical(1, 18)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", KrigWarning)
-        fits = [own.krig.variogram(12, max_lag=36).krig.fit("spherical", method=method) for own in replicates(model, 40, size)]
+        fits = [
+            own.krig.variogram(12, max_lag=36).krig.fit("spherical", method=method)
+            for own in replicates(model, 40, size)
+        ]
     stated = np.median([list(own.report.standard_errors.values()) for own in fits], axis=0)
     np.testing.assert_allclose(stated / np.std([parameters(own) for own in fits], axis=0), 1, atol=0.35)
 
@@ -133,7 +176,10 @@ def test_comparison_ranks_every_family_and_auto_takes_the_best_valid_one():
     vario = replicates().krig.variogram()
     vario["gamma"].values = (Nugget(0.2) + xkrig.BoundedLinear(1, 20))(vario.distance)
     table = vario.krig.compare_models()
-    assert set(table.family.values) == set(FAMILIES) and (np.diff(table.objective) >= -1e-6 * table.objective.values[1:]).all()
+    assert (
+        set(table.family.values) == set(FAMILIES)
+        and (np.diff(table.objective) >= -1e-6 * table.objective.values[1:]).all()
+    )
     assert table.family[0] == "bounded_linear" and not table.valid[0]
     assert vario.krig.fit() == xkrig.Model.from_json(table.model[1].item())
 
@@ -162,12 +208,24 @@ def test_doubtful_fits_warn_and_constants_are_refused():
 @pytest.mark.parametrize("count", [2, 6])
 def test_coregionalization_is_recovered_in_very_different_units(count):
     random, places = np.random.default_rng(0), survey(250)[0]
-    mixes, scales = random.normal(size=(2, count, count)) * np.array([0.4, 1])[:, None, None], np.logspace(-6, 6, count)
-    fields = [simulate(part, places, seed, 40 * count).reshape(count, 40, -1) for seed, part in enumerate([Nugget(1), Exponential(1, 9)])]
+    mixes, scales = (
+        random.normal(size=(2, count, count)) * np.array([0.4, 1])[:, None, None],
+        np.logspace(-6, 6, count),
+    )
+    fields = [
+        simulate(part, places, seed, 40 * count).reshape(count, 40, -1)
+        for seed, part in enumerate([Nugget(1), Exponential(1, 9)])
+    ]
     values = np.einsum("sij,sjtn,i->itn", mixes, np.array(fields), scales)
     values[0, :, 100:] = np.nan
-    model = xr.Dataset({f"v{n}": points(places, own) for n, own in enumerate(values)}).krig.variogram().krig.fit("exponential")
+    model = (
+        xr.Dataset({f"v{n}": points(places, own) for n, own in enumerate(values)})
+        .krig.variogram()
+        .krig.fit("exponential")
+    )
     assert model.structures[1][0].range == pytest.approx(9, rel=0.1)
     deviations = np.sqrt(np.einsum("sij,sij->i", mixes, mixes))
     for (_, found), mix in zip(model.structures, mixes, strict=True):
-        np.testing.assert_allclose((found / np.outer(scales, scales) - mix @ mix.T) / np.outer(deviations, deviations), 0, atol=0.12)
+        np.testing.assert_allclose(
+            (found / np.outer(scales, scales) - mix @ mix.T) / np.outer(deviations, deviations), 0, atol=0.12
+        )

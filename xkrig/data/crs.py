@@ -106,7 +106,9 @@ def _from_cf(attributes: str) -> pyproj.CRS:
     return pyproj.CRS.from_wkt(pyproj.CRS.from_cf(json.loads(attributes)).to_wkt())
 
 
-def mapping_variable(crs: pyproj.CRS, own: xr.Variable | None = None, axis_unit: str | None = None) -> xr.Variable:
+def mapping_variable(
+    crs: pyproj.CRS, own: xr.Variable | None = None, axis_unit: str | None = None
+) -> xr.Variable:
     """A scalar that describes `crs`: from the object's `own` mapping, if it has one, and with WKT."""
     if own is None:
         attributes = dict(_to_cf(crs.to_wkt()))

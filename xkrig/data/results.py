@@ -101,7 +101,9 @@ def frame(
     if layout.space.crs is not None and not other_axes:
         own = mappings.own_mapping(source, layout.mapping, layout.space.crs)
         name = mappings.DEFAULT_NAME if own is None else layout.mapping
-        result = result.assign_coords({name: mappings.mapping_variable(layout.space.crs, own, layout.space.axis_unit)})
+        result = result.assign_coords(
+            {name: mappings.mapping_variable(layout.space.crs, own, layout.space.axis_unit)}
+        )
     return result
 
 

@@ -134,7 +134,12 @@ def _sharing(bare: Layout, own: Any, space: Space, others: Any, side: str) -> La
 def _check_mapping(obj: Labelled, layout: Layout, own: Any, side: str) -> None:
     """Warn where a grid mapping puts the places far from the object's own longitude and latitude."""
     degrees = degrees_of(obj)
-    if own is None or degrees is None or degrees.names == layout.names[:2] or degrees.dims != layout.dims[-2:]:
+    if (
+        own is None
+        or degrees is None
+        or degrees.names == layout.names[:2]
+        or degrees.dims != layout.dims[-2:]
+    ):
         return
     stated = outline(obj, degrees)
     if stated is None or stated[0].shape != own[0].shape or not looks_like_degrees(*stated):

@@ -73,7 +73,9 @@ def read_cells(
         separator = separator or declared[1]
     if names := _geo_eas_names(head):
         return _body(text, " ", 2 + len(names), names)
-    separator = separator or max(_SEPARATORS, key=lambda candidate: (_score(head, candidate), head[0].count(candidate)))
+    separator = separator or max(
+        _SEPARATORS, key=lambda candidate: (_score(head, candidate), head[0].count(candidate))
+    )
     rows = [_split(line.lstrip("#%"), separator) for line in head]
     wordy = [
         number
@@ -94,9 +96,7 @@ def read_cells(
     )
     options = fitting[-1:] or named[:1] or [number for number in wordy if number < first_data][-1:]
     if not options:
-        raise KrigError(
-            "The file has no line of column names above its numbers. Add one, such as x,y,value."
-        )
+        raise KrigError("The file has no line of column names above its numbers. Add one, such as x,y,value.")
     return _body(text, separator, options[0] + 1, rows[options[0]])
 
 

@@ -110,7 +110,7 @@ def _draw(
             alpha=0.5,
             negative_linestyles="solid",
         )
-    ax.autoscale(False)
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # Sites outside the grid must not widen the map.
     return mesh
 
 

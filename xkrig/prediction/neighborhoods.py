@@ -17,7 +17,7 @@ MOST_NEIGHBORS = 2000
 # "auto" uses all samples up to so many sites, and so many observations of all variables together.
 ALL_SITES, ALL_OBSERVATIONS = 1000, 4000
 # Beyond that it uses the nearest samples, and a few more from each of several ever sparser subsets.
-_NEAREST, _FROM_EACH_SUBSET, _SPARSEST = 24, 10, 24
+_NEAREST, _FROM_EACH_SUBSET, _SPARSEST = 24, 16, 32
 
 
 @dataclasses.dataclass(frozen=True)

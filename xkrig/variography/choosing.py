@@ -1,6 +1,7 @@
 """Fit a model to samples by likelihood, and choose its family, nesting and anisotropy."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,8 +23,15 @@ from xkrig.variography.unknowns import Unknowns, applicable
 _SEARCH_TERMS, MOST_TERMS = 12_000, 1_200_000
 _MOST_SLICES, _MOST_PATTERNS, _MOST_VALUES = 400, 32, 4_000_000
 FEWEST_SAMPLES = 10
-# Log-likelihood that a richer model must gain: for another family, and for each further parameter.
-_FAMILY_COST = 1.0
+_FEWEST_TO_NEST, _FEWEST_TO_TURN = 60, 40
+# The log-likelihood that another family must gain. Too smooth a model does more harm than too rough a one.
+_SPHERICAL_COST = 0.5
+_SMOOTHER: dict[Structure, float] = {
+    Whittle(1, 1): 2.0,
+    Matern(1, 1, nu=1.5): 3.5,
+    Matern(1, 1, nu=2.5): 5.0,
+    Matern(1, 1, nu=5): 6.5,
+}
 _ROUGH, _FINE = 0.02, 1e-5
 
 
@@ -34,11 +42,12 @@ class _Search:
     likelihood: Likelihood
     fixed: Any
     tolerance: float = _ROUGH
+    dispersion: float = 1.0  # Outliers make differences of likelihood scatter more, by this factor.
 
     @property
     def cost(self) -> float:
-        """Of one more parameter: Schwarz's criterion."""
-        return np.log(self.likelihood.count) / 2
+        """Of one more parameter: between Akaike's criterion and Schwarz's."""
+        return self.dispersion * np.log(self.likelihood.count) * 3 / 8
 
     def open(self, request: Any, geometry: Sequence[str] = (), **held: Any) -> Unknowns:
         return Unknowns.of(
@@ -128,25 +137,33 @@ class _Search:
         return min(fits, key=lambda fit: fit.objective)
 
     def automatic(self) -> Fit:
+        """Start from the exponential model, and take a richer one only where it earns its cost."""
         unit, count = self.likelihood.scales.unit, self.likelihood.count
-        plain = self.from_scratch(self.family(Exponential(1, 1, unit=unit)))
+        best = self.from_scratch(self.family(Exponential(1, 1, unit=unit)))
+        errors = self.likelihood.errors(best.model).standardised
+        if errors.size:
+            self.dispersion = max((np.mean(errors**4) / np.mean(errors**2) ** 2 - 1) / 2, 1.0)
+        self.likelihood.penalty = functools.partial(_caution, self.dispersion)
         if count < 2 * FEWEST_SAMPLES:
-            return plain
-        others = [
-            Spherical(1, 1, unit=unit),
-            Whittle(1, 1, unit=unit),
-            Matern(1, 1, nu=1.5, unit=unit),
-            Matern(1, 1, nu=2.5, unit=unit),
-        ]
-        best = min((self.from_scratch(self.family(part)) for part in others), key=lambda fit: fit.objective)
-        if getattr(best.model.structures[0], "nu", 0) == 2.5:
-            smoother = self.from_scratch(self.family(Matern(1, 1, nu=5.0, unit=unit)))
-            best = smoother if smoother.objective < best.objective - _FAMILY_COST else best
-        best = best if best.objective < plain.objective - _FAMILY_COST else plain
-        if count >= 60 and not {"range", "psill"} & set(self.fixed or ()):
+            return best
+        spherical = self.from_scratch(self.family(Spherical(1, 1, unit=unit)))
+        least = min(best.objective, spherical.objective)
+        best = spherical if spherical.objective < best.objective - _SPHERICAL_COST * self.dispersion else best
+        for part, cost in _SMOOTHER.items():
+            fit = self.from_scratch(self.family(dataclasses.replace(part, unit=unit)))
+            if fit.objective > best.objective:
+                break  # Smoother ones would do worse still.
+            if fit.objective + cost * self.dispersion < least:
+                best, least = fit, fit.objective + cost * self.dispersion
+        if count >= _FEWEST_TO_NEST and not {"range", "psill"} & set(self.fixed or ()):
             nested = self.nested(best)
-            best = nested if nested.objective < best.objective - 1.0 * self.cost else best
+            best = nested if nested.objective < best.objective - self.cost else best
         return best
+
+
+def _caution(dispersion: float, model: Model) -> float:
+    """A weak prior against extreme anisotropy, which costs more when wrong than it gains when right."""
+    return float(1.5 * dispersion * max((np.log(part.ratio) ** 2 for part in model.structures), default=0.0))
 
 
 def _load(samples: Samples, most_values: float) -> Arrays:
@@ -213,7 +230,11 @@ def _fit(
             )
             fit = search.from_scratch(unknowns, tries=1 + (likelihood.terms < 3000))
         already = any(not part.isotropic for part in fit.model.structures) and isinstance(request, Model)
-        if geometry and fit.model.structures and (anisotropy or already or likelihood.count >= 40):
+        if (
+            geometry
+            and fit.model.structures
+            and (anisotropy or already or likelihood.count >= _FEWEST_TO_TURN)
+        ):
             turned = search.turned(fit, geometry)
             extra = len(turned.unknowns.slots) - len(fit.unknowns.slots)
             if (
@@ -228,7 +249,13 @@ def _fit(
         blank = _Search(likelihood, None).from_scratch(Unknowns.of([], None, (), scales, log_sills=True))
         if fit.model.structures and blank.objective - fit.objective < 3.0 and not fixed:
             warn(NO_STRUCTURE)
-            fit = blank if automatic and likelihood.count >= 100 else fit
+            fit = (
+                blank
+                if automatic
+                and likelihood.count >= 100
+                and blank.objective - fit.objective < 2 / search.dispersion**2
+                else fit
+            )
         elif not automatic:
             doubt_parameters(fit.unknowns, fit.vector)
     if not likelihood.whole and finish:
@@ -259,10 +286,12 @@ def _check_families(model: Model, dimension: int, description: str, contrasts: b
 def _reported(likelihood: Likelihood, fit: Fit, method: str, automatic: bool) -> Model:
     model, unknowns = fit.model, fit.unknowns
     # On a log scale a nugget only nears 0. A smooth model keeps that trace, which keeps its systems sound.
-    if "nugget" in unknowns.named(list(fit.vector)) and not any(part.differentiable for part in model.structures):
+    if "nugget" in unknowns.named(list(fit.vector)) and not any(
+        part.differentiable for part in model.structures
+    ):
         bare = Sum(0.0, model.structures)
-        if bare.structures and (objective := likelihood.errors(bare).objective) <= fit.objective:
-            model, fit = bare, fit._replace(objective=objective)
+        if bare.structures and likelihood.errors(bare).objective <= fit.objective:
+            model = bare
     lengths = np.sqrt(np.diag(fit.information))
     moves, variances = lengths > 1e-7, np.full(lengths.size, np.inf)
     correlations = fit.information[np.ix_(moves, moves)] / np.outer(lengths[moves], lengths[moves])
@@ -272,7 +301,7 @@ def _reported(likelihood: Likelihood, fit: Fit, method: str, automatic: bool) ->
     errors = likelihood.errors(model)
     entries = {
         "method": method,
-        "objective": fit.objective,
+        "objective": errors.objective - likelihood.penalty(model),
         "rms": float(np.sqrt(np.mean((errors.standardised * np.exp(errors.log_deviations)) ** 2))),
         "standard_errors": unknowns.standard_errors(fit.vector, variances),
         "samples": likelihood.count,

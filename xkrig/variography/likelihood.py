@@ -6,6 +6,7 @@ and their variances give the likelihood, and their slopes give Fisher's informat
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import dask
@@ -113,6 +114,7 @@ class Likelihood:
 
     def __init__(self, sites: Sites, groups: list[Replicates], restricted: bool, most: float) -> None:
         self.sites, self.groups, self.restricted = sites, groups, restricted
+        self.penalty: Callable[[Model], float] = lambda model: 0.0
         sizes = np.array([group.noise.size for group in groups], float)
         self.exact = bool((sizes**3).sum() <= EXACT_SAMPLES**3)
         self.whole = self.exact or sizes.sum() <= most
@@ -155,7 +157,7 @@ class Likelihood:
     def errors(self, model: Model) -> Errors:
         """The terms under a model, with each slice's drift fitted by generalised least squares."""
         covariance = Terms.of(model, self.sites.space.unit).covariance(self.sites.frame, self.sites.grain)
-        objective, standardised, logs = 0.0, [], []
+        objective, standardised, logs = self.penalty(model), [], []
         for position, group in enumerate(self.groups):
             whitened, deviations = self._whitened(covariance, position)
             if not np.isfinite(deviations).all():

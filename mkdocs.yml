@@ -1,0 +1,31 @@
+site_name: xkrig
+theme: readthedocs
+nav:
+  - Quick start: index.md
+  - Conventions: conventions.md
+  - Data and files: data.md
+  - Variograms and fits: variograms.md
+  - Kriging: kriging.md
+  - Several variables: multivariate.md
+  - Collocation: collocation.md
+  - Command line: command-line.md
+  - Clusters: clusters.md
+  - Limits: limits.md
+  - Methods: methods.md
+  - Performance: performance.md
+  - Code layout: code.md
+  - API reference: api.md
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            heading_level: 3
+            members_order: source
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }

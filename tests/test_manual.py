@@ -1,0 +1,130 @@
+"""The code of the manual and the examples runs, and its table of conversions is right."""
+
+import math
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+
+import xkrig
+from tests.support import agree, points, shared, survey
+from xkrig.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = sorted(
+    page.name
+    for page in (ROOT / "docs").glob("*.md")
+    if re.search("```(python|sh)", page.read_text("utf-8")) and page.stem != "performance"
+)
+CONVERSIONS = re.findall(
+    r"^\| (gstat|PyKrige|GSTools|scikit-gstat) \| `(.*)` \| `(.*)` \|$",
+    (ROOT / "docs/conventions.md").read_text("utf-8"),
+    re.M,
+)
+
+
+def blocks(path, language):
+    return re.findall(rf"```{language}\n(.*?)```", path.read_text("utf-8"), re.S)
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_page(page):
+    names = {}
+    for own in dict.fromkeys(["index.md", page]):
+        for block in blocks(ROOT / "docs" / own, "python"):
+            exec(block, names)
+    for line in "".join(blocks(ROOT / "docs" / page, "sh")).splitlines():
+        assert not line or main([*shlex.split(line)[1:], "--traceback"]) == 0
+    assert os.path.exists("rain.nc")
+
+
+def test_readme():
+    places, values = survey(80, side=2)
+    points(places, np.array([values, values**2]), "rain", ("lon", "lat")).rename(point="station").to_netcdf(
+        "stations.nc"
+    )
+    (block,) = blocks(ROOT / "README.md", "python")
+    exec(block, {})
+    assert os.path.exists("rain.nc")
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs/api.md").read_text("utf-8") + (ROOT / "docs/conventions.md").read_text("utf-8")
+    assert [
+        name for name in xkrig.__all__ if f"::: xkrig.{name}\n" not in text and f"`{name}`" not in text
+    ] == []
+    assert all(getattr(xkrig, name) for name in xkrig.__all__) and set(xkrig._HOME_OF) <= set(xkrig.__all__)
+
+
+@pytest.mark.parametrize(("package", "theirs", "ours"), CONVERSIONS)
+def test_conversion(package, theirs, ours):
+    lags, azimuth = np.array([3.0, 11, 28, 50]), 100
+    east, north = np.outer([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))], lags)
+    model = eval(ours, {name: getattr(xkrig, name) for name in xkrig.__all__} | vars(math))
+    if package == "gstat":
+        if (
+            not shutil.which("Rscript")
+            or subprocess.run(["Rscript", "-e", "library(gstat)"], capture_output=True).returncode
+        ):
+            pytest.skip("needs R and its package gstat")
+        code = f"a <- {azimuth} * pi / 180; cat(format(gstat::variogramLine(gstat::{theirs}, dist_vector = c(3, 11, 28, 50), dir = c(sin(a), cos(a), 0))$gamma, digits = 15))"
+        expected = np.array(subprocess.check_output(["Rscript", "-e", code]).split(), float)
+    elif package == "PyKrige":
+        kriging = eval(
+            f"make([0.0, 1e9], [0.0, 0], [1.0, 2], {theirs})",
+            {"make": pytest.importorskip("pykrige.ok").OrdinaryKriging},
+        )
+        ends = [
+            pytest.importorskip("pykrige.core")._adjust_for_anisotropy(
+                np.transpose([east, north]), [0, 0], [kriging.anisotropy_scaling], [kriging.anisotropy_angle]
+            )
+        ]
+        expected = kriging.variogram_function(
+            kriging.variogram_model_parameters, np.linalg.norm(ends[0], axis=1)
+        )
+    elif package == "GSTools":
+        expected = eval(theirs, vars(pytest.importorskip("gstools")) | {"pi": math.pi}).vario_spatial(
+            [east, north]
+        )
+    else:
+        expected = eval(theirs, vars(pytest.importorskip("skgstat.models")) | {"h": lags})
+    agree(model(lags, azimuth=azimuth), expected, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("script", "data", "output"),
+    [
+        ("covariance_matching", None, "covariance-matching.png"),
+        ("fill_gaps", None, "filled.nc"),
+        ("alps_uplift", "data/points/alps-gps-velocity.csv.xz", "alps-uplift.nc"),
+        ("jura_study", "data/points", "jura-swaths.png"),
+    ],
+)
+def test_example(script, data, output):
+    subprocess.run(
+        [sys.executable, ROOT / "examples" / f"{script}.py", *([shared(data)] if data else [])], check=True
+    )
+    assert os.path.exists(output)
+
+
+def test_notebook():
+    notebook = nbformat.read(ROOT / "examples/cluster_workflow.ipynb", 4)
+    nbclient.NotebookClient(notebook, timeout=300).execute()
+    assert float(re.search(r"RMS error ([\d.]+)", str(notebook.cells[-1].outputs))[1]) < 2
