@@ -23,16 +23,8 @@ def experiment(**axes):
     truth = xr.DataArray(draw.reshape([own.size for own in axes.values()]), axes, name="anomaly")
     observed = truth + random.normal(0, NOISE**0.5, truth.shape)
     found = observed.krig.collocate(observed, SIGNAL, error_variance=NOISE, match_covariance=True)
-    fields = {
-        "true": truth,
-        "observed": observed,
-        "collocation": found.anomaly,
-        "matched": found.anomaly_matched,
-    }
-    for name, variance in (
-        ("collocation", found.anomaly_variance),
-        ("matched", found.anomaly_matched_variance),
-    ):
+    fields = {"true": truth, "observed": observed, "collocation": found.anomaly, "matched": found.anomaly_matched}
+    for name, variance in (("collocation", found.anomaly_variance), ("matched", found.anomaly_matched_variance)):
         error = np.sqrt(((fields[name] - truth) ** 2).mean())
         print(
             f"{len(axes)}-D {name}: sd {fields[name].std():.2f} (true {truth.std():.2f}), "

@@ -20,14 +20,8 @@ COREGIONALIZATION = xkrig.Coregionalization(
     METALS,
     [
         (Nugget(1), [[0.88, 1.7, 2.2], [1.7, 24.02, 6.24], [2.2, 6.24, 7.62]]),
-        (
-            Spherical(1, 0.8, azimuth=45, ratio=0.5),
-            [[0.88, 0.66, 2.011], [0.66, 18.91, 0.75], [2.011, 0.75, 5.12]],
-        ),
-        (
-            Spherical(1, 1.0, azimuth=45, ratio=0.5),
-            [[11, 15.3, 17.85], [15.3, 77.74, 55.16], [17.85, 55.16, 55.04]],
-        ),
+        (Spherical(1, 0.8, azimuth=45, ratio=0.5), [[0.88, 0.66, 2.011], [0.66, 18.91, 0.75], [2.011, 0.75, 5.12]]),
+        (Spherical(1, 1.0, azimuth=45, ratio=0.5), [[11, 15.3, 17.85], [15.3, 77.74, 55.16], [17.85, 55.16, 55.04]]),
     ],
 )
 FACTOR_MODELS = [
@@ -52,9 +46,7 @@ def study(folder):
     soil = xkrig.read_points(Path(folder) / "jura_pred.csv", x="Xloc", y="Yloc")[METALS]
     centres = xkrig.read_points(Path(folder) / "jura_grid.csv", x="Xloc", y="Yloc")
     x, y = centres.Xloc.values, centres.Yloc.values
-    grid = xkrig.grid(
-        bounds=(x.min() - 0.025, y.min() - 0.025, x.max() + 0.025, y.max() + 0.025), spacing=0.05
-    )
+    grid = xkrig.grid(bounds=(x.min() - 0.025, y.min() - 0.025, x.max() + 0.025, y.max() + 0.025), spacing=0.05)
     inside = (0 * grid.y * grid.x).astype(bool)
     inside.values[np.rint((y - y.min()) / 0.05).astype(int), np.rint((x - x.min()) / 0.05).astype(int)] = True
 

@@ -58,19 +58,14 @@ def cells(grid):
 
 def earth_centred(places):
     height = places[:, 2] if places.shape[1] == 3 else np.zeros(len(places))
-    return np.transpose(
-        pyproj.Transformer.from_crs(4979, 4978, always_xy=True).transform(*places[:, :2].T, height)
-    )
+    return np.transpose(pyproj.Transformer.from_crs(4979, 4978, always_xy=True).transform(*places[:, :2].T, height))
 
 
 def rotated(lags, part):
     """Lags (..., axis) along the major, minor and third axes, each over its ratio, by three turns."""
     east, north, up = np.moveaxis(np.pad(lags, [(0, 0)] * (lags.ndim - 1) + [(0, 3 - lags.shape[-1])]), -1, 0)
     azimuth, dip, rake = np.radians([part.azimuth, getattr(part, "dip", 0), getattr(part, "rake", 0)])
-    ahead, right = (
-        east * np.sin(azimuth) + north * np.cos(azimuth),
-        east * np.cos(azimuth) - north * np.sin(azimuth),
-    )
+    ahead, right = (east * np.sin(azimuth) + north * np.cos(azimuth), east * np.cos(azimuth) - north * np.sin(azimuth))
     ahead, up = ahead * np.cos(dip) - up * np.sin(dip), ahead * np.sin(dip) + up * np.cos(dip)
     right, up = right * np.cos(rake) - up * np.sin(rake), right * np.sin(rake) + up * np.cos(rake)
     return np.stack([ahead, right / part.ratio, up / getattr(part, "vertical_ratio", 1)], -1)
@@ -103,10 +98,7 @@ def krige(model, places, values, targets, *, mean=None, drift=None, noise=0.0, b
         own = top - gamma(model, support, support, block is None).mean()
         columns, wanted = np.ones((len(used), int(mean is None))), np.ones(int(mean is None))
         if drift is not None:
-            columns, wanted = (
-                np.column_stack([columns, drift[0][used]]),
-                np.append(wanted, drift[1][position]),
-            )
+            columns, wanted = (np.column_stack([columns, drift[0][used]]), np.append(wanted, drift[1][position]))
         matrix = np.block([[whole[np.ix_(used, used)], columns], [columns.T, np.zeros((wanted.size,) * 2)]])
         weights = np.linalg.solve(matrix, np.append(side, wanted))
         out[:, position] = (
@@ -123,14 +115,10 @@ def nearest(places, count, ellipse=None, radius=np.inf, sectors=1, least=1):
         lags = places - target if ellipse is None else rotated(places - target, ellipse)[:, [1, 0, 2]]
         squares = (lags**2).sum(1)
         sector = (
-            np.round(np.degrees(np.arctan2(lags[:, 0], lags[:, min(1, lags.shape[1] - 1)])), 9)
-            % 360
-            // (360 / sectors)
+            np.round(np.degrees(np.arctan2(lags[:, 0], lags[:, min(1, lags.shape[1] - 1)])), 9) % 360 // (360 / sectors)
         )
         order = [i for i in np.argsort(squares, kind="stable") if squares[i] <= radius**2]
-        used = [
-            i for own in range(sectors) for i in [j for j in order if sector[j] == own][: count // sectors]
-        ]
+        used = [i for own in range(sectors) for i in [j for j in order if sector[j] == own][: count // sectors]]
         return np.array(used if len(used) >= least else [], int)
 
     return choose

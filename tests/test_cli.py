@@ -33,8 +33,7 @@ def test_predict_just_works_and_records_its_command(stations):
     found = xr.load_dataset("rain.nc")
     agree(found.rain, stations.krig.predict(xkrig.grid(stations, spacing=0.1)).rain)
     assert (
-        "xkrig predict stations.csv --var rain --spacing 0.1" in found.history
-        and os.path.getsize("rain.png") > 10_000
+        "xkrig predict stations.csv --var rain --spacing 0.1" in found.history and os.path.getsize("rain.png") > 10_000
     )
 
 
@@ -48,12 +47,11 @@ def test_the_whole_chain(stations, capsys):
     with open("scores.json") as file:
         agree(json.load(file)["rmse"], stations.krig.cross_validate(model, folds=5).rmse)
     run(
-        "predict stations.csv --var rain --model model.json --shape 20 20 --radius 20000 --grid-crs EPSG:32632 -o gappy.nc"
+        "predict stations.csv --var rain --model model.json --shape 20 20 --radius 20000 --grid-crs EPSG:32632 -o "
+        "gappy.nc"
     )
     run("fill gappy.nc --model exponential -o filled.nc --scheduler synchronous")
-    assert (
-        xr.load_dataset("gappy.nc").rain.isnull().any() and xr.load_dataset("filled.nc").rain.notnull().all()
-    )
+    assert xr.load_dataset("gappy.nc").rain.isnull().any() and xr.load_dataset("filled.nc").rain.notnull().all()
     run("maf stations.csv --lag 30000 -o factors.nc --plot factors.png")
     assert "maf_2" in xr.load_dataset("factors.nc")
     run("fit stations.csv --var rain snow -o both.json")
@@ -63,9 +61,7 @@ def test_the_whole_chain(stations, capsys):
 
 def test_the_demo_says_that_it_is_synthetic(capsys):
     run("demo")
-    assert {"synthetic", "Fitted"} <= set(capsys.readouterr().out.split()) and os.path.exists(
-        "xkrig-demo.png"
-    )
+    assert {"synthetic", "Fitted"} <= set(capsys.readouterr().out.split()) and os.path.exists("xkrig-demo.png")
     assert xr.load_dataset("xkrig-demo.nc").krig.crs.to_epsg() == 32632
 
 

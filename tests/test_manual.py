@@ -67,9 +67,7 @@ def test_readme():
 
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs/api.md").read_text("utf-8") + (ROOT / "docs/conventions.md").read_text("utf-8")
-    assert [
-        name for name in xkrig.__all__ if f"::: xkrig.{name}\n" not in text and f"`{name}`" not in text
-    ] == []
+    assert [name for name in xkrig.__all__ if f"::: xkrig.{name}\n" not in text and f"`{name}`" not in text] == []
     assert all(getattr(xkrig, name) for name in xkrig.__all__) and set(xkrig._HOME_OF) <= set(xkrig.__all__)
 
 
@@ -84,7 +82,8 @@ def test_conversion(package, theirs, ours):
             or subprocess.run(["Rscript", "-e", "library(gstat)"], capture_output=True).returncode
         ):
             pytest.skip("needs R and its package gstat")
-        code = f"a <- {azimuth} * pi / 180; cat(format(gstat::variogramLine(gstat::{theirs}, dist_vector = c(3, 11, 28, 50), dir = c(sin(a), cos(a), 0))$gamma, digits = 15))"
+        line = f"variogramLine({theirs}, dist_vector = c(3, 11, 28, 50), dir = c(sin(a), cos(a), 0))"
+        code = f"library(gstat); a <- {azimuth} * pi / 180; cat(format({line}$gamma, digits = 15))"
         expected = np.array(subprocess.check_output(["Rscript", "-e", code]).split(), float)
     elif package == "PyKrige":
         kriging = eval(
@@ -96,13 +95,9 @@ def test_conversion(package, theirs, ours):
                 np.transpose([east, north]), [0, 0], [kriging.anisotropy_scaling], [kriging.anisotropy_angle]
             )
         ]
-        expected = kriging.variogram_function(
-            kriging.variogram_model_parameters, np.linalg.norm(ends[0], axis=1)
-        )
+        expected = kriging.variogram_function(kriging.variogram_model_parameters, np.linalg.norm(ends[0], axis=1))
     elif package == "GSTools":
-        expected = eval(theirs, vars(pytest.importorskip("gstools")) | {"pi": math.pi}).vario_spatial(
-            [east, north]
-        )
+        expected = eval(theirs, vars(pytest.importorskip("gstools")) | {"pi": math.pi}).vario_spatial([east, north])
     else:
         expected = eval(theirs, vars(pytest.importorskip("skgstat.models")) | {"h": lags})
     agree(model(lags, azimuth=azimuth), expected, 1e-6)
@@ -118,9 +113,7 @@ def test_conversion(package, theirs, ours):
     ],
 )
 def test_example(script, data, output):
-    subprocess.run(
-        [sys.executable, ROOT / "examples" / f"{script}.py", *([shared(data)] if data else [])], check=True
-    )
+    subprocess.run([sys.executable, ROOT / "examples" / f"{script}.py", *([shared(data)] if data else [])], check=True)
     assert os.path.exists(output)
 
 

@@ -39,10 +39,7 @@ def cf_faults(path):
         checks, crashes = suite.run_all(ds, ["cf:1.11"], skip_checks=[])["cf:1.11"]
     assert not crashes
     return [
-        message
-        for check in checks
-        if check.weight == 3 and check.value[0] < check.value[1]
-        for message in check.msgs
+        message for check in checks if check.weight == 3 and check.value[0] < check.value[1] for message in check.msgs
     ]
 
 
@@ -52,9 +49,7 @@ def test_rasters_are_filled_and_come_back_whole(file, decode, tmp_path):
     name, ds = RASTERS[file], xr.load_dataset(shared(f"data/grids/{file}.nc"), decode_coords=decode)
     spatial = ds[name].dims[-2:]
     every = {"earth": 30, "color": 6, "small": 3, "tos_O": 3, "tos_o": 4, "toa_b": 3}.get(file[:5], 1)
-    ds = ds.isel(
-        dict.fromkeys(spatial, slice(None, None, every)) | dict.fromkeys(ds[name].dims[:-2], slice(2))
-    )
+    ds = ds.isel(dict.fromkeys(spatial, slice(None, None, every)) | dict.fromkeys(ds[name].dims[:-2], slice(2)))
     truth = ds[name].where(ds[name] < 1e30).load()
     holes = (np.random.default_rng(0).random(truth.shape) < 0.1) & truth.notnull()
     ds[name] = ds[name].copy(data=np.where(holes, np.nan, ds[name]))
@@ -64,9 +59,7 @@ def test_rasters_are_filled_and_come_back_whole(file, decode, tmp_path):
         .isel(first=0, second=0)
         .krig.fit("exponential")
     )
-    result = ds.krig.fill(
-        Nugget(1e-3 * model.sill) + model, variables=[name], mask=truth.notnull(), neighbors=16
-    )
+    result = ds.krig.fill(Nugget(1e-3 * model.sill) + model, variables=[name], mask=truth.notnull(), neighbors=16)
     result.to_netcdf(tmp_path / "out.nc")
     back = xr.load_dataset(tmp_path / "out.nc", decode_coords=decode)
     assert back.krig.crs == back[name].krig.crs == ds.krig.crs is not None
@@ -95,9 +88,7 @@ def test_a_variable_that_lost_its_mapping_uses_longitude_and_latitude(file, name
 
 
 def test_kilometre_axes_under_a_crs_in_metres(tmp_path):
-    target = xr.load_dataset(shared("data/grids/lcc_km.nc")).isel(
-        x=slice(None, None, 20), y=slice(None, None, 20)
-    )
+    target = xr.load_dataset(shared("data/grids/lcc_km.nc")).isel(x=slice(None, None, 20), y=slice(None, None, 20))
     stations = table("NorthAmericanRainfall2.csv.xz")
     result = (
         stations.longitude.reset_coords(drop=True)
@@ -120,9 +111,7 @@ def test_meuse_from_table_to_file(meuse, tmp_path):
     with rasterio.open(f"netcdf:{tmp_path / 'out.nc'}:z") as file:
         assert file.crs.to_epsg() == 28992
         assert (
-            np.corrcoef(np.ravel(list(file.sample(zip(meuse.x.values, meuse.y.values, strict=True)))), meuse)[
-                0, 1
-            ]
+            np.corrcoef(np.ravel(list(file.sample(zip(meuse.x.values, meuse.y.values, strict=True)))), meuse)[0, 1]
             > 0.97
         )
     # CF has no name for the Dutch oblique stereographic projection, so that CRS is in crs_wkt alone.
@@ -154,9 +143,7 @@ def test_rainfall_with_its_errors_and_topography(tmp_path):
 
 @pytest.mark.parametrize("decode", [True, "all"])
 def test_all_months_of_the_climate_divisions(decode, tmp_path):
-    with xr.open_dataset(
-        shared("data/points/climdiv_prcp.nc"), decode_coords=decode, chunks={"time": 300}
-    ) as ds:
+    with xr.open_dataset(shared("data/points/climdiv_prcp.nc"), decode_coords=decode, chunks={"time": 300}) as ds:
         model = Nugget(0.1) + Exponential(4, 8e5)
         ds.krig.predict(xkrig.grid(ds, spacing=2), model).krig.to_netcdf(tmp_path / "out.nc")
         found = xr.load_dataset(tmp_path / "out.nc").climdiv_prcp_inches
@@ -185,9 +172,7 @@ def test_tables_go_from_one_line_to_a_file(file, name, tmp_path):
     samples.krig.predict(xkrig.grid(samples, shape=(20, 20))).krig.to_netcdf(tmp_path / "out.nc")
     found = xr.load_dataset(tmp_path / "out.nc")
     assert found.krig.crs == samples.krig.crs
-    assert (
-        samples.krig.cross_validate(xkrig.Model.from_json(found[name].xkrig_model)).rmse < 0.9 * samples.std()
-    )
+    assert samples.krig.cross_validate(xkrig.Model.from_json(found[name].xkrig_model)).rmse < 0.9 * samples.std()
 
 
 def test_british_flight_lines(tmp_path):

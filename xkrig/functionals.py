@@ -79,7 +79,8 @@ class Combination(_Functional):
         matrix = np.array(self.matrix.toarray() if hasattr(self.matrix, "toarray") else self.matrix, ndmin=2)
         if matrix.ndim != 2 or matrix.dtype.kind not in "fiub" or not np.isfinite(matrix).all():
             raise KrigError(
-                "A Combination's matrix must hold finite numbers, with a row for each combination and a column for each site."
+                "A Combination's matrix must hold finite numbers, with a row for each combination and a column for "
+                "each site."
             )
         object.__setattr__(self, "matrix", matrix.astype(float))
 

@@ -26,5 +26,6 @@ def require(size: float, request: str, remedy: str) -> None:
     """Refuse a request for more than half of the memory."""
     if size > memory() / 2:
         raise KrigError(
-            f"{request} needs about {size / 1e9:,.1f} GB of memory, and this machine has {memory() / 1e9:,.1f} GB. {remedy}"
+            f"{request} needs about {size / 1e9:,.1f} GB of memory, and this machine has {memory() / 1e9:,.1f} GB. "
+            f"{remedy}"
         )

@@ -32,34 +32,21 @@ def flat(values, x, y, degrees=False):
 
 
 def station_sets():
-    meuse, alps, rain = (
-        table("meuse.csv"),
-        table("alps-gps-velocity.csv.xz"),
-        table("NorthAmericanRainfall2.csv.xz"),
-    )
+    meuse, alps, rain = (table("meuse.csv"), table("alps-gps-velocity.csv.xz"), table("NorthAmericanRainfall2.csv.xz"))
     jura = xr.concat([table(f"jura_{part}.csv", x="Xloc", y="Yloc") for part in ("pred", "val")], "point")
-    argo, gravity, cluster = (
-        table("argo2016.csv.xz"),
-        table("southern-africa-gravity.csv.xz"),
-        table("cluster.dat"),
-    )
+    argo, gravity, cluster = (table("argo2016.csv.xz"), table("southern-africa-gravity.csv.xz"), table("cluster.dat"))
     argo = argo.where((abs(argo.lon - 320) < 25) & (abs(argo.lat - 30) < 20), drop=True)
     months = xr.load_dataset(SHARED / "data/points/climdiv_prcp.nc").climdiv_prcp_inches
     sets = {
         f"meuse {name}": flat(own, meuse.x, meuse.y)
         for name, own in {"log zinc": np.log(meuse.zinc), "lead": meuse.lead, "elevation": meuse.elev}.items()
     }
-    sets |= {
-        f"jura {name}": flat(jura[name], jura.Xloc, jura.Yloc) for name in ("Cd", "Co", "Cr", "Ni", "Pb")
-    }
+    sets |= {f"jura {name}": flat(jura[name], jura.Xloc, jura.Yloc) for name in ("Cd", "Co", "Cr", "Ni", "Pb")}
     sets |= {
         f"alps {name}": flat(alps[f"velocity_{name}_mmyr"], alps.longitude, alps.latitude, True)
         for name in ("up", "north")
     }
-    sets |= {
-        f"rainfall {name}": flat(rain[name], rain.longitude, rain.latitude, True)
-        for name in ("precip", "trend")
-    }
+    sets |= {f"rainfall {name}": flat(rain[name], rain.longitude, rain.latitude, True) for name in ("precip", "trend")}
     sets |= {f"divisions {step}": flat(months[:, step], months.lon, months.lat, True) for step in (600, 1206)}
     sets["argo"] = flat(argo.temp100, argo.lon, argo.lat, True)
     sets["gravity"] = flat(gravity.gravity_mgal, gravity.longitude, gravity.latitude, True)
@@ -95,9 +82,7 @@ def splits(sets):
 
 
 def by_xkrig(train, test, **options):
-    result = points(train[["x", "y"]].values, train.z.values).krig.predict(
-        points(test[["x", "y"]].values), **options
-    )
+    result = points(train[["x", "y"]].values, train.z.values).krig.predict(points(test[["x", "y"]].values), **options)
     return result.compute().to_array().values
 
 
@@ -105,9 +90,7 @@ def by_pykrige(train, test):
     from pykrige.ok import OrdinaryKriging
 
     return np.array(
-        OrdinaryKriging(train.x, train.y, train.z, "spherical").execute(
-            "points", test.x.values, test.y.values
-        )
+        OrdinaryKriging(train.x, train.y, train.z, "spherical").execute("points", test.x.values, test.y.values)
     )
 
 
@@ -121,13 +104,9 @@ def by_gstat(problems):
             train.to_csv(f"{folder}/{number}.train.csv", index=False)
             test.to_csv(f"{folder}/{number}.test.csv", index=False)
         subprocess.run(
-            ["Rscript", Path(__file__).with_name("gstat_automatic.R"), folder],
-            check=True,
-            capture_output=True,
+            ["Rscript", Path(__file__).with_name("gstat_automatic.R"), folder], check=True, capture_output=True
         )
-        return [
-            pd.read_csv(f"{folder}/{number}.gstat.csv").to_numpy(float).T for number in range(len(problems))
-        ]
+        return [pd.read_csv(f"{folder}/{number}.gstat.csv").to_numpy(float).T for number in range(len(problems))]
 
 
 def scores(found, truth):
@@ -150,10 +129,7 @@ def stations():
     ratios, coverage = found.iloc[:, :2], found.iloc[:, 2:]
     print(
         pd.concat(
-            [
-                np.exp(np.log(ratios).groupby("set", sort=False).mean()),
-                coverage.groupby("set", sort=False).mean(),
-            ],
+            [np.exp(np.log(ratios).groupby("set", sort=False).mean()), coverage.groupby("set", sort=False).mean()],
             axis=1,
         ).round(3)
     )
@@ -166,7 +142,8 @@ def stations():
     )
     against = ratios.iloc[:, 0]
     print(
-        f"Against gstat, worst {against.max():.3f}; {(against > 1.05).sum()} over 1.05; gstat failed on {against.isna().sum()}."
+        f"Against gstat, worst {against.max():.3f}; {(against > 1.05).sum()} over 1.05; "
+        f"gstat failed on {against.isna().sum()}."
     )
 
 
@@ -208,25 +185,20 @@ def gaps():
         seconds, found = timed(lambda own=cloudy: own.krig.fill(mask=None).compute(), 1)
         model = xkrig.Model.from_json(found.z.xkrig_model)
         usual = cloudy.krig.fill(cloudy.krig.variogram().krig.fit("exponential"), neighbors=64).compute()
-        (rmse, coverage), (plain, _) = (
-            scores(own.to_array().values[:, holes], truth) for own in (found, usual)
-        )
-        nearest = cloudy.values[
-            tuple(ndimage.distance_transform_edt(cloudy.isnull().values, return_indices=True)[1])
-        ][holes]
+        (rmse, coverage), (plain, _) = (scores(own.to_array().values[:, holes], truth) for own in (found, usual))
+        nearest = cloudy.values[tuple(ndimage.distance_transform_edt(cloudy.isnull().values, return_indices=True)[1])][
+            holes
+        ]
         print(
-            f"{name}: RMSE {rmse:.4g}, coverage {coverage:.3f}, {seconds:.1f} s; 64 nearest with a variogram fit {plain:.4g}; "
+            f"{name}: RMSE {rmse:.4g}, coverage {coverage:.3f}, {seconds:.1f} s; "
+            f"64 nearest with a variogram fit {plain:.4g}; "
             f"nearest value {np.sqrt(np.mean((nearest - truth) ** 2)):.4g}\n    {model}"
         )
 
 
 def lines():
     survey = table("britain-magnetic.csv.xz")
-    for name, (lon, lat) in {
-        "Midlands": (-1.5, 52.6),
-        "Highlands": (-4.5, 57.0),
-        "Wales": (-3.7, 52.3),
-    }.items():
+    for name, (lon, lat) in {"Midlands": (-1.5, 52.6), "Highlands": (-4.5, 57.0), "Wales": (-3.7, 52.3)}.items():
         patch = survey.isel(point=(abs(survey.longitude - lon) < 0.5) & (abs(survey.latitude - lat) < 0.3))
         held = pd.factorize(patch.line_and_segment.values)[0] % 5 == 0
         rows = flat(patch.total_field_anomaly_nt, patch.longitude, patch.latitude, True)

@@ -62,7 +62,7 @@ def apart(function, *arguments, **environment):
     """Call a function of a benchmark in a new process. Returns its result and that process's peak memory."""
     module = sys.modules[function.__module__].__spec__.name
     call = f"own.{function.__name__}(*{arguments!r})"
-    code = f"import json, {module} as own; from ci.benchmarks import common; print(json.dumps([{call}, common.peak_megabytes()]))"
+    code = f"import json, {module} as own, {__name__} as common; print(json.dumps([{call}, common.peak_megabytes()]))"
     done = subprocess.run(
         [sys.executable, "-c", code], stdout=subprocess.PIPE, check=True, env=os.environ | environment
     )

@@ -22,12 +22,7 @@ def projected(crs=32632, corner=(500_000, 5_200_000)):
 
 @pytest.mark.parametrize(
     ("names", "geographic"),
-    [
-        (("X", "Y"), False),
-        (("Easting", "NORTHING"), False),
-        (("LON", "Lat"), True),
-        (("longitude", "latitude"), True),
-    ],
+    [(("X", "Y"), False), (("Easting", "NORTHING"), False), (("LON", "Lat"), True), (("longitude", "latitude"), True)],
 )
 def test_usual_names_in_any_case(names, geographic):
     samples = points(*survey(5, side=10), axes=names)
@@ -39,9 +34,7 @@ def test_attributes_beat_names_and_ambiguity_is_refused():
     samples = points(*survey(5, side=10), axes=("a", "b"))
     with pytest.raises(KrigError, match="found no x.*locate"):
         samples.krig.variogram()
-    assert (
-        samples.krig.locate(x="a", y="b").krig.variogram(max_lag=20).pairs.sum() == 10 and not samples.a.attrs
-    )
+    assert samples.krig.locate(x="a", y="b").krig.variogram(max_lag=20).pairs.sum() == 10 and not samples.a.attrs
     samples.a.attrs["units"], samples.b.attrs["standard_name"] = "degrees_east", "latitude"
     assert samples.krig.crs.is_geographic
     with pytest.raises(KrigError, match=r"any of \['a', 'c'\]"):
@@ -70,11 +63,7 @@ def test_results_open_in_place_in_gdal(crs, corner, descending, tmp_path):
         assert file.crs.to_epsg() == crs
         agree(np.ravel(list(file.sample(cells(grid)))), result.z.sortby(y).values.ravel())
     for mode in (True, "all"):
-        assert (
-            xr.load_dataset(tmp_path / "out.nc", decode_coords=mode).z.krig.crs
-            == result.krig.crs
-            == pyproj.CRS(crs)
-        )
+        assert xr.load_dataset(tmp_path / "out.nc", decode_coords=mode).z.krig.crs == result.krig.crs == pyproj.CRS(crs)
 
 
 def test_metadata_is_chosen_not_inherited(tmp_path):
@@ -113,8 +102,7 @@ def test_a_target_in_another_crs_or_unit():
     expected = both(samples.krig.predict(points(moved), MODEL))
     agree(both(found), expected)
     assert (
-        found.krig.crs == pyproj.CRS(4326)
-        and samples.krig.predict(points(moved), MODEL).krig.crs == samples.krig.crs
+        found.krig.crs == pyproj.CRS(4326) and samples.krig.predict(points(moved), MODEL).krig.crs == samples.krig.crs
     )
     in_km = points(moved / 1000)
     in_km.x.attrs["units"] = in_km.y.attrs["units"] = "km"
@@ -137,9 +125,7 @@ def test_the_pointer_is_read_wherever_it_is_and_its_loss_is_never_silent():
     assert samples.assign_attrs(grid_mapping="spatial_ref: x y").krig.crs == pyproj.CRS(32632)
     with pytest.warns(KrigWarning, match='decode_coords="all".*Dataset accessor'):
         assert ds.z.krig.crs is None
-    both_kinds = samples.assign_coords(
-        lon=("point", samples.x.values * 1e-5), lat=("point", samples.y.values * 1e-5)
-    )
+    both_kinds = samples.assign_coords(lon=("point", samples.x.values * 1e-5), lat=("point", samples.y.values * 1e-5))
     assert both_kinds.krig.variogram().geometry == "planar"
     assert both_kinds.drop_vars("spatial_ref").krig.variogram().geometry == "geographic"
 
@@ -173,9 +159,7 @@ def test_grids():
     across = xkrig.grid(points([[176.2, 0.5], [-177.4, 3.5]], axes=("lon", "lat")), spacing=1)
     assert across.lon.values[[0, -1]].tolist() == [176.5, 182.5] and across.lat.size == 4
     world = xkrig.grid(
-        points(
-            np.column_stack([np.linspace(20.3, 380.2, 99), np.linspace(-89.9, 89.9, 99)]), axes=("lon", "lat")
-        ),
+        points(np.column_stack([np.linspace(20.3, 380.2, 99), np.linspace(-89.9, 89.9, 99)]), axes=("lon", "lat")),
         spacing=7,
     )
     assert np.ptp(world.lon.values) < 360 and abs(world.lat).max() <= 90
@@ -195,9 +179,9 @@ def test_fills_and_values_outside_the_valid_range_are_not_data(tmp_path):
     values = np.round(values, 2)
     expected = both(points(places[2:], values[2:]).krig.predict(points(places[:2]), MODEL))
     packed = points(places, np.append([-32767, 30_000], np.rint((values[2:] - 3) * 100)).astype("int16"))
-    packed.assign_attrs(
-        scale_factor=0.01, add_offset=3.0, valid_range=np.array([-32767, 2000], "int16")
-    ).to_netcdf(tmp_path / "packed.nc")
+    packed.assign_attrs(scale_factor=0.01, add_offset=3.0, valid_range=np.array([-32767, 2000], "int16")).to_netcdf(
+        tmp_path / "packed.nc"
+    )
     plain = points(places, np.append([9.969209968386869e36, 99], values[2:])).assign_attrs(valid_max=50.0)
     for samples in (plain, plain.chunk(), xr.load_dataarray(tmp_path / "packed.nc")):
         agree(both(samples.krig.predict(points(places[:2]), MODEL)), expected)
@@ -207,9 +191,7 @@ def test_a_global_raster_as_drift_has_no_seam():
     world = xkrig.grid(bounds=(0, -90, 360, 90), spacing=10, crs=4326)
     raster = world.lat + 50 * np.sin(np.radians(world.lon))
     places = np.random.default_rng(0).permutation(cells(world))[:30]
-    samples = points(
-        places - [360, 0], 2 * (places[:, 1] + 50 * np.sin(np.radians(places[:, 0]))), axes=("lon", "lat")
-    )
+    samples = points(places - [360, 0], 2 * (places[:, 1] + 50 * np.sin(np.radians(places[:, 0]))), axes=("lon", "lat"))
     agree(
         samples.krig.predict(
             points([[0, 5], [360, 15]], axes=("lon", "lat")), xkrig.Exponential(1, 3e6), drift=raster

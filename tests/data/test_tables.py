@@ -17,9 +17,7 @@ MARKED = CLEAN.replace("2100,", "2100,NA")
 
 
 def read(content, **options):
-    return xkrig.read_points(
-        io.BytesIO(content if isinstance(content, bytes) else content.encode()), **options
-    )
+    return xkrig.read_points(io.BytesIO(content if isinstance(content, bytes) else content.encode()), **options)
 
 
 def workbook():
@@ -32,10 +30,7 @@ FORMS = {
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
     **{f"separator {mark!r}": MARKED.replace(",", mark) for mark in ("\t", ";", "|", ", ", "   ", " \t")},
-    **{
-        f"missing {mark}": CLEAN.replace("2100,", f"2100,{mark}")
-        for mark in ("NaN", "n/a", "-", "#N/A", "NULL", " ")
-    },
+    **{f"missing {mark}": CLEAN.replace("2100,", f"2100,{mark}") for mark in ("NaN", "n/a", "-", "#N/A", "NULL", " ")},
     "decimal comma": CLEAN.replace(",", ";").replace(".", ","),
     "decimal comma and spaces": MARKED.replace(",", " ").replace(".", ","),
     "quoted decimal comma": 'x,y,rain\n"1000,5","2000,25","1,5"\n1100,2100,\n"1200,125",-2200,30\n',
@@ -113,11 +108,7 @@ def test_doubts_are_warned_of():
 )
 @pytest.mark.parametrize("labelled", [True, False])
 def test_long_tables_become_time_by_station(dates, labelled):
-    rows = [
-        ("007", dates[1], 5, 45, 300, 2.5),
-        ("007", dates[0], 5, 45, 300, 1),
-        ("012", dates[0], 6, 46, 900, 3),
-    ]
+    rows = [("007", dates[1], 5, 45, 300, 2.5), ("007", dates[0], 5, 45, 300, 1), ("012", dates[0], 6, 46, 900, 3)]
     table = pd.DataFrame(rows, columns=["Station", "Date", "lon", "lat", "elevation", "rain"]).iloc[
         :, int(not labelled) :
     ]

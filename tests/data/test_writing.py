@@ -22,9 +22,7 @@ def test_writes_compressed_with_progress_and_keeps_permissions(tmp_path, capsys)
     result().krig.to_netcdf(path, progress=True)
     back = xr.load_dataset(path)
     xr.testing.assert_equal(back, result().compute())
-    assert (
-        back.z.encoding["zlib"] and "100%" in capsys.readouterr().err and path.stat().st_mode & 0o777 == 0o640
-    )
+    assert back.z.encoding["zlib"] and "100%" in capsys.readouterr().err and path.stat().st_mode & 0o777 == 0o640
 
 
 @pytest.mark.parametrize("failure", [ValueError, KeyboardInterrupt])
@@ -65,8 +63,8 @@ def test_inputs_are_never_overwritten(tmp_path):
         (xkrig.read_points(tmp_path / "in.csv"), "in.csv"),
     ):
         with pytest.raises(KrigError, match="is an input"):
-            (samples.z * 2).krig.predict(
-                xkrig.grid(samples, shape=(2, 2)), MODEL, chunks=None
-            ).krig.to_netcdf(tmp_path / name)
+            (samples.z * 2).krig.predict(xkrig.grid(samples, shape=(2, 2)), MODEL, chunks=None).krig.to_netcdf(
+                tmp_path / name
+            )
     with pytest.raises(KrigError, match="folder is missing"):
         result().krig.to_netcdf(tmp_path / "nowhere" / "out.nc")

@@ -17,16 +17,12 @@ PARTS = [FAMILIES[name](1, 1) for name in SHAPES if FAMILIES[name].bounded]
 
 
 @pytest.mark.parametrize(
-    "part",
-    [*PARTS, xkrig.Matern(1, 1, nu=0.2), xkrig.Matern(1, 1, nu=12), xkrig.Stable(1, 1, exponent=0.3)],
-    ids=repr,
+    "part", [*PARTS, xkrig.Matern(1, 1, nu=0.2), xkrig.Matern(1, 1, nu=12), xkrig.Stable(1, 1, exponent=0.3)], ids=repr
 )
 def test_tables_follow_the_shapes_over_all_scales(part):
     lags = np.concatenate([[0, 1], np.geomspace(1e-12, 1e4, 20_000), 1 - np.geomspace(1e-6, 0.3, 500)])
     model = Terms.of(part, None).covariance(np.eye(3), 1e-100)
-    found = covariances(
-        model, np.zeros((3, 1)), np.zeros(1, int), lags * np.eye(3)[:, :1], np.zeros(lags.size, int)
-    )[0]
+    found = covariances(model, np.zeros((3, 1)), np.zeros(1, int), lags * np.eye(3)[:, :1], np.zeros(lags.size, int))[0]
     np.testing.assert_allclose(found[0, : lags.size], part.covariance(lags), atol=2e-12, rtol=0)
 
 
@@ -47,9 +43,7 @@ def test_fft_products_match_the_dense_matrix():
     )
     dense = covariance(model, places, places)
     agree(prior(field).ravel(), dense @ field.ravel())
-    agree(
-        prior.solve(field, 0.5, 100).ravel(), np.linalg.solve(dense + 0.5 * np.eye(35), field.ravel()), 1e-7
-    )
+    agree(prior.solve(field, 0.5, 100).ravel(), np.linalg.solve(dense + 0.5 * np.eye(35), field.ravel()), 1e-7)
 
 
 def test_overlapping_limits_restore_blas():

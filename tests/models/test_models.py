@@ -17,9 +17,7 @@ def test_family_follows_its_formula_and_survives_json_and_pickle(family):
     model, lags = Nugget(0.3) + part, np.linspace(0, 200, 41)
     for azimuth in (25, 70, 115):
         heading = np.array([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])
-        agree(
-            model(lags, azimuth=azimuth), gamma(model, lags[:, None] * heading, np.zeros((1, 2)))[:, 0], 1e-12
-        )
+        agree(model(lags, azimuth=azimuth), gamma(model, lags[:, None] * heading, np.zeros((1, 2)))[:, 0], 1e-12)
     agree(model(lags), model(lags, azimuth=25), 1e-12)
     for copy in (Model.from_json(model.to_json()), pickle.loads(pickle.dumps(model))):
         assert copy == model and hash(copy) == hash(model)

@@ -19,9 +19,7 @@ def test_voronoi_weights_are_the_clipped_areas(domain):
         if isinstance(domain, list)
         else shapely.box(*(domain or (*places.min(0), *places.max(0))))
     )
-    polygons = shapely.voronoi_polygons(
-        shapely.MultiPoint(places), extend_to=outline.buffer(500), ordered=True
-    ).geoms
+    polygons = shapely.voronoi_polygons(shapely.MultiPoint(places), extend_to=outline.buffer(500), ordered=True).geoms
     agree(
         points(places, values).krig.decluster(domain=domain),
         [own.intersection(outline).area / outline.area for own in polygons],
@@ -32,9 +30,7 @@ def test_grids_repeats_and_gaps():
     places, values = survey(40)
     exact = points(places, values).krig.decluster(domain=(0, 0, 50, 100))
     grid = xkrig.grid(bounds=(0, 0, 100, 100), spacing=10)
-    np.testing.assert_allclose(
-        points(places, values).krig.decluster(domain=grid.x + 0 * grid.y < 50), exact, atol=2e-4
-    )
+    np.testing.assert_allclose(points(places, values).krig.decluster(domain=grid.x + 0 * grid.y < 50), exact, atol=2e-4)
     found = points(np.vstack([places, places[[0, 1]]]), np.append(values, [1, np.nan])).krig.decluster(
         domain=(0, 0, 50, 100)
     )
@@ -42,9 +38,7 @@ def test_grids_repeats_and_gaps():
 
 
 def test_the_globe_and_profiles():
-    octahedron = points(
-        [[0, 0], [90, 0], [180, 0], [270, 0], [0, 90], [0, -90]], np.ones(6), axes=("lon", "lat")
-    )
+    octahedron = points([[0, 0], [90, 0], [180, 0], [270, 0], [0, 90], [0, -90]], np.ones(6), axes=("lon", "lat"))
     agree(octahedron.krig.decluster(), 1 / 6)
     pair = points([[10, 10], [10, 50]], [1.0, 2], axes=("lon", "lat")).krig.decluster(domain=(9, 0, 11, 60))
     assert pair[0] == pytest.approx(np.sin(np.radians(30)) / np.sin(np.radians(60)), abs=0.005)
@@ -62,9 +56,7 @@ def test_swaths_are_weighted_means_in_strips():
     result, weights = samples.krig.predict(grid, xkrig.Exponential(1, 20), chunks=7), samples.krig.decluster()
     found = result.krig.swath(samples, along="y", bins=[0, 40, 100, 120], weights=weights)
     south = places[:, 1] <= 40
-    agree(
-        found.observed, [np.average(values[own], weights=weights[own]) for own in (south, ~south)] + [np.nan]
-    )
+    agree(found.observed, [np.average(values[own], weights=weights[own]) for own in (south, ~south)] + [np.nan])
     agree(found.estimate, [result.z[:8].mean(), result.z[8:].mean(), np.nan])
     assert found.samples.values.tolist() == [south.sum(), 80 - south.sum(), 0]
     assert result.krig.swath(xr.Dataset({"z": samples})).estimate.dims == ("quantity", "swath")

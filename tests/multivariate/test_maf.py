@@ -16,8 +16,7 @@ FACTORS = ["maf_1", "maf_2", "maf_3"]
 
 def mixture(places):
     fields = [
-        simulate(part, places, seed)
-        for seed, part in enumerate([Exponential(1, 40), Exponential(1, 8), Nugget(1)])
+        simulate(part, places, seed) for seed, part in enumerate([Exponential(1, 40), Exponential(1, 8), Nugget(1)])
     ]
     return np.array([[1, 0.5, 0.2], [300, -200, 100], [1e-3, 1e-3, -2e-3]]) @ fields + [[5], [900], [0.1]]
 
@@ -25,10 +24,7 @@ def mixture(places):
 def scattered():
     places = survey(150)[0]
     return xr.Dataset(
-        {
-            name: points(places, own).assign_attrs(units="ppm")
-            for name, own in zip("abc", mixture(places), strict=True)
-        }
+        {name: points(places, own).assign_attrs(units="ppm") for name, own in zip("abc", mixture(places), strict=True)}
     ).krig.locate(crs=32632)
 
 
@@ -70,12 +66,10 @@ def test_factors_are_white_at_zero_and_uncorrelated_at_the_lag(weighted):
 def test_rasters_give_the_factors_of_their_points(options):
     values = mixture(cells(GRID))
     values[1, ::7] = np.nan
-    raster = GRID.assign(
-        {name: (("y", "x"), own.reshape(16, 20)) for name, own in zip("abc", values, strict=True)}
+    raster = GRID.assign({name: (("y", "x"), own.reshape(16, 20)) for name, own in zip("abc", values, strict=True)})
+    expected = xr.Dataset({name: points(cells(GRID), own) for name, own in zip("abc", values, strict=True)}).krig.maf(
+        lag_tolerance=2.5, **options
     )
-    expected = xr.Dataset(
-        {name: points(cells(GRID), own) for name, own in zip("abc", values, strict=True)}
-    ).krig.maf(lag_tolerance=2.5, **options)
     for own in (raster, raster.chunk(x=6, y=5)):
         found = own.krig.maf(**options)
         agree(found.maf_2.values.ravel(), expected.maf_2)

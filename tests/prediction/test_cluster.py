@@ -66,15 +66,10 @@ def test_samples_travel_once_and_lazy_ones_not_at_all(client):
     )
     assert many < few + 200_000 and few < 3e6
     axes = xkrig.grid(GRID, shape=(1300, 1300))
-    raster = xr.DataArray(
-        da.random.default_rng(0).random((1300, 1300), chunks=500), axes.coords, ("y", "x"), "z"
-    )
+    raster = xr.DataArray(da.random.default_rng(0).random((1300, 1300), chunks=500), axes.coords, ("y", "x"), "z")
     scattered = xr.DataArray(
         raster.data.ravel(),
-        {
-            name: ("point", da.random.default_rng(seed).random(1300**2) * 100)
-            for seed, name in enumerate("xy")
-        },
+        {name: ("point", da.random.default_rng(seed).random(1300**2) * 100) for seed, name in enumerate("xy")},
         "point",
         "z",
     )

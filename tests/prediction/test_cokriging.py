@@ -21,9 +21,7 @@ def two_variables():
 
 def textbook(rows, kinds, values, target, kind, means=None, block=None, nugget=True):
     def between(a, own, b, others, point=True):
-        terms = [
-            (1 - gamma(part, a, b, point)) * sills[np.ix_(own, others)] for part, sills in MODEL.structures
-        ]
+        terms = [(1 - gamma(part, a, b, point)) * sills[np.ix_(own, others)] for part, sills in MODEL.structures]
         return terms[0] + terms[1]
 
     support = target[None] if block is None else target + block
@@ -33,9 +31,7 @@ def textbook(rows, kinds, values, target, kind, means=None, block=None, nugget=T
         between(support, wanted, support, wanted, point).mean(),
     )
     columns = np.eye(2)[kinds][:, : 2 * (means is None)]
-    matrix = np.block(
-        [[between(rows, kinds, rows, kinds), columns], [columns.T, np.zeros((columns.shape[1],) * 2)]]
-    )
+    matrix = np.block([[between(rows, kinds, rows, kinds), columns], [columns.T, np.zeros((columns.shape[1],) * 2)]])
     side = np.append(side, np.eye(2)[kind][: columns.shape[1]])
     weights, means = np.linalg.solve(matrix, side), np.array(means or [0, 0])
     return means[kind] + weights[: len(rows)] @ (values - means[kinds]), own - weights @ side
@@ -69,10 +65,7 @@ def test_variables_at_different_sites(case, count):
     for kind, name in enumerate("ab"):
         agree(
             both(found, name).T,
-            [
-                textbook(*observations(places, ds, cell, count), cell, kind, **expected)
-                for cell in cells(GRID)
-            ],
+            [textbook(*observations(places, ds, cell, count), cell, kind, **expected) for cell in cells(GRID)],
         )
 
 
@@ -87,19 +80,14 @@ def test_a_collocated_raster_counts_as_one_more_observation(means, count):
     assert set(found.data_vars) == {"a", "a_variance"}
     for cell, value, own in zip(cells(GRID), raster.values.ravel(), both(found, "a").T, strict=True):
         rows, kinds, values = observations(places, ds, cell, count)
-        agree(
-            own,
-            textbook(np.vstack([rows, cell]), np.append(kinds, 1), np.append(values, value), cell, 0, means),
-        )
+        agree(own, textbook(np.vstack([rows, cell]), np.append(kinds, 1), np.append(values, value), cell, 0, means))
 
 
 def test_a_collocated_raster_is_interpolated_to_the_samples():
     places, ds = two_variables()
     wide = xkrig.grid(bounds=(0, 0, 100, 100), spacing=5)
     raster = (wide.y / 20 + wide.x / 30).rename("b")
-    given = ds.assign(b=("point", places @ [1 / 30, 1 / 20])).krig.cokrige(
-        wide.assign(b=raster), MODEL, collocated="b"
-    )
+    given = ds.assign(b=("point", places @ [1 / 30, 1 / 20])).krig.cokrige(wide.assign(b=raster), MODEL, collocated="b")
     agree(both(ds[["a"]].krig.cokrige(wide, MODEL, collocated=raster), "a"), both(given, "a"))
 
 
@@ -119,9 +107,7 @@ def test_validation_removes_all_variables_at_a_site(count):
 def test_units_do_not_matter(neighbors):
     _, ds = two_variables()
     scale = np.array([1e-6, 1e7])
-    model = Coregionalization(
-        ["a", "b"], [(part, sills * np.outer(scale, scale)) for part, sills in MODEL.structures]
-    )
+    model = Coregionalization(["a", "b"], [(part, sills * np.outer(scale, scale)) for part, sills in MODEL.structures])
     found = ds.assign(a=ds.a * scale[0], b=ds.b * scale[1]).krig.cokrige(GRID, model, neighbors=neighbors)
     agree(found.a / scale[0], ds.krig.cokrige(GRID, MODEL, neighbors=neighbors).a)
 

@@ -31,10 +31,7 @@ def test_every_kind_of_noise_and_the_full_covariance(noise):
     )
     total = (covariance(SMOOTH, places, places) + matrix)[np.ix_(known, known)]
     estimate, errors = solve(
-        total,
-        covariance(SMOOTH, places[known], TARGETS),
-        covariance(SMOOTH, TARGETS, TARGETS),
-        values[known] - 3,
+        total, covariance(SMOOTH, places[known], TARGETS), covariance(SMOOTH, TARGETS, TARGETS), values[known] - 3
     )
     for full in (False, True):
         with no_computing():
@@ -51,20 +48,12 @@ def test_every_kind_of_noise_and_the_full_covariance(noise):
 
 @pytest.mark.parametrize(
     "options",
-    [
-        {"drift": "quadratic"},
-        {"mean": None},
-        {"biased": True},
-        {"biased": True, "mean": 2.0},
-        {"drift": "wave"},
-    ],
+    [{"drift": "quadratic"}, {"mean": None}, {"biased": True}, {"biased": True, "mean": 2.0}, {"drift": "wave"}],
     ids=str,
 )
 def test_trends_and_stacks_agree_with_kriging(options):
     places, values = survey(40)
-    stack = points(
-        places, np.array([values, np.where(values > 4, np.nan, 2 * values)]), wave=np.sin(places[:, 0])
-    )
+    stack = points(places, np.array([values, np.where(values > 4, np.nan, 2 * values)]), wave=np.sin(places[:, 0]))
     grid = xkrig.grid(bounds=(0, 0, 100, 100), shape=(5, 7))
     grid = grid.assign(wave=np.sin(grid.x))
     found = stack.krig.collocate(grid, SMOOTH, error_covariance=0.1 * np.eye(40), chunks=3, **options)
@@ -93,19 +82,10 @@ def numerical(model, first, a, second, b):
 @pytest.mark.parametrize("wanted", [f.Value(), f.Derivative(200), f.CellMean((6, 9))], ids=repr)
 @pytest.mark.parametrize(
     "family",
-    [
-        xkrig.Hirvonen,
-        xkrig.Gaussian,
-        xkrig.Cubic,
-        xkrig.HoleEffect,
-        lambda *a, **k: xkrig.Matern(*a, nu=1.7, **k),
-    ],
+    [xkrig.Hirvonen, xkrig.Gaussian, xkrig.Cubic, xkrig.HoleEffect, lambda *a, **k: xkrig.Matern(*a, nu=1.7, **k)],
 )
 def test_mixed_functionals_match_numerical_differentiation_and_integration(family, wanted):
-    model, (places, values) = (
-        family(2, 60 if family is xkrig.Cubic else 20, azimuth=30, ratio=0.6),
-        survey(12),
-    )
+    model, (places, values) = (family(2, 60 if family is xkrig.Cubic else 20, azimuth=30, ratio=0.6), survey(12))
     kinds = [
         (f.Value(), places[:5], 0.1),
         (f.Derivative(40), places[4:9], 0.001),
@@ -116,9 +96,7 @@ def test_mixed_functionals_match_numerical_differentiation_and_integration(famil
         np.repeat([0.1, 0.001, 0.05], [5, 5, 3])
     )
     sides = np.vstack([numerical(model, *own[:2], wanted, TARGETS[:3]) for own in kinds])
-    estimate, errors = solve(
-        matrix, sides, numerical(model, wanted, TARGETS[:3], wanted, TARGETS[:3]), values
-    )
+    estimate, errors = solve(matrix, sides, numerical(model, wanted, TARGETS[:3], wanted, TARGETS[:3]), values)
     groups = [
         Observations(points(own, part), kind, noise)
         for (kind, own, noise), part in zip(kinds, np.split(values, [5, 10]), strict=True)
@@ -137,11 +115,7 @@ def test_functionals_of_a_fitted_trend_are_exact():
     ]
     x, y = TARGETS.T
     for wanted, expected in ((f.Derivative(0), -0.2), (f.CellMean(6), 1 + 0.01 * (x * x + 3) - 0.2 * y)):
-        agree(
-            xkrig.collocate(groups, points(TARGETS), SMOOTH, drift="quadratic", functional=wanted).z,
-            expected,
-            1e-8,
-        )
+        agree(xkrig.collocate(groups, points(TARGETS), SMOOTH, drift="quadratic", functional=wanted).z, expected, 1e-8)
 
 
 def test_slopes_on_profiles_and_on_the_globe():
@@ -151,10 +125,7 @@ def test_slopes_on_profiles_and_on_the_globe():
     )
     agree(found.z, np.cos(x[5:-5]), 1e-3)
     places, values = survey(30, side=3)
-    samples, model = (
-        points(places + np.array([178.5, 60]), values, axes=("lon", "lat")),
-        xkrig.Hirvonen(1, 1e5),
-    )
+    samples, model = (points(places + np.array([178.5, 60]), values, axes=("lon", "lat")), xkrig.Hirvonen(1, 1e5))
     pair = samples.krig.collocate(
         points([[180 - 1e-4, 61], [180 + 1e-4, 61]], axes=("lon", "lat")), model, error_variance=0.1
     ).z.values
@@ -174,15 +145,11 @@ def test_dermanis_predictors_with_a_design_matrix():
         xr.DataArray(y, dims="row", name="z"), f.Combination(design, points(places)), error_covariance=noise
     )
     alphas = 1, m @ inverse @ y / (m @ inverse @ m), m @ inverse @ y / (1 + m @ inverse @ m)
-    for alpha, options in zip(
-        alphas, [{"mean": mu}, {"mean": None}, {"mean": mu, "biased": True}], strict=True
-    ):
+    for alpha, options in zip(alphas, [{"mean": mu}, {"mean": None}, {"mean": mu, "biased": True}], strict=True):
         expected = alpha * mu + c @ inverse @ (y - alpha * m)
         agree(xkrig.collocate([group], points(TARGETS), SMOOTH, **options).z, expected)
         agree(
-            xkrig.collocate(
-                [group], None, SMOOTH, functional=f.Combination(rows, points(TARGETS)), **options
-            ).z,
+            xkrig.collocate([group], None, SMOOTH, functional=f.Combination(rows, points(TARGETS)), **options).z,
             rows @ expected,
         )
     errors = covariance(SMOOTH, TARGETS, TARGETS) - c @ inverse @ c.T
@@ -255,10 +222,7 @@ def test_gravity_covariances_match_differences_of_the_potentials(model):
         for second in GRAVITY:
             found = both(
                 xkrig.collocate(
-                    [Observations(on_the_globe([a], [1.0]), first())],
-                    on_the_globe([b]),
-                    model,
-                    functional=second(),
+                    [Observations(on_the_globe([a], [1.0]), first())], on_the_globe([b]), model, functional=second()
                 )
             )[:, 0]
             own, cross, other = (
@@ -305,19 +269,13 @@ def test_a_geoid_is_recovered_from_anomalies_within_its_stated_error():
             200 / n / (2 * n + 1)
         )[:, None]
         by_degree = np.einsum("nm,nmp->np", coefficients, at_samples).real
-        anomaly = (by_degree * (6_371_000 / (6_371_000 + places[:, 2])) ** (n[:, None] + 2)).sum(
-            0
-        ) + random.normal(size=600)
-        geoid = np.einsum(
-            "nm,nmp,n->p", coefficients, at_cells, 1e-5 * 6_371_000**3 / 3.986004418e14 / (n - 1)
-        ).real
+        anomaly = (by_degree * (6_371_000 / (6_371_000 + places[:, 2])) ** (n[:, None] + 2)).sum(0) + random.normal(
+            size=600
+        )
+        geoid = np.einsum("nm,nmp,n->p", coefficients, at_cells, 1e-5 * 6_371_000**3 / 3.986004418e14 / (n - 1)).real
         seen = on_the_globe(places, anomaly * 1e-5).assign_attrs(units="m s-2")
         found = xkrig.collocate(
-            [Observations(seen, f.GravityAnomaly(), 1e-10)],
-            grid,
-            model,
-            functional=f.GeoidHeight(),
-            name="geoid",
+            [Observations(seen, f.GravityAnomaly(), 1e-10)], grid, model, functional=f.GeoidHeight(), name="geoid"
         )
         estimate, variance = both(found, "geoid")
         assert np.std(estimate - geoid) < 0.1 * np.std(geoid) and found.geoid.units == "m"

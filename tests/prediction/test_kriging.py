@@ -109,9 +109,7 @@ def test_profiles_and_volumes(axes, neighbors):
     choose = None if neighbors == "all" else nearest(places, 20, part)
     agree(
         both(found),
-        krige(
-            model, places, values, targets, choose=choose, drift=(monomials(places, 1), monomials(targets, 1))
-        ),
+        krige(model, places, values, targets, choose=choose, drift=(monomials(places, 1), monomials(targets, 1))),
     )
 
 
@@ -141,8 +139,7 @@ def test_longitude_and_latitude_use_the_chord(corner, neighbors):
     for turn in (0, 180):
         wrapped = np.column_stack([(places[:, 0] + turn) % 360 - turn, places[:, 1]])
         agree(
-            both(points(wrapped, values, axes=("lon", "lat")).krig.predict(grid, model, neighbors=neighbors)),
-            expected,
+            both(points(wrapped, values, axes=("lon", "lat")).krig.predict(grid, model, neighbors=neighbors)), expected
         )
 
 
@@ -161,11 +158,7 @@ def test_anisotropy_blocks_and_sectors_on_the_globe():
         return np.array([axis / np.linalg.norm(axis) for axis in (east, np.cross(up, east), up)])
 
     model, centre = Nugget(0.1) + Spherical(1, 2e5, azimuth=40, ratio=0.4), frame(ours.mean(0))
-    agree(
-        both(samples.krig.predict(grid, model)),
-        krige(model, ours @ centre.T, values, theirs @ centre.T),
-        1e-8,
-    )
+    agree(both(samples.krig.predict(grid, model)), krige(model, ours @ centre.T, values, theirs @ centre.T), 1e-8)
     model = Nugget(0.1) + Spherical(1, 2e5)
     expected = krige(
         model,
@@ -193,8 +186,7 @@ def test_drift_is_well_conditioned_far_from_the_origin(drift, neighbors):
     options, shift = {"drift": drift, "neighbors": neighbors}, np.array([2.0**22, 2.0**23])
     places = (places + shift) - shift
     near, far = (
-        points(places + own, values).krig.predict(points(cells(FINE) + own), MODEL, **options)
-        for own in (0, shift)
+        points(places + own, values).krig.predict(points(cells(FINE) + own), MODEL, **options) for own in (0, shift)
     )
     agree(both(far), both(near))
 
@@ -202,9 +194,7 @@ def test_drift_is_well_conditioned_far_from_the_origin(drift, neighbors):
 @pytest.mark.parametrize("neighbors", ["all", 40])
 def test_worldwide_drift_reproduces_the_first_harmonics(neighbors):
     random = np.random.default_rng(0)
-    places = np.column_stack(
-        [random.uniform(-180, 180, 300), np.degrees(np.arcsin(random.uniform(-1, 1, 300)))]
-    )
+    places = np.column_stack([random.uniform(-180, 180, 300), np.degrees(np.arcsin(random.uniform(-1, 1, 300)))])
     grid = xkrig.grid(bounds=(-180, -90, 180, 90), spacing=15, crs=4326)
 
     def field(own):
@@ -235,9 +225,7 @@ def test_dermanis_three_predictors(neighbors):
         ones @ inverse @ y / (ones @ inverse @ ones) / mu,
         mu * ones @ inverse @ y / (1 + mu**2 * ones @ inverse @ ones),
     )
-    for alpha, options in zip(
-        alphas, [{"mean": mu}, {}, {"mean": mu, "biased": True}], strict=True
-    ):  # (4), (5), (6)
+    for alpha, options in zip(alphas, [{"mean": mu}, {}, {"mean": mu, "biased": True}], strict=True):  # (4), (5), (6)
         agree(found(**options)[0], alpha * mu + c @ inverse @ (y - alpha * mu))
     moment, of_gamma = (
         np.mean(y**2 - np.diag(noise)),
@@ -246,11 +234,7 @@ def test_dermanis_three_predictors(neighbors):
     beta = moment * ones @ of_gamma @ y / (moment * ones @ of_gamma @ ones - 1)
     agree(found(biased=True)[0], beta + gamma(MODEL, targets, places) @ of_gamma @ (y - beta))
     raised = c + mu**2
-    error = (
-        MODEL.sill
-        + mu**2
-        - np.einsum("ij,jk,ik->i", raised, np.linalg.inv(np.linalg.inv(inverse) + mu**2), raised)
-    )
+    error = MODEL.sill + mu**2 - np.einsum("ij,jk,ik->i", raised, np.linalg.inv(np.linalg.inv(inverse) + mu**2), raised)
     agree(found(mean=mu, biased=True)[1], error)
     assert (found(mean=mu)[1] <= error).all() and (error <= found()[1]).all()
 
@@ -284,9 +268,7 @@ def test_mask_diagnostics_and_no_variance(neighbors):
     agree(found.z_samples, mask * (60 if neighbors == "all" else 10))
     distances = np.linalg.norm(cells(FINE)[:, None] - places, axis=-1).min(1).reshape(mask.shape)
     agree(found.z_nearest, np.where(mask, distances, np.nan))
-    assert (
-        np.array(found.z_flag.flag_meanings.split())[found.z_flag] == np.where(mask, "ok", "masked")
-    ).all()
+    assert (np.array(found.z_flag.flag_meanings.split())[found.z_flag] == np.where(mask, "ok", "masked")).all()
 
 
 def test_a_search_ellipse_of_its_own():
@@ -297,11 +279,7 @@ def test_a_search_ellipse_of_its_own():
     agree(
         both(found),
         krige(
-            MODEL,
-            places,
-            values,
-            cells(FINE),
-            choose=nearest(places, 10, SimpleNamespace(azimuth=70, ratio=0.3), 30),
+            MODEL, places, values, cells(FINE), choose=nearest(places, 10, SimpleNamespace(azimuth=70, ratio=0.3), 30)
         ),
     )
 
@@ -313,16 +291,15 @@ def test_smooth_maps_have_no_seams_and_lose_little():
 
     def largest_step(size, smooth):
         line = points(np.column_stack([np.linspace(20, 80, size), np.full(size, 50.123)]))
-        return np.abs(
-            np.diff(both(samples.krig.predict(line, MODEL, neighbors=Neighborhood(12, smooth=smooth))))
-        ).max(axis=1)
+        return np.abs(np.diff(both(samples.krig.predict(line, MODEL, neighbors=Neighborhood(12, smooth=smooth))))).max(
+            axis=1
+        )
 
     assert (largest_step(40_000, True) < 0.12 * largest_step(4000, True)).all()
     assert (largest_step(40_000, False) > 0.5 * largest_step(4000, False)).all()
     for size in (12, 32):
         plain, smooth = (
-            both(samples.krig.predict(held, MODEL, neighbors=Neighborhood(size, smooth=own)))[0]
-            - values[500:]
+            both(samples.krig.predict(held, MODEL, neighbors=Neighborhood(size, smooth=own)))[0] - values[500:]
             for own in (False, True)
         )
         assert np.sqrt((smooth**2).mean()) < 1.01 * np.sqrt((plain**2).mean())
@@ -344,24 +321,16 @@ def test_the_automatic_neighbourhood_stays_close_to_all_samples(layout):
     }[layout]
     model = Nugget(0.05) + Exponential(1, 30)
     samples, grid = points(places, simulate(model, places, 0)), xkrig.grid(bounds=(25, 25, 75, 75), spacing=2)
-    exact, automatic, plain = (
-        both(samples.krig.predict(grid, model, neighbors=own)) for own in ("all", "auto", 64)
-    )
+    exact, automatic, plain = (both(samples.krig.predict(grid, model, neighbors=own)) for own in ("all", "auto", 64))
     assert (automatic[1] / exact[1]).mean() < 1.03
-    assert np.std(automatic[0] - exact[0]) < min(
-        0.17 * np.sqrt(exact[1].mean()), 0.6 * np.std(plain[0] - exact[0])
-    )
+    assert np.std(automatic[0] - exact[0]) < min(0.17 * np.sqrt(exact[1].mean()), 0.6 * np.std(plain[0] - exact[0]))
     agree(both(samples.krig.predict(grid, model, chunks=3)), automatic)
 
 
 def test_a_dataset_gives_each_variable_alone():
     places, values = survey()
     ds = xr.Dataset(
-        {
-            "a": points(places, values),
-            "b": points(places, np.array([values, -values])),
-            "name": ("point", ["s"] * 60),
-        }
+        {"a": points(places, values), "b": points(places, np.array([values, -values])), "name": ("point", ["s"] * 60)}
     )
     models = {"a": MODEL, "b": Spherical(1, 40)}
     found = ds.krig.predict(FINE, models)

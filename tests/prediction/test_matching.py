@@ -21,9 +21,7 @@ def noisy_grid(shape, seed=0):
 def test_the_papers_cases_have_their_expected_errors(dimensions, expected):
     samples = points(np.arange(401)[:, None] / 4, np.ones(401)) if dimensions == 1 else noisy_grid((51, 51))
     found = samples.krig.collocate(samples, HIRVONEN, error_variance=1025, match_covariance=True)
-    np.testing.assert_allclose(
-        np.sqrt([found.z_variance.mean(), found.z_matched_variance.mean()]), expected, atol=6e-4
-    )
+    np.testing.assert_allclose(np.sqrt([found.z_variance.mean(), found.z_matched_variance.mean()]), expected, atol=6e-4)
     assert np.sqrt(225 - found.z_variance.mean()) == pytest.approx([14.021, 14.308][dimensions - 1], abs=6e-4)
     assert found.z_matched.variance_reached == pytest.approx(1, abs=1e-9)
 
@@ -33,9 +31,7 @@ def test_equals_the_printed_filter_where_that_can_be_evaluated():
     prior, sides = covariance(model, targets, targets), covariance(model, places, targets)
     weights = np.linalg.solve(covariance(model, places, places) + 0.3 * np.eye(60), sides)
     root, explained = linalg.sqrtm(prior), sides.T @ weights
-    rest = np.eye(20) - (
-        printed := root @ np.linalg.inv(linalg.sqrtm(root @ explained @ root)) @ root
-    )  # (31)
+    rest = np.eye(20) - (printed := root @ np.linalg.inv(linalg.sqrtm(root @ explained @ root)) @ root)  # (31)
     found = points(places, values).krig.collocate(
         points(targets), model, error_variance=0.3, mean=3, match_covariance=True
     )
@@ -78,10 +74,7 @@ def test_matching_matters_more_as_the_noise_grows():
 
 def test_a_trend_is_removed_and_restored():
     places, values = survey(40)
-    plane, options = (
-        places @ [0.3, -0.2] + 7,
-        {"error_variance": 0.3, "drift": "linear", "match_covariance": True},
-    )
+    plane, options = (places @ [0.3, -0.2] + 7, {"error_variance": 0.3, "drift": "linear", "match_covariance": True})
     plain, tilted = (
         points(places, values + own).krig.collocate(points(places), xkrig.Exponential(1, 20), **options)
         for own in (0, plane)
@@ -108,9 +101,7 @@ def test_large_forms_agree_with_the_dense_one(form, model, options, monkeypatch)
     large = matched()
     assert (dense.z_matched.matching, large.z_matched.matching) == ("dense", form)
     agree(large.z, dense.z, 1e-6)
-    assert np.sqrt(((large.z_matched - dense.z_matched) ** 2).mean()) < 15 * (
-        1e-4 if form == "streamed" else 0.01
-    )
+    assert np.sqrt(((large.z_matched - dense.z_matched) ** 2).mean()) < 15 * (1e-4 if form == "streamed" else 0.01)
     for name in ("z_variance", "z_matched_variance"):
         np.testing.assert_allclose(large[name], dense[name], rtol=1e-4 if form == "streamed" else 0.03)
     agree(large.z_matched.variance_reached, dense.z_matched.variance_reached, 1e-5)

@@ -36,25 +36,19 @@ def test_many_samples_need_no_square_array():
 
 
 def test_memory_follows_the_chunk():
-    result = points(*survey(100)).krig.predict(
-        xkrig.grid(GRID, shape=(4000, 4000)), MODEL, variance=False, chunks=500
-    )
+    result = points(*survey(100)).krig.predict(xkrig.grid(GRID, shape=(4000, 4000)), MODEL, variance=False, chunks=500)
     assert peak_bytes(lambda: result.z.mean().compute(num_workers=2)) < 60e6  # The grid alone is 128 MB.
 
 
 def test_a_curvilinear_target_keeps_its_shape():
     places, values = survey()
     rows, columns = np.indices((100, 140))
-    target = xr.Dataset(
-        coords={"x": (("j", "i"), 0.6 * columns + 0.2 * rows), "y": (("j", "i"), rows - 0.1 * columns)}
-    )
+    target = xr.Dataset(coords={"x": (("j", "i"), 0.6 * columns + 0.2 * rows), "y": (("j", "i"), rows - 0.1 * columns)})
     found = points(places, values).krig.predict(target, MODEL, chunks=33)
     assert found.z.sizes == {"j": 100, "i": 140}
     agree(
         both(found)[:, ::97],
-        krige(
-            MODEL, places, values, np.column_stack([target.x.values.ravel(), target.y.values.ravel()])[::97]
-        ),
+        krige(MODEL, places, values, np.column_stack([target.x.values.ravel(), target.y.values.ravel()])[::97]),
     )
 
 
@@ -70,10 +64,7 @@ def test_repeats_are_averaged_with_one_warning(neighbors):
     with pytest.raises(KrigError, match="repeat a location"):
         samples.krig.predict(target, model, duplicates="raise")
     noisy = samples.krig.predict(target, Nugget(0.1) + model, error_variance=0.5)
-    agree(
-        both(noisy),
-        krige(Nugget(0.1) + model, places, samples.values, np.array([[0, 0], [0.3, 0.4]]), noise=0.5),
-    )
+    agree(both(noisy), krige(Nugget(0.1) + model, places, samples.values, np.array([[0, 0], [0.3, 0.4]]), noise=0.5))
 
 
 def test_repeats_are_averaged_slice_by_slice():
@@ -91,10 +82,7 @@ def test_repeats_are_averaged_slice_by_slice():
 def test_an_ill_conditioned_system_is_regularised_and_says_so(neighbors):
     x, targets = np.arange(30.0), np.linspace(0, 29, 200)
     samples = points(np.column_stack([x, 0 * x]), np.sin(x / 12))
-    line, options = (
-        points(np.column_stack([targets, 0 * targets])),
-        {"neighbors": neighbors, "diagnostics": True},
-    )
+    line, options = (points(np.column_stack([targets, 0 * targets])), {"neighbors": neighbors, "diagnostics": True})
     with pytest.warns(KrigWarning, match="regularised"):
         found = samples.krig.predict(line, xkrig.Gaussian(1, 50), **options).compute()
     np.testing.assert_allclose(found.z, np.sin(targets / 12), atol=1e-3)
@@ -105,9 +93,7 @@ def test_an_ill_conditioned_system_is_regularised_and_says_so(neighbors):
 
 
 @pytest.mark.parametrize("neighbors", ["all", 12])
-@pytest.mark.parametrize(
-    "model", [MODEL, Exponential(1, 25), xkrig.Linear(1)], ids=["nugget", "plain", "unbounded"]
-)
+@pytest.mark.parametrize("model", [MODEL, Exponential(1, 25), xkrig.Linear(1)], ids=["nugget", "plain", "unbounded"])
 def test_exact_at_the_samples_and_never_negative_beside_them(model, neighbors):
     places, values = survey()
     samples = points(places, values)
@@ -162,11 +148,7 @@ def test_a_target_beyond_the_radius_is_nan():
 def test_uneven_descending_axes_are_kept():
     target = xr.Dataset(coords={"x": [0, 1, 3, 4, 8, 9, 15.0], "y": [9, 7, 4, 3, 0.0]})
     found = points([[8.1, 3.9]], [1.0]).krig.predict(target, MODEL).compute()
-    assert (
-        found.z.dims == ("y", "x")
-        and (found.x == target.x).all()
-        and (found.y.values == target.y.values).all()
-    )
+    assert found.z.dims == ("y", "x") and (found.x == target.x).all() and (found.y.values == target.y.values).all()
     assert np.unravel_index(found.z_variance.values.argmin(), (5, 7)) == (2, 4)
 
 
@@ -208,10 +190,7 @@ def test_requests_that_cannot_fit_are_refused_at_once():
             lambda: samples.krig.predict(xkrig.grid(samples, shape=(300_000, 300_000)), MODEL, chunks=None),
             "GB of memory",
         ),
-        (
-            lambda: samples.krig.predict(xkrig.grid(samples, shape=(100_000, 100_000)), MODEL, chunks=10),
-            "too many",
-        ),
+        (lambda: samples.krig.predict(xkrig.grid(samples, shape=(100_000, 100_000)), MODEL, chunks=10), "too many"),
         (lambda: points(*survey(9000)).krig.predict(GRID, MODEL, neighbors=5000), "at most"),
     ]:
         with pytest.raises(KrigError, match=cause):

@@ -17,8 +17,7 @@ FAMILIES = {
     "hole_effect": xkrig.HoleEffect(0.59, 400),
     "matern": xkrig.Matern(0.59, 400, nu=1.3),
     "power": xkrig.Power(0.59, 400, exponent=1.5),
-    "nested": xkrig.Exponential(0.2, 150, azimuth=120, ratio=0.7)
-    + Spherical(0.4, 1200, azimuth=30, ratio=0.5),
+    "nested": xkrig.Exponential(0.2, 150, azimuth=120, ratio=0.7) + Spherical(0.4, 1200, azimuth=30, ratio=0.5),
 }
 CASES = {name: {"model": Nugget(0.05) + part} for name, part in FAMILIES.items()} | {
     "ordinary": {},
@@ -46,9 +45,7 @@ def test_meuse_kriging(meuse, reference, case, neighbors):
 
 @pytest.mark.parametrize("neighbors", EVERYONE, ids=["dense", "moving"])
 def test_meuse_blocks(meuse, reference, neighbors):
-    for row in (
-        (table := reference("meuse_kriging")).iloc[[*range(0, len(table), 6), -3, -2, -1]].itertuples()
-    ):
+    for row in (table := reference("meuse_kriging")).iloc[[*range(0, len(table), 6), -3, -2, -1]].itertuples():
         cell = xkrig.grid(bounds=(row.x - 20, row.y - 20, row.x + 20, row.y + 20), shape=(1, 1))
         agree(
             both(meuse.krig.predict(cell, M, block=(4, 4), neighbors=neighbors))[:, 0],
@@ -67,9 +64,7 @@ def test_meuse_inverse_distance(meuse, reference):
 @pytest.mark.parametrize(("case", "neighbors"), [("ordinary", "all"), ("nearest16", 16)])
 def test_meuse_leave_one_out(meuse, reference, case, neighbors):
     found = meuse.krig.cross_validate(M, neighbors=neighbors)
-    agree(
-        [found.estimate, found.variance], reference("meuse_leave_one_out")[[case, f"{case}_variance"]].T, 1e-8
-    )
+    agree([found.estimate, found.variance], reference("meuse_leave_one_out")[[case, f"{case}_variance"]].T, 1e-8)
 
 
 @pytest.mark.parametrize("neighbors", ["all", Neighborhood(259, radius=100)], ids=["dense", "moving"])

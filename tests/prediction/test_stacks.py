@@ -29,32 +29,19 @@ def gappy_stack():
 @pytest.mark.parametrize("options", [{}, {"mean": 0.0}, {"drift": "linear"}], ids=str)
 def test_each_slice_has_its_own_gaps(options, neighbors):
     places, stack = gappy_stack()
-    found = (
-        points(places, stack)
-        .krig.predict(GRID, MODEL, neighbors=neighbors, diagnostics=True, **options)
-        .compute()
-    )
-    assert (
-        found.z.dims == ("time", "y", "x") and (found.z[6] == 0).all() and found.z_variance[7].isnull().all()
-    )
+    found = points(places, stack).krig.predict(GRID, MODEL, neighbors=neighbors, diagnostics=True, **options).compute()
+    assert found.z.dims == ("time", "y", "x") and (found.z[6] == 0).all() and found.z_variance[7].isnull().all()
     for step in set(range(10)) - {7}:
         known = ~np.isnan(stack[step])
         drift = (places[known], cells(GRID)) if "drift" in options else None
         choose = None if neighbors == "all" else nearest(places[known], 12)
         expected = krige(
-            MODEL,
-            places[known],
-            stack[step, known],
-            cells(GRID),
-            mean=options.get("mean"),
-            drift=drift,
-            choose=choose,
+            MODEL, places[known], stack[step, known], cells(GRID), mean=options.get("mean"), drift=drift, choose=choose
         )
         agree(both(found.isel(time=step)), expected)
         assert (found.z_samples[step] == (known.sum() if neighbors == "all" else min(12, known.sum()))).all()
         agree(
-            found.z_nearest[step].values.ravel(),
-            np.linalg.norm(cells(GRID)[:, None] - places[known], axis=-1).min(1),
+            found.z_nearest[step].values.ravel(), np.linalg.norm(cells(GRID)[:, None] - places[known], axis=-1).min(1)
         )
 
 
@@ -69,8 +56,7 @@ def test_slices_share_their_factorisation(monkeypatch):
 def test_noise_covariates_and_masks_may_vary_by_slice(neighbors):
     random, (places, stack) = np.random.default_rng(1), gappy_stack()
     samples = points(places, stack[:5]).assign_coords(
-        noise=(("time", "point"), random.uniform(0, 1, (5, 50))),
-        other=(("point", "time"), random.normal(size=(50, 5))),
+        noise=(("time", "point"), random.uniform(0, 1, (5, 50))), other=(("point", "time"), random.normal(size=(50, 5)))
     )
     target = GRID.assign(other=(("time", "y", "x"), random.normal(size=(5, 9, 11))))
     options = {"drift": "other", "error_variance": "noise", "neighbors": neighbors}
@@ -110,24 +96,16 @@ def test_calls_with_a_model_compute_nothing():
     assert found.chunksizes == {"time": (3, 3, 3, 1), "y": (9,), "x": (4, 4, 3)}
     agree(
         both(found),
-        both(
-            samples.compute().krig.predict(
-                target.compute(), MODEL, mask=target.height > 50, block=True, **options
-            )
-        ),
+        both(samples.compute().krig.predict(target.compute(), MODEL, mask=target.height > 50, block=True, **options)),
     )
 
 
 def test_a_window_computes_only_its_own_chunks_and_both_fields_in_one_pass(monkeypatch):
     sizes, original = [], solvers.Nearby.solve
     monkeypatch.setattr(
-        solvers.Nearby,
-        "solve",
-        lambda self, wanted: sizes.append(wanted.kinds.size) or original(self, wanted),
+        solvers.Nearby, "solve", lambda self, wanted: sizes.append(wanted.kinds.size) or original(self, wanted)
     )
-    result = points(*survey()).krig.predict(
-        xkrig.grid(GRID, shape=(100_000, 100_000)), MODEL, neighbors=8, chunks=200
-    )
+    result = points(*survey()).krig.predict(xkrig.grid(GRID, shape=(100_000, 100_000)), MODEL, neighbors=8, chunks=200)
     ran = []
     with Callback(pretask=lambda key, *_: ran.append(key)):
         result.isel(x=slice(50_000, 50_010), y=slice(190, 210)).compute()
@@ -147,9 +125,7 @@ def test_chunks_never_change_a_number(neighbors):
 @pytest.mark.parametrize("lazy", [False, True])
 def test_fill_keeps_observed_cells_and_kriges_the_rest(lazy):
     random = np.random.default_rng(0)
-    raster = xr.DataArray(random.normal(size=(3, 9, 11)), GRID.coords, ("time", "y", "x"), "z").astype(
-        "float32"
-    )
+    raster = xr.DataArray(random.normal(size=(3, 9, 11)), GRID.coords, ("time", "y", "x"), "z").astype("float32")
     raster = raster.where(random.random(raster.shape) < 0.7)
     found = (raster.chunk(time=1, x=5) if lazy else raster).krig.fill(MODEL, mask=GRID.x < 55).compute()
     assert (
@@ -179,9 +155,7 @@ def test_refit_follows_each_slice_and_survives_dry_and_empty_ones(tmp_path):
 
 
 def test_worker_processes_give_the_same_numbers():
-    result = points(*gappy_stack()).krig.predict(
-        GRID, Nugget(0.1) + xkrig.Circular(1, 40), neighbors=8, chunks=6
-    )
+    result = points(*gappy_stack()).krig.predict(GRID, Nugget(0.1) + xkrig.Circular(1, 40), neighbors=8, chunks=6)
     expected = both(result)
     with dask.config.set(scheduler="processes", num_workers=1):
         np.testing.assert_array_equal(both(result), expected)

@@ -38,9 +38,7 @@ def test_leave_one_out_equals_predicting_without_each_sample(options, neighbors)
     agree(found.zscore, (samples - found.estimate) / np.sqrt(found.variance + noise))
 
 
-@pytest.mark.parametrize(
-    "folds", [4, "blocks", "line", np.arange(64) % 3], ids=["number", "blocks", "name", "array"]
-)
+@pytest.mark.parametrize("folds", [4, "blocks", "line", np.arange(64) % 3], ids=["number", "blocks", "name", "array"])
 def test_folds_equal_predicting_without_each_fold(folds):
     places, values = survey(64)
     stack = np.array([values, np.where(values > 3.8, np.nan, values**2)])

@@ -10,9 +10,7 @@ from xkrig.data import pairing
 EDGES = np.arange(0, 1501, 100)
 
 
-def brute_force(
-    places, a, b, lower, upper, direction=None, tolerance=22.5, bandwidth=np.inf, one_sided=False
-):
+def brute_force(places, a, b, lower, upper, direction=None, tolerance=22.5, bandwidth=np.inf, one_sided=False):
     """For each bin, its pairs' distances and their values (a, b) at tails and heads, over all slices."""
     tails, heads = np.nonzero(
         ~np.eye(len(places), dtype=bool) if one_sided else np.triu(np.ones((len(places),) * 2), 1)
@@ -33,9 +31,7 @@ def brute_force(
 
 def check(vario, places, a, b=None, estimator="matheron", **options):
     for lag, (distances, ends) in enumerate(
-        brute_force(
-            places, a, a if b is None else b, vario.lag_lower.values, vario.lag_upper.values, **options
-        )
+        brute_force(places, a, a if b is None else b, vario.lag_lower.values, vario.lag_upper.values, **options)
     ):
         assert vario.pairs[lag] == distances.size
         change, expected = ends[1] - ends[0], [np.nan] * 3
@@ -94,25 +90,15 @@ def test_random_options_match_brute_force(seed):
     pooled, apart = (samples.krig.variogram(6, pool=own, **options) for own in (True, False))
     assert apart.gamma.dims == ("time", "direction", "lag")
     for position, direction in enumerate(directions):
+        check(pooled.isel(direction=position), places, stack, estimator=estimator, direction=direction, **cone)
         check(
-            pooled.isel(direction=position), places, stack, estimator=estimator, direction=direction, **cone
-        )
-        check(
-            apart.isel(direction=position, time=2),
-            places,
-            stack[2],
-            estimator=estimator,
-            direction=direction,
-            **cone,
+            apart.isel(direction=position, time=2), places, stack[2], estimator=estimator, direction=direction, **cone
         )
 
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_gappy_rasters_have_the_pairs_of_brute_force(lazy):
-    random, grid = (
-        np.random.default_rng(0),
-        xr.Dataset(coords={"y": np.arange(13.0)[::-1] * 2, "x": np.arange(17.0)}),
-    )
+    random, grid = (np.random.default_rng(0), xr.Dataset(coords={"y": np.arange(13.0)[::-1] * 2, "x": np.arange(17.0)}))
     a, b = np.where(random.random((2, 2, 13, 17)) < 0.3, np.nan, 1e4 + random.normal(size=(2, 2, 13, 17)))
     ds = xr.Dataset({"a": (("time", "y", "x"), a), "b": (("time", "y", "x"), b)}, grid.coords)
     found = (ds.chunk(time=1, x=5) if lazy else ds).krig.variogram(
@@ -122,22 +108,14 @@ def test_gappy_rasters_have_the_pairs_of_brute_force(lazy):
         for second, other in (("a", a), ("b", b)):
             own = found.sel(first="a", second=second, direction=direction)
             check(
-                own,
-                cells(grid),
-                a.reshape(2, -1),
-                other.reshape(2, -1),
-                direction=direction,
-                tolerance=45,
-                bandwidth=4,
+                own, cells(grid), a.reshape(2, -1), other.reshape(2, -1), direction=direction, tolerance=45, bandwidth=4
             )
 
 
 def test_a_large_gappy_raster_has_exactly_its_neighbouring_pairs():
     random = np.random.default_rng(0)
     values = np.where(random.random((1000, 1000)) < 0.3, np.nan, random.normal(size=(1000, 1000)))
-    found = xr.DataArray(values, {"y": np.arange(1000) * 0.1, "x": np.arange(1000) * 0.1}).krig.variogram(
-        [0, 0.1, 30]
-    )
+    found = xr.DataArray(values, {"y": np.arange(1000) * 0.1, "x": np.arange(1000) * 0.1}).krig.variogram([0, 0.1, 30])
     changes = np.append(np.diff(values, axis=0), np.diff(values, axis=1))
     assert found.pairs[0] == np.isfinite(changes).sum() and not found.sampled
     agree(found.gamma[0], np.nanmean(changes**2) / 2)
@@ -186,9 +164,7 @@ def test_no_seam_at_the_antimeridian_or_the_poles(places, azimuth):
     found = points(places, [0.0, 1], axes=("lon", "lat")).krig.variogram(
         [0, 2e5], directions=[azimuth, azimuth + 90], tolerance=1
     )
-    assert found.pairs.values.ravel().tolist() == [1, 0] and found.distance[0, 0] == pytest.approx(
-        111_000, rel=0.01
-    )
+    assert found.pairs.values.ravel().tolist() == [1, 0] and found.distance[0, 0] == pytest.approx(111_000, rel=0.01)
     agree(found.distance[0, 0], np.linalg.norm(np.diff(earth_centred(np.array(places, float)), axis=0)))
 
 
@@ -200,10 +176,7 @@ def test_cross_covariograms_match_brute_force(direction, mean, raster):
     places = cells(grid) if raster else survey(72)[0]
     a, b = np.where(random.random((2, 72)) < 0.3, np.nan, 5 + random.normal(size=(2, 72)))
     ds = xr.Dataset(
-        {
-            n: grid.y * 0 + grid.x * 0 + v.reshape(8, 9) if raster else points(places, v)
-            for n, v in (("a", a), ("b", b))
-        }
+        {n: grid.y * 0 + grid.x * 0 + v.reshape(8, 9) if raster else points(places, v) for n, v in (("a", a), ("b", b))}
     )
     found = (
         ds.krig.covariogram([0, 25, 45], directions=direction and [direction], mean=mean)
@@ -227,21 +200,14 @@ def test_the_cloud_holds_every_pair_or_a_stated_sample():
     change = values[found["head"]] - values[found["tail"]]
     agree(
         [found.gamma, found.root_difference, found.distance],
-        [
-            change**2 / 2,
-            np.abs(change) ** 0.5,
-            np.linalg.norm(places[found["head"]] - places[found["tail"]], axis=1),
-        ],
+        [change**2 / 2, np.abs(change) ** 0.5, np.linalg.norm(places[found["head"]] - places[found["tail"]], axis=1)],
     )
     some = points(*survey(20_000)).krig.variogram_cloud(max_lag=10, max_pairs=500)
     assert some.sizes["pair"] == 500 and some.sampled and some.distance.max() <= 10
 
 
 def test_the_map_is_the_same_from_a_raster_and_from_its_points():
-    random, grid = (
-        np.random.default_rng(0),
-        xr.Dataset(coords={"y": np.arange(12.0)[::-1], "x": np.arange(15.0)}),
-    )
+    random, grid = (np.random.default_rng(0), xr.Dataset(coords={"y": np.arange(12.0)[::-1], "x": np.arange(15.0)}))
     raster = (grid.y + grid.x + random.normal(size=(12, 15))).where(random.random((12, 15)) < 0.8)
     found = raster.krig.variogram_map(max_lag=4)
     scattered = points(cells(grid), raster.values.ravel()).krig.variogram_map(4, max_lag=4)

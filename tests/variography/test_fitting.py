@@ -77,8 +77,7 @@ def test_every_method_recovers_known_parameters_in_any_units(method):
 def test_every_family_is_found_in_its_own_curve(family, method):
     vario = replicates(draws=1, size=80).isel(time=0).drop_vars("y").krig.variogram(20)
     part = FAMILIES[family](
-        1.5,
-        20 if FAMILIES[family].compact else 4 if FAMILIES[family].bounded else float(vario.distance.max()),
+        1.5, 20 if FAMILIES[family].compact else 4 if FAMILIES[family].bounded else float(vario.distance.max())
     )
     vario["gamma"].values = (Nugget(0.3) + part)(vario.distance)
     with warnings.catch_warnings():
@@ -90,18 +89,11 @@ def test_every_family_is_found_in_its_own_curve(family, method):
 @pytest.mark.parametrize("method", METHODS)
 def test_nested_and_anisotropic_models(method):
     nested = Nugget(0.1) + Spherical(0.5, 8) + Spherical(1, 40)
-    found = (
-        replicates(nested, 200)
-        .krig.variogram(30, max_lag=55)
-        .krig.fit(["spherical", "spherical"], method=method)
-    )
+    found = replicates(nested, 200).krig.variogram(30, max_lag=55).krig.fit(["spherical", "spherical"], method=method)
     np.testing.assert_allclose(parameters(found), parameters(nested), rtol=0.12, atol=0.02)
     turned = Nugget(0.1) + Spherical(1, 40, azimuth=160, ratio=0.4)
     (part,) = (
-        replicates(turned)
-        .krig.variogram(directions=[0, 45, 90, 135])
-        .krig.fit("spherical", method=method)
-        .structures
+        replicates(turned).krig.variogram(directions=[0, 45, 90, 135]).krig.fit("spherical", method=method).structures
     )
     np.testing.assert_allclose([part.range, part.azimuth, part.ratio], [40, 160, 0.4], rtol=0.1)
     assert abs(part.azimuth - 160) < 3
@@ -110,9 +102,7 @@ def test_nested_and_anisotropic_models(method):
 def test_vertical_anisotropy():
     places = survey(500, axes=3)[0] * [1, 1, 0.2]
     samples = points(places, simulate(Nugget(0.1) + Spherical(1, 40, vertical_ratio=0.25), places, 0, 60))
-    vario = samples.krig.variogram(
-        20, max_lag=50, directions=[(0, 0), (60, 0), (120, 0), (0, 90)], tolerance=15
-    )
+    vario = samples.krig.variogram(20, max_lag=50, directions=[(0, 0), (60, 0), (120, 0), (0, 90)], tolerance=15)
     assert vario.krig.fit("spherical").vertical_ratio == pytest.approx(0.25, rel=0.15)
 
 
@@ -130,9 +120,7 @@ def test_fixed_values_starts_and_measurement_error():
     plain = vario.krig.fit("spherical")
     agree(parameters(vario.krig.fit(Spherical(50, 2))), parameters(plain), 1e-5)
     agree(
-        parameters(vario.krig.fit("spherical", error_variance=0.15)),
-        np.subtract(parameters(plain), [0.15, 0, 0]),
-        1e-5,
+        parameters(vario.krig.fit("spherical", error_variance=0.15)), np.subtract(parameters(plain), [0.15, 0, 0]), 1e-5
     )
     np.testing.assert_allclose(
         parameters(replicates().krig.variogram(estimator="madogram").krig.fit("spherical")),

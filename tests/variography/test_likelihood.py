@@ -33,9 +33,7 @@ def test_the_maximum_is_that_of_the_dense_likelihood(method):
         normal = columns.T @ inverse @ columns
         left = values - columns @ np.linalg.solve(normal, columns.T @ inverse @ values)
         restricted = (np.linalg.slogdet(normal)[1] - 3 * np.log(2 * np.pi)) * (method == "reml")
-        return (
-            np.linalg.slogdet(matrix)[1] + left @ inverse @ left + 120 * np.log(2 * np.pi) + restricted
-        ) / 2
+        return (np.linalg.slogdet(matrix)[1] + left @ inverse @ left + 120 * np.log(2 * np.pi) + restricted) / 2
 
     best = optimize.minimize(
         negative, np.log([0.2, 1, 12]), method="Nelder-Mead", options={"xatol": 1e-5, "fatol": 1e-9}
@@ -62,14 +60,7 @@ def test_smoothness_anisotropy_and_replicates_with_gaps():
     places, stack = field(Nugget(0.05) + Matern(1, 9, nu=1.3, azimuth=120, ratio=0.4), 400, draws=20)
     stack[np.random.default_rng(0).random(stack.shape) < 0.1] = np.nan
     found = points(places, stack + np.arange(20)[:, None] * 10).krig.fit("matern")
-    for name, truth in {
-        "nugget": 0.05,
-        "psill": 1,
-        "range": 9,
-        "nu": 1.3,
-        "azimuth": 120,
-        "ratio": 0.4,
-    }.items():
+    for name, truth in {"nugget": 0.05, "psill": 1, "range": 9, "nu": 1.3, "azimuth": 120, "ratio": 0.4}.items():
         assert abs(getattr(found, name) - truth) < 3 * found.report.standard_errors[name] < 0.6 * truth
 
 
@@ -120,7 +111,7 @@ def test_white_noise_constants_and_unbounded_models():
     with pytest.raises(KrigError, match="reml"):
         points(places, values).krig.fit("linear", method="ml")
     walk = np.cumsum(np.random.default_rng(0).normal(size=2000))
-    assert points(np.arange(2000)[:, None], walk).krig.fit(
-        "power", fixed={"nugget": 0}
-    ).exponent == pytest.approx(1, abs=0.06)
+    assert points(np.arange(2000)[:, None], walk).krig.fit("power", fixed={"nugget": 0}).exponent == pytest.approx(
+        1, abs=0.06
+    )
     assert points(places, values).krig.fit("spherical", method="tls").report.method == "tls"

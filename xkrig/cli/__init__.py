@@ -76,7 +76,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         expected = isinstance(error, KrigError | OSError)
         print(
-            f"xkrig: error: {_line(error) if expected else f'{type(error).__name__}: {_line(error)} (--traceback shows where)'}",
+            "xkrig: error: "
+            f"{_line(error) if expected else f'{type(error).__name__}: {_line(error)} (--traceback shows where)'}",
             file=sys.stderr,
         )
         return 1

@@ -29,10 +29,7 @@ _COMMANDS = {
         "cross-validate a model, and print its scores",
         "xkrig validate soil.csv --var zinc --model model.json --folds blocks -o scores.json",
     ),
-    "maf": (
-        "add minimum/maximum autocorrelation factors",
-        "xkrig maf soil.csv --var Co Cr Ni --lag 500 -o factors.nc",
-    ),
+    "maf": ("add minimum/maximum autocorrelation factors", "xkrig maf soil.csv --var Co Cr Ni --lag 500 -o factors.nc"),
     "demo": ("run the whole job on a built-in synthetic survey", "xkrig demo"),
 }
 
@@ -64,11 +61,7 @@ def _held(text: str) -> tuple[str, float]:
 def _input(command: Any) -> None:
     command.add_argument("input", help="a netCDF file, or a table: CSV, TSV, whitespace, GeoEAS or xlsx")
     command.add_argument(
-        "--var",
-        nargs="+",
-        action="extend",
-        metavar="NAME",
-        help="the variable(s); needed where there are several",
+        "--var", nargs="+", action="extend", metavar="NAME", help="the variable(s); needed where there are several"
     )
     places = command.add_argument_group("coordinates, where they are not found by themselves")
     for name, text in (
@@ -89,25 +82,16 @@ def _input(command: Any) -> None:
     ):
         table.add_argument(f"--{name}", help=text)
     table.add_argument(
-        "--missing",
-        nargs="*",
-        action="extend",
-        type=_number_or_name,
-        metavar="MARK",
-        help="marks for a missing value",
+        "--missing", nargs="*", action="extend", type=_number_or_name, metavar="MARK", help="marks for a missing value"
     )
-    table.add_argument(
-        "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February"
-    )
+    table.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
 
 
 def _bins(command: Any) -> None:
     group = command.add_argument_group("the variogram; distances are in metres for longitude and latitude")
     group.add_argument("--bins", type=int, default=15, help="the number of lags (default: 15)")
     group.add_argument("--max-lag", type=float, help="the longest lag (default: a third of the diagonal)")
-    group.add_argument(
-        "--directions", type=float, nargs="+", metavar="AZIMUTH", help="degrees clockwise from north"
-    )
+    group.add_argument("--directions", type=float, nargs="+", metavar="AZIMUTH", help="degrees clockwise from north")
     group.add_argument("--tolerance", type=float, default=22.5, help="the half-angle about each direction")
     group.add_argument("--bandwidth", type=float, help="the greatest distance from a direction's line")
     group.add_argument("--estimator", default="matheron", help="matheron, cressie or madogram")
@@ -115,9 +99,7 @@ def _bins(command: Any) -> None:
 
 def _kriging(command: Any) -> None:
     group = command.add_argument_group("kriging")
-    group.add_argument(
-        "--model", nargs="+", help="a JSON file, or families to fit (default: chosen from the data)"
-    )
+    group.add_argument("--model", nargs="+", help="a JSON file, or families to fit (default: chosen from the data)")
     group.add_argument("--neighbors", type=_number_or_word, default="auto", help="auto, all, or a count")
     group.add_argument("--radius", type=float, help="of the search")
     group.add_argument("--smooth", action="store_true", help="use a neighbourhood whose maps have no seams")
@@ -129,9 +111,7 @@ def _kriging(command: Any) -> None:
 def _target(command: Any) -> None:
     group = command.add_argument_group("the target; by default, a grid over the samples")
     group.add_argument("--target", metavar="FILE", help="a file whose places to predict at")
-    group.add_argument(
-        "--spacing", type=float, help="the size of a cell; in degrees for longitude and latitude"
-    )
+    group.add_argument("--spacing", type=float, help="the size of a cell; in degrees for longitude and latitude")
     group.add_argument("--shape", type=int, nargs=2, metavar=("NY", "NX"), help="the number of cells")
     group.add_argument(
         "--bounds", type=float, nargs=4, metavar=("XMIN", "YMIN", "XMAX", "YMAX"), help="the outer edges"
@@ -173,8 +153,7 @@ def parser() -> argparse.ArgumentParser:
         )
         command.add_argument("--plot", metavar="FILE", help="also write a picture")
         command.add_argument(
-            "--scheduler",
-            help="threads, processes, synchronous, or a dask cluster's address or scheduler file",
+            "--scheduler", help="threads, processes, synchronous, or a dask cluster's address or scheduler file"
         )
         command.add_argument("--quiet", action="store_true", help="show no progress bar")
         command.add_argument("--traceback", action="store_true", help="show where an error arose")
@@ -188,16 +167,11 @@ def parser() -> argparse.ArgumentParser:
             command.add_argument("--lag-tolerance", type=float, help="its half-width")
             continue
         command.add_argument(
-            "--drift",
-            nargs="+",
-            metavar="TERM",
-            help="linear, quadratic, a variable's name, or a raster file",
+            "--drift", nargs="+", metavar="TERM", help="linear, quadratic, a variable's name, or a raster file"
         )
         if name != "variogram":
             command.add_argument(
-                "--error-variance",
-                type=_number_or_name,
-                help="of the measurements: a number or a variable's name",
+                "--error-variance", type=_number_or_name, help="of the measurements: a number or a variable's name"
             )
         if name in ("variogram", "fit"):
             _bins(command)
@@ -205,17 +179,13 @@ def parser() -> argparse.ArgumentParser:
             _kriging(command)
         if name == "fit":
             command.add_argument(
-                "--model",
-                nargs="+",
-                help="a family, several to nest, or a JSON file to start from (default: auto)",
+                "--model", nargs="+", help="a family, several to nest, or a JSON file to start from (default: auto)"
             )
             command.add_argument(
                 "--method",
-                help="ols, wls, wls-empirical, gls, tls, tls-svd, reml or ml (default: reml for samples, wls for a variogram)",
+                help="ols, wls, wls-empirical, gls, tls, tls-svd, reml or ml (default: reml; wls for a variogram)",
             )
-            command.add_argument(
-                "--fixed", nargs="+", type=_held, metavar="NAME=VALUE", help="values to hold"
-            )
+            command.add_argument("--fixed", nargs="+", type=_held, metavar="NAME=VALUE", help="values to hold")
             command.add_argument(
                 "--anisotropy", action=argparse.BooleanOptionalAction, help="whether to fit azimuth and ratio"
             )
@@ -224,9 +194,7 @@ def parser() -> argparse.ArgumentParser:
         if name in ("predict", "fill"):
             command.add_argument("--refit", action="store_true", help="fit the model again for each slice")
             command.add_argument(
-                "--diagnostics",
-                action="store_true",
-                help="add each cell's sample count, nearest distance and flag",
+                "--diagnostics", action="store_true", help="add each cell's sample count, nearest distance and flag"
             )
             command.add_argument("--no-variance", action="store_true", help="skip the variance")
         if name == "validate":

@@ -34,11 +34,7 @@ def run(options: Options) -> None:
     named = [getattr(options, name, None) for name in ("input", "target")]
     options.inputs = [
         path
-        for path in [
-            *named,
-            *(getattr(options, "model", None) or ()),
-            *(getattr(options, "drift", None) or ()),
-        ]
+        for path in [*named, *(getattr(options, "model", None) or ()), *(getattr(options, "drift", None) or ())]
         if path
     ]
     outputs = [writable(path, options.inputs) for path in (options.output, options.plot) if path]
@@ -56,7 +52,8 @@ def run(options: Options) -> None:
         *[".nc"] * (options.command == "fit"),
     ):
         raise KrigError(
-            f"xkrig {options.command} does not write {suffix} files. End the name in {'.json' if options.command == 'fit' else '.nc'}."
+            f"xkrig {options.command} does not write {suffix} files. "
+            f"End the name in {'.json' if options.command == 'fit' else '.nc'}."
         )
     if options.plot and not _can_plot():
         raise KrigError("Pictures need matplotlib. Install it, or the extra xkrig[plot].")
@@ -81,7 +78,8 @@ def _scheduler(name: str | None) -> Iterator[None]:
         return
     if name != "processes" and ":" not in name and not os.path.isfile(name):
         raise KrigError(
-            f"--scheduler is threads, processes, synchronous, an address such as tcp://host:8786, or a scheduler file, not {name!r}."
+            "--scheduler is threads, processes, synchronous, an address such as tcp://host:8786, or a scheduler "
+            f"file, not {name!r}."
         )
     try:
         from distributed import Client
@@ -114,8 +112,7 @@ def _open(path: str, **table: Any) -> xr.Dataset:
 def _samples(options: Options, several: bool = False) -> Any:
     """The variable asked for, with the others as coordinates where they may be named; or several."""
     ds = _open(
-        options.input,
-        **{name: getattr(options, name) for name in ("x", "y", "vertical", "crs", *_TABLE_OPTIONS)},
+        options.input, **{name: getattr(options, name) for name in ("x", "y", "vertical", "crs", *_TABLE_OPTIONS)}
     )
     options.earlier_history = ds.attrs.get("history")
     if is_variogram(ds):
@@ -131,9 +128,7 @@ def _samples(options: Options, several: bool = False) -> Any:
     ]
     names = field_names(ds, find_layout(ds), asked, inputs)
     if len(names) > 1 and not (asked or several):
-        raise KrigError(
-            f"{options.input} has several variables: {', '.join(map(str, names))}. Choose with --var."
-        )
+        raise KrigError(f"{options.input} has several variables: {', '.join(map(str, names))}. Choose with --var.")
     ds = ds.set_coords([name for name in inputs if name in ds.data_vars and name not in names])
     return ds[names] if len(names) > 1 or several else ds[names[0]]
 
@@ -142,9 +137,7 @@ def _drift(options: Options) -> list[Any] | None:
     def raster(path: str) -> xr.DataArray:
         ds = _open(path)
         if len(names := field_names(ds, find_layout(ds))) > 1:
-            raise KrigError(
-                f"The drift raster {path} has several variables, {names}. Save one in a file of its own."
-            )
+            raise KrigError(f"The drift raster {path} has several variables, {names}. Save one in a file of its own.")
         return ds[names[0]]
 
     return options.drift and [raster(term) if os.path.isfile(term) else term for term in options.drift]
@@ -161,9 +154,7 @@ def _kriging(options: Options) -> dict[str, Any]:
     neighbors = options.neighbors
     if options.radius is not None or options.smooth:
         if neighbors == "all":
-            raise KrigError(
-                "--radius and --smooth belong to a moving neighbourhood. Give --neighbors a count."
-            )
+            raise KrigError("--radius and --smooth belong to a moving neighbourhood. Give --neighbors a count.")
         neighbors = xkrig.Neighborhood(
             32 if neighbors == "auto" else neighbors, radius=options.radius, smooth=options.smooth
         )
@@ -173,9 +164,7 @@ def _kriging(options: Options) -> dict[str, Any]:
         if name in options
     }
     extra = (
-        {"variance": not options.no_variance} | ({"refit": True} if options.refit else {})
-        if "refit" in options
-        else {}
+        {"variance": not options.no_variance} | ({"refit": True} if options.refit else {}) if "refit" in options else {}
     )
     return own | extra | {"drift": _drift(options), "neighbors": neighbors}
 
@@ -261,9 +250,7 @@ def _fit(options: Options) -> None:
         else None
     )
     if method in ("reml", "ml"):
-        model = xkrig.fit(
-            source, _model(options) or "auto", method=method, drift=_drift(options), **arguments
-        )
+        model = xkrig.fit(source, _model(options) or "auto", method=method, drift=_drift(options), **arguments)
     else:
         if isinstance(options.error_variance, str) and options.error_variance in source.coords:
             arguments["error_variance"] = source[options.error_variance]
@@ -293,22 +280,19 @@ def _predict(options: Options) -> None:
     }
     if options.target and any(value is not None for value in cells.values()):
         raise KrigError(
-            "--target gives the places, so --spacing, --shape, --bounds, --levels and --grid-crs do not apply. Use one or the other."
+            "--target gives the places, so --spacing, --shape, --bounds, --levels and --grid-crs do not apply. "
+            "Use one or the other."
         )
     if options.target:
         target = _open(
             options.target,
             **(
-                {}
-                if options.target.endswith(".nc")
-                else {"x": options.x, "y": options.y, "vertical": options.vertical}
+                {} if options.target.endswith(".nc") else {"x": options.x, "y": options.y, "vertical": options.vertical}
             ),
         )
     else:
         target = xkrig.grid(samples, **cells)
-    method: Any = (
-        xkrig.cokrige if isinstance(model, xkrig.Coregionalization) and not options.refit else xkrig.predict
-    )
+    method: Any = xkrig.cokrige if isinstance(model, xkrig.Coregionalization) and not options.refit else xkrig.predict
     _save(
         options,
         _announce(method(samples, target, model, block=options.block or None, **_kriging(options))),
@@ -317,11 +301,7 @@ def _predict(options: Options) -> None:
 
 
 def _fill(options: Options) -> None:
-    _save(
-        options,
-        _announce(xkrig.fill(_samples(options), _model(options), **_kriging(options))),
-        _first_slice(),
-    )
+    _save(options, _announce(xkrig.fill(_samples(options), _model(options), **_kriging(options))), _first_slice())
 
 
 def _validate(options: Options) -> None:
@@ -366,9 +346,7 @@ def _demo(options: Options) -> None:
     from xkrig.cli.demo import TRUE_MODEL, survey
 
     rain = survey()
-    print(
-        f"A synthetic survey: {rain.size} made-up rain gauges in {rain.krig.crs.name}, drawn from\n  {TRUE_MODEL}"
-    )
+    print(f"A synthetic survey: {rain.size} made-up rain gauges in {rain.krig.crs.name}, drawn from\n  {TRUE_MODEL}")
     model = rain.krig.variogram(directions=[0, 45, 90, 135]).krig.fit("spherical")
     print(f"Fitted to its directional variogram:\n  {model}")
     scores = rain.krig.cross_validate(model)

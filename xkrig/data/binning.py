@@ -21,7 +21,8 @@ def read_edges(bins: Any, stop: float, start: float = 0.0) -> np.ndarray:
     size = count("bins, unless it is a list of edges,", bins) if np.ndim(bins) == 0 else np.size(bins) - 1
     if size > MOST_BINS:
         raise KrigError(
-            f"bins asks for {size:,} bins, and the limit is {MOST_BINS:,}. A few dozen is usual; for a width, pass the edges."
+            f"bins asks for {size:,} bins, and the limit is {MOST_BINS:,}. A few dozen is usual; "
+            "for a width, pass the edges."
         )
     if np.ndim(bins) == 0:
         return np.linspace(start, stop, size + 1)
@@ -52,14 +53,7 @@ class Binning:
 
     @classmethod
     def of(
-        cls,
-        sites: Sites,
-        bins: Any,
-        max_lag: Any,
-        lag_tolerance: Any,
-        directions: Any,
-        tolerance: Any,
-        bandwidth: Any,
+        cls, sites: Sites, bins: Any, max_lag: Any, lag_tolerance: Any, directions: Any, tolerance: Any, bandwidth: Any
     ) -> "Binning":
         """Read the arguments of a variogram."""
         edges = read_edges(bins, default_lag(sites, max_lag))
@@ -72,9 +66,7 @@ class Binning:
             half, centres = number("lag_tolerance", lag_tolerance, above=0), (lower + upper) / 2
             lower, upper = centres - half, centres + half
         if bandwidth is not None and directions is None:
-            raise KrigError(
-                "bandwidth is measured from a direction's line. Give directions= too, or leave it out."
-            )
+            raise KrigError("bandwidth is measured from a direction's line. Give directions= too, or leave it out.")
         return cls(
             lower,
             upper,
@@ -91,14 +83,7 @@ class Binning:
         stretch = space.polar_stretch if space is not None and space.geographic else 0.0
         headings = heading(*self.directions.T).round(15)
         return Bins(
-            lower,
-            upper,
-            headings,
-            float(cosine),
-            float(band),
-            one_sided,
-            stretch,
-            space is None or space.axes == 3,
+            lower, upper, headings, float(cosine), float(band), one_sided, stretch, space is None or space.axes == 3
         )
 
 
@@ -107,21 +92,14 @@ def read_directions(directions: Any, space: Space) -> np.ndarray:
     if directions is None:
         return np.empty((0, 2))
     if space.axes == 1:
-        raise KrigError(
-            "A 1-D profile has no directions. Leave them out, or mark y with .krig.locate(y=...)."
-        )
+        raise KrigError("A 1-D profile has no directions. Leave them out, or mark y with .krig.locate(y=...).")
     listed = list(directions) if np.iterable(directions) and not isinstance(directions, str) else [directions]
     pairs = [tuple(one) if np.ndim(one) else (one, 0) for one in listed]
     if not 0 < len(pairs) <= 360 or any(len(pair) != 2 for pair in pairs):
         raise KrigError("directions must be 1 to 360 azimuths, or (azimuth, dip) pairs, in degrees.")
     rows = np.array(
-        [
-            (number("An azimuth", azimuth), number("A dip", dip, at_least=-90, at_most=90))
-            for azimuth, dip in pairs
-        ]
+        [(number("An azimuth", azimuth), number("A dip", dip, at_least=-90, at_most=90)) for azimuth, dip in pairs]
     )
     if space.axes < 3 and rows[:, 1].any():
-        raise KrigError(
-            "A direction with a dip needs 3-D data. Mark the vertical with .krig.locate(vertical=...)."
-        )
+        raise KrigError("A direction with a dip needs 3-D data. Mark the vertical with .krig.locate(vertical=...).")
     return rows

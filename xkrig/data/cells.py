@@ -69,12 +69,8 @@ class Column:
         lowered = ["" if (text := own.lower()) in missing else text for own in self.texts]
         self.known = np.array([bool(text) for text in lowered], bool)
         with contextlib.suppress(ValueError):  # The usual case, which needs no patterns.
-            self.plain = (
-                None if "_" in "".join(lowered) else np.array([text or "nan" for text in lowered], float)
-            )
-        if self.plain is not None and any(
-            "." in text and not _FORMS[","].fullmatch(text) for text in lowered
-        ):
+            self.plain = None if "_" in "".join(lowered) else np.array([text or "nan" for text in lowered], float)
+        if self.plain is not None and any("." in text and not _FORMS[","].fullmatch(text) for text in lowered):
             self.bare, self.fits = lowered, {".": self.known, ",": self.known & False}
             return
         self.bare = [
@@ -83,8 +79,7 @@ class Column:
         ]
         self.fits = {
             mark: np.array(
-                [bool(form.fullmatch(text) and re.search(r"^[-+]?[.,]?\d|inf", text)) for text in self.bare],
-                bool,
+                [bool(form.fullmatch(text) and re.search(r"^[-+]?[.,]?\d|inf", text)) for text in self.bare], bool
             )
             for mark, form in _FORMS.items()
         }
@@ -92,8 +87,7 @@ class Column:
     def needs(self, mark: str) -> bool:
         """Whether the column is numbers with this decimal mark only."""
         return bool(
-            (self.fits[mark] == self.known).all()
-            and (self.fits[{".": ",", ",": "."}[mark]] != self.known).any()
+            (self.fits[mark] == self.known).all() and (self.fits[{".": ",", ",": "."}[mark]] != self.known).any()
         )
 
     def example(self, which: np.ndarray) -> str:
@@ -104,19 +98,15 @@ class Column:
     def values(self, decimal: str | None, usual: set[str], *, required: bool) -> np.ndarray:
         """Numbers, or else text. `usual` holds the decimal marks that the file's other columns need."""
         marks = [decimal] if decimal else [mark for mark in ".," if (self.fits[mark] == self.known).all()]
-        if (
-            len(marks) == 2
-            and (marked := np.array([bool(re.search("[.,]", text)) for text in self.bare], bool)).any()
-        ):
+        if len(marks) == 2 and (marked := np.array([bool(re.search("[.,]", text)) for text in self.bare], bool)).any():
             commas = any("," in text for text in self.bare)
             if len(usual) == 2 or (commas and not usual):
                 raise KrigError(
-                    f'{self.example(marked)}, where the mark may be a decimal or a thousands mark. Say which with decimal="," or decimal=".".'
+                    f"{self.example(marked)}, where the mark may be a decimal or a thousands mark. "
+                    'Say which with decimal="," or decimal=".".'
                 )
             marks = list(usual) or ["."]
-        odd = (
-            self.known & ~self.fits[marks[0] if marks else max(".,", key=lambda mark: self.fits[mark].sum())]
-        )
+        odd = self.known & ~self.fits[marks[0] if marks else max(".,", key=lambda mark: self.fits[mark].sum())]
         if odd.any():
             found = f"{self.example(odd)}, which is not a number like the others"
             if required:
@@ -130,10 +120,7 @@ class Column:
             numbers = self.plain
         else:
             numbers = np.array(
-                [
-                    text.replace({".": ",", ",": "."}[marks[0]], "").replace(",", ".") or "nan"
-                    for text in self.bare
-                ],
+                [text.replace({".": ",", ",": "."}[marks[0]], "").replace(",", ".") or "nan" for text in self.bare],
                 float,
             )
         return numbers[self.codes]
@@ -149,12 +136,14 @@ def without_sentinels(name: Hashable, values: np.ndarray, *, coordinate: bool) -
         farthest = np.max(rest * np.sign(mark))
         if farthest < abs(mark) / (2 if abs(mark) < 1e20 else 1e6):
             warn(
-                f"{name!r} has {np.count_nonzero(values == mark):,} value(s) of {mark:g}, far from the rest, which are read as missing. Pass missing=[] to keep them, or missing=[{mark:g}] to confirm."
+                f"{name!r} has {np.count_nonzero(values == mark):,} value(s) of {mark:g}, far from the rest, which "
+                f"are read as missing. Pass missing=[] to keep them, or missing=[{mark:g}] to confirm."
             )
             values = np.where(values == mark, np.nan, values)
         elif mark < -900 and farthest < -mark and np.count_nonzero(values == mark) > 1:
             warn(
-                f"{name!r} has {mark:g} as its least value, more than once. If that marks missing values, pass missing=[{mark:g}]."
+                f"{name!r} has {mark:g} as its least value, more than once. "
+                f"If that marks missing values, pass missing=[{mark:g}]."
             )
     return values
 
@@ -172,7 +161,8 @@ def dates(name: Hashable, values: np.ndarray, dayfirst: bool | None) -> np.ndarr
         dotted = all(match[2] == "." for match in parts)
         if dayfirst is None and day == month and (day or not dotted):
             raise KrigError(
-                f"{name!r} has dates like {parts[0][0]!r}, where day and month can be told apart only with dayfirst=True or dayfirst=False."
+                f"{name!r} has dates like {parts[0][0]!r}, where day and month can be told apart only with "
+                "dayfirst=True or dayfirst=False."
             )
         if any(len(match[4]) != 4 for match in parts):
             raise KrigError(

@@ -69,9 +69,7 @@ def _kind(name: Hashable, variable: xr.Variable) -> str | None:
     """What a variable's attributes, or else its name, say that it is."""
     by_attributes = (kind for kind, rules in _RULES.items() if any(_says(variable, rule) for rule in rules))
     by_name = (
-        kind
-        for kind, rules in _RULES.items()
-        if any(re.fullmatch(r.names, str(name), re.IGNORECASE) for r in rules)
+        kind for kind, rules in _RULES.items() if any(re.fullmatch(r.names, str(name), re.IGNORECASE) for r in rules)
     )
     return next(by_attributes, None) or next(by_name, None)
 
@@ -86,9 +84,7 @@ def _match(obj: Labelled, kind: str) -> list[list[Hashable]]:
     """The best candidates for x and for y."""
     variables = variables_of(obj)
     auxiliary = {mappings.pointer(variable, "bounds") for variable in variables.values()}
-    auxiliary |= {
-        word for v in variables.values() for word in mappings.pointer(v, "node_coordinates").split()
-    }
+    auxiliary |= {word for v in variables.values() for word in mappings.pointer(v, "node_coordinates").split()}
     usable = {
         name: variable
         for name, variable in variables.items()
@@ -133,9 +129,7 @@ def find_layout(obj: Labelled, subject: str = "The data", *, prefer_degrees: boo
     axes = [*_horizontal(obj, mapping, prefer_degrees), _chosen(obj, "vertical")]
     for axis, candidates in zip(("x", "y", "the vertical"), axes, strict=True):
         if len(candidates) > 1:
-            raise KrigError(
-                f"{subject}: {axis} could be any of {candidates}. Choose with .krig.locate(x=..., y=...)."
-            )
+            raise KrigError(f"{subject}: {axis} could be any of {candidates}. Choose with .krig.locate(x=..., y=...).")
     kind = _kind(axes[0][0], variables[axes[0][0]]) if axes[0] else None
     if not axes[0] or (not axes[1] and (axes[2] or (kind in _DEGREES and not _chosen(obj, "x")))):
         raise KrigError(
@@ -181,8 +175,7 @@ def _space(axes: list[xr.Variable], kind: str | None, crs: pyproj.CRS | None, su
             "Convert it to metres, or leave out vertical= to treat each level on its own."
         )
     downward = (
-        str(vertical.get("positive", "down" if vertical.get("standard_name") == "depth" else "")).lower()
-        == "down"
+        str(vertical.get("positive", "down" if vertical.get("standard_name") == "depth" else "")).lower() == "down"
     )
     return Space(crs, geographic, None if geographic else unit, len(axes), vertical_unit, downward)
 
@@ -208,11 +201,7 @@ def prepared(obj: Any, subject: str = "The data") -> Any:
     if isinstance(obj, xr.DataArray):
         return obj
     found = [name for kind in _RULES for names in _match(obj, kind) for name in names]
-    held = [
-        name
-        for name, v in obj.variables.items()
-        if (mappings.is_mapping(v) and not v.ndim) or CHOSEN in v.attrs
-    ]
+    held = [name for name, v in obj.variables.items() if (mappings.is_mapping(v) and not v.ndim) or CHOSEN in v.attrs]
     return obj.set_coords(found + held)
 
 
@@ -221,10 +210,7 @@ def axis_attributes(space: Space, position: int) -> dict[str, str]:
     attributes = {"axis": "XY"[position]}
     if space.geographic:
         kind = "rotated" if space.rotated else "geographic"
-        return attributes | {
-            "standard_name": _RULES[kind][position].standard_name,
-            "units": _DEGREES[kind][position],
-        }
+        return attributes | {"standard_name": _RULES[kind][position].standard_name, "units": _DEGREES[kind][position]}
     if space.crs is not None:
         attributes["standard_name"] = _RULES["projected"][position].standard_name
     return attributes | ({"units": space.axis_unit} if space.axis_unit else {})
@@ -261,9 +247,7 @@ def locate(
     given = {axis: name for axis, name in {"x": x, "y": y, "vertical": vertical}.items() if name is not None}
     for axis, name in given.items():
         if name not in variables or list(given.values()).count(name) > 1:
-            raise KrigError(
-                f"{axis}={name!r} must be one of {list(variables)}, and differ from the other axes."
-            )
+            raise KrigError(f"{axis}={name!r} must be one of {list(variables)}, and differ from the other axes.")
     if crs is not None:
         result = _with_crs(result, mappings.parse(crs), {x, y} - {None})
         variables = variables_of(result)

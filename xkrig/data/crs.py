@@ -31,9 +31,7 @@ def parse(value: Any) -> pyproj.CRS:
     try:
         return pyproj.CRS.from_user_input(value)
     except pyproj.exceptions.CRSError as error:
-        raise KrigError(
-            f"crs={value!r} is not a known CRS. Give an EPSG code, WKT or a PROJ string."
-        ) from error
+        raise KrigError(f"crs={value!r} is not a known CRS. Give an EPSG code, WKT or a PROJ string.") from error
 
 
 @functools.cache
@@ -71,7 +69,9 @@ def find_mapping(obj: Labelled) -> Mapping:
     named: list[str] = []
     for words in (pointer(holder, "grid_mapping").replace(":", ": ").split() for holder in holders):
         named += [word[:-1] for word in words if word.endswith(":")] or words
-    present = [name for name in dict.fromkeys(named) if name in variables and is_mapping(variables[name])]
+    present: list[Hashable] = [
+        name for name in dict.fromkeys(named) if name in variables and is_mapping(variables[name])
+    ]
     names = present or [name for name, variable in variables.items() if is_mapping(variable)]
     found = {name: _read(name, variables[name]) for name in names}
     # The long syntax pairs a projection for x and y with a geographic CRS for longitude and latitude.
@@ -106,16 +106,12 @@ def _from_cf(attributes: str) -> pyproj.CRS:
     return pyproj.CRS.from_wkt(pyproj.CRS.from_cf(json.loads(attributes)).to_wkt())
 
 
-def mapping_variable(
-    crs: pyproj.CRS, own: xr.Variable | None = None, axis_unit: str | None = None
-) -> xr.Variable:
+def mapping_variable(crs: pyproj.CRS, own: xr.Variable | None = None, axis_unit: str | None = None) -> xr.Variable:
     """A scalar that describes `crs`: from the object's `own` mapping, if it has one, and with WKT."""
     if own is None:
         attributes = dict(_to_cf(crs.to_wkt()))
     else:
-        attributes = {
-            key: value for key, value in own.attrs.items() if key != "GeoTransform" and key[0] != "_"
-        }
+        attributes = {key: value for key, value in own.attrs.items() if key != "GeoTransform" and key[0] != "_"}
         attributes.setdefault("crs_wkt", crs.to_wkt())
     length = units.metres(axis_unit)
     if length and crs.is_projected and abs(length / crs.axis_info[0].unit_conversion_factor - 1) > 1e-5:
@@ -143,9 +139,7 @@ def transformer(source: str, target: str) -> pyproj.Transformer:
         return pyproj.Transformer.from_crs(source, target, always_xy=True)
     except pyproj.exceptions.ProjError as error:
         names = " to ".join(repr(pyproj.CRS.from_wkt(text).name) for text in (source, target))
-        raise KrigError(
-            f"There is no transformation from {names}. Give both sides a CRS on the Earth."
-        ) from error
+        raise KrigError(f"There is no transformation from {names}. Give both sides a CRS on the Earth.") from error
 
 
 def own_mapping(obj: Labelled, name: Hashable | None, crs: pyproj.CRS) -> xr.Variable | None:

@@ -34,9 +34,7 @@ class Drift:
                     f"but has a {type(part).__name__}."
                 )
         degrees = [_DEGREES.get(part, 0) if isinstance(part, str) else 0 for part in parts]
-        return cls(
-            max(degrees, default=0), tuple(p for p, degree in zip(parts, degrees, strict=True) if not degree)
-        )
+        return cls(max(degrees, default=0), tuple(p for p, degree in zip(parts, degrees, strict=True) if not degree))
 
     def __bool__(self) -> bool:
         return bool(self.degree or self.covariates)
@@ -71,9 +69,7 @@ def design(sites: Sites, degree: int, which: np.ndarray, covariates: np.ndarray)
     """Orthonormal columns (site, column) that span the drift at the sites `which`, of one variable."""
     points = sites.points[:, which]
     columns = trend(sites, degree, len(covariates)).columns(
-        points - points.mean(axis=1, keepdims=True),
-        np.zeros(points.shape[1], int),
-        covariates - covariates[:, :1],
+        points - points.mean(axis=1, keepdims=True), np.zeros(points.shape[1], int), covariates - covariates[:, :1]
     )
     lengths = np.linalg.norm(columns, axis=1)
     columns = columns[lengths > 0] / lengths[lengths > 0, None]

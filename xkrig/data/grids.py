@@ -55,9 +55,7 @@ def grid(
     else:
         assert like is not None and layout is not None
         spans = _cover(like, layout, space)
-    snapped = (
-        bounds is None and layout is not None and not (layout.rectilinear and space.axes > 1 and crs is None)
-    )
+    snapped = bounds is None and layout is not None and not (layout.rectilinear and space.axes > 1 and crs is None)
 
     if shape is not None:
         counts = [count("shape", size) for size in _each_axis("shape", shape, space.axes)]
@@ -73,13 +71,8 @@ def grid(
         raise KrigError("The data cover no area, so the cells have no size. Give bounds or spacing.")
     if shape is None:
         if snapped:
-            spans = [
-                (math.floor(low / step) * step, high) for (low, high), step in zip(spans, steps, strict=True)
-            ]
-        counts = [
-            max(math.ceil((high - low) / step - 1e-6), 1)
-            for (low, high), step in zip(spans, steps, strict=True)
-        ]
+            spans = [(math.floor(low / step) * step, high) for (low, high), step in zip(spans, steps, strict=True)]
+        counts = [max(math.ceil((high - low) / step - 1e-6), 1) for (low, high), step in zip(spans, steps, strict=True)]
     if max(counts) > MOST_ALONG_AN_AXIS or math.prod(counts) > MOST_CELLS:
         unit = "degrees" if space.geographic else space.axis_unit or "the coordinates' unit"
         raise KrigError(
@@ -87,25 +80,18 @@ def grid(
             f"{16e-9 * math.prod(counts):,.0f} GB of results. Use a larger spacing; it is in {unit}."
         )
 
-    axes = [
-        low + step * (np.arange(size) + 0.5)
-        for (low, _), step, size in zip(spans, steps, counts, strict=True)
-    ]
+    axes = [low + step * (np.arange(size) + 0.5) for (low, _), step, size in zip(spans, steps, counts, strict=True)]
     if space.geographic:  # Running past the bounds must not pass a pole, or repeat a meridian.
         axes = [axes[0][: math.ceil(360 / steps[0] - 1e-6)], axes[1][np.abs(axes[1]) <= 90]]
         if not axes[1].size:
             raise KrigError(f"The spacing {steps[1]:g} is too large: on a geographic grid it is in degrees.")
     names = ("rlon", "rlat") if space.rotated else ("lon", "lat") if space.geographic else ("x", "y")
-    coordinates: dict[Hashable, xr.Variable] = (
-        {} if levels is None else _vertical(levels, like, layout, space)
-    )
+    coordinates: dict[Hashable, xr.Variable] = {} if levels is None else _vertical(levels, like, layout, space)
     for position in reversed(range(space.axes)):
         attributes = axis_attributes(space, position) | (
             {CELL_SIZE: steps[position]} if axes[position].size == 1 else {}
         )
-        coordinates[names[position]] = xr.Variable(
-            names[position], axes[position], attributes, {"_FillValue": None}
-        )
+        coordinates[names[position]] = xr.Variable(names[position], axes[position], attributes, {"_FillValue": None})
     if space.crs is not None:
         own = (
             None
@@ -119,9 +105,7 @@ def grid(
 def _each_axis(name: str, value: Any, axes: int) -> list[Any]:
     values = [value] * axes if np.ndim(value) == 0 else list(value)[::-1]
     if len(values) != axes:
-        raise KrigError(
-            f"{name} must be one number or one for each of {axes} axes, y first, but is {value!r}."
-        )
+        raise KrigError(f"{name} must be one number or one for each of {axes} axes, y first, but is {value!r}.")
     return values
 
 
@@ -151,9 +135,7 @@ def _spans(bounds: Any, space: Space) -> list[tuple[float, float]]:
         check_degrees(edges[0], edges[1], ("x", "y"), "bounds")
         edges[0, 1] += 360 * (edges[0, 1] < edges[0, 0])
     if (edges[:, 1] <= edges[:, 0]).any():
-        raise KrigError(
-            f"bounds are (xmin, ymin, xmax, ymax), each max above its min, but are {tuple(bounds)}."
-        )
+        raise KrigError(f"bounds are (xmin, ymin, xmax, ymax), each max above its min, but are {tuple(bounds)}.")
     return [(low, high) for low, high in edges]
 
 
@@ -177,9 +159,7 @@ def _cover(like: Labelled, layout: Layout, space: Space) -> list[tuple[float, fl
         around = np.unique(known[0] % 360)
         gaps = np.diff(around, append=around[0] + 360)
         width = spans[0][1] - spans[0][0]
-        if (
-            gaps.max() > 360 - width + 30
-        ):  # The data straddle the seam of their longitudes: take the short way.
+        if gaps.max() > 360 - width + 30:  # The data straddle the seam of their longitudes: take the short way.
             west = around[(int(gaps.argmax()) + 1) % around.size]
             west -= 360 * (west + 360 - gaps.max() > 360)
             spans[0] = (west, west + 360 - gaps.max())
@@ -197,10 +177,6 @@ def _vertical(
     if like is not None and layout is not None and len(layout.names) == 3:
         name = layout.names[2]
         attributes = {
-            k: v
-            for k, v in like[name].attrs.items()
-            if k in ("units", "positive", "standard_name", "long_name")
+            k: v for k, v in like[name].attrs.items() if k in ("units", "positive", "standard_name", "long_name")
         }
-    return {
-        name: xr.Variable(name, values, attributes | {"axis": "Z", CHOSEN: "vertical"}, {"_FillValue": None})
-    }
+    return {name: xr.Variable(name, values, attributes | {"axis": "Z", CHOSEN: "vertical"}, {"_FillValue": None})}

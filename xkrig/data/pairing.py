@@ -47,9 +47,7 @@ def residuals(sites: Sites, arrays: Arrays, degree: int, centre: bool) -> np.nda
                 left = own - basis @ (basis.T @ own)
                 values[variable, layer, known] = left * (np.abs(left).max() > 1e-12 * np.abs(own).max())
     elif centre:
-        values -= (
-            np.fmin.reduce(values, axis=2, keepdims=True) + np.fmax.reduce(values, axis=2, keepdims=True)
-        ) / 2
+        values -= (np.fmin.reduce(values, axis=2, keepdims=True) + np.fmax.reduce(values, axis=2, keepdims=True)) / 2
     return values
 
 
@@ -57,16 +55,11 @@ def _blocks(samples: Samples) -> Iterator[tuple[np.ndarray, list[list[Any]]]]:
     """Blocks of slices: their numbers, and their values, noise and covariates, lazy or not."""
     numbers = np.arange(samples.slices).reshape(samples.values[0].shape[: len(samples.carried)])
     chunks = samples.slice_chunks(samples.slices)
-    spans = [
-        [slice(*span) for span in itertools.pairwise(np.cumsum((0, *chunks[dim])))] for dim in samples.carried
-    ]
+    spans = [[slice(*span) for span in itertools.pairwise(np.cumsum((0, *chunks[dim])))] for dim in samples.carried]
     for block in itertools.product(*spans):
         picks = dict(zip(samples.carried, block, strict=True))
         groups = (samples.values, samples.noise, samples.covariates)
-        yield (
-            numbers[block].ravel(),
-            [[v.isel(picks, missing_dims="ignore").data for v in group] for group in groups],
-        )
+        yield (numbers[block].ravel(), [[v.isel(picks, missing_dims="ignore").data for v in group] for group in groups])
 
 
 def _block_values(
@@ -101,9 +94,7 @@ def _layered(request: Request, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
     slices = values.shape[1]
     starts = [0] if request.pool else range(slices)
     channels = [
-        (a * slices + s, b * slices + s, slices if request.pool else 1)
-        for a, b in request.couples
-        for s in starts
+        (a * slices + s, b * slices + s, slices if request.pool else 1) for a, b in request.couples for s in starts
     ]
     return values.reshape(-1, values.shape[2]), np.array(channels, np.int64)
 
@@ -132,12 +123,7 @@ def _thinning(points: np.ndarray, bins: Bins, layers: int) -> tuple[np.ndarray, 
     if size**2 / 2 * layers <= _PAIRS_IN_A_TASK:
         return np.ones(bins.upper.size), np.zeros(bins.upper.size)
     few = pdist(
-        points[
-            :,
-            np.random.default_rng(SEED).choice(
-                size, min(size, 500 if size < 50_000 else 3000), replace=False
-            ),
-        ].T
+        points[:, np.random.default_rng(SEED).choice(size, min(size, 500 if size < 50_000 else 3000), replace=False)].T
     )
     pairs = np.searchsorted(np.sort(few), bins.upper) / few.size * size**2 / 2
     if pairs[-1] <= max(MOST_PAIRS / layers, _FEWEST_IN_A_SLICE):
@@ -156,9 +142,7 @@ def pair_sums(
     sites, steps = samples.sites, samples.steps
     bins = binning.for_kernels(sites.space, sites.grain, request.statistic == PRODUCT)
     blocks = lazy_values(samples, centre=request.statistic != PRODUCT and steps is not None)
-    jobs: list[
-        tuple[np.ndarray, Callable[..., np.ndarray], tuple[Any, ...]]
-    ] = []  # lags, function, arguments
+    jobs: list[tuple[np.ndarray, Callable[..., np.ndarray], tuple[Any, ...]]] = []  # lags, function, arguments
     shares, work = np.ones(bins.upper.size), float(samples.values[0].size)
     if steps is not None and request.statistic in (DIFFERENCES, PRODUCT):
         shape = samples.values[0].shape[len(samples.carried) :]
@@ -169,9 +153,7 @@ def pair_sums(
         order = np.random.default_rng(SEED).permutation(occupied) if shares.min() < 1 else occupied
         for share in np.unique(shares):
             lags = shares == share
-            forest = dask.delayed(
-                plant(sites.points, [order[: max(round(share * order.size), 1)]]), traverse=False
-            )
+            forest = dask.delayed(plant(sites.points, [order[: max(round(share * order.size), 1)]]), traverse=False)
             own = bins._replace(lower=bins.lower[lags], upper=bins.upper[lags])
             work += (load := pairs[lags][-1] * share**2 * layers)
             parts = 2 ** int(np.log2(np.clip(load / len(blocks) / _PAIRS_IN_A_TASK, 1, _MOST_TASKS)))
@@ -181,18 +163,10 @@ def pair_sums(
             ]
 
     tasks = [
-        (numbers, lags, dask.delayed(job)(*more, values))
-        for numbers, values in blocks
-        for lags, job, more in jobs
+        (numbers, lags, dask.delayed(job)(*more, values)) for numbers, values in blocks for lags, job, more in jobs
     ]
     sums = np.zeros(
-        (
-            len(request.couples),
-            1 if request.pool else samples.slices,
-            max(len(bins.headings), 1),
-            shares.size,
-            4,
-        )
+        (len(request.couples), 1 if request.pool else samples.slices, max(len(bins.headings), 1), shares.size, 4)
     )
     for (numbers, lags, _), found in zip(
         tasks, run(samples, [task[2] for task in tasks], small=work < 1e6), strict=True

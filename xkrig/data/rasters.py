@@ -53,9 +53,7 @@ def cell_edges(obj: Labelled, layout: Layout, position: int) -> np.ndarray:
             f"The size of the cells along {name!r} is unknown: it needs two or more sorted values, or CF bounds. "
             "Sort it, or make the target with xkrig.grid."
         )
-    edges = (
-        centres[:, None] + np.stack([-np.append(steps[0], steps), np.append(steps, steps[-1])], axis=1) / 2
-    )
+    edges = centres[:, None] + np.stack([-np.append(steps[0], steps), np.append(steps, steps[-1])], axis=1) / 2
     return edges.clip(-90, 90) if layout.space.geographic and position == 1 else edges
 
 
@@ -98,15 +96,11 @@ def raster_at(
         raise KrigError(f"{name} must have at least two cells along each axis to be interpolated.")
     for dim in set(raster.dims) - set(own.dims) - set(others.dims):
         if raster.sizes[dim] > 1:
-            raise KrigError(
-                f"{name} has the dimension {dim!r}, which the samples lack. Select one layer of it."
-            )
+            raise KrigError(f"{name} has the dimension {dim!r}, which the samples lack. Select one layer of it.")
         raster = raster.isel({dim: 0})
     values = companion(raster, name, raster, own.dims, others)
     core = [f"raster_{axis}" for axis in range(len(own.dims))]
-    values = xr.Variable(
-        [dict(zip(own.dims, core, strict=True)).get(dim, dim) for dim in values.dims], values.data
-    )
+    values = xr.Variable([dict(zip(own.dims, core, strict=True)).get(dim, dim) for dim in values.dims], values.data)
     places = [cleaned(variables_of(obj)[axis], axis) for axis in layout.names[: len(axes)]]
     if chunks is not None:
         places = [place.chunk({dim: chunks[dim] for dim in place.dims}) for place in places]
@@ -129,10 +123,7 @@ def _interpolate(
     x, y = source.convert(places[0], places[-1], space)
     left, right, across = _between(axes[0], x, space.geographic)
     if len(axes) == 1:
-        values, (low, high, along) = (
-            values[..., None, :],
-            (np.zeros((), int), np.zeros((), int), np.zeros(())),
-        )
+        values, (low, high, along) = (values[..., None, :], (np.zeros((), int), np.zeros((), int), np.zeros(())))
     else:
         low, high, along = _between(axes[1], y, False)
     layers = np.indices(values.shape[:-2], sparse=True)
@@ -145,9 +136,7 @@ def _interpolate(
     return blend(rows[0], rows[1], along)
 
 
-def _between(
-    axis: np.ndarray, places: np.ndarray, longitude: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _between(axis: np.ndarray, places: np.ndarray, longitude: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The cells on both sides of each place, and its share of the way: NaN beyond the outer cells."""
     cells = np.arange(axis.size)
     if longitude:

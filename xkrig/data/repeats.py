@@ -21,16 +21,14 @@ def check_repeats(sites: Sites, arrays: Arrays | None, duplicates: str, all_nois
     if arrays is not None:
         exact = (arrays.noise[..., sites.repeats] == 0) & ~np.isnan(arrays.values[..., sites.repeats])
     starts = _runs(sites)[0]
-    extra = (
-        (np.add.reduceat(exact, starts, axis=-1, dtype=int) - 1).reshape(-1, starts.size).max(axis=0).clip(0)
-    )
+    extra = (np.add.reduceat(exact, starts, axis=-1, dtype=int) - 1).reshape(-1, starts.size).max(axis=0).clip(0)
     if extra.any():
-        found = f"{extra.sum():,} sample(s) repeat a location, first that of sample {sites.repeats[starts[extra.argmax()]]}"
+        found = (
+            f"{extra.sum():,} sample(s) repeat a location, first that of sample {sites.repeats[starts[extra.argmax()]]}"
+        )
         if duplicates == "raise":
             raise KrigError(f'{found}. Use duplicates="mean" to average them, or give an error_variance.')
-        warn(
-            f"{found}. The duplicates are averaged; give an error_variance to keep them as separate observations."
-        )
+        warn(f"{found}. The duplicates are averaged; give an error_variance to keep them as separate observations.")
 
 
 def merged(sites: Sites, arrays: Arrays, all_noisy: bool) -> tuple[Arrays, np.ndarray]:

@@ -41,9 +41,7 @@ def plain_copy(variable: xr.Variable) -> xr.Variable:
     }
     timed = variable.dtype.kind in "MmO" and "units" in variable.encoding
     copy.encoding = {
-        key: variable.encoding[key]
-        for key in ("units", "calendar", "dtype")
-        if timed and key in variable.encoding
+        key: variable.encoding[key] for key in ("units", "calendar", "dtype") if timed and key in variable.encoding
     }
     copy.encoding["_FillValue"] = None
     return copy
@@ -71,13 +69,9 @@ def frame(
     layout, source = target.layout, target.source
     result = xr.Dataset(coords=coordinates_on(source, layout.dims, scalars=False))
     held = variables_of(source)
-    result = result.assign_coords(
-        {name: plain_copy(held[name]) for name in layout.names if name not in result.coords}
-    )
+    result = result.assign_coords({name: plain_copy(held[name]) for name in layout.names if name not in result.coords})
     along = coordinates_on(samples, carried, scalars=True).to_dataset()
-    result = result.assign_coords(
-        along.drop_vars([*result.coords, *result.dims, *sample_axes], errors="ignore").coords
-    )
+    result = result.assign_coords(along.drop_vars([*result.coords, *result.dims, *sample_axes], errors="ignore").coords)
     for position, name in enumerate(layout.names):
         attributes = result.variables[name].attrs
         attributes.update(
@@ -94,16 +88,13 @@ def frame(
 
     # Where x and y have lost their CRS, that of longitude and latitude must not be pinned on them.
     other_axes = any(
-        result[dim].attrs.get("standard_name", "").startswith(("projection_", "grid_"))
-        and dim not in layout.names
+        result[dim].attrs.get("standard_name", "").startswith(("projection_", "grid_")) and dim not in layout.names
         for dim in layout.dims
     )
     if layout.space.crs is not None and not other_axes:
         own = mappings.own_mapping(source, layout.mapping, layout.space.crs)
         name = mappings.DEFAULT_NAME if own is None else layout.mapping
-        result = result.assign_coords(
-            {name: mappings.mapping_variable(layout.space.crs, own, layout.space.axis_unit)}
-        )
+        result = result.assign_coords({name: mappings.mapping_variable(layout.space.crs, own, layout.space.axis_unit)})
     return result
 
 
@@ -128,17 +119,13 @@ def point_to_crs(result: xr.Dataset, names: list[Any]) -> None:
 
 def inherited(attributes: Mapping[Any, Any], name: str) -> dict[str, Any]:
     """The attributes that an estimate takes from its samples."""
-    kept = {
-        key: attributes[key] for key in _INHERITED if isinstance(attributes.get(key), str) and attributes[key]
-    }
+    kept = {key: attributes[key] for key in _INHERITED if isinstance(attributes.get(key), str) and attributes[key]}
     return {"long_name": name} | kept
 
 
 def squared(attributes: Mapping[str, Any], long_name: str) -> dict[str, Any]:
     """The attributes of a variance. It has no standard name, and no units unless the values have."""
-    return {"long_name": long_name} | (
-        {"units": f"({attributes['units']})^2"} if attributes.get("units") else {}
-    )
+    return {"long_name": long_name} | ({"units": f"({attributes['units']})^2"} if attributes.get("units") else {})
 
 
 def described_fields(
@@ -156,8 +143,7 @@ def described_fields(
         | ({"ancillary_variables": f"{name}_matched_variance"} if "matched_variance" in fields else {}),
         "matched_variance": squared(attributes, f"error variance of {matched['long_name']}"),
         "samples": {"long_name": f"number of samples used for {subject}", "units": "1"},
-        "nearest": {"long_name": f"distance to the nearest sample of {subject}"}
-        | ({"units": unit} if unit else {}),
+        "nearest": {"long_name": f"distance to the nearest sample of {subject}"} | ({"units": unit} if unit else {}),
         "flag": {"long_name": f"status of {subject}", "flag_values": codes, "flag_meanings": flags.MEANINGS},
         "model": {"long_name": f"model of {subject}, as xkrig JSON"},
     }
@@ -170,9 +156,7 @@ def described_fields(
 def at_samples(samples: Samples, variables: Mapping[str, xr.Variable], *, carried: bool = True) -> xr.Dataset:
     """Variables at the samples' own places."""
     field = samples.fields[0]
-    result = frame(
-        Target(field, samples.layout), field, samples.carried if carried else (), samples.layout.names
-    )
+    result = frame(Target(field, samples.layout), field, samples.carried if carried else (), samples.layout.names)
     result.encoding[SOURCES] = sources(*samples.fields)
     return finish(result, variables, f"At the samples of {', '.join(samples.names)}")
 
@@ -180,24 +164,17 @@ def at_samples(samples: Samples, variables: Mapping[str, xr.Variable], *, carrie
 def sources(*objects: Labelled) -> list[str]:
     """The files that objects came from, which `to_netcdf` must not overwrite."""
     encodings = [own.encoding for obj in objects for own in (obj, *variables_of(obj).values())]
-    return sorted(
-        {str(path) for own in encodings for path in [own.get("source"), *own.get(SOURCES, ())] if path}
-    )
+    return sorted({str(path) for own in encodings for path in [own.get("source"), *own.get(SOURCES, ())] if path})
 
 
 def recorded(options: Mapping[str, Any]) -> str:
     """Options as JSON. An array is named, not stored."""
 
     def plain(value: Any) -> Any:
-        if (
-            np.ndim(value) == 0
-            and hasattr(value, "item")
-            and not hasattr(getattr(value, "data", None), "dask")
-        ):
+        if np.ndim(value) == 0 and hasattr(value, "item") and not hasattr(getattr(value, "data", None), "dask"):
             return value.item()
         return f"array:{value.name}" if getattr(value, "name", None) is not None else "array"
 
     return json.dumps(
-        {key: np.asarray(v) if isinstance(v, list) and len(v) > 64 else v for key, v in options.items()},
-        default=plain,
+        {key: np.asarray(v) if isinstance(v, list) and len(v) > 64 else v for key, v in options.items()}, default=plain
     )

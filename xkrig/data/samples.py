@@ -37,16 +37,11 @@ class Arrays(NamedTuple):
 
     def usable(self, sites: Sites) -> np.ndarray:
         """The values that have a place, an error variance and all their covariates."""
-        return (
-            ~np.isnan(self.values)
-            & ~np.isnan(self.noise)
-            & np.isfinite(self.covariates).all(axis=0)
-            & sites.placed
-        )
+        return ~np.isnan(self.values) & ~np.isnan(self.noise) & np.isfinite(self.covariates).all(axis=0) & sites.placed
 
-    def one_slice(self, position: int) -> "Arrays":
+    def one_slice(self, position: int | np.integer) -> "Arrays":
         """The same for a single slice."""
-        return Arrays(*(array[:, [min(position, array.shape[1] - 1)]] for array in self))
+        return Arrays(*(array[:, [min(int(position), array.shape[1] - 1)]] for array in self))
 
 
 def as_arrays(size: int, values: Sequence[Any], noise: Sequence[Any], covariates: Sequence[Any]) -> Arrays:
@@ -54,8 +49,7 @@ def as_arrays(size: int, values: Sequence[Any], noise: Sequence[Any], covariates
 
     def stacked(blocks: Sequence[Any]) -> np.ndarray:
         flat = [
-            np.reshape(block, (-1, size)) if np.ndim(block) else np.broadcast_to(block, (1, size))
-            for block in blocks
+            np.reshape(block, (-1, size)) if np.ndim(block) else np.broadcast_to(block, (1, size)) for block in blocks
         ]
         return (
             flat[0][None]
@@ -119,9 +113,7 @@ class Samples:
     @property
     def lazy(self) -> bool:
         """Whether anything is dask-backed."""
-        return any(
-            v.chunks is not None for v in (*self.values, *self.noise, *self.covariates, *self.coordinates)
-        )
+        return any(v.chunks is not None for v in (*self.values, *self.noise, *self.covariates, *self.coordinates))
 
     @functools.cached_property
     def sites(self) -> Sites:
@@ -129,9 +121,7 @@ class Samples:
         coordinates = dask.compute(*(variable.data for variable in self.coordinates))
         if self.layout.space.geographic:
             x, y = coordinates[:2]
-            if (
-                self.values[0].chunks is None and x.shape == y.shape
-            ):  # A masked sample's place does not matter.
+            if self.values[0].chunks is None and x.shape == y.shape:  # A masked sample's place does not matter.
                 x, y = (axis[self.values[0].notnull().any(self.carried).values] for axis in (x, y))
             check_degrees(x, y, self.layout.names, "The samples")
         return make_sites(self.layout.space, *coordinates)
@@ -161,8 +151,7 @@ class Samples:
             reason = "coordinates, an error variance or a covariate (is the drift raster large enough?)"
             if not found.any():
                 raise KrigError(
-                    f"{name!r} has no usable samples: "
-                    + (f"all lack {reason}." if lacking else "all are missing.")
+                    f"{name!r} has no usable samples: " + (f"all lack {reason}." if lacking else "all are missing.")
                 )
             if lacking:
                 warn(f"{lacking:,} value(s) of {name!r} lack {reason}, and are left out.")
@@ -180,16 +169,12 @@ class Samples:
 
     def conform(self, variable: xr.Variable) -> xr.Variable:
         """An input on the spatial dimensions, and on all carried ones if it has any."""
-        dims = (
-            self.dims if set(variable.dims) & set(self.carried) else self.layout.dims if variable.ndim else ()
-        )
+        dims = self.dims if set(variable.dims) & set(self.carried) else self.layout.dims if variable.ndim else ()
         return variable.set_dims({dim: self.values[0].sizes[dim] for dim in dims})
 
     def only(self, position: int) -> "Samples":
         """One of the variables."""
-        picked = {
-            name: getattr(self, name)[position : position + 1] for name in ("fields", "values", "noise")
-        }
+        picked = {name: getattr(self, name)[position : position + 1] for name in ("fields", "values", "noise")}
         return dataclasses.replace(self, **picked)
 
 
@@ -207,12 +192,7 @@ def check_numbers(arrays: Arrays, names: Sequence[str]) -> None:
 
 
 def read_samples(
-    obj: Any,
-    variables: Any = None,
-    *,
-    drift: Any = None,
-    error_variance: Any = None,
-    layout: Layout | None = None,
+    obj: Any, variables: Any = None, *, drift: Any = None, error_variance: Any = None, layout: Layout | None = None
 ) -> Samples:
     """Samples of a DataArray, or of a Dataset's `variables`. `error_variance` may be a dict by variable."""
     obj, wanted = prepared(obj, "The samples"), Drift.of(drift)
@@ -235,9 +215,7 @@ def read_samples(
         unknown := set(error_variance)
         - set(getattr(obj, "data_vars", [obj.name] if isinstance(obj, xr.DataArray) else []))
     ):
-        raise KrigError(
-            f"error_variance names {sorted(map(str, unknown))}, which are not variables of the samples."
-        )
+        raise KrigError(f"error_variance names {sorted(map(str, unknown))}, which are not variables of the samples.")
     carried = tuple(dim for dim in fields[0].dims if dim not in layout.dims)
     values = tuple(cleaned(field.variable, field.name).transpose(*carried, *layout.dims) for field in fields)
     samples = Samples(tuple(fields), layout, carried, values, (), (), wanted)
@@ -246,12 +224,8 @@ def read_samples(
         held = obj[value] if isinstance(value, str) and value in getattr(obj, "data_vars", ()) else value
         return samples.conform(companion(held, name, field, layout.dims))
 
-    errors = [
-        error_variance.get(f.name) if isinstance(error_variance, Mapping) else error_variance for f in fields
-    ]
-    noise = tuple(
-        beside(0.0 if e is None else e, "error_variance", f) for e, f in zip(errors, fields, strict=True)
-    )
+    errors = [error_variance.get(f.name) if isinstance(error_variance, Mapping) else error_variance for f in fields]
+    noise = tuple(beside(0.0 if e is None else e, "error_variance", f) for e, f in zip(errors, fields, strict=True))
     for variable in noise:
         if not variable.ndim and variable.chunks is None and not 0 <= float(variable) < np.inf:
             raise KrigError(f"error_variance must be finite and at least 0, but is {float(variable)}.")

@@ -46,11 +46,7 @@ class Sites:
     @functools.cached_property
     def frame(self) -> np.ndarray:
         """The rows east, north and up at the centre of the sites."""
-        return (
-            self.space.frames(self._known.mean(axis=1))
-            if self.space.geographic and self.placed.any()
-            else np.eye(3)
-        )
+        return self.space.frames(self._known.mean(axis=1)) if self.space.geographic and self.placed.any() else np.eye(3)
 
     @functools.cached_property
     def tilts(self) -> np.ndarray:
@@ -70,11 +66,7 @@ class Sites:
         """For each site, the first site at the same place."""
         labels = np.arange(self.points.shape[1])
         # One sort along a skew line finds the few suspects; only those need a full comparison.
-        shadow = (
-            self.points[0] * 0.7548776662466927
-            + self.points[1] * 0.5698402909980532
-            + self.points[2] * 0.3247
-        )
+        shadow = self.points[0] * 0.7548776662466927 + self.points[1] * 0.5698402909980532 + self.points[2] * 0.3247
         if not (np.diff(np.sort(shadow)) <= 2 * self.grain).any():
             return labels
         order = np.argsort(shadow)

@@ -68,21 +68,12 @@ class Space:
         major = ellipsoid.semi_major_metre
         radians = true.axis_info[0].unit_conversion_factor
         radians = np.pi / 180 if abs(radians * 180 / np.pi - 1) < 1e-9 else radians
-        return (
-            major,
-            1 - (ellipsoid.semi_minor_metre / major) ** 2,
-            radians,
-            None if true is flat else true.to_wkt(),
-        )
+        return (major, 1 - (ellipsoid.semi_minor_metre / major) ** 2, radians, None if true is flat else true.to_wkt())
 
     def convert(self, x: np.ndarray, y: np.ndarray, other: "Space") -> tuple[np.ndarray, np.ndarray]:
         """x and y in another space's terms. Places outside its domain become NaN."""
         if self._wkt is None or other._wkt is None or self._wkt == other._wkt:
-            same = (
-                self.geographic
-                or None in (self.axis_unit, other.axis_unit)
-                or self.axis_unit == other.axis_unit
-            )
+            same = self.geographic or None in (self.axis_unit, other.axis_unit) or self.axis_unit == other.axis_unit
             factor = 1.0 if same else units.factor(self.axis_unit, other.axis_unit, "One set of coordinates")
             return (x, y) if factor == 1 else (x * factor, y * factor)
         x, y = np.broadcast_arrays(x * self._to_crs_unit, y * self._to_crs_unit)
@@ -94,7 +85,8 @@ class Space:
         """True longitude and latitude in radians."""
         _, _, radians, unrotated = self._globe
         if unrotated is not None:
-            x, y = transformer(str(self._wkt), unrotated).transform(*np.broadcast_arrays(x, y))
+            x, y = np.broadcast_arrays(x, y)
+            x, y = transformer(str(self._wkt), unrotated).transform(x, y)
         return np.multiply(x, radians), np.multiply(y, radians)
 
     def height(self, z: Any, unit: str | None) -> Any:
@@ -146,9 +138,7 @@ def check_degrees(x: np.ndarray, y: np.ndarray, names: tuple[Any, ...], subject:
     if looks_like_degrees(x, y):
         return
     name, values = (
-        (names[1], y[np.abs(y) > 90])
-        if looks_like_degrees(x, 0 * y)
-        else (names[0], x[(x < -360) | (x > 720)])
+        (names[1], y[np.abs(y) > 90]) if looks_like_degrees(x, 0 * y) else (names[0], x[(x < -360) | (x > 720)])
     )
     if looks_like_degrees(y, x):
         remedy = f"Longitude and latitude look swapped: try .krig.locate(x={names[1]!r}, y={names[0]!r})."

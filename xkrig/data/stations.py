@@ -39,10 +39,7 @@ def _unpack_geometry(obj: Labelled) -> Labelled:
         raise KrigError(f"{names[0]!r} holds geometries other than points. Use their centroids.")
     mapping = find_mapping(obj)
     crs = mapping.crs or geometry.attrs.get("crs")
-    added = {
-        "x": (geometry.dims, shapely.get_x(geometry.values)),
-        "y": (geometry.dims, shapely.get_y(geometry.values)),
-    }
+    added = {"x": (geometry.dims, shapely.get_x(geometry.values)), "y": (geometry.dims, shapely.get_y(geometry.values))}
     obj = obj.assign_coords(added)
     if crs is None or mapping.name is not None:
         return obj
@@ -60,42 +57,26 @@ def _unpack_ragged(ds: xr.Dataset) -> xr.Dataset:
         else:
             continue
         if owners.size > ds.sizes[row] or owners.max(initial=0) >= ds.sizes[station]:
-            raise KrigError(
-                f"The ragged index {name!r} does not match the dimensions {station!r} and {row!r}."
-            )
+            raise KrigError(f"The ragged index {name!r} does not match the dimensions {station!r} and {row!r}.")
         rows = np.flatnonzero(owners >= 0)
         return _spread_rows(ds.drop_vars([name]).isel({row: rows}), row, station, owners[rows])
     time = _time_name(ds, 2)
-    if (
-        time is not None and str(ds.attrs.get("featureType")).lower() == "timeseries"
-    ):  # Each has its own times.
-        station = next(
-            (v.dims[0] for v in ds.variables.values() if v.ndim == 1 and v.dims[0] in ds[time].dims), None
-        )
+    if time is not None and str(ds.attrs.get("featureType")).lower() == "timeseries":  # Each has its own times.
+        station = next((v.dims[0] for v in ds.variables.values() if v.ndim == 1 and v.dims[0] in ds[time].dims), None)
         if station is not None:
             ds = ds.transpose(station, ...)
             step = ds[time].dims[1]
             owners, steps = np.nonzero(ds[time].notnull().values)
             picks = {station: xr.Variable("row", owners), step: xr.Variable("row", steps)}
-            rows_of = {
-                name: v.isel(picks, missing_dims="ignore")
-                for name, v in ds.variables.items()
-                if step in v.dims
-            }
+            rows_of = {name: v.isel(picks, missing_dims="ignore") for name, v in ds.variables.items() if step in v.dims}
             return _spread_rows(ds.drop_vars(list(rows_of)).assign(rows_of), "row", station, owners)
     return ds
 
 
 def _time_name(ds: xr.Dataset, dimensions: int, along: Hashable | None = None) -> Hashable | None:
     for name, variable in ds.variables.items():
-        is_time = (
-            variable.dtype.kind == "M" or name == "time" or variable.attrs.get("standard_name") == "time"
-        )
-        if (
-            is_time
-            and variable.ndim == dimensions
-            and (along in variable.dims or (along is None and name == "time"))
-        ):
+        is_time = variable.dtype.kind == "M" or name == "time" or variable.attrs.get("standard_name") == "time"
+        if is_time and variable.ndim == dimensions and (along in variable.dims or (along is None and name == "time")):
             return name
     return None
 
@@ -136,4 +117,4 @@ def spread_over_time(
     for name, variable in spread.items():
         variable.attrs, variable.encoding = ds[name].attrs, ds[name].encoding
     axis = xr.Variable(time, times, ds[time].attrs, ds[time].encoding)
-    return ds.drop_dims(row).assign_coords({time: axis}).assign(spread)
+    return ds.drop_dims([row]).assign_coords({time: axis}).assign(spread)

@@ -20,9 +20,7 @@ from xkrig.models import units
 _WITH_UNIT = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]")
 # Tried where no column has one of the usual names.
 _LOOSE = {
-    axis: re.compile(
-        rf"(utm|point|coord)?[ _]?({axis}|{word})[ _]?(loc|location|coord|coordinate|utm|m|km|deg|dd)?"
-    )
+    axis: re.compile(rf"(utm|point|coord)?[ _]?({axis}|{word})[ _]?(loc|location|coord|coordinate|utm|m|km|deg|dd)?")
     for axis, word in (("x", "east|easting|lon|long|longitude"), ("y", "north|northing|lat|latitude"))
 }
 _TIME = re.compile(r"date|time|date[ _]?time|time[ _]?stamp")
@@ -75,10 +73,7 @@ def read_points(
     if separator is not None and len(separator) != 1:
         raise KrigError(f'separator must be one character, or " " for any white space, but is {separator!r}.')
     if isinstance(source, pd.DataFrame):
-        table, crs = (
-            _from_frame(source),
-            crs or getattr(source, "crs", None) if hasattr(source, "geometry") else crs,
-        )
+        table, crs = (_from_frame(source), crs or getattr(source, "crs", None) if hasattr(source, "geometry") else crs)
     else:
         asked = {name.lower() for name in (x, y) if name}
         table = read_cells(
@@ -94,9 +89,7 @@ def read_points(
     marks = [missing] if isinstance(missing, str | float | int) else missing
     table = _without_notes(table, [named[axis] for axis in "xy" if axis in named], attributes)
     if table.empty:
-        raise KrigError(
-            "The table has column names but no rows. Check the file, or the selection that made it."
-        )
+        raise KrigError("The table has column names but no rows. Check the file, or the selection that made it.")
     for role, pattern in (("time", _TIME), ("station", _STATION)):
         found = sorted(
             (name for name in table if pattern.fullmatch(name.lower())),
@@ -106,40 +99,31 @@ def read_points(
     columns = _converted(table, named, marks, decimal)
     if "time" in named and columns[named["time"]].dtype.kind != "M":
         clock = [
-            name
-            for name in table
-            if name.lower() == "time" and name != named["time"] and columns[name].dtype == object
+            name for name in table if name.lower() == "time" and name != named["time"] and columns[name].dtype == object
         ]
         stamps = columns[named["time"]]
         stamps = stamps + " " + columns[clock[0]] if clock and stamps.dtype == object else stamps
         if (parsed := dates(named["time"], stamps, dayfirst)) is not None:
-            columns = {
-                name: own for name, own in columns.items() if name not in clock or stamps.dtype != object
-            } | {named["time"]: parsed}
+            columns = {name: own for name, own in columns.items() if name not in clock or stamps.dtype != object} | {
+                named["time"]: parsed
+            }
 
     ds = xr.Dataset({name: ("point", values, attributes[name]) for name, values in columns.items()})
     ds = _as_series(ds, named, bool(time or station)) if "time" in named or station else ds
-    return _located(
-        ds, named, {role: named[role] for role in given if role in ("x", "y", "vertical")}, crs, source
-    )
+    return _located(ds, named, {role: named[role] for role in given if role in ("x", "y", "vertical")}, crs, source)
 
 
 def _from_frame(frame: pd.DataFrame) -> pd.DataFrame:
-    table = pd.DataFrame(frame).reset_index(
-        drop=not any(name and name not in frame for name in frame.index.names)
-    )
+    table = pd.DataFrame(frame).reset_index(drop=not any(name and name not in frame for name in frame.index.names))
     if "geometry" in table and hasattr(frame.geometry, "x"):
-        table = table.drop(columns="geometry").assign(
-            x=frame.geometry.x.to_numpy(), y=frame.geometry.y.to_numpy()
-        )
+        table = table.drop(columns="geometry").assign(x=frame.geometry.x.to_numpy(), y=frame.geometry.y.to_numpy())
     return table
 
 
 def _role(name: str) -> str | None:
     base = (match[1] if (match := _WITH_UNIT.fullmatch(name)) else name).lower()
     return next(
-        (axis for axis, pattern in _LOOSE.items() if pattern.fullmatch(base) or coordinate_kind(base, axis)),
-        None,
+        (axis for axis, pattern in _LOOSE.items() if pattern.fullmatch(base) or coordinate_kind(base, axis)), None
     )
 
 
@@ -151,9 +135,7 @@ def _named(table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, dict[str, str]]
         match = _WITH_UNIT.fullmatch(label)
         name = (match[1] if match else label).replace("/", "_") or f"column_{position + 1}"
         name = (
-            f"{name}_{match[2]}".replace("/", "_")
-            if match and (name in attributes or name in table.columns)
-            else name
+            f"{name}_{match[2]}".replace("/", "_") if match and (name in attributes or name in table.columns) else name
         )
         name = "point_label" if name == "point" else name if name[0].isalnum() else f"column{name}"
         if name in attributes:
@@ -171,13 +153,7 @@ def _named(table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, dict[str, str]]
 def _column(table: pd.DataFrame, name: str, role: str) -> str:
     base = match[1] if (match := _WITH_UNIT.fullmatch(str(name))) else str(name)
     alike = [own for own in table if own.lower() == base.strip().lower()]
-    return (
-        name
-        if name in table
-        else alike[0]
-        if len(alike) == 1
-        else choice(f"The column for {role}", name, table)
-    )
+    return name if name in table else alike[0] if len(alike) == 1 else choice(f"The column for {role}", name, table)
 
 
 def _find_axes(names: list[str], named: dict[str, str]) -> dict[str, str]:
@@ -194,15 +170,11 @@ def _find_axes(names: list[str], named: dict[str, str]) -> dict[str, str]:
         pairs[0] if pairs[0]["x"] and not pairs[-1]["y"] else None
     )
     if best is None or max(map(len, best.values())) > 1:
-        raise KrigError(
-            f"Cannot tell which of the columns {names} are the coordinates. Name them with x= and y=."
-        )
+        raise KrigError(f"Cannot tell which of the columns {names} are the coordinates. Name them with x= and y=.")
     return named | {axis: found[0] for axis, found in best.items() if found}
 
 
-def _without_notes(
-    table: pd.DataFrame, axes: list[str], attributes: dict[str, dict[str, str]]
-) -> pd.DataFrame:
+def _without_notes(table: pd.DataFrame, axes: list[str], attributes: dict[str, dict[str, str]]) -> pd.DataFrame:
     """Take a row of units from the top, repeated headers from the middle, and notes or totals from the end."""
 
     def placeless(position: int) -> bool:
@@ -214,11 +186,7 @@ def _without_notes(
     if not all(table[axis].dtype == object for axis in axes):
         return table
     table = table[~(table[axes] == axes).all(axis=1)]
-    if (
-        len(table)
-        and placeless(0)
-        and all(str(cell).strip().lower() not in MISSING for cell in table[axes].iloc[0])
-    ):
+    if len(table) and placeless(0) and all(str(cell).strip().lower() not in MISSING for cell in table[axes].iloc[0]):
         for name, cell in table.iloc[0].items():
             attributes[str(name)] |= {"units": unit} if (unit := str(cell).strip(" ()[]-")) else {}
         table = table.iloc[1:]
@@ -231,13 +199,9 @@ def _without_notes(
     return table.iloc[:stop]
 
 
-def _converted(
-    table: pd.DataFrame, named: dict[str, str], marks: Any, decimal: str | None
-) -> dict[str, np.ndarray]:
+def _converted(table: pd.DataFrame, named: dict[str, str], marks: Any, decimal: str | None) -> dict[str, np.ndarray]:
     words = MISSING | {str(mark).strip().lower() for mark in marks or ()}
-    texts = {
-        name: Column(name, cells, words) for name, cells in table.items() if cells.dtype.kind not in "fiubM"
-    }
+    texts = {name: Column(name, cells, words) for name, cells in table.items() if cells.dtype.kind not in "fiubM"}
     usual = {mark for column in texts.values() for mark in ".," if column.needs(mark)}
     axes, columns = [named.get(role) for role in ("x", "y", "vertical")], {}
     for name, cells in table.items():
@@ -265,17 +229,10 @@ def _converted(
                 values = values.astype(np.int64)
         if values.dtype.kind in "fi" and not label:
             numbers = [mark for mark in marks or () if not isinstance(mark, str)]
-            values = (
-                np.where(np.isin(values, numbers), np.nan, values)
-                if np.isin(values, numbers).any()
-                else values
-            )
+            values = np.where(np.isin(values, numbers), np.nan, values) if np.isin(values, numbers).any() else values
             values = (
                 without_sentinels(name, values, coordinate=name in axes)
-                if marks is None
-                and not isinstance(table.index, pd.RangeIndex)
-                or name in texts
-                and marks is None
+                if (marks is None and not isinstance(table.index, pd.RangeIndex)) or (name in texts and marks is None)
                 else values
             )
         columns[name] = values.copy()
@@ -290,11 +247,7 @@ def _as_series(ds: xr.Dataset, named: dict[str, str], asked: bool) -> xr.Dataset
         )
     axes, time = [named[role] for role in ("x", "y", "vertical") if role in named], named["time"]
     frame = pd.DataFrame({name: ds[name].values for name in ds})
-    keys = (
-        [named["station"]]
-        if "station" in named and (asked or frame[named["station"]].duplicated().any())
-        else axes
-    )
+    keys = [named["station"]] if "station" in named and (asked or frame[named["station"]].duplicated().any()) else axes
     groups = frame.groupby(keys, sort=False, dropna=False)
     if not asked and (
         frame[time].nunique() < 2 or groups.ngroups > (len(frame) / 1.5 if keys is axes else len(frame) - 1)
@@ -304,11 +257,10 @@ def _as_series(ds: xr.Dataset, named: dict[str, str], asked: bool) -> xr.Dataset
     if keys is not axes and (moving := distinct.index[(distinct[axes] > 1).any(axis=1)]).size:
         found = f"Station {moving[0]} has more than one position"
         if asked:
-            raise KrigError(
-                f"{found}. Give each position a label of its own, or leave out station= and time=."
-            )
+            raise KrigError(f"{found}. Give each position a label of its own, or leave out station= and time=.")
         warn(
-            f"{found}, so the table is read as separate points, with all dates mixed. For time series, give each position a label of its own."
+            f"{found}, so the table is read as separate points, with all dates mixed. "
+            "For time series, give each position a label of its own."
         )
         return ds.set_coords(time)
     # What never changes at a station belongs to the station, unless it is all there is to interpolate.
@@ -334,9 +286,7 @@ def _as_series(ds: xr.Dataset, named: dict[str, str], asked: bool) -> xr.Dataset
     return spread_over_time(rest.assign_coords(fixed), "point", "time", "station", groups.ngroup().to_numpy())
 
 
-def _located(
-    ds: xr.Dataset, named: dict[str, str], given: dict[str, str], crs: Any, source: Any
-) -> xr.Dataset:
+def _located(ds: xr.Dataset, named: dict[str, str], given: dict[str, str], crs: Any, source: Any) -> xr.Dataset:
     for axis, standard in (("x", "longitude"), ("y", "latitude")):
         if axis in named:
             about, name = ds.variables[named[axis]].attrs, named[axis].lower()

@@ -52,9 +52,7 @@ def outline(obj: Labelled, layout: Layout) -> tuple[np.ndarray, np.ndarray] | No
         {dim: np.linspace(0, size - 1, min(size, count)).astype(int) for dim, size in axis.sizes.items()}
         for axis in axes
     ]
-    x, y = np.broadcast_arrays(
-        *(cleaned(axis.isel(pick), "").values for axis, pick in zip(axes, picks, strict=True))
-    )
+    x, y = np.broadcast_arrays(*(cleaned(axis.isel(pick), "").values for axis, pick in zip(axes, picks, strict=True)))
     known = np.isfinite(x) & np.isfinite(y)
     return (x[known], y[known]) if known.any() else None
 
@@ -98,16 +96,11 @@ def pair_up(obj: Any, target: Any, *, any_axes: bool = False) -> tuple[Labelled,
 def _with_vertical(target: Labelled, samples: Layout) -> Labelled:
     """The target, in which a coordinate named like the samples' vertical counts as one too."""
     variables = variables_of(target)
-    if len(samples.names) < 3 or any(
-        variable.attrs.get(CHOSEN) == "vertical" for variable in variables.values()
-    ):
+    if len(samples.names) < 3 or any(variable.attrs.get(CHOSEN) == "vertical" for variable in variables.values()):
         return target
     names = [name for name in variables if name == samples.names[2]]
     for name in names or [name for name, variable in variables.items() if variable.attrs.get("axis") == "Z"]:
-        inherited = {
-            "units": samples.space.vertical_unit,
-            "positive": "down" if samples.space.downward else "up",
-        }
+        inherited = {"units": samples.space.vertical_unit, "positive": "down" if samples.space.downward else "up"}
         marks = (inherited if names else {}) | variables[name].attrs | {CHOSEN: "vertical"}
         target = target.assign_coords({name: target[name].assign_attrs(marks)})
     return target
@@ -134,12 +127,7 @@ def _sharing(bare: Layout, own: Any, space: Space, others: Any, side: str) -> La
 def _check_mapping(obj: Labelled, layout: Layout, own: Any, side: str) -> None:
     """Warn where a grid mapping puts the places far from the object's own longitude and latitude."""
     degrees = degrees_of(obj)
-    if (
-        own is None
-        or degrees is None
-        or degrees.names == layout.names[:2]
-        or degrees.dims != layout.dims[-2:]
-    ):
+    if own is None or degrees is None or degrees.names == layout.names[:2] or degrees.dims != layout.dims[-2:]:
         return
     stated = outline(obj, degrees)
     if stated is None or stated[0].shape != own[0].shape or not looks_like_degrees(*stated):
@@ -149,7 +137,8 @@ def _check_mapping(obj: Labelled, layout: Layout, own: Any, side: str) -> None:
     if gap > max(0.02 * np.ptp(points, axis=1).max(), 1000):
         x, y = degrees.names
         warn(
-            f"The grid mapping of the {side} puts them {gap / 1000:,.0f} km from their own {x!r} and {y!r}. The mapping "
+            f"The grid mapping of the {side} puts them {gap / 1000:,.0f} km from their own {x!r} and {y!r}. "
+            "The mapping "
             f"is used; to use those instead, call .krig.locate(x={x!r}, y={y!r}, crs=4326)."
         )
 
@@ -159,8 +148,7 @@ def _check_swap(samples: tuple[np.ndarray, np.ndarray], target: tuple[np.ndarray
         turn = 360 * np.round((np.nanmean(x) - samples[0].mean()) / 360)
         pairs = zip(samples, (x - turn, y), strict=True)
         return all(
-            np.nanmax(b) >= a.min() - np.ptp(a) / 4 and np.nanmin(b) <= a.max() + np.ptp(a) / 4
-            for a, b in pairs
+            np.nanmax(b) >= a.min() - np.ptp(a) / 4 and np.nanmin(b) <= a.max() + np.ptp(a) / 4 for a, b in pairs
         )
 
     if np.isfinite(target[0]).any() and not overlaps(*target) and overlaps(*target[::-1]):

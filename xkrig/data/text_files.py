@@ -41,18 +41,11 @@ _HEAD_LINES = 400
 
 
 def read_cells(
-    source: Any,
-    is_coordinate: Callable[[str], bool],
-    *,
-    encoding: str | None,
-    separator: str | None,
-    sheet: str | None,
+    source: Any, is_coordinate: Callable[[str], bool], *, encoding: str | None, separator: str | None, sheet: str | None
 ) -> pd.DataFrame:
     """A file's cells under their header, indexed by line number. `is_coordinate` helps to find the header."""
     if not hasattr(source, "read") and not isinstance(source, str | os.PathLike):
-        raise KrigError(
-            f"read_points takes a path, an open file or a DataFrame, not a {type(source).__name__}."
-        )
+        raise KrigError(f"read_points takes a path, an open file or a DataFrame, not a {type(source).__name__}.")
     try:
         if hasattr(source, "read"):
             content = source.read()
@@ -62,7 +55,8 @@ def read_cells(
         content = content if isinstance(content, str) else _unpacked(content)
     except (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
         raise KrigError(
-            f"Cannot read {source}: {getattr(error, 'strerror', None) or error}. Check the path, and that the file is whole."
+            f"Cannot read {source}: {getattr(error, 'strerror', None) or error}. "
+            "Check the path, and that the file is whole."
         ) from error
     if isinstance(content, bytes) and content.startswith(b"PK"):
         content, separator = _sheet_as_text(content, sheet), "\t"
@@ -73,9 +67,7 @@ def read_cells(
         separator = separator or declared[1]
     if names := _geo_eas_names(head):
         return _body(text, " ", 2 + len(names), names)
-    separator = separator or max(
-        _SEPARATORS, key=lambda candidate: (_score(head, candidate), head[0].count(candidate))
-    )
+    separator = separator or max(_SEPARATORS, key=lambda candidate: (_score(head, candidate), head[0].count(candidate)))
     rows = [_split(line.lstrip("#%"), separator) for line in head]
     wordy = [
         number
@@ -106,9 +98,7 @@ def _unpacked(content: bytes) -> bytes:
             content = unpack(content)
     if content.startswith(b"PK\x03\x04"):
         archive = zipfile.ZipFile(io.BytesIO(content))
-        names = [
-            name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")
-        ]
+        names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
         if "xl/workbook.xml" not in names:
             if len(names) != 1:
                 raise KrigError(f"The zip archive holds {names}. Unpack it, and read the one table.")
@@ -124,12 +114,7 @@ def _unpacked(content: bytes) -> bytes:
 def _sheet_as_text(content: bytes, sheet: str | None) -> str:
     try:
         sheets = pd.read_excel(
-            io.BytesIO(content),
-            sheet_name=None,
-            header=None,
-            dtype=object,
-            keep_default_na=False,
-            engine="openpyxl",
+            io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False, engine="openpyxl"
         )
     except ImportError:
         raise KrigError("Reading xlsx needs openpyxl. Install it, or the extra xkrig[excel].") from None
@@ -163,9 +148,7 @@ def _decoded(content: bytes, encoding: str | None) -> str:
 def _split(line: str, separator: str) -> list[str]:
     line = line.replace("\t", " ").strip() if separator == " " else line
     try:
-        return [
-            cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-        ]
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
     except csv.Error:
         return []
 
@@ -175,9 +158,7 @@ def _numbers(row: list[str]) -> int:
 
 
 def _usual_width(head: list[str], separator: str) -> int:
-    widths = collections.Counter(
-        len(row) for row in (_split(line, separator) for line in head) if _numbers(row) >= 2
-    )
+    widths = collections.Counter(len(row) for row in (_split(line, separator) for line in head) if _numbers(row) >= 2)
     return widths.most_common(1)[0][0] if widths else 0
 
 
@@ -206,13 +187,10 @@ def _geo_eas_names(head: list[str]) -> list[str]:
 def _body(text: str, separator: str, skipped: int, names: list[str]) -> pd.DataFrame:
     """The rows after the header. Spare columns show where a row has more cells than there are names."""
     body = "".join(text.split("\n", skipped)[skipped:]).encode()
-    options: dict[str, Any] = (
-        {"sep": r"\s+"} if separator == " " else {"sep": separator, "skipinitialspace": True}
-    )
+    options: dict[str, Any] = {"sep": r"\s+"} if separator == " " else {"sep": separator, "skipinitialspace": True}
     spare = (
         max(
-            [len(_split(line.decode(), separator)) for line in body[:20_000].split(b"\n")[:-1] or [body]]
-            + [len(names)]
+            [len(_split(line.decode(), separator)) for line in body[:20_000].split(b"\n")[:-1] or [body]] + [len(names)]
         )
         + 8
     )
@@ -235,18 +213,12 @@ def _body(text: str, separator: str, skipped: int, names: list[str]) -> pd.DataF
             lambda number: str(int(number[0]) + skipped - 1),
             str(error).rpartition(": ")[2].strip(),
         )
-        raise KrigError(
-            f"The table is broken: {place}. Look for a stray separator or an unclosed quote."
-        ) from None
+        raise KrigError(f"The table is broken: {place}. Look for a stray separator or an unclosed quote.") from None
     cells.index += skipped + 1
     filled = cells.to_numpy() != ""
-    kept = filled.any(axis=1) & ~cells[0].str.startswith("#").to_numpy(bool) | (cells[0] == "#N/A").to_numpy(
-        bool
-    )
+    kept = filled.any(axis=1) & ~cells[0].str.startswith("#").to_numpy(bool) | (cells[0] == "#N/A").to_numpy(bool)
     counts = spare - filled[:, ::-1].argmax(axis=1)
-    if (counts[kept] == len(names) + 1).all() and cells[0][kept].tolist() == [
-        str(n) for n in range(1, kept.sum() + 1)
-    ]:
+    if (counts[kept] == len(names) + 1).all() and cells[0][kept].tolist() == [str(n) for n in range(1, kept.sum() + 1)]:
         names = ["", *names]  # R writes row numbers with no name above them.
     numeric = filled.sum(axis=1) > 1
     wrong = kept & ((counts > len(names)) | ((counts < len(names)) & numeric & (separator == " ")))

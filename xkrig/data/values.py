@@ -12,7 +12,7 @@ from xkrig.data.coordinates import Layout
 from xkrig.data.crs import Labelled, is_mapping, pointer, variables_of
 from xkrig.errors import KrigError, choice, warn
 
-_DEFAULT_FILL = netCDF4.default_fillvals["f8"]
+_DEFAULT_FILL = float(netCDF4.default_fillvals["f8"])
 
 
 def cleaned(variable: xr.Variable, name: Hashable) -> xr.Variable:
@@ -25,25 +25,14 @@ def cleaned(variable: xr.Variable, name: Hashable) -> xr.Variable:
     stored = np.dtype(encoding.get("dtype", variable.dtype))
     # xarray moves the packing to `encoding` once it has unpacked the values.
     scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
-    fills = [
-        float(fill) for key in ("_FillValue", "missing_value") for fill in _numbers(attributes.get(key, []))
-    ]
-    if (
-        "dtype" in encoding
-        and stored.kind in "iu"
-        and stored.itemsize > 1
-        and not (fills or "_FillValue" in encoding)
-    ):
-        fills.append(netCDF4.default_fillvals[stored.str[1:]] * scale + offset)
+    fills = [float(fill) for key in ("_FillValue", "missing_value") for fill in _numbers(attributes.get(key, []))]
+    if "dtype" in encoding and stored.kind in "iu" and stored.itemsize > 1 and not (fills or "_FillValue" in encoding):
+        fills.append(float(netCDF4.default_fillvals[stored.str[1:]]) * scale + offset)
 
-    given = attributes.get(
-        "valid_range", [attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)]
-    )
+    given = attributes.get("valid_range", [attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)])
     limits = _numbers(given) if _numbers(given).size == 2 else np.array([-np.inf, np.inf])
     kinds = {
-        np.asarray(attributes[key]).dtype
-        for key in ("valid_range", "valid_min", "valid_max")
-        if key in attributes
+        np.asarray(attributes[key]).dtype for key in ("valid_range", "valid_min", "valid_max") if key in attributes
     }
     packed = "scale_factor" in encoding or "add_offset" in encoding
     if packed and kinds == {stored}:
@@ -78,9 +67,7 @@ def _numbers(value: Any) -> np.ndarray:
     return np.empty(0)
 
 
-def field_names(
-    ds: xr.Dataset, layout: Layout, wanted: Any = None, without: Sequence[Any] = ()
-) -> list[Hashable]:
+def field_names(ds: xr.Dataset, layout: Layout, wanted: Any = None, without: Sequence[Any] = ()) -> list[Hashable]:
     """The variables asked for; by default the numeric ones on the spatial dimensions, or the MAF factors."""
     if wanted is not None:
         names = [wanted] if isinstance(wanted, str) else list(wanted)
@@ -90,9 +77,7 @@ def field_names(
         if not names or len(set(names)) < len(names):
             raise KrigError(f"variables must be a list of different names, but is {wanted!r}.")
         return names
-    if "maf_factor" in ds.coords and (
-        factors := [name for name in ds["maf_factor"].values.tolist() if name in ds]
-    ):
+    if "maf_factor" in ds.coords and (factors := [name for name in ds["maf_factor"].values.tolist() if name in ds]):
         return factors
     keys = ("ancillary_variables", "bounds", "cell_measures")
     auxiliary = {word for v in ds.variables.values() for key in keys for word in pointer(v, key).split()}
@@ -136,27 +121,17 @@ def companion(
             if hasattr(value, "dask")
             else np.ma.filled(np.ma.asanyarray(value).astype(_kind_of(value, name)), np.nan)
         )
-        own_order = (
-            tuple(dim for dim in owner.dims if dim in dims) if isinstance(owner, xr.DataArray) else dims
-        )
+        own_order = tuple(dim for dim in owner.dims if dim in dims) if isinstance(owner, xr.DataArray) else dims
         options = [
-            span
-            for span in ((), own_order, tuple(owner.dims))
-            if array.shape == tuple(owner.sizes[d] for d in span)
+            span for span in ((), own_order, tuple(owner.dims)) if array.shape == tuple(owner.sizes[d] for d in span)
         ]
         if not options:
             expected = tuple(owner.sizes[dim] for dim in own_order)
-            raise KrigError(
-                f"{name} has the shape {array.shape}, but {expected} is needed. Or pass a DataArray."
-            )
+            raise KrigError(f"{name} has the shape {array.shape}, but {expected} is needed. Or pass a DataArray.")
         value = xr.DataArray(array, dims=options[0])
     for dim, size in value.sizes.items():
         holder = owner if dim in dims else others
-        if (
-            dim in value.indexes
-            and dim in holder.indexes
-            and not value.indexes[dim].equals(holder.indexes[dim])
-        ):
+        if dim in value.indexes and dim in holder.indexes and not value.indexes[dim].equals(holder.indexes[dim]):
             theirs, ours = value.indexes[dim], holder.indexes[dim]
             if not theirs.is_unique or (places := theirs.get_indexer(ours)).min(initial=0) < 0:
                 raise KrigError(f"{name} lacks some labels of {dim!r}. Put it on the same coordinates first.")

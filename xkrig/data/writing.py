@@ -29,9 +29,7 @@ def writable(path: str | os.PathLike[str], inputs: Iterable[Any]) -> Path:
     if final.exists() and not final.is_file():
         raise KrigError(f"{path} is not a regular file. Give the name of a file.")
     if not final.parent.is_dir() or not os.access(final if final.exists() else final.parent, os.W_OK):
-        raise KrigError(
-            f"{path} cannot be written: its folder is missing, or it is read-only. Choose another place."
-        )
+        raise KrigError(f"{path} cannot be written: its folder is missing, or it is read-only. Choose another place.")
     return final
 
 
@@ -72,21 +70,18 @@ def to_netcdf(obj: Labelled, path: str | os.PathLike[str], *, progress: bool | N
     final = writable(path, results.sources(obj))
     if ds.nbytes > _BEST_COMPRESSION * (free := shutil.disk_usage(final.parent).free):
         raise KrigError(
-            f"The result holds {ds.nbytes / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB free. Use a coarser target, or another disk."
+            f"The result holds {ds.nbytes / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB free. "
+            "Use a coarser target, or another disk."
         )
     for variable in ds.variables.values():
         if "_FillValue" in variable.encoding and not np.array_equal(
-            variable.encoding.get("missing_value"), variable.encoding["_FillValue"]
+            variable.encoding.get("missing_value", ()), variable.encoding["_FillValue"]
         ):
-            variable.encoding.pop(
-                "missing_value", None
-            )  # xarray reads two different marks, but cannot write them.
+            variable.encoding.pop("missing_value", None)  # xarray reads two different marks, but cannot write them.
         if variable.ndim and variable.size and variable.dtype.kind in "fiu":
             sizes = [own[0] for own in variable.chunks] if variable.chunks else None
             fitting = tuple(sizes) if sizes and np.prod(sizes) <= _MOST_IN_A_CHUNK else None
-            variable.encoding.update(
-                zlib=True, complevel=1, shuffle=True, contiguous=False, chunksizes=fitting
-            )
+            variable.encoding.update(zlib=True, complevel=1, shuffle=True, contiguous=False, chunksizes=fitting)
             variable.encoding.pop("original_shape", None)
     with replacing(path) as scratch:
         pending = ds.to_netcdf(scratch, engine="netcdf4", compute=False)

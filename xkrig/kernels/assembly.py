@@ -50,9 +50,7 @@ def room_to_assemble(model: Covariance, trend: Trend, slots: int, wanted: Wanted
     samples, places, users = np.zeros((3, sizes[0]), np.int64)
     reach, tops = np.zeros((2, model.headroom.size))
     factors = aligned(4 + len(wanted.covariates), WIDTH)
-    return Layout(
-        samples, places, users, known, targets, reach, tops, factors, aligned(len(trend.factors), max(sizes))
-    )
+    return Layout(samples, places, users, known, targets, reach, tops, factors, aligned(len(trend.factors), max(sizes)))
 
 
 @step
@@ -132,21 +130,13 @@ def _drift(
         for column in range(columns.shape[0]):
             store(columns, (column, first), spread(0.0))
         for start in range(first, runs * size, size):
-            x, y, z = (
-                load(side.offsets, (0, start)),
-                load(side.offsets, (1, start)),
-                load(side.offsets, (2, start)),
-            )
+            x, y, z = (load(side.offsets, (0, start)), load(side.offsets, (1, start)), load(side.offsets, (2, start)))
             for axis in range(3):
                 store(
-                    factors,
-                    (1 + axis, 0),
-                    x * trend.axes[axis, 0] + y * trend.axes[axis, 1] + z * trend.axes[axis, 2],
+                    factors, (1 + axis, 0), x * trend.axes[axis, 0] + y * trend.axes[axis, 1] + z * trend.axes[axis, 2]
                 )
             for column in range(columns.shape[0]):
-                value = load(factors, (trend.factors[column, 0], 0)) * load(
-                    factors, (trend.factors[column, 1], 0)
-                )
+                value = load(factors, (trend.factors[column, 0], 0)) * load(factors, (trend.factors[column, 1], 0))
                 store(columns, (column, first), load(columns, (column, first)) + value * (1 / runs))
         for column in range(columns.shape[0] if trend.amounts.shape[1] > 1 else 0):
             for point in range(first, first + filled):
@@ -223,6 +213,4 @@ def assemble(
     for column in range(trend.precisions.size):
         matrix[rows.drift + column, rows.drift + column] = -trend.precisions[column]
         for target in range(0, width, WIDTH):
-            store(
-                matrix, (rows.drift + column, rows.targets + target), load(layout.columns, (column, target))
-            )
+            store(matrix, (rows.drift + column, rows.targets + target), load(layout.columns, (column, target)))

@@ -40,9 +40,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         compiled.enable_caching()
 
     def run(*arguments: Any) -> Any:
-        return compiled(
-            *(Packed(value) if isinstance(value, np.ndarray | tuple) else value for value in arguments)
-        )
+        return compiled(*(Packed(value) if isinstance(value, np.ndarray | tuple) else value for value in arguments))
 
     return run
 

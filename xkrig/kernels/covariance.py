@@ -6,17 +6,7 @@ import numpy as np
 
 from xkrig.kernels.compiling import inlined, kernel, step
 from xkrig.kernels.curves import curve
-from xkrig.kernels.lanes import (
-    WIDTH,
-    add_product,
-    aligned,
-    lane,
-    load,
-    padded,
-    spread,
-    store,
-    where,
-)
+from xkrig.kernels.lanes import WIDTH, add_product, aligned, lane, load, padded, spread, store, where
 
 
 class Covariance(NamedTuple):
@@ -43,9 +33,7 @@ def room_for_points(model: Covariance, size: int) -> Points:
 
 
 @step
-def scale_points(
-    model: Covariance, offsets: np.ndarray, kinds: np.ndarray, size: int, points: Points
-) -> None:
+def scale_points(model: Covariance, offsets: np.ndarray, kinds: np.ndarray, size: int, points: Points) -> None:
     """Fill `points` from offsets (3, point) to a nearby origin, and from each point's variable."""
     for term in range(model.sills.shape[0]):
         for axis in range(3):
@@ -115,24 +103,14 @@ def fill_rows(
             limit = 1.0 if share == 0 else -1.0
             for column in range(start, stop, WIDTH):
                 coincide = squared_lags(columns.scaled, nugget, column, x, y, z) <= limit
-                store(
-                    out,
-                    (row, column + shift),
-                    where(coincide, load(columns.sills, (nugget, kind, column)), 0.0),
-                )
+                store(out, (row, column + shift), where(coincide, load(columns.sills, (nugget, kind, column)), 0.0))
         for term in range(nugget):
             x, y, z = rows.scaled[term, 0, row], rows.scaled[term, 1, row], rows.scaled[term, 2, row]
             top, address = tops[term], model.addresses[term]
             for column in range(start, stop, WIDTH):
-                shape = curve(
-                    model.tables, term, address, squared_lags(columns.scaled, term, column, x, y, z)
-                )
+                shape = curve(model.tables, term, address, squared_lags(columns.scaled, term, column, x, y, z))
                 sill = load(columns.sills, (term, kind, column)) * (share if share > 0 else 1.0)
-                store(
-                    out,
-                    (row, column + shift),
-                    add_product(load(out, (row, column + shift)), sill, top - shape),
-                )
+                store(out, (row, column + shift), add_product(load(out, (row, column + shift)), sill, top - shape))
 
 
 @step
@@ -181,9 +159,7 @@ def fill_targets(
                     within += curve(model.tables, term, model.addresses[term], lags)
             for position in range(WIDTH):
                 kind = target_kinds[first + position]
-                own[first + position] -= (
-                    2 * share * share * model.sills[term, kind, kind] * lane(within, position)
-                )
+                own[first + position] -= 2 * share * share * model.sills[term, kind, kind] * lane(within, position)
 
 
 @kernel
@@ -233,9 +209,7 @@ def covariances(
     column_kinds[:, : target_kinds.size] = target_kinds
     reach = np.zeros(model.headroom.size)
     for structure in np.flatnonzero(model.headroom):
-        reach[structure] = (
-            (np.einsum("ij,jn->in", model.transforms[structure], offsets) ** 2).sum(axis=0).max()
-        )
+        reach[structure] = (np.einsum("ij,jn->in", model.transforms[structure], offsets) ** 2).sum(axis=0).max()
     out, own = np.empty((size + spare_rows, width)), np.empty(width)
     _fill_matrix(
         model,

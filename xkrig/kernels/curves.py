@@ -61,8 +61,7 @@ def _transpose(builder: Any, rows: list[Any]) -> list[Any]:
         low = [WIDTH + i - stride if i & stride else i for i in range(WIDTH)]
         high = [WIDTH + i if i & stride else i + stride for i in range(WIDTH)]
         rows = [
-            shuffle(builder, rows[i & ~stride], rows[i | stride], high if i & stride else low)
-            for i in range(WIDTH)
+            shuffle(builder, rows[i & ~stride], rows[i | stride], high if i & stride else low) for i in range(WIDTH)
         ]
         stride *= 2
     return rows
@@ -84,8 +83,7 @@ def _read(_: Any, tables: Any, structure: Any, squared: Any) -> Any:
         data = element_address(context, builder, signature, values)
         offset = long(-(1023 + _FIRST_OCTAVE) << _ROW_BITS)
         starts = [
-            builder.mul(builder.add(builder.extract_element(rows, long(i)), offset), long(TERMS))
-            for i in range(WIDTH)
+            builder.mul(builder.add(builder.extract_element(rows, long(i)), offset), long(TERMS)) for i in range(WIDTH)
         ]
         terms = []
         for first in range(0, TERMS, WIDTH):
@@ -100,9 +98,7 @@ def _read(_: Any, tables: Any, structure: Any, squared: Any) -> Any:
 @intrinsic
 def _call_each(_: Any, address: Any, squared: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        function = builder.inttoptr(
-            values[0], ir.FunctionType(ir.DoubleType(), [ir.DoubleType()]).as_pointer()
-        )
+        function = builder.inttoptr(values[0], ir.FunctionType(ir.DoubleType(), [ir.DoubleType()]).as_pointer())
         result = values[1]
         for position in map(ir.IntType(32), range(WIDTH)):
             value = builder.call(function, [builder.extract_element(values[1], position)])

@@ -33,9 +33,7 @@ class System:
         droppable: The columns that may be left out where neither data nor target depend on them.
     """
 
-    def __init__(
-        self, matrix: np.ndarray, drift: np.ndarray, precisions: np.ndarray, droppable: np.ndarray
-    ) -> None:
+    def __init__(self, matrix: np.ndarray, drift: np.ndarray, precisions: np.ndarray, droppable: np.ndarray) -> None:
         self.size, self.jitter, diagonal = len(matrix), 0.0, np.diag(matrix).copy()
         while True:
             inverse, self.condition = whitener(matrix)
@@ -61,11 +59,7 @@ class System:
                 mixes[column] -= shares @ mixes[kept]
             length = np.linalg.norm(columns[column])
             if length**2 > DRIFT_LIMIT * wholes[column]:
-                columns[column], mixes[column], kept[column] = (
-                    columns[column] / length,
-                    mixes[column] / length,
-                    True,
-                )
+                columns[column], mixes[column], kept[column] = (columns[column] / length, mixes[column] / length, True)
         self.basis, self.mixes = columns[kept, : self.size], mixes[kept]
         self.singular = bool((~kept & ~droppable).any())
         self._idle, self._idle_limits = mixes[~kept], DRIFT_LIMIT * wholes[~kept] * diagonal.min()

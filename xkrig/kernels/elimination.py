@@ -13,18 +13,7 @@ import numpy as np
 
 from xkrig.kernels.compiling import inlined, step
 from xkrig.kernels.flags import DRIFT_LIMIT
-from xkrig.kernels.lanes import (
-    WIDTH,
-    aligned,
-    bits,
-    load,
-    lowest_bit,
-    padded,
-    spread,
-    store,
-    subtract_product,
-    where,
-)
+from xkrig.kernels.lanes import WIDTH, aligned, bits, load, lowest_bit, padded, spread, store, subtract_product, where
 from xkrig.kernels.selection import TILE
 
 # Four vectors are worked on at once, and may run this far past the end of a row.
@@ -77,14 +66,7 @@ def room_to_solve(slots: int, quota: int, drifts: int) -> Algebra:
 
 @inlined
 def subtract_rows(
-    out: np.ndarray,
-    row: int,
-    source: np.ndarray,
-    factors: np.ndarray,
-    first: int,
-    stop: int,
-    start: int,
-    end: int,
+    out: np.ndarray, row: int, source: np.ndarray, factors: np.ndarray, first: int, stop: int, start: int, end: int
 ) -> None:
     """Take `factors[k]` times row k of `source`, for k from `first` to `stop`, from columns of a row."""
     column = start
@@ -225,9 +207,7 @@ def solve_own(algebra: Algebra, rows: Rows, first: int, faded: bool, droppable: 
     for row in range(probe - 1, -1, -1):
         value = load(small, (row, last, 0))
         for column in range(probe - 1, row, -1):
-            value = subtract_product(
-                value, load(small, (row, column, 0)), load(scratch, (solution, column, 0))
-            )
+            value = subtract_product(value, load(small, (row, column, 0)), load(scratch, (solution, column, 0)))
         store(scratch, (solution, row, 0), value * load(scratch, (inverse, row, 0)))
     for row in range(probe):
         for position in range(WIDTH):

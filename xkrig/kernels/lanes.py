@@ -115,17 +115,13 @@ _operator(vector, mask, _comparison(">="), operator.ge)
 @intrinsic
 def smaller(_: Any, left: Any, right: Any) -> Any:
     """The smaller in each lane; `right` where either is NaN."""
-    return _lanewise(
-        vector, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), left, right
-    )
+    return _lanewise(vector, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), left, right)
 
 
 @intrinsic
 def larger(_: Any, left: Any, right: Any) -> Any:
     """The larger in each lane; `right` where either is NaN."""
-    return _lanewise(
-        vector, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b), left, right
-    )
+    return _lanewise(vector, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b), left, right)
 
 
 @intrinsic

@@ -105,7 +105,5 @@ def _interpolate(values: np.ndarray, angles: np.ndarray, lifts: np.ndarray, out:
         for offset, weight in enumerate(_weights(angles[entry] - row)):
             line = values[row + offset]
             near = up[0] * line[column] + up[1] * line[column + 1] + up[2] * line[column + 2]
-            total += weight * (
-                near + up[3] * line[column + 3] + up[4] * line[column + 4] + up[5] * line[column + 5]
-            )
+            total += weight * (near + up[3] * line[column + 3] + up[4] * line[column + 4] + up[5] * line[column + 5])
         out[entry] = total

@@ -67,10 +67,7 @@ def krige_nearby(
     algebra = room_to_solve(choice.samples.size, int(search.groups[:, 1].sum()), len(trend.factors))
     queue = Queue(np.array(places, order="C"), np.arange(size), axes, np.empty(DEPTH, np.int64))
     solution = Solution(
-        np.empty((known.values.shape[1], size)),
-        np.empty(size),
-        np.empty(size, np.int32),
-        np.empty(size, np.int8),
+        np.empty((known.values.shape[1], size)), np.empty(size), np.empty(size, np.int32), np.empty(size, np.int8)
     )
     _krige(
         model,
@@ -160,10 +157,7 @@ def _krige(
 @step
 def _query(box: np.ndarray, skipped: np.ndarray, target: int) -> Query:
     x, y, z = (box[0, 0] + box[0, 3]) / 2, (box[0, 1] + box[0, 4]) / 2, (box[0, 2] + box[0, 5]) / 2
-    slack = (
-        np.sqrt((box[0, 3] - box[0, 0]) ** 2 + (box[0, 4] - box[0, 1]) ** 2 + (box[0, 5] - box[0, 2]) ** 2)
-        / 2
-    )
+    slack = np.sqrt((box[0, 3] - box[0, 0]) ** 2 + (box[0, 4] - box[0, 1]) ** 2 + (box[0, 5] - box[0, 2]) ** 2) / 2
     if slack > 0:
         slack = slack * (1 + MARGIN) + 4e-16 * (abs(x) + abs(y) + abs(z))
     label = skipped[target] if skipped.size else 0

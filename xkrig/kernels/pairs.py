@@ -87,9 +87,7 @@ def sum_pairs(forest: Forest, leaves: np.ndarray, bins: Bins, layers: Layers) ->
 
 
 @kernel
-def _sum_pairs(
-    forest: Forest, leaves: np.ndarray, bins: Bins, layers: Layers, room: _Room, sums: np.ndarray
-) -> None:
+def _sum_pairs(forest: Forest, leaves: np.ndarray, bins: Bins, layers: Layers, room: _Room, sums: np.ndarray) -> None:
     boxes, links = forest.boxes, forest.links
     farthest = bins.upper[bins.upper.size - 1] ** 2
     for position in range(leaves.size):
@@ -100,11 +98,7 @@ def _sum_pairs(
             heads, gap = room.pending[depth], 0.0
             for axis in range(3):
                 gap += (
-                    max(
-                        boxes[heads, axis] - boxes[tails, axis + 3],
-                        boxes[tails, axis] - boxes[heads, axis + 3],
-                        0.0,
-                    )
+                    max(boxes[heads, axis] - boxes[tails, axis + 3], boxes[tails, axis] - boxes[heads, axis + 3], 0.0)
                     ** 2
                 )
             if gap > farthest or (links[heads, 1] <= links[tails, 0] and not bins.one_sided):
@@ -132,9 +126,7 @@ def _level(polar_stretch: float, middle: Any, dx: Any, dy: Any, dz: Any) -> Any:
 
 
 @step
-def _measure(
-    points: np.ndarray, spans: tuple[int, int, int, int], bins: Bins, room: _Room
-) -> tuple[int, float, float]:
+def _measure(points: np.ndarray, spans: tuple[int, int, int, int], bins: Bins, room: _Room) -> tuple[int, float, float]:
     """The lags of all pairs of two leaves, NaN in unused lanes. Returns their vectors and extreme distances."""
     vector, least, most = 0, spread(np.inf), spread(0.0)
     once = spans[0] == spans[2] and not bins.one_sided
@@ -149,11 +141,7 @@ def _measure(
             store(room.distances, (vector, 0), distance)
             if bins.polar_stretch > 0 and bins.headings.size:
                 dx, dy, dz = _level(
-                    bins.polar_stretch,
-                    (x + points[0, tail], y + points[1, tail], z + points[2, tail]),
-                    dx,
-                    dy,
-                    dz,
+                    bins.polar_stretch, (x + points[0, tail], y + points[1, tail], z + points[2, tail]), dx, dy, dz
                 )
                 dz = dz * (1.0 if bins.upright else 0.0)
             store(room.lags, (0, vector, 0), dx)
@@ -170,11 +158,7 @@ def _measure(
 def _aim(vectors: int, bins: Bins, room: _Room) -> None:
     """Sort the pairs into the cones, with no trigonometry."""
     for direction in range(bins.headings.shape[0]):
-        east, north, up = (
-            bins.headings[direction, 0],
-            bins.headings[direction, 1],
-            bins.headings[direction, 2],
-        )
+        east, north, up = (bins.headings[direction, 0], bins.headings[direction, 1], bins.headings[direction, 2])
         hit, floor = 0, (0.0 if bins.one_sided else -np.inf)
         for vector in range(vectors):
             dx, dy, dz = (
@@ -185,13 +169,9 @@ def _aim(vectors: int, bins: Bins, room: _Room) -> None:
             along = add_product(add_product(dx * east, dy, north), dz, up)
             square = add_product(add_product(dx * dx, dy, dy), dz, dz)
             inside = (
-                (along * along >= square * bins.cosine**2)
-                & (square - along * along <= bins.band)
-                & (along >= floor)
+                (along * along >= square * bins.cosine**2) & (square - along * along <= bins.band) & (along >= floor)
             )
-            store(
-                room.aimed, (direction, vector, 0), where(inside, load(room.distances, (vector, 0)), np.nan)
-            )
+            store(room.aimed, (direction, vector, 0), where(inside, load(room.distances, (vector, 0)), np.nan))
             hit |= bits(inside)
         room.hit[direction] = hit
 

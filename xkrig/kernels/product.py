@@ -21,9 +21,7 @@ def in_strips(rows: np.ndarray) -> np.ndarray:
     return whole.reshape(-1, STRIP, rows.shape[1]).transpose(0, 2, 1).copy()
 
 
-def multiply(
-    strips: np.ndarray, right: np.ndarray, *, lower: bool = False, squared: bool = False
-) -> np.ndarray:
+def multiply(strips: np.ndarray, right: np.ndarray, *, lower: bool = False, squared: bool = False) -> np.ndarray:
     """`left @ right`, with rows padded to whole strips.
 
     With `lower`, `left` is lower triangular. With `squared`, one row holds each column's sum of squares.
@@ -50,11 +48,7 @@ def _multiply(
             for panel in range(filled):
                 a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = e0 = e1 = f0 = f1 = spread(0.0)
                 for k in range(min(depth, (strip + 1) * STRIP) if lower else depth):
-                    one, two, left = (
-                        load(panels, (panel, k, 0)),
-                        load(panels, (panel, k, WIDTH)),
-                        strips[strip, k],
-                    )
+                    one, two, left = (load(panels, (panel, k, 0)), load(panels, (panel, k, WIDTH)), strips[strip, k])
                     a0, a1 = add_product(a0, left[0], one), add_product(a1, left[0], two)
                     b0, b1 = add_product(b0, left[1], one), add_product(b1, left[1], two)
                     c0, c1 = add_product(c0, left[2], one), add_product(c1, left[2], two)

@@ -198,7 +198,5 @@ def _get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @lower_builtin(operator.setitem, BareArray, types.Any, types.Any)
 def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    context.pack_value(
-        builder, signature.args[2], values[2], element_address(context, builder, signature, values)
-    )
+    context.pack_value(builder, signature.args[2], values[2], element_address(context, builder, signature, values))
     return context.get_dummy_value()

@@ -141,9 +141,7 @@ def _keep_nearest(samples: np.ndarray, found: Found, size: int, quota: int) -> f
     while kept > quota:  # A tie for the last place goes to the earlier sample.
         loser = -1
         for position in range(kept):
-            if squares[position] == bound and (
-                loser < 0 or samples[entries[position]] > samples[entries[loser]]
-            ):
+            if squares[position] == bound and (loser < 0 or samples[entries[position]] > samples[entries[loser]]):
                 loser = position
         kept -= 1
         entries[loser], squares[loser] = entries[kept], squares[kept]
@@ -194,9 +192,7 @@ def nearest(search: Search, group: int, query: Query, wedge: Wedge, found: Found
             if wedge.sector >= 0:
                 slack = root(lags) * wedge.sway + query.slack
                 wanted &= in_sector(
-                    wedge.sector,
-                    side(wedge.first, dx, dy, dz) - slack,
-                    side(wedge.second, dx, dy, dz) + slack,
+                    wedge.sector, side(wedge.first, dx, dy, dz) - slack, side(wedge.second, dx, dy, dz) + slack
                 )
             chosen = bits(wanted) & ((1 << min(stop - first, WIDTH)) - 1)
             if query.skip_from < query.skip_stop:
@@ -215,9 +211,7 @@ def nearest(search: Search, group: int, query: Query, wedge: Wedge, found: Found
 
 
 @step
-def candidates(
-    search: Search, group: int, query: Query, wedge: Wedge, found: Found, size: int, bound: float
-) -> int:
+def candidates(search: Search, group: int, query: Query, wedge: Wedge, found: Found, size: int, bound: float) -> int:
     """After `nearest`, find every sample that some target of the tile might use; -1 if they are too many.
 
     A sample s loses to a sample q at every target if |s|^2 - |q|^2 > 2 slack |s - q|. Far from the
@@ -232,9 +226,7 @@ def candidates(
     x, y, z = x / max(size, 1), y / max(size, 1), z / max(size, 1)
     for position in range(size):
         entry = entries[position]
-        girth = max(
-            girth, (points[0, entry] - x) ** 2 + (points[1, entry] - y) ** 2 + (points[2, entry] - z) ** 2
-        )
+        girth = max(girth, (points[0, entry] - x) ** 2 + (points[1, entry] - y) ** 2 + (points[2, entry] - z) ** 2)
     twice = 2 * query.slack
     limit = (bound + twice * np.sqrt(girth)) * (1 + MARGIN) if size == search.groups[group, 1] else np.inf
     farthest = min(np.sqrt(bound) + twice, search.radius + query.slack) ** 2 * (1 + MARGIN)
@@ -266,9 +258,7 @@ def candidates(
             wanted = (lags <= farthest) & (lags <= apart * twice + limit)
             if wedge.sector >= 0:
                 slack = root(lags) * wedge.sway + query.slack
-                wanted &= (side(wedge.first, dx, dy, dz) + slack >= 0.0) & (
-                    side(wedge.second, dx, dy, dz) <= slack
-                )
+                wanted &= (side(wedge.first, dx, dy, dz) + slack >= 0.0) & (side(wedge.second, dx, dy, dz) <= slack)
             chosen = bits(wanted) & ((1 << min(stop - first, WIDTH)) - 1)
             while chosen:
                 position = lowest_bit(chosen)

@@ -73,15 +73,7 @@ def room_to_choose(search: Search) -> tuple[Tile, Choice]:
     fades = aligned(slots if search.smooth else 1, TILE)
     seen = np.zeros(search.labels.size if len(search.groups) > 1 else 0, np.int32)
     return tile, Choice(
-        samples,
-        users,
-        entries,
-        fades,
-        seen,
-        found,
-        aligned(4, size),
-        np.zeros(size, np.int64),
-        aligned(size, WIDTH),
+        samples, users, entries, fades, seen, found, aligned(4, size), np.zeros(size, np.int64), aligned(size, WIDTH)
     )
 
 
@@ -132,11 +124,7 @@ def _sort_out(
 
     # Across the tile, the difference of two samples' squared distances moves by no more than `swing`.
     grain = 4e-16 * (abs(query.x) + abs(query.y) + abs(query.z))
-    wide, deep, high = (
-        box[0, 3] - box[0, 0] + grain,
-        box[0, 4] - box[0, 1] + grain,
-        box[0, 5] - box[0, 2] + grain,
-    )
+    wide, deep, high = (box[0, 3] - box[0, 0] + grain, box[0, 4] - box[0, 1] + grain, box[0, 5] - box[0, 2] + grain)
     sure = doubts = 0
     for first in range(0, size, WIDTH):
         x, y, z = load(places, (0, first)), load(places, (1, first)), load(places, (2, first))
@@ -215,9 +203,7 @@ def _settle(
 
 
 @step
-def _fade(
-    search: Search, quota: int, tile: Tile, targets: int, choice: Choice, start: int, stop: int
-) -> None:
+def _fade(search: Search, quota: int, tile: Tile, targets: int, choice: Choice, start: int, stop: int) -> None:
     """Give a group's samples noise that grows without bound towards the last of them, which drops out."""
     points, fades = search.forest.points, choice.fades
     for first in range(0, targets, WIDTH):
@@ -232,9 +218,7 @@ def _fade(
             store(fades, (slot, first), lag)
         outer = where(taken < quota, search.radius**2, outer)
         for slot in range(start, stop):
-            depth = larger(
-                ((load(fades, (slot, first)) - inner) / (outer - inner) - _CORE) / (1 - _CORE), 0.0
-            )
+            depth = larger(((load(fades, (slot, first)) - inner) / (outer - inner) - _CORE) / (1 - _CORE), 0.0)
             store(fades, (slot, first), depth * depth / ((1.0 - depth) * (1.0 - depth)))
             choice.users[slot] &= ~(bits(depth > 1 - 1e-9) << first)
 
@@ -273,10 +257,7 @@ def choose(
             for target in range(TILE if sector >= 0 else 0):
                 own = wedge_at(search.edges, sector, axes, tile.targets[target], sway)
                 for axis in range(3):
-                    tile.normals[axis, target], tile.normals[axis + 3, target] = (
-                        own.first[axis],
-                        own.second[axis],
-                    )
+                    tile.normals[axis, target], tile.normals[axis + 3, target] = (own.first[axis], own.second[axis])
             _settle(search, sector, tile, targets, choice, doubts, quota - sure, entries)
             for doubt in range(doubts):
                 entry, users = choice.doubtful[doubt], entries[doubt] & everyone

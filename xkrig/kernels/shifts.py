@@ -12,10 +12,7 @@ def shift_sums(
     layers: np.ndarray, channel: np.ndarray, statistic: int, reach: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """One channel's counts and sums for each shift from -reach to reach cells, of layers (layer, grid...)."""
-    size = [
-        fft.next_fast_len(length + cells, real=True)
-        for length, cells in zip(layers.shape[1:], reach, strict=True)
-    ]
+    size = [fft.next_fast_len(length + cells, real=True) for length, cells in zip(layers.shape[1:], reach, strict=True)]
     spectrum = functools.partial(fft.rfftn, s=size)
     counts = terms = np.zeros(())
     for layer in range(channel[2]):
@@ -38,8 +35,7 @@ def shift_sums(
 def shift_lags(steps: tuple[float, ...], reach: tuple[int, ...]) -> np.ndarray:
     """The lag (3, shift) east, north and up of each shift. Grid axes come in the order vertical, y, x."""
     axes = np.meshgrid(
-        *(step * np.arange(-cells, cells + 1) for step, cells in zip(steps, reach, strict=True)),
-        indexing="ij",
+        *(step * np.arange(-cells, cells + 1) for step, cells in zip(steps, reach, strict=True)), indexing="ij"
     )
     return np.array([axis.ravel() for axis in axes[::-1]] + [np.zeros(axes[0].size)] * (3 - len(axes)))
 
@@ -61,8 +57,7 @@ def sum_shifts(
 ) -> np.ndarray:
     """What `sum_pairs` gives for the cells of a grid."""
     reach = tuple(
-        int(min(bins.upper[-1] / abs(step), length - 1))
-        for step, length in zip(steps, layers.shape[1:], strict=True)
+        int(min(bins.upper[-1] / abs(step), length - 1)) for step, length in zip(steps, layers.shape[1:], strict=True)
     )
     lags = shift_lags(steps, reach)
     if not bins.one_sided:  # A shift and its opposite hold the same pairs.

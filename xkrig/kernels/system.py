@@ -40,7 +40,7 @@ class Trend(NamedTuple):
     @property
     def droppable(self) -> np.ndarray:
         """The columns without coordinates: a target that does not depend on one can do without it."""
-        return ~((self.factors >= 1) & (self.factors <= 3)).any(axis=1)
+        return np.isin(self.factors, (1, 2, 3)).sum(axis=1) == 0
 
     def columns(self, offsets: np.ndarray, kinds: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         """The matrix (column, point), from offsets (3, point) and covariates, both measured from an origin."""

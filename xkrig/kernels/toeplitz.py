@@ -33,10 +33,7 @@ class Toeplitz:
         """The matrix of a smaller grid."""
         return Toeplitz(
             self.shifts[
-                tuple(
-                    slice(whole - part, whole + part - 1)
-                    for whole, part in zip(self.shape, shape, strict=True)
-                )
+                tuple(slice(whole - part, whole + part - 1) for whole, part in zip(self.shape, shape, strict=True))
             ]
         )
 
@@ -44,9 +41,7 @@ class Toeplitz:
         """Convolve a field. The rows of padding skip their transforms along x."""
         waves = fft.fft(fft.rfft(field, self.size[1]), self.size[0], axis=0, overwrite_x=True)
         waves *= spectrum
-        return fft.irfft(fft.ifft(waves, axis=0, overwrite_x=True)[: self.shape[0]], self.size[1])[
-            :, : self.shape[1]
-        ]
+        return fft.irfft(fft.ifft(waves, axis=0, overwrite_x=True)[: self.shape[0]], self.size[1])[:, : self.shape[1]]
 
     def __call__(self, field: np.ndarray) -> np.ndarray:
         return self.filter(field, self.spectrum)
@@ -69,7 +64,8 @@ class Toeplitz:
         )
         if unfinished:
             raise KrigError(
-                "The noise is too small beside the signal for a grid this large, and matching would change little. Use .krig.predict(), or a smaller grid."
+                "The noise is too small beside the signal for a grid this large, and matching would change little. "
+                "Use .krig.predict(), or a smaller grid."
             )
         return solution.reshape(self.shape)
 
@@ -101,8 +97,6 @@ class Toeplitz:
 
 def chebyshev(function: Function, top: float, degree: int) -> np.ndarray:
     """The series on [0, top] that meets a function at the extremes of the last term, and so at 0."""
-    coefficients = (
-        fft.dct(function(top * (1 + np.cos(np.pi * np.arange(degree + 1) / degree)) / 2), 1) / degree
-    )
+    coefficients = fft.dct(function(top * (1 + np.cos(np.pi * np.arange(degree + 1) / degree)) / 2), 1) / degree
     coefficients[[0, -1]] /= 2
     return coefficients

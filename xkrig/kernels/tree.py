@@ -44,10 +44,7 @@ def measure_box(points: np.ndarray, first: int, stop: int, box: np.ndarray, row:
         if stop - first >= WIDTH:
             lows = highs = load(points, (axis, stop - WIDTH))
             for entry in range(first, stop - WIDTH, WIDTH):
-                lows, highs = (
-                    smaller(lows, load(points, (axis, entry))),
-                    larger(highs, load(points, (axis, entry))),
-                )
+                lows, highs = (smaller(lows, load(points, (axis, entry))), larger(highs, load(points, (axis, entry))))
             for position in range(WIDTH):
                 low, high = min(low, lane(lows, position)), max(high, lane(highs, position))
         else:

@@ -7,17 +7,7 @@ import numpy as np
 from xkrig.kernels.compiling import kernel, step
 from xkrig.kernels.covariance import Covariance, set_tops
 from xkrig.kernels.curves import curve
-from xkrig.kernels.lanes import (
-    WIDTH,
-    add_product,
-    aligned,
-    lane,
-    load,
-    spread,
-    store,
-    subtract_product,
-    where,
-)
+from xkrig.kernels.lanes import WIDTH, add_product, aligned, lane, load, spread, store, subtract_product, where
 
 
 class Chain(NamedTuple):
@@ -82,10 +72,7 @@ def _fill(model: Covariance, chain: Chain, first: int, room: _Room) -> None:
                     load(scaled, (other, 1, 0)) - y,
                     load(scaled, (other, 2, 0)) - z,
                 )
-                lag, both = (
-                    add_product(add_product(dx * dx, dy, dy), dz, dz),
-                    sill * load(offsets, (other, 4, 0)),
-                )
+                lag, both = (add_product(add_product(dx * dx, dy, dy), dz, dz), sill * load(offsets, (other, 4, 0)))
                 if term == nugget:
                     value = where(lag <= 1.0, both, 0.0)
                 else:
@@ -98,9 +85,7 @@ def _fill(model: Covariance, chain: Chain, first: int, room: _Room) -> None:
 
 
 @kernel
-def _innovate(
-    model: Covariance, chain: Chain, room: _Room, errors: np.ndarray, variances: np.ndarray
-) -> None:
+def _innovate(model: Covariance, chain: Chain, room: _Room, errors: np.ndarray, variances: np.ndarray) -> None:
     rows, size = chain.lists.shape
     matrix, scratch, inverse, factor, weight = room.matrix, room.scratch, 0, 1, 2
     set_tops(model, room.reach, room.tops)
@@ -132,9 +117,7 @@ def _innovate(
         for column in range(size - 2, -1, -1):
             total = spread(0.0)
             for row in range(size - 1, column, -1):
-                total = subtract_product(
-                    total, load(matrix, (row, column, 0)), load(scratch, (weight, row, 0))
-                )
+                total = subtract_product(total, load(matrix, (row, column, 0)), load(scratch, (weight, row, 0)))
             store(scratch, (weight, column, 0), total * load(scratch, (inverse, column, 0)))
         for position in range(min(WIDTH, rows - first)):
             row = first + position
@@ -142,8 +125,5 @@ def _innovate(
             for column in range(errors.shape[1]):
                 error = 0.0
                 for place in range(size):
-                    error += (
-                        scratch[weight, place, position]
-                        * chain.columns[max(chain.lists[row, place], 0), column]
-                    )
+                    error += scratch[weight, place, position] * chain.columns[max(chain.lists[row, place], 0), column]
                 errors[row, column] = error

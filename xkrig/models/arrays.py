@@ -65,17 +65,11 @@ class Terms:
 
         They hold addresses of compiled code, so each process makes its own.
         """
-        transforms = [
-            part.transform() if part.isotropic else part.transform() @ frame for part in self.structures
-        ]
+        transforms = [part.transform() if part.isotropic else part.transform() @ frame for part in self.structures]
         tables, addresses = aligned(len(transforms), ROWS, TERMS), np.zeros(len(transforms), np.int64)
         for position, part in enumerate(self.structures):
             tables[position], addresses[position] = tabulate(part.shape, part.shape_values)
         headroom = np.array([part.headroom for part in self.structures], float)
         return Covariance(
-            np.array([*transforms, np.eye(3) / grain]),
-            np.ascontiguousarray(self.sills),
-            tables,
-            addresses,
-            headroom,
+            np.array([*transforms, np.eye(3) / grain]), np.ascontiguousarray(self.sills), tables, addresses, headroom
         )

@@ -70,9 +70,7 @@ class Model:
             total = total + part.psill * part.unit_variogram(lag * stretch)
         return total
 
-    def covariance(
-        self, distance: ArrayLike, *, azimuth: ArrayLike | None = None, dip: ArrayLike = 0.0
-    ) -> Any:
+    def covariance(self, distance: ArrayLike, *, azimuth: ArrayLike | None = None, dip: ArrayLike = 0.0) -> Any:
         """The sill less the variogram."""
         if math.isinf(self.sill):
             raise KrigError(
@@ -157,9 +155,7 @@ def ellipsoid_axes(
     major, across = heading(azimuth, dip), heading(azimuth + 90)
     up = np.cross(across, major)
     cosine, sine = math.cos(math.radians(rake)), math.sin(math.radians(rake))
-    return np.array(
-        [(cosine * across - sine * up) / ratio, major, (sine * across + cosine * up) / vertical_ratio]
-    )
+    return np.array([(cosine * across - sine * up) / ratio, major, (sine * across + cosine * up) / vertical_ratio])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -221,7 +217,7 @@ class Structure(Model):
             FAMILIES[cls.family] = cls
 
     def __post_init__(self) -> None:
-        limits: dict[str, dict[str, float]] = {
+        limits: dict[str, Any] = {
             "psill": {"at_least": 0},
             "range": {"above": 0},
             "azimuth": {},
@@ -232,9 +228,7 @@ class Structure(Model):
         } | {name: parameter.limits for name, parameter in self.shape_parameters.items()}
         for name, limit in limits.items():
             label = "ratio (minor range over major range)" if name == "ratio" else name
-            object.__setattr__(
-                self, name, number(f"{type(self).__name__}: {label}", getattr(self, name), **limit)
-            )
+            object.__setattr__(self, name, number(f"{type(self).__name__}: {label}", getattr(self, name), **limit))
         if not isinstance(self.unit, str | None):
             raise KrigError(f"unit must be text such as 'km', but is {self.unit!r}.")
         object.__setattr__(self, "unit", units.canonical(self.unit))
@@ -292,9 +286,7 @@ class Structure(Model):
 class Sum(Model):
     """A nugget and any number of structures. With one structure, its parameters are attributes."""
 
-    def __init__(
-        self, nugget: float, structures: tuple[Structure, ...], report: Report | None = None
-    ) -> None:
+    def __init__(self, nugget: float, structures: tuple[Structure, ...], report: Report | None = None) -> None:
         if len({part.unit is None for part in structures}) > 1:
             raise KrigError("Some structures have a unit and some have none. Give unit= to all or to none.")
         converted = tuple(part.in_unit(structures[0].unit) for part in structures)

@@ -88,9 +88,7 @@ def _checked(position: int, pair: Any, names: tuple[str, ...]) -> tuple[Nugget |
         model, sills = pair
         matrix = np.array(sills, dtype=float)
     except (TypeError, ValueError):
-        raise KrigError(
-            f"Structure {position} must be a (model, sill matrix) pair, but is {pair!r}."
-        ) from None
+        raise KrigError(f"Structure {position} must be a (model, sill matrix) pair, but is {pair!r}.") from None
     if not isinstance(model, Model) or len(model.structures) + (model.nugget > 0) > 1:
         raise KrigError(f"Structure {position} must be a Nugget or one structure, but is {model!r}.")
     part = model.structures[0] if model.structures else Nugget(model.nugget)

@@ -44,7 +44,8 @@ class DegreeVariances:
             or values.size + self.first_degree > MOST_DEGREES
         ):
             raise KrigError(
-                f"Degree variances must be a list of finite numbers, at least 0 and not all 0, up to degree {MOST_DEGREES:,}."
+                "Degree variances must be a list of finite numbers, at least 0 and not all 0, up to degree "
+                f"{MOST_DEGREES:,}."
             )
         choice("quantity", self.quantity, ("anomaly", "geoid"))
         object.__setattr__(self, "values", tuple(values.tolist()))
@@ -56,9 +57,7 @@ class DegreeVariances:
         first = min(count("first_degree", first_degree, at_least=2), MOST_DEGREES)
         n = np.arange(first, first + _LAST_DEGREE, dtype=float)
         return cls(
-            np.where(
-                n == 2, 7.5, 425.28 * (n - 1) / (np.maximum(n - 2, 1) * (n + 24)) * 0.999617 ** (n + 2)
-            ).tolist(),
+            np.where(n == 2, 7.5, 425.28 * (n - 1) / (np.maximum(n - 2, 1) * (n + 24)) * 0.999617 ** (n + 2)).tolist(),
             first_degree,
         )
 
@@ -74,9 +73,7 @@ class DegreeVariances:
 
     def _potential(self) -> np.ndarray:
         """The degree variances of the disturbing potential, in (m^2 / s^2)^2."""
-        factor = (
-            GM / self.radius**2 if self.quantity == "geoid" else self.radius * MILLIGAL / (self.degrees - 1)
-        )
+        factor = GM / self.radius**2 if self.quantity == "geoid" else self.radius * MILLIGAL / (self.degrees - 1)
         return np.array(self.values) * factor**2
 
     def to_json(self) -> str:
@@ -89,4 +86,5 @@ class DegreeVariances:
 
     def __repr__(self) -> str:
         unit = "m^2" if self.quantity == "geoid" else "mGal^2"
-        return f"DegreeVariances({self.quantity}, degrees {self.first_degree} to {self.degrees[-1]}, {self.variance:.6g} {unit})"
+        degrees = f"degrees {self.first_degree} to {self.degrees[-1]}"
+        return f"DegreeVariances({self.quantity}, {degrees}, {self.variance:.6g} {unit})"

@@ -20,10 +20,7 @@ def dumps(model: Model | Coregionalization | DegreeVariances) -> str:
     content: dict[str, Any] = {"format": FORMAT}
     if isinstance(model, DegreeVariances):
         known = model == DegreeVariances.tscherning_rapp(model.first_degree)  # By name: its list is long.
-        content |= {
-            "degree_variances": _TSCHERNING_RAPP if known else model.values,
-            "first_degree": model.first_degree,
-        }
+        content |= {"degree_variances": _TSCHERNING_RAPP if known else model.values, "first_degree": model.first_degree}
         return json.dumps(content | ({} if known else {"quantity": model.quantity, "radius": model.radius}))
     if isinstance(model, Coregionalization):
         content["variables"] = model.variables
@@ -45,22 +42,16 @@ def loads(text: str | bytes) -> Model | Coregionalization | DegreeVariances:
     if not isinstance(content, dict) or "format" not in content:
         raise KrigError('This JSON is no xkrig model: it has no "format". Pass what model.to_json() wrote.')
     if content["format"] != FORMAT or isinstance(content["format"], bool):
-        raise KrigError(
-            f"The model has format {content['format']!r}; this xkrig reads {FORMAT}. Upgrade xkrig."
-        )
+        raise KrigError(f"The model has format {content['format']!r}; this xkrig reads {FORMAT}. Upgrade xkrig.")
     if "degree_variances" in content:
         values, named = content["degree_variances"], content["degree_variances"] == _TSCHERNING_RAPP
         own = set() if named else {"quantity", "radius"}
         _check_keys("The model", content, {"format", "degree_variances", "first_degree"} | own, set())
         if named:
             return DegreeVariances.tscherning_rapp(content["first_degree"])
-        return DegreeVariances(
-            values, content["first_degree"], quantity=content["quantity"], radius=content["radius"]
-        )
+        return DegreeVariances(values, content["first_degree"], quantity=content["quantity"], radius=content["radius"])
     several = "variables" in content
-    _check_keys(
-        "The model", content, {"format", "structures", "variables" if several else "nugget"}, {"report"}
-    )
+    _check_keys("The model", content, {"format", "structures", "variables" if several else "nugget"}, {"report"})
     entries = content["structures"]
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         raise KrigError('The model\'s "structures" must be a list of objects.')
@@ -94,6 +85,4 @@ def _check_keys(subject: str, content: dict[str, Any], required: set[str], optio
     if missing := required - content.keys():
         raise KrigError(f"{subject} lacks {sorted(missing)} in its JSON.")
     if unknown := content.keys() - required - optional:
-        raise KrigError(
-            f"{subject} has unknown keys {sorted(unknown)}; it takes {sorted(required | optional)}."
-        )
+        raise KrigError(f"{subject} has unknown keys {sorted(unknown)}; it takes {sorted(required | optional)}.")

@@ -35,9 +35,7 @@ def decluster(
     if not isinstance(da, xr.DataArray):
         raise KrigError("Weights depend on where a variable has values. Select one from the Dataset.")
     if (domain is not None and method == "cell") or (size is not None and method == "voronoi"):
-        raise KrigError(
-            'domain= belongs to method="voronoi", and size= to method="cell". Leave out the other.'
-        )
+        raise KrigError('domain= belongs to method="voronoi", and size= to method="cell". Leave out the other.')
     samples = read_samples(da.compute())
     sites, occupied = samples.sites, occupied_sites(samples)
     _, first, place, repeats = np.unique(
@@ -55,9 +53,7 @@ def decluster(
     weights[occupied] = shares / shares.sum()
     shape = samples.values[0].shape[len(samples.carried) :]
     variable = xr.Variable(
-        samples.layout.dims,
-        weights.reshape(shape),
-        {"long_name": f"{method} declustering weight", "units": "1"},
+        samples.layout.dims, weights.reshape(shape), {"long_name": f"{method} declustering weight", "units": "1"}
     )
     return results.at_samples(samples, {"weight": variable}, carried=False)["weight"]
 
@@ -93,14 +89,10 @@ def _by_polygons(samples: Samples, places: np.ndarray, domain: Any) -> np.ndarra
     if space.axes == 1:
         low, high = sites.box[:, 0] if domain is None else (number("domain", edge) for edge in domain)
         order = np.argsort(points[0])
-        edges = np.concatenate([[low], (points[0, order][1:] + points[0, order][:-1]) / 2, [high]]).clip(
-            low, high
-        )
+        edges = np.concatenate([[low], (points[0, order][1:] + points[0, order][:-1]) / 2, [high]]).clip(low, high)
         return np.diff(edges)[np.argsort(order)]
     if space.geographic and domain is None and sites.tilts[2] > 80:
-        return SphericalVoronoi(
-            (points / np.linalg.norm(points, axis=0)).T, threshold=1e-12
-        ).calculate_areas()
+        return SphericalVoronoi((points / np.linalg.norm(points, axis=0)).T, threshold=1e-12).calculate_areas()
 
     def flat(points: np.ndarray) -> np.ndarray:
         if not space.geographic:
@@ -113,9 +105,7 @@ def _by_polygons(samples: Samples, places: np.ndarray, domain: Any) -> np.ndarra
         return _clipped_areas(flat(points), _corners([x.min(), y.min(), x.max(), y.max()]))
     corners = _corners(domain)
     if space.geographic:  # Sides along meridians and parallels are curved on the map.
-        corners = np.linspace(corners, np.roll(corners, -1, axis=0), 16, endpoint=False, axis=1).reshape(
-            -1, 2
-        )
+        corners = np.linspace(corners, np.roll(corners, -1, axis=0), 16, endpoint=False, axis=1).reshape(-1, 2)
     return _clipped_areas(flat(points), flat(space.points(*corners.T)))
 
 
@@ -134,7 +124,8 @@ def _corners(domain: Any) -> np.ndarray:
         or len(getattr(domain, "interiors", ()))
     ):
         raise KrigError(
-            "domain must be bounds (xmin, ymin, xmax, ymax), the (x, y) corners of one polygon with no holes, or a grid."
+            "domain must be bounds (xmin, ymin, xmax, ymax), the (x, y) corners of one polygon with no holes, or a "
+            "grid."
         )
     return corners
 
@@ -155,14 +146,10 @@ def _clipped_areas(points: np.ndarray, domain: np.ndarray) -> np.ndarray:
             for corner, (here, past) in enumerate(zip(polygon, beyond, strict=True)):
                 before, earlier = polygon[corner - 1], beyond[corner - 1]
                 if (past > 0) != (earlier > 0):
-                    cut.append(
-                        [a + (b - a) * earlier / (earlier - past) for a, b in zip(before, here, strict=True)]
-                    )
+                    cut.append([a + (b - a) * earlier / (earlier - past) for a, b in zip(before, here, strict=True)])
                 cut += [here] * (past <= 0)
             polygon = cut
-        areas[site] = (
-            abs(sum(polygon[i - 1][0] * y - polygon[i - 1][1] * x for i, (x, y) in enumerate(polygon))) / 2
-        )
+        areas[site] = abs(sum(polygon[i - 1][0] * y - polygon[i - 1][1] * x for i, (x, y) in enumerate(polygon))) / 2
     return areas
 
 
@@ -185,8 +172,7 @@ def _probes(samples: Samples, domain: Any) -> tuple[np.ndarray, np.ndarray]:
             for position, cells in enumerate(np.nonzero(inside)[::-1])
         ]
         places = [
-            (own_[:, :1] + np.diff(own_) * share.ravel()).ravel()
-            for own_, share in zip(edges, shares, strict=True)
+            (own_[:, :1] + np.diff(own_) * share.ravel()).ravel() for own_, share in zip(edges, shares, strict=True)
         ]
         areas = np.repeat(np.abs(np.prod([np.diff(own_)[:, 0] for own_ in edges], axis=0)), shares[0].size)
         areas = areas * np.cos(np.radians(places[1])) if layout.space.geographic else areas

@@ -50,20 +50,16 @@ def maf(
     if not isinstance(ds, xr.Dataset):
         raise KrigError("MAF needs a Dataset with a variable for each band. Use da.to_dataset('band') first.")
     ds = without_factors(prepared(ds))
-    samples = read_samples(
-        ds.set_coords(weights) if isinstance(weights, str) and weights in ds else ds, variables
-    )
+    samples = read_samples(ds.set_coords(weights) if isinstance(weights, str) and weights in ds else ds, variables)
     size, lag = len(samples.values), number("lag", lag, above=0)
     half = (
-        _default_tolerance(samples, lag)
-        if lag_tolerance is None
-        else number("lag_tolerance", lag_tolerance, above=0)
+        _default_tolerance(samples, lag) if lag_tolerance is None else number("lag_tolerance", lag_tolerance, above=0)
     )
     complete = functools.reduce(lambda a, b: a & b, (np.isfinite(values) for values in samples.values))
     if not samples.lazy:
         samples.check(samples.load())
     samples = dataclasses.replace(samples, values=tuple(values.where(complete) for values in samples.values))
-    share = complete * 1.0
+    share: Any = complete * 1.0
     if weights is not None:
         share = (
             share
@@ -77,11 +73,10 @@ def maf(
     means, covariance = _moments(samples, share)
 
     directions = np.empty((0, 2)) if direction is None else read_directions([direction], samples.layout.space)
-    gamma, pairs = _variogram_matrix(
-        samples, Binning(np.array([lag - half]), np.array([lag + half]), directions)
-    )
+    gamma, pairs = _variogram_matrix(samples, Binning(np.array([lag - half]), np.array([lag + half]), directions))
     unit = samples.layout.space.unit
-    found = f"{pairs:,} pair(s) of complete samples lie between {max(lag - half, 0):g} and {lag + half:g}{' ' + unit if unit else ''} apart"
+    span = f"{max(lag - half, 0):g} to {lag + half:g} {unit or ''}".strip()
+    found = f"{pairs:,} pair(s) of complete samples lie {span} apart"
     if pairs <= size:
         raise KrigError(f"Only {found}, too few for {size} variables. Change lag, or raise lag_tolerance.")
     if pairs < _FEW_PAIRS:
@@ -93,15 +88,12 @@ def maf(
     correlations = (covariance / scale) @ loadings
     # Rounded, so that round-off cannot decide between two equally strong correlations.
     loadings *= np.sign(correlations[np.abs(correlations).round(9).argmax(axis=0), np.arange(size)])
-    about = [
-        results.inherited(field.attrs, name)
-        for field, name in zip(samples.fields, samples.names, strict=True)
-    ]
+    about = [results.inherited(field.attrs, name) for field, name in zip(samples.fields, samples.names, strict=True)]
     transform = Transform(samples.names, means, loadings / deviations[:, None], about)
     factors = {
-        name: xr.Variable(
-            samples.dims, values.data, {"long_name": f"MAF factor {name[4:]}", "units": "1"}
-        ).transpose(*samples.fields[0].dims)
+        name: xr.Variable(samples.dims, values.data, {"long_name": f"MAF factor {name[4:]}", "units": "1"}).transpose(
+            *samples.fields[0].dims
+        )
         for name, values in zip(transform.factors, transform.forward(samples.values), strict=True)
     }
     settings = {"lag": lag, "lag_tolerance": half, "pairs": pairs} | (
@@ -138,7 +130,8 @@ def _moments(samples: Samples, share: xr.Variable) -> tuple[np.ndarray, np.ndarr
         )
     if used <= len(names):
         raise KrigError(
-            f"Only {used} sample(s) have all of {names}, too few for MAF. Leave out the sparse variables, or use .krig.cokrige()."
+            f"Only {used} sample(s) have all of {names}, too few for MAF. "
+            "Leave out the sparse variables, or use .krig.cokrige()."
         )
     means = np.array(sums) / total
     centred = [(values - mean).fillna(0).data for values, mean in zip(samples.values, means, strict=True)]
@@ -150,16 +143,12 @@ def _moments(samples: Samples, share: xr.Variable) -> tuple[np.ndarray, np.ndarr
     )
     covariance = (np.array(products) + np.tril(products, -1).T) / (total - squares / total)
     deviations = np.sqrt(np.diag(covariance))
-    if constant := [
-        name for name, flat in zip(names, deviations <= 1e-13 * np.abs(means), strict=True) if flat
-    ]:
+    if constant := [name for name, flat in zip(names, deviations <= 1e-13 * np.abs(means), strict=True) if flat]:
         raise KrigError(f"{constant} are constant, so they have no factor. Leave them out of variables=.")
     strengths, axes = np.linalg.eigh(covariance / np.outer(deviations, deviations))
     if strengths[0] < _COLLINEAR:
         tied = [name for name, part in zip(names, axes[:, 0], strict=True) if abs(part) > 1e-4]
-        raise KrigError(
-            f"{tied} are collinear: one is a linear mix of the others. Leave one out of variables=."
-        )
+        raise KrigError(f"{tied} are collinear: one is a linear mix of the others. Leave one out of variables=.")
     return means, covariance
 
 
@@ -167,9 +156,7 @@ def _variogram_matrix(samples: Samples, binning: Binning) -> tuple[np.ndarray, i
     size, steps = len(samples.values), samples.steps
     if steps is None:
         couples = tuple((a, b) for a in range(size) for b in range(a + 1))
-        sums = pair_sums(samples, binning, Request(couples), np.flatnonzero(samples.sites.placed))[0][
-            :, 0, 0, 0
-        ]
+        sums = pair_sums(samples, binning, Request(couples), np.flatnonzero(samples.sites.placed))[0][:, 0, 0, 0]
         products, pairs = np.zeros((size, size)), sums[0, 0]
         products[np.tril_indices(size)] = sums[:, 3]
         products += np.tril(products, -1).T
@@ -182,33 +169,25 @@ def _variogram_matrix(samples: Samples, binning: Binning) -> tuple[np.ndarray, i
         lags = shift_lags(steps, reach)
         lags = lags[:, : lags.shape[1] // 2]
         distances = np.linalg.norm(lags, axis=0)
-        chosen = np.flatnonzero(
-            in_cones(lags, bins)[0] & (distances > bins.lower[0]) & (distances <= bins.upper[0])
-        )
+        chosen = np.flatnonzero(in_cones(lags, bins)[0] & (distances > bins.lower[0]) & (distances <= bins.upper[0]))
         starts = np.transpose(np.unravel_index(chosen, [2 * cells + 1 for cells in reach]))
         stack = da.stack(
-            [
-                values.data if values.chunks else da.from_array(values.data, 512, name=False)
-                for values in samples.values
-            ]
+            [values.data if values.chunks else da.from_array(values.data, 512, name=False) for values in samples.values]
         ).rechunk({0: -1})
         margins = dict(enumerate((0,) * (stack.ndim - len(reach)) + reach))
         blocks = da.overlap.overlap(stack, margins, boundary=np.nan).to_delayed().ravel()
         found = run(samples, [dask.delayed(_shifted_products)(block, reach, starts) for block in blocks])
-        products, pairs = sum(part[0] for part in found), sum(part[1] for part in found)
+        products, pairs = (np.sum(parts, axis=0) for parts in zip(*found, strict=True))
     return products / (2 * max(pairs, 1)), int(pairs)
 
 
-def _shifted_products(
-    block: np.ndarray, reach: tuple[int, ...], starts: np.ndarray
-) -> tuple[np.ndarray, int]:
+def _shifted_products(block: np.ndarray, reach: tuple[int, ...], starts: np.ndarray) -> tuple[np.ndarray, int]:
     """Sums over the pairs whose tails are in a block, which has margins of `reach` cells."""
     lengths = np.subtract(block.shape[-len(reach) :], 2 * np.array(reach))
 
     def window(start: Any) -> np.ndarray:
-        return block[
-            ..., *(slice(first, first + length) for first, length in zip(start, lengths, strict=True))
-        ]
+        index: Any = (..., *(slice(first, first + length) for first, length in zip(start, lengths, strict=True)))
+        return block[index]
 
     products, pairs = np.zeros((len(block),) * 2), 0
     for start in starts:

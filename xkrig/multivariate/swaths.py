@@ -34,9 +34,7 @@ def swath(
     axis = axes[choice("along", along, axes)]
     several = isinstance(theirs.source, xr.Dataset)
     given = (
-        list(theirs.source.data_vars)
-        if several
-        else ["estimate" if theirs.source.name is None else theirs.source.name]
+        list(theirs.source.data_vars) if several else ["estimate" if theirs.source.name is None else theirs.source.name]
     )
     names = (
         [name for name in field_names(result, layout) if name in given]
@@ -52,18 +50,12 @@ def swath(
     edges, rows = None, []
     for name in names:
         estimates, observed = read(result, name, layout), read(theirs.source, name, theirs.layout)
-        here, there = estimates.coordinates[axis].values, [axis_.values for axis_ in observed.coordinates]
-        there = (
-            there[2]
-            if axis == 2
-            else theirs.layout.space.convert(there[0], there[min(1, len(there) - 1)], layout.space)[axis]
-        )
+        here, own = estimates.coordinates[axis].values, [coordinate.values for coordinate in observed.coordinates]
+        there = (*theirs.layout.space.convert(own[0], own[min(1, len(own) - 1)], layout.space), own[-1])[axis]
         if layout.space.geographic and axis == 0:
             there = there - 360 * np.round((there - (np.nanmin(here) + np.nanmax(here)) / 2) / 360)
         if edges is None:
-            edges = read_edges(
-                bins, max(np.nanmax(here), np.nanmax(there)), min(np.nanmin(here), np.nanmin(there))
-            )
+            edges = read_edges(bins, max(np.nanmax(here), np.nanmax(there)), min(np.nanmin(here), np.nanmin(there)))
         source = (
             theirs.source[weights]
             if isinstance(weights, str) and weights in getattr(theirs.source, "data_vars", ())
@@ -96,9 +88,7 @@ def swath(
     return found if several else found.isel(quantity=0)
 
 
-def _means(
-    samples: Samples, places: np.ndarray, edges: np.ndarray, weights: Any
-) -> tuple[np.ndarray, np.ndarray]:
+def _means(samples: Samples, places: np.ndarray, edges: np.ndarray, weights: Any) -> tuple[np.ndarray, np.ndarray]:
     strips = np.where(places == edges[0], 1, np.searchsorted(edges, places))
     values = da.asarray(samples.values[0].data)
     strips, weights = (

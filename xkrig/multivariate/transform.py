@@ -16,6 +16,7 @@ from xkrig.data.crs import Labelled
 from xkrig.errors import KrigError, count
 
 FORMAT = 1
+_WORST: dict[str, Any] = {"samples": np.minimum, "nearest": np.minimum, "flag": np.maximum}  # of the factors
 _STORED = ("maf_loadings", "maf_mean", "maf_autocorrelation")
 
 
@@ -61,12 +62,14 @@ class Transform:
         """Read it back."""
         if not isinstance(ds, xr.Dataset) or not {"maf_loadings", "maf_mean"} <= set(ds.variables):
             raise KrigError(
-                "There is no MAF transform here: maf_loadings and maf_mean are missing. Pass the whole Dataset from .krig.maf(), or its prediction."
+                "There is no MAF transform here: maf_loadings and maf_mean are missing. "
+                "Pass the whole Dataset from .krig.maf(), or its prediction."
             )
         loadings = ds["maf_loadings"].transpose("maf_input", "maf_factor")
         if loadings.attrs.get("xkrig_format", FORMAT) != FORMAT:
             raise KrigError(
-                f"The MAF transform has format {loadings.attrs['xkrig_format']}; this xkrig reads {FORMAT}. Upgrade xkrig."
+                f"The MAF transform has format {loadings.attrs['xkrig_format']}; this xkrig reads {FORMAT}. "
+                "Upgrade xkrig."
             )
         names = [str(name) for name in ds["maf_input"].values]
         transform = cls(
@@ -75,11 +78,12 @@ class Transform:
             loadings.values,
             json.loads(loadings.attrs.get("xkrig_inputs", "null")) or [{}] * len(names),
         )
-        if [str(name) for name in ds["maf_factor"].values] != transform.factors or len(
-            transform.attributes
-        ) != len(names):
+        if [str(name) for name in ds["maf_factor"].values] != transform.factors or len(transform.attributes) != len(
+            names
+        ):
             raise KrigError(
-                "The MAF transform has been cut or reordered along maf_input or maf_factor. Drop factors with keep= instead."
+                "The MAF transform has been cut or reordered along maf_input or maf_factor. "
+                "Drop factors with keep= instead."
             )
         return transform
 
@@ -147,18 +151,19 @@ def inverse_maf(ds: xr.Dataset, *, keep: int | Sequence[str | int] | None = None
     kept = [name if isinstance(name, str) else f"maf_{name}" for name in wanted]
     if lacking := [name for name in kept if name not in names or name not in ds] or not kept:
         raise KrigError(
-            f"The factors {lacking} are not here; there are {[name for name in names if name in ds]}. Choose among those with keep=."
+            f"The factors {lacking} are not here; there are {[name for name in names if name in ds]}. "
+            "Choose among those with keep=."
         )
 
     def of_factors(suffix: str) -> dict[int, xr.Variable]:
         held = all(name + suffix in ds for name in kept)
         return {names.index(name): ds.variables[name + suffix] for name in kept if held}
 
-    first, variables = ds.variables[kept[0]], {}
+    first, variables = ds.variables[kept[0]], dict[str, xr.Variable]()
     fields = {"": transform.back(of_factors(""))}
     if of_factors("_variance"):
         fields["variance"] = transform.back(of_factors("_variance"), variances=True)
-    for suffix, worst in {"samples": np.minimum, "nearest": np.minimum, "flag": np.maximum}.items():
+    for suffix, worst in _WORST.items():
         if parts := list(of_factors(f"_{suffix}").values()):
             fields[suffix] = [functools.reduce(worst, parts)] * len(names)
     for position, (name, source) in enumerate(zip(transform.names, transform.attributes, strict=True)):

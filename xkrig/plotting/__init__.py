@@ -41,11 +41,7 @@ def plot(
 
     views: dict[Any, dict[str | None, Any]] = {
         "variogram": {None: variograms.curves, "surface": variograms.surface},
-        "covariogram": {
-            None: variograms.curves,
-            "covariance": variograms.curves,
-            "correlation": variograms.curves,
-        },
+        "covariogram": {None: variograms.curves, "covariance": variograms.curves, "correlation": variograms.curves},
         "cloud": {None: variograms.cloud, "root": variograms.cloud},
         "map": {None: variograms.lag_map},
         "comparison": {None: checks.comparison},

@@ -34,24 +34,16 @@ def validation(ds: xr.Dataset, *, ax: Any, **_: Any) -> Any:
     figure, axes = panels(ax, len(parts), 2, (4.4, 3.8))
     for (name, part), (left, right) in zip(parts, axes, strict=True):
         known = np.flatnonzero(part["residual"].notnull())
-        observed, estimate, scores = (
-            part[own].values.ravel()[known] for own in ("observed", "estimate", "zscore")
-        )
+        observed, estimate, scores = (part[own].values.ravel()[known] for own in ("observed", "estimate", "zscore"))
         every = known.size // _MOST_POINTS + 1
         left.scatter(observed[::every], estimate[::every], s=9, alpha=0.6, linewidths=0)
         left.axline((observed.mean(),) * 2 if known.size else (0, 0), slope=1, color="0.3", linewidth=0.8)
         title = f"{name}  RMSE {part['rmse']:.3g}, r {part['correlation']:.2f}".strip()
-        left.set(
-            xlabel=label(part["observed"], "observed"),
-            ylabel=label(part["estimate"], "estimate"),
-            title=title,
-        )
+        left.set(xlabel=label(part["observed"], "observed"), ylabel=label(part["estimate"], "estimate"), title=title)
         grid = np.linspace(-5, 5, 201)
         right.hist(scores.clip(-5, 5), np.linspace(-5, 5, 31), density=True)
         right.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color="0.3")
-        right.set(
-            xlabel="standardised error", ylabel="density", title=f"95% intervals cover {part['coverage']:.1%}"
-        )
+        right.set(xlabel="standardised error", ylabel="density", title=f"95% intervals cover {part['coverage']:.1%}")
     return figure
 
 

@@ -16,12 +16,7 @@ def panels(
     """A figure and its axes (row, column): new ones of `size` inches each, or those given."""
     if ax is None:
         return plt.subplots(
-            rows,
-            columns,
-            figsize=(size[0] * columns, size[1] * rows),
-            squeeze=False,
-            layout="constrained",
-            **options,
+            rows, columns, figsize=(size[0] * columns, size[1] * rows), squeeze=False, layout="constrained", **options
         )
     axes = np.array(ax, dtype=object).ravel()
     if axes.size != rows * columns:
@@ -35,16 +30,12 @@ def label(variable: xr.DataArray, text: str | None = None) -> str:
     """A name with its unit."""
     unit = str(variable.attrs.get("units", "1")).replace("degrees_east", "°E").replace("degrees_north", "°N")
     unit = f"{unit[1:-3]}²" if unit.endswith(")^2") and unit[1:-3].isalpha() else unit.replace("^2", "²")
-    return (text or str(variable.attrs.get("long_name", variable.name))) + (
-        "" if unit == "1" else f" [{unit}]"
-    )
+    return (text or str(variable.attrs.get("long_name", variable.name))) + ("" if unit == "1" else f" [{unit}]")
 
 
 def one_slice(obj: Any, dims: tuple[Hashable, ...], own: tuple[Hashable, ...]) -> Any:
     """The object without those of `dims` that are not its `own`, if they have length 1."""
     extra = [dim for dim in dims if dim not in own]
     if long := [dim for dim in extra if obj.sizes[dim] > 1]:
-        raise KrigError(
-            f"A picture shows one slice, and this has {long}. Select one, as with .isel({long[0]}=0)."
-        )
+        raise KrigError(f"A picture shows one slice, and this has {long}. Select one, as with .isel({long[0]}=0).")
     return obj.isel(dict.fromkeys(extra, 0))

@@ -29,27 +29,18 @@ def curves(vario: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
         axes[-1, 0].set_xlabel(label(vario["distance"], "distance"))
     else:
         figure, axes = panels(
-            ax,
-            vario.sizes["first"],
-            vario.sizes["second"],
-            (3.1, 2.3),
-            sharex=True,
-            sharey=name == "correlation",
+            ax, vario.sizes["first"], vario.sizes["second"], (3.1, 2.3), sharex=True, sharey=name == "correlation"
         )
         for (row, column), own in np.ndenumerate(axes):
             part = vario.isel(first=row, second=column)
             _curve(own, part, name, model)
-            own.set_title(
-                " × ".join(dict.fromkeys([part["first"].item(), part["second"].item()])), fontsize="medium"
-            )
+            own.set_title(" × ".join(dict.fromkeys([part["first"].item(), part["second"].item()])), fontsize="medium")
             own.set(
                 xlabel=label(vario["distance"], "distance") * (row == len(axes) - 1),
                 ylabel=label(vario[name]) * (column == 0),
             )
     if "direction" in vario.coords:
-        axes[0, 0].legend(
-            title="azimuth" + ", dip" * ("dip" in vario.coords), fontsize="small", frameon=False
-        )
+        axes[0, 0].legend(title="azimuth" + ", dip" * ("dip" in vario.coords), fontsize="small", frameon=False)
     return figure
 
 
@@ -65,9 +56,7 @@ def _curve(ax: Any, vario: xr.Dataset, name: str, model: Any) -> None:
     lags = np.linspace(1e-6, 1, 300) * float(vario["lag_upper"].max())
     for position, part in enumerate(_directions(vario)):
         heading = {
-            key: float(part[own])
-            for key, own in (("azimuth", "direction"), ("dip", "dip"))
-            if own in part.coords
+            key: float(part[own]) for key, own in (("azimuth", "direction"), ("dip", "dip")) if own in part.coords
         }
         style = "o" if model is not None else "o-"
         ax.plot(
@@ -85,9 +74,7 @@ def _curve(ax: Any, vario: xr.Dataset, name: str, model: Any) -> None:
     ax.set_xlim(left=0)
 
 
-def _modelled(
-    model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, heading: dict[str, float]
-) -> np.ndarray:
+def _modelled(model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, heading: dict[str, float]) -> np.ndarray:
     from xkrig.models import units
 
     parts = model.structures if isinstance(model, Model) else [part for part, _ in model.structures]
@@ -123,9 +110,7 @@ def _pair_counts(ax: Any, vario: xr.Dataset) -> None:
 def surface(vario: xr.Dataset, *, ax: Any, **_: Any) -> Any:
     """The variogram over direction and lag."""
     if vario.sizes.get("direction", 0) < 2:
-        raise KrigError(
-            "A surface needs several directions. Compute the variogram with directions=range(0, 180, 15)."
-        )
+        raise KrigError("A surface needs several directions. Compute the variogram with directions=range(0, 180, 15).")
     gamma = (
         one_slice(vario["gamma"], vario["gamma"].dims, ("direction", "lag"))
         .sortby("direction")
@@ -171,11 +156,7 @@ def lag_map(vario: xr.Dataset, *, ax: Any, **_: Any) -> Any:
     """The variogram over the lag vector."""
     figure, axes = panels(ax, size=(5.8, 4.8))
     mesh = axes[0, 0].pcolormesh(
-        vario["lag_x"],
-        vario["lag_y"],
-        vario["gamma"].transpose("lag_y", "lag_x"),
-        shading="nearest",
-        rasterized=True,
+        vario["lag_x"], vario["lag_y"], vario["gamma"].transpose("lag_y", "lag_x"), shading="nearest", rasterized=True
     )
     figure.colorbar(mesh, ax=axes[0, 0], label=label(vario["gamma"]))
     axes[0, 0].set(

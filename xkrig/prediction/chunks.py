@@ -24,15 +24,13 @@ ILL_CONDITIONED = (
 
 @dataclasses.dataclass(frozen=True)
 class Cells:
-    """What the arguments of `evaluate` are. Each has the carried axes and the target's, of length 1 where it is even."""
+    """What the arguments of `evaluate` are. Each has all the result's axes, of length 1 where it is constant."""
 
     space: Space
     dimensions: int
     masked: bool = False
     covariates: int = 0
-    block: tuple[
-        int, ...
-    ] = ()  # points along x, y and the vertical; two edges for each follow the covariates
+    block: tuple[int, ...] = ()  # points along x, y and the vertical; two edges for each follow the covariates
 
 
 def block_points(space: Space, source: Space, block: tuple[int, ...], edges: list[np.ndarray]) -> np.ndarray:
@@ -42,8 +40,7 @@ def block_points(space: Space, source: Space, block: tuple[int, ...], edges: lis
     return np.array(
         [
             space.points(
-                *(low + share * (high - low) for share, (low, high) in zip(place, spans, strict=True)),
-                source=source,
+                *(low + share * (high - low) for share, (low, high) in zip(place, spans, strict=True)), source=source
             )
             for place in places
         ]
@@ -61,9 +58,7 @@ def _strips(shape: tuple[int, ...], size: int) -> Iterator[tuple[tuple[slice, ..
 def evaluate(cells: Cells, prepared: Prepared, *inputs: np.ndarray) -> np.ndarray:
     """The stacked block (field and output, carried..., target...), from x, y, the vertical and the rest."""
     recipe, carried, axes = prepared.recipe, len(prepared.shape), cells.space.axes
-    inputs = tuple(
-        np.reshape(a, (1,) * (carried + cells.dimensions - np.ndim(a)) + np.shape(a)) for a in inputs
-    )
+    inputs = tuple(np.reshape(a, (1,) * (carried + cells.dimensions - np.ndim(a)) + np.shape(a)) for a in inputs)
     shape = np.broadcast_shapes(*(array.shape[carried:] for array in inputs))
     slices, outputs = int(np.prod(prepared.shape)), len(recipe.outputs)
     out = np.empty((len(recipe.fields), outputs, slices, int(np.prod(shape))))
@@ -73,9 +68,7 @@ def evaluate(cells: Cells, prepared: Prepared, *inputs: np.ndarray) -> np.ndarra
         return np.broadcast_to(array, leading + size).reshape(int(np.prod(leading)), -1)
 
     for rows, run in _strips(shape, _STRIP // (outputs * int(np.prod(cells.block)))):
-        strip = [
-            a[(slice(None),) * carried + (rows if a.shape[carried:][:1] != (1,) else ())] for a in inputs
-        ]
+        strip = [a[(slice(None),) * carried + (rows if a.shape[carried:][:1] != (1,) else ())] for a in inputs]
         size = np.broadcast_shapes(*(array.shape[carried:] for array in strip))
         points = prepared.space.points(*strip[:axes], source=cells.space).reshape(3, -1)
         rest = strip[axes + cells.masked :]
@@ -107,9 +100,7 @@ def fill_strip(
     for part in prepared.parts:
         for same in alike([array[part.slices] for array in varying]) if varying else [slice(None)]:
             slices = part.slices[same]
-            own = np.reshape(
-                [array[min(slices[0], len(array) - 1)] for array in covariates], (-1, placed.size)
-            )
+            own = np.reshape([array[min(slices[0], len(array) - 1)] for array in covariates], (-1, placed.size))
             asked = mask if len(mask) == 1 else mask[slices]
             possible = placed & np.isfinite(own).all(axis=0)
             chosen = possible & asked.any(axis=0)
@@ -117,15 +108,11 @@ def fill_strip(
             where = slice(None) if everywhere else np.flatnonzero(chosen)
             run = slices.size == slices[-1] - slices[0] + 1 and (np.diff(slices) == 1).all()
             layers = (
-                out[:, :, slices[0] : slices[-1] + 1]
-                if run
-                else np.empty((*out.shape[:2], slices.size, placed.size))
+                out[:, :, slices[0] : slices[-1] + 1] if run else np.empty((*out.shape[:2], slices.size, placed.size))
             )
             if chosen.any():
                 picked = (
-                    np.ascontiguousarray(
-                        a[..., where].repeat(outputs, axis=-1) if outputs > 1 else a[..., where]
-                    )
+                    np.ascontiguousarray(a[..., where].repeat(outputs, axis=-1) if outputs > 1 else a[..., where])
                     for a in (points, own, blocks)
                 )
                 at, drift, support = picked
@@ -148,9 +135,8 @@ def fill_strip(
             if not (everywhere and asked.all()):
                 reasons = np.where(asked, flags.MISSING_TARGET, flags.MASKED)
                 for layer, name in zip(layers, recipe.fields, strict=True):
-                    np.copyto(
-                        layer, {"samples": 0, "flag": reasons}.get(name, np.nan), where=~(asked & possible)
-                    )
+                    blank = reasons if name == "flag" else 0 if name == "samples" else np.nan
+                    np.copyto(layer, blank, where=~(asked & possible))
             if not run:
                 out[:, :, slices] = layers
 
@@ -161,5 +147,6 @@ def report(recipe: Recipe, solution: Solution) -> None:
         warn(ILL_CONDITIONED)
     if (solution.flags == flags.UNSOLVABLE).any():
         warn(
-            "Some kriging systems cannot be solved even when regularised, and their cells are NaN. Add a Nugget to the model."
+            "Some kriging systems cannot be solved even when regularised, and their cells are NaN. "
+            "Add a Nugget to the model."
         )

@@ -40,13 +40,11 @@ def plan_variables(
         variables = list(model.variables) if variables is None else variables
     elif not isinstance(model, str | list | tuple | None):
         raise KrigError(
-            f"Cokriging takes a Coregionalization, family names or None as its model, not a {type(model).__name__}. Fit one with ds.krig.variogram().krig.fit()."
+            f"Cokriging takes a Coregionalization, family names or None as its model, not a {type(model).__name__}. "
+            "Fit one with ds.krig.variogram().krig.fit()."
         )
     samples = without_means(
-        read_samples(
-            ds, variables, drift=options.drift, error_variance=options.error_variance, layout=layout
-        ),
-        options,
+        read_samples(ds, variables, drift=options.drift, error_variance=options.error_variance, layout=layout), options
     )
     if not isinstance(model, Coregionalization):
         from xkrig.variography.fitting import fit_binned
@@ -122,7 +120,8 @@ def cokrige(
     )
     if set(rasters) - set(samples.names) or len(rasters) == len(samples.names):
         raise KrigError(
-            f"collocated names {list(rasters)}, which must be some, but not all, of the model's variables {samples.names}."
+            f"collocated names {list(rasters)}, which must be some, but not all, of the model's variables "
+            f"{samples.names}."
         )
 
     # The variances of sums give the covariances between the errors, which conditioning on a raster needs.
@@ -136,26 +135,20 @@ def cokrige(
     fields = compute_fields(samples, where, recipe, run, plan)
     restore_means(fields[:size], samples, where, run, plan)
     values = [
-        raster_at(raster, name, where.source, where.layout, samples.fields[0], plan)
-        for name, raster in rasters.items()
+        raster_at(raster, name, where.source, where.layout, samples.fields[0], plan) for name, raster in rasters.items()
     ]
     _condition(fields, couples, scales, dict(zip(known, values, strict=True)))
 
     wanted = [position for position in range(size) if position not in known]
     named = {
-        samples.names[p]: {key: own for key, own in fields[p].items() if variance or key != "variance"}
-        for p in wanted
+        samples.names[p]: {key: own for key, own in fields[p].items() if variance or key != "variance"} for p in wanted
     }
-    recorded = {
-        key: value for key, value in options.as_recorded(samples).items() if key not in ("biased", "refit")
-    }
+    recorded = {key: value for key, value in options.as_recorded(samples).items() if key not in ("biased", "refit")}
     records = {
         "xkrig_model": model.to_json(),
         "xkrig_options": results.recorded(recorded | {"collocated": list(rasters) or None}),
     }
-    result = label(
-        named, [samples.fields[p].attrs for p in wanted], samples, where, records, bool(block), "Cokriging"
-    )
+    result = label(named, [samples.fields[p].attrs for p in wanted], samples, where, records, bool(block), "Cokriging")
     return result.compute() if chunks is None else result
 
 
@@ -163,9 +156,7 @@ def _secondary(collocated: Any, target: Target) -> dict[str, xr.DataArray]:
     if isinstance(collocated, xr.Dataset | Mapping):
         return {str(name): collocated[name] for name in collocated}
     rasters = {}
-    for part in (
-        [] if collocated is None else collocated if isinstance(collocated, list | tuple) else [collocated]
-    ):
+    for part in [] if collocated is None else collocated if isinstance(collocated, list | tuple) else [collocated]:
         source = target.source
         if isinstance(part, str):
             part = (
@@ -177,7 +168,8 @@ def _secondary(collocated: Any, target: Target) -> dict[str, xr.DataArray]:
             )
         if not isinstance(part, xr.DataArray) or part.name is None:
             raise KrigError(
-                "collocated takes rasters named like the model's variables, or names of the target's variables. Use .rename(name)."
+                "collocated takes rasters named like the model's variables, or names of the target's variables. "
+                "Use .rename(name)."
             )
         rasters[str(part.name)] = part
     return rasters
@@ -193,28 +185,20 @@ def _condition(
         alone = errors[a, a] / scales[a] ** 2 + errors[b, b] / scales[b] ** 2
         errors[a, b] = errors[b, a] = (both["variance"] - alone) * scales[a] * scales[b] / 2
     for known, value in values.items():
-        surprise = -(
-            fields[known][""] - value.chunk({dim: fields[known][""].chunksizes[dim] for dim in value.dims})
-        )
+        surprise = -(fields[known][""] - value.chunk({dim: fields[known][""].chunksizes[dim] for dim in value.dims}))
         useful = surprise.notnull() & (errors[known, known] > 1e-10 * scales[known] ** 2)
-        gains = [
-            (errors[a, known] / errors[known, known].where(useful, 1)).where(useful, 0) for a in range(size)
-        ]
-        errors = {
-            (a, b): own - gains[a] * errors[known, b].where(useful, 0) for (a, b), own in errors.items()
-        }
+        gains = [(errors[a, known] / errors[known, known].where(useful, 1)).where(useful, 0) for a in range(size)]
+        errors = {(a, b): own - gains[a] * errors[known, b].where(useful, 0) for (a, b), own in errors.items()}
         for a in range(size):
-            fields[a] |= {
-                "": fields[a][""] + gains[a] * surprise.where(useful, 0),
-                "variance": errors[a, a].clip(0),
-            }
+            fields[a] |= {"": fields[a][""] + gains[a] * surprise.where(useful, 0), "variance": errors[a, a].clip(0)}
 
 
 def factor_options(transform: Transform, mean: Any, error_variance: Any = None) -> Any:
     """The factors' known means, from the variables'."""
     if error_variance is not None:
         raise KrigError(
-            "The factors mix the variables' errors, so KMAF takes no error_variance. Use filter_nugget=True, or cokriging."
+            "The factors mix the variables' errors, so KMAF takes no error_variance. "
+            "Use filter_nugget=True, or cokriging."
         )
     if mean is None:
         return None
@@ -229,7 +213,8 @@ def factor_models(transform: Transform, model: Any) -> Any:
     if isinstance(model, list | tuple) and not all(isinstance(part, str) for part in model):
         if len(model) != len(transform.factors):
             raise KrigError(
-                f"There are {len(transform.factors)} factors, but {len(model)} models. Give one for each, or a dict by factor."
+                f"There are {len(transform.factors)} factors, but {len(model)} models. "
+                "Give one for each, or a dict by factor."
             )
         return dict(zip(transform.factors, model, strict=True))
     return model
@@ -254,14 +239,7 @@ def kmaf(
     `model` is one for all factors, a list or a dict (`{"maf_1": ...}`), or None to choose each. Only sites
     that have all the variables are used. Each result's `xkrig_model` holds the factors' models by name.
     """
-    factors = maf(
-        pair_up(ds, target)[0],
-        variables,
-        lag=lag,
-        lag_tolerance=lag_tolerance,
-        direction=direction,
-        weights=weights,
-    )  # type: ignore[arg-type]
+    factors = maf(ds, variables, lag=lag, lag_tolerance=lag_tolerance, direction=direction, weights=weights)
     transform = Transform.of(factors)
     means = factor_options(transform, mean, options.get("error_variance"))
     kriged = predict(factors, target, factor_models(transform, model), mean=means, **options)

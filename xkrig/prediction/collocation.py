@@ -98,12 +98,7 @@ def collocate(
         and groups[0].functional == wanted == functionals.Value()
         and groups[0].error_covariance is None
     )
-    if (
-        plain
-        and isinstance(model, Model)
-        and not (match_covariance or full_covariance)
-        and target is not None
-    ):
+    if plain and isinstance(model, Model) and not (match_covariance or full_covariance) and target is not None:
         options = {
             "mean": mean,
             "drift": drift,
@@ -112,26 +107,24 @@ def collocate(
             "variance": variance,
             "chunks": chunks,
         }
-        result = predict(
-            groups[0].da.rename(name), target, model, error_variance=groups[0].error_variance, **options
-        )
+        result = predict(groups[0].da.rename(name), target, model, error_variance=groups[0].error_variance, **options)
         return result.assign_attrs(title=f"Collocation of {name}")
     if not isinstance(neighbors, str) or neighbors != "all":
         raise KrigError(
-            'Functionals, correlated noise, matching and the full covariance use all observations. Leave neighbors="all".'
+            "Functionals, correlated noise, matching and the full covariance use all observations. "
+            'Leave neighbors="all".'
         )
 
     survey = Survey.of(groups, target, model, wanted, mean, drift, biased)
     if (match_covariance or full_covariance) and survey.carried:
         raise KrigError(
-            f"Matching and the full covariance are for one slice, and the observations have {survey.carried}. Select one."
+            f"Matching and the full covariance are for one slice, and the observations have {survey.carried}. "
+            "Select one."
         )
     cells = math.prod(survey.sizes.values())
     if full_covariance:
         limits.require(
-            32 * cells**2,
-            f"The covariance of {cells:,} targets",
-            "Use a smaller target, or leave out full_covariance.",
+            32 * cells**2, f"The covariance of {cells:,} targets", "Use a smaller target, or leave out full_covariance."
         )
     if not match_covariance or full_covariance:
         require_dense(survey.count, "Thin or average the observations, or work tile by tile.")
@@ -141,8 +134,8 @@ def collocate(
         match = _match(survey)
         extra, shape = match.attributes, tuple(survey.sizes.values())
         fields = {
-            key: xr.Variable(tuple(survey.sizes), own.reshape(shape))
-            for key, own in zip(("", "variance", "matched", "matched_variance"), match, strict=False)
+            key: xr.Variable(tuple(survey.sizes), np.reshape(own, shape))
+            for key, own in zip(("", "variance", "matched", "matched_variance"), match[:4], strict=True)
         }
     else:
         fields = _lazy_fields(survey, solved, variance, chunks)
@@ -170,10 +163,7 @@ def collocate(
         }
         for g in groups
     ]
-    attributes = survey.attributes(name) | {
-        "xkrig_model": model.to_json(),
-        "xkrig_options": results.recorded(options),
-    }
+    attributes = survey.attributes(name) | {"xkrig_model": model.to_json(), "xkrig_options": results.recorded(options)}
     variables = results.described_fields(
         name, {key: own for key, own in fields.items() if variance or "variance" not in key}, attributes, None
     )
@@ -182,11 +172,7 @@ def collocate(
     frame = survey.result_frame()
     if full_covariance:
         frame = frame.assign_coords(
-            {
-                f"{dim}_other": (f"{dim}_other", frame[dim].values)
-                for dim in survey.sizes
-                if dim in frame.indexes
-            }
+            {f"{dim}_other": (f"{dim}_other", frame[dim].values) for dim in survey.sizes if dim in frame.indexes}
         )
     result = results.finish(frame, variables, f"Collocation of {name}")
     return result.compute() if chunks is None else result
@@ -206,7 +192,8 @@ def _read_groups(obj: Any, error_variance: Any, error_covariance: Any) -> list[O
         )
     if error_variance is not None or error_covariance is not None:
         raise KrigError(
-            "With a list of Observations, each carries its own noise. Move error_variance and error_covariance into them."
+            "With a list of Observations, each carries its own noise. "
+            "Move error_variance and error_covariance into them."
         )
     return groups
 
@@ -222,17 +209,11 @@ def _solve_all(
 
 
 def _evaluate(
-    place: Any,
-    axes: int,
-    leading: tuple[int, ...],
-    variance: bool,
-    systems: list[Solved],
-    *inputs: np.ndarray,
+    place: Any, axes: int, leading: tuple[int, ...], variance: bool, systems: list[Solved], *inputs: np.ndarray
 ) -> np.ndarray:
     shape = np.broadcast_shapes(*(array.shape for array in inputs))[len(leading) :]
     covariates = np.reshape(
-        [np.broadcast_to(array, (1,) * len(leading) + shape) for array in inputs[axes:]],
-        (-1, math.prod(shape)),
+        [np.broadcast_to(array, (1,) * len(leading) + shape) for array in inputs[axes:]], (-1, math.prod(shape))
     )
     return _solve_all(systems, math.prod(leading), place(*inputs[:axes]), covariates, variance).reshape(
         2, *leading, *shape
@@ -256,9 +237,7 @@ def _lazy_fields(survey: Survey, solved: Any, variance: bool, chunks: ChunkReque
         graph = HighLevelGraph.from_collections(
             name := f"xkrig-systems-{solved.key}", {(name, *[0] * len(leading)): solved.key}, [solved]
         )
-        systems = da.Array(
-            graph, name, tuple((size,) for size in leading), meta=np.empty((0,) * len(leading), object)
-        )
+        systems = da.Array(graph, name, tuple((size,) for size in leading), meta=np.empty((0,) * len(leading), object))
         place = functools.partial(survey.frame.field.place, survey.wanted, target.layout.space)
         function = functools.partial(_evaluate, place, len(target.coordinates), leading, variance)
         both = over_chunks(
@@ -281,9 +260,7 @@ def _prior(survey: Survey, target: Target, steps: tuple[float, ...]) -> Toeplitz
     """The targets' covariance at every shift of their grid."""
     field, space = survey.frame.field, target.layout.space
     centre = [float(axis[0]) for axis in target.coordinates]
-    shifts = [
-        step * np.arange(1 - size, size) for step, size in zip(steps, target.sizes.values(), strict=True)
-    ]
+    shifts = [step * np.arange(1 - size, size) for step, size in zip(steps, target.sizes.values(), strict=True)]
     origin, rows = (
         field.place(survey.wanted, space, *map(np.array, centre)),
         shifts[0] if len(shifts) > 1 else np.zeros(1),
@@ -291,9 +268,7 @@ def _prior(survey: Survey, target: Target, steps: tuple[float, ...]) -> Toeplitz
     lines = [
         field.between(
             origin,
-            field.place(
-                survey.wanted, space, *(centre[0] + shifts[-1], centre[-1] + part[:, None])[: len(shifts)]
-            ),
+            field.place(survey.wanted, space, *(centre[0] + shifts[-1], centre[-1] + part[:, None])[: len(shifts)]),
         )
         for part in np.array_split(rows, rows.size // 64 + 1)
     ]
@@ -315,8 +290,11 @@ def _match(survey: Survey) -> matching.Match:
     )
     if noise is None and not streamed and cells > MOST_DENSE_TARGETS:
         raise KrigError(
-            f"Matching {count:,} observations on {cells:,} targets is past the limits. What fits: any {MOST_DENSE_TARGETS:,} targets; "
-            f"on an even planar grid of this size in the observations' CRS, {int(min(MOST_STREAMED_OBSERVATIONS, cells / 2, (MOST_STREAMED_WORK / cells) ** 0.5)):,} observations; or such a grid of "
+            f"Matching {count:,} observations on {cells:,} targets is past the limits. What fits: "
+            f"any {MOST_DENSE_TARGETS:,} targets; "
+            "on an even planar grid of this size in the observations' CRS, "
+            f"{int(min(MOST_STREAMED_OBSERVATIONS, cells / 2, (MOST_STREAMED_WORK / cells) ** 0.5)):,} observations; "
+            "or such a grid of "
             f"up to {MOST_FILTERED_CELLS:,} cells onto itself, with no gaps and one error_variance above 0."
         )
     if streamed:
@@ -340,15 +318,12 @@ def _match(survey: Survey) -> matching.Match:
                 [1 / max(estimated if np.isnan(survey.squared_mean) else survey.squared_mean, 1e-100 * noise)]
             )
         match = matching.match_filtered(
-            group.values.reshape(prior.shape),
-            noise,
-            survey.frame.drift(wanted, covariates),
-            precisions,
-            prior,
+            group.values.reshape(prior.shape), noise, survey.frame.drift(wanted, covariates), precisions, prior
         )
         if match.attributes["matching_error"] > 0.03:
             warn(
-                f"The matched field is approximate: it may be off by {match.attributes['matching_error']:.0%} of the standard deviation. A smaller grid does better."
+                f"The matched field is approximate: it may be off by {match.attributes['matching_error']:.0%} of the "
+                "standard deviation. A smaller grid does better."
             )
         return match
     systems = survey.systems()

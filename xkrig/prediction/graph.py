@@ -33,14 +33,13 @@ def plan_chunks(request: ChunkRequest, carried: Chunks, target: Target, layers: 
     sizes = {dim: sum(own) for dim, own in carried.items()}
     if clash := set(sizes) & set(target.sizes):
         raise KrigError(
-            f"{sorted(map(str, clash))} are carried through from the samples, but are spatial in the target. Rename one."
+            f"{sorted(map(str, clash))} are carried through from the samples, but are spatial in the target. "
+            "Rename one."
         )
     sizes |= target.sizes
     if isinstance(request, Mapping):
         if unknown := set(request) - set(sizes):
-            raise KrigError(
-                f"chunks names {sorted(map(str, unknown))}, but the result's dimensions are {list(sizes)}."
-            )
+            raise KrigError(f"chunks names {sorted(map(str, unknown))}, but the result's dimensions are {list(sizes)}.")
         asked = {dim: size for dim, size in request.items() if not isinstance(size, str | None)}
     else:
         asked = {} if request is None or request == "auto" else dict.fromkeys(target.sizes, request)
@@ -68,9 +67,7 @@ def plan_chunks(request: ChunkRequest, carried: Chunks, target: Target, layers: 
         raise KrigError(
             f"The result would have {total:,} chunks, too many for dask. Use larger chunks, or a smaller target."
         )
-    limits.require(
-        8 * layers * math.prod(map(max, chunks.values())), "One chunk of the result", "Use smaller chunks."
-    )
+    limits.require(8 * layers * math.prod(map(max, chunks.values())), "One chunk of the result", "Use smaller chunks.")
     if request is None:
         limits.require(
             16 * layers * math.prod(sizes.values()),
@@ -118,11 +115,11 @@ def over_slices(
     for index in itertools.product(*(range(len(own[dim])) for dim in samples.carried)):
         block = dict(zip(samples.carried, index, strict=True))
         keys = [
-            (array.name, *(block.get(dim, 0) for dim in v.dims))
-            for v, array in zip(variables, arrays, strict=True)
+            (array.name, *(block.get(dim, 0) for dim in v.dims)) for v, array in zip(variables, arrays, strict=True)
         ]
         tasks[(name, *index)] = (function, sites, *keys)
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[*coordinates, *arrays])
+    inputs: list[Any] = [*coordinates, *arrays]
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=inputs)
     return da.Array(graph, name, tuple(own.values()), meta=np.empty((0,) * len(own), object))
 
 
@@ -140,9 +137,7 @@ def over_chunks(
     arguments: list[Any] = [prepared, tuple(range(1, len(carried) + 1))]
     for variable in inputs:
         variable = variable.transpose(*(dim for dim in order if dim in variable.dims))
-        spread = _chunked(variable, chunks)[
-            tuple(slice(None) if dim in variable.dims else None for dim in order)
-        ]
+        spread = _chunked(variable, chunks)[tuple(slice(None) if dim in variable.dims else None for dim in order)]
         arguments += [spread, tuple(range(1, len(order) + 1))]
     return da.blockwise(
         function,

@@ -39,13 +39,9 @@ def _table(
 def _lattice(model: DegreeVariances) -> Lattice:
     """Ripples come from the degrees at which the spectrum jumps or bends sharply."""
     spectrum = np.pad(model._potential() * model.degrees**2.0, 2)
-    sharp = np.flatnonzero(
-        np.abs(np.diff(spectrum, 2)) > np.maximum(0.01 * spectrum[1:-1], 1e-10 * spectrum.sum())
-    )
+    sharp = np.flatnonzero(np.abs(np.diff(spectrum, 2)) > np.maximum(0.01 * spectrum[1:-1], 1e-10 * spectrum.sum()))
     last = model.degrees[
-        np.searchsorted(np.cumsum(spectrum[2:-2]), spectrum.sum() * (1 - 1e-4)).clip(
-            max=len(model.values) - 1
-        )
+        np.searchsorted(np.cumsum(spectrum[2:-2]), spectrum.sum() * (1 - 1e-4)).clip(max=len(model.values) - 1)
     ]
     return Lattice(1 / float(last), float(model.first_degree + sharp.max(initial=0)))
 
@@ -58,7 +54,8 @@ def unit_factor(functional: Any, unit: Any) -> float:
     factor = functional._units.get(key) or functional._units.get(key.removesuffix("s"))
     if factor is None:
         raise KrigError(
-            f"The {functional.long_name} has the units {unit!r}. Convert it to one of {list(functional._units)}, and set its 'units' attribute."
+            f"The {functional.long_name} has the units {unit!r}. "
+            f"Convert it to one of {list(functional._units)}, and set its 'units' attribute."
         )
     return factor
 
@@ -74,13 +71,15 @@ class GravityField:
         if not isinstance(functional, functionals._Gravity):
             raise KrigError(
                 f"With DegreeVariances, say what each quantity is instead of {functional!r}: pass "
-                "[xkrig.Observations(da, functionals.GravityAnomaly())], and functional=functionals.GeoidHeight() or the like."
+                "[xkrig.Observations(da, functionals.GravityAnomaly())], and functional=functionals.GeoidHeight() "
+                "or the like."
             )
 
     def place(self, functional: Any, source: Space, *coordinates: np.ndarray) -> Placed:
         if source.crs is None or source.axes < 2:
             raise KrigError(
-                "The gravity field needs places on the Earth: longitude and latitude, or a CRS from .krig.locate(crs=...)."
+                "The gravity field needs places on the Earth: "
+                "longitude and latitude, or a CRS from .krig.locate(crs=...)."
             )
         if functional.height is not None and len(coordinates) > 2:
             raise KrigError(f"{functional!r} has a height, and so have its places. Leave out one of them.")
@@ -90,19 +89,12 @@ class GravityField:
         longitude, latitude, height = (np.ravel(array) for array in np.broadcast_arrays(*angles, height))
         if (height < LOWEST_HEIGHT).any():
             raise KrigError(
-                f"A height is {np.nanmin(height):g} m, and the covariance series holds down to {LOWEST_HEIGHT:g} m. Mask it; for marine gravity, use 0 and not the depth."
+                f"A height is {np.nanmin(height):g} m, and the covariance series holds down to {LOWEST_HEIGHT:g} m. "
+                "Mask it; for marine gravity, use 0 and not the depth."
             )
-        up = np.array(
-            [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
-        )
+        up = np.array([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
         east = np.array([-np.sin(longitude), np.cos(longitude), 0 * longitude])
-        slopes = (
-            None
-            if functional._azimuth is None
-            else east
-            if functional._azimuth
-            else np.cross(up, east, axis=0)
-        )
+        slopes = None if functional._azimuth is None else east if functional._azimuth else np.cross(up, east, axis=0)
         return Placed(functional, (up * (self.model.radius + height))[None], np.ones(1), slopes)
 
     def _parts(self, placed: Placed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -115,13 +107,9 @@ class GravityField:
             scale = radius**2 / GM if placed.slopes is None else -_ARCSECONDS * radius / GM
         return placed.points[0] / radius, lift, scale
 
-    def _series(
-        self, rows: Placed, columns: Placed, order: int, chords: np.ndarray, lifts: np.ndarray
-    ) -> np.ndarray:
+    def _series(self, rows: Placed, columns: Placed, order: int, chords: np.ndarray, lifts: np.ndarray) -> np.ndarray:
         # Limits are rounded outwards, so that all chunks share a few tables.
-        widest = min(
-            4.0 ** math.ceil(math.log(max(2 * math.asin(min(chords.max() / 2, 1)), 0.06), 4)), math.pi
-        )
+        widest = min(4.0 ** math.ceil(math.log(max(2 * math.asin(min(chords.max() / 2, 1)), 0.06), 4)), math.pi)
         low, high = _lattice(self.model).along_lifts(np.array([lifts.min(), lifts.max()]))
         span = (
             min(math.floor(low / 4 + 1e-6) * 4, max(math.floor(low / 64) * 64, 0)),
@@ -129,11 +117,7 @@ class GravityField:
         )
         with _lock:
             table = _table(
-                self.model,
-                (rows.functional._degree_shift, columns.functional._degree_shift),
-                order,
-                widest,
-                span,
+                self.model, (rows.functional._degree_shift, columns.functional._degree_shift), order, widest, span
             )
         return look_up(table, chords, lifts)
 
@@ -152,11 +136,7 @@ class GravityField:
                 lifts=own_lift[:, None] + (lift if np.ptp(lift) > 1e-14 else lift[0]),
             )
             # A slope acts on cos(angle), which is the product of the two unit vectors.
-            turns = [
-                a.T @ b
-                for a, b in ((rows.slopes, there), (here, some.slopes))
-                if a is not None and b is not None
-            ]
+            turns = [a.T @ b for a, b in ((rows.slopes, there), (here, some.slopes)) if a is not None and b is not None]
             found = series(len(turns)) * math.prod(turns)
             if rows.slopes is not None and some.slopes is not None:
                 found += series(1) * (rows.slopes.T @ some.slopes)
@@ -165,7 +145,4 @@ class GravityField:
 
     def own(self, placed: Placed) -> np.ndarray:
         _, lift, scale = self._parts(placed)
-        return (
-            self._series(placed, placed, int(placed.slopes is not None), np.zeros(lift.size), 2 * lift)
-            * scale**2
-        )
+        return self._series(placed, placed, int(placed.slopes is not None), np.zeros(lift.size), 2 * lift) * scale**2

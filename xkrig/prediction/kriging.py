@@ -146,16 +146,15 @@ def idw(
     power = number("power", power, above=0)
     if getattr(neighbors, "smooth", False):
         raise KrigError(
-            'smooth=True fades samples with noise, which only kriging weighs. Use neighbors="all" for a map with no seams.'
+            "smooth=True fades samples with noise, which only kriging weighs. "
+            'Use neighbors="all" for a map with no seams.'
         )
     options = Options(neighbors=neighbors, mask=mask, duplicates=duplicates, variance=False)
     obj, layout, where = pair_up(obj, target)
     parts = []
     for samples in variables_alone(obj, variables, options, layout):
         plan = plan_chunks(chunks, samples.slice_chunks(), where, 1)
-        (fields,) = compute_fields(
-            samples, where, make_recipe(samples, Nugget(1), options, power=power), options, plan
-        )
+        (fields,) = compute_fields(samples, where, make_recipe(samples, Nugget(1), options, power=power), options, plan)
         recorded = {key: options.as_recorded(samples)[key] for key in ("neighbors", "mask", "duplicates")}
         records = {"xkrig_options": results.recorded(recorded | {"power": power})}
         parts.append(
@@ -183,10 +182,7 @@ def variables_alone(obj: Labelled, variables: Any, options: Options, layout: Any
         names = [
             [name]
             for name in field_names(
-                obj,
-                layout,
-                variables,
-                [*Drift.of(options.drift).covariates, *errors, options.mask, options.mean],
+                obj, layout, variables, [*Drift.of(options.drift).covariates, *errors, options.mask, options.mean]
             )
         ]
     elif variables is not None:
@@ -197,30 +193,23 @@ def variables_alone(obj: Labelled, variables: Any, options: Options, layout: Any
     ]
 
 
-def plan_variable(
-    samples: Samples, request: ModelRequest, options: Options
-) -> tuple[Samples, Model, Recipe, Options]:
+def plan_variable(samples: Samples, request: ModelRequest, options: Options) -> tuple[Samples, Model, Recipe, Options]:
     """One variable's samples less their known mean, its model, its recipe and its own options."""
     name = samples.fields[0].name
     options = dataclasses.replace(
-        options,
-        mean=of_variable(options.mean, name),
-        error_variance=of_variable(options.error_variance, name),
+        options, mean=of_variable(options.mean, name), error_variance=of_variable(options.error_variance, name)
     )
     samples, model = without_means(samples, options), of_variable(request, name)
     if not isinstance(model, Model):
         from xkrig.variography.choosing import choose_model
 
-        if not isinstance(model, str | list | tuple | None) or (
-            isinstance(model, str) and model.lstrip()[:1] == "{"
-        ):
+        if not isinstance(model, str | list | tuple | None) or (isinstance(model, str) and model.lstrip()[:1] == "{"):
             raise KrigError(
-                f"model must be a Model, a family's name or None, but is a {type(model).__name__}. Fit a variogram with "
+                f"model must be a Model, a family's name or None, but is a {type(model).__name__}. "
+                "Fit a variogram with "
                 ".krig.fit(), read JSON with xkrig.Model.from_json, or use .krig.cokrige for a Coregionalization."
             )
-        model = choose_model(
-            samples, model or "auto", known_mean=options.mean is not None and not options.biased
-        )
+        model = choose_model(samples, model or "auto", known_mean=options.mean is not None and not options.biased)
     refit = None
     if options.refit:
         from xkrig.variography.choosing import refit_slice
@@ -258,10 +247,7 @@ def _each_variable(
     for given in variables_alone(obj, variables, options, layout):
         layers = 1 + options.variance + 3 * options.diagnostics
         plan = plan_chunks(
-            chunks,
-            given.slice_chunks(_REFITTED_SLICES) if options.refit else given.slice_chunks(),
-            where,
-            layers,
+            chunks, given.slice_chunks(_REFITTED_SLICES) if options.refit else given.slice_chunks(), where, layers
         )
         samples, model, recipe, own = plan_variable(given, request, options)
         run = dataclasses.replace(own, mask=_gaps(given, where, own.mask)) if gaps_only else own
@@ -269,19 +255,10 @@ def _each_variable(
         restore_means(fields, samples, where, own, plan)
         if gaps_only:
             _keep_observed(fields[0], given, plan)
-        recorded = {
-            key: value for key, value in own.as_recorded(samples).items() if key != "block" or not gaps_only
-        }
+        recorded = {key: value for key, value in own.as_recorded(samples).items() if key != "block" or not gaps_only}
         records = {"xkrig_model": model.to_json(), "xkrig_options": results.recorded(recorded)}
         parts.append(
-            label(
-                {samples.names[0]: fields[0]},
-                [samples.fields[0].attrs],
-                samples,
-                where,
-                records,
-                bool(own.block),
-            )
+            label({samples.names[0]: fields[0]}, [samples.fields[0].attrs], samples, where, records, bool(own.block))
         )
     return with_transform(joined(parts, chunks), obj)
 
@@ -304,10 +281,11 @@ def joined(parts: list[xr.Dataset], chunks: ChunkRequest) -> xr.Dataset:
     for part in parts[1:]:
         if clash := set(part.data_vars) & set(result.data_vars):
             raise KrigError(
-                f"Two results would both be named {sorted(map(str, clash))}. Rename a variable, or choose with variables=."
+                f"Two results would both be named {sorted(map(str, clash))}. "
+                "Rename a variable, or choose with variables=."
             )
         title = f"{result.attrs['title']}, {next(iter(part.data_vars))}"
-        result = xr.merge(
-            [result, part], compat="override", join="override", combine_attrs="override"
-        ).assign_attrs(title=title)
+        result = xr.merge([result, part], compat="override", join="override", combine_attrs="override").assign_attrs(
+            title=title
+        )
     return result.compute() if chunks is None else result

@@ -41,8 +41,7 @@ def _each(function: Callable[[Any], Any], items: Iterable[Any]) -> tuple[Any, ..
     """Run on dask's threads: the tasks write into arrays of this process."""
     with one_thread():
         return dask.compute(
-            *(dask.delayed(functools.partial(function, item), traverse=False)() for item in items),
-            scheduler="threads",
+            *(dask.delayed(functools.partial(function, item), traverse=False)() for item in items), scheduler="threads"
         )
 
 
@@ -63,8 +62,7 @@ def match_dense(solved: Solved, wanted: Placed, covariates: np.ndarray) -> Match
         strengths, axes = linalg.eigh(prior, driver="evd")
         root = axes * np.sqrt(strengths.clip(0))
         plain = (
-            solved.system.whiten
-            @ solved.sides(some, covariates[:, possible])[: solved.system.size, : possible.size]
+            solved.system.whiten @ solved.sides(some, covariates[:, possible])[: solved.system.size, : possible.size]
         )
         left, _, right = linalg.svd(plain @ root, full_matrices=False)
         filtered = left @ (right @ root.T)
@@ -73,11 +71,7 @@ def match_dense(solved: Solved, wanted: Placed, covariates: np.ndarray) -> Match
         matched_variance[possible] += loss
         share = float((filtered**2).sum() / np.trace(prior))
     return Match(
-        estimate,
-        variance,
-        matched,
-        matched_variance,
-        {"variance_reached": min(share, 1.0), "matching": "dense"},
+        estimate, variance, matched, matched_variance, {"variance_reached": min(share, 1.0), "matching": "dense"}
     )
 
 
@@ -170,7 +164,7 @@ def _smooth(
 
     _each(mix, tiles)
     _each(convolve, range(count))
-    return sum(_each(gather, [tiles[start::8] for start in range(8)]))
+    return np.sum(_each(gather, [tiles[start::8] for start in range(8)]), axis=0)
 
 
 def match_filtered(
@@ -195,10 +189,7 @@ def match_filtered(
         share = eigenvalues / (eigenvalues + noise)
         return np.sqrt(share) - share
 
-    top, typical = (
-        float(prior.spectrum.max()),
-        np.quantile(prior.eigenvalues(), 1 - np.geomspace(1e-6, 1, 2000)),
-    )
+    top, typical = (float(prior.spectrum.max()), np.quantile(prior.eigenvalues(), 1 - np.geomspace(1e-6, 1, 2000)))
     shares, degree = np.gradient(np.geomspace(1e-6, 1, 2000)), 16
     while True:
         series = chebyshev(change, top, degree)
@@ -223,18 +214,13 @@ def _edge_variances(prior: Toeplitz, noise: float) -> np.ndarray:
     spike[0, 0] = 1
     response = prior.filter(spike, eigenvalues / (eigenvalues + noise)) ** 2
     reaches = [
-        int(np.searchsorted(np.cumsum(own), 0.999 * own.sum()))
-        for own in (response.sum(axis=1), response.sum(axis=0))
+        int(np.searchsorted(np.cumsum(own), 0.999 * own.sum())) for own in (response.sum(axis=1), response.sum(axis=0))
     ]
-    window = prior.window(
-        tuple(min(size, 6 * reach + 25) for size, reach in zip(prior.shape, reaches, strict=True))
-    )
+    window = prior.window(tuple(min(size, 6 * reach + 25) for size, reach in zip(prior.shape, reaches, strict=True)))
     functions = [lambda e: e * noise / (e + noise), lambda e: 2 * e * (1 - np.sqrt(e / (e + noise)))]
     steps = int(np.clip(4 * np.sqrt(window.spectrum.max() / noise), 60, 600))
     depths = [
-        np.unique(
-            np.append(0, np.geomspace(1, max(size // 2, 1), 7).round()).clip(max=(size - 1) // 2).astype(int)
-        )
+        np.unique(np.append(0, np.geomspace(1, max(size // 2, 1), 7).round()).clip(max=(size - 1) // 2).astype(int))
         for size in window.shape
     ]
     # The top corners are the bottom ones turned over. They are alike too unless the model is oblique.
@@ -247,10 +233,7 @@ def _edge_variances(prior: Toeplitz, noise: float) -> np.ndarray:
     for far in (False, True)[: 1 + oblique]:
         found = np.array(
             [
-                [
-                    window.diagonal_entry((y, window.shape[1] - 1 - x if far else x), functions, steps)
-                    for x in depths[1]
-                ]
+                [window.diagonal_entry((y, window.shape[1] - 1 - x if far else x), functions, steps) for x in depths[1]]
                 for y in depths[0]
             ]
         )

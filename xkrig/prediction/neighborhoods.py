@@ -109,11 +109,7 @@ class Ellipse:
         """Points (3, point) in this space. Each is worked out alone, so that chunks agree to the last bit."""
         if self.stretch is None:
             return points
-        return (
-            self.stretch[:, :1] * points[0]
-            + self.stretch[:, 1:2] * points[1]
-            + self.stretch[:, 2:] * points[2]
-        )
+        return self.stretch[:, :1] * points[0] + self.stretch[:, 1:2] * points[1] + self.stretch[:, 2:] * points[2]
 
     def axes(self, points: np.ndarray, search: Search) -> np.ndarray:
         """The directions (target or 1, 6) across and along the major axis, from which sectors count."""
@@ -125,9 +121,7 @@ class Ellipse:
         return np.einsum("ai,ijn->naj", level, self.space.frames(points)).reshape(-1, 6).copy()
 
 
-def make_search(
-    neighbors: str | Neighborhood, places: np.ndarray, kinds: np.ndarray, labels: np.ndarray
-) -> Search:
+def make_search(neighbors: str | Neighborhood, places: np.ndarray, kinds: np.ndarray, labels: np.ndarray) -> Search:
     """Trees and groups for samples at `places`, of the variables `kinds`."""
     subsets = [np.flatnonzero(kinds == kind) for kind in np.flatnonzero(np.bincount(kinds))]
     if isinstance(neighbors, str):
@@ -142,13 +136,11 @@ def make_search(
         quota = neighbors.max_samples // neighbors.sectors + neighbors.smooth
         sectors = range(neighbors.sectors) if neighbors.sectors > 1 else [-1]
         groups = [
-            (tree, min(quota, len(subset) + 1), sector)
-            for tree, subset in enumerate(subsets)
-            for sector in sectors
+            (tree, min(quota, len(subset) + 1), sector) for tree, subset in enumerate(subsets) for sector in sectors
         ]
-    edges = heading(90 + 360 * (np.arange(neighbors.sectors + 1) % neighbors.sectors) / neighbors.sectors)[
-        :, :2
-    ].round(15)
+    edges = heading(90 + 360 * (np.arange(neighbors.sectors + 1) % neighbors.sectors) / neighbors.sectors)[:, :2].round(
+        15
+    )
     radius = np.inf if neighbors.radius is None else neighbors.radius
     return Search(
         plant(places, subsets),

@@ -8,9 +8,11 @@ import numpy as np
 import xarray as xr
 
 from xkrig import functionals
+from xkrig.data.repeats import alike
 from xkrig.data.samples import Arrays, check_numbers
 from xkrig.data.space import Space
 from xkrig.errors import KrigError, warn
+from xkrig.kernels.blas import one_thread
 from xkrig.kernels.dense import System
 from xkrig.kernels.lanes import padded
 from xkrig.kernels.product import PANEL
@@ -38,9 +40,7 @@ class Observations:
 
     def __post_init__(self) -> None:
         if not isinstance(self.da, xr.DataArray):
-            raise KrigError(
-                f"Observations take a DataArray, not a {type(self.da).__name__}. Select one variable."
-            )
+            raise KrigError(f"Observations take a DataArray, not a {type(self.da).__name__}. Select one variable.")
         object.__setattr__(self, "functional", read_functional(self.functional))
 
 
@@ -48,7 +48,8 @@ def read_functional(functional: Any) -> Any:
     """The argument, with `Value()` for None."""
     if not isinstance(functional, functionals._Functional | None):
         raise KrigError(
-            f"functional must be one from xkrig.functionals, such as Derivative(90) or GeoidHeight(), but is {functional!r}."
+            "functional must be one from xkrig.functionals, such as Derivative(90) or GeoidHeight(), but is "
+            f"{functional!r}."
         )
     return functional or functionals.Value()
 
@@ -58,7 +59,8 @@ def read_matrix(matrix: Any, size: int) -> np.ndarray:
     array = np.asarray(matrix)
     if array.dtype.kind not in "fiu" or array.size != size**2 or array.ndim % 2 or array.ndim == 0:
         raise KrigError(
-            f"error_covariance must be a Model or a {size} x {size} matrix, but has the shape {array.shape}. For white noise use error_variance."
+            f"error_covariance must be a Model or a {size} x {size} matrix, but has the shape {array.shape}. "
+            "For white noise use error_variance."
         )
     array = array.reshape(size, size).astype(float)
     known = np.flatnonzero(~np.isnan(np.diag(array)))
@@ -97,13 +99,12 @@ class Frame:
     trend: Trend
     origin: np.ndarray
     step: float
-    covariate_origin: np.ndarray
     plain_drift: bool = False  # The drift is of the observed quantity itself, not of a field behind it.
 
     def drift(self, placed: Placed, covariates: np.ndarray) -> np.ndarray:
         """The drift columns (column, functional)."""
         placed = dataclasses.replace(placed, slopes=None) if self.plain_drift else placed
-        return placed.drift(self.trend, self.origin, self.step, covariates - self.covariate_origin)
+        return placed.drift(self.trend, self.origin, self.step, covariates)
 
 
 class Solved:
@@ -119,9 +120,7 @@ class Solved:
         squared_mean: float | None,
     ) -> None:
         used = [
-            (group, own.take(mask), mask)
-            for group, own, mask in zip(groups, placed, masks, strict=True)
-            if mask.any()
+            (group, own.take(mask), mask) for group, own, mask in zip(groups, placed, masks, strict=True) if mask.any()
         ]
         self.frame, self.slices, self.placed = frame, slices, [own for _, own, _ in used]
         self.values = np.concatenate([group.values[np.ix_(slices, mask)].T for group, _, mask in used])
@@ -134,15 +133,11 @@ class Solved:
                 if b < a:
                     matrix[stops[b] : stops[b + 1], rows] = matrix[rows, stops[b] : stops[b + 1]].T
             _add_noise(matrix[rows, rows], group, mask, slices[0])
-        drift = np.concatenate(
-            [frame.drift(own, group.covariates[:, mask]) for group, own, mask in used], axis=1
-        )
+        drift = np.concatenate([frame.drift(own, group.covariates[:, mask]) for group, own, mask in used], axis=1)
         precisions, droppable = frame.trend.precisions, frame.trend.droppable
         if squared_mean is not None:
             if np.isnan(squared_mean):  # Dermanis's (21), for any functionals.
-                squared_mean = float(
-                    (self.values[:, 0] ** 2 - np.diag(matrix)).sum() / max((drift**2).sum(), 1e-300)
-                )
+                squared_mean = float((self.values[:, 0] ** 2 - np.diag(matrix)).sum() / max((drift**2).sum(), 1e-300))
                 if squared_mean < 0:
                     warn(NEGATIVE_SQUARED_MEAN)
             precisions = np.array([1 / max(squared_mean, 1e-100 * matrix.diagonal().min())])
@@ -180,10 +175,7 @@ class Solved:
         out, some = np.full((wanted.size, wanted.size), np.nan), wanted.take(possible)
         if possible.size:
             sides = self.sides(some, covariates[:, possible])[:, : possible.size]
-            explained, misfit = (
-                self.system.whiten @ sides[: self.system.size],
-                self.system.drift_misfit @ sides,
-            )
+            explained, misfit = (self.system.whiten @ sides[: self.system.size], self.system.drift_misfit @ sides)
             errors = self.frame.field.between(some, some) - explained.T @ explained + misfit.T @ misfit
             np.fill_diagonal(errors, np.diag(errors).clip(0))
             out[np.ix_(possible, possible)] = (errors + errors.T) / 2
@@ -208,10 +200,53 @@ def _add_noise(block: np.ndarray, group: Group, mask: np.ndarray, layer: int) ->
     block[np.diag_indices(len(block))] += white
 
 
-def usable(group: Group, placed: Placed) -> np.ndarray:
+def _usable(group: Group, placed: Placed) -> np.ndarray:
     """Which of a group's values (slice, place) can be used."""
     check_numbers(Arrays(group.values[None], group.noise[None], group.covariates), ["An observation"])
     known = placed.known & np.isfinite(group.covariates).all(axis=0)
     if isinstance(group.correlated, np.ndarray):
         known &= ~np.isnan(np.diag(group.correlated))
     return ~np.isnan(group.values) & ~np.isnan(group.noise) & known
+
+
+def filled(groups: list[Group], arrays: list[tuple[np.ndarray, ...]]) -> list[Group]:
+    """The groups with their values, noise and covariates replaced."""
+    return [
+        dataclasses.replace(group, values=v, noise=n, covariates=c)
+        for group, (v, n, c) in zip(groups, arrays, strict=True)
+    ]
+
+
+def usable_parts(frame: Frame, groups: list[Group], *, strict: bool) -> tuple[list[Placed], list[np.ndarray]]:
+    """Each group's functionals, and which of its values can be used. If `strict`, some must."""
+    placed = [frame.field.place(group.functional, group.space, *group.coordinates) for group in groups]
+    masks = [_usable(group, own) for group, own in zip(groups, placed, strict=True)]
+    if strict and not any(mask.any() for mask in masks):
+        raise KrigError("There are no usable observations: all are missing, or lack coordinates or an error variance.")
+    return placed, masks
+
+
+def make_systems(frame: Frame, squared_mean: float | None, groups: list[Group], *, strict: bool) -> list[Solved]:
+    """One system for each pattern of gaps and noise."""
+    placed, masks = usable_parts(frame, groups, strict=strict)
+    tables = [*masks, *(group.noise for group in groups)]
+    if squared_mean is not None and np.isnan(squared_mean):  # Each slice then has its own.
+        tables.append(np.arange(len(masks[0]))[:, None])
+    shared = [(same, [mask[same[0]] for mask in masks]) for same in alike(tables)]
+    return [
+        Solved(frame, groups, placed, same, own, squared_mean)
+        for same, own in shared
+        if any(mask.any() for mask in own)
+    ]
+
+
+def systems_in_task(
+    frame: Frame, squared_mean: float | None, groups: list[Group], arrays: list[tuple[np.ndarray, ...]]
+) -> list[Solved]:
+    """`make_systems`, where a fault gives a warning and no system."""
+    try:
+        with one_thread():
+            return make_systems(frame, squared_mean, filled(groups, arrays), strict=False)
+    except KrigError as error:
+        warn(f"{error} The result is NaN.")
+        return []

@@ -56,9 +56,7 @@ class Options:
                 "a known trend can be given as a raster to mean=."
             )
         if self.biased and np.ndim(self.mean) > 0:
-            raise KrigError(
-                "biased=True takes the mean as one number, not a raster. Subtract the raster first."
-            )
+            raise KrigError("biased=True takes the mean as one number, not a raster. Subtract the raster first.")
 
     def as_recorded(self, samples: Samples) -> dict[str, Any]:
         """The arguments that repeat the call."""
@@ -91,17 +89,12 @@ def without_means(samples: Samples, options: Options) -> Samples:
     values = []
     for field, own in zip(samples.fields, samples.values, strict=True):
         if (mean := of_variable(options.mean, field.name)) is None:
-            raise KrigError(
-                f"mean has no entry for {field.name!r}. Simple cokriging needs the mean of every variable."
-            )
+            raise KrigError(f"mean has no entry for {field.name!r}. Simple cokriging needs the mean of every variable.")
         level = mean_at(mean, field, samples.layout, samples)
-        if (
-            level.chunks is None
-            and own.chunks is None
-            and (lost := int((level.isnull() & own.notnull()).sum()))
-        ):
+        if level.chunks is None and own.chunks is None and (lost := int((level.isnull() & own.notnull()).sum())):
             warn(
-                f"The mean is missing at {lost:,} sample(s) of {field.name!r}, which are left out. Is the raster large enough?"
+                f"The mean is missing at {lost:,} sample(s) of {field.name!r}, which are left out. "
+                "Is the raster large enough?"
             )
         values.append((own - level).transpose(*samples.dims))
     return dataclasses.replace(samples, values=tuple(values))
@@ -115,7 +108,8 @@ def make_recipe(samples: Samples, model: Model | Coregionalization, options: Opt
     check_against_space(terms, space.axes)
     if not terms.bounded and (options.mean is not None or options.biased):
         raise KrigError(
-            "Simple and biased kriging need a covariance, which an unbounded model lacks. Leave out mean= and biased=, or use a model with a sill."
+            "Simple and biased kriging need a covariance, which an unbounded model lacks. "
+            "Leave out mean= and biased=, or use a model with a sill."
         )
     recipe = Recipe(
         names=tuple(samples.names),
@@ -147,9 +141,7 @@ def make_recipe(samples: Samples, model: Model | Coregionalization, options: Opt
     if arrays is None or recipe.refit is not None or recipe.power is not None:
         return recipe
     if recipe.biased:
-        squared_means(
-            recipe, terms, arrays.values[0], arrays.noise[0], arrays.usable(samples.sites)[0], tell=True
-        )
+        squared_means(recipe, terms, arrays.values[0], arrays.noise[0], arrays.usable(samples.sites)[0], tell=True)
     if (
         not terms.sills.any()
         and not noisy
@@ -186,7 +178,8 @@ def require_dense(size: int, remedy: str) -> None:
     limits.require(24 * size**2, request, remedy)
     if size > MOST_IN_ONE_SYSTEM:
         raise KrigError(
-            f"{request} needs {24e-9 * size**2:,.0f} GB of memory, and the limit is {MOST_IN_ONE_SYSTEM:,} samples. {remedy}"
+            f"{request} needs {24e-9 * size**2:,.0f} GB of memory, and the limit is {MOST_IN_ONE_SYSTEM:,} samples. "
+            f"{remedy}"
         )
 
 
@@ -197,17 +190,11 @@ def _surely_ill_conditioned(recipe: Recipe, samples: Samples, arrays: Arrays, co
     if floor * flags.CONDITION_LIMIT >= sills[:, 0, 0].sum():
         return False
     usable = arrays.usable(sites)[0]
-    points = sites.points[
-        :, usable[usable.sum(axis=1).argmax()] & (sites.labels == np.arange(sites.labels.size))
-    ]
+    points = sites.points[:, usable[usable.sum(axis=1).argmax()] & (sites.labels == np.arange(sites.labels.size))]
     if not points.size:
         return False
     offsets = points - points[:, [points.shape[1] // 2]]
-    used = (
-        int(counts.sum())
-        if uses_all(recipe.neighbors, counts)
-        else getattr(recipe.neighbors, "max_samples", 24)
-    )
+    used = int(counts.sum()) if uses_all(recipe.neighbors, counts) else getattr(recipe.neighbors, "max_samples", 24)
     lags = np.einsum("in,in->n", offsets, offsets)
     near = np.argpartition(lags, min(used, 64, lags.size) - 1)[: min(used, 64)]
     near = near[lags[near] <= (getattr(recipe.neighbors, "radius", None) or np.inf) ** 2]

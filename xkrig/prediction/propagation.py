@@ -43,9 +43,7 @@ class Placed:
         if self.matrix is not None:
             return dataclasses.replace(self, matrix=self.matrix[which])
         return dataclasses.replace(
-            self,
-            points=self.points[..., which],
-            slopes=None if self.slopes is None else self.slopes[:, which],
+            self, points=self.points[..., which], slopes=None if self.slopes is None else self.slopes[:, which]
         )
 
     def mixed(self, values: np.ndarray) -> np.ndarray:
@@ -57,7 +55,7 @@ class Placed:
         kinds = np.zeros(self.points.shape[2], int)
         covariates = covariates if len(covariates) else np.empty((0, kinds.size))
 
-        def at(shift: Any) -> np.ndarray:
+        def at(shift: Any) -> Any:
             return sum(
                 w * trend.columns(points - origin + shift, kinds, covariates)
                 for w, points in zip(self.weights, self.points, strict=True)
@@ -99,16 +97,18 @@ class ModelField:
         """Refuse a functional that this field does not have."""
         if isinstance(functional, functionals._Gravity):
             raise KrigError(
-                f"{functional!r} needs a model of the gravity field. Use xkrig.DegreeVariances, or treat the quantity as a Value()."
+                f"{functional!r} needs a model of the gravity field. "
+                "Use xkrig.DegreeVariances, or treat the quantity as a Value()."
             )
         if not isinstance(functional, functionals.Derivative):
             return
-        rough = [part.family for part in self.terms.structures if not part.differentiable] + [
-            "nugget"
-        ] * bool(self.terms.sills[-1].any())
+        rough = [part.family for part in self.terms.structures if not part.differentiable] + ["nugget"] * bool(
+            self.terms.sills[-1].any()
+        )
         if rough:
             raise KrigError(
-                f"The model is not differentiable, because of its {' and '.join(rough)}. Use Gaussian, Hirvonen, Cubic, HoleEffect "
+                f"The model is not differentiable, because of its {' and '.join(rough)}. "
+                "Use Gaussian, Hirvonen, Cubic, HoleEffect "
                 "or Matern with nu above 1, and give noise as error_variance instead of a nugget."
             )
         if self.space.axes == 1 and functional.azimuth % 180 != 90:
@@ -120,9 +120,7 @@ class ModelField:
             nodes, shares = np.polynomial.legendre.leggauss(functional.points)
             picks = np.array(list(itertools.product(range(nodes.size), repeat=min(len(coordinates), 2))))
             shifts, weights = np.zeros((len(picks), 3)), np.prod(shares[picks] / 2, axis=1)
-            shifts[:, : picks.shape[1]] = (
-                nodes[picks] / 2 * np.broadcast_to(functional.size, 2)[::-1][: picks.shape[1]]
-            )
+            shifts[:, : picks.shape[1]] = nodes[picks] / 2 * np.broadcast_to(functional.size, 2)[::-1][: picks.shape[1]]
         points = np.array(
             [
                 self.space.points(
@@ -170,9 +168,7 @@ class ModelField:
                     found
                     if columns.weights.size == rows.weights.size == 1
                     else weight
-                    * np.einsum(
-                        "t,ntm->nm", columns.weights, found.reshape(len(out), columns.weights.size, -1)
-                    )
+                    * np.einsum("t,ntm->nm", columns.weights, found.reshape(len(out), columns.weights.size, -1))
                 )
         return rows.mixed(columns.mixed(out).T).T
 
@@ -181,12 +177,8 @@ class ModelField:
         total = np.zeros(lags.shape[1:])
         for part, sill in zip(self.terms.structures, self.terms.sills[:-1, 0, 0], strict=True):
             turn = part.transform() @ self.frame
-            lag, a, b = (
-                None if v is None else np.einsum("ij,j...->i...", turn, v) for v in (lags, first, second)
-            )
-            slope, bend = part.shape_slopes(
-                np.maximum(np.linalg.norm(lag, axis=0), 1e-30), *part.shape_values
-            )  # type: ignore[arg-type]
+            lag, a, b = (None if v is None else np.einsum("ij,j...->i...", turn, v) for v in (lags, first, second))
+            slope, bend = part.shape_slopes(np.maximum(np.linalg.norm(lag, axis=0), 1e-30), *part.shape_values)  # type: ignore[arg-type]
             along = [(lag * v).sum(axis=0) for v in (a, b) if v is not None]
             if a is not None and b is not None:
                 total += sill * (4 * bend * along[0] * along[1] + 2 * slope * (a * b).sum(axis=0))
@@ -196,16 +188,10 @@ class ModelField:
 
     def own(self, placed: Placed) -> np.ndarray:
         if placed.matrix is not None:
-            return np.einsum(
-                "ij,ij->i", self.between(placed, dataclasses.replace(placed, matrix=None)), placed.matrix
-            )
+            return np.einsum("ij,ij->i", self.between(placed, dataclasses.replace(placed, matrix=None)), placed.matrix)
         if placed.slopes is not None:
             return self._sloped(np.zeros_like(placed.slopes), placed.slopes, placed.slopes)
         # Cells of one shape have one variance. On the globe, that is a row of a grid.
         sides = np.linalg.norm(placed.points[[-1, placed.weights.size // 2]] - placed.points[0], axis=1)
-        _, first, same = np.unique(
-            np.log(sides + 1e-300).round(8), axis=1, return_index=True, return_inverse=True
-        )
-        return np.array([self.between(one := placed.take([position]), one)[0, 0] for position in first])[
-            same.ravel()
-        ]
+        _, first, same = np.unique(np.log(sides + 1e-300).round(8), axis=1, return_index=True, return_inverse=True)
+        return np.array([self.between(one := placed.take([position]), one)[0, 0] for position in first])[same.ravel()]

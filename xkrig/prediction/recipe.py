@@ -78,9 +78,7 @@ class Setting:
         elif recipe.filter_nugget and variables == 1:
             terms, extra_noise = terms.without_nugget(), float(terms.sills[-1, 0, 0])
         terms = terms.mixed(mixes)
-        if (
-            recipe.filter_nugget
-        ):  # The samples' nuggets stay correlated with each other, but not with the targets.
+        if recipe.filter_nugget:  # The samples' nuggets stay correlated with each other, but not with the targets.
             terms.sills[-1, variables:] = terms.sills[-1, :, variables:] = 0
         columns = trend(sites, recipe.degree, covariates, variables, constant=not recipe.known_mean)
         columns = columns._replace(amounts=columns.amounts @ mixes.T)
@@ -94,9 +92,7 @@ class Setting:
     def with_squared_mean(self, squared_mean: float) -> "Setting":
         """Biased kriging: the constant's coefficient has mean 0 and this variance."""
         if squared_mean > 0:
-            return dataclasses.replace(
-                self, trend=self.trend._replace(precisions=np.array([1 / squared_mean]))
-            )
+            return dataclasses.replace(self, trend=self.trend._replace(precisions=np.array([1 / squared_mean])))
         return dataclasses.replace(self, trend=Trend(self.trend.axes, *(part[:0] for part in self.trend[1:])))
 
 
@@ -117,20 +113,14 @@ def check_against_sites(terms: Terms, neighbors: str | Neighborhood, sites: Site
     """Warn of a model or search that does not suit these sites."""
     space, structures = sites.space, terms.structures
     turned = [part for part in structures if part.ratio < 1 or part.dip or part.rake]
-    if (
-        space.geographic
-        and (turned or (getattr(neighbors, "ratio", None) or 1) < 1)
-        and not sites.has_one_north
-    ):
+    if space.geographic and (turned or (getattr(neighbors, "ratio", None) or 1) < 1) and not sites.has_one_north:
         warn(
             f"Local north departs from north at the centre of the sites by {sites.tilts[1]:.0f} degrees (over "
             f"{GREATEST_TILT:.0f}), so the azimuth holds only near the centre. Use an isotropic model, or a projection."
         )
     if space.geographic and space.axes == 3:
         sag = float(np.linalg.norm(sites.box[0])) * (1 - np.cos(np.radians(sites.tilts[2])))
-        if any(
-            part.vertical_ratio != 1 and sag > 0.1 * part.range * part.vertical_ratio for part in structures
-        ):
+        if any(part.vertical_ratio != 1 and sag > 0.1 * part.range * part.vertical_ratio for part in structures):
             warn(
                 f"The globe curves {sag:,.0f} m below the level at the centre of the sites, which distorts so short a "
                 "vertical range. Project the coordinates, or leave out vertical= to treat each level on its own."
@@ -140,9 +130,7 @@ def check_against_sites(terms: Terms, neighbors: str | Neighborhood, sites: Site
         "model's range": longest and longest.practical_range,
         "search radius": getattr(neighbors, "radius", None),
     }
-    even_spacing = sites.extent / max(sites.points.shape[1], 1) ** (
-        1 / space.axes
-    )  # Spares a search, mostly.
+    even_spacing = sites.extent / max(sites.points.shape[1], 1) ** (1 / space.axes)  # Spares a search, mostly.
     for name, length in lengths.items():
         if length and length < 0.2 * even_spacing and length < 0.1 * sites.spacing:
             unit = f" {space.unit}" if space.unit else ""

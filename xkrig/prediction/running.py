@@ -35,19 +35,11 @@ def block_counts(block: Any, target: Target) -> tuple[int, ...]:
             "block= averages over the cells of a grid with 1-D axes, and these targets have no such cells. "
             "Predict on xkrig.grid(...), with mask= if only some cells are wanted."
         )
-    counts = (
-        [_BLOCK_POINTS] * axes
-        if block is True
-        else [block] * axes
-        if np.ndim(block) == 0
-        else list(block)[::-1]
-    )
-    if (
-        len(counts) != axes
-        or np.prod([count("block", size) for size in counts], dtype=float) > _MOST_BLOCK_POINTS
-    ):
+    counts = [_BLOCK_POINTS] * axes if block is True else [block] * axes if np.ndim(block) == 0 else list(block)[::-1]
+    if len(counts) != axes or np.prod([count("block", size) for size in counts], dtype=float) > _MOST_BLOCK_POINTS:
         raise KrigError(
-            f"block must be True or {axes} counts, y before x, of at most {_MOST_BLOCK_POINTS} points in all, but is {block!r}."
+            f"block must be True or {axes} counts, y before x, of at most {_MOST_BLOCK_POINTS} points in all, but is "
+            f"{block!r}."
         )
     return tuple(map(int, counts))
 
@@ -79,9 +71,7 @@ def wanted_cells(mask: Any, samples: Samples, target: Target) -> xr.Variable:
     return abs(companion(mask, "mask", target.source, target.layout.dims, samples.fields[0])) > 0
 
 
-def compute_fields(
-    samples: Samples, target: Target, recipe: Recipe, options: Options, chunks: Chunks
-) -> list[Fields]:
+def compute_fields(samples: Samples, target: Target, recipe: Recipe, options: Options, chunks: Chunks) -> list[Fields]:
     """The lazy fields of each output, with any known mean still taken out."""
     block, dims = block_counts(options.block, target), (*samples.carried, *target.layout.dims)
     masks = [] if options.mask is None else [wanted_cells(options.mask, samples, target)]
@@ -90,12 +80,11 @@ def compute_fields(
     for variable in inputs:
         if extra := set(variable.dims) - set(dims):
             raise KrigError(
-                f"The mask or a covariate has the dimensions {sorted(map(str, extra))}, which the result lacks: it has {dims}."
+                f"The mask or a covariate has the dimensions {sorted(map(str, extra))}, which the result lacks: "
+                f"it has {dims}."
             )
     counts = (len(samples.values), len(samples.noise))
-    function = functools.partial(
-        prepare_blocks, recipe, samples.layout.space, len(samples.layout.dims), counts
-    )
+    function = functools.partial(prepare_blocks, recipe, samples.layout.space, len(samples.layout.dims), counts)
     prepared = over_slices(function, recipe, samples, chunks)
     cells = Cells(target.layout.space, len(target.layout.dims), bool(masks), len(covariates), block)
     outputs = len(recipe.outputs)
@@ -117,9 +106,7 @@ def compute_fields(
     ]
     if recipe.refit is not None:
         text = np.dtype(f"U{400 * len(recipe.terms.structures) + 800}")
-        models = da.map_blocks(
-            functools.partial(_models, text), prepared, meta=np.empty((0,) * prepared.ndim, text)
-        )
+        models = da.map_blocks(functools.partial(_models, text), prepared, meta=np.empty((0,) * prepared.ndim, text))
         fields[0]["model"] = xr.Variable(samples.carried, models)
     return fields
 
@@ -128,9 +115,7 @@ def _models(text: np.dtype, prepared: Prepared) -> np.ndarray:
     return np.array(prepared.models, text).reshape(prepared.shape)
 
 
-def restore_means(
-    fields: Sequence[Fields], samples: Samples, target: Target, options: Options, chunks: Chunks
-) -> None:
+def restore_means(fields: Sequence[Fields], samples: Samples, target: Target, options: Options, chunks: Chunks) -> None:
     """Add each variable's known mean to its estimate. Where the mean is missing, so is the variance."""
     if options.mean is None or options.biased:
         return
@@ -153,7 +138,7 @@ def label(
 ) -> xr.Dataset:
     """The Dataset of the named fields, whose samples had the attributes `sources`."""
     frame = results.frame(target, samples.fields[0], samples.carried, samples.layout.names)
-    variables = {}
+    variables: Fields = {}
     for (name, own), source in zip(fields.items(), sources, strict=True):
         attributes = results.inherited(source, name)
         if block:
@@ -162,12 +147,8 @@ def label(
                 if target.layout.space.axes == 2
                 else " ".join(f"{n}:" for n in target.layout.names) + " mean"
             )
-            attributes["cell_methods"] = " ".join(
-                dict.fromkeys([attributes.get("cell_methods", ""), method])
-            ).strip()
-        variables |= results.described_fields(
-            name, own, attributes | dict(records), samples.layout.space.unit
-        )
+            attributes["cell_methods"] = " ".join(dict.fromkeys([attributes.get("cell_methods", ""), method])).strip()
+        variables |= results.described_fields(name, own, attributes | dict(records), samples.layout.space.unit)
     for position, axis in enumerate(target.layout.names if block else ()):
         bounds = xr.Variable(
             (*frame[axis].dims, "bounds"),

@@ -72,20 +72,13 @@ def sites_in_task(
 
 
 def prepare_blocks(
-    recipe: Recipe,
-    space: Space,
-    spatial: int,
-    counts: tuple[int, int],
-    sites: Sites | None,
-    *blocks: np.ndarray,
+    recipe: Recipe, space: Space, spatial: int, counts: tuple[int, int], sites: Sites | None, *blocks: np.ndarray
 ) -> Prepared:
     """`prepare`, from the blocks of the values, the noise and the covariates, of which there are `counts`."""
     shape = blocks[0].shape[: blocks[0].ndim - spatial]
     slices = int(np.prod(shape))
     if sites is None:
-        return Prepared(
-            recipe, space, shape, [_failed(np.arange(slices), flags.INVALID_SAMPLES)], [""] * slices
-        )
+        return Prepared(recipe, space, shape, [_failed(np.arange(slices), flags.INVALID_SAMPLES)], [""] * slices)
     arrays = as_arrays(
         sites.points.shape[1], blocks[: counts[0]], blocks[counts[0] : sum(counts)], blocks[sum(counts) :]
     )
@@ -96,10 +89,7 @@ def prepare(recipe: Recipe, sites: Sites, arrays: Arrays, *, share: bool = True)
     """Solvers for every slice. Unless they `share`, slices with different gaps get different systems."""
     slices = arrays.values.shape[1]
     faulty = np.zeros(slices, bool) if recipe.checked else _faults(recipe, sites, arrays)
-    parts, models = (
-        [_failed(np.flatnonzero(faulty), flags.INVALID_SAMPLES)] * bool(faulty.any()),
-        [""] * slices,
-    )
+    parts, models = ([_failed(np.flatnonzero(faulty), flags.INVALID_SAMPLES)] * bool(faulty.any()), [""] * slices)
     with one_thread():
         if recipe.refit is None:
             parts += _parts(recipe, recipe.terms, sites, arrays, np.flatnonzero(~faulty), share)
@@ -139,9 +129,7 @@ def _faults(recipe: Recipe, sites: Sites, arrays: Arrays) -> np.ndarray:
     return faulty
 
 
-def _parts(
-    recipe: Recipe, terms: Terms, sites: Sites, arrays: Arrays, slices: np.ndarray, share: bool
-) -> list[Part]:
+def _parts(recipe: Recipe, terms: Terms, sites: Sites, arrays: Arrays, slices: np.ndarray, share: bool) -> list[Part]:
     if not slices.size:
         return []
     arrays = merged(sites, arrays, recipe.all_noisy)[0]
@@ -151,9 +139,7 @@ def _parts(
     tables = [np.zeros((slices.size, 0))] + [row[slices] for a in arrays[1:] if a.shape[1] > 1 for row in a]
     means = None
     if recipe.biased:
-        means = squared_means(
-            recipe, terms, arrays.values[0], arrays.noise[0], usable[0], tell=not recipe.checked
-        )
+        means = squared_means(recipe, terms, arrays.values[0], arrays.noise[0], usable[0], tell=not recipe.checked)
         tables.append(means[slices, None])
 
     def observed(members: np.ndarray, rows: np.ndarray) -> tuple[Known, np.ndarray]:
@@ -180,12 +166,7 @@ def _parts(
         served = np.zeros(family.size, bool)
         if share and recipe.power is None and sum(whole) > 1:
             part = _shared(
-                recipe,
-                own,
-                observed,
-                family,
-                masks,
-                [p for p, all_ in zip(patterns, whole, strict=True) if all_],
+                recipe, own, observed, family, masks, [p for p, all_ in zip(patterns, whole, strict=True) if all_]
             )
             if part is not None:
                 parts.append(part)
@@ -234,8 +215,7 @@ def _shared(
             return None
         starts = np.cumsum([0] + [same.size for same, _ in close])
         taken = [
-            mask[rows].all()
-            or solver.take_gaps(np.arange(start, start + same.size), np.flatnonzero(~mask[rows]))
+            mask[rows].all() or solver.take_gaps(np.arange(start, start + same.size), np.flatnonzero(~mask[rows]))
             for start, (same, mask) in zip(starts, close, strict=False)
         ]
         if all(taken):
@@ -247,7 +227,5 @@ def _shared(
                 masks[members][:, rows],
                 setting.constant,
             )
-        close = [
-            pattern for pattern, accurate in zip(close, taken, strict=True) if accurate and sum(taken) > 1
-        ]
+        close = [pattern for pattern, accurate in zip(close, taken, strict=True) if accurate and sum(taken) > 1]
     return None

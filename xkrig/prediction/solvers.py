@@ -34,9 +34,7 @@ class Solver(Protocol):
 
 
 def _own_places(known: Known, labels: np.ndarray, variables: int) -> Wanted:
-    return Wanted(
-        known.points, known.kinds + variables, known.covariates, np.empty((0, 3, labels.size)), labels
-    )
+    return Wanted(known.points, known.kinds + variables, known.covariates, np.empty((0, 3, labels.size)), labels)
 
 
 def _variables(setting: Setting) -> int:
@@ -46,9 +44,7 @@ def _variables(setting: Setting) -> int:
 class Nearby:
     """Kriging in a moving neighbourhood."""
 
-    def __init__(
-        self, setting: Setting, known: Known, labels: np.ndarray, neighbors: str | Neighborhood
-    ) -> None:
+    def __init__(self, setting: Setting, known: Known, labels: np.ndarray, neighbors: str | Neighborhood) -> None:
         self.setting, self.known = setting, known
         places = setting.ellipse.places(known.points)
         self.search = make_search(neighbors, places, known.kinds, labels)
@@ -65,9 +61,7 @@ class Nearby:
             reach = np.where(reach > 0, np.minimum(reach, self.search.radius), self.search.radius)
             scales[own] = sills[-1, kind, kind] + self.known.noise[own]
             for part, sill in zip(self.setting.terms.structures, sills, strict=False):
-                scales[own] += sill[kind, kind] * part.unit_variogram(
-                    np.where(np.isinf(reach), 1, reach / part.range)
-                )
+                scales[own] += sill[kind, kind] * part.unit_variogram(np.where(np.isinf(reach), 1, reach / part.range))
         return scales
 
     def solve(self, wanted: Wanted) -> Solution:
@@ -127,12 +121,8 @@ class Everywhere:
     def finish(self, variance: bool) -> "Everywhere":
         """Work out the rows that chunks multiply by, once."""
         self.variance, self.duals = variance, in_strips(self.system.duals(self.known.values))
-        self.ever_missing = np.unique(np.concatenate([gaps.missing for gaps in self.gaps] or [[]])).astype(
-            int
-        )
-        self.missing_weights = (
-            in_strips(self.system.weights[self.ever_missing]) if self.gaps and variance else None
-        )
+        self.ever_missing = np.unique(np.concatenate([np.empty(0, int), *(gaps.missing for gaps in self.gaps)]))
+        self.missing_weights = in_strips(self.system.weights[self.ever_missing]) if self.gaps and variance else None
         if variance:
             self.system.prepare()
         return self
@@ -142,13 +132,7 @@ class Everywhere:
         trend, kinds, size = self.setting.trend, wanted.kinds[part], self.labels.size
         offsets = (wanted.blocks[..., part] if len(wanted.blocks) else wanted.points[:, part]) - self.origin
         sides, own = covariances(
-            model,
-            self.offsets,
-            self.known.kinds,
-            offsets,
-            kinds,
-            spare_rows=len(trend.factors),
-            multiple=PANEL,
+            model, self.offsets, self.known.kinds, offsets, kinds, spare_rows=len(trend.factors), multiple=PANEL
         )
         covariates = wanted.covariates[:, part] - self.covariate_origin
         sides[size:] = 0
@@ -173,9 +157,7 @@ class Everywhere:
                 weights = multiply(self.missing_weights, sides)
                 for gaps in self.gaps:
                     lost = weights[np.searchsorted(self.ever_missing, gaps.missing)]
-                    variances[gaps.slices, part] += multiply(gaps.whiten, lost, lower=True, squared=True)[
-                        0, :filled
-                    ]
+                    variances[gaps.slices, part] += multiply(gaps.whiten, lost, lower=True, squared=True)[0, :filled]
         singular = reasons == flags.SINGULAR_DRIFT
         estimates[:, singular] = variances[:, singular] = np.nan
         counts = np.full((slices, 1), self.labels.size)
@@ -194,10 +176,7 @@ class Everywhere:
         noise = self.known.noise + sills[kinds, kinds] - sills[kinds + variables, kinds + variables]
         for rows in np.split(order, np.flatnonzero(np.diff(self.labels[order])) + 1):
             block = precision[np.ix_(rows, rows)]
-            if (
-                not self.system.singular
-                and np.linalg.eigvalsh(block * np.outer(scale[rows], scale[rows]))[0] > 1e-10
-            ):
+            if not self.system.singular and np.linalg.eigvalsh(block * np.outer(scale[rows], scale[rows]))[0] > 1e-10:
                 errors = np.linalg.inv(block)
                 solution.estimates[:, rows] = values[rows].T - duals[:, rows] @ errors
                 solution.variances[rows] = np.maximum(np.diag(errors) - noise[rows], 0)
@@ -255,11 +234,7 @@ class InverseDistance:
 
     @functools.cached_property
     def _batch(self) -> int:
-        width = (
-            self.labels.size
-            if self.search is None
-            else self.search.groups[:, 1].sum() * self.known.values.shape[1]
-        )
+        width = self.labels.size if self.search is None else self.search.groups[:, 1].sum() * self.known.values.shape[1]
         return max(int(_BATCH // width), 1)
 
     def solve(self, wanted: Wanted) -> Solution:
@@ -270,10 +245,7 @@ class InverseDistance:
             places, used = ellipse.places(wanted.points[:, part]), np.arange(self.labels.size)[None]
             if self.search is not None:
                 used = nearest_lists(
-                    self.search,
-                    places,
-                    ellipse.axes(wanted.points[:, part], self.search),
-                    np.empty((0, 2), np.int64),
+                    self.search, places, ellipse.axes(wanted.points[:, part], self.search), np.empty((0, 2), np.int64)
                 )
             squares = sum((self.places[axis][used] - places[axis, :, None]) ** 2 for axis in range(3))
             squares = np.where(used < 0, np.inf, np.maximum(squares, self.setting.grain**2))
@@ -287,9 +259,7 @@ class InverseDistance:
                 solution.estimates[:, part] = (weights @ values).T
             else:
                 enough = (used >= 0).sum(axis=1) >= self.search.least
-                solution.estimates[:, part] = np.where(
-                    enough, np.einsum("tk,tks->st", weights, values[used]), np.nan
-                )
+                solution.estimates[:, part] = np.where(enough, np.einsum("tk,tks->st", weights, values[used]), np.nan)
         return solution
 
     def leave_out(self) -> Solution:

@@ -12,20 +12,29 @@ import xarray as xr
 
 from xkrig import functionals
 from xkrig.data import results
+from xkrig.data.coordinates import find_layout
 from xkrig.data.drift import Drift, trend
-from xkrig.data.repeats import alike
 from xkrig.data.samples import Samples, read_samples
 from xkrig.data.sites import Sites
 from xkrig.data.space import check_degrees
 from xkrig.data.targets import Target, pair_up
 from xkrig.data.values import cleaned, companion
-from xkrig.errors import KrigError, number, warn
-from xkrig.kernels.blas import one_thread
+from xkrig.errors import KrigError, number
 from xkrig.models.arrays import Terms
 from xkrig.models.base import Model
 from xkrig.models.degree_variances import DegreeVariances
 from xkrig.prediction.gravity import GravityField, unit_factor
-from xkrig.prediction.observations import Frame, Group, Observations, Solved, read_matrix, usable
+from xkrig.prediction.observations import (
+    Frame,
+    Group,
+    Observations,
+    Solved,
+    filled,
+    make_systems,
+    read_matrix,
+    systems_in_task,
+    usable_parts,
+)
 from xkrig.prediction.planning import Options, mean_at
 from xkrig.prediction.propagation import ModelField, Placed
 from xkrig.prediction.recipe import check_against_sites, check_against_space
@@ -38,7 +47,8 @@ def _terms(model: Model, sites: Sites) -> Terms:
     check_against_space(terms, space.axes)
     if not terms.bounded:
         raise KrigError(
-            "Collocation needs a covariance, which an unbounded model lacks. Use a model with a sill, or .krig.predict()."
+            "Collocation needs a covariance, which an unbounded model lacks. "
+            "Use a model with a sill, or .krig.predict()."
         )
     return terms
 
@@ -51,10 +61,52 @@ def _check_columns(functional: Any, places: Target) -> None:
     size = math.prod(places.sizes.values())
     if isinstance(functional, functionals.Combination) and functional.matrix.shape[1] != size:
         raise KrigError(f"{functional!r} has {size} sites, and needs a column for each.")
-    if isinstance(functional, functionals.Combination) and any(
-        axis.isnull().any() for axis in places.coordinates
-    ):
+    if isinstance(functional, functionals.Combination) and any(axis.isnull().any() for axis in places.coordinates):
         raise KrigError(f"Some sites of {functional!r} have no coordinates. Drop them, with their columns.")
+
+
+def _check_mean(kinds: list[Any], mean: Any, drift: Drift, gravity_trend: bool) -> None:
+    if (drift.covariates or np.ndim(mean) > 0 or isinstance(mean, str)) and any(
+        kind != functionals.Value() for kind in kinds
+    ):
+        raise KrigError(
+            "A raster as the mean or the drift has no known functionals. "
+            "Subtract its effect from each kind of observation first."
+        )
+    if gravity_trend and len({type(kind) for kind in kinds}) > 1:
+        raise KrigError(
+            "A mean or trend of one gravity functional says nothing of another. "
+            "Remove a reference field first, and leave mean=0."
+        )
+
+
+def _in_one_space(given: list[Observations], target: Any, any_axes: bool) -> tuple[list[Target], Target]:
+    """The places of each group, and the target's. Those without a CRS share the first's, or else the target's."""
+    pair = functools.partial(pair_up, any_axes=any_axes)
+    objects = [_places_of(own.functional, own.da) for own in given]
+    base, layout, places = pair(objects[0], target)
+    anchor = base if find_layout(base).space.crs is not None else places.source
+    return [Target(base, layout), *(pair(anchor, own)[2] for own in objects[1:])], places
+
+
+def _axes(places: Target) -> tuple[np.ndarray, ...]:
+    return tuple(axis.set_dims(places.layout.dims).values for axis in places.coordinates)
+
+
+def _all_sites(sources: list[Target]) -> Sites:
+    space, points = sources[0].layout.space, []
+    for source in sources:
+        axes = _axes(source)
+        if source.layout.space.geographic:
+            check_degrees(axes[0], axes[1], source.layout.names, "The observations")
+        points.append(space.points(*axes, source=source.layout.space).reshape(3, -1))
+    return Sites(space, np.hstack(points))
+
+
+def _row_labels(wanted: functionals.Combination, target: Any, observed: Target) -> Target | None:
+    """The target, if it has a place for each predicted combination."""
+    labels = None if target is None or target is wanted.sites else pair_up(observed.source, target)[2]
+    return labels if labels and math.prod(labels.sizes.values()) == len(wanted.matrix) else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,108 +137,37 @@ class Survey:
     ) -> "Survey":
         """Read and check the arguments."""
         Options(mean=mean, drift=drift, biased=biased)
-        gravity, columns = isinstance(model, DegreeVariances), Drift.of(drift)
-        pair = functools.partial(pair_up, any_axes=gravity)
-        base, layout, places = pair(_places_of(given[0].functional, given[0].da), _places_of(wanted, target))
-        if layout.space.crs is not None:
-            sources = [Target(base, layout)] + [
-                pair(places.source, _places_of(g.functional, g.da))[2] for g in given[1:]
-            ]
-        else:
-            sources = [pair(base, _places_of(g.functional, g.da))[2] for g in given]
-        sources = [
-            own if own.layout.space.crs or not layout.space.crs else pair(base, own.source)[2]
-            for own in sources
-        ]
-        coordinates = [
-            tuple(cleaned(axis, "").values for axis in own.layout.coordinates(own.source)) for own in sources
-        ]
-        for own, axes in zip(sources, coordinates, strict=True):
-            if own.layout.space.geographic:
-                check_degrees(axes[0], axes[1], own.layout.names, "The observations")
-        sites = Sites(
-            layout.space,
-            np.hstack(
-                [
-                    layout.space.points(*axes, source=own.layout.space).reshape(3, -1)
-                    for own, axes in zip(sources, coordinates, strict=True)
-                ]
-            ),
+        columns, kinds = Drift.of(drift), [*(own.functional for own in given), wanted]
+        gravity, known_mean = isinstance(model, DegreeVariances), None if biased else mean
+        _check_mean(kinds, mean, columns, gravity and (mean is None or np.ndim(mean) > 0 or mean != 0 or biased))
+        sources, places = _in_one_space(given, _places_of(wanted, target), gravity)
+        sites = _all_sites(sources)
+        field = (
+            GravityField(model) if isinstance(model, DegreeVariances) else ModelField.among(_terms(model, sites), sites)
         )
-        field: Any = (
-            GravityField(model)
-            if isinstance(model, DegreeVariances)
-            else ModelField.among(_terms(model, sites), sites)
-        )
-        kinds = [*(g.functional for g in given), wanted]
-        for functional, own in zip(kinds, [*sources, places], strict=True):
+        for functional, source in zip(kinds, [*sources, places], strict=True):
             field.check(functional)
-            _check_columns(functional, own)
-        if not gravity:
+            _check_columns(functional, source)
+        if isinstance(field, ModelField):
             check_against_sites(field.terms, "all", sites)
-        numeric = mean is None or (np.ndim(mean) == 0 and not isinstance(mean, str))
-        if (columns.covariates or not numeric) and any(kind != functionals.Value() for kind in kinds):
-            raise KrigError(
-                "A raster as the mean or the drift has no known functionals. Subtract its effect from each kind of observation first."
-            )
-        if gravity and (mean is None or mean != 0 or biased) and len({type(kind) for kind in kinds}) > 1:
-            raise KrigError(
-                "A mean or trend of one gravity functional says nothing of another. Remove a reference field first, and leave mean=0."
+        elif all(axis.chunks is None for axis in places.coordinates):  # Names a missing CRS, or too low a height.
+            field.place(
+                wanted, places.layout.space, *(np.nanmin(axis.values, keepdims=True) for axis in places.coordinates)
             )
 
-        rows = trend(sites, columns.degree, len(columns.covariates), constant=mean is None or biased)
-        frame = Frame(
-            field,
-            rows,
-            sites.box.mean(axis=0)[:, None],
-            sites.extent or 1.0,
-            np.zeros((len(columns.covariates), 1)),
-            gravity,
-        )
-        groups, carried, first = [], None, None
-        for own, source, axes in zip(given, sources, coordinates, strict=True):
-            group, samples, dims = _read_group(
-                own, source, axes, frame, sites, None if biased else mean, drift
+        rows = trend(sites, columns.degree, len(columns.covariates), constant=known_mean is None)
+        frame = Frame(field, rows, sites.box.mean(axis=0)[:, None], sites.extent or 1.0, gravity)
+        read = [_read_group(own, source, sites, known_mean, drift) for own, source in zip(given, sources, strict=True)]
+        groups, (_, first, carried) = [group for group, _, _ in read], read[0]
+        if different := [dims for _, _, dims in read if dims != carried]:
+            raise KrigError(
+                f"All observations must have the same slices, but some have {carried} and some {different[0]}."
             )
-            if carried not in (None, dims):
-                raise KrigError(
-                    f"All observations must have the same slices, but some have {carried} and some {dims}."
-                )
-            groups, carried, first = [*groups, group], dims, first if groups else samples
-        labels: Target | None = places
-        if isinstance(wanted, functionals.Combination):
-            labels = None if target is None else pair(base, target)[2]
-            labels = (
-                labels
-                if labels
-                and math.prod(labels.sizes.values()) == len(wanted.matrix)
-                and target is not wanted.sites
-                else None
-            )
+        if not any(dask.is_dask_collection(part) for own in groups for part in (own.values, own.noise, own.covariates)):
+            usable_parts(frame, groups, strict=True)
+        labels = _row_labels(wanted, target, sources[0]) if isinstance(wanted, functionals.Combination) else places
         squared = None if not biased else np.nan if mean is None else number("mean", mean) ** 2
-        survey = cls(
-            groups,
-            given[0].da,
-            first,
-            carried or {},
-            frame,
-            wanted,
-            places,
-            labels,
-            None if biased else mean,
-            squared,
-        )
-        if not any(
-            dask.is_dask_collection(part) for g in groups for part in (g.values, g.noise, g.covariates)
-        ):
-            _masks(frame, groups, strict=True)
-        corner = [
-            axis[(0,) * axis.ndim].values if axis.chunks is None else np.zeros(())
-            for axis in places.coordinates
-        ]
-        if gravity:
-            field.place(wanted, places.layout.space, *corner)
-        return survey
+        return cls(groups, given[0].da, first, carried, frame, wanted, places, labels, known_mean, squared)
 
     @property
     def sizes(self) -> dict[Hashable, int]:
@@ -197,9 +178,7 @@ class Survey:
     def count(self) -> int:
         """The observations in a slice, gaps included if the values are lazy."""
         return sum(
-            g.values.shape[1]
-            if dask.is_dask_collection(g.values)
-            else int((~np.isnan(g.values)).sum(axis=1).max())
+            g.values.shape[1] if dask.is_dask_collection(g.values) else int((~np.isnan(g.values)).sum(axis=1).max())
             for g in self.groups
         )
 
@@ -220,12 +199,7 @@ class Survey:
         same = len(axes) == len(group.coordinates) and all(
             np.array_equal(a.values, b) for a, b in zip(axes, group.coordinates, strict=True)
         )
-        if (
-            len(self.groups) > 1
-            or not same
-            or group.functional != self.wanted
-            or group.correlated is not None
-        ):
+        if len(self.groups) > 1 or not same or group.functional != self.wanted or group.correlated is not None:
             return None
         (group,) = self.load()
         return (
@@ -236,20 +210,19 @@ class Survey:
 
     def load(self) -> list[Group]:
         """The groups, in memory."""
-        return _filled(self.groups, *dask.compute([(g.values, g.noise, g.covariates) for g in self.groups]))
+        return filled(self.groups, *dask.compute([(g.values, g.noise, g.covariates) for g in self.groups]))
 
     def systems(self) -> list[Solved]:
         """The factorised systems, now."""
-        return _systems(self.frame, self.squared_mean, self.load(), strict=True)
+        return make_systems(self.frame, self.squared_mean, self.load(), strict=True)
 
     def lazy_systems(self) -> Any:
         """The factorised systems, as one task."""
         empty = [
-            dataclasses.replace(g, values=np.empty(0), noise=np.empty(0), covariates=np.empty(0))
-            for g in self.groups
+            dataclasses.replace(g, values=np.empty(0), noise=np.empty(0), covariates=np.empty(0)) for g in self.groups
         ]
         arrays = [(g.values, g.noise, g.covariates) for g in self.groups]
-        return dask.delayed(functools.partial(_systems_in_task, self.frame, self.squared_mean, empty))(arrays)
+        return dask.delayed(functools.partial(systems_in_task, self.frame, self.squared_mean, empty))(arrays)
 
     def target_covariates(self, chunks: Any = None) -> list[xr.Variable]:
         """The drift's covariates at the targets."""
@@ -257,8 +230,7 @@ class Survey:
 
     def whole_target(self) -> tuple[Placed, np.ndarray]:
         """All targets at once, and their covariates."""
-        axes = [cleaned(axis, "").values for axis in self.places.layout.coordinates(self.places.source)]
-        placed = self.frame.field.place(self.wanted, self.places.layout.space, *axes)
+        placed = self.frame.field.place(self.wanted, self.places.layout.space, *_axes(self.places))
         return placed, np.reshape(
             [own.set_dims(self.places.sizes).values for own in self.target_covariates()], (-1, placed.size)
         )
@@ -269,8 +241,7 @@ class Survey:
             return 0.0
         if isinstance(self.wanted, functionals.Combination):
             return xr.Variable(
-                tuple(self.sizes),
-                self.mean * self.wanted.matrix.sum(axis=1).reshape(tuple(self.sizes.values())),
+                tuple(self.sizes), self.mean * self.wanted.matrix.sum(axis=1).reshape(tuple(self.sizes.values()))
             )
         return (
             mean_at(self.mean, self.places.source, self.places.layout, self.samples, chunks)
@@ -312,13 +283,7 @@ class Survey:
 
 
 def _read_group(
-    given: Observations,
-    source: Target,
-    axes: tuple[np.ndarray, ...],
-    frame: Frame,
-    sites: Sites,
-    mean: Any,
-    drift: Any,
+    given: Observations, source: Target, sites: Sites, mean: Any, drift: Any
 ) -> tuple[Group, Samples | None, dict[Hashable, int]]:
     functional, samples, da = given.functional, None, given.da
     if isinstance(functional, functionals.Combination):
@@ -333,25 +298,15 @@ def _read_group(
         ).set_dims(da.sizes)
         values, covariates = values - (mean or 0.0) * functional.matrix.sum(axis=1), []
     else:
-        samples = read_samples(
-            source.source, drift=drift, error_variance=given.error_variance, layout=source.layout
-        )
-        size, carried, values, covariates = (
-            samples.size,
-            samples.carried,
-            samples.values[0],
-            list(samples.covariates),
-        )
+        samples = read_samples(source.source, drift=drift, error_variance=given.error_variance, layout=source.layout)
+        size, carried, values, covariates = (samples.size, samples.carried, samples.values[0], list(samples.covariates))
         noise = samples.noise[0].set_dims(values.sizes)
         if any(set(own.dims) & set(carried) for own in covariates):
             raise KrigError(
-                "Covariates that change from slice to slice need .krig.predict(). Select one slice, or one layer of them."
+                "Covariates that change from slice to slice need .krig.predict(). "
+                "Select one slice, or one layer of them."
             )
-    factor = (
-        unit_factor(functional, da.attrs.get("units"))
-        if isinstance(functional, functionals._Gravity)
-        else 1.0
-    )
+    factor = unit_factor(functional, da.attrs.get("units")) if isinstance(functional, functionals._Gravity) else 1.0
     values = values * factor
     if samples is not None and mean is not None and not isinstance(functional, functionals.Derivative):
         values = values - mean_at(mean, samples.fields[0], samples.layout, samples)
@@ -370,51 +325,10 @@ def _read_group(
     group = Group(
         functional,
         source.layout.space,
-        axes,
+        _axes(source),
         values.data.reshape(-1, size),
         noise.data.reshape(-1, size) * factor**2,
         columns,
         correlated,
     )
     return group, samples, {dim: da.sizes[dim] for dim in carried}
-
-
-def _filled(groups: list[Group], arrays: list[tuple[np.ndarray, ...]]) -> list[Group]:
-    return [
-        dataclasses.replace(group, values=v, noise=n, covariates=c)
-        for group, (v, n, c) in zip(groups, arrays, strict=True)
-    ]
-
-
-def _masks(frame: Frame, groups: list[Group], *, strict: bool) -> tuple[list[Placed], list[np.ndarray]]:
-    placed = [frame.field.place(group.functional, group.space, *group.coordinates) for group in groups]
-    masks = [usable(group, own) for group, own in zip(groups, placed, strict=True)]
-    if strict and not any(mask.any() for mask in masks):
-        raise KrigError(
-            "There are no usable observations: all are missing, or lack coordinates or an error variance."
-        )
-    return placed, masks
-
-
-def _systems(frame: Frame, squared_mean: float | None, groups: list[Group], *, strict: bool) -> list[Solved]:
-    placed, masks = _masks(frame, groups, strict=strict)
-    tables = [*masks, *(group.noise for group in groups)]
-    if squared_mean is not None and np.isnan(squared_mean):  # Each slice then has its own.
-        tables.append(np.arange(len(masks[0]))[:, None])
-    shared = [(same, [mask[same[0]] for mask in masks]) for same in alike(tables)]
-    return [
-        Solved(frame, groups, placed, same, own, squared_mean)
-        for same, own in shared
-        if any(mask.any() for mask in own)
-    ]
-
-
-def _systems_in_task(
-    frame: Frame, squared_mean: float | None, groups: list[Group], arrays: list[tuple[np.ndarray, ...]]
-) -> list[Solved]:
-    try:
-        with one_thread():
-            return _systems(frame, squared_mean, _filled(groups, arrays), strict=False)
-    except KrigError as error:
-        warn(f"{error} The result is NaN.")
-        return []

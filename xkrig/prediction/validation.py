@@ -70,19 +70,16 @@ def cross_validate(
     The other arguments are those of `predict`.
     """
     choice("method", method, ("kriging", "cokriging", "kmaf"))
-    if set(maf_options) - (
-        {"lag", "lag_tolerance", "direction", "weights"} if method == "kmaf" else set()
-    ) or (method == "kmaf" and "lag" not in maf_options):
+    if set(maf_options) - ({"lag", "lag_tolerance", "direction", "weights"} if method == "kmaf" else set()) or (
+        method == "kmaf" and "lag" not in maf_options
+    ):
         raise KrigError(
-            f'method="kmaf" needs lag=, and only it takes the arguments of maf. The call has method={method!r} and {sorted(maf_options)}.'
+            'method="kmaf" needs lag=, and only it takes the arguments of maf. '
+            f"The call has method={method!r} and {sorted(maf_options)}."
         )
     options = Options(mean, drift, biased, neighbors, error_variance, filter_nugget, duplicates=duplicates)
     obj = prepared(obj, "The samples")
-    obj = (
-        obj.set_coords(folds)
-        if isinstance(obj, xr.Dataset) and isinstance(folds, str) and folds in obj
-        else obj
-    )
+    obj = obj.set_coords(folds) if isinstance(obj, xr.Dataset) and isinstance(folds, str) and folds in obj else obj
     layout, transform = find_layout(obj, "The samples"), None
     if method == "kmaf":
         factors = maf(obj, variables, **maf_options)
@@ -109,22 +106,15 @@ def cross_validate(
     )
     if transform is not None:
         residuals = [
-            own - level
-            for own, level in zip(transform.back(dict(enumerate(residuals))), transform.means, strict=True)
+            own - level for own, level in zip(transform.back(dict(enumerate(residuals))), transform.means, strict=True)
         ]
-        variances, noise = (
-            transform.back(dict(enumerate(own)), variances=True) for own in (variances, noise)
-        )
+        variances, noise = (transform.back(dict(enumerate(own)), variances=True) for own in (variances, noise))
     columns = [[samples.values[0] for samples in given], residuals, variances, noise]
     several = isinstance(obj, xr.Dataset)
     if len({own.dims for own in residuals}) > 1:
-        raise KrigError(
-            "The variables have different dimensions. Choose some that share theirs with variables=."
-        )
+        raise KrigError("The variables have different dimensions. Choose some that share theirs with variables=.")
     stacked = [xr.Variable.concat(own, "quantity") if several else own[0] for own in columns]
-    result = results.at_samples(
-        given[0], _scored(*stacked, given[0].dims, {} if several else given[0].fields[0].attrs)
-    )
+    result = results.at_samples(given[0], _scored(stacked, given[0].dims, {} if several else given[0].fields[0].attrs))
     if several:
         result.coords["quantity"] = [samples.names[0] for samples in given]
     if labels is not None:
@@ -132,10 +122,7 @@ def cross_validate(
     models = {samples.names[0]: json.loads(fitted.to_json()) for samples, fitted, _ in plans}
     text = plans[0][1].to_json() if len(plans) == 1 else json.dumps(models)
     result = result.assign_attrs(
-        xkrig_kind="validation",
-        variable=", ".join(s.names[0] for s in given),
-        method=method,
-        xkrig_model=text,
+        xkrig_kind="validation", variable=", ".join(s.names[0] for s in given), method=method, xkrig_model=text
     )
     return result if any(samples.lazy for samples in given) else result.compute()
 
@@ -153,11 +140,7 @@ def _fold_labels(folds: Any, samples: Samples) -> np.ndarray | None:
             for group in groups:
                 points = sites.frame @ sites.points[:, sites.labels[group]]
                 across = points[np.ptp(points, axis=1).argmax()]
-                low = (
-                    across < np.median(across)
-                    if (across < np.median(across)).any()
-                    else across <= np.median(across)
-                )
+                low = across < np.median(across) if (across < np.median(across)).any() else across <= np.median(across)
                 halves += [half for half in (group[low], group[~low]) if half.size]
             groups = halves
         labels = np.full(samples.size, -1)
@@ -180,14 +163,10 @@ def _fold_labels(folds: Any, samples: Samples) -> np.ndarray | None:
             )
             given = given.set_dims({dim: samples.values[0].sizes[dim] for dim in samples.layout.dims})
         if np.size(given) != samples.size:
-            raise KrigError(
-                f"folds must have a label for each of the {samples.size} sites, but has {np.size(given)}."
-            )
+            raise KrigError(f"folds must have a label for each of the {samples.size} sites, but has {np.size(given)}.")
         labels = pd.factorize(np.asarray(given).ravel(), sort=True)[0]
     if np.unique(labels[labels >= 0]).size < 2:
-        raise KrigError(
-            "All sites are in one fold, so none is left to predict it from. Give two or more labels."
-        )
+        raise KrigError("All sites are in one fold, so none is left to predict it from. Give two or more labels.")
     return labels
 
 
@@ -195,9 +174,7 @@ def _errors(samples: Samples, recipe: Recipe, labels: np.ndarray | None) -> tupl
     """Each variable's residuals, their variances and its noise, lazily."""
     chunks, spatial = samples.slice_chunks(256), samples.values[0].shape[len(samples.carried) :]
     variables = len(samples.values)
-    found = over_slices(
-        functools.partial(_validate_block, recipe, variables, spatial, labels), recipe, samples, chunks
-    )
+    found = over_slices(functools.partial(_validate_block, recipe, variables, spatial, labels), recipe, samples, chunks)
     axes = tuple(range(2 + len(samples.dims)))
     sizes = dict(zip(axes[:2] + axes[2 + found.ndim :], (2, variables, *spatial), strict=True))
     both = da.blockwise(
@@ -232,11 +209,7 @@ def _validate_block(
         int(np.prod(spatial)), blocks[:variables], blocks[variables : 2 * variables], blocks[2 * variables :]
     )
     with one_thread():
-        out = (
-            _leave_one_out(recipe, sites, arrays)
-            if labels is None
-            else _by_folds(recipe, sites, arrays, labels)
-        )
+        out = _leave_one_out(recipe, sites, arrays) if labels is None else _by_folds(recipe, sites, arrays, labels)
     out[0] = arrays.values - out[0]
     return np.where(np.isnan(out[0]), np.nan, out).reshape(shape)
 
@@ -260,31 +233,17 @@ def _by_folds(recipe: Recipe, sites: Sites, arrays: Arrays, labels: np.ndarray) 
     for fold in np.unique(labels[labels >= 0]):
         held = np.flatnonzero(labels == fold)
         rest = prepare(recipe, sites, arrays._replace(values=np.where(labels == fold, np.nan, arrays.values)))
-        found, wanted = (
-            np.empty((*out.shape[:-1], held.size)),
-            (~np.isnan(arrays.values[..., held])).any(axis=0),
-        )
+        found, wanted = (np.empty((*out.shape[:-1], held.size)), (~np.isnan(arrays.values[..., held])).any(axis=0))
         fill_strip(
-            rest,
-            sites.points[:, held],
-            np.empty((0, 3, held.size)),
-            wanted,
-            list(arrays.covariates[..., held]),
-            found,
+            rest, sites.points[:, held], np.empty((0, 3, held.size)), wanted, list(arrays.covariates[..., held]), found
         )
         out[..., held] = found
     return out
 
 
-def _scored(
-    observed: xr.Variable,
-    residual: xr.Variable,
-    variance: xr.Variable,
-    noise: xr.Variable,
-    dims: tuple[Hashable, ...],
-    source: Any,
-) -> dict[str, xr.Variable]:
-    estimate, deviation = observed - residual, np.sqrt(variance + noise)
+def _scored(columns: list[xr.Variable], dims: tuple[Hashable, ...], source: Any) -> dict[str, xr.Variable]:
+    observed, residual, variance, noise = columns
+    estimate, deviation = observed - residual, (variance + noise) ** 0.5
     # Where the variance is 0, an exact estimate scores 0, and a wrong one without bound.
     exact = abs(residual) <= 1e-12 * abs(observed)
     zscore = (residual / deviation.where(deviation > 0, 1e-150)).where(~(exact & (deviation == 0)), 0)
@@ -294,7 +253,7 @@ def _scored(
         return values.sum(dims) / known.where(known > 0)
 
     seen, told = (values - mean(values) for values in (observed.where(residual.notnull()), estimate))
-    spread = np.sqrt(mean(seen**2) * mean(told**2))
+    spread = (mean(seen**2) * mean(told**2)) ** 0.5
     crps = residual * special.erf(zscore / 2**0.5) + deviation * (
         np.exp(-(zscore.clip(-40, 40) ** 2) / 2) * (2 / np.pi) ** 0.5 - np.pi**-0.5
     )
@@ -313,11 +272,7 @@ def _scored(
             "mean of (estimate - observed) / observed",
             none,
         ),
-        "correlation": (
-            mean(seen * told) / spread.where(spread > 0),
-            "correlation of observed and estimate",
-            none,
-        ),
+        "correlation": (mean(seen * told) / spread.where(spread > 0), "correlation of observed and estimate", none),
         "msse": (mean(zscore**2), "mean squared standardised error", none),
         "coverage": (
             mean(((abs(zscore) <= _NORMAL_95) * 1.0).where(zscore.notnull())),

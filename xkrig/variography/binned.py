@@ -31,9 +31,7 @@ def scales_of(table: Table) -> Scales:
 def table_geometry(table: Table, anisotropy: bool | None, fixed: Any) -> list[str]:
     """The parameters of anisotropy that the table's directions can fix."""
     directions = (
-        table.binning.directions[np.unique(table.cells[0])]
-        if len(table.binning.directions)
-        else np.empty((0, 2))
+        table.binning.directions[np.unique(table.cells[0])] if len(table.binning.directions) else np.empty((0, 2))
     )
     level = np.unique(directions[np.abs(directions[:, 1]) < 45, 0].round(6) % 180).size
     steep = bool((np.abs(directions[:, 1]) >= 45).any()) and level > 0
@@ -45,9 +43,7 @@ def table_geometry(table: Table, anisotropy: bool | None, fixed: Any) -> list[st
             "Compute it with directions=[0, 45, 90, 135]."
         )
     wanted = (
-        anisotropy
-        if anisotropy is not None
-        else (enough or (steep and len(directions) >= 3)) and table.has_one_north
+        anisotropy if anisotropy is not None else (enough or (steep and len(directions) >= 3)) and table.has_one_north
     )
     return free_geometry(bool(wanted), enough, steep)
 
@@ -56,26 +52,19 @@ class Fitter:
     """One variogram and one method, for any number of models."""
 
     def __init__(
-        self,
-        vario: xr.Dataset,
-        method: str,
-        anisotropy: bool | None,
-        fixed: Any,
-        error_variance: Any,
-        lag_error: Any,
+        self, vario: xr.Dataset, method: str, anisotropy: bool | None, fixed: Any, error_variance: Any, lag_error: Any
     ) -> None:
         self.method, self.fixed, table = choice("method", method, METHODS), fixed, Table.of(vario)
         if table.gamma.ndim > 1:
-            raise KrigError(
-                "This variogram has several variables. Select one with .sel(first=name, second=name)."
-            )
+            raise KrigError("This variogram has several variables. Select one with .sel(first=name, second=name).")
         if not table.gamma.size:
             raise KrigError(
                 "The variogram has no pairs in any bin. Compute it with a larger max_lag, or from more samples."
             )
         if not table.gamma.any():
             raise KrigError(
-                "The variogram is 0 at every lag: the values are constant, or the drift explains them wholly. There is nothing to fit."
+                "The variogram is 0 at every lag: the values are constant, or the drift explains them wholly. "
+                "There is nothing to fit."
             )
         if (table.gamma < 0).any():
             raise KrigError(
@@ -86,13 +75,9 @@ class Fitter:
         errors = 0.0 if error_variance is None else error_variance
         self.error = number("error_variance", np.nanmean(errors) if np.ndim(errors) else errors, at_least=0)
         if lag_error is not None and method != "tls":
-            raise KrigError(
-                f'lag_error weighs the shifts of method="tls", and {method!r} has none. Leave it out.'
-            )
+            raise KrigError(f'lag_error weighs the shifts of method="tls", and {method!r} has none. Leave it out.')
         self.lag_error = (
-            self.table.distance_std / np.sqrt(self.table.pairs)
-            if lag_error is None
-            else self._by_bin(vario, lag_error)
+            self.table.distance_std / np.sqrt(self.table.pairs) if lag_error is None else self._by_bin(vario, lag_error)
         )
 
     def _by_bin(self, vario: xr.Dataset, lag_error: Any) -> np.ndarray:
@@ -103,15 +88,11 @@ class Fitter:
                 if isinstance(lag_error, xr.DataArray)
                 else lag_error
             )
-            flat = np.broadcast_to(np.asarray(values, float), like.shape).reshape(-1, like.shape[-1])[
-                *self.table.cells
-            ]
+            flat = np.broadcast_to(np.asarray(values, float), like.shape).reshape(-1, like.shape[-1])[*self.table.cells]
         except (TypeError, ValueError):
             flat = np.array(np.nan)
         if not (np.isfinite(flat) & (flat >= 0)).all():
-            raise KrigError(
-                f"lag_error must be a distance of at least 0, or one for each of the {like.shape} bins."
-            )
+            raise KrigError(f"lag_error must be a distance of at least 0, or one for each of the {like.shape} bins.")
         return flat
 
     @functools.cached_property
@@ -121,15 +102,14 @@ class Fitter:
 
     def problem(self, request: Any, fixed: Any) -> Problem:
         """The open model."""
-        return Problem(
-            self.table, Unknowns.of(request, fixed, self.geometry, scales_of(self.table)), self.error
-        )
+        return Problem(self.table, Unknowns.of(request, fixed, self.geometry, scales_of(self.table)), self.error)
 
     def solve(self, problem: Problem, covariance: np.ndarray | None = None) -> Outcome:
         """Fit it."""
         if len(problem.unknowns.slots) > self.table.gamma.size:
             raise KrigError(
-                f"The model has {len(problem.unknowns.slots)} free parameters, but only {self.table.gamma.size} bin(s) have pairs. "
+                f"The model has {len(problem.unknowns.slots)} free parameters, but only {self.table.gamma.size} "
+                "bin(s) have pairs. "
                 "Use more bins or samples, hold some with fixed=, or fit the samples with da.krig.fit()."
             )
         return problem.solve(self.method, lambda: self.scatter, self.lag_error, covariance)
@@ -149,10 +129,7 @@ class Fitter:
 
     def reported(self, problem: Problem, outcome: Outcome, **more: Any) -> Sum:
         """The fitted model with its report."""
-        model, misfit = (
-            problem.unknowns.model(outcome.vector),
-            self.table.gamma - problem.curve(outcome.vector),
-        )
+        model, misfit = (problem.unknowns.model(outcome.vector), self.table.gamma - problem.curve(outcome.vector))
         entries = {
             "method": self.method,
             "objective": outcome.objective,
@@ -166,15 +143,11 @@ class Fitter:
         table = self.table
         level = np.average(table.gamma, weights=table.pairs)
         precision = np.linalg.inv(self.scatter.covariance(Nugget(1)))
-        precision -= (
-            np.outer(precision.sum(axis=0), precision.sum(axis=0)) / precision.sum()
-        )  # The level is unknown.
+        precision -= np.outer(precision.sum(axis=0), precision.sum(axis=0)) / precision.sum()  # The level is unknown.
         shape = np.cbrt(curve / level)  # Cube roots of variances are nearly normal.
         if np.ptp(shape) < 0.004:
             return 0.0
-        return float(
-            3 * shape @ precision @ np.cbrt(table.gamma / level) / np.sqrt(shape @ precision @ shape)
-        )
+        return float(3 * shape @ precision @ np.cbrt(table.gamma / level) / np.sqrt(shape @ precision @ shape))
 
     def redundant(self, problem: Problem, outcome: Outcome, covariance: np.ndarray) -> bool:
         """Whether a nested model with one structure less gives the same curve, within the bins' scatter."""
@@ -195,9 +168,7 @@ class Fitter:
         """The fitted model, with standard errors, after any warnings."""
         attributes, automatic = self.table.attributes, isinstance(request, str) and request == "auto"
         if automatic:
-            valid = [
-                name for name, family in FAMILIES.items() if family.max_dimension >= attributes["dimension"]
-            ]
+            valid = [name for name, family in FAMILIES.items() if family.max_dimension >= attributes["dimension"]]
             problem, outcome = self.ranked(valid)[0]
         else:
             problem = self.problem(request, self.fixed)
@@ -214,9 +185,7 @@ class Fitter:
         covariance = self.scatter.covariance(model)
         if not unstructured:
             floor = np.diag((0.01 * problem.curve(outcome.vector)) ** 2)
-            doubt_parameters(
-                problem.unknowns, outcome.vector, self.redundant(problem, outcome, covariance + floor)
-            )
+            doubt_parameters(problem.unknowns, outcome.vector, self.redundant(problem, outcome, covariance + floor))
         check_validity(model, attributes["dimension"], self.table.has_one_north)
         variances = problem.parameter_variances(outcome, covariance)
         return self.reported(

@@ -59,9 +59,7 @@ class _Search:
         )
 
     def best_of(self, unknowns: Unknowns, trials: list[np.ndarray], tries: int = 1) -> Fit:
-        scored = sorted(
-            (self.likelihood.rescaled(unknowns, trial) for trial in trials), key=lambda pair: pair[0]
-        )
+        scored = sorted((self.likelihood.rescaled(unknowns, trial) for trial in trials), key=lambda pair: pair[0])
         return min(
             (self.likelihood.maximise(unknowns, trial, self.tolerance) for _, trial in scored[:tries]),
             key=lambda fit: fit.objective,
@@ -87,7 +85,7 @@ class _Search:
         trials = []
         for azimuth in (0, 45, 90, 135) if "ratio" in geometry else (0,):
             for flat in (1, 0.1, 0.01) if "vertical_ratio" in geometry else (1,):
-                level = {"azimuth": azimuth, "ratio": 0.6} if "ratio" in geometry else {}
+                level: dict[str, Any] = {"azimuth": azimuth, "ratio": 0.6} if "ratio" in geometry else {}
                 parts = (
                     dataclasses.replace(p, range=p.range * 1.3, vertical_ratio=flat, **level)
                     for p in fit.model.structures
@@ -107,12 +105,8 @@ class _Search:
         """The structure with a second one, longer or shorter."""
         (part,), scales, fits = fit.model.structures, self.likelihood.scales, []
         for other in dict.fromkeys([Exponential(1, 1, unit=part.unit), Matern(1, 1, nu=1.5, unit=part.unit)]):
-            for first in dict.fromkeys(
-                [part.family, "matern"] if other.family == "exponential" else [part.family]
-            ):
-                short = (
-                    part if first == part.family else Matern(part.psill, part.range, nu=1.5, unit=part.unit)
-                )
+            for first in dict.fromkeys([part.family, "matern"] if other.family == "exponential" else [part.family]):
+                short = part if first == part.family else Matern(part.psill, part.range, nu=1.5, unit=part.unit)
                 unknowns, trials = self.family(short, other), []
                 for near in np.geomspace(
                     2 * scales.shortest, max(min(short.range, scales.longest / 4), 4 * scales.shortest), 3
@@ -122,15 +116,11 @@ class _Search:
                             amount = float(fit.model(3 * near)) - fit.model.nugget
                             parts = (
                                 dataclasses.replace(short, range=near, psill=amount),
-                                dataclasses.replace(
-                                    other, range=far, psill=amount * share * np.sqrt(far / near)
-                                ),
+                                dataclasses.replace(other, range=far, psill=amount * share * np.sqrt(far / near)),
                             )
                             trials.append(
                                 unknowns.vector(
-                                    Sum(
-                                        max(fit.model.nugget, 0.01 * float(fit.model(scales.shortest))), parts
-                                    )
+                                    Sum(max(fit.model.nugget, 0.01 * float(fit.model(scales.shortest))), parts)
                                 )
                             )
                 fits.append(self.best_of(unknowns, trials))
@@ -194,26 +184,21 @@ def _fit(
     automatic = isinstance(request, str) and request == "auto"
     if not groups:
         if finish:
-            raise KrigError(
-                "The values are constant, or the drift explains them wholly, so there is nothing to fit."
-            )
+            raise KrigError("The values are constant, or the drift explains them wholly, so there is nothing to fit.")
         if arrays.usable(sites).sum(axis=2).max() < 2 + 2 * degree + len(arrays.covariates):
             raise KrigError("There are too few samples to fit a model to. Give a model, or more samples.")
         return Sum(0.0, (), Report({"method": "constant"}))
     if len(groups) > _MOST_PATTERNS:
-        groups = [
-            groups[position] for position in np.linspace(0, len(groups) - 1, _MOST_PATTERNS).astype(int)
-        ]
+        groups = [groups[position] for position in np.linspace(0, len(groups) - 1, _MOST_PATTERNS).astype(int)]
     likelihood = Likelihood(sites, groups, method == "reml", _SEARCH_TERMS)
     search, scales = _Search(likelihood, fixed), likelihood.scales
     freedom = sum(g.slices * (g.noise.size - g.columns.shape[1] + g.slices) for g in groups)
-    geometry = free_geometry(
-        anisotropy or (anisotropy is None and sites.has_one_north), space.axes > 1, space.axes > 2
-    )
+    geometry = free_geometry(anisotropy or (anisotropy is None and sites.has_one_north), space.axes > 1, space.axes > 2)
 
     if freedom < FEWEST_SAMPLES - 1 and not fixed and (automatic or not finish):
         warn(
-            f"{likelihood.count} samples are too few to fit a model. An exponential one, with a practical range of half their extent, is scaled to them."
+            f"{likelihood.count} samples are too few to fit a model. "
+            "An exponential one, with a practical range of half their extent, is scaled to them."
         )
         fit = search.from_scratch(search.open("exponential", nugget=0, range=scales.longest / 3))
     else:
@@ -230,30 +215,22 @@ def _fit(
             )
             fit = search.from_scratch(unknowns, tries=1 + (likelihood.terms < 3000))
         already = any(not part.isotropic for part in fit.model.structures) and isinstance(request, Model)
-        if (
-            geometry
-            and fit.model.structures
-            and (anisotropy or already or likelihood.count >= _FEWEST_TO_TURN)
-        ):
+        if geometry and fit.model.structures and (anisotropy or already or likelihood.count >= _FEWEST_TO_TURN):
             turned = search.turned(fit, geometry)
             extra = len(turned.unknowns.slots) - len(fit.unknowns.slots)
-            if (
-                turned.objective < fit.objective - (0 if anisotropy or already else extra * search.cost)
-                or anisotropy
-            ):
+            if turned.objective < fit.objective - (0 if anisotropy or already else extra * search.cost) or anisotropy:
                 fit = turned
         if not np.isfinite(fit.objective):
             raise KrigError(
-                "The model's covariance matrix is singular for these samples. Let the nugget be fitted, or use a less smooth family."
+                "The model's covariance matrix is singular for these samples. "
+                "Let the nugget be fitted, or use a less smooth family."
             )
         blank = _Search(likelihood, None).from_scratch(Unknowns.of([], None, (), scales, log_sills=True))
         if fit.model.structures and blank.objective - fit.objective < 3.0 and not fixed:
             warn(NO_STRUCTURE)
             fit = (
                 blank
-                if automatic
-                and likelihood.count >= 100
-                and blank.objective - fit.objective < 2 / search.dispersion**2
+                if automatic and likelihood.count >= 100 and blank.objective - fit.objective < 2 / search.dispersion**2
                 else fit
             )
         elif not automatic:
@@ -286,18 +263,14 @@ def _check_families(model: Model, dimension: int, description: str, contrasts: b
 def _reported(likelihood: Likelihood, fit: Fit, method: str, automatic: bool) -> Model:
     model, unknowns = fit.model, fit.unknowns
     # On a log scale a nugget only nears 0. A smooth model keeps that trace, which keeps its systems sound.
-    if "nugget" in unknowns.named(list(fit.vector)) and not any(
-        part.differentiable for part in model.structures
-    ):
+    if "nugget" in unknowns.named(list(fit.vector)) and not any(part.differentiable for part in model.structures):
         bare = Sum(0.0, model.structures)
         if bare.structures and likelihood.errors(bare).objective <= fit.objective:
             model = bare
     lengths = np.sqrt(np.diag(fit.information))
     moves, variances = lengths > 1e-7, np.full(lengths.size, np.inf)
     correlations = fit.information[np.ix_(moves, moves)] / np.outer(lengths[moves], lengths[moves])
-    variances[moves] = (
-        np.diag(np.linalg.inv(correlations + 1e-10 * np.eye(moves.sum()))) / lengths[moves] ** 2
-    )
+    variances[moves] = np.diag(np.linalg.inv(correlations + 1e-10 * np.eye(moves.sum()))) / lengths[moves] ** 2
     errors = likelihood.errors(model)
     entries = {
         "method": method,
@@ -344,7 +317,7 @@ def choose_model(samples: Samples, request: Any, known_mean: bool) -> Model:
 
 
 def refit_slice(model: Model, degree: int, known_mean: bool, sites: Sites, arrays: Arrays) -> Model:
-    """The model with its sills, ranges and any anisotropy fitted to one slice; as it is, if the slice has too few samples."""
+    """The model with its sills, ranges and any anisotropy fitted to one slice, if that has enough samples."""
     model = Sum(model.nugget, tuple(part.in_unit(sites.space.unit) for part in model.structures))
     groups = gather(sites, arrays, degree, known_mean)
     if arrays.usable(sites).sum() < FEWEST_SAMPLES:
@@ -358,9 +331,7 @@ def refit_slice(model: Model, degree: int, known_mean: bool, sites: Sites, array
         for name in part.shape_parameters
     }
     search = _Search(likelihood, shapes, 1e-3)
-    turned = [
-        any(getattr(part, name) != 1 for part in model.structures) for name in ("ratio", "vertical_ratio")
-    ]
+    turned = [any(getattr(part, name) != 1 for part in model.structures) for name in ("ratio", "vertical_ratio")]
     unknowns = search.open(model if model.sill else "exponential", free_geometry(True, *turned))
     fits = [search.from_scratch(dataclasses.replace(unknowns, given=False))]
     if model.sill:  # The given shape, at this slice's level.
@@ -369,8 +340,7 @@ def refit_slice(model: Model, degree: int, known_mean: bool, sites: Sites, array
         fits.insert(
             0,
             search.best_of(
-                unknowns,
-                [unknowns.vector(Sum(max(model.nugget * level, 1e-3 * likelihood.scales.variance), scaled))],
+                unknowns, [unknowns.vector(Sum(max(model.nugget * level, 1e-3 * likelihood.scales.variance), scaled))]
             ),
         )
     best = min(fits, key=lambda fit: round(fit.objective, 2))

@@ -50,9 +50,7 @@ class _Problem:
         for _ in range(sweeps):
             for shape, sill in zip(shapes, sills, strict=True):
                 # The greatest curvature serves for all entries, so the step is safe where their weights differ.
-                step = (self.weights * shape * misfit).sum(axis=2) / (self.weights * shape**2).sum(
-                    axis=2
-                ).max()
+                step = (self.weights * shape * misfit).sum(axis=2) / (self.weights * shape**2).sum(axis=2).max()
                 strengths, axes = np.linalg.eigh(sill - step)
                 change = (axes * strengths.clip(0)) @ axes.T - sill
                 misfit, sill[:] = misfit + change[..., None] * shape, sill + change
@@ -113,20 +111,16 @@ def fit_coregionalization(
     levels = (direct * counts).sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
     if not levels.all():
         raise KrigError(
-            f"{[n for n, level in zip(names, levels, strict=True) if not level]} are constant, or have no pairs in any bin. Leave them out."
+            f"{[n for n, level in zip(names, levels, strict=True) if not level]} are constant, or have no pairs in "
+            "any bin. Leave them out."
         )
-    if apart := [
-        (names[a], names[b]) for a, b in zip(*np.nonzero(~table.pairs.any(axis=2)), strict=True) if a < b
-    ]:
+    if apart := [(names[a], names[b]) for a, b in zip(*np.nonzero(~table.pairs.any(axis=2)), strict=True) if a < b]:
         raise KrigError(
             f"{apart} share too few sites for a cross variogram. Interpolate one to the other's sites, "
             "or write the Coregionalization by hand."
         )
     scale = np.sqrt(np.outer(levels, levels))
-    errors = [
-        error_variance.get(name, 0) if hasattr(error_variance, "get") else error_variance or 0
-        for name in names
-    ]
+    errors = [error_variance.get(name, 0) if hasattr(error_variance, "get") else error_variance or 0 for name in names]
     noise = np.diag([number("error_variance", np.nanmean(error), at_least=0) for error in errors])
     gamma = (table.gamma - noise[..., None]) / scale[..., None]
     # A cross variogram's variance follows the product of the two direct ones.
@@ -150,9 +144,5 @@ def fit_coregionalization(
     sills = (sills + sills.swapaxes(1, 2)) / 2 + _RIDGE * np.eye(len(names)) * np.einsum("sii->si", sills)[
         :, None
     ].clip(1e-6)
-    report = Report(
-        {"method": method, "objective": objective * total, "rms": float(rms), "bins": table.cells.shape[1]}
-    )
-    return Coregionalization(
-        names, list(zip(problem.parts(vector), sills * scale, strict=True)), report=report
-    )
+    report = Report({"method": method, "objective": objective * total, "rms": float(rms), "bins": table.cells.shape[1]})
+    return Coregionalization(names, list(zip(problem.parts(vector), sills * scale, strict=True)), report=report)

@@ -29,19 +29,23 @@ def doubt_parameters(unknowns: Unknowns, vector: np.ndarray, redundant: bool = F
     )
     if len(parts) > 1 and (redundant or twins or min(amounts) < 1e-3 * sum(amounts)):
         warn(
-            f"Some of the {len(parts)} structures have collapsed: fewer would fit as well. Drop one, or hold its range with fixed=."
+            f"Some of the {len(parts)} structures have collapsed: fewer would fit as well. "
+            "Drop one, or hold its range with fixed=."
         )
         return
     doubted = False
     for part in (parts[slot.structures[0]] for slot in unknowns.slots if slot.name == "range"):
         if part.practical_range > 2.5 * scales.longest:
             warn(
-                f"The data cannot support the {part.family} structure's practical range of {part.practical_range:.4g}: the lags end at "
-                f"{scales.longest:.4g}, and show no sill. Use longer lags, a drift, or an unbounded family such as 'power'."
+                f"The data cannot support the {part.family} structure's practical range of "
+                f"{part.practical_range:.4g}: the lags end at "
+                f"{scales.longest:.4g}, and show no sill. "
+                "Use longer lags, a drift, or an unbounded family such as 'power'."
             )
         elif part.practical_range < scales.shortest:
             warn(
-                f"The data cannot support the {part.family} structure's practical range of {part.practical_range:.4g}: the shortest "
+                f"The data cannot support the {part.family} structure's practical range of "
+                f"{part.practical_range:.4g}: the shortest "
                 f"lag is {scales.shortest:.4g}, so it acts as a nugget. Use shorter lags, or drop it."
             )
         else:
@@ -49,7 +53,8 @@ def doubt_parameters(unknowns: Unknowns, vector: np.ndarray, redundant: bool = F
         doubted = True
     if not doubted and (names := unknowns.at_bounds(vector)):
         warn(
-            f"The fit left {', '.join(names)} at a bound, so the data do not fix it. Hold it with fixed=, or use another family."
+            f"The fit left {', '.join(names)} at a bound, so the data do not fix it. "
+            "Hold it with fixed=, or use another family."
         )
 
 
@@ -58,9 +63,11 @@ def check_validity(model: Model, dimension: int, has_one_north: bool) -> None:
     for part in model.structures:
         if part.max_dimension < dimension:
             warn(
-                f"The {part.family} model is valid only up to {part.max_dimension:g}-D, so it cannot krige these {dimension}-D data. Use another family for that."
+                f"The {part.family} model is valid only up to {part.max_dimension:g}-D, so it cannot krige these "
+                f"{dimension}-D data. Use another family for that."
             )
     if not has_one_north and any(part.ratio < 1 for part in model.structures):
         warn(
-            "North turns by over 20 degrees across these sites, so the fitted azimuth holds only near their centre. Use anisotropy=False, or a projection."
+            "North turns by over 20 degrees across these sites, so the fitted azimuth holds only near their centre. "
+            "Use anisotropy=False, or a projection."
         )

@@ -128,11 +128,7 @@ def covariogram(
     with np.errstate(invalid="ignore", divide="ignore"):
         product, tail, head, tail_square, head_square = sums[..., 3] / sums[..., 0]
         if mean is None:
-            product, tail_square, head_square = (
-                product - tail * head,
-                tail_square - tail**2,
-                head_square - head**2,
-            )
+            product, tail_square, head_square = (product - tail * head, tail_square - tail**2, head_square - head**2)
         spread = np.sqrt(tail_square * head_square)
         correlation = np.where(spread > 0, product / spread, np.nan).clip(-1, 1)
     found = {
@@ -158,9 +154,7 @@ def _checked(samples: Samples, binning: Binning, pool: bool) -> np.ndarray:
         * binning.lower.size
     )
     limits.require(
-        400 * cells,
-        f"A result with {cells:,} bins in all",
-        "Use fewer bins, directions or variables, or pool=True.",
+        400 * cells, f"A result with {cells:,} bins in all", "Use fewer bins, directions or variables, or pool=True."
     )
     return occupied_sites(samples)
 
@@ -199,7 +193,8 @@ def _labelled(
     if not pairs.any():
         unit = samples.layout.space.unit or "the coordinates' unit"
         warn(
-            f"No pair of samples falls in any bin: they reach {binning.upper[-1]:g}, in {unit}. Raise max_lag, or widen the tolerance."
+            f"No pair of samples falls in any bin: they reach {binning.upper[-1]:g}, in {unit}. "
+            "Raise max_lag, or widen the tolerance."
         )
     with np.errstate(invalid="ignore"):
         past, squares = sums[..., 1] / pairs, sums[..., 2] / pairs
@@ -214,25 +209,14 @@ def _labelled(
         raise KrigError(
             f"The carried dimensions {sorted(map(str, clash))} have names that a variogram uses. Rename them."
         )
-    sizes: dict[Hashable, int] = (
-        dict.fromkeys(("first", "second") if several else (), len(samples.values)) | carried
-    )
-    sizes |= ({"direction": len(binning.directions)} if len(binning.directions) else {}) | {
-        "lag": binning.lower.size
-    }
+    sizes: dict[Hashable, int] = dict.fromkeys(("first", "second") if several else (), len(samples.values)) | carried
+    sizes |= ({"direction": len(binning.directions)} if len(binning.directions) else {}) | {"lag": binning.lower.size}
     result = xr.Dataset(
-        {
-            name: (tuple(sizes), values.reshape(tuple(sizes.values())), about)
-            for name, (values, about) in found.items()
-        },
+        {name: (tuple(sizes), values.reshape(tuple(sizes.values())), about) for name, (values, about) in found.items()},
         coords=results.coordinates_on(samples.fields[0], tuple(carried), scalars=False),
         attrs=described(samples) | {"tolerance": binning.tolerance, "sampled": int(shares.min() < 1)},
     ).transpose(*carried, ...)
-    result.coords["lag"] = (
-        "lag",
-        (binning.lower + binning.upper) / 2,
-        length_attributes(samples, "centre of the bin"),
-    )
+    result.coords["lag"] = ("lag", (binning.lower + binning.upper) / 2, length_attributes(samples, "centre of the bin"))
     result.coords["lag_lower"] = (
         "lag",
         np.maximum(binning.lower, 0),

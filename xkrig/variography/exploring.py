@@ -77,18 +77,10 @@ def variogram_cloud(
     samples, most = _read(da, drift), count("max_pairs", max_pairs)
     sites = samples.sites
     limits.require(
-        200 * min(most, samples.size**2 * samples.slices / 2),
-        f"A cloud of {most:,} pairs",
-        "Lower max_pairs.",
+        200 * min(most, samples.size**2 * samples.slices / 2), f"A cloud of {most:,} pairs", "Lower max_pairs."
     )
     binning = Binning.of(
-        sites,
-        1,
-        sites.extent if max_lag is None and sites.extent else max_lag,
-        None,
-        directions,
-        tolerance,
-        bandwidth,
+        sites, 1, sites.extent if max_lag is None and sites.extent else max_lag, None, directions, tolerance, bandwidth
     )
     bins = binning.for_kernels(None, sites.grain)
     tails, heads, share = _some_pairs(samples, bins.upper[0], max(4 * most / samples.slices, 100))
@@ -99,9 +91,7 @@ def variogram_cloud(
     blocks = lazy_values(samples, centre=False)
     differences = np.empty((samples.slices, tails.size))
     for (numbers, _), found in zip(
-        blocks,
-        run(samples, [dask.delayed(_differences)(tails, heads, values) for _, values in blocks]),
-        strict=True,
+        blocks, run(samples, [dask.delayed(_differences)(tails, heads, values) for _, values in blocks]), strict=True
     ):
         differences[numbers] = found
     known = np.flatnonzero(~np.isnan(differences))
@@ -163,35 +153,28 @@ def variogram_map(
     sites, steps = samples.sites, samples.steps
     if sites.space.axes != 2:
         raise KrigError(
-            f"A variogram map needs 2-D data, and these are {sites.space.axes}-D. Use .krig.variogram(), or select one level."
+            f"A variogram map needs 2-D data, and these are {sites.space.axes}-D. "
+            "Use .krig.variogram(), or select one level."
         )
     lag, shape = default_lag(sites, max_lag), samples.values[0].shape[-2:]
     if bins is None and steps is not None:
         cells = [int(min(lag / abs(step) + 1e-9, size - 1)) for step, size in zip(steps, shape, strict=True)]
-        edges = [
-            abs(step) * (np.arange(-half, half + 2) - 0.5) for step, half in zip(steps, cells, strict=True)
-        ]
+        edges = [abs(step) * (np.arange(-half, half + 2) - 0.5) for step, half in zip(steps, cells, strict=True)]
     else:
-        half = count("bins", 10 if bins is None else bins) if np.ndim(bins) == 0 else 1
-        edges = [
-            read_edges(
-                2 * half + 1 if np.ndim(bins) == 0 else bins, lag * (1 + 0.5 / half), -lag * (1 + 0.5 / half)
-            )
-        ] * 2
+        half = 10 if bins is None else 1 if np.iterable(bins) else count("bins", bins)
+        outer = lag * (1 + 0.5 / half)
+        edges = [read_edges(bins if np.iterable(bins) else 2 * half + 1, outer, -outer)] * 2
         if edges[0].size > _MOST_MAP_BINS + 1:
             raise KrigError(
-                f"bins asks for {edges[0].size - 1:,} bins along each axis, and the limit is {_MOST_MAP_BINS:,}. Use fewer."
+                f"bins asks for {edges[0].size - 1:,} bins along each axis, and the limit is {_MOST_MAP_BINS:,}. "
+                "Use fewer."
             )
     farthest, share = [np.abs(axis).max() for axis in edges], 1.0
     if steps is not None:
         reach = tuple(
-            int(min(far / abs(step), size - 1))
-            for far, step, size in zip(farthest, steps, shape, strict=True)
+            int(min(far / abs(step), size - 1)) for far, step, size in zip(farthest, steps, shape, strict=True)
         )
-        lags, reduce = (
-            shift_lags(steps, reach),
-            dask.delayed(lambda values: _sums_by_shift(shape, reach, values)),
-        )
+        lags, reduce = (shift_lags(steps, reach), dask.delayed(lambda values: _sums_by_shift(shape, reach, values)))
         lags = lags[:, : lags.shape[1] // 2]
         tasks = [reduce(values) for _, values in lazy_values(samples, centre=True)]
     else:
@@ -203,9 +186,7 @@ def variogram_map(
             _level_lags(sites, tails[apart], heads[apart]),
             dask.delayed((tails[apart], heads[apart]), nout=2),
         )
-        tasks = [
-            dask.delayed(_sums_by_pair)(*ends, values) for _, values in lazy_values(samples, centre=False)
-        ]
+        tasks = [dask.delayed(_sums_by_pair)(*ends, values) for _, values in lazy_values(samples, centre=False)]
     while len(tasks) > 1:
         tasks = [dask.delayed(sum)(tasks[start : start + 4]) for start in range(0, len(tasks), 4)]
     (sums,) = run(samples, tasks)
@@ -213,8 +194,7 @@ def variogram_map(
     # A lag on an edge goes to the bin nearer the centre, so that a lag and its opposite mirror each other.
     inward = lags[1::-1] * (1 - 1e-9)
     pairs, squares = (
-        sum(np.histogram2d(*(sign * inward), edges, weights=weights)[0] for sign in (1, -1))
-        for weights in sums
+        sum(np.histogramdd(sign * inward.T, edges, weights=weights)[0] for sign in (1, -1)) for weights in sums
     )
     centre = np.outer(*((axis[:-1] < 0) & (axis[1:] > 0) for axis in edges))
     with np.errstate(invalid="ignore"):

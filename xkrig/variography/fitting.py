@@ -56,23 +56,21 @@ def fit(
         choice("method", method, (*METHODS, *_LIKELIHOODS))
     if getattr(obj, "attrs", {}).get("xkrig_kind", "variogram") != "variogram":
         raise KrigError(
-            f"Models are fitted to a variogram or to samples, not to a {obj.attrs['xkrig_kind']}. Use .krig.variogram()."
+            f"Models are fitted to a variogram or to samples, not to a {obj.attrs['xkrig_kind']}. "
+            "Use .krig.variogram()."
         )
     if is_variogram(obj):
         if drift is not None or method in _LIKELIHOODS:
             raise KrigError(
-                'drift=, "reml" and "ml" need the samples themselves: use da.krig.fit(...), or give the drift to .krig.variogram().'
+                'drift=, "reml" and "ml" need the samples themselves: '
+                "use da.krig.fit(...), or give the drift to .krig.variogram()."
             )
         vario: Any = obj
     elif isinstance(obj, xr.DataArray) and (method or "reml") in _LIKELIHOODS:
         if lag_error is not None:
             raise KrigError('lag_error belongs to method="tls". Leave it out.')
         return fit_samples(
-            read_samples(obj, drift=drift, error_variance=error_variance),
-            model,
-            method or "reml",
-            anisotropy,
-            fixed,
+            read_samples(obj, drift=drift, error_variance=error_variance), model, method or "reml", anisotropy, fixed
         )
     elif method in _LIKELIHOODS:
         raise KrigError(
@@ -98,33 +96,18 @@ def fit_binned(
 ) -> Any:
     """Fit the samples' variogram with the default bins."""
     levels = [
-        float(noise.where(values.notnull()).mean())
-        for noise, values in zip(samples.noise, samples.values, strict=True)
+        float(noise.where(values.notnull()).mean()) for noise, values in zip(samples.noise, samples.values, strict=True)
     ]
     errors = dict(zip(samples.names, levels, strict=True)) if several else levels[0]
-    directions = (
-        [(0, 0), (45, 0), (90, 0), (135, 0), (0, 90)][: 2 + samples.layout.space.axes] if anisotropy else None
-    )
+    directions = [(0, 0), (45, 0), (90, 0), (135, 0), (0, 90)][: 2 + samples.layout.space.axes] if anisotropy else None
     binning = Binning.of(samples.sites, 15, None, None, directions, 22.5, None)
     return _fit_variogram(
-        variogram_of(samples, binning, "matheron", several, True),
-        model,
-        method,
-        anisotropy,
-        fixed,
-        errors,
-        lag_error,
+        variogram_of(samples, binning, "matheron", several, True), model, method, anisotropy, fixed, errors, lag_error
     )
 
 
 def _fit_variogram(
-    vario: xr.Dataset,
-    model: Any,
-    method: str,
-    anisotropy: bool | None,
-    fixed: Any,
-    error_variance: Any,
-    lag_error: Any,
+    vario: xr.Dataset, model: Any, method: str, anisotropy: bool | None, fixed: Any, error_variance: Any, lag_error: Any
 ) -> Any:
     with one_thread():
         if "first" in vario.dims and "second" in vario.dims:

@@ -1,6 +1,7 @@
 """Fit one model to the bins of a variogram, by any of the least-squares principles."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -57,11 +58,7 @@ class Problem:
         return self.unknowns.model(vector) + Nugget(self.error)
 
     def solve(
-        self,
-        method: str,
-        scatter: Callable[[], Scatter],
-        lag_error: np.ndarray,
-        covariance: np.ndarray | None = None,
+        self, method: str, scatter: Callable[[], Scatter], lag_error: np.ndarray, covariance: np.ndarray | None = None
     ) -> Outcome:
         """The best fit. "gls" iterates on the bins' covariance, unless it is given."""
         gamma, roots, size = self.table.gamma, np.sqrt(self.table.pairs), self.unknowns.scales.variance
@@ -71,16 +68,13 @@ class Problem:
             return Outcome(vector, cost * size**2, np.eye(gamma.size))
         if method in ("wls", "gls"):
             empirical = roots / np.maximum(gamma, 1e-3 * size)
-            vector, cost = self._best(
-                lambda curve: roots * (gamma / np.maximum(curve, 1e-12 * size) - 1), empirical
-            )
+            vector, cost = self._best(lambda curve: roots * (gamma / np.maximum(curve, 1e-12 * size) - 1), empirical)
             if method == "gls":
                 return self._generalised(vector, scatter, covariance)
             return Outcome(vector, cost, np.diag(roots / np.maximum(self.curve(vector), 1e-12 * size)))
         if method == "tls-svd":
             return min(
-                (self._printed_step(start, empirical) for start in self._starts(empirical)),
-                key=lambda o: o.objective,
+                (self._printed_step(start, empirical) for start in self._starts(empirical)), key=lambda o: o.objective
             )
         vector, cost = self._best(lambda curve: empirical * (gamma - curve), empirical)
         if method == "tls":
@@ -128,33 +122,27 @@ class Problem:
             start = np.where(found.x < bounds[0] + 1e-9, bounds[0], found.x)
         return start, float((residuals(start) ** 2).sum())
 
-    def _best(
-        self, misfit: Callable[[np.ndarray], np.ndarray], weights: np.ndarray
-    ) -> tuple[np.ndarray, float]:
+    def _best(self, misfit: Callable[[np.ndarray], np.ndarray], weights: np.ndarray) -> tuple[np.ndarray, float]:
         def residuals(vector: np.ndarray) -> np.ndarray:
             return misfit(self.curve(vector))
 
         fits = [
-            self._descend(residuals, start, self.unknowns.bounds, tolerance=1e-6)
-            for start in self._starts(weights)
+            self._descend(residuals, start, self.unknowns.bounds, tolerance=1e-6) for start in self._starts(weights)
         ]
         least = min(cost for _, cost in fits)
-        return self._descend(
-            residuals, next(v for v, cost in fits if cost <= least * (1 + 1e-5)), self.unknowns.bounds
-        )
+        return self._descend(residuals, next(v for v, cost in fits if cost <= least * (1 + 1e-5)), self.unknowns.bounds)
+
+    def _weighted(self, weights: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return weights @ (self.table.gamma - self.curve(vector))
 
     def _generalised(
         self, vector: np.ndarray, scatter: Callable[[], Scatter], covariance: np.ndarray | None
     ) -> Outcome:
         for _ in range(1 if covariance is not None else 12):
-            matrix = (
-                covariance if covariance is not None else gls_covariance(scatter(), self.noisy_model(vector))
-            )
+            matrix = covariance if covariance is not None else gls_covariance(scatter(), self.noisy_model(vector))
             weights = linalg.solve_triangular(np.linalg.cholesky(matrix), np.eye(len(matrix)), lower=True)
             before = self.curve(vector)
-            vector, cost = self._descend(
-                lambda v, w=weights: w @ (self.table.gamma - self.curve(v)), vector, self.unknowns.bounds
-            )  # type: ignore[misc]
+            vector, cost = self._descend(functools.partial(self._weighted, weights), vector, self.unknowns.bounds)
             if np.abs(self.curve(vector) - before).max() < 1e-4 * before.max():
                 break
         return Outcome(vector, cost, weights)
@@ -164,17 +152,13 @@ class Problem:
         gamma, size, bins = self.table.gamma, vector.size, self.table.gamma.size
 
         def misfit(parameters: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-            return weights * (
-                gamma - self.curve(parameters, np.abs(self.table.distance + shifts * lag_error))
-            )
+            return weights * (gamma - self.curve(parameters, np.abs(self.table.distance + shifts * lag_error)))
 
         def along_lags(both: np.ndarray) -> np.ndarray:
             return (misfit(both[:size], both[size:] + 1e-4) - misfit(both[:size], both[size:] - 1e-4)) / 2e-4
 
         def jacobian(both: np.ndarray) -> np.ndarray:
-            own = slopes(
-                lambda parameters: misfit(parameters, both[size:]), both[:size], self.unknowns.bounds
-            )
+            own = slopes(lambda parameters: misfit(parameters, both[size:]), both[:size], self.unknowns.bounds)
             return np.block([[own, np.diag(along_lags(both))], [np.zeros((bins, size)), np.eye(bins)]])
 
         bounds = tuple(
@@ -188,10 +172,7 @@ class Problem:
             jacobian,
         )
         return Outcome(
-            both[:size],
-            cost,
-            np.diag(weights / np.hypot(1, along_lags(both))),
-            {"lag_shifts": both[size:] * lag_error},
+            both[:size], cost, np.diag(weights / np.hypot(1, along_lags(both))), {"lag_shifts": both[size:] * lag_error}
         )
 
     def _printed_step(self, vector: np.ndarray, weights: np.ndarray) -> Outcome:
@@ -205,15 +186,11 @@ class Problem:
         for _ in range(200):
             misfit, design = residuals(vector), -slopes(residuals, vector, (lower, upper))
             pull = design.T @ misfit
-            free = ~(((vector <= lower) & (pull <= 0)) | ((vector >= upper) & (pull >= 0))) & design.any(
-                axis=0
-            )
+            free = ~(((vector <= lower) & (pull <= 0)) | ((vector >= upper) & (pull >= 0))) & design.any(axis=0)
             if not free.any():
                 break
             normal = design[:, free].T @ design[:, free]
-            least = float(
-                np.linalg.svd(np.column_stack([design[:, free], misfit]), compute_uv=False)[-1] ** 2
-            )
+            least = float(np.linalg.svd(np.column_stack([design[:, free], misfit]), compute_uv=False)[-1] ** 2)
             met = bool(least < np.linalg.eigvalsh(normal)[0] * (1 - 1e-3))
             # Where the paper's condition fails, its step does not exist, and the ordinary one stands in.
             for damping in (0, *np.logspace(-8, 4, 13)):
@@ -240,11 +217,7 @@ class Problem:
         design = outcome.weights @ slopes(self.curve, outcome.vector, self.unknowns.bounds)
         lengths = np.linalg.norm(design, axis=0)
         moves = lengths > 1e-9 * lengths.max(initial=0)
-        gain = (
-            np.linalg.pinv(design[:, moves] / lengths[moves], rcond=1e-12)
-            @ outcome.weights
-            / lengths[moves, None]
-        )
+        gain = np.linalg.pinv(design[:, moves] / lengths[moves], rcond=1e-12) @ outcome.weights / lengths[moves, None]
         variances = np.full(lengths.size, np.inf)
         variances[moves] = np.einsum("ij,jk,ik->i", gain, covariance, gain)
         return variances

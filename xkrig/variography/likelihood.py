@@ -24,7 +24,7 @@ from xkrig.kernels.search import Search, nearest_lists
 from xkrig.kernels.tree import plant
 from xkrig.kernels.vecchia import Chain, innovations
 from xkrig.models.arrays import Terms
-from xkrig.models.base import Model
+from xkrig.models.base import Model, Sum
 from xkrig.variography.unknowns import Scales, Unknowns
 
 EXACT_SAMPLES = 600
@@ -67,11 +67,7 @@ def gather(sites: Sites, arrays: Arrays, degree: int, known_mean: bool) -> list[
         if not rows.size:
             continue
         own, values = arrays.one_slice(same[0]), arrays.values[0][np.ix_(same, rows)].T
-        drift = (
-            np.empty((rows.size, 0))
-            if known_mean
-            else design(sites, degree, rows, own.covariates[:, 0, rows])
-        )
+        drift = np.empty((rows.size, 0)) if known_mean else design(sites, degree, rows, own.covariates[:, 0, rows])
         values = values if known_mean else values - values[0]
         left = values - drift @ (drift.T @ values)
         left = left[:, np.abs(left).max(axis=0) > 1e-11 * np.abs(values).max(axis=0)]
@@ -104,7 +100,7 @@ class Fit(NamedTuple):
     information: np.ndarray
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Sum:
         """The fitted model."""
         return self.unknowns.model(self.vector)
 
@@ -119,14 +115,11 @@ class Likelihood:
         self.exact = bool((sizes**3).sum() <= EXACT_SAMPLES**3)
         self.whole = self.exact or sizes.sum() <= most
         self.chains = (
-            []
-            if self.exact
-            else [g.chain(_some_rows(g.noise.size, most * g.noise.size / sizes.sum())) for g in groups]
+            [] if self.exact else [g.chain(_some_rows(g.noise.size, most * g.noise.size / sizes.sum())) for g in groups]
         )
         self.terms = int(sizes.sum() if self.exact else sum(len(chain.lists) for chain in self.chains))
         self.count = sum(
-            g.slices * (g.noise.size if self.exact else len(self.chains[i].lists))
-            for i, g in enumerate(groups)
+            g.slices * (g.noise.size if self.exact else len(self.chains[i].lists)) for i, g in enumerate(groups)
         )
 
     @functools.cached_property
@@ -135,9 +128,7 @@ class Likelihood:
         squares = sum(float((group.columns[:, : group.slices] ** 2).sum()) for group in self.groups)
         variance = squares / sum(group.slices * group.noise.size for group in self.groups)
         extent = self.sites.extent or 1.0
-        return Scales(
-            variance, min((self.sites.spacing or extent) / 2, extent / 8), extent / 2, self.sites.space.unit
-        )
+        return Scales(variance, min((self.sites.spacing or extent) / 2, extent / 8), extent / 2, self.sites.space.unit)
 
     def _whitened(self, model: Covariance, position: int) -> tuple[np.ndarray, np.ndarray]:
         group = self.groups[position]
@@ -177,8 +168,7 @@ class Likelihood:
             return [self.errors(model) for model in models]
         return list(
             dask.compute(
-                *(dask.delayed(functools.partial(self.errors, model))() for model in models),
-                scheduler="threads",
+                *(dask.delayed(functools.partial(self.errors, model))() for model in models), scheduler="threads"
             )
         )
 
@@ -191,9 +181,9 @@ class Likelihood:
             if np.isfinite(there.objective):
                 gradient[position] = (there.objective - here.objective) / step
                 spreads[position] = (there.log_deviations - here.log_deviations) / step
-                means[position] = (
-                    there.standardised - here.standardised
-                ) / step + here.standardised * spreads[position]
+                means[position] = (there.standardised - here.standardised) / step + here.standardised * spreads[
+                    position
+                ]
         return gradient, means @ means.T + 2 * spreads @ spreads.T
 
     def rescaled(self, unknowns: Unknowns, vector: np.ndarray) -> tuple[float, np.ndarray]:
@@ -214,11 +204,7 @@ class Likelihood:
             gain = 0.0
             for _ in range(8):
                 step = _bounded_step(
-                    gradient,
-                    information,
-                    damping,
-                    np.maximum(lower - vector, -2),
-                    np.minimum(upper - vector, 2),
+                    gradient, information, damping, np.maximum(lower - vector, -2), np.minimum(upper - vector, 2)
                 )
                 trial = np.clip(vector + step, lower, upper)
                 there = self.errors(unknowns.model(trial))
@@ -257,9 +243,7 @@ def _some_rows(size: int, most: float) -> np.ndarray:
         return np.arange(size)
     starts = [0, *(2**power for power in range(4, int(np.log2(size - 1)) + 1))]
     lengths = np.diff([*starts, size])
-    each = next(
-        each for each in np.geomspace(8, most + 8, 200).astype(int) if np.minimum(lengths, each).sum() >= most
-    )
+    each = next(each for each in np.geomspace(8, most + 8, 200).astype(int) if np.minimum(lengths, each).sum() >= most)
     return np.concatenate(
         [np.arange(start, start + min(length, each)) for start, length in zip(starts, lengths, strict=True)]
     )

@@ -49,9 +49,7 @@ def site_attributes(samples: Samples, occupied: np.ndarray, binning: Binning, po
 def is_variogram(obj: Any) -> bool:
     """Whether an object is what `variogram` returns."""
     return (
-        isinstance(obj, xr.Dataset)
-        and "gamma" in obj.data_vars
-        and ("lag" in obj.coords or "xkrig_kind" in obj.attrs)
+        isinstance(obj, xr.Dataset) and "gamma" in obj.data_vars and ("lag" in obj.coords or "xkrig_kind" in obj.attrs)
     )
 
 
@@ -70,10 +68,7 @@ class Table:
     @classmethod
     def of(cls, vario: xr.Dataset) -> "Table":
         """Read and check a variogram. A madogram becomes the variogram of a Gaussian field."""
-        attributes, needed = (
-            vario.attrs,
-            ("gamma", "distance", "distance_std", "pairs", "lag_lower", "lag_upper"),
-        )
+        attributes, needed = (vario.attrs, ("gamma", "distance", "distance_std", "pairs", "lag_lower", "lag_upper"))
         if attributes.get("xkrig_format", FORMAT) != FORMAT:
             raise KrigError(
                 f"The variogram has format {attributes['xkrig_format']}; this xkrig reads {FORMAT}. Upgrade xkrig."
@@ -82,7 +77,8 @@ class Table:
         lacking += [name for name in ("site_points", "dimension", "estimator") if name not in attributes]
         if lacking or "lag" not in vario.dims:
             raise KrigError(
-                f"This is not a whole variogram: it lacks {lacking or ['the dimension lag']}. Pass what .krig.variogram() returned, with its attributes."
+                f"This is not a whole variogram: it lacks {lacking or ['the dimension lag']}. "
+                "Pass what .krig.variogram() returned, with its attributes."
             )
         crossed = [dim for dim in ("first", "second") if dim in vario.dims]
         if extra := set(vario["gamma"].dims) - {"direction", "lag", *(crossed if len(crossed) == 2 else ())}:
@@ -105,8 +101,7 @@ class Table:
         )
         shape = [vario.sizes[dim] for dim in crossed]
         gamma, distance, deviation, pairs = (
-            vario[name].transpose(*crossed, ..., "lag").values.reshape(*shape, -1).astype(float)
-            for name in needed[:4]
+            vario[name].transpose(*crossed, ..., "lag").values.reshape(*shape, -1).astype(float) for name in needed[:4]
         )
         pairs = np.where(np.isfinite(gamma) & (pairs > 0) & (distance > 0), pairs, 0)
         filled = np.flatnonzero(pairs.reshape(-1, pairs.shape[-1]).any(axis=0))
@@ -137,9 +132,7 @@ class Table:
             return np.broadcast_to(heading(np.arange(12) * 15.0), (self.cells.shape[1], 12, 3))
         centres = (self.binning.lower + self.binning.upper)[self.cells[1]] / 2
         width = np.arcsin(
-            np.minimum(
-                (self.binning.bandwidth or np.inf) / centres, np.sin(np.radians(self.binning.tolerance))
-            )
+            np.minimum((self.binning.bandwidth or np.inf) / centres, np.sin(np.radians(self.binning.tolerance)))
         )
         azimuth, dip = self.binning.directions[self.cells[0]].T
         axis, across = heading(azimuth, dip)[:, None], heading(azimuth + 90)[:, None]
@@ -157,10 +150,6 @@ class Table:
         distance = self.distance if distance is None else distance
         total = np.full(distance.shape, model.nugget)
         for part in model.structures:
-            stretch = (
-                1 / part.range
-                if part.isotropic
-                else np.linalg.norm(self.headings @ part.transform().T, axis=-1)
-            )
+            stretch = 1 / part.range if part.isotropic else np.linalg.norm(self.headings @ part.transform().T, axis=-1)
             total += part.psill * part.unit_variogram(distance[..., None] * stretch).mean(axis=-1)
         return total

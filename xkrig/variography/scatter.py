@@ -36,9 +36,7 @@ class Scatter:
             inside = np.zeros(distances.size, bool)
             for direction, lag in table.cells.T[self.groups == group]:
                 inside |= cones[direction] & (distances > bins.lower[lag]) & (distances <= bins.upper[lag])
-            half = sparse.csr_array(
-                (np.ones(inside.sum()), (tails[inside], heads[inside])), shape=(size, size)
-            )
+            half = sparse.csr_array((np.ones(inside.sum()), (tails[inside], heads[inside])), shape=(size, size))
             self.links.append(half + half.T)
         self.counts = np.array([links.nnz / 2 for links in self.links])
 
@@ -50,14 +48,9 @@ class Scatter:
             gamma += part.psill * part.unit_variogram(np.linalg.norm(self.lags @ part.transform().T, axis=-1))
         degrees = np.array([links.sum(axis=1) for links in self.links])
         products = np.array(
-            [
-                degree[:, None] * gamma - links @ gamma
-                for degree, links in zip(degrees, self.links, strict=True)
-            ]
+            [degree[:, None] * gamma - links @ gamma for degree, links in zip(degrees, self.links, strict=True)]
         )
-        whole = (
-            products.reshape(len(products), -1) @ products.transpose(0, 2, 1).reshape(len(products), -1).T / 2
-        )
+        whole = products.reshape(len(products), -1) @ products.transpose(0, 2, 1).reshape(len(products), -1).T / 2
 
         sharing, by_site = np.zeros_like(whole), sparse.vstack(self.links).tocsc()
         for site in range(size):

@@ -74,12 +74,7 @@ class Unknowns:
 
         def sill(name: str, structures: tuple[int, ...]) -> Slot:
             return Slot(
-                name,
-                structures,
-                scales.variance,
-                log_sills,
-                scales.variance * 1e-9 * log_sills,
-                scales.variance * 1e6,
+                name, structures, scales.variance, log_sills, scales.variance * 1e-9 * log_sills, scales.variance * 1e6
             )
 
         slots = [sill("nugget", ())] if nugget is None else []
@@ -88,14 +83,7 @@ class Unknowns:
             options = [sill("psill", (position,))]
             if part.bounded:
                 options.append(
-                    Slot(
-                        "range",
-                        (position,),
-                        scales.longest,
-                        True,
-                        scales.shortest / reach / 4,
-                        30 * scales.longest,
-                    )
+                    Slot("range", (position,), scales.longest, True, scales.shortest / reach / 4, 30 * scales.longest)
                 )
             options += [
                 Slot(name, (position,), 1.0, True, own_.lowest, own_.highest)
@@ -104,8 +92,7 @@ class Unknowns:
             slots += [slot for slot in options if slot.name not in own]
         # Structures share their anisotropy, unless the start gives them different ones.
         alike = (
-            start is None
-            or len({tuple(getattr(part, name) for name in _GEOMETRY) for part in start.structures}) < 2
+            start is None or len({tuple(getattr(part, name) for name in _GEOMETRY) for part in start.structures}) < 2
         )
         limits = {
             "azimuth": (math.degrees(1), False, -np.inf, np.inf),
@@ -114,22 +101,12 @@ class Unknowns:
         }
         for name in geometry:
             free = [
-                p
-                for p, own in enumerate(held)
-                if name not in own and not (name == "azimuth" and own.get("ratio") == 1)
+                p for p, own in enumerate(held) if name not in own and not (name == "azimuth" and own.get("ratio") == 1)
             ]
             slots += [
-                Slot(name, tuple(group), *limits[name])
-                for group in ([free] if alike else [[p] for p in free])
-                if group
+                Slot(name, tuple(group), *limits[name]) for group in ([free] if alike else [[p] for p in free]) if group
             ]
-        level = (
-            number("The fixed nugget", nugget, at_least=0)
-            if nugget is not None
-            else start.nugget
-            if start
-            else 0.0
-        )
+        level = number("The fixed nugget", nugget, at_least=0) if nugget is not None else start.nugget if start else 0.0
         return cls(Sum(level, tuple(parts)), tuple(slots), scales, start is not None)
 
     def values(self, vector: np.ndarray) -> list[float]:
@@ -147,10 +124,7 @@ class Unknowns:
             for position in slot.structures:
                 changes[position][slot.name] = value % 180 if slot.name == "azimuth" else value
         return Sum(
-            nugget,
-            tuple(
-                dataclasses.replace(p, **own) for p, own in zip(self.base.structures, changes, strict=True)
-            ),
+            nugget, tuple(dataclasses.replace(p, **own) for p, own in zip(self.base.structures, changes, strict=True))
         )
 
     def encode(self, values: Sequence[float]) -> np.ndarray:
@@ -160,27 +134,19 @@ class Unknowns:
             for slot, value in zip(self.slots, values, strict=True)
         )
         return np.array(
-            [
-                math.log(value) if slot.logarithmic else value
-                for slot, value in zip(self.slots, inside, strict=True)
-            ]
+            [math.log(value) if slot.logarithmic else value for slot, value in zip(self.slots, inside, strict=True)]
         )
 
     def vector(self, model: Model) -> np.ndarray:
         """The vector for a model of the same structures."""
         return self.encode(
-            [
-                getattr(model.structures[s.structures[0]], s.name) if s.structures else model.nugget
-                for s in self.slots
-            ]
+            [getattr(model.structures[s.structures[0]], s.name) if s.structures else model.nugget for s in self.slots]
         )
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest vector."""
-        return self.encode([slot.lowest for slot in self.slots]), self.encode(
-            [slot.highest for slot in self.slots]
-        )
+        return self.encode([slot.lowest for slot in self.slots]), self.encode([slot.highest for slot in self.slots])
 
     @property
     def sills(self) -> np.ndarray:
@@ -191,8 +157,7 @@ class Unknowns:
         """Vectors that spread `count` ranges over the lags, and azimuths over the compass. Sills share the variance."""
         ranged = [slot for slot in self.slots if slot.name == "range"]
         reaches = [
-            dataclasses.replace(self.base.structures[slot.structures[0]], range=1.0).practical_range
-            for slot in ranged
+            dataclasses.replace(self.base.structures[slot.structures[0]], range=1.0).practical_range for slot in ranged
         ]
         lengths = np.geomspace(1.5 * self.scales.shortest, 2 * self.scales.longest, max(count, len(ranged)))
         families = {type(part) for part in self.base.structures}
@@ -214,9 +179,7 @@ class Unknowns:
             yield self.encode(
                 [
                     ranges.get(s)
-                    or usual.get(
-                        s.name, getattr(self.base.structures[s.structures[0]], s.name) if s.structures else 0
-                    )
+                    or usual.get(s.name, getattr(self.base.structures[s.structures[0]], s.name) if s.structures else 0)
                     for s in self.slots
                 ]
             )
@@ -225,9 +188,7 @@ class Unknowns:
         """One number for each slot, by name. With several structures, names end in _1, _2 and so on."""
         nested = len(self.base.structures) > 1
         return {
-            f"{slot.name}_{slot.structures[0] + 1}"
-            if nested and len(slot.structures) == 1
-            else slot.name: float(value)
+            f"{slot.name}_{slot.structures[0] + 1}" if nested and len(slot.structures) == 1 else slot.name: float(value)
             for slot, value in zip(self.slots, numbers, strict=True)
         }
 
@@ -267,7 +228,8 @@ def _read_fixed(fixed: Mapping[str, Any] | None, parts: list[Structure]) -> list
             v is not None and name not in own for v, own in zip(values, names, strict=True)
         ):
             raise KrigError(
-                f"fixed[{name!r}] must have one entry for each of the {len(parts)} structure(s), None where it is free or absent."
+                f"fixed[{name!r}] must have one entry for each of the {len(parts)} structure(s), None where it is "
+                "free or absent."
             )
         for own, entry in zip(held, values, strict=True):
             own.update({} if entry is None else {name: entry})
