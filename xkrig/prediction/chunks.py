@@ -13,7 +13,7 @@ from xkrig.kernels import flags
 from xkrig.kernels.blas import one_thread
 from xkrig.kernels.system import Solution, Wanted
 from xkrig.prediction.recipe import Recipe
-from xkrig.prediction.slices import Prepared
+from xkrig.prediction.slices import Part, Prepared
 
 _STRIP = 65_536  # Targets whose coordinates are worked out at a time.
 ILL_CONDITIONED = (
@@ -93,52 +93,47 @@ def fill_strip(
     out: np.ndarray,
 ) -> None:
     """Fill `out` (field, output, slice, target). The mask and each covariate are (slice or 1, target)."""
-    recipe = prepared.recipe
-    outputs, variables = recipe.outputs.shape
     placed = np.isfinite(points).all(axis=0) & np.isfinite(blocks).all(axis=(0, 1))
     varying = [array for array in covariates if len(array) > 1]
     for part in prepared.parts:
         for same in alike([array[part.slices] for array in varying]) if varying else [slice(None)]:
             slices = part.slices[same]
-            own = np.reshape([array[min(slices[0], len(array) - 1)] for array in covariates], (-1, placed.size))
-            asked = mask if len(mask) == 1 else mask[slices]
-            possible = placed & np.isfinite(own).all(axis=0)
+            drift = np.reshape([array[min(slices[0], len(array) - 1)] for array in covariates], (-1, placed.size))
+            asked, possible = mask if len(mask) == 1 else mask[slices], placed & np.isfinite(drift).all(axis=0)
             chosen = possible & asked.any(axis=0)
-            everywhere = bool(chosen.all())
-            where = slice(None) if everywhere else np.flatnonzero(chosen)
-            run = slices.size == slices[-1] - slices[0] + 1 and (np.diff(slices) == 1).all()
-            layers = (
-                out[:, :, slices[0] : slices[-1] + 1] if run else np.empty((*out.shape[:2], slices.size, placed.size))
-            )
+            # Slices and targets that run on without a break are written in place.
+            where = slice(None) if chosen.all() else np.flatnonzero(chosen)
+            in_place = (np.diff(slices) == 1).all()
+            layers = out[:, :, slices[0] : slices[-1] + 1] if in_place else out[:, :, slices]
             if chosen.any():
-                picked = (
-                    np.ascontiguousarray(a[..., where].repeat(outputs, axis=-1) if outputs > 1 else a[..., where])
-                    for a in (points, own, blocks)
-                )
-                at, drift, support = picked
-                kinds = np.tile(np.arange(variables, variables + outputs), at.shape[1] // outputs)
-                solution = part.solver.solve(Wanted(at, kinds, drift, support, np.empty(0, np.int64)))
-                report(recipe, solution)
-                fields = {
-                    "": solution.estimates,
-                    "variance": solution.variances * 0 if part.constant else solution.variances,
-                    "samples": solution.counts,
-                    "flag": solution.flags,
-                }
-                if recipe.diagnostics:
-                    fields["nearest"] = np.full((part.slices.size, kinds.size), np.nan)
-                    for members, tree in part.trees:
-                        fields["nearest"][members] = tree.query(at.T)[0]
-                for layer, name in zip(layers, recipe.fields, strict=True):
-                    values = np.broadcast_to(fields[name], (part.slices.size, kinds.size))[same]
-                    layer[:, :, where] = values.reshape(slices.size, -1, outputs).transpose(2, 0, 1)
-            if not (everywhere and asked.all()):
+                found = _solve(prepared.recipe, part, *(array[..., where] for array in (points, drift, blocks)))
+                for layer, values in zip(layers, found, strict=True):
+                    layer[:, :, where] = values[:, same]
+            if not (kept := asked & possible).all():
                 reasons = np.where(asked, flags.MISSING_TARGET, flags.MASKED)
-                for layer, name in zip(layers, recipe.fields, strict=True):
-                    blank = reasons if name == "flag" else 0 if name == "samples" else np.nan
-                    np.copyto(layer, blank, where=~(asked & possible))
-            if not run:
+                for layer, name in zip(layers, prepared.recipe.fields, strict=True):
+                    np.copyto(layer, reasons if name == "flag" else 0 if name == "samples" else np.nan, where=~kept)
+            if not in_place:
                 out[:, :, slices] = layers
+
+
+def _solve(recipe: Recipe, part: Part, *inputs: np.ndarray) -> list[np.ndarray]:
+    """Each field (output, slice, target), from points, covariates and blocks. Each output is a target of its own."""
+    outputs, variables = recipe.outputs.shape
+    points, drift, blocks = (np.ascontiguousarray(own.repeat(outputs, -1) if outputs > 1 else own) for own in inputs)
+    kinds = np.broadcast_to(np.arange(variables, variables + outputs), (inputs[0].shape[1], outputs)).flatten()
+    solution = part.solver.solve(Wanted(points, kinds, drift, blocks, np.empty(0, np.int64)))
+    report(recipe, solution)
+    variances = solution.variances * 0 if part.constant else solution.variances
+    fields = {"": solution.estimates, "variance": variances, "samples": solution.counts, "flag": solution.flags}
+    shape = (part.slices.size, kinds.size)
+    if recipe.diagnostics:
+        fields["nearest"] = np.full(shape, np.nan)
+        for members, tree in part.trees:
+            fields["nearest"][members] = tree.query(points.T)[0]
+    return [
+        np.broadcast_to(fields[name], shape).reshape(shape[0], -1, outputs).transpose(2, 0, 1) for name in recipe.fields
+    ]
 
 
 def report(recipe: Recipe, solution: Solution) -> None:

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -133,99 +134,91 @@ def _parts(recipe: Recipe, terms: Terms, sites: Sites, arrays: Arrays, slices: n
     if not slices.size:
         return []
     arrays = merged(sites, arrays, recipe.all_noisy)[0]
-    usable, size = arrays.usable(sites), sites.labels.size
-    setting = Setting.of(recipe, terms, sites, len(arrays.covariates))
-    # Slices share a system where all but their values and gaps is alike.
-    tables = [np.zeros((slices.size, 0))] + [row[slices] for a in arrays[1:] if a.shape[1] > 1 for row in a]
-    means = None
+    usable, setting = arrays.usable(sites), Setting.of(recipe, terms, sites, len(arrays.covariates))
+    tables = [np.zeros((slices.size, 0))] + [row[slices] for own in arrays[1:] if own.shape[1] > 1 for row in own]
     if recipe.biased:
         means = squared_means(recipe, terms, arrays.values[0], arrays.noise[0], usable[0], tell=not recipe.checked)
         tables.append(means[slices, None])
-
-    def observed(members: np.ndarray, rows: np.ndarray) -> tuple[Known, np.ndarray]:
-        kinds, site = np.divmod(rows, size) if len(usable) > 1 else (np.zeros(rows.size, np.int64), rows)
-        noise, covariates = (array[:, min(members[0], array.shape[1] - 1)] for array in arrays[1:])
-        values = arrays.values[kinds[:, None], members, site[:, None]]
-        points = sites.points if rows.size == size and len(usable) == 1 else sites.points.take(site, axis=1)
-        known = Known(
-            points,
-            kinds,
-            covariates.take(site, axis=1),
-            noise[kinds, site] + setting.extra_noise,
-            np.ascontiguousarray(values),
-        )
-        return known, site
-
     parts, room = [], _KEPT_FACTORS
-    for family in (slices[members] for members in alike(tables)):
-        own = setting if means is None else setting.with_squared_mean(means[family[0]])
-        masks = usable[:, family].transpose(1, 0, 2).reshape(family.size, -1)
-        patterns = [(same, masks[same[0]]) for same in alike([masks])]
-        counts = [mask.reshape(-1, size).sum(axis=1) for _, mask in patterns]
-        whole = [bool(count.any()) and uses_all(recipe.neighbors, count) for count in counts]
-        served = np.zeros(family.size, bool)
-        if share and recipe.power is None and sum(whole) > 1:
-            part = _shared(
-                recipe, own, observed, family, masks, [p for p, all_ in zip(patterns, whole, strict=True) if all_]
-            )
-            if part is not None:
-                parts.append(part)
-                served = np.isin(family, part.slices)
-        for (same, mask), all_of_them in zip(patterns, whole, strict=True):
-            if served[same[0]]:
-                continue
-            members, rows = family[same], np.flatnonzero(mask)
-            if not rows.size:
-                parts.append(_failed(members, flags.TOO_FEW_SAMPLES))
-                continue
-            known, labels = observed(members, rows)
-            solver: Solver
-            if recipe.power is not None:
-                near = recipe.neighbors if isinstance(recipe.neighbors, Neighborhood) else Neighborhood()
-                solver = InverseDistance(own, known, labels, None if all_of_them else near, recipe.power)
-            elif all_of_them:
-                solver = Deferred(own, known, labels, recipe.variance)
-                if room > 0:
-                    solver, room = solver.made(), room - 16 * rows.size**2
-            else:
-                solver = Nearby(own, known, labels, recipe.neighbors)
-            parts.append(Part(members, solver, rows, known.points, constant=setting.constant))
+    for members in (slices[same] for same in alike(tables)):
+        own = setting.with_squared_mean(means[members[0]]) if recipe.biased else setting
+        family = _Family(recipe, own, sites, arrays)
+        masks = usable[:, members].transpose(1, 0, 2).reshape(members.size, -1)
+        patterns = [_Pattern(members[same], masks[same[0]]) for same in alike([masks])]
+        shared = family.shared(patterns) if share and recipe.power is None and len(patterns) > 1 else None
+        parts += [shared] if shared else []
+        for part in (family.alone(own) for own in patterns if shared is None or own.slices[0] not in shared.slices):
+            if isinstance(part.solver, Deferred) and room > 0:
+                part, room = dataclasses.replace(part, solver=part.solver.made()), room - 16 * part.rows.size**2
+            parts.append(part)
     return parts
 
 
-def _shared(
-    recipe: Recipe,
-    setting: Setting,
-    observed: Any,
-    family: np.ndarray,
-    masks: np.ndarray,
-    patterns: list[tuple[np.ndarray, np.ndarray]],
-) -> Part | None:
-    """One factorisation of all that any slice has, for the slices that lack less than a third of it."""
-    rows = np.flatnonzero(np.any([mask for _, mask in patterns], axis=0))
-    close = [(same, mask) for same, mask in patterns if 3 * (rows.size - mask.sum()) < rows.size]
-    if len(close) < 2:
-        return None
-    while close:
-        members = np.concatenate([same for same, _ in close])
-        known, labels = observed(family[members], rows)
-        try:
-            solver = Everywhere(setting, known, labels)
-        except KrigError:
-            return None
-        starts = np.cumsum([0] + [same.size for same, _ in close])
-        taken = [
-            mask[rows].all() or solver.take_gaps(np.arange(start, start + same.size), np.flatnonzero(~mask[rows]))
-            for start, (same, mask) in zip(starts, close, strict=False)
-        ]
-        if all(taken):
-            return Part(
-                family[members],
-                solver.finish(recipe.variance),
-                rows,
-                known.points,
-                masks[members][:, rows],
-                setting.constant,
+class _Pattern(NamedTuple):
+    """Slices with the same gaps."""
+
+    slices: np.ndarray
+    usable: np.ndarray  # through (variable, site)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Family:
+    """Makes the solvers of slices that differ only in their values and gaps."""
+
+    recipe: Recipe
+    setting: Setting
+    sites: Sites
+    arrays: Arrays
+
+    def _uses_all(self, pattern: _Pattern) -> bool:
+        return uses_all(self.recipe.neighbors, pattern.usable.reshape(len(self.arrays.values), -1).sum(axis=1))
+
+    def _known(self, slices: np.ndarray, rows: np.ndarray) -> tuple[Known, np.ndarray]:
+        """The observations `rows` of some slices, and the site of each."""
+        kinds, site = np.divmod(rows, self.sites.points.shape[1])
+        noise, covariates = (array[:, min(slices[0], array.shape[1] - 1)] for array in self.arrays[1:])
+        values = np.ascontiguousarray(self.arrays.values[kinds[:, None], slices, site[:, None]])
+        points, noise = self.sites.points.take(site, axis=1), noise[kinds, site] + self.setting.extra_noise
+        return Known(points, kinds, covariates.take(site, axis=1), noise, values), site
+
+    def alone(self, pattern: _Pattern) -> Part:
+        """A solver for one pattern of gaps."""
+        recipe, rows = self.recipe, np.flatnonzero(pattern.usable)
+        if not rows.size:
+            return _failed(pattern.slices, flags.TOO_FEW_SAMPLES)
+        known, labels = self._known(pattern.slices, rows)
+        solver: Solver
+        if recipe.power is not None:
+            near = recipe.neighbors if isinstance(recipe.neighbors, Neighborhood) else Neighborhood()
+            solver = InverseDistance(
+                self.setting, known, labels, None if self._uses_all(pattern) else near, recipe.power
             )
-        close = [pattern for pattern, accurate in zip(close, taken, strict=True) if accurate and sum(taken) > 1]
-    return None
+        elif self._uses_all(pattern):
+            solver = Deferred(self.setting, known, labels, recipe.variance)
+        else:
+            solver = Nearby(self.setting, known, labels, recipe.neighbors)
+        return Part(pattern.slices, solver, rows, known.points, constant=self.setting.constant)
+
+    def shared(self, patterns: list[_Pattern]) -> Part | None:
+        """One factorisation of all that any slice has, for the patterns that lack less than a third of it."""
+        patterns = [own for own in patterns if self._uses_all(own)]
+        rows = np.flatnonzero(np.any([own.usable for own in patterns], axis=0))
+        close = [own for own in patterns if 3 * (rows.size - own.usable.sum()) < rows.size]
+        while len(close) > 1:
+            slices, sizes = np.concatenate([own.slices for own in close]), [own.slices.size for own in close]
+            known, labels = self._known(slices, rows)
+            try:
+                solver = Everywhere(self.setting, known, labels)
+            except KrigError:
+                return None
+            usable = np.array([own.usable[rows] for own in close])
+            columns = np.split(np.arange(slices.size), np.cumsum(sizes)[:-1])
+            taken = [
+                has.all() or solver.take_gaps(own, np.flatnonzero(~has))
+                for own, has in zip(columns, usable, strict=True)
+            ]
+            if all(taken):
+                finished = solver.finish(self.recipe.variance)
+                return Part(slices, finished, rows, known.points, usable.repeat(sizes, axis=0), self.setting.constant)
+            close = list(itertools.compress(close, taken))
+        return None
