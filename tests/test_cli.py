@@ -115,3 +115,14 @@ def test_an_interrupt_leaves_nothing_behind(stop):
         process.send_signal(stop)
         assert process.wait(120) == 130
     assert os.listdir() == ["stations.csv"]
+
+
+def test_a_truncated_classic_file_is_refused_and_missing_marks_apply_to_netcdf(stations, capsys):
+    stations.assign_coords(lon=stations.lon.where(stations.point > 0, -790.2)).to_netcdf(
+        "whole.nc", format="NETCDF3_CLASSIC"
+    )
+    assert main(["variogram", "whole.nc"]) == 1 and "--missing" in capsys.readouterr().err
+    run("variogram whole.nc --missing=-790.2")
+    with open("whole.nc", "rb+") as file:
+        file.truncate(2000)
+    assert main(["variogram", "whole.nc"]) == 1 and "cut short" in capsys.readouterr().err

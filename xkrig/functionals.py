@@ -48,15 +48,15 @@ class CellMean(_Functional):
 
     Args:
         size: The cell's side, or (dy, dx), in the unit of the coordinates: degrees for longitude and latitude.
-        points: Gauss-Legendre points along each side.
+        points: Gauss-Legendre points along each side. By default 8, or up to 24 where the model's range is short.
     """
 
     size: float | tuple[float, float]
-    points: int = 8
+    points: int | None = None
 
     def __post_init__(self) -> None:
         sides = tuple(number("size", side, above=0) for side in np.atleast_1d(self.size))
-        if len(sides) not in (1, 2) or count("points", self.points) > 64:
+        if len(sides) not in (1, 2) or count("points", 8 if self.points is None else self.points) > 64:
             raise KrigError(
                 f"CellMean takes one side or (dy, dx), and at most 64 points, but has {self.size!r} and {self.points}."
             )
@@ -69,7 +69,8 @@ class Combination(_Functional):
 
     Args:
         matrix: The weights, with a column for each site.
-        sites: A Dataset or DataArray whose coordinates are the sites; a grid counts row by row.
+        sites: A Dataset or DataArray whose coordinates are the sites; those of a grid count as its values do
+            in `ravel()`, or row by row for a Dataset.
     """
 
     matrix: Any

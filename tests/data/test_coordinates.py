@@ -239,3 +239,17 @@ def test_xvec_points_as_samples_and_targets(tmp_path):
     agree(both(cube.krig.predict(grid, MODEL)), both(samples.krig.predict(grid, MODEL)))
     samples.krig.predict(cube, MODEL).krig.to_netcdf(tmp_path / "out.nc")
     agree(xr.load_dataset(tmp_path / "out.nc").z, samples)
+
+
+def test_grids_round_a_pole_and_cells_across_the_seam(tmp_path):
+    polar = xkrig.grid(xkrig.grid(bounds=(-2e6, -2e6, 2e6, 2e6), spacing=5e5, crs=3413), spacing=1, crs=4326)
+    assert polar.lon.size == 360 and polar.lat.max() > 89
+    samples, across = (
+        points(*survey(20, side=9), axes=("lon", "lat")),
+        xkrig.grid(bounds=(-10, 0, 15, 10), spacing=5, crs=4326),
+    )
+    model, wrapped = xkrig.Exponential(1, 5e5), across.assign_coords(lon=across.lon % 360).sortby("lon")
+    found = samples.krig.predict(wrapped, model, block=True)
+    agree(found.z.roll(lon=2), samples.krig.predict(across, model, block=True).z)
+    samples.krig.predict(across.stack(cell=["lat", "lon"]), model).krig.to_netcdf(tmp_path / "out.nc")
+    assert xr.load_dataset(tmp_path / "out.nc").z.dims == ("cell",)

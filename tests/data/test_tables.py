@@ -47,6 +47,9 @@ FORMS = {
     "row of units": CLEAN.replace("rain\n", "rain\nm,m,mm\n"),
     "repeated header": CLEAN.replace("\n1100", "\nx,y,rain\n1100"),
     "geo-eas": "A title\n3\nx\ny\nrain\n" + MARKED.split("\n", 1)[1].replace(",", " "),
+    "wrapped header with units": CLEAN.replace("rain", '"rain\n(mm)"'),
+    "dashes under the names": CLEAN.replace("rain\n", "rain\n-,-,-\n"),
+    "header again after blanks": CLEAN.replace("\n1100", "\n\n\n# more\nx,y,rain\n1100"),
     "xlsx": workbook(),
 }
 
@@ -75,6 +78,14 @@ def test_usual_forms_give_the_clean_result(form):
         ("lon,lat,rain\n45,120,3\n", "swapped"),
         ("id,date,x,y,rain\na,01/02/2024,1,2,3\na,02/02/2024,1,2,4\n", "dayfirst"),
         ("id,date,x,y,rain\na,2024-01-01,1,2,3\na,2024-01-01,1,2,4\na,2024-01-02,1,2,4\n", "several rows"),
+        ("Survey 1\nx,y,v\n1,2,3\n\nSurvey 2\nx,y,v\n5,2,30\n", "'Survey 2' in line 5"),
+        ("x,y,zinc,lead\n1,2,3,30\nx,y,lead,zinc\n5,2,50,5\n", "another table"),
+        ('x,y,name,v\n1,2,Farm,3\n2,3,",4\n3,4,Mill,5\n4,5,",6\n', "quote in line 3"),
+        ("x;y;v\n7.125;46.375;1,5\n7.625;46.625;3,3\n", "decimal="),
+        ("x;y;v\n7.5;46.5;1,250\n7.6;46.6;3,375\n", "decimal="),
+        ("x;y;v\n181072;333611;980\n181025;333558;1.141\n", "decimal="),
+        ("x,y,v\n1,10,5,3\n2,20,6,4\n", "4 values under 3"),
+        ("X,Y_local,v\n1,2,3\n", "x= and y="),
         (gzip.compress(CLEAN.encode())[:-9], "whole"),
     ],
 )
@@ -103,6 +114,7 @@ def test_doubts_are_warned_of():
         ("1/31/2024", "2/1/2024"),
         ("20240131", "20240201"),
         ("31 Jan 2024", "1 Feb 2024"),
+        ("Wed 31/01/2024", "Thu 01/02/2024"),
     ],
     ids=str,
 )
@@ -131,3 +143,47 @@ def test_frames_with_named_columns():
     found = xkrig.read_points(table, x="e", y="n", vertical="depth", crs=32632)
     assert set(found.coords) == {"E", "N", "Depth", "spatial_ref"} and found.grade.krig.crs.to_epsg() == 32632
     agree(found.grade, [1, np.nan])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "site,x,y,v,ok\nA,1,2,3,Y\nB,2,3,4,N\n",
+        "site,region,x,y,v\nA,North,1,2,3\nB,East,2,3,4\n",
+        "id,x,y,v\n#1,1,2,3\nA2,2,3,4\n",
+        "PK,x,y,v\n1,1,2,3\n2,2,3,4\n",
+        "Easting,Northing,v,Y\n1,2,3,9\n2,3,4,9\n",
+        "x,y,date,v\n1,2,13/02/24,3\n2,3,unknown,4\n",
+        "x,y,v,Cr (VI),Cr (III),log(zinc)\n1,2,3,0,0,0\n2,3,4,0,0,0\n",
+    ],
+)
+def test_other_columns_do_not_get_in_the_way(content):
+    found = read(content)
+    assert found.v.values.tolist() == [3, 4] and not any("units" in own.attrs for own in found.values())
+    agree(found.v.krig.variogram(1, max_lag=2).distance, 2**0.5)
+
+
+def test_degrees_are_known_by_name_or_unit():
+    assert read("LON_DD,LAT_DD,v\n7.5,46.5,1\n", x="LON_DD", y="LAT_DD").krig.crs.is_geographic
+    assert read("decimalLongitude,decimalLatitude,v\n7.5,46.5,1\n").krig.crs.is_geographic
+    with pytest.warns(KrigWarning, match="sign is turned"):
+        found = read("Longitude (W),Latitude (S),v\n70.5,33.5,1\n")
+    assert (found.Longitude.item(), found.Latitude.item()) == (-70.5, -33.5)
+
+
+def test_marks_add_to_the_search_for_sentinels_and_totals_are_no_samples():
+    with pytest.warns(KrigWarning, match="-9999"):
+        agree(read("x,y,v\n1,2,3\n2,3,<0.1\n4,4,-9999\n", missing=["<0.1"]).v, [3, np.nan, np.nan])
+    agree(read("x,y,v\n1,2,3\n4,4,-9999.0\n", missing=["-9999"]).v, [3, np.nan])
+    with pytest.warns(KrigWarning, match="totals"):
+        agree(read("site,x,y,v\na,1,2,3\nb,3,4,5\nMean,2,3,4\n").v, [3, 5])
+
+
+@pytest.mark.parametrize("clock", [("06:00", "18:30"), ("0600", "1830"), ("6:00 AM", "6:30 PM")], ids=str)
+def test_clock_times_add_to_the_dates(clock):
+    rows = [
+        f"{name},{x},46,20240101,{own},{x + step}" for name, x in (("a", 7), ("b", 8)) for step, own in enumerate(clock)
+    ]
+    found = read("\n".join(["station,lon,lat,date,time,rain", *rows]))
+    assert found.time.dt.strftime("%d %H:%M").values.tolist() == ["01 06:00", "01 18:30"]
+    agree(found.rain, [[7, 8], [8, 9]])

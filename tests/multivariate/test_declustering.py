@@ -60,3 +60,10 @@ def test_swaths_are_weighted_means_in_strips():
     agree(found.estimate, [result.z[:8].mean(), result.z[8:].mean(), np.nan])
     assert found.samples.values.tolist() == [south.sum(), 80 - south.sum(), 0]
     assert result.krig.swath(xr.Dataset({"z": samples})).estimate.dims == ("quantity", "swath")
+
+
+def test_a_swath_of_one_step_uses_that_steps_samples():
+    places, values = survey()
+    stack = points(places, np.array([values, values + 50])).assign_coords(time=[3, 4])
+    result = stack.krig.predict(xkrig.grid(stack, spacing=10), xkrig.Exponential(1, 20))
+    agree(result.sel(time=4).krig.swath(stack, bins=1).observed, values.mean() + 50)

@@ -137,3 +137,11 @@ def test_landsat_bands_go_there_and_back(tmp_path):
     back = factors.drop_vars(list(bands)).krig.inverse_maf()
     np.testing.assert_allclose(back.to_array(), bands.to_array(), rtol=0, atol=1e-9)
     assert back.band_1.rio.crs == factors.maf_6.rio.crs == bands.rio.crs
+
+
+def test_masked_factors_turn_back_and_models_belong_to_factors():
+    ds = scattered()
+    factors = ds.krig.maf(lag=10)
+    agree(factors.where(ds.x > 20).krig.inverse_maf().b, ds.b.where(ds.x > 20))
+    with pytest.raises(KrigError, match="models of the factors"):
+        ds.krig.kmaf(GRID, lag=10, model={"a": Exponential(1, 5)})

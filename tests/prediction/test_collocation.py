@@ -283,3 +283,26 @@ def test_a_geoid_is_recovered_from_anomalies_within_its_stated_error():
     assert 0.8 < np.mean(scores) < 1.25
     with pytest.raises(KrigError, match="units 'K'"):
         xkrig.collocate([Observations(seen.assign_attrs(units="K"), f.GravityAnomaly())], grid, model)
+
+
+def test_matrices_follow_the_datas_own_order_and_labels():
+    grid = xkrig.grid(bounds=(0, 0, 60, 40), spacing=20)
+    raster, noise = (grid.x / 30 + np.sin(grid.y)).rename("z"), np.arange(1.0, 7).reshape(3, 2)
+    expected = both(raster.krig.collocate(points(TARGETS), SMOOTH, error_variance=noise))
+    agree(both(raster.krig.collocate(points(TARGETS), SMOOTH, error_covariance=np.diag(noise.ravel()))), expected)
+    agree(raster.krig.collocate(None, SMOOTH, functional=f.Combination(np.eye(6), raster)).z, raster.values.ravel())
+    samples = points(*survey(6)).assign_coords(point=np.arange(6))
+    matrix = xr.DataArray(np.diag(noise.ravel()) + 0.1, {"point": np.arange(6), "other": np.arange(6)})
+    agree(*(both(own.krig.collocate(grid, SMOOTH, error_covariance=matrix)) for own in (samples, samples[::-1])))
+
+
+def test_large_cells_get_more_points_and_faults_are_named():
+    far, lags = points([[1e4, 1e4]], [0.0]), np.random.default_rng(0).triangular(-100, 0, 100, (2, 10**6))
+    found = far.krig.collocate(points([[0, 0]]), xkrig.Exponential(1, 10), functional=f.CellMean(100))
+    np.testing.assert_allclose(found.z_variance, np.exp(-np.hypot(*lags) / 10).mean(), rtol=0.02)
+    with pytest.warns(xkrig.KrigWarning, match="cannot fix the mean"):
+        assert xkrig.collocate([Observations(far, f.Derivative())], far, SMOOTH, mean=None).z.isnull().all()
+    with pytest.raises(KrigError, match="different units"):
+        xkrig.collocate([Observations(far.assign_attrs(units=own)) for own in ("m", "mm")], far, SMOOTH)
+    model = DegreeVariances([3.0, 2.0], 2)
+    agree(model.covariance([0, 6_371_000]), [5, 3 * special.eval_legendre(2, 0.5) + 2 * special.eval_legendre(3, 0.5)])

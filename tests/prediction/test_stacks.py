@@ -165,3 +165,18 @@ def test_an_automatic_model_of_a_constant_gives_that_constant():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", KrigWarning)
         agree(both(points(survey()[0], np.full(60, 4.0)).krig.predict(GRID)), [[4] * 99, [0] * 99])
+
+
+def test_a_model_is_found_in_a_mostly_empty_stack():
+    places = survey(50)[0]
+    stack = np.full((1401, 50), np.nan)
+    stack[201] = simulate(Exponential(1, 30), places, 0)
+    agree(
+        points(places, stack).chunk(time=500).krig.predict(GRID).z[201], points(places, stack[201]).krig.predict(GRID).z
+    )
+
+
+def test_a_datasets_time_bounds_are_carried():
+    ds = points(*gappy_stack()).to_dataset().assign(limits=(("time", "side"), np.arange(10)[:, None] + [-0.5, 0.5]))
+    found = ds.assign_coords(time=("time", np.arange(10), {"bounds": "limits"})).krig.predict(GRID, MODEL)
+    agree(found[found.time.bounds], ds.limits)

@@ -217,3 +217,12 @@ def test_coregionalization_is_recovered_in_very_different_units(count):
         np.testing.assert_allclose(
             (found / np.outer(scales, scales) - mix @ mix.T) / np.outer(deviations, deviations), 0, atol=0.12
         )
+
+
+def test_a_fixed_range_is_in_its_models_unit_and_a_fixed_shape_picks_its_family():
+    vario = replicates().krig.locate(crs=32632).krig.variogram()
+    assert vario.krig.fit(Spherical(1, 0.02, unit="km"), fixed={"range": 0.025}).range == pytest.approx(25)
+    assert vario.krig.fit(fixed={"nu": 1.5}).structures[0].nu == 1.5
+    with pytest.warns(KrigWarning) as caught:
+        vario.krig.fit("spherical", fixed={"range": 0.025})
+    assert "far below the shortest lag" in str(caught[0].message)

@@ -17,6 +17,9 @@ from xkrig.errors import KrigError, KrigWarning
 _REMEDIES = (
     (r"\.krig\.locate\(x=([^,]*), y=([^)]*)\)", r"--x \1 --y \2"),
     (r"\.krig\.locate\((crs|vertical)=\.\.\.\)", r"--\1"),
+    (r"xkrig\.grid\(levels=\.\.\.\)", "give the grid's --levels"),
+    (r"drop them with \.where\(\.\.\., drop=True\)", "name them with --missing=VALUE"),
+    (r"Add it with \.assign_coords.*", "Check the name. A drift needs a --target that holds it too, or a raster file."),
     (r"\bdayfirst=True or dayfirst=False", "--dayfirst or --no-dayfirst"),
     (r"\bmissing=\[\]", "--missing with no value"),
     (r"\b(missing)=\[([^\]]*)\]", r"--\1=\2"),

@@ -1,6 +1,5 @@
 """What each command does: open the files, call the library, write the results."""
 
-import argparse
 import contextlib
 import datetime
 import json
@@ -15,46 +14,17 @@ import xarray as xr
 from dask.diagnostics import ProgressBar
 
 import xkrig
+from xkrig.cli.files import Options, check_outputs, open_samples, open_target, read_drift, read_model
 from xkrig.data.coordinates import find_layout, prepared
 from xkrig.data.values import field_names
-from xkrig.data.writing import replacing, writable
+from xkrig.data.writing import replacing
 from xkrig.errors import KrigError
 from xkrig.variography.record import is_variogram
 
-_PICTURES = (".png", ".pdf", ".svg", ".jpg")
-_TABLE_OPTIONS = ("time", "station", "missing", "encoding", "separator", "decimal", "dayfirst", "sheet")
-_LAZY_BYTES = 200e6  # Larger files are opened in chunks. Smaller ones get their faults named at once.
-Options = argparse.Namespace
-
 
 def run(options: Options) -> None:
-    """Check where the results go, before any work; then do the command."""
-    if options.output and options.output.lower().endswith(_PICTURES):
-        options.output, options.plot = None, options.output
-    named = [getattr(options, name, None) for name in ("input", "target")]
-    options.inputs = [
-        path
-        for path in [*named, *(getattr(options, "model", None) or ()), *(getattr(options, "drift", None) or ())]
-        if path
-    ]
-    outputs = [writable(path, options.inputs) for path in (options.output, options.plot) if path]
-    if len(set(outputs)) < len(outputs) or (options.plot and not options.plot.lower().endswith(_PICTURES)):
-        raise KrigError(f"--plot needs a file of its own, ending in one of {', '.join(_PICTURES)}.")
-    suffix = Path(options.output or "").suffix.lower()
-    if suffix in (
-        ".csv",
-        ".txt",
-        ".tif",
-        ".tiff",
-        ".zarr",
-        ".xlsx",
-        *[".json"] * (options.command not in ("fit", "validate")),
-        *[".nc"] * (options.command == "fit"),
-    ):
-        raise KrigError(
-            f"xkrig {options.command} does not write {suffix} files. "
-            f"End the name in {'.json' if options.command == 'fit' else '.nc'}."
-        )
+    """Do the command."""
+    check_outputs(options)
     if options.plot and not _can_plot():
         raise KrigError("Pictures need matplotlib. Install it, or the extra xkrig[plot].")
     with _scheduler(options.scheduler):
@@ -85,69 +55,11 @@ def _scheduler(name: str | None) -> Iterator[None]:
         from distributed import Client
     except ImportError:
         raise KrigError("A cluster needs distributed. Install it, or the extra xkrig[cluster].") from None
-    local = {"threads_per_worker": 1, "n_workers": os.cpu_count(), "dashboard_address": None}
-    with Client(
-        **(
-            local
-            if name == "processes"
-            else {"scheduler_file" if os.path.isfile(name) else "address": name, "timeout": 10}
-        )
-    ):
+    where: dict[str, Any] = {"scheduler_file" if os.path.isfile(name) else "address": name, "timeout": 10}
+    if name == "processes":
+        where = {"threads_per_worker": 1, "n_workers": os.cpu_count(), "dashboard_address": None}
+    with Client(**where):
         yield
-
-
-def _open(path: str, **table: Any) -> xr.Dataset:
-    try:
-        with open(path, "rb") as file:
-            magic = file.read(4)
-    except OSError as error:
-        raise KrigError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if magic[:3] != b"CDF" and magic != b"\x89HDF":
-        return xkrig.read_points(path, **table)
-    ds = xr.open_dataset(path, engine="netcdf4", chunks={} if os.path.getsize(path) > _LAZY_BYTES else None)
-    places = {name: table[name] for name in ("x", "y", "vertical", "crs") if table.get(name)}
-    return ds if is_variogram(ds) else xkrig.locate(ds, **places) if places else prepared(ds)
-
-
-def _samples(options: Options, several: bool = False) -> Any:
-    """The variable asked for, with the others as coordinates where they may be named; or several."""
-    ds = _open(
-        options.input, **{name: getattr(options, name) for name in ("x", "y", "vertical", "crs", *_TABLE_OPTIONS)}
-    )
-    options.earlier_history = ds.attrs.get("history")
-    if is_variogram(ds):
-        return ds
-    inputs = [
-        *(getattr(options, "drift", None) or ()),
-        getattr(options, "error_variance", None),
-        getattr(options, "folds", None),
-    ]
-    asked = options.var and [
-        next((str(own) for own in ds if name not in ds and str(own).lower() == name.lower()), name)
-        for name in options.var
-    ]
-    names = field_names(ds, find_layout(ds), asked, inputs)
-    if len(names) > 1 and not (asked or several):
-        raise KrigError(f"{options.input} has several variables: {', '.join(map(str, names))}. Choose with --var.")
-    ds = ds.set_coords([name for name in inputs if name in ds.data_vars and name not in names])
-    return ds[names] if len(names) > 1 or several else ds[names[0]]
-
-
-def _drift(options: Options) -> list[Any] | None:
-    def raster(path: str) -> xr.DataArray:
-        ds = _open(path)
-        if len(names := field_names(ds, find_layout(ds))) > 1:
-            raise KrigError(f"The drift raster {path} has several variables, {names}. Save one in a file of its own.")
-        return ds[names[0]]
-
-    return options.drift and [raster(term) if os.path.isfile(term) else term for term in options.drift]
-
-
-def _model(options: Options) -> Any:
-    names = options.model or [None]
-    if len(names) > 1 or not (names[0] and (names[0].endswith(".json") or os.path.isfile(names[0]))):
-        return names if len(names) > 1 else names[0]
-    return xkrig.Model.from_json(Path(names[0]).read_bytes())
 
 
 def _kriging(options: Options) -> dict[str, Any]:
@@ -166,7 +78,7 @@ def _kriging(options: Options) -> dict[str, Any]:
     extra = (
         {"variance": not options.no_variance} | ({"refit": True} if options.refit else {}) if "refit" in options else {}
     )
-    return own | extra | {"drift": _drift(options), "neighbors": neighbors}
+    return own | extra | {"drift": read_drift(options), "neighbors": neighbors}
 
 
 def _save(options: Options, result: xr.Dataset, draw: Callable[[xr.Dataset], Any] = xkrig.plot) -> None:
@@ -214,47 +126,41 @@ def _first_slice(samples: Any = None) -> Callable[[xr.Dataset], Any]:
 def _binned(options: Options, samples: Any) -> xr.Dataset:
     names = ("max_lag", "directions", "tolerance", "bandwidth", "estimator")
     return xkrig.variogram(
-        samples, options.bins, drift=_drift(options), **{name: getattr(options, name) for name in names}
+        samples, options.bins, drift=read_drift(options), **{name: getattr(options, name) for name in names}
     )
 
 
 def _variogram(options: Options) -> None:
-    vario = _binned(options, _samples(options))
+    vario = _binned(options, open_samples(options))
     if not (options.output or options.plot):
         print(vario[["distance", "gamma", "pairs"]].reset_coords(drop=True).to_dataframe().to_string())
     _save(options, vario)
 
 
 def _fit(options: Options) -> None:
-    source, arguments = (
-        _samples(options),
-        {
-            "anisotropy": options.anisotropy,
-            "fixed": dict(options.fixed or ()),
-            "error_variance": options.error_variance,
-        },
-    )
+    source, start = open_samples(options), read_model(options) or "auto"
     binned = (
         options.directions
         or options.max_lag
-        or options.bins != 15
-        or options.estimator != "matheron"
-        or isinstance(source, xr.Dataset)
+        or options.bandwidth
+        or (options.bins, options.estimator) != (15, "matheron")
     )
-    method = options.method or ("wls" if binned else "reml")
-    vario = (
-        source
-        if is_variogram(source)
-        else _binned(options, source)
-        if options.plot or method not in ("reml", "ml")
-        else None
+    if is_variogram(source) and (binned or options.drift):
+        raise KrigError(
+            f"{options.input} is a variogram already. Give the options for its bins and drift to 'xkrig variogram'."
+        )
+    method = options.method or ("wls" if binned or isinstance(source, xr.Dataset) else "reml")
+    likelihood, noise = method in ("reml", "ml"), options.error_variance
+    vario = source if is_variogram(source) else _binned(options, source) if options.plot or not likelihood else None
+    model = xkrig.fit(
+        source if likelihood or vario is None else vario,
+        start,
+        method=method,
+        drift=read_drift(options) if likelihood else None,
+        anisotropy=options.anisotropy,
+        fixed=dict(options.fixed or ()),
+        error_variance=source.coords.get(noise, noise),
     )
-    if method in ("reml", "ml"):
-        model = xkrig.fit(source, _model(options) or "auto", method=method, drift=_drift(options), **arguments)
-    else:
-        if isinstance(options.error_variance, str) and options.error_variance in source.coords:
-            arguments["error_variance"] = source[options.error_variance]
-        model = xkrig.fit(vario, _model(options) or "auto", method=method, **arguments)  # type: ignore[arg-type]
     print(model, model.report, sep="\n")
     if options.output:
         _save_text(options, model.to_json())
@@ -270,28 +176,16 @@ def _announce(result: xr.Dataset) -> xr.Dataset:
 
 
 def _predict(options: Options) -> None:
-    samples, model = _samples(options), _model(options)
-    cells = {
-        "bounds": options.bounds,
-        "spacing": options.spacing,
-        "shape": options.shape,
-        "levels": options.levels,
-        "crs": options.grid_crs,
+    samples = open_samples(options, model := read_model(options))
+    cells = {name: getattr(options, name) for name in ("bounds", "spacing", "shape", "levels")} | {
+        "crs": options.grid_crs
     }
     if options.target and any(value is not None for value in cells.values()):
         raise KrigError(
             "--target gives the places, so --spacing, --shape, --bounds, --levels and --grid-crs do not apply. "
             "Use one or the other."
         )
-    if options.target:
-        target = _open(
-            options.target,
-            **(
-                {} if options.target.endswith(".nc") else {"x": options.x, "y": options.y, "vertical": options.vertical}
-            ),
-        )
-    else:
-        target = xkrig.grid(samples, **cells)
+    target = open_target(options) if options.target else xkrig.grid(samples, **cells)
     method: Any = xkrig.cokrige if isinstance(model, xkrig.Coregionalization) and not options.refit else xkrig.predict
     _save(
         options,
@@ -301,11 +195,13 @@ def _predict(options: Options) -> None:
 
 
 def _fill(options: Options) -> None:
-    _save(options, _announce(xkrig.fill(_samples(options), _model(options), **_kriging(options))), _first_slice())
+    _save(
+        options, _announce(xkrig.fill(open_samples(options), read_model(options), **_kriging(options))), _first_slice()
+    )
 
 
 def _validate(options: Options) -> None:
-    model = _model(options)
+    model = read_model(options)
     method = "cokriging" if isinstance(model, xkrig.Coregionalization) else "kriging"
     with (
         ProgressBar(minimum=1, out=sys.stderr)
@@ -313,7 +209,7 @@ def _validate(options: Options) -> None:
         else contextlib.nullcontext()
     ):
         result = xkrig.cross_validate(
-            _samples(options), model, folds=options.folds, method=method, **_kriging(options)
+            open_samples(options, model), model, folds=options.folds, method=method, **_kriging(options)
         ).compute()
     scores = {
         str(name): own.to_pandas() if own.ndim else own.item()
@@ -337,7 +233,7 @@ def _validate(options: Options) -> None:
 
 
 def _maf(options: Options) -> None:
-    factors = xkrig.maf(_samples(options, several=True), lag=options.lag, lag_tolerance=options.lag_tolerance)
+    factors = xkrig.maf(open_samples(options, several=True), lag=options.lag, lag_tolerance=options.lag_tolerance)
     print(factors["maf_autocorrelation"].to_series().to_string())
     _save(options, factors, _first_slice())
 

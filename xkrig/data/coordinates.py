@@ -131,6 +131,10 @@ def find_layout(obj: Labelled, subject: str = "The data", *, prefer_degrees: boo
         if len(candidates) > 1:
             raise KrigError(f"{subject}: {axis} could be any of {candidates}. Choose with .krig.locate(x=..., y=...).")
     kind = _kind(axes[0][0], variables[axes[0][0]]) if axes[0] else None
+    if not axes[0] and "lag" in variables:
+        raise KrigError(
+            "This is one variable of a variogram. Use the whole Dataset, which holds its bins and settings."
+        )
     if not axes[0] or (not axes[1] and (axes[2] or (kind in _DEGREES and not _chosen(obj, "x")))):
         raise KrigError(
             f"{subject}: found no {'y' if axes[0] else 'x'} coordinate among {list(variables)}. "
@@ -152,6 +156,13 @@ def find_layout(obj: Labelled, subject: str = "The data", *, prefer_degrees: boo
     spans = [variables[name].dims for name in names]
     rectilinear = all(len(span) == 1 for span in spans) and len(set(spans)) == len(spans)
     dims = tuple(dict.fromkeys(dim for span in spans[::-1] for dim in span))
+    for dim in dims if len(dims) > 1 else ():
+        if str(dim).lower() == "time" or (dim in variables and variables[dim].dtype.kind == "M"):
+            warn(
+                f"{subject}: x and y vary along {dim!r}, so all its steps count as places of one map. To carry it "
+                "through, give them one position each, as with "
+                f".assign_coords({names[0]}=obj.{names[0]}.isel({dim}=0, drop=True))."
+            )
     return Layout(names, dims, space, mapping.name, rectilinear)
 
 
@@ -163,6 +174,10 @@ def _space(axes: list[xr.Variable], kind: str | None, crs: pyproj.CRS | None, su
             crs = base or mappings.wgs84()
     geographic = len(axes) > 1 and (kind == "rotated" if crs is None else crs.is_geographic)
     unit, *others = (units.canonical(axis.attrs.get("units")) for axis in axes[:2])
+    if geographic and str(unit).lower().startswith("rad"):
+        raise KrigError(
+            f"{subject}: longitude and latitude are in radians. Convert them with np.degrees, and set their units."
+        )
     if not geographic and unit and others and others[0] not in (None, unit):
         raise KrigError(f"{subject}: x is in {unit!r} but y is in {others[0]!r}. Convert them to one unit.")
     if unit is None and crs is not None and not crs.is_geographic:

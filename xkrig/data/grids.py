@@ -82,7 +82,7 @@ def grid(
 
     axes = [low + step * (np.arange(size) + 0.5) for (low, _), step, size in zip(spans, steps, counts, strict=True)]
     if space.geographic:  # Running past the bounds must not pass a pole, or repeat a meridian.
-        axes = [axes[0][: math.ceil(360 / steps[0] - 1e-6)], axes[1][np.abs(axes[1]) <= 90]]
+        axes = [axes[0][: max(math.ceil(360 / steps[0] - 0.5), 1)], axes[1][np.abs(axes[1]) <= 90]]
         if not axes[1].size:
             raise KrigError(f"The spacing {steps[1]:g} is too large: on a geographic grid it is in degrees.")
     names = ("rlon", "rlat") if space.rotated else ("lon", "lat") if space.geographic else ("x", "y")
@@ -159,6 +159,12 @@ def _cover(like: Labelled, layout: Layout, space: Space) -> list[tuple[float, fl
         around = np.unique(known[0] % 360)
         gaps = np.diff(around, append=around[0] + 360)
         width = spans[0][1] - spans[0][0]
+        if not layout.space.geographic and gaps.max() < 90:  # A projected area around a pole.
+            return (
+                [(-180.0, 180.0), (spans[1][0], 90.0) if sum(spans[1]) > 0 else (-90.0, spans[1][1])]
+                if _holds_pole(axes, layout.space, space, spans[1])
+                else spans
+            )
         if gaps.max() > 360 - width + 30:  # The data straddle the seam of their longitudes: take the short way.
             west = around[(int(gaps.argmax()) + 1) % around.size]
             west -= 360 * (west + 360 - gaps.max() > 360)
@@ -166,6 +172,11 @@ def _cover(like: Labelled, layout: Layout, space: Space) -> list[tuple[float, fl
         elif width > 360:
             spans[0] = (spans[0][0], spans[0][0] + 360)
     return spans
+
+
+def _holds_pole(axes: list[np.ndarray], source: Space, space: Space, latitudes: tuple[float, float]) -> bool:
+    pole = space.convert(np.zeros(1), np.full(1, math.copysign(90, sum(latitudes))), source)
+    return all(np.nanmin(axis) < place[0] < np.nanmax(axis) for axis, place in zip(axes, pole, strict=True))
 
 
 def _vertical(

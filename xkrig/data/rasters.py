@@ -1,6 +1,10 @@
 """Rasters as inputs: their cells, and their values at other places."""
 
-from collections.abc import Hashable
+import functools
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -45,15 +49,19 @@ def cell_edges(obj: Labelled, layout: Layout, position: int) -> np.ndarray:
     centres = np.asarray(axis.values, float)
     if centres.size == 1 and CELL_SIZE in axis.attrs:
         return centres[:, None] + np.array([-0.5, 0.5]) * float(axis.attrs[CELL_SIZE])
-    steps = np.diff(centres)
-    if layout.space.geographic and position == 0:
-        steps = (steps + 180) % 360 - 180
-    if not steps.size or not ((steps > 0).all() or (steps < 0).all()):
+    places = centres
+    if layout.space.geographic and position == 0 and centres.size > 1:  # Longitudes run on from their widest gap.
+        around = np.sort(centres % 360)
+        places = (centres - around[(np.diff(around, append=around[0] + 360).argmax() + 1) % around.size] + 1e-9) % 360
+    distinct, cell = np.unique(places.round(12) if layout.space.geographic else places, return_inverse=True)
+    if distinct.size < 2 or not np.isfinite(distinct).all():
         raise KrigError(
-            f"The size of the cells along {name!r} is unknown: it needs two or more sorted values, or CF bounds. "
-            "Sort it, or make the target with xkrig.grid."
+            f"The size of the cells along {name!r} is unknown: it needs two or more values, or CF bounds. "
+            "Make the target with xkrig.grid."
         )
-    edges = centres[:, None] + np.stack([-np.append(steps[0], steps), np.append(steps, steps[-1])], axis=1) / 2
+    steps = np.diff(distinct)
+    edges = centres[:, None] + np.stack([-np.append(steps[0], steps), np.append(steps, steps[-1])], axis=1)[cell] / 2
+    edges = edges[:, ::-1] if places[1] < places[0] else edges
     return edges.clip(-90, 90) if layout.space.geographic and position == 1 else edges
 
 
@@ -76,10 +84,12 @@ def raster_at(
     layout: Layout,
     others: Labelled,
     chunks: dict[Hashable, tuple[int, ...]] | None = None,
+    block: tuple[int, ...] = (),
 ) -> xr.Variable:
     """A raster at the places of `obj`: bilinear, NaN past its outer cells, and lazy if `chunks` are given.
 
-    Its other dimensions must be among those of `others`.
+    Its other dimensions must be among those of `others`. With a `block` of so many points along x and y, it is
+    the mean over each cell.
     """
     raster = prepared(raster, name)
     own = find_layout(raster, name)
@@ -102,12 +112,15 @@ def raster_at(
     core = [f"raster_{axis}" for axis in range(len(own.dims))]
     values = xr.Variable([dict(zip(own.dims, core, strict=True)).get(dim, dim) for dim in values.dims], values.data)
     places = [cleaned(variables_of(obj)[axis], axis) for axis in layout.names[: len(axes)]]
+    if block:
+        edges = [cell_edges(obj, layout, position).T for position in range(len(axes))]
+        places = [xr.Variable(place.dims, side) for place, sides in zip(places, edges, strict=True) for side in sides]
     if chunks is not None:
         places = [place.chunk({dim: chunks[dim] for dim in place.dims}) for place in places]
     if values.chunks is not None:
         values = values.chunk(dict.fromkeys(core, -1))
     return xr.apply_ufunc(
-        _interpolate,
+        functools.partial(_block_mean, block[: len(axes)]) if block else _interpolate,
         values,
         *places,
         kwargs={"axes": axes, "source": layout.space, "space": own.space},
@@ -115,6 +128,16 @@ def raster_at(
         dask="parallelized",
         output_dtypes=[float],
     )
+
+
+def sub_cells(block: tuple[int, ...], edges: Sequence[np.ndarray]) -> Iterator[list[np.ndarray]]:
+    """The coordinates of each sub-cell's centre, from the lower and upper edges along each axis."""
+    for shares in itertools.product(*((np.arange(count) + 0.5) / count for count in block)):
+        yield [low + share * (high - low) for share, low, high in zip(shares, edges[::2], edges[1::2], strict=True)]
+
+
+def _block_mean(block: tuple[int, ...], values: np.ndarray, *edges: np.ndarray, **raster: Any) -> Any:
+    return sum(_interpolate(values, *places, **raster) for places in sub_cells(block, edges)) / math.prod(block)
 
 
 def _interpolate(

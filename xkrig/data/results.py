@@ -1,7 +1,7 @@
 """Label results so that they are valid CF, and open in the right place in GDAL."""
 
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from xkrig.data.coordinates import CHOSEN, axis_attributes, find_layout
 from xkrig.data.crs import Labelled, variables_of
 from xkrig.data.samples import Samples
 from xkrig.data.targets import Target
+from xkrig.errors import KrigError
 from xkrig.kernels import flags
 
 FORMAT = 1
@@ -102,9 +103,36 @@ def finish(result: xr.Dataset, variables: Mapping[str, xr.Variable], title: str)
     """Add the data to a frame, each variable pointing to the CRS."""
     from xkrig import __version__
 
+    essential = {*result.dims, *(name for name, own in result.variables.items() if {"axis", CHOSEN} & own.attrs.keys())}
+    if clash := (essential | {dim for own in variables.values() for dim in own.dims}) & set(variables):
+        raise KrigError(
+            f"{sorted(map(str, clash))} would name both a result and one of its coordinates. Rename the samples."
+        )
     result = result.drop_vars(list(variables), errors="ignore").assign(variables)
     point_to_crs(result, list(variables))
     return result.assign_attrs(title=title, history=f"Made by xkrig {__version__}")
+
+
+def added(variables: Mapping[Any, Any], more: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Two sets of results as one."""
+    if clash := variables.keys() & more.keys():
+        raise KrigError(
+            f"Two results would both be named {sorted(map(str, clash))}. Rename a variable, or choose with variables=."
+        )
+    return {**variables, **more}
+
+
+def with_bounds(result: xr.Dataset, source: Labelled, dims: Iterable[Hashable]) -> xr.Dataset:
+    """The result with the CF bounds that `source` has for its coordinates on `dims`."""
+    held = variables_of(source)
+    for name, variable in held.items():
+        bounds = mappings.pointer(variable, "bounds")
+        fits = name in result.coords and variable.ndim and set(variable.dims) <= set(dims) and bounds in held
+        if fits and bounds not in result.variables and "bounds" not in result[name].attrs:
+            result = result.assign_coords(
+                {bounds: plain_copy(held[bounds]), name: result[name].assign_attrs(bounds=bounds).variable}
+            )
+    return result
 
 
 def point_to_crs(result: xr.Dataset, names: list[Any]) -> None:

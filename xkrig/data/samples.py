@@ -11,12 +11,14 @@ import numpy as np
 import xarray as xr
 
 from xkrig.data.coordinates import Layout, find_layout, prepared
+from xkrig.data.crs import variables_of
 from xkrig.data.drift import Drift
 from xkrig.data.rasters import grid_steps, raster_at
 from xkrig.data.sites import Sites
 from xkrig.data.space import Space, check_degrees
 from xkrig.data.values import cleaned, companion, field_names
 from xkrig.errors import KrigError, warn
+from xkrig.models import units
 
 _VALUES_IN_A_BLOCK = 2**22
 
@@ -78,6 +80,7 @@ class Samples:
     noise: tuple[xr.Variable, ...]
     covariates: tuple[xr.Variable, ...]
     drift: Drift
+    covariate_units: tuple[str | None, ...] = ()  # of those given by name
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -235,4 +238,10 @@ def read_samples(
         else samples.conform(raster_at(part, "drift", fields[0], layout, fields[0]))
         for part in wanted.covariates
     )
-    return dataclasses.replace(samples, noise=noise, covariates=covariates)
+    held = variables_of(obj)
+    own = [
+        held[part].attrs.get("units") if isinstance(part, str) and part in held else None for part in wanted.covariates
+    ]
+    return dataclasses.replace(
+        samples, noise=noise, covariates=covariates, covariate_units=tuple(map(units.canonical, own))
+    )

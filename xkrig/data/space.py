@@ -149,5 +149,5 @@ def check_degrees(x: np.ndarray, y: np.ndarray, names: tuple[Any, ...], subject:
         )
     kind = "latitude" if name == names[1] else "longitude"
     raise KrigError(
-        f"{subject}: {name!r} has {values.size} value(s) impossible for a {kind}, such as {values[0]:g}. {remedy}"
+        f"{subject}: {name!r} has {values.size} value(s) impossible for a {kind}, such as {values[0]:.7g}. {remedy}"
     )

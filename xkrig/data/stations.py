@@ -92,7 +92,7 @@ def spread_over_time(
     ds: xr.Dataset, row: Hashable, time: Hashable, station: Hashable, owners: np.ndarray
 ) -> xr.Dataset:
     """Turn rows, each of one of the `owners` at one time, into (time, station) with NaN for gaps."""
-    steps, times = pd.factorize(ds[time].values, sort=True)
+    steps, times = pd.factorize(ds[time].values, sort=not isinstance(ds[time].values[0], str))
     if (steps < 0).any():
         raise KrigError(f"{time!r} is missing in {(steps < 0).sum()} row(s). Fill it in, or drop those rows.")
     shape = (len(times), ds.sizes[station])
@@ -106,7 +106,8 @@ def spread_over_time(
     if (lost := np.flatnonzero(rows[steps, owners] != np.arange(steps.size))).size:
         label = ds[station].values[owners[lost[0]]]
         raise KrigError(
-            f"Station {label} has several rows at {times[steps[lost[0]]]}. Keep one, or average them first."
+            f"Station {label} has several rows at {times[steps[lost[0]]]}. "
+            "Keep one, or name their depths with vertical=."
         )
     picks = xr.Variable((time, station), rows)
     spread = {

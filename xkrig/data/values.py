@@ -1,6 +1,7 @@
 """Values as numbers, with NaN for everything that is not data; and inputs that go with them."""
 
 import contextlib
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -79,7 +80,7 @@ def field_names(ds: xr.Dataset, layout: Layout, wanted: Any = None, without: Seq
         return names
     if "maf_factor" in ds.coords and (factors := [name for name in ds["maf_factor"].values.tolist() if name in ds]):
         return factors
-    keys = ("ancillary_variables", "bounds", "cell_measures")
+    keys = ("ancillary_variables", "bounds", "cell_measures", "node_count")
     auxiliary = {word for v in ds.variables.values() for key in keys for word in pointer(v, key).split()}
     auxiliary |= {name for name in without if isinstance(name, str)}
     names = [
@@ -138,7 +139,19 @@ def companion(
             value = value.isel({dim: places})
         elif sizes.get(dim) != size:
             raise KrigError(f"{name} has the dimension {dim!r} of length {size}, which does not fit {sizes}.")
+    check_order(value, name, owner, dims)
     return cleaned(value.variable, name)
+
+
+def check_order(value: xr.DataArray, name: str, owner: Labelled, dims: tuple[Hashable, ...]) -> None:
+    """Refuse an array whose coordinates show the same places in another order, with no index to align them by."""
+    for key, theirs in value.coords.variables.items():
+        ours = owner.coords.variables.get(key)
+        comparable = ours is not None and ours.dims == theirs.dims and theirs.ndim == 1 and set(ours.dims) <= set(dims)
+        if ours is not None and comparable and ours.dtype.kind == "f" and ours.chunks is None and theirs.chunks is None:
+            same = functools.partial(np.array_equal, equal_nan=True)
+            if not same(ours.values, theirs.values) and same(np.sort(ours.values), np.sort(theirs.values)):
+                raise KrigError(f"{name} has the same {key!r} as the data, but in another order. Sort both alike.")
 
 
 def _kind_of(value: Any, name: str) -> type:

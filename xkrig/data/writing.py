@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xkrig.data import results
@@ -67,6 +68,11 @@ def to_netcdf(obj: Labelled, path: str | os.PathLike[str], *, progress: bool | N
     """
     ds = obj.to_dataset(name=obj.name or "estimate") if isinstance(obj, xr.DataArray) else obj
     ds = ds.drop_vars(geometry_names(ds) if "x" in ds.coords else []).copy()  # x and y say the same.
+    ds = ds.reset_index([dim for dim in ds.dims if isinstance(ds.indexes.get(dim), pd.MultiIndex)])
+    foreign = [name for name, own in ds.coords.variables.items() if not isinstance(own.dtype, np.dtype)]
+    ds = ds.assign_coords(
+        {name: (ds[name].dims, np.asarray(ds[name].values).astype(str), ds[name].attrs) for name in foreign}
+    )
     final = writable(path, results.sources(obj))
     if ds.nbytes > _BEST_COMPRESSION * (free := shutil.disk_usage(final.parent).free):
         raise KrigError(

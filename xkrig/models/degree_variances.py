@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from xkrig.errors import KrigError, choice, count, number
 from xkrig.models.base import Model
@@ -70,6 +71,11 @@ class DegreeVariances:
     def variance(self) -> float:
         """The sum of the values."""
         return float(np.sum(self.values))
+
+    def covariance(self, distance: ArrayLike) -> np.ndarray:
+        """The covariance of the quantity, on the sphere, at chords in metres: what a covariogram estimates."""
+        cosines = 1 - (np.asarray(distance, dtype=float) / self.radius) ** 2 / 2
+        return np.polynomial.legendre.legval(cosines, np.pad(self.values, (self.first_degree, 0)))
 
     def _potential(self) -> np.ndarray:
         """The degree variances of the disturbing potential, in (m^2 / s^2)^2."""

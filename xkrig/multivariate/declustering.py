@@ -11,7 +11,7 @@ from xkrig.data.pairing import occupied_sites
 from xkrig.data.rasters import cell_edges
 from xkrig.data.samples import Samples, read_samples
 from xkrig.data.targets import pair_up
-from xkrig.errors import KrigError, choice, number
+from xkrig.errors import KrigError, choice, number, warn
 
 _PROBES = 1_000_000  # Points that measure the polygons in a domain of cells.
 _ORIGINS = 8  # Shifted grids that cell weights are averaged over.
@@ -20,7 +20,7 @@ _ORIGINS = 8  # Shifted grids that cell weights are averaged over.
 def decluster(
     da: xr.DataArray, method: str = "voronoi", *, domain: Any = None, size: float | None = None
 ) -> xr.DataArray:
-    """Declustering weights on the spatial dimensions. They sum to 1, and are 0 where there is no value.
+    """Declustering weights on the spatial dimensions. They sum to 1, and are 0 where no slice has a value.
 
     Args:
         da: The samples. Repeats at one place share its weight.
@@ -68,6 +68,11 @@ def _by_cells(samples: Samples, occupied: np.ndarray, size: float | None) -> np.
         if size is None
         else number("size", size, above=0)
     )
+    if side < 0.1 * sites.spacing:
+        warn(
+            f"The cells, of {side:g}, are far smaller than the spacing of the samples, {sites.spacing:g}. "
+            "Their size is a distance: metres, for longitude and latitude."
+        )
     total = np.zeros(occupied.size)
     for origin in (np.arange(_ORIGINS)[:, None] * [1, 3, 5] + 0.5) % _ORIGINS / _ORIGINS:
         cells = np.floor((points.T - points.min(axis=1)) / side + origin)
@@ -132,6 +137,10 @@ def _corners(domain: Any) -> np.ndarray:
 
 def _clipped_areas(points: np.ndarray, domain: np.ndarray) -> np.ndarray:
     """Each Voronoi cell's area: the domain, cut along the bisector to each neighbour."""
+    if not ((points >= domain.min(axis=0)) & (points <= domain.max(axis=0))).all(axis=1).any():
+        raise KrigError(
+            "No sample lies in the domain. Give it in the samples' coordinates, as (xmin, ymin, xmax, ymax)."
+        )
     far = 10 * np.abs(np.vstack([points, domain])).max() * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
     neighbours: list[list[int]] = [[] for _ in points]
     for one, other in Voronoi(np.vstack([points, far])).ridge_points:

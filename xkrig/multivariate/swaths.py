@@ -1,5 +1,6 @@
 """Means of a result and of its samples in parallel strips, to show local bias."""
 
+import dataclasses
 from typing import Any
 
 import dask.array as da
@@ -28,6 +29,15 @@ def swath(
         weights: Declustering weights of the samples. Slices of other dimensions are pooled.
     """
     result, layout, theirs = pair_up(result, samples)
+    for dim in set(theirs.source.dims) - set(theirs.sizes):  # Only the slices that the result has.
+        if dim in result.coords and dim in theirs.source.indexes:
+            kept = theirs.source[dim].isin(result[dim].values).values
+            theirs = dataclasses.replace(theirs, source=theirs.source.isel({dim: kept}))
+        elif result.sizes.get(dim, 1) != theirs.source.sizes[dim] and not isinstance(samples, xr.Dataset):
+            raise KrigError(
+                f"The samples have {theirs.source.sizes[dim]} steps of {dim!r}, and the result has others. "
+                "Select the same ones."
+            )
     axes = dict(zip(("x", "y", "vertical"), range(len(layout.names)), strict=False)) | {
         str(n): i for i, n in enumerate(layout.names)
     }

@@ -65,7 +65,7 @@ class Transform:
                 "There is no MAF transform here: maf_loadings and maf_mean are missing. "
                 "Pass the whole Dataset from .krig.maf(), or its prediction."
             )
-        loadings = ds["maf_loadings"].transpose("maf_input", "maf_factor")
+        loadings = _own(ds, "maf_loadings").transpose("maf_input", "maf_factor")
         if loadings.attrs.get("xkrig_format", FORMAT) != FORMAT:
             raise KrigError(
                 f"The MAF transform has format {loadings.attrs['xkrig_format']}; this xkrig reads {FORMAT}. "
@@ -74,7 +74,7 @@ class Transform:
         names = [str(name) for name in ds["maf_input"].values]
         transform = cls(
             names,
-            ds["maf_mean"].values,
+            _own(ds, "maf_mean").values,
             loadings.values,
             json.loads(loadings.attrs.get("xkrig_inputs", "null")) or [{}] * len(names),
         )
@@ -105,6 +105,17 @@ class Transform:
         ]
 
 
+def _own(ds: xr.Dataset, name: str) -> xr.Variable:
+    """A part of the transform, without the dimensions that `where` or `concat` spread it over."""
+    variable = ds.variables[name]
+    extra = [dim for dim in variable.dims if dim not in ("maf_input", "maf_factor")]
+    if extra and (variable.max(extra) > variable.min(extra)).any():
+        raise KrigError(
+            f"{name} differs along {extra}: these factors come from several transforms. Turn each part back alone."
+        )
+    return variable.max(extra, keep_attrs=True) if extra else variable
+
+
 def without_factors(ds: xr.Dataset) -> xr.Dataset:
     """A Dataset less any earlier factors and their transform."""
     made = [
@@ -124,7 +135,7 @@ def with_transform(result: xr.Dataset, source: Labelled) -> xr.Dataset:
     ):
         return result
     held = {
-        name: results.plain_copy(source.variables[name])
+        name: results.plain_copy(_own(source, name))
         for name in (*_STORED, "maf_input", "maf_factor")
         if name in source.variables
     }

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+import xkrig
 from xkrig.errors import KrigError, choice
 
 if TYPE_CHECKING:
@@ -37,6 +38,13 @@ def plot(
         import matplotlib  # noqa: F401
     except ImportError:
         raise KrigError("Plots need matplotlib. Install it, or the extra xkrig[plot].") from None
+    if isinstance(model, str) and model.lstrip().startswith("{"):
+        model = xkrig.Model.from_json(model)
+    if not isinstance(model, xkrig.Model | xkrig.Coregionalization | None):
+        raise KrigError(
+            f"model must be one fitted or hand-made model, or its JSON, not a {type(model).__name__}. "
+            "For several, draw each with ax=."
+        )
     from xkrig.plotting import checks, maps, variograms
 
     views: dict[Any, dict[str | None, Any]] = {

@@ -25,7 +25,7 @@ def curves(vario: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
         else:
             figure, axes = panels(ax)
         _curve(axes[0, 0], vario, name, model)
-        axes[0, 0].set(ylabel=label(vario[name]), title=vario.attrs.get("variable", ""))
+        axes[0, 0].set(ylabel=label(vario[name]), title=_title(vario))
         axes[-1, 0].set_xlabel(label(vario["distance"], "distance"))
     else:
         figure, axes = panels(
@@ -34,7 +34,7 @@ def curves(vario: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
         for (row, column), own in np.ndenumerate(axes):
             part = vario.isel(first=row, second=column)
             _curve(own, part, name, model)
-            own.set_title(" × ".join(dict.fromkeys([part["first"].item(), part["second"].item()])), fontsize="medium")
+            own.set_title(_title(part), fontsize="medium")
             own.set(
                 xlabel=label(vario["distance"], "distance") * (row == len(axes) - 1),
                 ylabel=label(vario[name]) * (column == 0),
@@ -42,6 +42,11 @@ def curves(vario: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
     if "direction" in vario.coords:
         axes[0, 0].legend(title="azimuth" + ", dip" * ("dip" in vario.coords), fontsize="small", frameon=False)
     return figure
+
+
+def _title(vario: xr.Dataset) -> str:
+    names = [vario[dim].item() for dim in ("first", "second") if dim in vario.coords and vario[dim].size == 1]
+    return " × ".join(dict.fromkeys(names)) or vario.attrs.get("variable", "")
 
 
 def _directions(vario: xr.Dataset) -> list[xr.Dataset]:
@@ -84,6 +89,8 @@ def _modelled(model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, headin
     )
     values = model(lags, **heading) if name == "gamma" else model.covariance(lags, **heading)
     if isinstance(model, Model):
+        if name == "gamma" and model.report:  # The bins hold the measurement error that the fit left out.
+            values = values + model.report.get("error_variance", 0)
         if vario.attrs.get("estimator") == "madogram":
             return np.sqrt(values / np.pi)
         return values / model.sill if name == "correlation" else values

@@ -1,11 +1,11 @@
 """Compute one chunk of a result."""
 
 import dataclasses
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
+from xkrig.data.rasters import sub_cells
 from xkrig.data.repeats import alike
 from xkrig.data.space import Space
 from xkrig.errors import warn
@@ -18,7 +18,7 @@ from xkrig.prediction.slices import Part, Prepared
 _STRIP = 65_536  # Targets whose coordinates are worked out at a time.
 ILL_CONDITIONED = (
     "The kriging system is ill-conditioned, and was regularised with the least added nugget that works. "
-    "Add a Nugget or an error_variance, or use a less smooth model. diagnostics=True flags the cells."
+    "Add a Nugget or an error_variance, or use a less smooth model. In predict, diagnostics=True flags the cells."
 )
 
 
@@ -31,20 +31,6 @@ class Cells:
     masked: bool = False
     covariates: int = 0
     block: tuple[int, ...] = ()  # points along x, y and the vertical; two edges for each follow the covariates
-
-
-def block_points(space: Space, source: Space, block: tuple[int, ...], edges: list[np.ndarray]) -> np.ndarray:
-    """The centres (point, 3, ...) of the sub-cells, from the lower and upper edges along each axis."""
-    places = itertools.product(*((np.arange(count) + 0.5) / count for count in block))
-    spans = list(zip(edges[::2], edges[1::2], strict=True))
-    return np.array(
-        [
-            space.points(
-                *(low + share * (high - low) for share, (low, high) in zip(place, spans, strict=True)), source=source
-            )
-            for place in places
-        ]
-    )
 
 
 def _strips(shape: tuple[int, ...], size: int) -> Iterator[tuple[tuple[slice, ...], slice]]:
@@ -76,9 +62,8 @@ def evaluate(cells: Cells, prepared: Prepared, *inputs: np.ndarray) -> np.ndarra
         covariates = [by_slice(array, size) for array in rest[: cells.covariates]]
         blocks = np.empty((0, *points.shape))
         if cells.block:
-            blocks = block_points(prepared.space, cells.space, cells.block, rest[cells.covariates :]).reshape(
-                -1, *points.shape
-            )
+            centres = sub_cells(cells.block, rest[cells.covariates :])
+            blocks = np.array([prepared.space.points(*own, source=cells.space).reshape(3, -1) for own in centres])
         with one_thread():
             fill_strip(prepared, points, blocks, mask, covariates, out[..., run])
     return out.reshape(-1, *prepared.shape, *shape)

@@ -24,7 +24,7 @@ from xkrig.prediction.graph import ChunkRequest, plan_chunks
 from xkrig.prediction.kriging import ModelRequest, check_keys, predict
 from xkrig.prediction.neighborhoods import Neighbors
 from xkrig.prediction.planning import Options, make_recipe, without_means
-from xkrig.prediction.running import Fields, compute_fields, label, restore_means
+from xkrig.prediction.running import Fields, block_counts, compute_fields, label, restore_means
 
 
 def plan_variables(
@@ -84,10 +84,10 @@ def cokrige(
         ds: The samples.
         target: As in `predict`.
         model: A `Coregionalization`; or family names, or None, to fit one to the cross variograms.
-        variables: By default, the model's.
+        variables: Those that enter the system, and the result. By default, the model's.
         collocated: Secondary variables that are known at every target: a named raster, the name of a
             variable of the target, or a list of these. Each is used at the target and at the samples, where
-            it is interpolated unless `ds` has it. With `block`, it counts as the block's mean.
+            it is interpolated unless `ds` has it. With `block`, its mean over the block is used.
         mean: A dict of all the means, for simple cokriging. The default is ordinary cokriging.
 
     The other arguments are those of `predict`. `neighbors` counts the samples of each variable, and each
@@ -135,7 +135,8 @@ def cokrige(
     fields = compute_fields(samples, where, recipe, run, plan)
     restore_means(fields[:size], samples, where, run, plan)
     values = [
-        raster_at(raster, name, where.source, where.layout, samples.fields[0], plan) for name, raster in rasters.items()
+        raster_at(raster, name, where.source, where.layout, samples.fields[0], plan, block_counts(block, where))
+        for name, raster in rasters.items()
     ]
     _condition(fields, couples, scales, dict(zip(known, values, strict=True)))
 
@@ -210,6 +211,8 @@ def factor_options(transform: Transform, mean: Any, error_variance: Any = None) 
 
 def factor_models(transform: Transform, model: Any) -> Any:
     """A list of models, one for each factor, as a dict."""
+    if isinstance(model, Mapping) and set(model) - set(transform.factors):
+        raise KrigError(f"KMAF takes models of the factors, {transform.factors}, but model names {list(model)}.")
     if isinstance(model, list | tuple) and not all(isinstance(part, str) for part in model):
         if len(model) != len(transform.factors):
             raise KrigError(

@@ -260,6 +260,7 @@ def _each_variable(
         parts.append(
             label({samples.names[0]: fields[0]}, [samples.fields[0].attrs], samples, where, records, bool(own.block))
         )
+        parts[-1] = results.with_bounds(parts[-1], obj, given.dims if gaps_only else given.carried)
     return with_transform(joined(parts, chunks), obj)
 
 
@@ -279,11 +280,7 @@ def joined(parts: list[xr.Dataset], chunks: ChunkRequest) -> xr.Dataset:
     """The results of several variables as one, computed if no chunks are wanted."""
     result = parts[0]
     for part in parts[1:]:
-        if clash := set(part.data_vars) & set(result.data_vars):
-            raise KrigError(
-                f"Two results would both be named {sorted(map(str, clash))}. "
-                "Rename a variable, or choose with variables=."
-            )
+        results.added(result.data_vars, part.data_vars)
         title = f"{result.attrs['title']}, {next(iter(part.data_vars))}"
         result = xr.merge([result, part], compat="override", join="override", combine_attrs="override").assign_attrs(
             title=title

@@ -166,7 +166,12 @@ class Solved:
             if variance:
                 own = np.pad(self.frame.field.own(some), (0, sides.shape[1] - part.size))
                 out[1][:, part] = self.system.variances(sides, own)[: part.size].clip(0)
-            out[..., part[self.system.undetermined(sides[self.system.size :, : part.size])]] = np.nan
+            if (lost := self.system.undetermined(sides[self.system.size :, : part.size])).any():
+                warn(
+                    "The observations cannot fix the mean or the trend, so targets are NaN. "
+                    "Give mean=, a simpler drift, or more values."
+                )
+                out[..., part[lost]] = np.nan
         return out
 
     def error_covariance(self, wanted: Placed, covariates: np.ndarray) -> np.ndarray:

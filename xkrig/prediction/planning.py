@@ -74,10 +74,12 @@ def of_variable(value: Any, name: Any) -> Any:
     return value.get(name) if isinstance(value, Mapping) else value
 
 
-def mean_at(mean: Any, obj: Labelled, layout: Layout, samples: Samples, chunks: Any = None) -> xr.Variable:
+def mean_at(
+    mean: Any, obj: Labelled, layout: Layout, samples: Samples, chunks: Any = None, block: tuple[int, ...] = ()
+) -> xr.Variable:
     """A known mean at the places of `obj`: a number, one for each slice, a name, or a raster."""
     if isinstance(mean, xr.DataArray) and set(mean.dims) - set(samples.carried):
-        return raster_at(mean, "mean", obj, layout, samples.fields[0], chunks)
+        return raster_at(mean, "mean", obj, layout, samples.fields[0], chunks, block)
     value = mean if isinstance(mean, xr.DataArray | str) else number("mean", mean)
     return companion(value, "mean", obj, layout.dims, samples.fields[0])
 

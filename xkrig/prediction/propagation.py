@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from xkrig import functionals
 from xkrig.data.sites import Sites
 from xkrig.data.space import Space
-from xkrig.errors import KrigError
+from xkrig.errors import KrigError, warn
 from xkrig.kernels.covariance import covariances
 from xkrig.kernels.system import Trend
+from xkrig.models import units
 from xkrig.models.arrays import Terms
 from xkrig.models.base import heading
 
+_MOST_POINTS = 24
 _BATCH = 2_000_000  # Covariances worked on at a time.
 
 
@@ -114,10 +117,25 @@ class ModelField:
         if self.space.axes == 1 and functional.azimuth % 180 != 90:
             raise KrigError("A profile runs along x, which is the azimuth 90. Use Derivative(90).")
 
+    def _order(self, cell: functionals.CellMean, source: Space) -> int:
+        """The points along a side that keep a cell's variance within about 1%."""
+        side = np.max(cell.size) * (
+            111_000 if source.geographic else units.factor(source.unit, self.space.unit or source.unit)
+        )
+        needed = max(
+            (math.ceil(6.5 * side / (part.practical_range * part.ratio)) for part in self.terms.structures), default=0
+        )
+        if cell.points is None and needed > 1.5 * _MOST_POINTS:
+            warn(
+                f"{cell!r} spans many ranges of the model, so its variance comes out too high. "
+                "Use smaller cells, or more points."
+            )
+        return cell.points or min(max(needed, 8), _MOST_POINTS)
+
     def place(self, functional: Any, source: Space, *coordinates: np.ndarray) -> Placed:
         shifts, weights = np.zeros((1, 3)), np.ones(1)
         if isinstance(functional, functionals.CellMean):
-            nodes, shares = np.polynomial.legendre.leggauss(functional.points)
+            nodes, shares = np.polynomial.legendre.leggauss(self._order(functional, source))
             picks = np.array(list(itertools.product(range(nodes.size), repeat=min(len(coordinates), 2))))
             shifts, weights = np.zeros((len(picks), 3)), np.prod(shares[picks] / 2, axis=1)
             shifts[:, : picks.shape[1]] = nodes[picks] / 2 * np.broadcast_to(functional.size, 2)[::-1][: picks.shape[1]]

@@ -1,6 +1,7 @@
 """Run a recipe over a target, and label what comes out."""
 
 import functools
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -9,11 +10,13 @@ import numpy as np
 import xarray as xr
 
 from xkrig.data import results
+from xkrig.data.crs import variables_of
 from xkrig.data.rasters import cell_edges, raster_at
 from xkrig.data.samples import Samples
 from xkrig.data.targets import Target
 from xkrig.data.values import companion
-from xkrig.errors import KrigError, count
+from xkrig.errors import KrigError, count, warn
+from xkrig.models import units
 from xkrig.prediction.chunks import Cells, evaluate
 from xkrig.prediction.graph import Chunks, over_chunks, over_slices
 from xkrig.prediction.planning import Options, mean_at, of_variable
@@ -53,15 +56,20 @@ def edges_of(target: Target) -> list[xr.Variable]:
     ]
 
 
-def covariates_at(samples: Samples, target: Target, chunks: Chunks | None) -> list[xr.Variable]:
-    """The drift's covariates at the targets."""
-    source, layout, others = target.source, target.layout, samples.fields[0]
-    return [
-        companion(part, "drift, in the target", source, layout.dims, others)
-        if isinstance(part, str)
-        else raster_at(part, "drift", source, layout, others, chunks)
-        for part in samples.drift.covariates
-    ]
+def covariates_at(
+    samples: Samples, target: Target, chunks: Chunks | None, block: tuple[int, ...] = ()
+) -> list[xr.Variable]:
+    """The drift's covariates at the targets, or their means over each block."""
+    source, layout, field, found = target.source, target.layout, samples.fields[0], []
+    for part, unit in zip(samples.drift.covariates, samples.covariate_units, strict=True):
+        if not isinstance(part, str):
+            found.append(raster_at(part, "drift", source, layout, field, chunks, block))
+            continue
+        found.append(companion(part, "drift, in the target", source, layout.dims, field))
+        own = units.canonical((source[part] if part in variables_of(source) else source).attrs.get("units"))
+        if unit and own and unit != own:
+            warn(f"The covariate {part!r} is in {unit!r} at the samples, but in {own!r} at the target. Convert one.")
+    return found
 
 
 def wanted_cells(mask: Any, samples: Samples, target: Target) -> xr.Variable:
@@ -75,7 +83,7 @@ def compute_fields(samples: Samples, target: Target, recipe: Recipe, options: Op
     """The lazy fields of each output, with any known mean still taken out."""
     block, dims = block_counts(options.block, target), (*samples.carried, *target.layout.dims)
     masks = [] if options.mask is None else [wanted_cells(options.mask, samples, target)]
-    covariates = covariates_at(samples, target, chunks)
+    covariates = covariates_at(samples, target, chunks, block)
     inputs = [*target.coordinates, *masks, *covariates, *(edges_of(target) if block else [])]
     for variable in inputs:
         if extra := set(variable.dims) - set(dims):
@@ -120,7 +128,14 @@ def restore_means(fields: Sequence[Fields], samples: Samples, target: Target, op
     if options.mean is None or options.biased:
         return
     for own, field in zip(fields, samples.fields, strict=True):
-        level = mean_at(of_variable(options.mean, field.name), target.source, target.layout, samples, chunks)
+        level = mean_at(
+            of_variable(options.mean, field.name),
+            target.source,
+            target.layout,
+            samples,
+            chunks,
+            block_counts(options.block, target),
+        )
         level = level.chunk({dim: chunks[dim] for dim in level.dims}) if level.ndim else level
         own[""] = own[""] + level
         if level.ndim and "variance" in own:
@@ -142,13 +157,12 @@ def label(
     for (name, own), source in zip(fields.items(), sources, strict=True):
         attributes = results.inherited(source, name)
         if block:
-            method = (
-                "area: mean"
-                if target.layout.space.axes == 2
-                else " ".join(f"{n}:" for n in target.layout.names) + " mean"
-            )
-            attributes["cell_methods"] = " ".join(dict.fromkeys([attributes.get("cell_methods", ""), method])).strip()
-        variables |= results.described_fields(name, own, attributes | dict(records), samples.layout.space.unit)
+            axes = ["area"] if target.layout.space.axes == 2 else target.layout.names
+            others = re.sub(r"area: \w+( where \w+)?", "", attributes.get("cell_methods", "")).split()
+            attributes["cell_methods"] = " ".join([*others, *(f"{axis}:" for axis in axes), "mean"])
+        variables = results.added(
+            variables, results.described_fields(name, own, attributes | dict(records), samples.layout.space.unit)
+        )
     for position, axis in enumerate(target.layout.names if block else ()):
         bounds = xr.Variable(
             (*frame[axis].dims, "bounds"),

@@ -20,6 +20,7 @@ from xkrig.data.space import check_degrees
 from xkrig.data.targets import Target, pair_up
 from xkrig.data.values import cleaned, companion
 from xkrig.errors import KrigError, number
+from xkrig.models import units
 from xkrig.models.arrays import Terms
 from xkrig.models.base import Model
 from xkrig.models.degree_variances import DegreeVariances
@@ -89,6 +90,39 @@ def _in_one_space(given: list[Observations], target: Any, any_axes: bool) -> tup
     return [Target(base, layout), *(pair(anchor, own)[2] for own in objects[1:])], places
 
 
+def _own_order(places: Target) -> np.ndarray:
+    """For each place in xkrig's order, y before x, its number in the order of a DataArray's own dimensions."""
+    dims = places.layout.dims
+    own = [dim for dim in places.source.dims if dim in dims] if isinstance(places.source, xr.DataArray) else dims
+    numbers = np.arange(math.prod(places.sizes.values())).reshape([places.sizes[dim] for dim in own])
+    return xr.Variable(own, numbers).transpose(*dims).values.ravel()
+
+
+def _in_order(functional: Any, places: Target) -> Any:
+    if not isinstance(functional, functionals.Combination):
+        return functional
+    return functionals.Combination(functional.matrix[:, _own_order(places)], functional.sites)
+
+
+def _aligned(matrix: Any, da: xr.DataArray) -> Any:
+    """A labelled matrix in the order of the observations' labels."""
+    dim = next((dim for dim in getattr(matrix, "indexes", ()) if dim in da.indexes), None)
+    if dim is None or matrix.ndim != 2:
+        return matrix
+    rows = matrix.indexes[dim].get_indexer(da.indexes[dim])
+    if (rows < 0).any():
+        raise KrigError(f"error_covariance lacks some labels of {dim!r}. Put it on the observations' own.")
+    other = next(own for own in matrix.dims if own != dim)
+    labelled = other in matrix.indexes and set(matrix.indexes[other]) == set(matrix.indexes[dim])
+    return matrix.isel({dim: rows, other: matrix.indexes[other].get_indexer(da.indexes[dim]) if labelled else rows})
+
+
+def _check_units(given: list[Observations]) -> None:
+    plain = [own for own in given if isinstance(own.functional, functionals.Value | functionals.CellMean)]
+    if len(found := {units.canonical(own.da.attrs.get("units")) for own in plain} - {None}) > 1:
+        raise KrigError(f"The observed values are in different units, {sorted(map(str, found))}. Convert them to one.")
+
+
 def _axes(places: Target) -> tuple[np.ndarray, ...]:
     return tuple(axis.set_dims(places.layout.dims).values for axis in places.coordinates)
 
@@ -142,6 +176,7 @@ class Survey:
         _check_mean(kinds, mean, columns, gravity and (mean is None or np.ndim(mean) > 0 or mean != 0 or biased))
         sources, places = _in_one_space(given, _places_of(wanted, target), gravity)
         sites = _all_sites(sources)
+        _check_units(given)
         field = (
             GravityField(model) if isinstance(model, DegreeVariances) else ModelField.among(_terms(model, sites), sites)
         )
@@ -167,7 +202,9 @@ class Survey:
             usable_parts(frame, groups, strict=True)
         labels = _row_labels(wanted, target, sources[0]) if isinstance(wanted, functionals.Combination) else places
         squared = None if not biased else np.nan if mean is None else number("mean", mean) ** 2
-        return cls(groups, given[0].da, first, carried, frame, wanted, places, labels, known_mean, squared)
+        return cls(
+            groups, given[0].da, first, carried, frame, _in_order(wanted, places), places, labels, known_mean, squared
+        )
 
     @property
     def sizes(self) -> dict[Hashable, int]:
@@ -285,7 +322,7 @@ class Survey:
 def _read_group(
     given: Observations, source: Target, sites: Sites, mean: Any, drift: Any
 ) -> tuple[Group, Samples | None, dict[Hashable, int]]:
-    functional, samples, da = given.functional, None, given.da
+    functional, samples, da = _in_order(given.functional, source), None, given.da
     if isinstance(functional, functionals.Combination):
         size = len(functional.matrix)
         if not da.ndim or da.shape[-1] != size:
@@ -320,7 +357,8 @@ def _read_group(
         terms = _terms(correlated, sites)
         correlated = ModelField.among(Terms(terms.structures, terms.sills * factor**2), sites)
     elif correlated is not None:
-        correlated = read_matrix(correlated, size) * factor**2
+        order = np.arange(size) if samples is None else _own_order(source)
+        correlated = read_matrix(_aligned(correlated, da), size)[np.ix_(order, order)] * factor**2
     columns = np.stack([own.data.reshape(size) for own in covariates]) if covariates else np.empty((0, size))
     group = Group(
         functional,

@@ -19,7 +19,8 @@ from xkrig.data.pairing import SEED
 from xkrig.data.repeats import merged
 from xkrig.data.samples import Arrays, Samples, as_arrays
 from xkrig.data.sites import Sites
-from xkrig.errors import KrigError, choice, count
+from xkrig.data.values import check_order
+from xkrig.errors import KrigError, choice, count, warn
 from xkrig.kernels.blas import one_thread
 from xkrig.multivariate.factors import maf
 from xkrig.multivariate.transform import Transform
@@ -70,13 +71,12 @@ def cross_validate(
     The other arguments are those of `predict`.
     """
     choice("method", method, ("kriging", "cokriging", "kmaf"))
-    if set(maf_options) - ({"lag", "lag_tolerance", "direction", "weights"} if method == "kmaf" else set()) or (
-        method == "kmaf" and "lag" not in maf_options
-    ):
+    if unknown := set(maf_options) - ({"lag", "lag_tolerance", "direction", "weights"} if method == "kmaf" else set()):
         raise KrigError(
-            'method="kmaf" needs lag=, and only it takes the arguments of maf. '
-            f"The call has method={method!r} and {sorted(maf_options)}."
+            f"cross_validate with method={method!r} does not take {sorted(unknown)}. See help(xkrig.cross_validate)."
         )
+    if method == "kmaf" and "lag" not in maf_options:
+        raise KrigError('method="kmaf" needs lag=, as maf does.')
     options = Options(mean, drift, biased, neighbors, error_variance, filter_nugget, duplicates=duplicates)
     obj = prepared(obj, "The samples")
     obj = obj.set_coords(folds) if isinstance(obj, xr.Dataset) and isinstance(folds, str) and folds in obj else obj
@@ -112,7 +112,10 @@ def cross_validate(
     columns = [[samples.values[0] for samples in given], residuals, variances, noise]
     several = isinstance(obj, xr.Dataset)
     if len({own.dims for own in residuals}) > 1:
-        raise KrigError("The variables have different dimensions. Choose some that share theirs with variables=.")
+        raise KrigError(
+            f"The variables have different dimensions: { {own.names[0]: own.dims for own in given} }. "
+            "Choose some that share theirs with variables=."
+        )
     stacked = [xr.Variable.concat(own, "quantity") if several else own[0] for own in columns]
     result = results.at_samples(given[0], _scored(stacked, given[0].dims, {} if several else given[0].fields[0].attrs))
     if several:
@@ -154,17 +157,23 @@ def _fold_labels(folds: Any, samples: Samples) -> np.ndarray | None:
             )
         labels = (np.random.default_rng(SEED).permutation(places.size) % folds)[place]
     else:
-        given = held[folds] if isinstance(folds, str) else folds
-        if isinstance(given, xr.DataArray | xr.Variable) and set(given.dims) <= set(samples.layout.dims):
-            given = (
-                given.reindex_like(samples.fields[0]).variable
-                if isinstance(given, xr.DataArray)
-                else given.to_base_variable()
-            )
-            given = given.set_dims({dim: samples.values[0].sizes[dim] for dim in samples.layout.dims})
+        given, field, dims = held[folds] if isinstance(folds, str) else folds, samples.fields[0], samples.layout.dims
+        own = {dim: size for dim, size in field.sizes.items() if dim in dims}
+        if isinstance(given, xr.DataArray):
+            check_order(given, "folds", field, dims)
+            given = given.reindex_like(field).variable
+        elif not isinstance(given, xr.Variable) and np.size(given) == samples.size:
+            given = xr.Variable(tuple(own), np.reshape(given, tuple(own.values())))
+        if isinstance(given, xr.Variable) and set(given.dims) <= set(dims):
+            given = given.to_base_variable().set_dims({dim: own[dim] for dim in dims})
         if np.size(given) != samples.size:
             raise KrigError(f"folds must have a label for each of the {samples.size} sites, but has {np.size(given)}.")
         labels = pd.factorize(np.asarray(given).ravel(), sort=True)[0]
+        if (labels != labels[samples.sites.labels]).any():
+            warn(
+                "Some samples at one place are in different folds, so each is predicted from its twin. "
+                "Give them one label."
+            )
     if np.unique(labels[labels >= 0]).size < 2:
         raise KrigError("All sites are in one fold, so none is left to predict it from. Give two or more labels.")
     return labels

@@ -136,6 +136,7 @@ class Fitter:
             "rms": float(np.sqrt(np.mean(misfit**2))),
             "bins": misfit.size,
         }
+        entries |= {"error_variance": self.error} if self.error else {}
         return Sum(model.nugget, model.structures, Report(entries | more | outcome.extras))
 
     def significance(self, curve: np.ndarray) -> float:
@@ -169,7 +170,10 @@ class Fitter:
         attributes, automatic = self.table.attributes, isinstance(request, str) and request == "auto"
         if automatic:
             valid = [name for name, family in FAMILIES.items() if family.max_dimension >= attributes["dimension"]]
-            problem, outcome = self.ranked(valid)[0]
+            shapes = {"nu", "exponent"} & set(self.fixed if isinstance(self.fixed, Mapping) else ())
+            problem, outcome = self.ranked(
+                [name for name in valid if shapes <= FAMILIES[name].shape_parameters.keys()] or valid
+            )[0]
         else:
             problem = self.problem(request, self.fixed)
             outcome = self.solve(problem)

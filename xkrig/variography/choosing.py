@@ -30,12 +30,18 @@ _FOUND, _KEPT = 3.0, 2.0
 def _load(samples: Samples, most_values: float) -> Arrays:
     """Slices evenly spread over the stack, as many as a fit can use."""
     count = int(min(samples.slices, _MOST_SLICES, max(most_values // samples.size, 3)))
-    arrays = samples.load(
-        None if count == samples.slices else np.linspace(0, samples.slices - 1, count).round().astype(int)
-    )
+
+    def spread_over(slices: np.ndarray) -> Arrays:
+        picked = slices[np.linspace(0, slices.size - 1, min(count, slices.size)).round().astype(int)]
+        return samples.load(None if picked.size == samples.slices else picked)
+
+    arrays = spread_over(np.arange(samples.slices))
+    if count < samples.slices and (arrays.usable(samples.sites).sum(axis=2) >= FEWEST_SAMPLES).mean() < 0.25:
+        filled = np.ravel(samples.values[0].count(samples.layout.dims).values)  # Mostly empty: look at all of it.
+        arrays = spread_over(np.flatnonzero(filled >= min(filled.max(), FEWEST_SAMPLES)))
     check_numbers(arrays, samples.names)
     if not arrays.usable(samples.sites).any():
-        samples.check(arrays if samples.lazy else samples.load())
+        samples.check(arrays)
     return arrays
 
 

@@ -7,17 +7,18 @@ import numpy as np
 import xarray as xr
 from scipy import optimize
 
-from xkrig.errors import KrigError, choice, number
+from xkrig.errors import KrigError, choice, number, warn
 from xkrig.models.base import Nugget
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.report import Report
 from xkrig.variography.binned import scales_of, table_geometry
-from xkrig.variography.doubts import check_validity
+from xkrig.variography.doubts import NO_STRUCTURE, check_validity
 from xkrig.variography.least_squares import slopes
 from xkrig.variography.record import Table
 from xkrig.variography.unknowns import Unknowns, read_families
 
 _CANDIDATES = (["exponential"], ["spherical"], ["spherical", "spherical"], ["spherical", "exponential"])
+_LEAST_GAIN = 12.0  # Of some direct variogram's objective over a flat line: more than white noise gives.
 _WORTH_NESTING = 0.75  # A second structure must bring the objective down to this share.
 # Added to each sill matrix's diagonal, as a share of it, so that even variables that are multiples of
 # each other give a system that can be solved.
@@ -139,8 +140,13 @@ def fit_coregionalization(
     problem, objective, vector, sills = min(
         fits, key=lambda fit: fit[1] / _WORTH_NESTING ** len(fit[0].unknowns.base.structures)
     )
+    shapes, own = problem.shapes(vector), np.einsum("iib->ib", weights)
+    direct = np.einsum("iib->ib", gamma)
+    flat, curves = np.average(direct, 1, own, keepdims=True), np.einsum("sii,siib->ib", sills, shapes)
+    if method != "ols" and (own * ((direct - flat) ** 2 - (direct - curves) ** 2)).sum(axis=1).max() < _LEAST_GAIN:
+        warn(NO_STRUCTURE)
     check_validity(problem.unknowns.model(vector), table.attributes["dimension"], table.has_one_north)
-    rms = np.sqrt(np.mean(problem.misfit(problem.shapes(vector), sills)[table.pairs > 0] ** 2))
+    rms = np.sqrt(np.mean(problem.misfit(shapes, sills)[table.pairs > 0] ** 2))
     sills = (sills + sills.swapaxes(1, 2)) / 2 + _RIDGE * np.eye(len(names)) * np.einsum("sii->si", sills)[
         :, None
     ].clip(1e-6)

@@ -143,6 +143,9 @@ class ModelSearch:
     def automatic(self) -> Fit:
         """Start from the exponential model, and take a richer one only where it earns its cost."""
         unit, count = self.likelihood.scales.unit, self.likelihood.count
+        for name, family in {"nu": "matern", "exponent": "stable"}.items():
+            if name in (self.fixed or ()):
+                return self.from_scratch(self.open(family))
         best = self.from_scratch(self.family(Exponential(1, 1, unit=unit)))
         errors = self.likelihood.errors(best.model).standardised
         if errors.size:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xkrig.errors import KrigError, choice, number
+from xkrig.errors import KrigError, choice, number, warn
+from xkrig.models import units
 from xkrig.models.base import Model, Structure, Sum
 from xkrig.models.families import family_named
 
@@ -69,7 +70,16 @@ class Unknowns:
         if start is None:  # An unbounded structure's range only says where `psill` is measured.
             parts = [dataclasses.replace(part, range=scales.longest) for part in parts]
         held = _read_fixed(fixed, parts)
+        for own, part in zip(held, request.structures if isinstance(request, Model) else parts, strict=True):
+            if "range" in own:  # In the unit of the model that it goes with.
+                own["range"] = number("A fixed range", own["range"], above=0) * units.factor(part.unit, scales.unit)
         parts = [dataclasses.replace(part, **own) for part, own in zip(parts, held, strict=True)]
+        for part in (part for part, own in zip(parts, held, strict=True) if "range" in own):
+            if part.practical_range < 0.1 * scales.shortest:
+                warn(
+                    f"The fixed range, {part.range:g}, is far below the shortest lag, {scales.shortest:g}. "
+                    f"It is in {scales.unit or 'the unit of the coordinates'}, never in degrees of longitude."
+                )
         nugget = (fixed or {}).get("nugget")
 
         def sill(name: str, structures: tuple[int, ...]) -> Slot:

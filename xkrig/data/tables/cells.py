@@ -55,7 +55,7 @@ _FORMS = {
     ".": re.compile(r"[-+]?([1-9]\d{0,2}(,\d{3})+|\d*)(\.\d*)?(e[-+]?\d+)?|[-+]?inf(inity)?"),
     ",": re.compile(r"[-+]?([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?(e[-+]?\d+)?|[-+]?inf(inity)?"),
 }
-_DAY_MONTH = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{2,4})(.*)")
+_DAY_MONTH = re.compile(r"(?<![\d/.-])(\d{1,2})([/.-])(\d{1,2})\2(\d{2,4})(?![\d/])")
 
 
 class Column:
@@ -95,17 +95,26 @@ class Column:
         row = int(np.argmax(which[self.codes]))
         return f"{self.name!r} has {self.texts[self.codes[row]]!r} in line {self.lines[row]}"
 
-    def values(self, decimal: str | None, usual: set[str], *, required: bool) -> np.ndarray:
+    def _marks(self, usual: set[str], separator: str | None) -> list[str]:
+        """The decimal marks that make numbers of the column. Where both do, as for 1,250, the file must decide."""
+        marks = [mark for mark in ".," if (self.fits[mark] == self.known).all()]
+        marked = np.array([bool(re.search("[.,]", text)) for text in self.bare] if len(marks) == 2 else [], bool)
+        if not marked.any():
+            return marks
+        seen = {mark for mark in ".," if any(mark in text for text in self.bare)}
+        whole = any(re.fullmatch(r"-?\d{3}", text) for text in self.bare)  # 980 beside 1.141
+        if seen == usual and len(seen) == 1:
+            return list(seen)
+        if (seen == {"."} and not usual and not (whole and separator == ";")) or (usual == {"."} and separator == ","):
+            return ["."]
+        raise KrigError(
+            f"{self.example(marked)}, where the mark may be a decimal or a thousands mark. "
+            'Say which with decimal="," or decimal=".".'
+        )
+
+    def values(self, decimal: str | None, usual: set[str], separator: str | None, *, required: bool) -> np.ndarray:
         """Numbers, or else text. `usual` holds the decimal marks that the file's other columns need."""
-        marks = [decimal] if decimal else [mark for mark in ".," if (self.fits[mark] == self.known).all()]
-        if len(marks) == 2 and (marked := np.array([bool(re.search("[.,]", text)) for text in self.bare], bool)).any():
-            commas = any("," in text for text in self.bare)
-            if len(usual) == 2 or (commas and not usual):
-                raise KrigError(
-                    f"{self.example(marked)}, where the mark may be a decimal or a thousands mark. "
-                    'Say which with decimal="," or decimal=".".'
-                )
-            marks = list(usual) or ["."]
+        marks = [decimal] if decimal else self._marks(usual, separator)
         odd = self.known & ~self.fits[marks[0] if marks else max(".,", key=lambda mark: self.fits[mark].sum())]
         if odd.any():
             found = f"{self.example(odd)}, which is not a number like the others"
@@ -123,17 +132,46 @@ class Column:
                 [text.replace({".": ",", ",": "."}[marks[0]], "").replace(",", ".") or "nan" for text in self.bare],
                 float,
             )
-        return numbers[self.codes]
+        whole = not required and self.known.all() and all(re.fullmatch(r"[-+]?\d{1,15}", text) for text in self.texts)
+        return numbers.astype(np.int64 if whole else float)[self.codes]
 
 
-def without_sentinels(name: Hashable, values: np.ndarray, *, coordinate: bool) -> np.ndarray:
+def converted(table: pd.DataFrame, roles: dict[str, str], marks: Any, decimal: str | None) -> dict[str, np.ndarray]:
+    """Each column as numbers, with NaN for the missing ones, or else as text."""
+    words = MISSING | {str(mark).strip().lower() for mark in marks or ()}
+    numbers = pd.to_numeric(pd.Series(list(marks or ()), dtype=object), errors="coerce").dropna().to_numpy(float)
+    texts = {name: Column(str(name), cells, words) for name, cells in table.items() if cells.dtype.kind not in "fiubM"}
+    usual = {mark for column in texts.values() for mark in ".," if column.needs(mark)}
+    columns = {}
+    for name, cells in table.items():
+        label, coordinate = name == roles.get("station"), name in (roles.get(axis) for axis in ("x", "y", "vertical"))
+        if name not in texts:
+            values = _from_typed(cells)
+        elif label and not all(re.fullmatch(r"0|[1-9]\d{0,14}", text) for text in texts[name].texts):
+            values = np.array(texts[name].texts, object)[texts[name].codes]  # "007" is no number.
+        else:
+            values = texts[name].values(decimal, usual, table.attrs.get("separator"), required=coordinate)
+        if values.dtype.kind in "fi" and not label:
+            values = np.where(listed, np.nan, values) if (listed := np.isin(values, numbers)).any() else values
+            values = values if marks is not None and not len(marks) else _without_sentinels(name, values, coordinate)
+        columns[str(name)] = values
+    return columns
+
+
+def _from_typed(cells: pd.Series) -> np.ndarray:
+    if cells.dtype.kind == "M":
+        return (cells.dt.tz_convert(None) if cells.dt.tz else cells).to_numpy(copy=True)
+    return cells.to_numpy(float, na_value=np.nan, copy=True) if cells.hasnans else cells.to_numpy(copy=True)
+
+
+def _without_sentinels(name: Hashable, values: np.ndarray, coordinate: bool) -> np.ndarray:
     """NaN for numbers such as -9999 that stand far from the rest of the column, with a warning."""
     suspect = (np.isin(values, _SENTINELS) & ~(coordinate & (np.abs(values) < 400))) | (
         np.abs(values) >= 1e20
     ) & np.isfinite(values)
     rest = values[~suspect & np.isfinite(values)]
-    for mark in np.unique(values[suspect]) if rest.size else ():
-        farthest = np.max(rest * np.sign(mark))
+    for mark in np.unique(values[suspect]):
+        farthest = np.max(rest * np.sign(mark)) if rest.size else 0.0 if -1e20 < mark < -900 else np.inf
         if farthest < abs(mark) / (2 if abs(mark) < 1e20 else 1e6):
             warn(
                 f"{name!r} has {np.count_nonzero(values == mark):,} value(s) of {mark:g}, far from the rest, which "
@@ -156,7 +194,7 @@ def dates(name: Hashable, values: np.ndarray, dayfirst: bool | None) -> np.ndarr
             return None
         distinct = ["" if np.isnan(value) else str(int(value)) for value in distinct]
     texts = [str(text) for text in distinct]
-    if parts := [match for match in map(_DAY_MONTH.fullmatch, texts) if match]:
+    if parts := [match for match in map(_DAY_MONTH.search, texts) if match]:
         day, month = (any(int(match[group]) > 12 for match in parts) for group in (1, 3))
         dotted = all(match[2] == "." for match in parts)
         if dayfirst is None and day == month and (day or not dotted):
@@ -168,8 +206,8 @@ def dates(name: Hashable, values: np.ndarray, dayfirst: bool | None) -> np.ndarr
             raise KrigError(
                 f"{name!r} has dates like {parts[0][0]!r}, whose century is unknown. Write the years with four digits."
             )
-        order = r"\4-\3-\1\5" if (not month if dayfirst is None else dayfirst) else r"\4-\1-\3\5"
-        texts = [_DAY_MONTH.sub(order, text) if _DAY_MONTH.fullmatch(text) else text for text in texts]
+        order = r"\4-\3-\1" if (not month if dayfirst is None else dayfirst) else r"\4-\1-\3"
+        texts = [_DAY_MONTH.sub(order, text) for text in texts]
     dated = np.array([bool(re.search(r"\d{4}", text)) for text in texts])
     if not dated.any():
         return None

@@ -13,8 +13,10 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from xkrig.errors import KrigError, warn
@@ -38,65 +40,81 @@ _OTHER_FORMATS = {
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # A space stands for any run of white space.
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,'\u00a0\u202f ]*\d|\d|[.,]\d+|\d+\.)([eEdD][-+]?\d+)?")
 _HEAD_LINES = 400
+_ZIP = b"PK\x03\x04"
 
 
 def read_cells(
-    source: Any, is_coordinate: Callable[[str], bool], *, encoding: str | None, separator: str | None, sheet: str | None
+    source: Any,
+    axis_of: Callable[[str], str | None],
+    encoding: str | None,
+    separator: str | None,
+    sheet: str | int | None,
 ) -> pd.DataFrame:
-    """A file's cells under their header, indexed by line number. `is_coordinate` helps to find the header."""
+    """A file's cells under their header, indexed by line number. `axis_of` a name helps to find the header."""
+    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
+    if separator is not None and len(separator) != 1:
+        raise KrigError(f'separator must be one character, or " " for any white space, but is {separator!r}.')
+    content = _content(source)
+    if isinstance(content, bytes) and content.startswith(_ZIP):
+        content, separator = _sheet_as_text(content, sheet), "\t"
+    text = content if isinstance(content, str) else _decoded(content, encoding)
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
+    lines = _unwrapped(text.split("\n", _HEAD_LINES))
+    head = lines[:_HEAD_LINES]
+    if names := _geo_eas_names(head):
+        return _body(lines, " ", 2 + len(names), names)
+    if declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE):
+        separator = separator or declared[1]
+    separator = separator or max(_SEPARATORS, key=lambda candidate: (_score(head, candidate), head[0].count(candidate)))
+    rows = [_split(line.lstrip("#%"), separator) for line in head]
+    header = _find_header(rows, _usual_width(head, separator), axis_of)
+    return _body(lines, separator, header + 1, rows[header])
+
+
+def _content(source: Any) -> str | bytes:
     if not hasattr(source, "read") and not isinstance(source, str | os.PathLike):
         raise KrigError(f"read_points takes a path, an open file or a DataFrame, not a {type(source).__name__}.")
     try:
-        if hasattr(source, "read"):
-            content = source.read()
-        else:
-            with open(os.path.expanduser(source), "rb") as file:
-                content = file.read()
-        content = content if isinstance(content, str) else _unpacked(content)
+        content = source.read() if hasattr(source, "read") else Path(source).expanduser().read_bytes()
+        return content if isinstance(content, str) else _unpacked(content)
     except (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
         raise KrigError(
             f"Cannot read {source}: {getattr(error, 'strerror', None) or error}. "
             "Check the path, and that the file is whole."
         ) from error
-    if isinstance(content, bytes) and content.startswith(b"PK"):
-        content, separator = _sheet_as_text(content, sheet), "\t"
-    text = content if isinstance(content, str) else _decoded(content, encoding)
-    text = text.lstrip("\ufeff").rstrip("\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
-    head = text.split("\n", _HEAD_LINES)[:_HEAD_LINES]
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE):
-        separator = separator or declared[1]
-    if names := _geo_eas_names(head):
-        return _body(text, " ", 2 + len(names), names)
-    separator = separator or max(_SEPARATORS, key=lambda candidate: (_score(head, candidate), head[0].count(candidate)))
-    rows = [_split(line.lstrip("#%"), separator) for line in head]
-    wordy = [
-        number
-        for number, row in enumerate(rows)
-        if sum(map(bool, row)) >= 2 and _numbers(row) <= sum(map(bool, row)) - 2
-    ]
-    named = [number for number in wordy if any(map(is_coordinate, rows[number]))]
-    width = _usual_width(head, separator)
-    # A title may mention x and y too, so the last such line that is as wide as the data wins.
-    fitting = [
-        number
-        for number in named
-        if len(rows[number]) in (width, width - 1)
-        and not any(_numbers(row) >= 2 and len(row) == width for row in rows[max(number - 2, 0) : number])
-    ]
-    first_data = next(
-        (number for number, row in enumerate(rows) if _numbers(row) >= 2 and len(row) >= width), len(rows)
-    )
-    options = fitting[-1:] or named[:1] or [number for number in wordy if number < first_data][-1:]
+
+
+def _unwrapped(lines: list[str]) -> list[str]:
+    """Join names that a spreadsheet wrapped inside quotes. Blank lines take their place, so numbers of lines hold."""
+    for number in range(min(len(lines), 30) - 1):
+        if re.search(r"\d[,;\t]\s*-?\d", lines[number]):
+            break
+        if lines[number].count('"') % 2 and any('"' in line for line in lines[number + 1 : number + 3]):
+            lines[number : number + 2] = "", f"{lines[number]} {lines[number + 1]}"
+    return lines
+
+
+def _find_header(rows: list[list[str]], width: int, axis_of: Callable[[str], str | None]) -> int:
+    """The line of names above the first data. Titles may mention x and y too, and data may hold words like North."""
+    data = [number for number, row in enumerate(rows) if _numbers(row) >= 2 and len(row) >= width]
+    wordy = [number for number, row in enumerate(rows) if _numbers(row) <= sum(map(bool, row)) - 2]
+    named = [number for number in wordy if {"x", "y"} <= set(map(axis_of, rows[number]))]
+    named = [number for number in named if len(rows[number]) >= width - 1] or named
+    start = next((number for number in data if not named or number > named[0]), len(rows))
+    above = [number for number in wordy if number < start]
+    # Of two last lines as wide as the data, the lower may be units, so one that names x wins.
+    likely = [number for number in above if "x" in map(axis_of, rows[number])]
+    options = [number for number in named if number < start] or likely or above
     if not options:
         raise KrigError("The file has no line of column names above its numbers. Add one, such as x,y,value.")
-    return _body(text, separator, options[0] + 1, rows[options[0]])
+    return options[-1]
 
 
 def _unpacked(content: bytes) -> bytes:
     for magic, unpack in _PACKED.items():
         if content.startswith(magic):
             content = unpack(content)
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith(_ZIP):
         archive = zipfile.ZipFile(io.BytesIO(content))
         names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
         if "xl/workbook.xml" not in names:
@@ -106,12 +124,12 @@ def _unpacked(content: bytes) -> bytes:
     if kind := _OTHER_FORMATS.get(content[:4]):
         raise KrigError(
             f"This is a {kind} file, not a table. "
-            + ("Save it as xlsx or CSV." if "Excel" in kind else "Open it with xarray.")
+            + ("Save it as xlsx or CSV." if "Excel" in kind else "Open it with xarray, or save it as netCDF.")
         )
     return content
 
 
-def _sheet_as_text(content: bytes, sheet: str | None) -> str:
+def _sheet_as_text(content: bytes, sheet: str | int | None) -> str:
     try:
         sheets = pd.read_excel(
             io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False, engine="openpyxl"
@@ -119,11 +137,10 @@ def _sheet_as_text(content: bytes, sheet: str | None) -> str:
     except ImportError:
         raise KrigError("Reading xlsx needs openpyxl. Install it, or the extra xkrig[excel].") from None
     filled = [name for name, cells in sheets.items() if not cells.empty]
-    if sheet not in filled and (sheet is not None or len(filled) != 1):
+    name = list(sheets)[sheet] if isinstance(sheet, int) and 0 <= sheet < len(sheets) else sheet
+    if name not in filled and (name is not None or len(filled) != 1):
         raise KrigError(f"The workbook has tables on the sheets {filled}. Choose one with sheet=.")
-    # Real numbers are written with an exponent, so that no decimal mark or thousands mark can be in doubt.
-    cells = sheets[sheet or filled[0]].map(lambda cell: f"{cell:.17e}" if isinstance(cell, float) else cell)
-    return cells.to_csv(sep="\t", header=False, index=False)
+    return sheets[name or filled[0]].to_csv(sep="\t", header=False, index=False)
 
 
 def _decoded(content: bytes, encoding: str | None) -> str:
@@ -184,44 +201,54 @@ def _geo_eas_names(head: list[str]) -> list[str]:
     )
 
 
-def _body(text: str, separator: str, skipped: int, names: list[str]) -> pd.DataFrame:
-    """The rows after the header. Spare columns show where a row has more cells than there are names."""
-    body = "".join(text.split("\n", skipped)[skipped:]).encode()
+def _parsed(body: bytes, separator: str, columns: int, skipped: int) -> pd.DataFrame:
     options: dict[str, Any] = {"sep": r"\s+"} if separator == " " else {"sep": separator, "skipinitialspace": True}
-    spare = (
-        max(
-            [len(_split(line.decode(), separator)) for line in body[:20_000].split(b"\n")[:-1] or [body]] + [len(names)]
-        )
-        + 8
-    )
+    options |= {"dtype": object, "na_filter": False, "skip_blank_lines": False, "index_col": False}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
-            cells = pd.read_csv(
-                io.BytesIO(b"-" + separator.encode().join([b"-"] * spare) + b"\n" + body),
-                header=0,
-                names=range(spare),
-                dtype=object,
-                na_filter=False,
-                skip_blank_lines=False,
-                index_col=False,
-                **options,
-            )
+            first = separator.encode().join([b"-"] * columns)
+            cells = pd.read_csv(io.BytesIO(first + b"\n" + body), header=0, names=range(columns), **options)
     except (ValueError, pd.errors.ParserWarning) as error:
-        place = re.sub(
-            r"(?<=line )\d+|(?<=row )\d+",
-            lambda number: str(int(number[0]) + skipped - 1),
-            str(error).rpartition(": ")[2].strip(),
-        )
+        place = str(error).rpartition(": ")[2].strip()
+        place = re.sub(r"(?<=line )\d+|(?<=row )\d+", lambda number: str(int(number[0]) + skipped - 1), place)
         raise KrigError(f"The table is broken: {place}. Look for a stray separator or an unclosed quote.") from None
     cells.index += skipped + 1
+    for _, column in cells.items() if len(cells) < body.rstrip(b"\n").count(b"\n") + 1 else ():
+        for line, cell in column[column.str.contains("\n")].items():
+            if _numbers(_split(cell.split("\n")[1], separator)) >= 2:
+                raise KrigError(f"A quote in line {line} is not closed there, and swallows the next rows. Remove it.")
+    return cells
+
+
+def _comments(cells: pd.DataFrame, counts: np.ndarray, width: int) -> np.ndarray:
+    """The rows that start with #, unless they are whole rows with a label like #12."""
+    marked = cells[0].str.startswith("#").to_numpy(bool) & (cells[0] != "#N/A").to_numpy(bool)
+    whole = marked & (counts == width)
+    whole[whole] = [_numbers(list(row)) >= 2 and not row[0].startswith("# ") for row in cells[whole].to_numpy()]
+    others = cells[0][~marked & (counts > 0)][:100].tolist()
+    if whole.any() and _numbers(others) > len(others) / 2:
+        warn(
+            f"Line(s) {cells.index[whole][:5].tolist()} look like samples but start with #, and are left out as "
+            "comments."
+        )
+        return marked
+    return marked & ~whole
+
+
+def _body(lines: list[str], separator: str, skipped: int, names: list[str]) -> pd.DataFrame:
+    """The rows after the header. Spare columns show where a row has more cells than there are names."""
+    spare = max([len(names), *(len(_split(line, separator)) for line in lines[skipped:_HEAD_LINES])]) + 8
+    cells = _parsed("\n".join(lines[skipped:]).encode(), separator, spare, skipped)
     filled = cells.to_numpy() != ""
-    kept = filled.any(axis=1) & ~cells[0].str.startswith("#").to_numpy(bool) | (cells[0] == "#N/A").to_numpy(bool)
-    counts = spare - filled[:, ::-1].argmax(axis=1)
-    if (counts[kept] == len(names) + 1).all() and cells[0][kept].tolist() == [str(n) for n in range(1, kept.sum() + 1)]:
+    counts = np.where(filled.any(axis=1), spare - filled[:, ::-1].argmax(axis=1), 0)
+    kept = (counts > 0) & ~_comments(cells, counts, len(names))
+    numbered = (counts[kept] == len(names) + 1).all() and cells[0][kept].tolist() == list(
+        map(str, range(1, kept.sum() + 1))
+    )
+    if kept.any() and numbered and (separator != "," or lines[skipped].startswith('"')):
         names = ["", *names]  # R writes row numbers with no name above them.
-    numeric = filled.sum(axis=1) > 1
-    wrong = kept & ((counts > len(names)) | ((counts < len(names)) & numeric & (separator == " ")))
+    wrong = kept & ((counts > len(names)) | ((counts < len(names)) & (separator == " ")))
     for line, count in zip(cells.index[wrong], counts[wrong], strict=True):
         row = [cell.strip() for cell in cells.loc[line][:count]]
         if _numbers(row) > 1 and (any(row[len(names) :]) or count < len(names)):
@@ -229,4 +256,6 @@ def _body(text: str, separator: str, skipped: int, names: list[str]) -> pd.DataF
                 f"Line {line} has {count} values under {len(names)} column names: {row[:8]}. "
                 "Look for a decimal comma beside comma separators, a space in a name, or an unmarked missing value."
             )
-    return cells.iloc[kept, : len(names)].set_axis(names, axis=1)
+    table = cells.iloc[kept, : len(names)].set_axis(names, axis=1)
+    table.attrs = {"header": names, "separator": separator}
+    return table
