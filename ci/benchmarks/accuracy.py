@@ -127,24 +127,15 @@ def stations():
         rows, columns=["set", "RMSE / gstat", "RMSE / PyKrige", "coverage", "gstat's", "PyKrige's"]
     ).set_index("set")
     ratios, coverage = found.iloc[:, :2], found.iloc[:, 2:]
-    print(
-        pd.concat(
-            [np.exp(np.log(ratios).groupby("set", sort=False).mean()), coverage.groupby("set", sort=False).mean()],
-            axis=1,
-        ).round(3)
-    )
-    print(
-        "All",
-        len(found),
-        "problems:",
-        np.exp(np.log(ratios).mean()).round(3).to_dict(),
-        coverage.mean().round(3).to_dict(),
-    )
-    against = ratios.iloc[:, 0]
-    print(
-        f"Against gstat, worst {against.max():.3f}; {(against > 1.05).sum()} over 1.05; "
-        f"gstat failed on {against.isna().sum()}."
-    )
+    by_set = [ratios.groupby("set", sort=False).median(), coverage.groupby("set", sort=False).mean()]
+    print(pd.concat(by_set, axis=1).round(3).to_string())
+    print(f"Mean coverage in all {len(found)} problems:", coverage.mean().round(3).to_dict())
+    for name, own in ratios.items():
+        sound = own[own > 0.5]  # A peer's few blow-ups would swamp the mean.
+        print(
+            f"{name}: geometric mean {np.exp(np.log(sound).mean()):.3f}, worst {own.max():.3f}, "
+            f"{(own > 1.05).sum()} over 1.05. Left out: {own.size - sound.size} where the peer failed or doubled it."
+        )
 
 
 def scenes():

@@ -1,0 +1,52 @@
+"""Files that earlier releases wrote. They are never written again: a new format gets a new folder."""
+
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xkrig
+from tests.support import FIXTURES
+
+NESTED = xkrig.Nugget(0.1) + xkrig.Matern(1, 200, nu=1.5, azimuth=30, ratio=0.5) + xkrig.Spherical(0.5, 700)
+
+
+@pytest.fixture(params=sorted(FIXTURES.glob("format_*")), ids=lambda path: path.name)
+def folder(request):
+    return request.param
+
+
+def stored(folder, name, kind=xkrig.Model):
+    return kind.from_json((folder / f"{name}.json").read_text())
+
+
+def test_models_keep_their_parameters(folder):
+    assert stored(folder, "nested_model") == NESTED
+    assert stored(folder, "degree_variances", xkrig.DegreeVariances) == xkrig.DegreeVariances([4.0, 2.0, 1.0], 3)
+    assert stored(folder, "tscherning_rapp", xkrig.DegreeVariances) == xkrig.DegreeVariances.tscherning_rapp(121)
+    joint = stored(folder, "coregionalization", xkrig.Coregionalization)
+    assert joint.variables == ("a", "b")
+    np.testing.assert_allclose(joint(250.0), np.diag([0.1, 0.2]) + 0.6875 * np.array([[1, 0.5], [0.5, 0.4]]))
+
+
+def test_a_fitted_model_keeps_its_report(folder):
+    written = json.loads((folder / "fitted_model.json").read_text())["report"]
+    assert json.loads(stored(folder, "fitted_model").to_json())["report"].items() >= written.items()
+
+
+def test_a_variogram_can_still_be_fitted(folder):
+    model = xr.load_dataset(folder / "variogram.nc").krig.fit("spherical", method="wls")
+    lags = np.linspace(50, 600, 12)
+    np.testing.assert_allclose(model(lags), stored(folder, "fitted_model")(lags), rtol=1e-3)
+
+
+@pytest.mark.parametrize("decode_coords", [True, "all"])
+def test_factors_go_back_to_the_samples_of_the_result(folder, decode_coords):
+    factors = xr.load_dataset(folder / "maf.nc", decode_coords=decode_coords)
+    samples = factors.drop_vars(["a", "b"]).krig.inverse_maf()
+    result = xr.load_dataset(folder / "result.nc", decode_coords=decode_coords)
+    assert result.krig.crs.to_epsg() == samples.krig.crs.to_epsg() == 32632
+    model = xkrig.Model.from_json(result.a.xkrig_model)
+    again = samples.a.krig.predict(result, model)
+    np.testing.assert_allclose(again[["a", "a_variance"]].to_array(), result[["a", "a_variance"]].to_array(), atol=1e-9)
