@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
 from xkrig.errors import KrigError
@@ -91,7 +91,8 @@ class Toeplitz:
             if beside[-1] <= 1e-13 * diagonal[0]:
                 break
             before, now = now, ahead / beside[-1]
-        nodes, vectors = linalg.eigh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))
+        # Lanczos repeats eigenvalues, on which older scipy's tridiagonal solver fails.
+        nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
         return [float((function(nodes.clip(0)) * vectors[0] ** 2).sum()) for function in functions]
 
 
