@@ -33,7 +33,7 @@ def test_variograms_show_the_model_by_direction_and_the_pairs(rain):
 def test_every_other_kind_has_labelled_axes(rain):
     ds = xr.Dataset({"rain": rain, "snow": rain**2 + rain.x / 9})
     result = rain.krig.predict(xkrig.grid(rain, spacing=5), MODEL)
-    profile = rain.drop_vars(["y", "spatial_ref"])
+    profile = rain.drop_vars(["y", "spatial_ref"]).copy()
     profile.attrs = {}
     for figure, text in [
         (rain.krig.variogram_cloud().krig.plot(MODEL), "half the squared difference [mm²]"),
