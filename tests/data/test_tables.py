@@ -86,7 +86,7 @@ def test_usual_forms_give_the_clean_result(form):
         ("x;y;v\n181072;333611;980\n181025;333558;1.141\n", "decimal="),
         ("x,y,v\n1,10,5,3\n2,20,6,4\n", "4 values under 3"),
         ("X,Y_local,v\n1,2,3\n", "x= and y="),
-        (gzip.compress(CLEAN.encode())[:-9], "whole"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "whole"),
     ],
 )
 def test_faults_and_ambiguities_are_named(content, cause):

@@ -10,12 +10,13 @@ import xarray as xr
 
 from xkrig.data import crs as mappings
 from xkrig.data.crs import Labelled, variables_of
+from xkrig.data.sources import keeps_sources
 from xkrig.data.space import Space, check_degrees
 from xkrig.data.stations import as_plain_points
 from xkrig.errors import KrigError, warn
 from xkrig.models import units
 
-Object = TypeVar("Object", xr.DataArray, xr.Dataset)
+Object = TypeVar("Object", bound=xr.DataArray | xr.Dataset)
 # CF cannot say which of several valid coordinates was chosen, or that a vertical is to count.
 CHOSEN = "xkrig_axis"
 
@@ -240,6 +241,7 @@ def crs_of(obj: Labelled) -> pyproj.CRS | None:
     return mapping.crs
 
 
+@keeps_sources
 def locate(
     obj: Object,
     *,

@@ -12,6 +12,7 @@ from xkrig.data import crs as mappings
 from xkrig.data.coordinates import CHOSEN, Layout, axis_attributes, find_layout, prepared
 from xkrig.data.crs import Labelled
 from xkrig.data.rasters import CELL_SIZE, cell_edges
+from xkrig.data.sources import keeps_sources
 from xkrig.data.space import Space, check_degrees
 from xkrig.data.values import cleaned
 from xkrig.errors import KrigError, count, number
@@ -22,6 +23,7 @@ MOST_CELLS = 10**11
 _DEFAULT_CELLS = 200
 
 
+@keeps_sources
 def grid(
     like: Labelled | None = None,
     *,

@@ -16,7 +16,6 @@ from xkrig.errors import KrigError
 from xkrig.kernels import flags
 
 FORMAT = 1
-SOURCES = "xkrig_sources"  # In a Dataset's encoding, which is not written.
 # Attributes that would be wrong on a copy, or point to variables that results do not hold.
 _STALE = {
     "bounds",
@@ -185,14 +184,7 @@ def at_samples(samples: Samples, variables: Mapping[str, xr.Variable], *, carrie
     """Variables at the samples' own places."""
     field = samples.fields[0]
     result = frame(Target(field, samples.layout), field, samples.carried if carried else (), samples.layout.names)
-    result.encoding[SOURCES] = sources(*samples.fields)
     return finish(result, variables, f"At the samples of {', '.join(samples.names)}")
-
-
-def sources(*objects: Labelled) -> list[str]:
-    """The files that objects came from, which `to_netcdf` must not overwrite."""
-    encodings = [own.encoding for obj in objects for own in (obj, *variables_of(obj).values())]
-    return sorted({str(path) for own in encodings for path in [own.get("source"), *own.get(SOURCES, ())] if path})
 
 
 def recorded(options: Mapping[str, Any]) -> str:

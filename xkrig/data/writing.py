@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xkrig.data import results
 from xkrig.data.crs import Labelled
+from xkrig.data.sources import Source, is_source, sources_of
 from xkrig.data.stations import geometry_names
 from xkrig.errors import KrigError
 
@@ -22,10 +22,10 @@ _BEST_COMPRESSION = 4  # More than kriged values ever reach.
 _MOST_IN_A_CHUNK = 2**22
 
 
-def writable(path: str | os.PathLike[str], inputs: Iterable[Any]) -> Path:
+def writable(path: str | os.PathLike[str], inputs: Iterable[Source]) -> Path:
     """The file that a path stands for, if it may be written: never one of the `inputs`."""
     final = Path(path).expanduser().resolve()
-    if final.exists() and any(os.path.exists(own) and final.samefile(own) for own in inputs):
+    if is_source(final, set(inputs)):
         raise KrigError(f"{path} is an input, and is never overwritten. Choose another name.")
     if final.exists() and not final.is_file():
         raise KrigError(f"{path} is not a regular file. Give the name of a file.")
@@ -35,9 +35,9 @@ def writable(path: str | os.PathLike[str], inputs: Iterable[Any]) -> Path:
 
 
 @contextlib.contextmanager
-def replacing(path: str | os.PathLike[str], inputs: Iterable[Any] = ()) -> Iterator[Path]:
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A scratch file that takes the place of `path` once the block has ended without an error."""
-    final = writable(path, inputs)
+    final = writable(path, ())
     # A folder of its own: a task that outlives an interrupt cannot then make the file again.
     folder = Path(tempfile.mkdtemp(prefix=".xkrig-", dir=final.parent))
     try:
@@ -63,7 +63,7 @@ def to_netcdf(obj: Labelled, path: str | os.PathLike[str], *, progress: bool | N
 
     Args:
         obj: A result, or any other Dataset or DataArray.
-        path: The file. It may not be one that the object was read or predicted from.
+        path: The file. It may not be one that fed the object: the samples, the target or a raster.
         progress: Show a progress bar. By default it shows in a terminal or a notebook.
     """
     ds = obj.to_dataset(name=obj.name or "estimate") if isinstance(obj, xr.DataArray) else obj
@@ -73,7 +73,7 @@ def to_netcdf(obj: Labelled, path: str | os.PathLike[str], *, progress: bool | N
     ds = ds.assign_coords(
         {name: (ds[name].dims, np.asarray(ds[name].values).astype(str), ds[name].attrs) for name in foreign}
     )
-    final = writable(path, results.sources(obj))
+    final = writable(path, sources_of(obj))
     if ds.nbytes > _BEST_COMPRESSION * (free := shutil.disk_usage(final.parent).free):
         raise KrigError(
             f"The result holds {ds.nbytes / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB free. "

@@ -10,6 +10,7 @@ from xkrig.data import results
 from xkrig.data.pairing import occupied_sites
 from xkrig.data.rasters import cell_edges
 from xkrig.data.samples import Samples, read_samples
+from xkrig.data.sources import keeps_sources
 from xkrig.data.targets import pair_up
 from xkrig.errors import KrigError, choice, number, warn
 
@@ -17,6 +18,7 @@ _PROBES = 1_000_000  # Points that measure the polygons in a domain of cells.
 _ORIGINS = 8  # Shifted grids that cell weights are averaged over.
 
 
+@keeps_sources
 def decluster(
     da: xr.DataArray, method: str = "voronoi", *, domain: Any = None, size: float | None = None
 ) -> xr.DataArray:

@@ -16,6 +16,7 @@ from xkrig.data.binning import Binning, read_directions
 from xkrig.data.coordinates import prepared
 from xkrig.data.pairing import Request, pair_sums, run
 from xkrig.data.samples import Samples, read_samples
+from xkrig.data.sources import keeps_sources
 from xkrig.data.values import companion
 from xkrig.errors import KrigError, number, warn
 from xkrig.kernels.shifts import in_cones, shift_lags
@@ -25,6 +26,7 @@ _FEW_PAIRS = 30
 _COLLINEAR = 1e-10
 
 
+@keeps_sources
 def maf(
     ds: xr.Dataset,
     variables: Sequence[Hashable] | None = None,

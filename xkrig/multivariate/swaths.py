@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from xkrig.data.binning import read_edges
 from xkrig.data.crs import Labelled
 from xkrig.data.samples import Samples, read_samples
+from xkrig.data.sources import keeps_sources
 from xkrig.data.targets import pair_up
 from xkrig.data.values import companion, field_names
 from xkrig.errors import KrigError, choice
 
 
+@keeps_sources
 def swath(
     result: Labelled, samples: Labelled, *, along: str = "x", bins: int | ArrayLike = 10, weights: Any = None
 ) -> xr.Dataset:

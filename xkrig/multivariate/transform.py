@@ -13,6 +13,7 @@ import xarray as xr
 from xkrig.data import results
 from xkrig.data.coordinates import prepared
 from xkrig.data.crs import Labelled
+from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, count
 
 FORMAT = 1
@@ -142,6 +143,7 @@ def with_transform(result: xr.Dataset, source: Labelled) -> xr.Dataset:
     return result.assign(held)
 
 
+@keeps_sources
 def inverse_maf(ds: xr.Dataset, *, keep: int | Sequence[str | int] | None = None) -> xr.Dataset:
     """Turn MAF factors back into the variables, with variances where the factors have them.
 

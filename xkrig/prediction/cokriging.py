@@ -14,6 +14,7 @@ from xkrig.data.coordinates import Layout
 from xkrig.data.crs import Labelled
 from xkrig.data.rasters import raster_at
 from xkrig.data.samples import Samples, read_samples
+from xkrig.data.sources import keeps_sources
 from xkrig.data.targets import Target, pair_up
 from xkrig.errors import KrigError
 from xkrig.models.arrays import Terms
@@ -59,6 +60,7 @@ def plan_variables(
     return samples, Coregionalization(samples.names, pairs, report=model.report)
 
 
+@keeps_sources
 def cokrige(
     ds: xr.Dataset,
     target: Labelled,
@@ -223,6 +225,7 @@ def factor_models(transform: Transform, model: Any) -> Any:
     return model
 
 
+@keeps_sources
 def kmaf(
     ds: xr.Dataset,
     target: Labelled,

@@ -16,6 +16,7 @@ from xkrig.data import results
 from xkrig.data.crs import Labelled
 from xkrig.data.drift import Drift
 from xkrig.data.rasters import grid_steps
+from xkrig.data.sources import keeps_sources
 from xkrig.data.targets import Target
 from xkrig.errors import KrigError, warn
 from xkrig.kernels.blas import one_thread
@@ -43,6 +44,7 @@ class _Unset(float):
 _ZERO = _Unset(0.0)
 
 
+@keeps_sources
 def collocate(
     obj: xr.DataArray | Observations | Sequence[Observations],
     target: Labelled | None,

@@ -11,6 +11,7 @@ from xkrig.data import results
 from xkrig.data.crs import Labelled, variables_of
 from xkrig.data.drift import Drift
 from xkrig.data.samples import Samples, read_samples
+from xkrig.data.sources import keeps_sources
 from xkrig.data.targets import Target, pair_up
 from xkrig.data.values import field_names
 from xkrig.errors import KrigError, number
@@ -27,6 +28,7 @@ ModelRequest = Model | str | Sequence[str] | Mapping[Any, Any] | None
 _REFITTED_SLICES = 8  # Fits are slow, so blocks are small enough to spread over workers.
 
 
+@keeps_sources
 def predict(
     obj: Labelled,
     target: Labelled,
@@ -88,6 +90,7 @@ def predict(
     return _each_variable(obj, target, model, variables, options, chunks, gaps_only=False)
 
 
+@keeps_sources
 def fill(
     obj: Labelled,
     model: ModelRequest = None,
@@ -128,6 +131,7 @@ def fill(
     return _each_variable(obj, obj, model, variables, options, chunks, gaps_only=True)
 
 
+@keeps_sources
 def idw(
     obj: Labelled,
     target: Labelled,

@@ -171,5 +171,4 @@ def label(
         )
         frame = frame.assign_coords({f"{axis}_bounds": bounds})
         frame.variables[axis].attrs["bounds"] = f"{axis}_bounds"
-    frame.encoding[results.SOURCES] = results.sources(*samples.fields, target.source)
     return results.finish(frame, variables, f"{title} of {', '.join(fields)}")

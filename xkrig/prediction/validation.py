@@ -19,6 +19,7 @@ from xkrig.data.pairing import SEED
 from xkrig.data.repeats import merged
 from xkrig.data.samples import Arrays, Samples, as_arrays
 from xkrig.data.sites import Sites
+from xkrig.data.sources import keeps_sources
 from xkrig.data.values import check_order
 from xkrig.errors import KrigError, choice, count, warn
 from xkrig.kernels.blas import one_thread
@@ -37,6 +38,7 @@ _BLOCK_HALVINGS = 4
 _NORMAL_95 = 1.959963984540054
 
 
+@keeps_sources
 def cross_validate(
     obj: Labelled,
     model: Any = None,

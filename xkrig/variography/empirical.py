@@ -15,6 +15,7 @@ from xkrig.data.binning import Binning
 from xkrig.data.crs import Labelled
 from xkrig.data.pairing import SEED, Request, lazy_values, occupied_sites, pair_sums, run
 from xkrig.data.samples import Samples, read_samples
+from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, choice, number, warn
 from xkrig.kernels.pairs import ABSOLUTE_DIFFERENCE, DIFFERENCES, PRODUCT, ROOT_DIFFERENCE, Bins
 from xkrig.variography.record import FORMAT, site_attributes
@@ -22,6 +23,7 @@ from xkrig.variography.record import FORMAT, site_attributes
 _STATISTICS = {"matheron": DIFFERENCES, "cressie": ROOT_DIFFERENCE, "madogram": ABSOLUTE_DIFFERENCE}
 
 
+@keeps_sources
 def variogram(
     obj: Labelled,
     bins: int | ArrayLike = 15,
@@ -85,6 +87,7 @@ def variogram_of(samples: Samples, binning: Binning, estimator: str, several: bo
     )
 
 
+@keeps_sources
 def covariogram(
     obj: Labelled,
     bins: int | ArrayLike = 15,

@@ -14,6 +14,7 @@ from xkrig.data.binning import Binning, default_lag, read_edges
 from xkrig.data.pairing import SEED, lazy_values, occupied_sites, run
 from xkrig.data.samples import Samples, read_samples
 from xkrig.data.sites import Sites
+from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, count
 from xkrig.kernels.pairs import DIFFERENCES
 from xkrig.kernels.shifts import in_cones, shift_lags, shift_sums
@@ -58,6 +59,7 @@ def _differences(tails: np.ndarray, heads: np.ndarray, values: np.ndarray) -> np
     return values[0][:, heads] - values[0][:, tails]
 
 
+@keeps_sources
 def variogram_cloud(
     da: xr.DataArray,
     *,
@@ -137,6 +139,7 @@ def _sums_by_shift(shape: tuple[int, ...], reach: tuple[int, ...], values: np.nd
     return sums[:, : sums.shape[1] // 2].clip(0)
 
 
+@keeps_sources
 def variogram_map(
     da: xr.DataArray, bins: int | ArrayLike | None = None, *, max_lag: float | None = None, drift: Any = None
 ) -> xr.Dataset:

@@ -8,6 +8,7 @@ import xarray as xr
 from xkrig.data.binning import Binning
 from xkrig.data.crs import Labelled
 from xkrig.data.samples import Samples, read_samples
+from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, choice
 from xkrig.kernels.blas import one_thread
 from xkrig.models.base import FAMILIES, Model
@@ -115,6 +116,7 @@ def _fit_variogram(
         return Fitter(vario, method, anisotropy, fixed, error_variance, lag_error).fit(model)
 
 
+@keeps_sources
 def compare_models(
     vario: xr.Dataset,
     families: Sequence[str] | None = None,
