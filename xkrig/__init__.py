@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 from xkrig import accessor as _accessor  # noqa: F401  Registers `.krig`.
 from xkrig.errors import KrigError, KrigWarning
+from xkrig.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from xkrig import functionals
-    from xkrig.data.coordinates import locate
-    from xkrig.data.grids import grid
+    from xkrig.data.cf.coordinates import locate
+    from xkrig.data.inputs.grids import grid
+    from xkrig.data.outputs.writing import to_netcdf
     from xkrig.data.tables import read_points
-    from xkrig.data.writing import to_netcdf
     from xkrig.models.base import Model, Nugget
     from xkrig.models.coregionalization import Coregionalization
     from xkrig.models.degree_variances import DegreeVariances
@@ -38,11 +39,12 @@ if TYPE_CHECKING:
     from xkrig.multivariate.swaths import swath
     from xkrig.multivariate.transform import inverse_maf
     from xkrig.plotting import plot
-    from xkrig.prediction.cokriging import cokrige, kmaf
+    from xkrig.prediction.cokriging import cokrige
     from xkrig.prediction.collocation import collocate
+    from xkrig.prediction.collocation.observations import Observations
     from xkrig.prediction.kriging import fill, idw, predict
-    from xkrig.prediction.neighborhoods import Neighborhood
-    from xkrig.prediction.observations import Observations
+    from xkrig.prediction.maf_kriging import kmaf
+    from xkrig.prediction.solvers.neighborhoods import Neighborhood
     from xkrig.prediction.validation import cross_validate
     from xkrig.variography.empirical import covariogram, variogram
     from xkrig.variography.exploring import variogram_cloud, variogram_map
@@ -97,14 +99,13 @@ __all__ = [
     "variogram_cloud",
     "variogram_map",
 ]
-__version__ = "0.1.0"
 
 # numba, scipy, dask and pyproj take a second to import, so each name loads on first use.
 _HOMES = {
-    "data.coordinates": "locate",
-    "data.grids": "grid",
+    "data.cf.coordinates": "locate",
+    "data.inputs.grids": "grid",
     "data.tables": "read_points",
-    "data.writing": "to_netcdf",
+    "data.outputs.writing": "to_netcdf",
     "models.base": "Model Nugget",
     "models.coregionalization": "Coregionalization",
     "models.degree_variances": "DegreeVariances",
@@ -115,11 +116,12 @@ _HOMES = {
     "multivariate.swaths": "swath",
     "multivariate.transform": "inverse_maf",
     "plotting": "plot",
-    "prediction.cokriging": "cokrige kmaf",
+    "prediction.cokriging": "cokrige",
+    "prediction.maf_kriging": "kmaf",
     "prediction.collocation": "collocate",
     "prediction.kriging": "fill idw predict",
-    "prediction.neighborhoods": "Neighborhood",
-    "prediction.observations": "Observations",
+    "prediction.solvers.neighborhoods": "Neighborhood",
+    "prediction.collocation.observations": "Observations",
     "prediction.validation": "cross_validate",
     "variography.empirical": "covariogram variogram",
     "variography.exploring": "variogram_cloud variogram_map",

@@ -32,7 +32,7 @@ class KrigAccessor:
     @property
     def crs(self) -> "pyproj.CRS | None":
         """The CRS of x and y, or None."""
-        from xkrig.data.coordinates import crs_of
+        from xkrig.data.cf.coordinates import crs_of
 
         return crs_of(self._object)
 

@@ -10,8 +10,8 @@ from xkrig.kernels.blas import one_thread
 from xkrig.kernels.covariance import covariances
 from xkrig.kernels.product import in_strips, multiply
 from xkrig.kernels.toeplitz import Toeplitz
-from xkrig.models.arrays import Terms
 from xkrig.models.base import FAMILIES
+from xkrig.models.terms import Terms
 
 PARTS = [FAMILIES[name](1, 1) for name in SHAPES if FAMILIES[name].bounded]
 

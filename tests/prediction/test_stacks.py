@@ -11,7 +11,7 @@ from dask.callbacks import Callback
 import xkrig
 from tests.support import agree, both, cells, krige, nearest, no_computing, points, simulate, survey
 from xkrig import Exponential, KrigWarning, Nugget
-from xkrig.prediction import solvers
+from xkrig.prediction.solvers import dense, moving
 
 MODEL = Nugget(0.1) + Exponential(0.9, 25)
 GRID = xkrig.grid(bounds=(20, 20, 60, 50), shape=(9, 11))
@@ -46,8 +46,8 @@ def test_each_slice_has_its_own_gaps(options, neighbors):
 
 
 def test_slices_share_their_factorisation(monkeypatch):
-    made, original = [], solvers.System
-    monkeypatch.setattr(solvers, "System", lambda *arguments: made.append(1) or original(*arguments))
+    made, original = [], dense.System
+    monkeypatch.setattr(dense, "System", lambda *arguments: made.append(1) or original(*arguments))
     points(*gappy_stack()).krig.predict(GRID, MODEL, chunks=4).compute()
     assert len(made) == 2  # One for the slices with few gaps, and one for the slice that is mostly gaps.
 
@@ -101,9 +101,9 @@ def test_calls_with_a_model_compute_nothing():
 
 
 def test_a_window_computes_only_its_own_chunks_and_both_fields_in_one_pass(monkeypatch):
-    sizes, original = [], solvers.Nearby.solve
+    sizes, original = [], moving.MovingSolver.solve
     monkeypatch.setattr(
-        solvers.Nearby, "solve", lambda self, wanted: sizes.append(wanted.kinds.size) or original(self, wanted)
+        moving.MovingSolver, "solve", lambda self, wanted: sizes.append(wanted.kinds.size) or original(self, wanted)
     )
     result = points(*survey()).krig.predict(xkrig.grid(GRID, shape=(100_000, 100_000)), MODEL, neighbors=8, chunks=200)
     ran = []

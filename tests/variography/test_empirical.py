@@ -5,7 +5,7 @@ import xarray as xr
 import xkrig
 from tests.support import agree, cells, earth_centred, points, survey
 from xkrig import KrigError
-from xkrig.data import pairing
+from xkrig.variography import pair_sums
 
 EDGES = np.arange(0, 1501, 100)
 
@@ -124,8 +124,8 @@ def test_a_large_gappy_raster_has_exactly_its_neighbouring_pairs():
 def test_sampling_is_seeded_recorded_and_fills_the_short_lags(monkeypatch):
     samples = points(*survey(8000))
     exact = samples.krig.variogram()
-    monkeypatch.setattr(pairing, "MOST_PAIRS", 1e6)
-    monkeypatch.setattr(pairing, "_SAMPLED_PAIRS", 1e6)
+    monkeypatch.setattr(pair_sums, "MOST_PAIRS", 1e6)
+    monkeypatch.setattr(pair_sums, "_SAMPLED_PAIRS", 1e6)
     found = samples.krig.variogram()
     xr.testing.assert_identical(found, samples.krig.variogram())
     assert found.sampled and found.sampled_share[-1] < 0.3 and found.pairs[0] == exact.pairs[0]

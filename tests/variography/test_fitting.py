@@ -10,8 +10,8 @@ import xkrig
 from tests.support import agree, points, simulate, survey
 from xkrig import Exponential, KrigError, KrigWarning, Nugget, Spherical
 from xkrig.models.base import FAMILIES
-from xkrig.variography.binned import Fitter
-from xkrig.variography.least_squares import METHODS
+from xkrig.variography.fits.binned import Fitter
+from xkrig.variography.fits.least_squares import METHODS
 
 TRUTH = Nugget(0.2) + Spherical(1, 25)
 EDGES = np.arange(0, 1501, 100)

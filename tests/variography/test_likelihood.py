@@ -7,7 +7,7 @@ from scipy import optimize
 import xkrig
 from tests.support import agree, both, covariance, points, simulate, survey
 from xkrig import Exponential, KrigError, KrigWarning, Matern, Nugget
-from xkrig.variography import likelihood
+from xkrig.variography.fits import likelihood
 
 TRUTH = Nugget(0.2) + Exponential(1, 12)
 

@@ -14,15 +14,15 @@ import xarray as xr
 from dask.diagnostics import ProgressBar
 
 import xkrig
-from xkrig.cli.files import Options, check_outputs, open_samples, open_target, read_drift, read_model
-from xkrig.data.coordinates import find_layout, prepared
-from xkrig.data.values import field_names
-from xkrig.data.writing import replacing
+from xkrig.cli.files import CommandOptions, check_outputs, open_samples, open_target, read_drift, read_model
+from xkrig.data.cf.coordinates import find_layout, with_coordinates
+from xkrig.data.inputs.variables import field_names
+from xkrig.data.outputs.writing import replacing
 from xkrig.errors import KrigError
-from xkrig.variography.record import is_variogram
+from xkrig.variography.stored import is_variogram
 
 
-def run(options: Options) -> None:
+def run(options: CommandOptions) -> None:
     """Do the command."""
     check_outputs(options)
     if options.plot and not _can_plot():
@@ -62,7 +62,7 @@ def _scheduler(name: str | None) -> Iterator[None]:
         yield
 
 
-def _kriging(options: Options) -> dict[str, Any]:
+def _kriging(options: CommandOptions) -> dict[str, Any]:
     neighbors = options.neighbors
     if options.radius is not None or options.smooth:
         if neighbors == "all":
@@ -81,7 +81,7 @@ def _kriging(options: Options) -> dict[str, Any]:
     return own | extra | {"drift": read_drift(options), "neighbors": neighbors}
 
 
-def _save(options: Options, result: xr.Dataset, draw: Callable[[xr.Dataset], Any] = xkrig.plot) -> None:
+def _save(options: CommandOptions, result: xr.Dataset, draw: Callable[[xr.Dataset], Any] = xkrig.plot) -> None:
     """Write the result, and draw from the file so that nothing is computed twice."""
     if options.output:
         stamp = f"{datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%SZ}: {options.history}"
@@ -101,13 +101,13 @@ def _save(options: Options, result: xr.Dataset, draw: Callable[[xr.Dataset], Any
             _save_picture(options, draw(source))
 
 
-def _save_picture(options: Options, figure: Any) -> None:
+def _save_picture(options: CommandOptions, figure: Any) -> None:
     with replacing(options.plot) as scratch:
         figure.savefig(scratch, dpi=130)
     print(f"Wrote {options.plot}")
 
 
-def _save_text(options: Options, text: str) -> None:
+def _save_text(options: CommandOptions, text: str) -> None:
     with replacing(options.output) as scratch:
         scratch.write_text(text + "\n", encoding="utf-8")
     print(f"Wrote {options.output}")
@@ -115,29 +115,29 @@ def _save_text(options: Options, text: str) -> None:
 
 def _first_slice(samples: Any = None) -> Callable[[xr.Dataset], Any]:
     def draw(ds: xr.Dataset) -> Any:
-        layout = find_layout(prepared(ds))
+        layout = find_layout(with_coordinates(ds))
         flat = layout.dims[-2:] if layout.rectilinear else layout.dims
-        dims = ds[field_names(prepared(ds), layout)[0]].dims
+        dims = ds[field_names(with_coordinates(ds), layout)[0]].dims
         return xkrig.plot(ds.isel({dim: [0] for dim in dims if dim not in flat}), samples=samples)
 
     return draw
 
 
-def _binned(options: Options, samples: Any) -> xr.Dataset:
+def _binned(options: CommandOptions, samples: Any) -> xr.Dataset:
     names = ("max_lag", "directions", "tolerance", "bandwidth", "estimator")
     return xkrig.variogram(
         samples, options.bins, drift=read_drift(options), **{name: getattr(options, name) for name in names}
     )
 
 
-def _variogram(options: Options) -> None:
+def _variogram(options: CommandOptions) -> None:
     vario = _binned(options, open_samples(options))
     if not (options.output or options.plot):
         print(vario[["distance", "gamma", "pairs"]].reset_coords(drop=True).to_dataframe().to_string())
     _save(options, vario)
 
 
-def _fit(options: Options) -> None:
+def _fit(options: CommandOptions) -> None:
     source, start = open_samples(options), read_model(options) or "auto"
     binned = (
         options.directions
@@ -175,7 +175,7 @@ def _announce(result: xr.Dataset) -> xr.Dataset:
     return result
 
 
-def _predict(options: Options) -> None:
+def _predict(options: CommandOptions) -> None:
     samples = open_samples(options, model := read_model(options))
     cells = {name: getattr(options, name) for name in ("bounds", "spacing", "shape", "levels")} | {
         "crs": options.grid_crs
@@ -194,13 +194,13 @@ def _predict(options: Options) -> None:
     )
 
 
-def _fill(options: Options) -> None:
+def _fill(options: CommandOptions) -> None:
     _save(
         options, _announce(xkrig.fill(open_samples(options), read_model(options), **_kriging(options))), _first_slice()
     )
 
 
-def _validate(options: Options) -> None:
+def _validate(options: CommandOptions) -> None:
     model = read_model(options)
     method = "cokriging" if isinstance(model, xkrig.Coregionalization) else "kriging"
     with (
@@ -232,13 +232,13 @@ def _validate(options: Options) -> None:
     _save(options, result)
 
 
-def _maf(options: Options) -> None:
+def _maf(options: CommandOptions) -> None:
     factors = xkrig.maf(open_samples(options, several=True), lag=options.lag, lag_tolerance=options.lag_tolerance)
     print(factors["maf_autocorrelation"].to_series().to_string())
     _save(options, factors, _first_slice())
 
 
-def _demo(options: Options) -> None:
+def _demo(options: CommandOptions) -> None:
     from xkrig.cli.demo import TRUE_MODEL, survey
 
     rain = survey()

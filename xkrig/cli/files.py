@@ -8,14 +8,14 @@ from typing import Any
 import xarray as xr
 
 import xkrig
-from xkrig.data.coordinates import find_layout, prepared
+from xkrig.data.cf.coordinates import find_layout, with_coordinates
+from xkrig.data.inputs.variables import field_names
+from xkrig.data.outputs.writing import writable
 from xkrig.data.tables.names import matching
-from xkrig.data.values import field_names
-from xkrig.data.writing import writable
 from xkrig.errors import KrigError
-from xkrig.variography.record import is_variogram
+from xkrig.variography.stored import is_variogram
 
-Options = argparse.Namespace
+CommandOptions = argparse.Namespace
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 _PLACE_OPTIONS = ("x", "y", "vertical", "crs")
@@ -24,7 +24,7 @@ _TABLE_OPTIONS = (*_TEXT_OPTIONS, "time", "station", "sheet", "missing")
 _LAZY_BYTES = 200e6  # Larger files are opened in chunks. Smaller ones get their faults named at once.
 
 
-def check_outputs(options: Options) -> None:
+def check_outputs(options: CommandOptions) -> None:
     """Refuse names that cannot be written, or must not be, before any work is done."""
     if options.output is not None and options.output.lower().endswith(_PICTURES) and not options.plot:
         options.output, options.plot = None, options.output
@@ -40,7 +40,7 @@ def check_outputs(options: Options) -> None:
                 )
 
 
-def open_file(path: str, options: Options, names: tuple[str, ...] = ()) -> xr.Dataset:
+def open_file(path: str, options: CommandOptions, names: tuple[str, ...] = ()) -> xr.Dataset:
     """A netCDF file or a table, read with the options `names`."""
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     try:
@@ -69,10 +69,10 @@ def open_file(path: str, options: Options, names: tuple[str, ...] = ()) -> xr.Da
         }
         ds = ds.assign(marked)
     places = {name: given[name] for name in _PLACE_OPTIONS if name in given}
-    return xkrig.locate(ds, **places) if places else prepared(ds)
+    return xkrig.locate(ds, **places) if places else with_coordinates(ds)
 
 
-def open_samples(options: Options, model: Any = None, *, several: bool = False) -> Any:
+def open_samples(options: CommandOptions, model: Any = None, *, several: bool = False) -> Any:
     """The variable asked for, with those that options name as its coordinates; or several as a Dataset."""
     ds = open_file(options.input, options, _PLACE_OPTIONS + _TABLE_OPTIONS)
     options.earlier_history = ds.attrs.get("history")
@@ -96,7 +96,7 @@ def open_samples(options: Options, model: Any = None, *, several: bool = False) 
     return ds[names] if len(names) > 1 or several else ds[names[0]]
 
 
-def open_target(options: Options) -> xr.Dataset:
+def open_target(options: CommandOptions) -> xr.Dataset:
     """The target, read like the samples where their names for the coordinates fit it. Its labels are kept."""
     try:
         target = open_file(options.target, options, ("x", "y", "vertical", *_TEXT_OPTIONS))
@@ -105,7 +105,7 @@ def open_target(options: Options) -> xr.Dataset:
     return target.set_coords([name for name, own in target.items() if own.ndim == 1 and own.dtype.kind in "OU"])
 
 
-def read_drift(options: Options) -> list[Any] | None:
+def read_drift(options: CommandOptions) -> list[Any] | None:
     """The terms of the drift, with a file's one variable in place of its path."""
 
     def raster(path: str) -> xr.DataArray:
@@ -117,7 +117,7 @@ def read_drift(options: Options) -> list[Any] | None:
     return options.drift and [raster(term) if os.path.isfile(term) else term for term in options.drift]
 
 
-def read_model(options: Options) -> Any:
+def read_model(options: CommandOptions) -> Any:
     """A model from its file, the names of families, or None."""
     names = options.model or [None]
     if len(names) > 1 or not (names[0] and (names[0].endswith(".json") or os.path.isfile(names[0]))):

@@ -18,7 +18,7 @@ from xkrig.kernels.covariance import (
 from xkrig.kernels.elimination import Algebra, Rows
 from xkrig.kernels.lanes import WIDTH, aligned, bits, lane, load, padded, spread, store
 from xkrig.kernels.selection import TILE, Choice, all_of
-from xkrig.kernels.system import Known, Trend, Wanted
+from xkrig.kernels.system import SamplePoints, TargetPoints, Trend
 
 
 class Side(NamedTuple):
@@ -29,7 +29,7 @@ class Side(NamedTuple):
     points: Points
 
 
-class Layout(NamedTuple):
+class TileOrder(NamedTuple):
     """A tile's samples in the order of the matrix's rows, and its targets."""
 
     samples: np.ndarray  # (row,)
@@ -43,18 +43,20 @@ class Layout(NamedTuple):
     columns: np.ndarray  # (drift column, point)
 
 
-def room_to_assemble(model: Covariance, trend: Trend, slots: int, wanted: Wanted) -> Layout:
-    """An empty `Layout`."""
+def room_to_assemble(model: Covariance, trend: Trend, slots: int, wanted: TargetPoints) -> TileOrder:
+    """An empty `TileOrder`."""
     sizes = padded(slots), TILE * max(len(wanted.blocks), 1)
     known, targets = (Side(aligned(3, n), np.zeros(n, np.int64), room_for_points(model, n)) for n in sizes)
     samples, places, users = np.zeros((3, sizes[0]), np.int64)
     reach, tops = np.zeros((2, model.headroom.size))
     factors = aligned(4 + len(wanted.covariates), WIDTH)
-    return Layout(samples, places, users, known, targets, reach, tops, factors, aligned(len(trend.factors), max(sizes)))
+    return TileOrder(
+        samples, places, users, known, targets, reach, tops, factors, aligned(len(trend.factors), max(sizes))
+    )
 
 
 @step
-def order_rows(choice: Choice, used: int, targets: int, smooth: bool, drifts: int, layout: Layout) -> Rows:
+def order_rows(choice: Choice, used: int, targets: int, smooth: bool, drifts: int, order: TileOrder) -> Rows:
     """Put the samples that all targets use alike first."""
     everyone = all_of(targets)
     shared = optional = 0
@@ -63,16 +65,16 @@ def order_rows(choice: Choice, used: int, targets: int, smooth: bool, drifts: in
         alike = users == everyone
         for first in range(0, targets if smooth else 0, WIDTH):
             alike = alike and bits(load(choice.fades, (slot, first)) > 0.0) == 0
-        layout.slots[shared] = slot
-        layout.users[optional] = slot
+        order.slots[shared] = slot
+        order.users[optional] = slot
         shared += alike
         optional += not alike and users != 0
     for row in range(optional):
-        layout.slots[shared + row] = layout.users[row]
+        order.slots[shared + row] = order.users[row]
     size = shared + optional
     for row in range(size):
-        layout.samples[row] = choice.samples[layout.slots[row]]
-        layout.users[row] = choice.users[layout.slots[row]]
+        order.samples[row] = choice.samples[order.slots[row]]
+        order.users[row] = choice.users[order.slots[row]]
     probe = size + 1 + drifts
     return Rows(shared, size, size + 1, probe, probe + WIDTH - probe % WIDTH)
 
@@ -115,10 +117,10 @@ def _drift(
     which: np.ndarray,
     origins: np.ndarray,
     origin: int,
-    layout: Layout,
+    order: TileOrder,
 ) -> None:
     """Write the drift columns of `size` points, each the mean of `runs` places."""
-    factors, columns = layout.factors, layout.columns
+    factors, columns = order.factors, order.columns
     store(factors, (0, 0), spread(1.0))
     for first in range(0, size, WIDTH):
         filled = min(size - first, WIDTH)
@@ -155,41 +157,41 @@ def _probe(sample: int) -> float:
 def assemble(
     model: Covariance,
     trend: Trend,
-    known: Known,
-    wanted: Wanted,
+    known: SamplePoints,
+    wanted: TargetPoints,
     targets: np.ndarray,
     width: int,
     rows: Rows,
     jitter: float,
-    layout: Layout,
+    order: TileOrder,
     algebra: Algebra,
 ) -> None:
     """Fill the matrix, and each target's prior variance."""
-    matrix, samples, size = algebra.matrix, layout.samples, rows.blank
+    matrix, samples, size = algebra.matrix, order.samples, rows.blank
     first, support = samples[0], wanted.blocks.shape[0]
     runs = max(support, 1)
     origin = (known.points[0, first], known.points[1, first], known.points[2, first])
-    _place(layout.known, 0, known.points, known.kinds, samples, size, origin)
+    _place(order.known, 0, known.points, known.kinds, samples, size, origin)
     for run in range(runs):
         points = wanted.blocks[run] if support else wanted.points
-        _place(layout.wanted, run * width, points, wanted.kinds, targets, width, origin)
-    scale_points(model, layout.known.offsets, layout.known.kinds, size, layout.known.points)
-    scale_points(model, layout.wanted.offsets, layout.wanted.kinds, runs * width, layout.wanted.points)
-    for structure in range(layout.tops.size):
+        _place(order.wanted, run * width, points, wanted.kinds, targets, width, origin)
+    scale_points(model, order.known.offsets, order.known.kinds, size, order.known.points)
+    scale_points(model, order.wanted.offsets, order.wanted.kinds, runs * width, order.wanted.points)
+    for structure in range(order.tops.size):
         if model.headroom[structure] > 0:
-            layout.reach[structure] = _reach(layout.known.points, structure, size)
-    set_tops(model, layout.reach, layout.tops)
+            order.reach[structure] = _reach(order.known.points, structure, size)
+    set_tops(model, order.reach, order.tops)
 
-    own, kinds = layout.known.points, layout.known.kinds
-    fill_rows(model, layout.tops, own, kinds, size, own, (0, size, 0), True, 0.0, True, matrix)
+    own, kinds = order.known.points, order.known.kinds
+    fill_rows(model, order.tops, own, kinds, size, own, (0, size, 0), True, 0.0, True, matrix)
     fill_targets(
         model,
-        layout.tops,
+        order.tops,
         own,
         kinds,
         size,
-        layout.wanted.points,
-        layout.wanted.kinds,
+        order.wanted.points,
+        order.wanted.kinds,
         width,
         support,
         matrix,
@@ -205,12 +207,12 @@ def assemble(
         matrix[row, rows.blank] = 0.0
         matrix[row, rows.probe] = _probe(samples[row]) * np.sqrt(diagonal)
 
-    _drift(trend, layout.known, size, 1, known.covariates, samples, known.covariates, first, layout)
+    _drift(trend, order.known, size, 1, known.covariates, samples, known.covariates, first, order)
     for column in range(trend.precisions.size):
         for row in range(size):
-            matrix[row, rows.drift + column] = layout.columns[column, row]
-    _drift(trend, layout.wanted, width, runs, wanted.covariates, targets, known.covariates, first, layout)
+            matrix[row, rows.drift + column] = order.columns[column, row]
+    _drift(trend, order.wanted, width, runs, wanted.covariates, targets, known.covariates, first, order)
     for column in range(trend.precisions.size):
         matrix[rows.drift + column, rows.drift + column] = -trend.precisions[column]
         for target in range(0, width, WIDTH):
-            store(matrix, (rows.drift + column, rows.targets + target), load(layout.columns, (column, target)))
+            store(matrix, (rows.drift + column, rows.targets + target), load(order.columns, (column, target)))

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from numba.types import unliteral
 
-from xkrig.kernels.records import Packed
+from xkrig.kernels.packing import Packed
 
 _FOLDER = Path(__file__).parent
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
@@ -28,7 +28,7 @@ def _sources(module: str) -> frozenset[str]:
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile an entry point that Python calls. Arrays and named tuples reach it as `records` describes.
+    """Compile an entry point that Python calls. Arrays and named tuples reach it as `packing` describes.
 
     It allocates nothing: the caller owns all arrays, so no reference is counted.
     """

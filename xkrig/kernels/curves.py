@@ -18,7 +18,7 @@ from numba.extending import intrinsic
 
 from xkrig.kernels.compiling import inlined, step
 from xkrig.kernels.lanes import DOUBLES, WIDTH, aligned, bits, call, larger, shuffle, smaller, vector, where
-from xkrig.kernels.records import element_address
+from xkrig.kernels.packing import element_address
 
 TERMS = 8
 _ROW_BITS = 4

@@ -16,7 +16,7 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from xkrig.kernels.records import BareArray, element_address
+from xkrig.kernels.packing import BareArray, element_address
 
 _features = config.CPU_FEATURES
 if _features is None:

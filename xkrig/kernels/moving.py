@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xkrig.kernels.assembly import Layout, assemble, order_rows, room_to_assemble
+from xkrig.kernels.assembly import TileOrder, assemble, order_rows, room_to_assemble
 from xkrig.kernels.compiling import kernel, step
 from xkrig.kernels.covariance import Covariance
 from xkrig.kernels.elimination import (
@@ -34,7 +34,7 @@ from xkrig.kernels.flags import (
 from xkrig.kernels.lanes import WIDTH, spread, store
 from xkrig.kernels.search import DEPTH, MARGIN, Query, Search
 from xkrig.kernels.selection import TILE, WIDEST, Choice, Tile, choose, room_to_choose
-from xkrig.kernels.system import Known, Solution, Trend, Wanted
+from xkrig.kernels.system import SamplePoints, Solution, TargetPoints, Trend
 from xkrig.kernels.tree import halve, measure_box
 
 # Past this, round-off would show which tile a target was in, so it is solved alone.
@@ -53,36 +53,24 @@ class Queue(NamedTuple):
 def krige_nearby(
     model: Covariance,
     trend: Trend,
-    known: Known,
+    known: SamplePoints,
     search: Search,
     fade_scales: np.ndarray,
-    wanted: Wanted,
+    wanted: TargetPoints,
     places: np.ndarray,
     axes: np.ndarray,
 ) -> Solution:
     """Krige at `wanted`, whose coordinates in the search's space are `places` (3, target)."""
     size = places.shape[1]
     tile, choice = room_to_choose(search)
-    layout = room_to_assemble(model, trend, choice.samples.size, wanted)
+    order = room_to_assemble(model, trend, choice.samples.size, wanted)
     algebra = room_to_solve(choice.samples.size, int(search.groups[:, 1].sum()), len(trend.factors))
     queue = Queue(np.array(places, order="C"), np.arange(size), axes, np.empty(DEPTH, np.int64))
     solution = Solution(
         np.empty((known.values.shape[1], size)), np.empty(size), np.empty(size, np.int32), np.empty(size, np.int8)
     )
     _krige(
-        model,
-        trend,
-        known,
-        search,
-        fade_scales,
-        wanted,
-        queue,
-        trend.droppable,
-        tile,
-        choice,
-        layout,
-        algebra,
-        solution,
+        model, trend, known, search, fade_scales, wanted, queue, trend.droppable, tile, choice, order, algebra, solution
     )
     return solution
 
@@ -91,15 +79,15 @@ def krige_nearby(
 def _krige(
     model: Covariance,
     trend: Trend,
-    known: Known,
+    known: SamplePoints,
     search: Search,
     fade_scales: np.ndarray,
-    wanted: Wanted,
+    wanted: TargetPoints,
     queue: Queue,
     droppable: np.ndarray,
     tile: Tile,
     choice: Choice,
-    layout: Layout,
+    order: TileOrder,
     algebra: Algebra,
     solution: Solution,
 ) -> None:
@@ -118,13 +106,13 @@ def _krige(
             used, reach = choose(search, tile, size, query, queue.axes, choice)
             solved = used >= 0
         if solved:
-            rows = order_rows(choice, used, size, search.smooth, droppable.size, layout)
-            pick_rows(algebra, rows, width, layout.users)
+            rows = order_rows(choice, used, size, search.smooth, droppable.size, order)
+            pick_rows(algebra, rows, width, order.users)
             if search.smooth:
-                _set_fades(choice.fades, fade_scales, layout, size, algebra)
+                _set_fades(choice.fades, fade_scales, order, size, algebra)
             jitter, singular, sound = 0.0, 0, rows.blank == 0
             while not sound:
-                assemble(model, trend, known, wanted, tile.targets, width, rows, jitter, layout, algebra)
+                assemble(model, trend, known, wanted, tile.targets, width, rows, jitter, order, algebra)
                 limit = _SHARING_LIMIT if query.slack > 0 else CONDITION_LIMIT
                 sound, singular = _solve(algebra, rows, size, search.smooth, droppable, limit)
                 if sound or query.slack > 0 or jitter >= LAST_JITTER:
@@ -135,7 +123,7 @@ def _krige(
                 flag = (REGULARISED if jitter else OK) if sound else UNSOLVABLE
                 _write(
                     known.values,
-                    layout.samples,
+                    order.samples,
                     rows,
                     tile.targets,
                     size,
@@ -174,11 +162,11 @@ def _fill_tile(queue: Queue, first: int, size: int, tile: Tile) -> None:
 
 
 @step
-def _set_fades(fades: np.ndarray, scales: np.ndarray, layout: Layout, size: int, algebra: Algebra) -> None:
+def _set_fades(fades: np.ndarray, scales: np.ndarray, order: TileOrder, size: int, algebra: Algebra) -> None:
     for target in range(size):
         for own in range(algebra.counts[target]):
             row = algebra.picks[own, target]
-            algebra.noise[own, target] = fades[layout.slots[row], target] * scales[layout.samples[row]]
+            algebra.noise[own, target] = fades[order.slots[row], target] * scales[order.samples[row]]
 
 
 @step

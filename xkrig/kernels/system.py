@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Known(NamedTuple):
+class SamplePoints(NamedTuple):
     """The observations. Slices share them all but the values."""
 
     points: np.ndarray  # (3, sample)
@@ -15,7 +15,7 @@ class Known(NamedTuple):
     values: np.ndarray  # (sample, slice)
 
 
-class Wanted(NamedTuple):
+class TargetPoints(NamedTuple):
     """The targets."""
 
     points: np.ndarray  # (3, target)

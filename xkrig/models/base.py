@@ -10,14 +10,16 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xkrig.errors import KrigError, number
-from xkrig.models import units
-from xkrig.models.report import Report
+from xkrig.errors import KrigError, choice, number
+from xkrig.geometry import units
+from xkrig.geometry.directions import ellipsoid_axes, heading
+from xkrig.models.report import Report, report_entries, report_in
+from xkrig.models.storage import Entries, Stored, check_keys
 
 FAMILIES: dict[str, type["Structure"]] = {}
 
 
-class Model:
+class Model(Stored["Model"], key="nugget"):
     """A variogram model: `Nugget(0.05) + Spherical(psill=0.59, range=900)`.
 
     Models are immutable and hashable. They add with `+`, and are callable on distances.
@@ -96,18 +98,17 @@ class Model:
     def __hash__(self) -> int:
         return hash(self._key())
 
-    def to_json(self) -> str:
-        """The model and its report as JSON text, which `Model.from_json` reads."""
-        from xkrig.models import storage
+    def _entries(self) -> Entries:
+        structures = [entry_of(part) for part in self.structures]
+        return {"nugget": self.nugget, "structures": structures} | report_entries(self.report)
 
-        return storage.dumps(self)
-
-    @staticmethod
-    def from_json(text: str | bytes) -> Any:
-        """Read a model or a coregionalization. The text is validated, and never evaluated."""
-        from xkrig.models import storage
-
-        return storage.loads(text)
+    @classmethod
+    def _from_entries(cls, entries: Entries) -> "Model":
+        check_keys("The model", entries, {"structures", "nugget"}, {"report"})
+        total, report = sum(parts_in(entries), Nugget(entries["nugget"])), report_in(entries)
+        if report is None and total.nugget == 0 and len(total.structures) == 1:
+            return total.structures[0]
+        return Sum(total.nugget, total.structures, report) if report or total.structures else Nugget(total.nugget)
 
     def _rows(self) -> list[tuple[str, dict[str, str]]]:
         shows_nugget = self.nugget > 0 or not self.structures or self.report is not None
@@ -140,22 +141,6 @@ class Model:
 
 def _shown(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else repr(value)
-
-
-def heading(azimuth: ArrayLike, dip: ArrayLike = 0.0) -> np.ndarray:
-    """The unit vector (east, north, up) at degrees clockwise from north and below the horizontal."""
-    turn, plunge = np.broadcast_arrays(np.radians(azimuth), np.radians(dip))
-    return np.stack([np.sin(turn) * np.cos(plunge), np.cos(turn) * np.cos(plunge), -np.sin(plunge)], -1)
-
-
-def ellipsoid_axes(
-    azimuth: float, ratio: float, dip: float = 0.0, rake: float = 0.0, vertical_ratio: float = 1.0
-) -> np.ndarray:
-    """The matrix that turns an ellipsoid of major radius 1 into the unit ball: minor, major, third axis."""
-    major, across = heading(azimuth, dip), heading(azimuth + 90)
-    up = np.cross(across, major)
-    cosine, sine = math.cos(math.radians(rake)), math.sin(math.radians(rake))
-    return np.array([(cosine * across - sine * up) / ratio, major, (sine * across + cosine * up) / vertical_ratio])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -317,3 +302,29 @@ class Sum(Model):
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise dataclasses.FrozenInstanceError(f"Models are immutable: make a new one to change {name!r}.")
+
+
+def family_named(name: object) -> type[Structure]:
+    """The family for a name such as "hole_effect"."""
+    known = FAMILIES | {"hirvonen": FAMILIES["rational_quadratic"]}
+    return known[choice("A model's family", name.lower() if isinstance(name, str) else name, known)]
+
+
+def entry_of(part: Nugget | Structure) -> Entries:
+    """A nugget or a structure as it is stored."""
+    return {"family": "nugget" if isinstance(part, Nugget) else part.family} | dataclasses.asdict(part)
+
+
+def parts_in(entries: Entries, *more_keys: str) -> list[Model]:
+    """The stored structures of a model. Each must also have `more_keys`."""
+    listed = entries["structures"]
+    if not isinstance(listed, list) or not all(isinstance(entry, dict) for entry in listed):
+        raise KrigError('The model\'s "structures" must be a list of objects.')
+    parts: list[Model] = []
+    for entry in listed:
+        family = Nugget if entry.get("family") == "nugget" else family_named(entry.get("family"))
+        fields = {field.name for field in dataclasses.fields(family)}
+        required = fields - {"azimuth", "ratio", "dip", "rake", "vertical_ratio", "unit"}
+        check_keys(f"The {entry['family']} structure", entry, {*required, *more_keys, "family"}, fields)
+        parts.append(family(**{name: entry[name] for name in fields & entry.keys()}))
+    return parts

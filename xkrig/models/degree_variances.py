@@ -7,16 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xkrig.errors import KrigError, choice, count, number
-from xkrig.models.base import Model
+from xkrig.models.storage import Entries, Stored, check_keys
 
 GM = 3.986004418e14  # m^3 / s^2. Normal gravity is GM / r^2.
 MILLIGAL = 1e-5
 _LAST_DEGREE = 48_000  # Tscherning and Rapp's terms have then fallen by 1e-8.
 MOST_DEGREES = 100_000
+_TSCHERNING_RAPP = "tscherning_rapp"  # It is stored by name, since its list is long.
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class DegreeVariances:
+class DegreeVariances(Stored["DegreeVariances"], key="degree_variances"):
     """The gravity field's variance in each spherical-harmonic degree.
 
     Args:
@@ -82,13 +83,20 @@ class DegreeVariances:
         factor = GM / self.radius**2 if self.quantity == "geoid" else self.radius * MILLIGAL / (self.degrees - 1)
         return np.array(self.values) * factor**2
 
-    def to_json(self) -> str:
-        """The model as JSON text, which `from_json` reads."""
-        from xkrig.models import storage
+    def _entries(self) -> Entries:
+        if self == DegreeVariances.tscherning_rapp(self.first_degree):
+            return {"degree_variances": _TSCHERNING_RAPP, "first_degree": self.first_degree}
+        names = ("first_degree", "quantity", "radius")
+        return {"degree_variances": self.values} | {name: getattr(self, name) for name in names}
 
-        return storage.dumps(self)
-
-    from_json = staticmethod(Model.from_json)
+    @classmethod
+    def _from_entries(cls, entries: Entries) -> "DegreeVariances":
+        values = entries["degree_variances"]
+        more = set() if values == _TSCHERNING_RAPP else {"quantity", "radius"}
+        check_keys("The model", entries, {"degree_variances", "first_degree"} | more, set())
+        if values == _TSCHERNING_RAPP:
+            return cls.tscherning_rapp(entries["first_degree"])
+        return cls(values, entries["first_degree"], quantity=entries["quantity"], radius=entries["radius"])
 
     def __repr__(self) -> str:
         unit = "m^2" if self.quantity == "geoid" else "mGal^2"

@@ -10,8 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from xkrig.errors import choice
-from xkrig.models.base import FAMILIES, ShapeParameter, Structure
+from xkrig.models.base import ShapeParameter, Structure
 
 
 class Spherical(Structure):
@@ -219,9 +218,3 @@ class Logarithmic(Structure):
     @staticmethod
     def shape(r: Any, *_: Any) -> Any:
         return np.log1p(r)
-
-
-def family_named(name: object) -> type[Structure]:
-    """The family for a name such as "hole_effect"."""
-    known = FAMILIES | {"hirvonen": Hirvonen}
-    return known[choice("A model's family", name.lower() if isinstance(name, str) else name, known)]

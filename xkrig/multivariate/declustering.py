@@ -6,12 +6,11 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree, SphericalVoronoi, Voronoi
 
-from xkrig.data import results
-from xkrig.data.pairing import occupied_sites
-from xkrig.data.rasters import cell_edges
-from xkrig.data.samples import Samples, read_samples
+from xkrig.data.inputs.rasters import cell_edges
+from xkrig.data.inputs.samples import Samples, read_samples
+from xkrig.data.inputs.targets import match_spaces
+from xkrig.data.outputs.coordinates import at_samples
 from xkrig.data.sources import keeps_sources
-from xkrig.data.targets import pair_up
 from xkrig.errors import KrigError, choice, number, warn
 
 _PROBES = 1_000_000  # Points that measure the polygons in a domain of cells.
@@ -39,7 +38,7 @@ def decluster(
     if (domain is not None and method == "cell") or (size is not None and method == "voronoi"):
         raise KrigError('domain= belongs to method="voronoi", and size= to method="cell". Leave out the other.')
     samples = read_samples(da.compute())
-    sites, occupied = samples.sites, occupied_sites(samples)
+    sites, occupied = samples.sites, samples.occupied_sites()
     _, first, place, repeats = np.unique(
         sites.labels[occupied], return_index=True, return_inverse=True, return_counts=True
     )
@@ -57,12 +56,12 @@ def decluster(
     variable = xr.Variable(
         samples.layout.dims, weights.reshape(shape), {"long_name": f"{method} declustering weight", "units": "1"}
     )
-    return results.at_samples(samples, {"weight": variable}, carried=False)["weight"]
+    return at_samples(samples, {"weight": variable}, carried=False)["weight"]
 
 
 def _by_cells(samples: Samples, occupied: np.ndarray, size: float | None) -> np.ndarray:
     sites = samples.sites
-    points = sites.frame @ sites.points[:, occupied]
+    points = sites.local_axes @ sites.points[:, occupied]
     spans = np.sort(np.ptp(points, axis=1))[-sites.space.axes :]
     spans = spans[spans > sites.grain]
     side = (
@@ -104,7 +103,7 @@ def _by_polygons(samples: Samples, places: np.ndarray, domain: Any) -> np.ndarra
     def flat(points: np.ndarray) -> np.ndarray:
         if not space.geographic:
             return points[:2].T - sites.box[0, :2]
-        level = sites.frame @ (points / np.linalg.norm(points, axis=0))
+        level = sites.local_axes @ (points / np.linalg.norm(points, axis=0))
         return (level[:2] * np.sqrt(2 / (1 + level[2]))).T  # Lambert's equal-area projection.
 
     if domain is None:
@@ -166,7 +165,7 @@ def _clipped_areas(points: np.ndarray, domain: np.ndarray) -> np.ndarray:
 
 def _probes(samples: Samples, domain: Any) -> tuple[np.ndarray, np.ndarray]:
     """Points that fill a domain of cells or of points, and the area that each stands for."""
-    _, own, target = pair_up(samples.fields[0], domain)
+    _, own, target = match_spaces(samples.fields[0], domain)
     layout, inside = target.layout, np.ones(tuple(target.sizes.values()), bool)
     if isinstance(domain, xr.DataArray):
         values = domain.variable if domain.dtype == bool else domain.variable.notnull()

@@ -11,16 +11,17 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from xkrig.data import results
-from xkrig.data.binning import Binning, read_directions
-from xkrig.data.coordinates import prepared
-from xkrig.data.pairing import Request, pair_sums, run
-from xkrig.data.samples import Samples, read_samples
+from xkrig.data.cf.coordinates import with_coordinates
+from xkrig.data.inputs.aligned import aligned_input
+from xkrig.data.inputs.samples import Samples, read_samples
+from xkrig.data.outputs.coordinates import point_to_crs
+from xkrig.data.outputs.fields import inherited
 from xkrig.data.sources import keeps_sources
-from xkrig.data.values import companion
 from xkrig.errors import KrigError, number, warn
 from xkrig.kernels.shifts import in_cones, shift_lags
-from xkrig.multivariate.transform import Transform, without_factors
+from xkrig.multivariate.transform import MafTransform, without_factors
+from xkrig.variography.bins import Binning, read_directions
+from xkrig.variography.pair_sums import Request, pair_sums, run
 
 _FEW_PAIRS = 30
 _COLLINEAR = 1e-10
@@ -51,7 +52,7 @@ def maf(
     """
     if not isinstance(ds, xr.Dataset):
         raise KrigError("MAF needs a Dataset with a variable for each band. Use da.to_dataset('band') first.")
-    ds = without_factors(prepared(ds))
+    ds = without_factors(with_coordinates(ds))
     samples = read_samples(ds.set_coords(weights) if isinstance(weights, str) and weights in ds else ds, variables)
     size, lag = len(samples.values), number("lag", lag, above=0)
     half = (
@@ -65,7 +66,7 @@ def maf(
     if weights is not None:
         share = (
             share
-            * companion(
+            * aligned_input(
                 ds[weights] if isinstance(weights, str) and weights in ds else weights,
                 "weights",
                 samples.fields[0],
@@ -90,8 +91,8 @@ def maf(
     correlations = (covariance / scale) @ loadings
     # Rounded, so that round-off cannot decide between two equally strong correlations.
     loadings *= np.sign(correlations[np.abs(correlations).round(9).argmax(axis=0), np.arange(size)])
-    about = [results.inherited(field.attrs, name) for field, name in zip(samples.fields, samples.names, strict=True)]
-    transform = Transform(samples.names, means, loadings / deviations[:, None], about)
+    about = [inherited(field.attrs, name) for field, name in zip(samples.fields, samples.names, strict=True)]
+    transform = MafTransform(samples.names, means, loadings / deviations[:, None], about)
     factors = {
         name: xr.Variable(samples.dims, values.data, {"long_name": f"MAF factor {name[4:]}", "units": "1"}).transpose(
             *samples.fields[0].dims
@@ -102,7 +103,7 @@ def maf(
         {} if direction is None else {"direction": directions[0]}
     )
     result = ds.assign(factors).assign(transform.stored(1 - roughness, settings).variables)
-    results.point_to_crs(result, transform.factors)
+    point_to_crs(result, transform.factors)
     return result
 
 

@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xkrig.data.binning import read_edges
-from xkrig.data.crs import Labelled
-from xkrig.data.samples import Samples, read_samples
+from xkrig.aliases import Labelled
+from xkrig.data.inputs.aligned import aligned_input
+from xkrig.data.inputs.samples import Samples, read_samples
+from xkrig.data.inputs.targets import match_spaces
+from xkrig.data.inputs.variables import field_names
 from xkrig.data.sources import keeps_sources
-from xkrig.data.targets import pair_up
-from xkrig.data.values import companion, field_names
 from xkrig.errors import KrigError, choice
+from xkrig.variography.bins import read_edges
 
 
 @keeps_sources
@@ -30,7 +31,7 @@ def swath(
         bins: A count, or edges. Strips are (lower, upper], and the first includes its lower edge.
         weights: Declustering weights of the samples. Slices of other dimensions are pooled.
     """
-    result, layout, theirs = pair_up(result, samples)
+    result, layout, theirs = match_spaces(result, samples)
     for dim in set(theirs.source.dims) - set(theirs.sizes):  # Only the slices that the result has.
         if dim in result.coords and dim in theirs.source.indexes:
             kept = theirs.source[dim].isin(result[dim].values).values
@@ -74,7 +75,7 @@ def swath(
             else weights
         )
         shares = observed.conform(
-            companion(1.0 if source is None else source, "weights", observed.fields[0], theirs.layout.dims)
+            aligned_input(1.0 if source is None else source, "weights", observed.fields[0], theirs.layout.dims)
         )
         rows.append([*_means(estimates, here, edges, 1.0), *_means(observed, there, edges, shares.data)])
     assert edges is not None

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xkrig.data import results
-from xkrig.data.coordinates import prepared
-from xkrig.data.crs import Labelled
+from xkrig.aliases import Labelled
+from xkrig.data.cf.coordinates import with_coordinates
+from xkrig.data.outputs.coordinates import plain_copy, point_to_crs
+from xkrig.data.outputs.fields import described_fields, inherited
 from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, count
 
@@ -22,7 +23,7 @@ _STORED = ("maf_loadings", "maf_mean", "maf_autocorrelation")
 
 
 @dataclasses.dataclass(frozen=True)
-class Transform:
+class MafTransform:
     """`factors = (variables - means) @ loadings`."""
 
     names: list[str]
@@ -59,7 +60,7 @@ class Transform:
         )
 
     @classmethod
-    def of(cls, ds: Any) -> "Transform":
+    def of(cls, ds: Any) -> "MafTransform":
         """Read it back."""
         if not isinstance(ds, xr.Dataset) or not {"maf_loadings", "maf_mean"} <= set(ds.variables):
             raise KrigError(
@@ -136,7 +137,7 @@ def with_transform(result: xr.Dataset, source: Labelled) -> xr.Dataset:
     ):
         return result
     held = {
-        name: results.plain_copy(_own(source, name))
+        name: plain_copy(_own(source, name))
         for name in (*_STORED, "maf_input", "maf_factor")
         if name in source.variables
     }
@@ -152,8 +153,8 @@ def inverse_maf(ds: xr.Dataset, *, keep: int | Sequence[str | int] | None = None
         keep: How many of the most continuous factors to keep, or a list of their names or numbers from 1.
             The rest count as noise: they are set to their mean, 0, and add no variance.
     """
-    transform = Transform.of(ds)
-    ds, names = prepared(ds), transform.factors
+    transform = MafTransform.of(ds)
+    ds, names = with_coordinates(ds), transform.factors
     wanted = (
         names
         if keep is None
@@ -181,12 +182,12 @@ def inverse_maf(ds: xr.Dataset, *, keep: int | Sequence[str | int] | None = None
             fields[suffix] = [functools.reduce(worst, parts)] * len(names)
     for position, (name, source) in enumerate(zip(transform.names, transform.attributes, strict=True)):
         own = {suffix: values[position] for suffix, values in fields.items()}
-        about = results.inherited(source, name) | {
+        about = inherited(source, name) | {
             key: first.attrs[key] for key in ("cell_methods", "xkrig_options") if key in first.attrs
         }
-        variables |= results.described_fields(
+        variables |= described_fields(
             name, own, about, ds[f"{kept[0]}_nearest"].attrs.get("units") if "nearest" in own else None
         )
     result = without_factors(ds).assign(variables)
-    results.point_to_crs(result, list(variables))
+    point_to_crs(result, list(variables))
     return result

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xkrig.data.coordinates import Layout, find_layout, prepared
-from xkrig.data.targets import pair_up
-from xkrig.data.values import cleaned, field_names
+from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
+from xkrig.data.cf.missing import cleaned
+from xkrig.data.inputs.targets import match_spaces
+from xkrig.data.inputs.variables import field_names
 from xkrig.errors import KrigError
 from xkrig.plotting.panels import label, one_slice, panels
 
@@ -17,7 +18,7 @@ _MOST_SITES = 20_000
 
 def fields(obj: Any, variable: str | None, samples: Any, ax: Any) -> Any:
     """A row for each variable: its values and, where it has a variance, its standard deviation."""
-    obj = prepared(obj)
+    obj = with_coordinates(obj)
     layout = find_layout(obj)
     ds = obj.to_dataset(name=obj.name or "value") if isinstance(obj, xr.DataArray) else obj
     names = field_names(ds, layout, variable)
@@ -96,7 +97,7 @@ def _draw(ax: Any, x: xr.DataArray, y: xr.DataArray, field: xr.DataArray, colour
 
 
 def _sites(ds: xr.Dataset, samples: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    theirs = pair_up(ds, samples, any_axes=True)[2]
+    theirs = match_spaces(ds, samples, any_axes=True)[2]
     axes = [axis.values for axis in theirs.layout.coordinates(theirs.source)]
     x, y = np.broadcast_arrays(*theirs.layout.space.convert(axes[0], axes[min(1, len(axes) - 1)], layout.space))
     if isinstance(samples, xr.DataArray) and x.size == np.prod(list(theirs.sizes.values())):

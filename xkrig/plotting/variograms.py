@@ -80,7 +80,7 @@ def _curve(ax: Any, vario: xr.Dataset, name: str, model: Any) -> None:
 
 
 def _modelled(model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, heading: dict[str, float]) -> np.ndarray:
-    from xkrig.models import units
+    from xkrig.geometry import units
 
     parts = model.structures if isinstance(model, Model) else [part for part, _ in model.structures]
     lags = lags / units.factor(

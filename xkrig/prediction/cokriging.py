@@ -2,30 +2,28 @@
 
 import dataclasses
 import itertools
-import json
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xkrig.data import results
-from xkrig.data.coordinates import Layout
-from xkrig.data.crs import Labelled
-from xkrig.data.rasters import raster_at
-from xkrig.data.samples import Samples, read_samples
+from xkrig.aliases import Labelled
+from xkrig.data.cf.coordinates import Layout
+from xkrig.data.inputs.rasters import raster_at
+from xkrig.data.inputs.samples import Samples, read_samples
+from xkrig.data.inputs.targets import Target, match_spaces
+from xkrig.data.outputs.coordinates import options_json
 from xkrig.data.sources import keeps_sources
-from xkrig.data.targets import Target, pair_up
 from xkrig.errors import KrigError
-from xkrig.models.arrays import Terms
 from xkrig.models.coregionalization import Coregionalization
-from xkrig.multivariate.factors import maf
-from xkrig.multivariate.transform import Transform, inverse_maf
-from xkrig.prediction.graph import ChunkRequest, plan_chunks
-from xkrig.prediction.kriging import ModelRequest, check_keys, predict
-from xkrig.prediction.neighborhoods import Neighbors
-from xkrig.prediction.planning import Options, make_recipe, without_means
-from xkrig.prediction.running import Fields, block_counts, compute_fields, label, restore_means
+from xkrig.models.terms import Terms
+from xkrig.prediction.kriging import check_keys
+from xkrig.prediction.solvers.neighborhoods import Neighbors
+from xkrig.prediction.stages.checks import make_recipe, without_means
+from xkrig.prediction.stages.graph import ChunkRequest, plan_chunks
+from xkrig.prediction.stages.label import Fields, block_counts, compute_fields, label, restore_means
+from xkrig.prediction.stages.options import Options
 
 
 def plan_variables(
@@ -109,7 +107,7 @@ def cokrige(
         variance,
         diagnostics,
     )
-    obj, layout, where = pair_up(ds, target)
+    obj, layout, where = match_spaces(ds, target)
     rasters = _secondary(collocated, where)
     for name, raster in rasters.items():
         if isinstance(obj, xr.Dataset) and name not in obj.data_vars:
@@ -149,7 +147,7 @@ def cokrige(
     recorded = {key: value for key, value in options.as_recorded(samples).items() if key not in ("biased", "refit")}
     records = {
         "xkrig_model": model.to_json(),
-        "xkrig_options": results.recorded(recorded | {"collocated": list(rasters) or None}),
+        "xkrig_options": options_json(recorded | {"collocated": list(rasters) or None}),
     }
     result = label(named, [samples.fields[p].attrs for p in wanted], samples, where, records, bool(block), "Cokriging")
     return result.compute() if chunks is None else result
@@ -194,72 +192,3 @@ def _condition(
         errors = {(a, b): own - gains[a] * errors[known, b].where(useful, 0) for (a, b), own in errors.items()}
         for a in range(size):
             fields[a] |= {"": fields[a][""] + gains[a] * surprise.where(useful, 0), "variance": errors[a, a].clip(0)}
-
-
-def factor_options(transform: Transform, mean: Any, error_variance: Any = None) -> Any:
-    """The factors' known means, from the variables'."""
-    if error_variance is not None:
-        raise KrigError(
-            "The factors mix the variables' errors, so KMAF takes no error_variance. "
-            "Use filter_nugget=True, or cokriging."
-        )
-    if mean is None:
-        return None
-    if isinstance(mean, Mapping) and set(mean) != set(transform.names):
-        raise KrigError(f"mean must have an entry for each of {transform.names}, but has {list(mean)}.")
-    means = [mean[name] if isinstance(mean, Mapping) else mean for name in transform.names]
-    return dict(zip(transform.factors, transform.forward(means), strict=True))
-
-
-def factor_models(transform: Transform, model: Any) -> Any:
-    """A list of models, one for each factor, as a dict."""
-    if isinstance(model, Mapping) and set(model) - set(transform.factors):
-        raise KrigError(f"KMAF takes models of the factors, {transform.factors}, but model names {list(model)}.")
-    if isinstance(model, list | tuple) and not all(isinstance(part, str) for part in model):
-        if len(model) != len(transform.factors):
-            raise KrigError(
-                f"There are {len(transform.factors)} factors, but {len(model)} models. "
-                "Give one for each, or a dict by factor."
-            )
-        return dict(zip(transform.factors, model, strict=True))
-    return model
-
-
-@keeps_sources
-def kmaf(
-    ds: xr.Dataset,
-    target: Labelled,
-    variables: Sequence[Hashable] | None = None,
-    *,
-    lag: float,
-    model: ModelRequest | Sequence[Any] = None,
-    lag_tolerance: float | None = None,
-    direction: float | tuple[float, float] | None = None,
-    weights: Any = None,
-    keep: int | Sequence[str | int] | None = None,
-    mean: Any = None,
-    **options: Any,
-) -> xr.Dataset:
-    """`maf`, `predict` and `inverse_maf` in one lazy call, with their arguments.
-
-    `model` is one for all factors, a list or a dict (`{"maf_1": ...}`), or None to choose each. Only sites
-    that have all the variables are used. Each result's `xkrig_model` holds the factors' models by name.
-    """
-    factors = maf(ds, variables, lag=lag, lag_tolerance=lag_tolerance, direction=direction, weights=weights)
-    transform = Transform.of(factors)
-    means = factor_options(transform, mean, options.get("error_variance"))
-    kriged = predict(factors, target, factor_models(transform, model), mean=means, **options)
-    models = json.dumps({name: json.loads(kriged[name].attrs["xkrig_model"]) for name in transform.factors})
-    own = {
-        "lag": lag,
-        "lag_tolerance": lag_tolerance,
-        "direction": direction,
-        "weights": weights,
-        "keep": keep,
-        "mean": mean,
-    }
-    recorded = results.recorded(json.loads(kriged["maf_1"].attrs["xkrig_options"]) | own)
-    result = inverse_maf(kriged, keep=keep).assign_attrs(title=f"MAF kriging of {', '.join(transform.names)}")
-    for name in transform.names:
-        result.variables[name].attrs.update(xkrig_model=models, xkrig_options=recorded)
-    return result

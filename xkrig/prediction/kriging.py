@@ -7,22 +7,24 @@ from typing import Any
 
 import xarray as xr
 
-from xkrig.data import results
-from xkrig.data.crs import Labelled, variables_of
-from xkrig.data.drift import Drift
-from xkrig.data.samples import Samples, read_samples
+from xkrig.aliases import Labelled
+from xkrig.data.cf.grid_mappings import variables_of
+from xkrig.data.inputs.drift import Drift
+from xkrig.data.inputs.samples import Samples, read_samples
+from xkrig.data.inputs.targets import Target, match_spaces
+from xkrig.data.inputs.variables import field_names
+from xkrig.data.outputs.coordinates import added, options_json, with_bounds
 from xkrig.data.sources import keeps_sources
-from xkrig.data.targets import Target, pair_up
-from xkrig.data.values import field_names
 from xkrig.errors import KrigError, number
 from xkrig.kernels import flags
 from xkrig.models.base import Model, Nugget
 from xkrig.multivariate.transform import with_transform
-from xkrig.prediction.graph import ChunkRequest, plan_chunks
-from xkrig.prediction.neighborhoods import Neighbors
-from xkrig.prediction.planning import Options, make_recipe, of_variable, without_means
-from xkrig.prediction.recipe import Recipe
-from xkrig.prediction.running import Fields, compute_fields, label, restore_means, wanted_cells
+from xkrig.prediction.solvers.neighborhoods import Neighbors
+from xkrig.prediction.stages.checks import make_recipe, without_means
+from xkrig.prediction.stages.graph import ChunkRequest, plan_chunks
+from xkrig.prediction.stages.label import Fields, compute_fields, label, restore_means, wanted_cells
+from xkrig.prediction.stages.options import Options, of_variable
+from xkrig.prediction.stages.plan import Plan
 
 ModelRequest = Model | str | Sequence[str] | Mapping[Any, Any] | None
 _REFITTED_SLICES = 8  # Fits are slow, so blocks are small enough to spread over workers.
@@ -154,13 +156,13 @@ def idw(
             'Use neighbors="all" for a map with no seams.'
         )
     options = Options(neighbors=neighbors, mask=mask, duplicates=duplicates, variance=False)
-    obj, layout, where = pair_up(obj, target)
+    obj, layout, where = match_spaces(obj, target)
     parts = []
     for samples in variables_alone(obj, variables, options, layout):
         plan = plan_chunks(chunks, samples.slice_chunks(), where, 1)
         (fields,) = compute_fields(samples, where, make_recipe(samples, Nugget(1), options, power=power), options, plan)
         recorded = {key: options.as_recorded(samples)[key] for key in ("neighbors", "mask", "duplicates")}
-        records = {"xkrig_options": results.recorded(recorded | {"power": power})}
+        records = {"xkrig_options": options_json(recorded | {"power": power})}
         parts.append(
             label(
                 {samples.names[0]: fields},
@@ -197,7 +199,7 @@ def variables_alone(obj: Labelled, variables: Any, options: Options, layout: Any
     ]
 
 
-def plan_variable(samples: Samples, request: ModelRequest, options: Options) -> tuple[Samples, Model, Recipe, Options]:
+def plan_variable(samples: Samples, request: ModelRequest, options: Options) -> tuple[Samples, Model, Plan, Options]:
     """One variable's samples less their known mean, its model, its recipe and its own options."""
     name = samples.fields[0].name
     options = dataclasses.replace(
@@ -205,7 +207,7 @@ def plan_variable(samples: Samples, request: ModelRequest, options: Options) -> 
     )
     samples, model = without_means(samples, options), of_variable(request, name)
     if not isinstance(model, Model):
-        from xkrig.variography.choosing import choose_model
+        from xkrig.variography.fits.from_samples import choose_model
 
         if not isinstance(model, str | list | tuple | None) or (isinstance(model, str) and model.lstrip()[:1] == "{"):
             raise KrigError(
@@ -216,7 +218,7 @@ def plan_variable(samples: Samples, request: ModelRequest, options: Options) -> 
         model = choose_model(samples, model or "auto", known_mean=options.mean is not None and not options.biased)
     refit = None
     if options.refit:
-        from xkrig.variography.choosing import refit_slice
+        from xkrig.variography.fits.from_samples import refit_slice
 
         refit = functools.partial(
             refit_slice, model, samples.drift.degree, options.mean is not None and not options.biased
@@ -243,7 +245,7 @@ def _each_variable(
     chunks: ChunkRequest,
     gaps_only: bool,
 ) -> xr.Dataset:
-    obj, layout, where = pair_up(obj, target)
+    obj, layout, where = match_spaces(obj, target)
     check_keys(obj, model=request, mean=options.mean)
     if isinstance(options.mask, str) and options.mask in variables_of(obj) and gaps_only:
         options = dataclasses.replace(options, mask=obj[options.mask])
@@ -260,11 +262,11 @@ def _each_variable(
         if gaps_only:
             _keep_observed(fields[0], given, plan)
         recorded = {key: value for key, value in own.as_recorded(samples).items() if key != "block" or not gaps_only}
-        records = {"xkrig_model": model.to_json(), "xkrig_options": results.recorded(recorded)}
+        records = {"xkrig_model": model.to_json(), "xkrig_options": options_json(recorded)}
         parts.append(
             label({samples.names[0]: fields[0]}, [samples.fields[0].attrs], samples, where, records, bool(own.block))
         )
-        parts[-1] = results.with_bounds(parts[-1], obj, given.dims if gaps_only else given.carried)
+        parts[-1] = with_bounds(parts[-1], obj, given.dims if gaps_only else given.carried)
     return with_transform(joined(parts, chunks), obj)
 
 
@@ -284,7 +286,7 @@ def joined(parts: list[xr.Dataset], chunks: ChunkRequest) -> xr.Dataset:
     """The results of several variables as one, computed if no chunks are wanted."""
     result = parts[0]
     for part in parts[1:]:
-        results.added(result.data_vars, part.data_vars)
+        added(result.data_vars, part.data_vars)
         title = f"{result.attrs['title']}, {next(iter(part.data_vars))}"
         result = xr.merge([result, part], compat="override", join="override", combine_attrs="override").assign_attrs(
             title=title

@@ -10,32 +10,35 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
 
-from xkrig.data import results
-from xkrig.data.coordinates import find_layout, prepared
-from xkrig.data.crs import Labelled, variables_of
-from xkrig.data.pairing import SEED
-from xkrig.data.repeats import merged
-from xkrig.data.samples import Arrays, Samples, as_arrays
-from xkrig.data.sites import Sites
+from xkrig.aliases import Labelled
+from xkrig.data.cf.coordinates import find_layout, with_coordinates
+from xkrig.data.cf.grid_mappings import variables_of
+from xkrig.data.inputs.aligned import check_order
+from xkrig.data.inputs.arrays import Arrays, as_arrays
+from xkrig.data.inputs.repeats import merged
+from xkrig.data.inputs.samples import Samples
+from xkrig.data.outputs.coordinates import at_samples
 from xkrig.data.sources import keeps_sources
-from xkrig.data.values import check_order
 from xkrig.errors import KrigError, choice, count, warn
+from xkrig.geometry.sites import Sites
 from xkrig.kernels.blas import one_thread
 from xkrig.multivariate.factors import maf
-from xkrig.multivariate.transform import Transform
-from xkrig.prediction.chunks import fill_strip, report
-from xkrig.prediction.cokriging import factor_models, factor_options, plan_variables
-from xkrig.prediction.graph import over_slices
+from xkrig.multivariate.transform import MafTransform
+from xkrig.prediction.cokriging import plan_variables
 from xkrig.prediction.kriging import check_keys, plan_variable, variables_alone
-from xkrig.prediction.neighborhoods import Neighbors
-from xkrig.prediction.planning import Options, make_recipe
-from xkrig.prediction.recipe import Recipe
-from xkrig.prediction.slices import prepare
+from xkrig.prediction.maf_kriging import factor_models, factor_options
+from xkrig.prediction.scores import scored
+from xkrig.prediction.solvers.neighborhoods import Neighbors
+from xkrig.prediction.stages.checks import make_recipe
+from xkrig.prediction.stages.evaluate import fill_strip, report
+from xkrig.prediction.stages.graph import over_slices
+from xkrig.prediction.stages.options import Options
+from xkrig.prediction.stages.plan import Plan
+from xkrig.prediction.stages.prepare import prepare
+from xkrig.seeds import SEED
 
 _BLOCK_HALVINGS = 4
-_NORMAL_95 = 1.959963984540054
 
 
 @keeps_sources
@@ -80,12 +83,12 @@ def cross_validate(
     if method == "kmaf" and "lag" not in maf_options:
         raise KrigError('method="kmaf" needs lag=, as maf does.')
     options = Options(mean, drift, biased, neighbors, error_variance, filter_nugget, duplicates=duplicates)
-    obj = prepared(obj, "The samples")
+    obj = with_coordinates(obj, "The samples")
     obj = obj.set_coords(folds) if isinstance(obj, xr.Dataset) and isinstance(folds, str) and folds in obj else obj
     layout, transform = find_layout(obj, "The samples"), None
     if method == "kmaf":
         factors = maf(obj, variables, **maf_options)
-        transform = Transform.of(factors)
+        transform = MafTransform.of(factors)
         given = variables_alone(obj, transform.names, options, layout)
         options = dataclasses.replace(options, mean=factor_options(transform, mean, error_variance))
         plans = [
@@ -119,7 +122,7 @@ def cross_validate(
             "Choose some that share theirs with variables=."
         )
     stacked = [xr.Variable.concat(own, "quantity") if several else own[0] for own in columns]
-    result = results.at_samples(given[0], _scored(stacked, given[0].dims, {} if several else given[0].fields[0].attrs))
+    result = at_samples(given[0], scored(stacked, given[0].dims, {} if several else given[0].fields[0].attrs))
     if several:
         result.coords["quantity"] = [samples.names[0] for samples in given]
     if labels is not None:
@@ -143,7 +146,7 @@ def _fold_labels(folds: Any, samples: Samples) -> np.ndarray | None:
         for _ in range(_BLOCK_HALVINGS):
             halves = []
             for group in groups:
-                points = sites.frame @ sites.points[:, sites.labels[group]]
+                points = sites.local_axes @ sites.points[:, sites.labels[group]]
                 across = points[np.ptp(points, axis=1).argmax()]
                 low = across < np.median(across) if (across < np.median(across)).any() else across <= np.median(across)
                 halves += [half for half in (group[low], group[~low]) if half.size]
@@ -181,7 +184,7 @@ def _fold_labels(folds: Any, samples: Samples) -> np.ndarray | None:
     return labels
 
 
-def _errors(samples: Samples, recipe: Recipe, labels: np.ndarray | None) -> tuple[list[xr.Variable], ...]:
+def _errors(samples: Samples, recipe: Plan, labels: np.ndarray | None) -> tuple[list[xr.Variable], ...]:
     """Each variable's residuals, their variances and its noise, lazily."""
     chunks, spatial = samples.slice_chunks(256), samples.values[0].shape[len(samples.carried) :]
     variables = len(samples.values)
@@ -206,7 +209,7 @@ def _errors(samples: Samples, recipe: Recipe, labels: np.ndarray | None) -> tupl
 
 
 def _validate_block(
-    recipe: Recipe,
+    recipe: Plan,
     variables: int,
     spatial: tuple[int, ...],
     labels: np.ndarray | None,
@@ -225,7 +228,7 @@ def _validate_block(
     return np.where(np.isnan(out[0]), np.nan, out).reshape(shape)
 
 
-def _leave_one_out(recipe: Recipe, sites: Sites, arrays: Arrays) -> np.ndarray:
+def _leave_one_out(recipe: Plan, sites: Sites, arrays: Arrays) -> np.ndarray:
     out = np.full((2, *arrays.values.shape), np.nan)
     for part in prepare(recipe, sites, arrays, share=False).parts:
         solution, (kinds, site) = part.solver.leave_out(), np.divmod(part.rows, sites.labels.size)
@@ -239,7 +242,7 @@ def _leave_one_out(recipe: Recipe, sites: Sites, arrays: Arrays) -> np.ndarray:
     return out
 
 
-def _by_folds(recipe: Recipe, sites: Sites, arrays: Arrays, labels: np.ndarray) -> np.ndarray:
+def _by_folds(recipe: Plan, sites: Sites, arrays: Arrays, labels: np.ndarray) -> np.ndarray:
     out = np.full((2, *arrays.values.shape), np.nan)
     for fold in np.unique(labels[labels >= 0]):
         held = np.flatnonzero(labels == fold)
@@ -250,49 +253,3 @@ def _by_folds(recipe: Recipe, sites: Sites, arrays: Arrays, labels: np.ndarray) 
         )
         out[..., held] = found
     return out
-
-
-def _scored(columns: list[xr.Variable], dims: tuple[Hashable, ...], source: Any) -> dict[str, xr.Variable]:
-    observed, residual, variance, noise = columns
-    estimate, deviation = observed - residual, (variance + noise) ** 0.5
-    # Where the variance is 0, an exact estimate scores 0, and a wrong one without bound.
-    exact = abs(residual) <= 1e-12 * abs(observed)
-    zscore = (residual / deviation.where(deviation > 0, 1e-150)).where(~(exact & (deviation == 0)), 0)
-
-    def mean(values: Any) -> xr.Variable:
-        known = values.notnull().sum(dims)
-        return values.sum(dims) / known.where(known > 0)
-
-    seen, told = (values - mean(values) for values in (observed.where(residual.notnull()), estimate))
-    spread = (mean(seen**2) * mean(told**2)) ** 0.5
-    crps = residual * special.erf(zscore / 2**0.5) + deviation * (
-        np.exp(-(zscore.clip(-40, 40) ** 2) / 2) * (2 / np.pi) ** 0.5 - np.pi**-0.5
-    )
-    unit, none = {key: source[key] for key in ("units",) if key in source}, {"units": "1"}
-    found = {
-        "observed": (observed, "observed value", unit),
-        "estimate": (estimate, "estimate from the other samples", unit),
-        "variance": (variance, "error variance", results.squared(source, "")),
-        "residual": (residual, "observed less estimate", unit),
-        "zscore": (zscore, "residual over the standard deviation of error and noise", none),
-        "rmse": (np.sqrt(mean(residual**2)), "root mean square residual", unit),
-        "mae": (mean(abs(residual)), "mean absolute residual", unit),
-        "bias": (mean(residual), "mean residual", unit),
-        "relative_error": (
-            mean(-residual / observed.where(observed != 0)),
-            "mean of (estimate - observed) / observed",
-            none,
-        ),
-        "correlation": (mean(seen * told) / spread.where(spread > 0), "correlation of observed and estimate", none),
-        "msse": (mean(zscore**2), "mean squared standardised error", none),
-        "coverage": (
-            mean(((abs(zscore) <= _NORMAL_95) * 1.0).where(zscore.notnull())),
-            "share within the 95% interval",
-            none,
-        ),
-        "crps": (mean(crps), "continuous ranked probability score", unit),
-    }
-    return {
-        name: xr.Variable(values.dims, values.data, about | {"long_name": text})
-        for name, (values, text, about) in found.items()
-    }

@@ -10,15 +10,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xkrig import limits
-from xkrig.data import results
-from xkrig.data.binning import Binning
-from xkrig.data.crs import Labelled
-from xkrig.data.pairing import SEED, Request, lazy_values, occupied_sites, pair_sums, run
-from xkrig.data.samples import Samples, read_samples
+from xkrig.aliases import Labelled
+from xkrig.data.inputs.samples import Samples, read_samples
+from xkrig.data.outputs.coordinates import coordinates_on
+from xkrig.data.outputs.fields import squared
 from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, choice, number, warn
 from xkrig.kernels.pairs import ABSOLUTE_DIFFERENCE, DIFFERENCES, PRODUCT, ROOT_DIFFERENCE, Bins
-from xkrig.variography.record import FORMAT, site_attributes
+from xkrig.seeds import SEED
+from xkrig.variography.bins import Binning
+from xkrig.variography.pair_sums import Request, lazy_values, pair_sums, run
+from xkrig.variography.stored import FORMAT, site_attributes
 
 _STATISTICS = {"matheron": DIFFERENCES, "cressie": ROOT_DIFFERENCE, "madogram": ABSOLUTE_DIFFERENCE}
 
@@ -78,7 +80,7 @@ def variogram_of(samples: Samples, binning: Binning, estimator: str, several: bo
         gamma = mean**4 / (0.457 + 0.494 / pairs) / 2 if statistic == ROOT_DIFFERENCE else mean / 2
     gamma[:: size + 1] = np.maximum(gamma[:: size + 1], 0)  # An FFT's round-off can fall below 0.
     source = samples.fields[0].attrs if size == 1 else {}
-    described = results.squared(source, "semivariance")
+    described = squared(source, "semivariance")
     if statistic == ABSOLUTE_DIFFERENCE:
         described = {"long_name": "madogram"} | {key: source[key] for key in ("units",) if key in source}
     result = _labelled(samples, binning, used, sums, shares, {"gamma": (gamma, described)}, several, pool)
@@ -135,7 +137,7 @@ def covariogram(
         spread = np.sqrt(tail_square * head_square)
         correlation = np.where(spread > 0, product / spread, np.nan).clip(-1, 1)
     found = {
-        "covariance": (product, results.squared(samples.fields[0].attrs if size == 1 else {}, "covariance")),
+        "covariance": (product, squared(samples.fields[0].attrs if size == 1 else {}, "covariance")),
         "correlation": (correlation, {"long_name": "correlation", "units": "1"}),
     }
     result = _labelled(samples, binning, used, sums[0], shares, found, several, pool)
@@ -159,7 +161,7 @@ def _checked(samples: Samples, binning: Binning, pool: bool) -> np.ndarray:
     limits.require(
         400 * cells, f"A result with {cells:,} bins in all", "Use fewer bins, directions or variables, or pool=True."
     )
-    return occupied_sites(samples)
+    return samples.occupied_sites()
 
 
 def described(samples: Samples) -> dict[str, Any]:
@@ -216,7 +218,7 @@ def _labelled(
     sizes |= ({"direction": len(binning.directions)} if len(binning.directions) else {}) | {"lag": binning.lower.size}
     result = xr.Dataset(
         {name: (tuple(sizes), values.reshape(tuple(sizes.values())), about) for name, (values, about) in found.items()},
-        coords=results.coordinates_on(samples.fields[0], tuple(carried), scalars=False),
+        coords=coordinates_on(samples.fields[0], tuple(carried), scalars=False),
         attrs=described(samples) | {"tolerance": binning.tolerance, "sampled": int(shares.min() < 1)},
     ).transpose(*carried, ...)
     result.coords["lag"] = ("lag", (binning.lower + binning.upper) / 2, length_attributes(samples, "centre of the bin"))

@@ -9,16 +9,17 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from xkrig import limits
-from xkrig.data import results
-from xkrig.data.binning import Binning, default_lag, read_edges
-from xkrig.data.pairing import SEED, lazy_values, occupied_sites, run
-from xkrig.data.samples import Samples, read_samples
-from xkrig.data.sites import Sites
+from xkrig.data.inputs.samples import Samples, read_samples
+from xkrig.data.outputs.fields import squared
 from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, count
+from xkrig.geometry.sites import Sites
 from xkrig.kernels.pairs import DIFFERENCES
 from xkrig.kernels.shifts import in_cones, shift_lags, shift_sums
+from xkrig.seeds import SEED
+from xkrig.variography.bins import Binning, default_lag, read_edges
 from xkrig.variography.empirical import described, length_attributes
+from xkrig.variography.pair_sums import lazy_values, run
 
 _MAP_PAIRS, _MAP_VALUES = 4_000_000, 400_000_000  # pairs, and pairs times slices
 _MOST_MAP_BINS = 2001
@@ -32,7 +33,7 @@ def _read(da: Any, drift: Any) -> Samples:
 
 def _some_pairs(samples: Samples, reach: float, most: float) -> tuple[np.ndarray, np.ndarray, float]:
     """The two ends of the pairs within `reach`, of a seeded share of the sites if there are over `most`."""
-    sites = np.random.default_rng(SEED).permutation(occupied_sites(samples))
+    sites = np.random.default_rng(SEED).permutation(samples.occupied_sites())
     size = min(sites.size, max(int(np.sqrt(2 * most)), 2))
     while True:
         tree = KDTree(samples.sites.points[:, sites[:size]].T)
@@ -106,7 +107,7 @@ def variogram_cloud(
     change, source = differences.ravel()[known], samples.fields[0].attrs
     return xr.Dataset(
         {
-            "gamma": ("pair", change**2 / 2, results.squared(source, "half the squared difference")),
+            "gamma": ("pair", change**2 / 2, squared(source, "half the squared difference")),
             "root_difference": (
                 "pair",
                 np.sqrt(np.abs(change)),
@@ -208,7 +209,7 @@ def variogram_map(
     }
     return xr.Dataset(
         {
-            "gamma": (tuple(axes), gamma, results.squared(samples.fields[0].attrs, "semivariance")),
+            "gamma": (tuple(axes), gamma, squared(samples.fields[0].attrs, "semivariance")),
             "pairs": (
                 tuple(axes),
                 np.rint(pairs / (1 + centre)).astype(np.int64),

@@ -5,21 +5,20 @@ from typing import Any
 
 import xarray as xr
 
-from xkrig.data.binning import Binning
-from xkrig.data.crs import Labelled
-from xkrig.data.samples import Samples, read_samples
+from xkrig.aliases import Labelled
+from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, choice
 from xkrig.kernels.blas import one_thread
-from xkrig.models.base import FAMILIES, Model
+from xkrig.models.base import FAMILIES, Model, family_named
 from xkrig.models.coregionalization import Coregionalization
-from xkrig.models.families import family_named
-from xkrig.variography.binned import Fitter
-from xkrig.variography.choosing import fit_samples
-from xkrig.variography.coregional import fit_coregionalization
+from xkrig.variography.bins import Binning
 from xkrig.variography.empirical import variogram_of
-from xkrig.variography.least_squares import METHODS
-from xkrig.variography.record import is_variogram
+from xkrig.variography.fits.binned import Fitter
+from xkrig.variography.fits.coregional import fit_coregionalization
+from xkrig.variography.fits.from_samples import fit_samples
+from xkrig.variography.fits.least_squares import METHODS
+from xkrig.variography.stored import is_variogram
 
 _LIKELIHOODS = ("reml", "ml")
 

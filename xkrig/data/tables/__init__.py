@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xkrig.data.coordinates import coordinate_kind, find_layout, locate
-from xkrig.data.crs import parse
-from xkrig.data.space import check_degrees
+from xkrig.data.cf.coordinates import coordinate_kind, find_layout, locate
 from xkrig.data.tables.cells import converted
 from xkrig.data.tables.files import read_cells
 from xkrig.data.tables.names import DEGREES, axis_of, find_roles, renamed
 from xkrig.data.tables.rows import samples_only
 from xkrig.data.tables.series import as_series
 from xkrig.errors import KrigError, choice, warn
-from xkrig.models import units
+from xkrig.geometry import units
+from xkrig.geometry.projections import parse
+from xkrig.geometry.space import check_degrees
 
 _BACKWARDS = {"x": re.compile(r"(°|deg\w*?[ _]?)?w(est)?"), "y": re.compile(r"(°|deg\w*?[ _]?)?s(outh)?")}
 

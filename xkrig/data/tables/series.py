@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xkrig.data.stations import spread_over_time
+from xkrig.data.cf.stations import spread_over_time
 from xkrig.data.tables.cells import dates
 from xkrig.errors import KrigError, warn
 

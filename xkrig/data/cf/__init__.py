@@ -1,0 +1,1 @@
+"""What labels mean: coordinates, grid mappings, missing values and layouts of stations."""

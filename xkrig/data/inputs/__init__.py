@@ -1,0 +1,1 @@
+"""Labelled inputs as checked samples, targets and rasters."""

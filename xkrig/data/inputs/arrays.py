@@ -1,0 +1,56 @@
+"""Samples in memory, as bare arrays."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xkrig.errors import KrigError
+from xkrig.geometry.sites import Sites
+
+
+class Arrays(NamedTuple):
+    """Samples in memory. Each array is (variable or covariate, slice, site); a slice axis of 1 serves all."""
+
+    values: np.ndarray
+    noise: np.ndarray
+    covariates: np.ndarray
+
+    def usable(self, sites: Sites) -> np.ndarray:
+        """The values that have a place, an error variance and all their covariates."""
+        return ~np.isnan(self.values) & ~np.isnan(self.noise) & np.isfinite(self.covariates).all(axis=0) & sites.placed
+
+    def one_slice(self, position: int | np.integer) -> "Arrays":
+        """The same for a single slice."""
+        return Arrays(*(array[:, [min(int(position), array.shape[1] - 1)]] for array in self))
+
+
+def as_arrays(size: int, values: Sequence[Any], noise: Sequence[Any], covariates: Sequence[Any]) -> Arrays:
+    """Flatten blocks whose last axes are the spatial ones, of `size` sites."""
+
+    def stacked(blocks: Sequence[Any]) -> np.ndarray:
+        flat = [
+            np.reshape(block, (-1, size)) if np.ndim(block) else np.broadcast_to(block, (1, size)) for block in blocks
+        ]
+        return (
+            flat[0][None]
+            if len(flat) == 1
+            else np.stack(np.broadcast_arrays(*flat))
+            if flat
+            else np.empty((0, 1, size))
+        )
+
+    return Arrays(stacked(values), stacked(noise), stacked(covariates))
+
+
+def check_numbers(arrays: Arrays, names: Sequence[str]) -> None:
+    """Refuse infinite values and negative error variances."""
+    for name, values, noise in zip(names, arrays.values, arrays.noise, strict=True):
+        if infinite := np.count_nonzero(np.isinf(values)):
+            raise KrigError(
+                f"{name!r} has {infinite} infinite value(s), as from log(0). Mask them with .where(np.isfinite)."
+            )
+        if (((noise < 0) | np.isinf(noise)) & ~np.isnan(values)).any():
+            raise KrigError(
+                f"The error_variance of {name!r} must be finite and at least 0. Mask the samples where it is not."
+            )

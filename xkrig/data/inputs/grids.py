@@ -1,0 +1,196 @@
+"""Regular grids to predict on."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xkrig.aliases import Labelled
+from xkrig.data.cf import grid_mappings as mappings
+from xkrig.data.cf.coordinates import CHOSEN, Layout, axis_attributes, find_layout, with_coordinates
+from xkrig.data.cf.missing import cleaned
+from xkrig.data.inputs.rasters import CELL_SIZE, cell_edges
+from xkrig.data.sources import keeps_sources
+from xkrig.errors import KrigError, count, number
+from xkrig.geometry import units
+from xkrig.geometry.projections import parse
+from xkrig.geometry.space import Space, check_degrees
+
+MOST_ALONG_AN_AXIS = 10**7
+MOST_CELLS = 10**11
+_DEFAULT_CELLS = 200
+
+
+@keeps_sources
+def grid(
+    like: Labelled | None = None,
+    *,
+    bounds: Sequence[float] | None = None,
+    spacing: float | Sequence[float] | None = None,
+    shape: Sequence[int] | None = None,
+    levels: ArrayLike | None = None,
+    crs: Any = None,
+) -> xr.Dataset:
+    """A regular grid of cell centres, with its CRS and no data.
+
+    Args:
+        like: Data to cover. It gives the CRS too, unless `crs` does.
+        bounds: The outer edges (xmin, ymin, xmax, ymax) in the grid's CRS; (xmin, xmax) for a profile.
+            A longitude xmax below xmin crosses the antimeridian.
+        spacing: The size of a cell, or (dy, dx). Where it does not divide the bounds, the grid runs past
+            xmax and ymax. Without `bounds`, the edges fall on its multiples.
+        shape: The number of cells (ny, nx), instead of `spacing`. With neither, the longer side has 200.
+        levels: The values of a vertical axis, which makes the grid 3-D.
+        crs: The grid's CRS.
+    """
+    if like is None and bounds is None:
+        raise KrigError("A grid needs data to cover (like=) or bounds=(xmin, ymin, xmax, ymax).")
+    if spacing is not None and shape is not None:
+        raise KrigError("Give spacing or shape, not both: each follows from the other.")
+    like = None if like is None else with_coordinates(like, "like")
+    layout = None if like is None else find_layout(like, "like")
+    space = _space(layout, crs, bounds)
+    if bounds is not None:
+        spans = _spans(bounds, space)
+    else:
+        assert like is not None and layout is not None
+        spans = _cover(like, layout, space)
+    snapped = bounds is None and layout is not None and not (layout.rectilinear and space.axes > 1 and crs is None)
+
+    if shape is not None:
+        counts = [count("shape", size) for size in _each_axis("shape", shape, space.axes)]
+        steps = [(high - low) / size for (low, high), size in zip(spans, counts, strict=True)]
+    else:
+        sizes = max(high - low for low, high in spans) / _DEFAULT_CELLS if spacing is None else spacing
+        steps = (
+            [0.0]
+            if np.ndim(sizes) == 0 and spacing is None and not sizes
+            else [number("spacing", step, above=0) for step in _each_axis("spacing", sizes, space.axes)]
+        )
+    if min(steps) == 0:
+        raise KrigError("The data cover no area, so the cells have no size. Give bounds or spacing.")
+    if shape is None:
+        if snapped:
+            spans = [(math.floor(low / step) * step, high) for (low, high), step in zip(spans, steps, strict=True)]
+        counts = [max(math.ceil((high - low) / step - 1e-6), 1) for (low, high), step in zip(spans, steps, strict=True)]
+    if max(counts) > MOST_ALONG_AN_AXIS or math.prod(counts) > MOST_CELLS:
+        unit = "degrees" if space.geographic else space.axis_unit or "the coordinates' unit"
+        raise KrigError(
+            f"This grid would have {' x '.join(f'{size:,}' for size in counts[::-1])} cells, or "
+            f"{16e-9 * math.prod(counts):,.0f} GB of results. Use a larger spacing; it is in {unit}."
+        )
+
+    axes = [low + step * (np.arange(size) + 0.5) for (low, _), step, size in zip(spans, steps, counts, strict=True)]
+    if space.geographic:  # Running past the bounds must not pass a pole, or repeat a meridian.
+        axes = [axes[0][: max(math.ceil(360 / steps[0] - 0.5), 1)], axes[1][np.abs(axes[1]) <= 90]]
+        if not axes[1].size:
+            raise KrigError(f"The spacing {steps[1]:g} is too large: on a geographic grid it is in degrees.")
+    names = ("rlon", "rlat") if space.rotated else ("lon", "lat") if space.geographic else ("x", "y")
+    coordinates: dict[Hashable, xr.Variable] = {} if levels is None else _vertical(levels, like, layout, space)
+    for position in reversed(range(space.axes)):
+        attributes = axis_attributes(space, position) | (
+            {CELL_SIZE: steps[position]} if axes[position].size == 1 else {}
+        )
+        coordinates[names[position]] = xr.Variable(names[position], axes[position], attributes, {"_FillValue": None})
+    if space.crs is not None:
+        own = (
+            None
+            if crs is not None or like is None or layout is None
+            else mappings.own_mapping(like, layout.mapping, space.crs)
+        )
+        coordinates[mappings.DEFAULT_NAME] = mappings.mapping_variable(space.crs, own, space.axis_unit)
+    return xr.Dataset(coords=coordinates)
+
+
+def _each_axis(name: str, value: Any, axes: int) -> list[Any]:
+    values = [value] * axes if np.ndim(value) == 0 else list(value)[::-1]
+    if len(values) != axes:
+        raise KrigError(f"{name} must be one number or one for each of {axes} axes, y first, but is {value!r}.")
+    return values
+
+
+def _space(layout: Layout | None, crs: Any, bounds: Any) -> Space:
+    axes = min(layout.space.axes, 2) if layout is not None else 1 if np.size(bounds) == 2 else 2
+    if crs is None:
+        own = Space(None, False, None, axes) if layout is None else layout.space
+        return Space(own.crs, own.geographic, own.axis_unit, axes)
+    parsed = parse(crs)
+    if layout is not None and layout.space.crs == parsed:
+        return _space(layout, None, bounds)
+    return Space(
+        parsed,
+        parsed.is_geographic,
+        None if parsed.is_geographic else units.canonical(parsed.axis_info[0].unit_name),
+        axes,
+    )
+
+
+def _spans(bounds: Any, space: Space) -> list[tuple[float, float]]:
+    if np.ndim(bounds) != 1 or len(bounds) != 2 * space.axes:
+        raise KrigError(
+            f"bounds must be {'(xmin, ymin, xmax, ymax)' if space.axes > 1 else '(xmin, xmax)'}, but is {bounds!r}."
+        )
+    edges = np.array([number("bounds", edge) for edge in bounds]).reshape(2, -1).T
+    if space.geographic:
+        check_degrees(edges[0], edges[1], ("x", "y"), "bounds")
+        edges[0, 1] += 360 * (edges[0, 1] < edges[0, 0])
+    if (edges[:, 1] <= edges[:, 0]).any():
+        raise KrigError(f"bounds are (xmin, ymin, xmax, ymax), each max above its min, but are {tuple(bounds)}.")
+    return [(low, high) for low, high in edges]
+
+
+def _cover(like: Labelled, layout: Layout, space: Space) -> list[tuple[float, float]]:
+    """The span of the data along each axis of `space`: a raster's outer edges, or the outermost points."""
+    pairs = zip(layout.coordinates(like)[:2], layout.names, strict=False)
+    axes = [cleaned(axis, name).values for axis, name in pairs]
+    if layout.space.geographic:
+        check_degrees(axes[0], axes[1], layout.names, "like")
+    if layout.rectilinear and len(axes) == 2 and min(axis.size for axis in axes) > 1:
+        x, y = (np.unique(cell_edges(like, layout, position)) for position in range(2))
+        x, y = (np.append(axis[:: axis.size // 500 + 1], axis[-1]) for axis in (x, y))
+        axes = [x[None, :], y[:, None]]
+    moved = layout.space.convert(axes[0], axes[-1], space)[: space.axes]
+    known = [axis[np.isfinite(axis)] for axis in moved]
+    if not all(axis.size for axis in known):
+        raise KrigError("like has no coordinates that lie in the grid's CRS. Give bounds instead.")
+    spans = [(float(axis.min()), float(axis.max())) for axis in known]
+    if space.geographic:
+        check_degrees(known[0], known[1], layout.names, "like")
+        around = np.unique(known[0] % 360)
+        gaps = np.diff(around, append=around[0] + 360)
+        width = spans[0][1] - spans[0][0]
+        if not layout.space.geographic and gaps.max() < 90:  # A projected area around a pole.
+            return (
+                [(-180.0, 180.0), (spans[1][0], 90.0) if sum(spans[1]) > 0 else (-90.0, spans[1][1])]
+                if _holds_pole(axes, layout.space, space, spans[1])
+                else spans
+            )
+        if gaps.max() > 360 - width + 30:  # The data straddle the seam of their longitudes: take the short way.
+            west = around[(int(gaps.argmax()) + 1) % around.size]
+            west -= 360 * (west + 360 - gaps.max() > 360)
+            spans[0] = (west, west + 360 - gaps.max())
+        elif width > 360:
+            spans[0] = (spans[0][0], spans[0][0] + 360)
+    return spans
+
+
+def _holds_pole(axes: list[np.ndarray], source: Space, space: Space, latitudes: tuple[float, float]) -> bool:
+    pole = space.convert(np.zeros(1), np.full(1, math.copysign(90, sum(latitudes))), source)
+    return all(np.nanmin(axis) < place[0] < np.nanmax(axis) for axis, place in zip(axes, pole, strict=True))
+
+
+def _vertical(
+    levels: ArrayLike, like: Labelled | None, layout: Layout | None, space: Space
+) -> dict[Hashable, xr.Variable]:
+    values = np.array([number("levels", level) for level in np.atleast_1d(levels)])
+    name: Hashable = "z"
+    attributes = {"positive": "up", "long_name": "height"} | ({"units": space.unit} if space.unit else {})
+    if like is not None and layout is not None and len(layout.names) == 3:
+        name = layout.names[2]
+        attributes = {
+            k: v for k, v in like[name].attrs.items() if k in ("units", "positive", "standard_name", "long_name")
+        }
+    return {name: xr.Variable(name, values, attributes | {"axis": "Z", CHOSEN: "vertical"}, {"_FillValue": None})}

@@ -1,0 +1,1 @@
+"""Results as labelled Datasets, and as files."""

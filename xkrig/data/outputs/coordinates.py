@@ -1,0 +1,164 @@
+"""Label results so that they are valid CF, and open in the right place in GDAL."""
+
+import json
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xkrig.aliases import Labelled
+from xkrig.data.cf import grid_mappings as mappings
+from xkrig.data.cf.coordinates import CHOSEN, axis_attributes, find_layout
+from xkrig.data.cf.grid_mappings import variables_of
+from xkrig.data.inputs.samples import Samples
+from xkrig.data.inputs.targets import Target
+from xkrig.errors import KrigError
+from xkrig.version import __version__
+
+FORMAT = 1
+# Attributes that would be wrong on a copy, or point to variables that results do not hold.
+_STALE = {
+    "bounds",
+    "climatology",
+    "actual_range",
+    "valid_range",
+    "valid_min",
+    "valid_max",
+    "missing_value",
+    "formula_terms",
+    "grid_mapping",
+    "geometry",
+    "coordinates",
+}
+
+
+def plain_copy(variable: xr.Variable) -> xr.Variable:
+    """A coordinate with no packing, fill or dangling reference. Times keep their units and calendar."""
+    copy = variable.copy(deep=False)
+    copy.attrs = {
+        k: v for k, v in variable.attrs.items() if k not in _STALE and not k.startswith("_") and v is not None
+    }
+    timed = variable.dtype.kind in "MmO" and "units" in variable.encoding
+    copy.encoding = {
+        key: variable.encoding[key] for key in ("units", "calendar", "dtype") if timed and key in variable.encoding
+    }
+    copy.encoding["_FillValue"] = None
+    return copy
+
+
+def coordinates_on(obj: Labelled, dims: tuple[Hashable, ...], *, scalars: bool) -> xr.Coordinates:
+    """Clean copies of the coordinates that lie on `dims`, with their indexes."""
+    source = obj.coords.to_dataset()
+    unwanted = [
+        name
+        for name, variable in source.variables.items()
+        if set(variable.dims) - set(dims) or mappings.is_mapping(variable) or not (variable.ndim or scalars)
+    ]
+    kept = source.drop_vars(unwanted).copy()
+    for variable in kept.variables.values():
+        clean = plain_copy(variable)
+        variable.attrs, variable.encoding = clean.attrs, clean.encoding
+    return kept.coords
+
+
+def result_coordinates(
+    target: Target, samples: xr.DataArray, carried: tuple[Hashable, ...], sample_axes: tuple[Hashable, ...]
+) -> xr.Dataset:
+    """A Dataset with the coordinates and CRS of a result, and no data yet."""
+    layout, source = target.layout, target.source
+    result = xr.Dataset(coords=coordinates_on(source, layout.dims, scalars=False))
+    held = variables_of(source)
+    result = result.assign_coords({name: plain_copy(held[name]) for name in layout.names if name not in result.coords})
+    along = coordinates_on(samples, carried, scalars=True).to_dataset()
+    result = result.assign_coords(along.drop_vars([*result.coords, *result.dims, *sample_axes], errors="ignore").coords)
+    for position, name in enumerate(layout.names):
+        attributes = result.variables[name].attrs
+        attributes.update(
+            axis_attributes(layout.space, position) if position < 2 else {"axis": "Z", CHOSEN: "vertical"}
+        )
+        if result[name].ndim > 1:
+            del attributes["axis"]  # Only a 1-D coordinate is an axis.
+        if "standard_name" not in attributes:
+            attributes.setdefault("long_name", str(name))
+    for name, variable in result.variables.items():
+        if variable.dtype.kind == "M" or "calendar" in variable.encoding:
+            variable.attrs.setdefault("standard_name" if name == "time" else "long_name", str(name))
+    result.attrs = {"Conventions": "CF-1.11", "xkrig_format": FORMAT}
+
+    # Where x and y have lost their CRS, that of longitude and latitude must not be pinned on them.
+    other_axes = any(
+        result[dim].attrs.get("standard_name", "").startswith(("projection_", "grid_")) and dim not in layout.names
+        for dim in layout.dims
+    )
+    if layout.space.crs is not None and not other_axes:
+        own = mappings.own_mapping(source, layout.mapping, layout.space.crs)
+        name = mappings.DEFAULT_NAME if own is None else layout.mapping
+        result = result.assign_coords({name: mappings.mapping_variable(layout.space.crs, own, layout.space.axis_unit)})
+    return result
+
+
+def with_data(result: xr.Dataset, variables: Mapping[str, xr.Variable], title: str) -> xr.Dataset:
+    """Add the data to a frame, each variable pointing to the CRS."""
+    essential = {*result.dims, *(name for name, own in result.variables.items() if {"axis", CHOSEN} & own.attrs.keys())}
+    if clash := (essential | {dim for own in variables.values() for dim in own.dims}) & set(variables):
+        raise KrigError(
+            f"{sorted(map(str, clash))} would name both a result and one of its coordinates. Rename the samples."
+        )
+    result = result.drop_vars(list(variables), errors="ignore").assign(variables)
+    point_to_crs(result, list(variables))
+    return result.assign_attrs(title=title, history=f"Made by xkrig {__version__}")
+
+
+def added(variables: Mapping[Any, Any], more: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Two sets of results as one."""
+    if clash := variables.keys() & more.keys():
+        raise KrigError(
+            f"Two results would both be named {sorted(map(str, clash))}. Rename a variable, or choose with variables=."
+        )
+    return {**variables, **more}
+
+
+def with_bounds(result: xr.Dataset, source: Labelled, dims: Iterable[Hashable]) -> xr.Dataset:
+    """The result with the CF bounds that `source` has for its coordinates on `dims`."""
+    held = variables_of(source)
+    for name, variable in held.items():
+        bounds = mappings.pointer(variable, "bounds")
+        fits = name in result.coords and variable.ndim and set(variable.dims) <= set(dims) and bounds in held
+        if fits and bounds not in result.variables and "bounds" not in result[name].attrs:
+            result = result.assign_coords(
+                {bounds: plain_copy(held[bounds]), name: result[name].assign_attrs(bounds=bounds).variable}
+            )
+    return result
+
+
+def point_to_crs(result: xr.Dataset, names: list[Any]) -> None:
+    """Set `grid_mapping` in attrs only: in encoding it is easily lost, and in both it cannot be written."""
+    mapping = mappings.find_mapping(result).name
+    spatial = set(find_layout(result).dims) if mapping is not None else set()
+    for name in names:
+        if mapping is not None and spatial <= set(result.variables[name].dims):
+            result.variables[name].encoding.pop("grid_mapping", None)
+            result.variables[name].attrs["grid_mapping"] = mapping
+
+
+def at_samples(samples: Samples, variables: Mapping[str, xr.Variable], *, carried: bool = True) -> xr.Dataset:
+    """Variables at the samples' own places."""
+    field = samples.fields[0]
+    result = result_coordinates(
+        Target(field, samples.layout), field, samples.carried if carried else (), samples.layout.names
+    )
+    return with_data(result, variables, f"At the samples of {', '.join(samples.names)}")
+
+
+def options_json(options: Mapping[str, Any]) -> str:
+    """Options as JSON. An array is named, not stored."""
+
+    def plain(value: Any) -> Any:
+        if np.ndim(value) == 0 and hasattr(value, "item") and not hasattr(getattr(value, "data", None), "dask"):
+            return value.item()
+        return f"array:{value.name}" if getattr(value, "name", None) is not None else "array"
+
+    return json.dumps(
+        {key: np.asarray(v) if isinstance(v, list) and len(v) > 64 else v for key, v in options.items()}, default=plain
+    )

@@ -1,0 +1,1 @@
+"""Places, distances, directions and their units. No xarray."""

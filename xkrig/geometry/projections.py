@@ -1,0 +1,39 @@
+"""Coordinate reference systems, and the ways between them."""
+
+import functools
+from typing import Any
+
+import pyproj
+
+from xkrig.errors import KrigError
+
+
+def parse(value: Any) -> pyproj.CRS:
+    """A CRS from anything that pyproj takes."""
+    try:
+        return pyproj.CRS.from_user_input(value)
+    except pyproj.exceptions.CRSError as error:
+        raise KrigError(f"crs={value!r} is not a known CRS. Give an EPSG code, WKT or a PROJ string.") from error
+
+
+@functools.cache
+def wgs84() -> pyproj.CRS:
+    """What longitude and latitude mean where no CRS is given."""
+    return pyproj.CRS.from_epsg(4326)
+
+
+def horizontal(crs: pyproj.CRS) -> pyproj.CRS:
+    """A CRS without its vertical part or datum shift."""
+    if crs.is_compound:
+        return horizontal(crs.sub_crs_list[0])
+    return horizontal(crs.source_crs) if crs.is_bound and crs.source_crs else crs
+
+
+@functools.lru_cache(maxsize=32)
+def transformer(source: str, target: str) -> pyproj.Transformer:
+    """A transformer between two CRSs in WKT, with x first."""
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        names = " to ".join(repr(pyproj.CRS.from_wkt(text).name) for text in (source, target))
+        raise KrigError(f"There is no transformation from {names}. Give both sides a CRS on the Earth.") from error

@@ -1,0 +1,103 @@
+"""The places of the samples, as plain points."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from xkrig.geometry.space import Space
+
+# Anisotropy on the globe needs one north for all sites.
+GREATEST_TILT = 20.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Sites:
+    """Points (3, site) in a space. Those without coordinates are NaN."""
+
+    space: Space
+    points: np.ndarray
+
+    @functools.cached_property
+    def placed(self) -> np.ndarray:
+        """Which sites have coordinates."""
+        return np.isfinite(self.points).all(axis=0)
+
+    @property
+    def _known(self) -> np.ndarray:
+        return self.points if self.placed.all() else self.points[:, self.placed]
+
+    @functools.cached_property
+    def box(self) -> np.ndarray:
+        """The lowest and the highest corner."""
+        known = self._known
+        return np.array([known.min(axis=1), known.max(axis=1)]) if known.size else np.zeros((2, 3))
+
+    @property
+    def extent(self) -> float:
+        """The diagonal of the bounding box."""
+        return float(np.linalg.norm(self.box[1] - self.box[0]))
+
+    @property
+    def grain(self) -> float:
+        """The distance within which points differ only by round-off, and so are one place."""
+        return 32 * np.finfo(float).eps * max(float(np.abs(self.box).max()), 1e-100)
+
+    @functools.cached_property
+    def local_axes(self) -> np.ndarray:
+        """The rows east, north and up at the centre of the sites."""
+        return self.space.frames(self._known.mean(axis=1)) if self.space.geographic and self.placed.any() else np.eye(3)
+
+    @functools.cached_property
+    def tilts(self) -> np.ndarray:
+        """The degrees by which a site's own east, north and up depart from `local_axes`, at most."""
+        if not (self.space.geographic and self.placed.any()):
+            return np.zeros(3)
+        local = self.space.frames(self._known[:, :: max(self._known.shape[1] // 20_000, 1)])
+        return np.degrees(np.arccos(np.einsum("ijn,ij->in", local, self.local_axes).min(axis=1).clip(-1, 1)))
+
+    @property
+    def has_one_north(self) -> bool:
+        """Whether an azimuth means much the same at all sites."""
+        return bool(self.tilts[1] <= GREATEST_TILT)
+
+    @functools.cached_property
+    def labels(self) -> np.ndarray:
+        """For each site, the first site at the same place."""
+        labels = np.arange(self.points.shape[1])
+        # One sort along a skew line finds the few suspects; only those need a full comparison.
+        shadow = self.points[0] * 0.7548776662466927 + self.points[1] * 0.5698402909980532 + self.points[2] * 0.3247
+        if not (np.diff(np.sort(shadow)) <= 2 * self.grain).any():
+            return labels
+        order = np.argsort(shadow)
+        close = np.diff(shadow[order]) <= 2 * self.grain
+        suspect = np.append(close, False) | np.append(False, close)
+        runs, order = np.append(0, np.cumsum(~close))[suspect], order[suspect]
+        order = order[np.lexsort((*self.points[:, order], runs))]
+        apart = np.append(True, np.linalg.norm(np.diff(self.points[:, order]), axis=0) > self.grain)
+        labels[order] = np.minimum.reduceat(order, np.flatnonzero(apart))[np.cumsum(apart) - 1]
+        return labels
+
+    @functools.cached_property
+    def repeats(self) -> np.ndarray:
+        """The sites that share their place, grouped by place."""
+        again = self.labels != np.arange(self.labels.size)
+        again[self.labels[again]] = True
+        sites = np.flatnonzero(again)
+        return sites[np.argsort(self.labels[sites], kind="stable")]
+
+    @functools.cached_property
+    def spacing(self) -> float:
+        """The median distance to the nearest other place; 0 if there is only one."""
+        from scipy.spatial import KDTree
+
+        places = self.points[:, self.placed & (self.labels == np.arange(self.labels.size))].T
+        if len(places) < 2:
+            return 0.0
+        tree = KDTree(places, balanced_tree=False, compact_nodes=False)
+        return float(np.median(tree.query(places[:: max(len(places) // 2000, 1)], 2)[0][:, 1]))
+
+
+def make_sites(space: Space, *coordinates: np.ndarray) -> Sites:
+    """Sites from x, y and the vertical, which broadcast together."""
+    return Sites(space, space.points(*coordinates).reshape(3, -1))

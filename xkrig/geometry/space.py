@@ -1,0 +1,153 @@
+"""What coordinates mean, and how they become points between which distance is Euclidean."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import pyproj
+
+from xkrig.errors import KrigError
+from xkrig.geometry import units
+from xkrig.geometry.projections import horizontal, transformer
+
+_MEAN_RADIUS = 6371008.8
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """A coordinate system. On the globe, points are Earth-centred metres, so distance is the chord."""
+
+    crs: pyproj.CRS | None
+    geographic: bool  # x and y are angles, true or about a rotated pole
+    axis_unit: str | None  # of x and y, on a plane
+    axes: int  # 1 for a profile, 2 for a map, 3 with a vertical
+    vertical_unit: str | None = None
+    downward: bool = False
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of distance."""
+        return "m" if self.geographic else self.axis_unit
+
+    @property
+    def dimension(self) -> int:
+        """The dimension in which a model must be valid."""
+        return 3 if self.geographic else self.axes
+
+    @property
+    def description(self) -> str:
+        """The dimension, as a clause for messages."""
+        return "longitude and latitude count as 3-D" if self.geographic else f"the data are {self.axes}-D"
+
+    @property
+    def rotated(self) -> bool:
+        """Whether x and y are angles about another pole."""
+        return self.geographic and (self.crs is None or horizontal(self.crs).is_derived)
+
+    @functools.cached_property
+    def _wkt(self) -> str | None:
+        return None if self.crs is None else self.crs.to_wkt()
+
+    @functools.cached_property
+    def _to_crs_unit(self) -> float:
+        """Axes may be in km under a CRS in metres."""
+        length = units.metres(self.axis_unit)
+        if self.crs is None or self.geographic or length is None:
+            return 1.0
+        factor = length / self.crs.axis_info[0].unit_conversion_factor
+        return 1.0 if abs(factor - 1) < 1e-5 else factor  # "ft" often stands for the survey foot.
+
+    @functools.cached_property
+    def _globe(self) -> tuple[float, float, float, str | None]:
+        """The major radius, squared eccentricity, radians in a unit, and the unrotated CRS if it differs."""
+        if self.crs is None or self.crs.ellipsoid is None:
+            return _MEAN_RADIUS, 0.0, np.pi / 180, None
+        flat, ellipsoid = horizontal(self.crs), self.crs.ellipsoid
+        true = flat.source_crs if flat.is_derived and flat.source_crs else flat
+        major = ellipsoid.semi_major_metre
+        radians = true.axis_info[0].unit_conversion_factor
+        radians = np.pi / 180 if abs(radians * 180 / np.pi - 1) < 1e-9 else radians
+        return (major, 1 - (ellipsoid.semi_minor_metre / major) ** 2, radians, None if true is flat else true.to_wkt())
+
+    def convert(self, x: np.ndarray, y: np.ndarray, other: "Space") -> tuple[np.ndarray, np.ndarray]:
+        """x and y in another space's terms. Places outside its domain become NaN."""
+        if self._wkt is None or other._wkt is None or self._wkt == other._wkt:
+            same = self.geographic or None in (self.axis_unit, other.axis_unit) or self.axis_unit == other.axis_unit
+            factor = 1.0 if same else units.factor(self.axis_unit, other.axis_unit, "One set of coordinates")
+            return (x, y) if factor == 1 else (x * factor, y * factor)
+        x, y = np.broadcast_arrays(x * self._to_crs_unit, y * self._to_crs_unit)
+        moved = np.array(transformer(self._wkt, other._wkt).transform(x, y)) / other._to_crs_unit
+        moved[:, ...] = np.where(np.isfinite(moved).all(axis=0), moved, np.nan)
+        return moved[0], moved[1]
+
+    def angles(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """True longitude and latitude in radians."""
+        _, _, radians, unrotated = self._globe
+        if unrotated is not None:
+            x, y = np.broadcast_arrays(x, y)
+            x, y = transformer(str(self._wkt), unrotated).transform(x, y)
+        return np.multiply(x, radians), np.multiply(y, radians)
+
+    def height(self, z: Any, unit: str | None) -> Any:
+        """The vertical coordinate upwards, in `unit` if both are lengths."""
+        own, wanted = units.metres(self.vertical_unit), units.metres(unit)
+        return z * (-1 if self.downward else 1) * (own / wanted if own and wanted else 1)
+
+    def points(self, *coordinates: Any, source: "Space | None" = None) -> np.ndarray:
+        """Points (3, ...) from x, y and the vertical, which broadcast together and are in `source`."""
+        source = source or self
+        x, y, z = (np.asarray(axis, dtype=float) for axis in (*coordinates, 0.0, 0.0)[:3])
+        z = source.height(z, self.unit)
+        x, y = source.convert(x, y, self)
+        points = np.empty((3, *np.broadcast_shapes(x.shape, y.shape, z.shape)))
+        if not self.geographic:
+            points[0], points[1], points[2] = x, y, z
+            return points
+        major, eccentricity, _, _ = self._globe
+        with np.errstate(invalid="ignore"):
+            longitude, latitude = self.angles(x, y)
+            latitude = np.where(np.abs(latitude) < np.pi / 2 + 1e-6, latitude, np.nan)
+            normal = major / np.sqrt(1 - eccentricity * np.sin(latitude) ** 2)
+            ring = (normal + z) * np.cos(latitude)
+            points[0], points[1] = ring * np.cos(longitude), ring * np.sin(longitude)
+            points[2] = (normal * (1 - eccentricity) + z) * np.sin(latitude)
+        return points
+
+    @property
+    def polar_stretch(self) -> float:
+        """What turns an Earth-centred point into the ellipsoid's normal there, applied to its z."""
+        return 1 / (1 - self._globe[1]) if self.geographic else 1.0
+
+    def frames(self, points: np.ndarray) -> np.ndarray:
+        """East, north and up (3, 3, ...) at points (3, ...) of the globe."""
+        longitude = np.arctan2(points[1], points[0])
+        latitude = np.arctan2(points[2] * self.polar_stretch, np.hypot(points[0], points[1]))
+        east = np.array([-np.sin(longitude), np.cos(longitude), 0 * longitude])
+        north = np.array([-east[1] * np.sin(latitude), east[0] * np.sin(latitude), np.cos(latitude)])
+        return np.array([east, north, [east[1] * north[2], -east[0] * north[2], np.sin(latitude)]])
+
+
+def looks_like_degrees(x: np.ndarray, y: np.ndarray) -> bool:
+    """Whether no coordinate is impossible as a longitude or latitude."""
+    return not ((np.abs(y) > 90 + 1e-4).any() or (x < -360).any() or (x > 720).any())
+
+
+def check_degrees(x: np.ndarray, y: np.ndarray, names: tuple[Any, ...], subject: str) -> None:
+    """Refuse impossible longitudes and latitudes, and name the likely cause."""
+    if looks_like_degrees(x, y):
+        return
+    name, values = (
+        (names[1], y[np.abs(y) > 90]) if looks_like_degrees(x, 0 * y) else (names[0], x[(x < -360) | (x > 720)])
+    )
+    if looks_like_degrees(y, x):
+        remedy = f"Longitude and latitude look swapped: try .krig.locate(x={names[1]!r}, y={names[0]!r})."
+    else:
+        remedy = (
+            "If these are faults, drop them with .where(..., drop=True). "
+            "If the coordinates are projected, give their CRS with .krig.locate(crs=...)."
+        )
+    kind = "latitude" if name == names[1] else "longitude"
+    raise KrigError(
+        f"{subject}: {name!r} has {values.size} value(s) impossible for a {kind}, such as {values[0]:.7g}. {remedy}"
+    )

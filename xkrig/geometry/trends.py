@@ -1,0 +1,42 @@
+"""The columns of a drift among particular sites."""
+
+import itertools
+
+import numpy as np
+
+from xkrig.geometry.sites import Sites
+from xkrig.kernels.system import Trend
+
+# Sites farther than this many degrees from their centre fold over in its east and north.
+_REGIONAL = 60.0
+
+
+def trend(sites: Sites, degree: int, covariates: int, variables: int = 1, constant: bool = True) -> Trend:
+    """The drift columns: for each variable, a constant, the polynomial and the covariates.
+
+    On the globe the polynomial is in east and north at the centre of the sites. For sites all over the
+    globe it is in the three Earth-centred coordinates, which gives the first spherical harmonics.
+    """
+    worldwide = bool(degree) and sites.tilts[2] > _REGIONAL
+    axes = range(1, 4 if worldwide else sites.space.axes + 1)
+    factors = [(0, 0)] if constant else []
+    factors += [(axis, 0) for axis in axes if degree >= 1]
+    factors += [pair for pair in itertools.combinations_with_replacement(axes, 2) if degree >= 2]
+    if worldwide and degree >= 2 and sites.space.axes == 2:
+        factors.remove((3, 3))  # On the ellipsoid it follows from the others.
+    factors += [(4 + covariate, 0) for covariate in range(covariates)]
+    amounts = np.repeat(np.eye(variables), len(factors), axis=0)
+    table = np.array(factors * variables, np.int64).reshape(-1, 2)
+    return Trend(np.ascontiguousarray(sites.local_axes), table, amounts, np.zeros(len(table)))
+
+
+def design(sites: Sites, degree: int, which: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+    """Orthonormal columns (site, column) that span the drift at the sites `which`, of one variable."""
+    points = sites.points[:, which]
+    columns = trend(sites, degree, len(covariates)).columns(
+        points - points.mean(axis=1, keepdims=True), np.zeros(points.shape[1], int), covariates - covariates[:, :1]
+    )
+    lengths = np.linalg.norm(columns, axis=1)
+    columns = columns[lengths > 0] / lengths[lengths > 0, None]
+    basis, strengths, _ = np.linalg.svd(columns.T, full_matrices=False)
+    return basis[:, strengths > 1e-9 * strengths[0]]

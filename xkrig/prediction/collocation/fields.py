@@ -1,0 +1,215 @@
+"""Covariances between functionals of a field with a variogram model: Kotsakis's equations (4) and (5)."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any, Protocol
+
+import numpy as np
+
+from xkrig import functionals
+from xkrig.errors import KrigError, warn
+from xkrig.geometry import units
+from xkrig.geometry.directions import heading
+from xkrig.geometry.sites import Sites
+from xkrig.geometry.space import Space
+from xkrig.kernels.covariance import covariances
+from xkrig.kernels.system import Trend
+from xkrig.models.terms import Terms
+
+_MOST_POINTS = 24
+_BATCH = 2_000_000  # Covariances worked on at a time.
+
+
+@dataclasses.dataclass(frozen=True)
+class PlacedFunctionals:
+    """Functionals at their places. Each is a weighted sum of values, or of slopes, at points."""
+
+    functional: Any
+    points: np.ndarray  # (term, 3, place)
+    weights: np.ndarray  # (term,)
+    slopes: np.ndarray | None = None  # (3, place): the unit vector along which each is a slope
+    matrix: np.ndarray | None = None  # (functional, place): mixes the places' results
+
+    @property
+    def size(self) -> int:
+        """How many functionals there are."""
+        return self.points.shape[2] if self.matrix is None else len(self.matrix)
+
+    @property
+    def known(self) -> np.ndarray:
+        """Which have coordinates."""
+        return np.isfinite(self.points).all(axis=(0, 1)) if self.matrix is None else np.ones(self.size, bool)
+
+    def take(self, which: Any) -> "PlacedFunctionals":
+        """Some of them."""
+        if self.matrix is not None:
+            return dataclasses.replace(self, matrix=self.matrix[which])
+        return dataclasses.replace(
+            self, points=self.points[..., which], slopes=None if self.slopes is None else self.slopes[:, which]
+        )
+
+    def mixed(self, values: np.ndarray) -> np.ndarray:
+        """Results (..., place) as (..., functional)."""
+        return values if self.matrix is None else values @ self.matrix.T
+
+    def drift(self, trend: Trend, origin: np.ndarray, step: float, covariates: np.ndarray) -> np.ndarray:
+        """The functionals of the drift columns. A central difference is exact for their polynomials."""
+        kinds = np.zeros(self.points.shape[2], int)
+        covariates = covariates if len(covariates) else np.empty((0, kinds.size))
+
+        def at(shift: Any) -> Any:
+            return sum(
+                w * trend.columns(points - origin + shift, kinds, covariates)
+                for w, points in zip(self.weights, self.points, strict=True)
+            )
+
+        return self.mixed(
+            at(0) if self.slopes is None else (at(step * self.slopes) - at(-step * self.slopes)) / (2 * step)
+        )
+
+
+class Field(Protocol):
+    """A random field whose functionals have covariances."""
+
+    def place(self, functional: Any, source: Space, *coordinates: np.ndarray) -> PlacedFunctionals:
+        """Put a functional at coordinates in `source`, which broadcast together."""
+
+    def between(self, rows: PlacedFunctionals, columns: PlacedFunctionals) -> np.ndarray:
+        """The covariance matrix."""
+
+    def own(self, placed: PlacedFunctionals) -> np.ndarray:
+        """The variances."""
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelField:
+    """A field with a bounded variogram model."""
+
+    terms: Terms
+    space: Space
+    frame: np.ndarray
+    grain: float
+
+    @classmethod
+    def among(cls, terms: Terms, sites: Sites) -> "ModelField":
+        """The field, with anisotropy in the frame of the sites."""
+        return cls(terms, sites.space, sites.local_axes, sites.grain)
+
+    def check(self, functional: Any) -> None:
+        """Refuse a functional that this field does not have."""
+        if isinstance(functional, functionals._Gravity):
+            raise KrigError(
+                f"{functional!r} needs a model of the gravity field. "
+                "Use xkrig.DegreeVariances, or treat the quantity as a Value()."
+            )
+        if not isinstance(functional, functionals.Derivative):
+            return
+        rough = [part.family for part in self.terms.structures if not part.differentiable] + ["nugget"] * bool(
+            self.terms.sills[-1].any()
+        )
+        if rough:
+            raise KrigError(
+                f"The model is not differentiable, because of its {' and '.join(rough)}. "
+                "Use Gaussian, Hirvonen, Cubic, HoleEffect "
+                "or Matern with nu above 1, and give noise as error_variance instead of a nugget."
+            )
+        if self.space.axes == 1 and functional.azimuth % 180 != 90:
+            raise KrigError("A profile runs along x, which is the azimuth 90. Use Derivative(90).")
+
+    def _order(self, cell: functionals.CellMean, source: Space) -> int:
+        """The points along a side that keep a cell's variance within about 1%."""
+        side = np.max(cell.size) * (
+            111_000 if source.geographic else units.factor(source.unit, self.space.unit or source.unit)
+        )
+        needed = max(
+            (math.ceil(6.5 * side / (part.practical_range * part.ratio)) for part in self.terms.structures), default=0
+        )
+        if cell.points is None and needed > 1.5 * _MOST_POINTS:
+            warn(
+                f"{cell!r} spans many ranges of the model, so its variance comes out too high. "
+                "Use smaller cells, or more points."
+            )
+        return cell.points or min(max(needed, 8), _MOST_POINTS)
+
+    def place(self, functional: Any, source: Space, *coordinates: np.ndarray) -> PlacedFunctionals:
+        shifts, weights = np.zeros((1, 3)), np.ones(1)
+        if isinstance(functional, functionals.CellMean):
+            nodes, shares = np.polynomial.legendre.leggauss(self._order(functional, source))
+            picks = np.array(list(itertools.product(range(nodes.size), repeat=min(len(coordinates), 2))))
+            shifts, weights = np.zeros((len(picks), 3)), np.prod(shares[picks] / 2, axis=1)
+            shifts[:, : picks.shape[1]] = nodes[picks] / 2 * np.broadcast_to(functional.size, 2)[::-1][: picks.shape[1]]
+        points = np.array(
+            [
+                self.space.points(
+                    *(axis + own for axis, own in zip(coordinates, shift, strict=False)), source=source
+                ).reshape(3, -1)
+                for shift in shifts
+            ]
+        )
+        slopes = None
+        if isinstance(functional, functionals.Derivative):
+            level = heading(functional.azimuth).round(15)
+            slopes = (
+                np.einsum("i,ijn->jn", level, self.space.frames(points[0]))
+                if self.space.geographic
+                else np.repeat(level[:, None], points.shape[2], 1)
+            )
+        return PlacedFunctionals(functional, points, weights, slopes, getattr(functional, "matrix", None))
+
+    def between(self, rows: PlacedFunctionals, columns: PlacedFunctionals) -> np.ndarray:
+        averaged = any(isinstance(side.functional, functionals.CellMean) for side in (rows, columns))
+        model = (self.terms.without_nugget() if averaged else self.terms).covariance(self.frame, self.grain)
+        out = np.zeros((rows.points.shape[2], columns.points.shape[2]))
+        origin, kinds = rows.points[0, :, :1], np.zeros(len(out), np.int64)
+        batch = max(_BATCH // (len(out) * columns.weights.size), 1)
+        for start in range(0, out.shape[1], batch):
+            part = slice(start, start + batch)
+            there = (columns.points[..., part] - origin).transpose(1, 0, 2).reshape(3, -1)
+            for weight, here in zip(rows.weights, rows.points - origin, strict=True):
+                if rows.slopes is None and columns.slopes is None:
+                    found = covariances(model, here, kinds, there, np.zeros(there.shape[1], np.int64))[0][
+                        :, : there.shape[1]
+                    ]
+                else:
+                    ahead = (
+                        None
+                        if columns.slopes is None
+                        else np.tile(columns.slopes[:, part], columns.weights.size)[:, None]
+                    )
+                    found = self._sloped(
+                        here[:, :, None] - there[:, None],
+                        None if rows.slopes is None else rows.slopes[:, :, None],
+                        ahead,
+                    )
+                out[:, part] += (
+                    found
+                    if columns.weights.size == rows.weights.size == 1
+                    else weight
+                    * np.einsum("t,ntm->nm", columns.weights, found.reshape(len(out), columns.weights.size, -1))
+                )
+        return rows.mixed(columns.mixed(out).T).T
+
+    def _sloped(self, lags: np.ndarray, first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray:
+        """Covariances at lags (3, ...) from the second point to the first, differentiated along the given vectors."""
+        total = np.zeros(lags.shape[1:])
+        for part, sill in zip(self.terms.structures, self.terms.sills[:-1, 0, 0], strict=True):
+            turn = part.transform() @ self.frame
+            lag, a, b = (None if v is None else np.einsum("ij,j...->i...", turn, v) for v in (lags, first, second))
+            slope, bend = part.shape_slopes(np.maximum(np.linalg.norm(lag, axis=0), 1e-30), *part.shape_values)  # type: ignore[arg-type]
+            along = [(lag * v).sum(axis=0) for v in (a, b) if v is not None]
+            if a is not None and b is not None:
+                total += sill * (4 * bend * along[0] * along[1] + 2 * slope * (a * b).sum(axis=0))
+            else:
+                total += sill * 2 * slope * along[0] * (-1 if b is None else 1)
+        return total
+
+    def own(self, placed: PlacedFunctionals) -> np.ndarray:
+        if placed.matrix is not None:
+            return np.einsum("ij,ij->i", self.between(placed, dataclasses.replace(placed, matrix=None)), placed.matrix)
+        if placed.slopes is not None:
+            return self._sloped(np.zeros_like(placed.slopes), placed.slopes, placed.slopes)
+        # Cells of one shape have one variance. On the globe, that is a row of a grid.
+        sides = np.linalg.norm(placed.points[[-1, placed.weights.size // 2]] - placed.points[0], axis=1)
+        _, first, same = np.unique(np.log(sides + 1e-300).round(8), axis=1, return_index=True, return_inverse=True)
+        return np.array([self.between(one := placed.take([position]), one)[0, 0] for position in first])[same.ravel()]

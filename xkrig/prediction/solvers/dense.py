@@ -1,0 +1,143 @@
+"""Kriging with all observations in one system."""
+
+import dataclasses
+
+import numpy as np
+
+from xkrig.errors import KrigError
+from xkrig.kernels import flags
+from xkrig.kernels.covariance import Covariance, covariances
+from xkrig.kernels.dense import System
+from xkrig.kernels.lanes import padded
+from xkrig.kernels.product import PANEL, in_strips, multiply
+from xkrig.kernels.system import SamplePoints, Solution, TargetPoints, unsolved
+from xkrig.prediction.solvers import BATCH, Failed, Solver
+from xkrig.prediction.solvers.system import SystemSpec, variable_count
+
+# Taking observations out of a factorisation loses as many digits as its condition number has.
+_CORRECTABLE = 1e6
+
+
+@dataclasses.dataclass(frozen=True)
+class _Gaps:
+    """Slices that lack the same few of a system's observations."""
+
+    slices: np.ndarray
+    missing: np.ndarray
+    whiten: np.ndarray  # in strips
+
+
+class DenseSolver:
+    """Kriging with all observations. Slices with a few gaps correct the one factorisation."""
+
+    def __init__(self, setting: SystemSpec, known: SamplePoints, labels: np.ndarray) -> None:
+        self.setting, self.known, self.labels = setting, known, labels
+        self.origin, self.covariate_origin = known.points.mean(axis=1, keepdims=True), known.covariates[:, :1]
+        self.offsets = known.points - self.origin
+        matrix = covariances(setting.covariance(), self.offsets, known.kinds, self.offsets, known.kinds)[0][
+            :, : labels.size
+        ]
+        matrix[np.diag_indices(labels.size)] += known.noise
+        drift = setting.trend.columns(self.offsets, known.kinds, known.covariates - self.covariate_origin)
+        self.system = System(matrix, drift, setting.trend.precisions, setting.trend.droppable)
+        self.gaps: list[_Gaps] = []
+
+    def take_gaps(self, slices: np.ndarray, missing: np.ndarray) -> bool:
+        """Serve slices that lack the observations `missing`, if that can be done accurately."""
+        found = (
+            self.system.condition < _CORRECTABLE
+            and not self.system.jitter
+            and self.system.without(missing, self.known.values[:, slices])
+        )
+        if found:
+            self.known.values[:, slices] = found[0]
+            self.gaps.append(_Gaps(slices, missing, in_strips(found[1])))
+        return bool(found)
+
+    def finish(self, variance: bool) -> "DenseSolver":
+        """Work out the rows that chunks multiply by, once."""
+        self.variance, self.duals = variance, in_strips(self.system.duals(self.known.values))
+        self.ever_missing = np.unique(np.concatenate([np.empty(0, int), *(gaps.missing for gaps in self.gaps)]))
+        self.missing_weights = in_strips(self.system.weights[self.ever_missing]) if self.gaps and variance else None
+        if variance:
+            self.system.prepare()
+        return self
+
+    def _sides(self, model: Covariance, wanted: TargetPoints, part: slice) -> tuple[np.ndarray, np.ndarray]:
+        """[covariances; drift] of some targets, and their own variances."""
+        trend, kinds, size = self.setting.trend, wanted.kinds[part], self.labels.size
+        offsets = (wanted.blocks[..., part] if len(wanted.blocks) else wanted.points[:, part]) - self.origin
+        sides, own = covariances(
+            model, self.offsets, self.known.kinds, offsets, kinds, spare_rows=len(trend.factors), multiple=PANEL
+        )
+        covariates = wanted.covariates[:, part] - self.covariate_origin
+        sides[size:] = 0
+        sides[size:, : kinds.size] = np.mean(
+            [trend.columns(run, kinds, covariates) for run in offsets.reshape(-1, 3, kinds.size)], axis=0
+        )
+        return sides, own
+
+    def solve(self, wanted: TargetPoints) -> Solution:
+        slices, size, model = self.known.values.shape[1], wanted.kinds.size, self.setting.covariance()
+        estimates, variances = np.empty((slices, size)), np.full((slices if self.gaps else 1, size), np.nan)
+        reasons = np.full(size, flags.REGULARISED if self.system.jitter else flags.OK, np.int8)
+        batch = padded(max(BATCH // self.labels.size, 1024 if self.gaps else 192), PANEL)
+        for start in range(0, size, batch):
+            part, filled = slice(start, start + batch), min(batch, size - start)
+            sides, own = self._sides(model, wanted, part)
+            estimates[:, part] = multiply(self.duals, sides)[:slices, :filled]
+            reasons[part][self.system.undetermined(sides[self.labels.size :, :filled])] = flags.SINGULAR_DRIFT
+            if self.variance:
+                variances[:, part] = np.maximum(self.system.variances(sides, own)[:filled], 0)
+            if self.missing_weights is not None:
+                weights = multiply(self.missing_weights, sides)
+                for gaps in self.gaps:
+                    lost = weights[np.searchsorted(self.ever_missing, gaps.missing)]
+                    variances[gaps.slices, part] += multiply(gaps.whiten, lost, lower=True, squared=True)[0, :filled]
+        singular = reasons == flags.SINGULAR_DRIFT
+        estimates[:, singular] = variances[:, singular] = np.nan
+        counts = np.full((slices, 1), self.labels.size)
+        for gaps in self.gaps:
+            counts[gaps.slices] -= gaps.missing.size
+        return Solution(estimates, variances, counts, reasons)
+
+    def leave_out(self) -> Solution:
+        """In closed form: a label's block of the precision matrix is the inverse of its error covariance."""
+        size, values = self.labels.size, self.known.values
+        precision, duals = self.system.weights[:, :size], self.system.duals(values)[:, :size]
+        solution = unsolved(values.shape[1], size, flags.SINGULAR_DRIFT)
+        scale = np.einsum("ij,ij->j", self.system.whiten, self.system.whiten) ** -0.5
+        order = np.argsort(self.labels, kind="stable")
+        sills, kinds, variables = self.setting.terms.sills[-1], self.known.kinds, variable_count(self.setting)
+        noise = self.known.noise + sills[kinds, kinds] - sills[kinds + variables, kinds + variables]
+        for rows in np.split(order, np.flatnonzero(np.diff(self.labels[order])) + 1):
+            block = precision[np.ix_(rows, rows)]
+            if not self.system.singular and np.linalg.eigvalsh(block * np.outer(scale[rows], scale[rows]))[0] > 1e-10:
+                errors = np.linalg.inv(block)
+                solution.estimates[:, rows] = values[rows].T - duals[:, rows] @ errors
+                solution.variances[rows] = np.maximum(np.diag(errors) - noise[rows], 0)
+                solution.flags[rows] = flags.REGULARISED if self.system.jitter else flags.OK
+        return solution
+
+
+@dataclasses.dataclass(frozen=True)
+class Deferred:
+    """A system that each chunk factorises for itself, where a block's many would not fit in memory."""
+
+    setting: SystemSpec
+    known: SamplePoints
+    labels: np.ndarray
+    variance: bool
+
+    def made(self) -> Solver:
+        """The solver, or NaN for all if there is none."""
+        try:
+            return DenseSolver(self.setting, self.known, self.labels).finish(self.variance)
+        except KrigError:
+            return Failed(self.known.values.shape[1], self.labels.size, flags.UNSOLVABLE)
+
+    def solve(self, wanted: TargetPoints) -> Solution:
+        return self.made().solve(wanted)
+
+    def leave_out(self) -> Solution:
+        return self.made().leave_out()

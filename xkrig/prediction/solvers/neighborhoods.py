@@ -1,0 +1,179 @@
+"""Which samples each target uses."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from xkrig.errors import KrigError, choice, count, number
+from xkrig.geometry.directions import ellipsoid_axes, heading
+from xkrig.geometry.sites import Sites
+from xkrig.geometry.space import Space
+from xkrig.kernels.search import Search
+from xkrig.kernels.tree import plant
+from xkrig.models.base import Structure
+
+MOST_NEIGHBORS = 2000
+# "auto" uses all samples up to so many sites, and so many observations of all variables together.
+ALL_SITES, ALL_OBSERVATIONS = 1000, 4000
+# Beyond that it uses the nearest samples, and a few more from each of several ever sparser subsets.
+_NEAREST, _FROM_EACH_SUBSET, _SPARSEST = 24, 16, 32
+
+
+@dataclasses.dataclass(frozen=True)
+class Neighborhood:
+    """A moving neighbourhood. Ties go to the earlier sample.
+
+    Args:
+        max_samples: How many of the nearest samples are used; in cokriging, of each variable.
+        min_samples: With fewer than this, the target is NaN.
+        radius: How far to search along the ellipse's major axis, in the data's unit of distance.
+        sectors: Split the ellipse into so many equal sectors, clockwise from its major axis, and take
+            the nearest `max_samples // sectors` in each.
+        azimuth: The major axis of the search ellipse. By default, that of the longest structure.
+        ratio: Its minor radius over its major one. By default, that of the longest structure.
+        smooth: Fade each sample's weight to nothing towards the edge, so that maps have no seams.
+    """
+
+    max_samples: int = 32
+    _: dataclasses.KW_ONLY
+    min_samples: int = 1
+    radius: float | None = None
+    sectors: int = 1
+    azimuth: float | None = None
+    ratio: float | None = None
+    smooth: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("max_samples", "min_samples", "sectors"):
+            object.__setattr__(self, name, count(name, getattr(self, name)))
+        limits: dict[str, dict[str, float]] = {
+            "radius": {"above": 0},
+            "azimuth": {},
+            "ratio": {"above": 0, "at_most": 1},
+        }
+        for name, limit in limits.items():
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, number(name, getattr(self, name), **limit))
+        most = self.max_samples // self.sectors * self.sectors
+        if self.min_samples > most:
+            raise KrigError(
+                f"max_samples={self.max_samples} in {self.sectors} sector(s) allows {most} samples, "
+                f"fewer than min_samples={self.min_samples}. Raise max_samples."
+            )
+        if self.smooth and self.sectors > 1:
+            raise KrigError(
+                "smooth=True cannot have sectors: a sample that changes sector makes a seam. Drop one of them."
+            )
+
+
+Neighbors = str | int | Neighborhood | Mapping[str, Any]
+
+
+def read_neighbors(neighbors: Neighbors) -> str | Neighborhood:
+    """The argument as "auto", "all" or a `Neighborhood`. A mapping is one as `xkrig_options` records it."""
+    if isinstance(neighbors, str):
+        return choice("neighbors, unless a count or a Neighborhood,", neighbors, ("auto", "all"))
+    if isinstance(neighbors, Mapping):
+        return Neighborhood(**neighbors)
+    return neighbors if isinstance(neighbors, Neighborhood) else Neighborhood(count("neighbors", neighbors))
+
+
+def uses_all(neighbors: str | Neighborhood, counts: np.ndarray) -> bool:
+    """Whether every target uses all samples, of which each variable has `counts`."""
+    if isinstance(neighbors, str):
+        return neighbors == "all" or (counts.max() <= ALL_SITES and counts.sum() <= ALL_OBSERVATIONS)
+    unlimited = neighbors.radius is None and neighbors.sectors == 1
+    return unlimited and counts.max() <= neighbors.max_samples and counts.sum() >= neighbors.min_samples
+
+
+@dataclasses.dataclass(frozen=True)
+class Ellipse:
+    """The space in which a search is round."""
+
+    space: Space
+    azimuth: float
+    stretch: np.ndarray | None  # a lag to one across, along and normal to the major axis; None if isotropic
+
+    @classmethod
+    def of(cls, neighbors: str | Neighborhood, longest: Structure | None, sites: Sites) -> "Ellipse":
+        """The ellipse of the longest structure, with whatever the neighbourhood sets instead."""
+        shape = {"azimuth": 0.0, "ratio": 1.0, "dip": 0.0, "rake": 0.0, "vertical_ratio": 1.0}
+        for source in (longest if longest is not None and not longest.isotropic else None, neighbors):
+            shape |= {name: value for name in shape if (value := getattr(source, name, None)) is not None}
+        isotropic = shape["ratio"] == shape["vertical_ratio"] == 1
+        stretch = None if isotropic else ellipsoid_axes(**shape) @ sites.local_axes
+        return cls(sites.space, shape["azimuth"], stretch)
+
+    def places(self, points: np.ndarray) -> np.ndarray:
+        """Points (3, point) in this space. Each is worked out alone, so that chunks agree to the last bit."""
+        if self.stretch is None:
+            return points
+        return self.stretch[:, :1] * points[0] + self.stretch[:, 1:2] * points[1] + self.stretch[:, 2:] * points[2]
+
+    def axes(self, points: np.ndarray, search: Search) -> np.ndarray:
+        """The directions (target or 1, 6) across and along the major axis, from which sectors count."""
+        if self.stretch is not None:
+            return np.eye(3)[:2].reshape(1, 6)
+        level = heading([self.azimuth + 90, self.azimuth]).round(15)
+        if not self.space.geographic or len(search.edges) <= 2:
+            return level.reshape(1, 6)
+        return np.einsum("ai,ijn->naj", level, self.space.frames(points)).reshape(-1, 6).copy()
+
+
+def make_search(neighbors: str | Neighborhood, places: np.ndarray, kinds: np.ndarray, labels: np.ndarray) -> Search:
+    """Trees and groups for samples at `places`, of the variables `kinds`."""
+    subsets = [np.flatnonzero(kinds == kind) for kind in np.flatnonzero(np.bincount(kinds))]
+    if isinstance(neighbors, str):
+        quotas = [_NEAREST] * len(subsets)
+        for subset in list(subsets):
+            sparser = _sparser_subsets(places, subset)
+            subsets, quotas = subsets + sparser, quotas + [_FROM_EACH_SUBSET] * len(sparser)
+        groups = [(tree, quota, -1) for tree, quota in enumerate(quotas)]
+        neighbors = Neighborhood()
+    else:
+        # A smooth neighbourhood's edge is the first sample that it leaves out.
+        quota = neighbors.max_samples // neighbors.sectors + neighbors.smooth
+        sectors = range(neighbors.sectors) if neighbors.sectors > 1 else [-1]
+        groups = [
+            (tree, min(quota, len(subset) + 1), sector) for tree, subset in enumerate(subsets) for sector in sectors
+        ]
+    edges = heading(90 + 360 * (np.arange(neighbors.sectors + 1) % neighbors.sectors) / neighbors.sectors)[:, :2].round(
+        15
+    )
+    radius = np.inf if neighbors.radius is None else neighbors.radius
+    return Search(
+        plant(places, subsets),
+        np.array(groups, np.int64),
+        edges,
+        labels,
+        radius,
+        neighbors.min_samples,
+        bool(neighbors.smooth),
+    )
+
+
+def _sparser_subsets(places: np.ndarray, samples: np.ndarray) -> list[np.ndarray]:
+    """Subsets with one sample in each cell of ever coarser grids, each about a quarter of the one before.
+
+    The nearest samples of a flight line, a cluster or a gap's edge all lie together. Those of the sparser
+    subsets lie on the next line, in the next cluster and across the gap.
+    """
+    points = places[:, samples]
+    points = points - points.min(axis=1, keepdims=True)
+    side = max(float(points.max()), 1e-300) * 2 / samples.size**0.75
+    subsets: list[np.ndarray] = []
+    last = samples.size
+    while samples.size > _SPARSEST:
+        cells = np.floor(points / side)
+        span = cells.max() + 1
+        keys = (cells[0] * span + cells[1]) * span + cells[2]
+        off_centre = ((points / side - cells - 0.5) ** 2).sum(axis=0)
+        order = np.argsort(off_centre, kind="stable")
+        kept = np.sort(order[np.unique(keys[order], return_index=True)[1]])
+        samples, points, side = samples[kept], points[:, kept], 2 * side
+        if samples.size <= last / 3:
+            subsets.append(samples)
+            last = samples.size
+    return subsets

@@ -1,0 +1,105 @@
+"""Lag bins and directions, from the arguments that ask for them."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from xkrig.errors import KrigError, count, number
+from xkrig.geometry.directions import heading
+from xkrig.geometry.sites import Sites
+from xkrig.geometry.space import Space
+from xkrig.kernels.pairs import Bins
+
+MOST_BINS = 10_000
+# Pairs on the edge of a bin or a cone, as on a grid, must not be at the mercy of round-off.
+_EDGE = 1e-11
+
+
+def read_edges(bins: Any, stop: float, start: float = 0.0) -> np.ndarray:
+    """Edges from a count between `start` and `stop`, or as given."""
+    size = count("bins, unless it is a list of edges,", bins) if np.ndim(bins) == 0 else np.size(bins) - 1
+    if size > MOST_BINS:
+        raise KrigError(
+            f"bins asks for {size:,} bins, and the limit is {MOST_BINS:,}. A few dozen is usual; "
+            "for a width, pass the edges."
+        )
+    if np.ndim(bins) == 0:
+        return np.linspace(start, stop, size + 1)
+    edges = np.array([number("A bin edge", edge) for edge in bins])
+    if size < 1 or (np.diff(edges) <= 0).any():
+        raise KrigError(f"bins must be a count, or two or more increasing edges, but is {edges.tolist()}.")
+    return edges
+
+
+def default_lag(sites: Sites, max_lag: float | None) -> float:
+    """The greatest lag: as given, or a third of the diagonal of the sites' bounding box."""
+    if sites.extent == 0:
+        raise KrigError(
+            "The samples are all at one place, so there are no pairs. A variogram needs two or more places."
+        )
+    return sites.extent / 3 if max_lag is None else number("max_lag", max_lag, above=0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Binning:
+    """Bins (lower, upper], and cones about the directions (azimuth, dip), if there are any."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    directions: np.ndarray
+    tolerance: float = 22.5
+    bandwidth: float | None = None
+
+    @classmethod
+    def of(
+        cls, sites: Sites, bins: Any, max_lag: Any, lag_tolerance: Any, directions: Any, tolerance: Any, bandwidth: Any
+    ) -> "Binning":
+        """Read the arguments of a variogram."""
+        edges = read_edges(bins, default_lag(sites, max_lag))
+        if edges[0] < 0 or (np.ndim(bins) and max_lag is not None and edges[-1] > max_lag * (1 + 1e-9)):
+            raise KrigError(
+                f"The bin edges run from {edges[0]:g} to {edges[-1]:g}, but must lie between 0 and any max_lag."
+            )
+        lower, upper = edges[:-1], edges[1:]
+        if lag_tolerance is not None:
+            half, centres = number("lag_tolerance", lag_tolerance, above=0), (lower + upper) / 2
+            lower, upper = centres - half, centres + half
+        if bandwidth is not None and directions is None:
+            raise KrigError("bandwidth is measured from a direction's line. Give directions= too, or leave it out.")
+        return cls(
+            lower,
+            upper,
+            read_directions(directions, sites.space),
+            number("tolerance, a half-angle in degrees,", tolerance, above=0, at_most=90),
+            None if bandwidth is None else number("bandwidth", bandwidth, above=0),
+        )
+
+    def for_kernels(self, space: Space | None, grain: float, one_sided: bool = False) -> Bins:
+        """The bins as kernels take them. Without a `space`, lags are east, north and up already."""
+        lower, upper = (np.maximum(edges, 0) * (1 + _EDGE) + grain for edges in (self.lower, self.upper))
+        cosine = max(np.cos(np.radians(self.tolerance) + 100 * _EDGE), 0.0)
+        band = np.inf if self.bandwidth is None else (self.bandwidth + grain) ** 2 + 1e-14 * upper[-1] ** 2
+        stretch = space.polar_stretch if space is not None and space.geographic else 0.0
+        headings = heading(*self.directions.T).round(15)
+        return Bins(
+            lower, upper, headings, float(cosine), float(band), one_sided, stretch, space is None or space.axes == 3
+        )
+
+
+def read_directions(directions: Any, space: Space) -> np.ndarray:
+    """Rows (azimuth, dip) from azimuths or such pairs."""
+    if directions is None:
+        return np.empty((0, 2))
+    if space.axes == 1:
+        raise KrigError("A 1-D profile has no directions. Leave them out, or mark y with .krig.locate(y=...).")
+    listed = list(directions) if np.iterable(directions) and not isinstance(directions, str) else [directions]
+    pairs = [tuple(one) if np.ndim(one) else (one, 0) for one in listed]
+    if not 0 < len(pairs) <= 360 or any(len(pair) != 2 for pair in pairs):
+        raise KrigError("directions must be 1 to 360 azimuths, or (azimuth, dip) pairs, in degrees.")
+    rows = np.array(
+        [(number("An azimuth", azimuth), number("A dip", dip, at_least=-90, at_most=90)) for azimuth, dip in pairs]
+    )
+    if space.axes < 3 and rows[:, 1].any():
+        raise KrigError("A direction with a dip needs 3-D data. Mark the vertical with .krig.locate(vertical=...).")
+    return rows

@@ -1,0 +1,1 @@
+"""Fits to binned variograms, and to the samples by likelihood."""

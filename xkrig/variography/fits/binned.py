@@ -1,0 +1,218 @@
+"""Fit and compare models on an empirical variogram, and say what is doubtful about the fit."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xkrig.errors import KrigError, choice, number, warn
+from xkrig.models.base import FAMILIES, Nugget, Sum
+from xkrig.models.report import Report
+from xkrig.variography.fits.bin_covariance import BinCovariance
+from xkrig.variography.fits.fit_warnings import NO_STRUCTURE, check_validity, doubt_parameters, free_geometry
+from xkrig.variography.fits.least_squares import DIVIDES_BY_GAMMA, METHODS, Outcome, Problem, gls_covariance
+from xkrig.variography.fits.unknowns import Scales, Unknowns, applicable
+from xkrig.variography.stored import VariogramBins
+
+# How many standard deviations a structure must stand above white noise. It is high, since the best of
+# many shapes is tested.
+_SIGNIFICANT = 3.3
+
+
+def scales_of(table: VariogramBins) -> Scales:
+    """The level and the lags of a table."""
+    lags = table.distance[table.pairs > 0]
+    return Scales(float(np.abs(table.gamma).mean()), float(lags.min()), float(lags.max()), table.unit)
+
+
+def table_geometry(table: VariogramBins, anisotropy: bool | None, fixed: Any) -> list[str]:
+    """The parameters of anisotropy that the table's directions can fix."""
+    directions = (
+        table.binning.directions[np.unique(table.cells[0])] if len(table.binning.directions) else np.empty((0, 2))
+    )
+    level = np.unique(directions[np.abs(directions[:, 1]) < 45, 0].round(6) % 180).size
+    steep = bool((np.abs(directions[:, 1]) >= 45).any()) and level > 0
+    held = isinstance(fixed, Mapping) and fixed.get("azimuth") is not None
+    enough = level >= (2 if held else 3)
+    if anisotropy and not (enough or steep):
+        raise KrigError(
+            f"Anisotropy needs three or more directions, or two with a fixed azimuth, and the variogram has {level}. "
+            "Compute it with directions=[0, 45, 90, 135]."
+        )
+    wanted = (
+        anisotropy if anisotropy is not None else (enough or (steep and len(directions) >= 3)) and table.has_one_north
+    )
+    return free_geometry(bool(wanted), enough, steep)
+
+
+class Fitter:
+    """One variogram and one method, for any number of models."""
+
+    def __init__(
+        self, vario: xr.Dataset, method: str, anisotropy: bool | None, fixed: Any, error_variance: Any, lag_error: Any
+    ) -> None:
+        self.method, self.fixed, table = choice("method", method, METHODS), fixed, VariogramBins.of(vario)
+        if table.gamma.ndim > 1:
+            raise KrigError("This variogram has several variables. Select one with .sel(first=name, second=name).")
+        if not table.gamma.size:
+            raise KrigError(
+                "The variogram has no pairs in any bin. Compute it with a larger max_lag, or from more samples."
+            )
+        if not table.gamma.any():
+            raise KrigError(
+                "The variogram is 0 at every lag: the values are constant, or the drift explains them wholly. "
+                "There is nothing to fit."
+            )
+        if (table.gamma < 0).any():
+            raise KrigError(
+                "The variogram is negative in places, as only a cross variogram can be. Fit all the variables together."
+            )
+        self.table = table.only(table.gamma > 0) if method in DIVIDES_BY_GAMMA else table
+        self.geometry = table_geometry(self.table, anisotropy, fixed)
+        errors = 0.0 if error_variance is None else error_variance
+        self.error = number("error_variance", np.nanmean(errors) if np.ndim(errors) else errors, at_least=0)
+        if lag_error is not None and method != "tls":
+            raise KrigError(f'lag_error weighs the shifts of method="tls", and {method!r} has none. Leave it out.')
+        self.lag_error = (
+            self.table.distance_std / np.sqrt(self.table.pairs) if lag_error is None else self._by_bin(vario, lag_error)
+        )
+
+    def _by_bin(self, vario: xr.Dataset, lag_error: Any) -> np.ndarray:
+        like = vario["gamma"].transpose(..., "lag")
+        try:
+            values = (
+                lag_error.broadcast_like(like).transpose(*like.dims)
+                if isinstance(lag_error, xr.DataArray)
+                else lag_error
+            )
+            flat = np.broadcast_to(np.asarray(values, float), like.shape).reshape(-1, like.shape[-1])[*self.table.cells]
+        except (TypeError, ValueError):
+            flat = np.array(np.nan)
+        if not (np.isfinite(flat) & (flat >= 0)).all():
+            raise KrigError(f"lag_error must be a distance of at least 0, or one for each of the {like.shape} bins.")
+        return flat
+
+    @functools.cached_property
+    def scatter(self) -> BinCovariance:
+        """How the bins scatter together."""
+        return BinCovariance(self.table)
+
+    def problem(self, request: Any, fixed: Any) -> Problem:
+        """The open model."""
+        return Problem(self.table, Unknowns.of(request, fixed, self.geometry, scales_of(self.table)), self.error)
+
+    def solve(self, problem: Problem, covariance: np.ndarray | None = None) -> Outcome:
+        """Fit it."""
+        if len(problem.unknowns.slots) > self.table.gamma.size:
+            raise KrigError(
+                f"The model has {len(problem.unknowns.slots)} free parameters, but only {self.table.gamma.size} "
+                "bin(s) have pairs. "
+                "Use more bins or samples, hold some with fixed=, or fit the samples with da.krig.fit()."
+            )
+        return problem.solve(self.method, lambda: self.scatter, self.lag_error, covariance)
+
+    def ranked(self, families: list[str]) -> list[tuple[Problem, Outcome]]:
+        """Each family's fit, best first. Those with more parameters than there are bins are left out."""
+        problems = [self.problem(family, applicable(self.fixed, [family])) for family in families]
+        problems = [p for p in problems if len(p.unknowns.slots) <= self.table.gamma.size] or problems
+        covariance = None
+        if self.method == "gls":  # Objectives compare only under one covariance: that of the best "wls" fit.
+            fits = [(p, p.solve("wls", lambda: self.scatter, self.lag_error)) for p in problems]
+            problem, outcome = min(fits, key=lambda pair: pair[1].objective)
+            covariance = gls_covariance(self.scatter, problem.noisy_model(outcome.vector))
+        fits = [(problem, self.solve(problem, covariance)) for problem in problems]
+        # Where a family is a special case of another, the tie goes to the simpler.
+        return sorted(fits, key=lambda pair: pair[1].objective * (1 + 1e-7 * len(pair[0].unknowns.slots)))
+
+    def reported(self, problem: Problem, outcome: Outcome, **more: Any) -> Sum:
+        """The fitted model with its report."""
+        model, misfit = (problem.unknowns.model(outcome.vector), self.table.gamma - problem.curve(outcome.vector))
+        entries = {
+            "method": self.method,
+            "objective": outcome.objective,
+            "rms": float(np.sqrt(np.mean(misfit**2))),
+            "bins": misfit.size,
+        }
+        entries |= {"error_variance": self.error} if self.error else {}
+        return Sum(model.nugget, model.structures, Report(entries | more | outcome.extras))
+
+    def significance(self, curve: np.ndarray) -> float:
+        """By how many standard deviations the bins follow a curve's shape, were the values white noise."""
+        table = self.table
+        level = np.average(table.gamma, weights=table.pairs)
+        precision = np.linalg.inv(self.scatter.covariance(Nugget(1)))
+        precision -= np.outer(precision.sum(axis=0), precision.sum(axis=0)) / precision.sum()  # The level is unknown.
+        shape = np.cbrt(curve / level)  # Cube roots of variances are nearly normal.
+        if np.ptp(shape) < 0.004:
+            return 0.0
+        return float(3 * shape @ precision @ np.cbrt(table.gamma / level) / np.sqrt(shape @ precision @ shape))
+
+    def redundant(self, problem: Problem, outcome: Outcome, covariance: np.ndarray) -> bool:
+        """Whether a nested model with one structure less gives the same curve, within the bins' scatter."""
+        parts, curve = problem.unknowns.model(outcome.vector).structures, problem.curve(outcome.vector)
+        if len(parts) < 2 or set(self.fixed or ()) - {"nugget"}:
+            return False
+        table = dataclasses.replace(self.table, gamma=curve)
+        for dropped in range(len(parts)):
+            simpler = dataclasses.replace(
+                self.problem(Sum(0.0, parts[:dropped] + parts[dropped + 1 :]), self.fixed), table=table
+            )
+            change = simpler.curve(simpler.solve("wls", lambda: self.scatter, self.lag_error).vector) - curve
+            if change @ np.linalg.solve(covariance, change) < 2:
+                return True
+        return False
+
+    def fit(self, request: Any) -> Sum:
+        """The fitted model, with standard errors, after any warnings."""
+        attributes, automatic = self.table.attributes, isinstance(request, str) and request == "auto"
+        if automatic:
+            valid = [name for name, family in FAMILIES.items() if family.max_dimension >= attributes["dimension"]]
+            shapes = {"nu", "exponent"} & set(self.fixed if isinstance(self.fixed, Mapping) else ())
+            problem, outcome = self.ranked(
+                [name for name in valid if shapes <= FAMILIES[name].shape_parameters.keys()] or valid
+            )[0]
+        else:
+            problem = self.problem(request, self.fixed)
+            outcome = self.solve(problem)
+        evidence = self.significance(problem.curve(outcome.vector))
+        unstructured = bool(problem.unknowns.base.structures) and evidence < _SIGNIFICANT
+        if unstructured:
+            warn(NO_STRUCTURE)
+            # With few sites, real structure can fail the test, and a pure nugget would do more harm.
+            if automatic and not self.fixed and (attributes["site_count"] >= 100 or evidence < 1):
+                problem = self.problem([], None)
+                outcome = self.solve(problem)
+        model = problem.noisy_model(outcome.vector)
+        covariance = self.scatter.covariance(model)
+        if not unstructured:
+            floor = np.diag((0.01 * problem.curve(outcome.vector)) ** 2)
+            doubt_parameters(problem.unknowns, outcome.vector, self.redundant(problem, outcome, covariance + floor))
+        check_validity(model, attributes["dimension"], self.table.has_one_north)
+        variances = problem.parameter_variances(outcome, covariance)
+        return self.reported(
+            problem, outcome, standard_errors=problem.unknowns.standard_errors(outcome.vector, variances)
+        )
+
+    def compare(self, families: list[str]) -> xr.Dataset:
+        """A table of the families' fits, best first."""
+        models = [self.reported(*fit) for fit in self.ranked(families)]
+        parts = [model.structures[0] for model in models]
+        length = {"units": self.table.unit} if self.table.unit else {}
+        columns = {
+            "nugget": ([model.nugget for model in models], {}),
+            "psill": ([part.psill for part in parts], {}),
+            "range": ([part.range for part in parts], length),
+            "practical_range": ([part.practical_range for part in parts], length),
+            "objective": ([model.report["objective"] for model in models if model.report], {}),
+            "rms": ([model.report["rms"] for model in models if model.report], {}),
+            "valid": ([bool(part.max_dimension >= self.table.attributes["dimension"]) for part in parts], {}),
+            "model": ([model.to_json() for model in models], {}),
+        }
+        return xr.Dataset(
+            {name: ("family", values, about) for name, (values, about) in columns.items()},
+            coords={"family": [part.family for part in parts]},
+            attrs={"xkrig_kind": "comparison", "method": self.method},
+        )

@@ -1,0 +1,73 @@
+"""Warnings that every kind of fit gives alike."""
+
+import itertools
+
+import numpy as np
+
+from xkrig.errors import warn
+from xkrig.models.base import Model
+from xkrig.variography.fits.unknowns import Unknowns
+
+NO_STRUCTURE = (
+    "No spatial structure was found: the values cannot be told from a pure nugget, so kriging will give little more "
+    "than their mean. Any structure may be shorter than the lags that the samples have."
+)
+
+
+def free_geometry(wanted: bool, level: bool, vertical: bool) -> list[str]:
+    """The parameters of anisotropy to fit: those in the level plane, and the vertical one."""
+    return (["azimuth", "ratio"] * level + ["vertical_ratio"] * vertical) * wanted
+
+
+def doubt_parameters(unknowns: Unknowns, vector: np.ndarray, redundant: bool = False) -> None:
+    """Warn of collapsed structures, ranges beyond what the lags can show, and parameters at a bound."""
+    parts, scales = unknowns.model(vector).structures, unknowns.scales
+    amounts = [part.psill * float(part.unit_variogram(scales.longest / part.range)) for part in parts]
+    twins = any(
+        type(a) is type(b) and abs(np.log(a.range / b.range)) < 0.1 and a.ratio == b.ratio
+        for a, b in itertools.combinations(parts, 2)
+    )
+    if len(parts) > 1 and (redundant or twins or min(amounts) < 1e-3 * sum(amounts)):
+        warn(
+            f"Some of the {len(parts)} structures have collapsed: fewer would fit as well. "
+            "Drop one, or hold its range with fixed=."
+        )
+        return
+    doubted = False
+    for part in (parts[slot.structures[0]] for slot in unknowns.slots if slot.name == "range"):
+        if part.practical_range > 2.5 * scales.longest:
+            warn(
+                f"The data cannot support the {part.family} structure's practical range of "
+                f"{part.practical_range:.4g}: the lags end at "
+                f"{scales.longest:.4g}, and show no sill. "
+                "Use longer lags, a drift, or an unbounded family such as 'power'."
+            )
+        elif part.practical_range < scales.shortest:
+            warn(
+                f"The data cannot support the {part.family} structure's practical range of "
+                f"{part.practical_range:.4g}: the shortest "
+                f"lag is {scales.shortest:.4g}, so it acts as a nugget. Use shorter lags, or drop it."
+            )
+        else:
+            continue
+        doubted = True
+    if not doubted and (names := unknowns.at_bounds(vector)):
+        warn(
+            f"The fit left {', '.join(names)} at a bound, so the data do not fix it. "
+            "Hold it with fixed=, or use another family."
+        )
+
+
+def check_validity(model: Model, dimension: int, has_one_north: bool) -> None:
+    """Warn of a fitted model that kriging will refuse, or doubt."""
+    for part in model.structures:
+        if part.max_dimension < dimension:
+            warn(
+                f"The {part.family} model is valid only up to {part.max_dimension:g}-D, so it cannot krige these "
+                f"{dimension}-D data. Use another family for that."
+            )
+    if not has_one_north and any(part.ratio < 1 for part in model.structures):
+        warn(
+            "North turns by over 20 degrees across these sites, so the fitted azimuth holds only near their centre. "
+            "Use anisotropy=False, or a projection."
+        )

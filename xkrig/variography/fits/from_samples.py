@@ -1,0 +1,224 @@
+"""Fit a model to samples by likelihood: for `fit`, for a prediction with no model, and for each slice."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from xkrig.data.inputs.arrays import Arrays, check_numbers
+from xkrig.data.inputs.samples import Samples
+from xkrig.errors import KrigError, warn
+from xkrig.geometry.sites import Sites
+from xkrig.geometry.space import Space
+from xkrig.kernels.blas import one_thread
+from xkrig.models.base import Model, Sum
+from xkrig.models.report import Report
+from xkrig.models.terms import Terms
+from xkrig.variography.fits.fit_warnings import NO_STRUCTURE, check_validity, doubt_parameters, free_geometry
+from xkrig.variography.fits.likelihood import Fit, Likelihood, gather
+from xkrig.variography.fits.model_search import FEWEST_SAMPLES, ModelSearch
+from xkrig.variography.fits.unknowns import Unknowns
+
+# The search uses so many samples' terms; `fit` then finishes on all, up to the larger number.
+_SEARCH_TERMS, MOST_TERMS = 12_000, 1_200_000
+_MOST_SLICES, _MOST_PATTERNS, _MOST_VALUES = 400, 32, 4_000_000
+_FEWEST_TO_TURN = 40
+_FEW_TERMS = 3000  # Up to so many, further starts and digits cost little.
+# The log-likelihood by which structure must beat a pure nugget to count as found, and to be kept.
+_FOUND, _KEPT = 3.0, 2.0
+
+
+def _load(samples: Samples, most_values: float) -> Arrays:
+    """Slices evenly spread over the stack, as many as a fit can use."""
+    count = int(min(samples.slices, _MOST_SLICES, max(most_values // samples.size, 3)))
+
+    def spread_over(slices: np.ndarray) -> Arrays:
+        picked = slices[np.linspace(0, slices.size - 1, min(count, slices.size)).round().astype(int)]
+        return samples.load(None if picked.size == samples.slices else picked)
+
+    arrays = spread_over(np.arange(samples.slices))
+    if count < samples.slices and (arrays.usable(samples.sites).sum(axis=2) >= FEWEST_SAMPLES).mean() < 0.25:
+        filled = np.ravel(samples.values[0].count(samples.layout.dims).values)  # Mostly empty: look at all of it.
+        arrays = spread_over(np.flatnonzero(filled >= min(filled.max(), FEWEST_SAMPLES)))
+    check_numbers(arrays, samples.names)
+    if not arrays.usable(samples.sites).any():
+        samples.check(arrays)
+    return arrays
+
+
+def _fit(
+    sites: Sites,
+    arrays: Arrays,
+    degree: int,
+    known_mean: bool,
+    request: Any,
+    method: str,
+    anisotropy: bool | None,
+    fixed: Any,
+    *,
+    finish: bool,
+) -> Model:
+    groups, space = gather(sites, arrays, degree, known_mean), sites.space
+    automatic = isinstance(request, str) and request == "auto"
+    if not groups:
+        if finish:
+            raise KrigError("The values are constant, or the drift explains them wholly, so there is nothing to fit.")
+        if arrays.usable(sites).sum(axis=2).max() < 2 + 2 * degree + len(arrays.covariates):
+            raise KrigError("There are too few samples to fit a model to. Give a model, or more samples.")
+        return Sum(0.0, (), Report({"method": "constant"}))
+    if len(groups) > _MOST_PATTERNS:
+        groups = [groups[position] for position in np.linspace(0, len(groups) - 1, _MOST_PATTERNS).astype(int)]
+    likelihood = Likelihood(sites, groups, method == "reml", _SEARCH_TERMS)
+    search, scales = ModelSearch(likelihood, fixed), likelihood.scales
+    freedom = sum(own.slices * (own.noise.size - own.columns.shape[1] + own.slices) for own in groups)
+    if freedom < FEWEST_SAMPLES - 1 and not fixed and (automatic or not finish):
+        warn(
+            f"{likelihood.count} samples are too few to fit a model. "
+            "An exponential one, with a practical range of half their extent, is scaled to them."
+        )
+        fit = search.from_scratch(search.open("exponential", nugget=0, range=scales.longest / 3))
+    elif automatic:
+        fit = _doubted(search, _turned(search, search.automatic(), anisotropy), automatic)
+    else:
+        unknowns = search.open(request)
+        _check_families(unknowns.base, space, method == "reml" and not known_mean, freedom - len(unknowns.slots))
+        fit = search.from_scratch(unknowns, tries=1 + (likelihood.terms < _FEW_TERMS))
+        started_turned = (
+            unknowns.given and anisotropy is None and any(not part.isotropic for part in fit.model.structures)
+        )
+        fit = _doubted(search, _turned(search, fit, started_turned or anisotropy), automatic)
+    if finish and not likelihood.whole:
+        likelihood = Likelihood(sites, groups, method == "reml", MOST_TERMS)
+    tolerance = 1e-5 if likelihood.terms <= _FEW_TERMS else 0.05 + 1e-6 * likelihood.terms
+    fit = likelihood.maximise(fit.unknowns, fit.vector, tolerance, 60 if likelihood.terms < 1e5 else 6)
+    check_validity(fit.model, space.dimension, sites.has_one_north)
+    return _reported(likelihood, fit, method, automatic)
+
+
+def _turned(search: ModelSearch, fit: Fit, anisotropy: bool | None) -> Fit:
+    """The fit with anisotropy, if that is asked for or, by default, if it earns its cost."""
+    sites = search.likelihood.sites
+    wanted = anisotropy or (anisotropy is None and sites.has_one_north and search.likelihood.count >= _FEWEST_TO_TURN)
+    geometry = free_geometry(wanted, sites.space.axes > 1, sites.space.axes > 2)
+    if not (geometry and fit.model.structures):
+        return fit
+    turned = search.turned(fit, geometry)
+    return turned if anisotropy else search.worthier(fit, turned)
+
+
+def _doubted(search: ModelSearch, fit: Fit, automatic: bool) -> Fit:
+    """The fit after any warnings; or, of an automatic one that many samples do not bear out, a pure nugget."""
+    if not np.isfinite(fit.objective):
+        raise KrigError(
+            "The model's covariance matrix is singular for these samples. "
+            "Let the nugget be fitted, or use a less smooth family."
+        )
+    blank = search.from_scratch(Unknowns.of([], None, (), search.likelihood.scales, log_sills=True))
+    gain = blank.objective - fit.objective
+    if fit.model.structures and gain < _FOUND and not search.fixed:
+        warn(NO_STRUCTURE)
+        # Outliers can hide structure, and weak structure does less harm than none.
+        return blank if automatic and search.likelihood.count >= 100 and gain < _KEPT / search.dispersion**2 else fit
+    if not automatic:
+        doubt_parameters(fit.unknowns, fit.vector)
+    return fit
+
+
+def _check_families(model: Model, space: Space, contrasts: bool, spare: int) -> None:
+    terms = Terms(model.structures, np.empty(0))
+    terms.check_dimension(space.dimension, space.description)
+    if not terms.bounded and not contrasts:
+        raise KrigError(
+            'An unbounded model has a likelihood only for differences. Use method="reml", with the mean unknown.'
+        )
+    if spare < 0:
+        raise KrigError(
+            "There are more free parameters than samples to fit them to. Hold some with fixed=, or give more samples."
+        )
+
+
+def _reported(likelihood: Likelihood, fit: Fit, method: str, automatic: bool) -> Model:
+    model, unknowns = fit.model, fit.unknowns
+    # On a log scale a nugget only nears 0. A smooth model keeps that trace, which keeps its systems sound.
+    if "nugget" in unknowns.named(list(fit.vector)) and not any(part.differentiable for part in model.structures):
+        bare = Sum(0.0, model.structures)
+        if bare.structures and likelihood.errors(bare).objective <= fit.objective:
+            model = bare
+    lengths = np.sqrt(np.diag(fit.information))
+    moves, variances = lengths > 1e-7, np.full(lengths.size, np.inf)
+    correlations = fit.information[np.ix_(moves, moves)] / np.outer(lengths[moves], lengths[moves])
+    variances[moves] = np.diag(np.linalg.inv(correlations + 1e-10 * np.eye(moves.sum()))) / lengths[moves] ** 2
+    errors = likelihood.errors(model)
+    entries = {
+        "method": method,
+        "objective": errors.objective - likelihood.penalty(model),
+        "rms": float(np.sqrt(np.mean((errors.standardised * np.exp(errors.log_deviations)) ** 2))),
+        "standard_errors": unknowns.standard_errors(fit.vector, variances),
+        "samples": likelihood.count,
+        "approximation": "exact" if likelihood.exact else "vecchia",
+        "automatic": automatic,
+    }
+    return Sum(model.nugget, model.structures, Report(entries))
+
+
+def fit_samples(samples: Samples, request: Any, method: str, anisotropy: bool | None, fixed: Any) -> Model:
+    """What `fit` does with "reml" and "ml"."""
+    with one_thread():
+        return _fit(
+            samples.sites,
+            _load(samples, _MOST_VALUES),
+            samples.drift.degree,
+            False,
+            request,
+            method,
+            anisotropy,
+            fixed,
+            finish=True,
+        )
+
+
+def choose_model(samples: Samples, request: Any, known_mean: bool) -> Model:
+    """The model of a prediction that was given none, or only a family."""
+    with one_thread():
+        return _fit(
+            samples.sites,
+            _load(samples, _MOST_VALUES / 20),
+            samples.drift.degree,
+            known_mean,
+            request,
+            "reml",
+            None,
+            None,
+            finish=False,
+        )
+
+
+def refit_slice(model: Model, degree: int, known_mean: bool, sites: Sites, arrays: Arrays) -> Model:
+    """The model with its sills, ranges and any anisotropy fitted to one slice, if that has enough samples."""
+    model = Sum(model.nugget, tuple(part.in_unit(sites.space.unit) for part in model.structures))
+    groups = gather(sites, arrays, degree, known_mean)
+    if arrays.usable(sites).sum() < FEWEST_SAMPLES:
+        return model
+    if not groups:
+        return Sum(0.0, ())
+    likelihood = Likelihood(sites, groups, True, _SEARCH_TERMS / 3)
+    shapes = {
+        name: [getattr(part, name, None) for part in model.structures]
+        for part in model.structures
+        for name in part.shape_parameters
+    }
+    search = ModelSearch(likelihood, shapes, 1e-3)
+    turned = [any(getattr(part, name) != 1 for part in model.structures) for name in ("ratio", "vertical_ratio")]
+    unknowns = search.open(model if model.sill else "exponential", free_geometry(True, *turned))
+    fits = [search.from_scratch(dataclasses.replace(unknowns, given=False))]
+    if model.sill:  # The given shape, at this slice's level.
+        level = likelihood.scales.variance / float(model(likelihood.scales.longest))
+        scaled = tuple(dataclasses.replace(part, psill=part.psill * level) for part in model.structures)
+        fits.insert(
+            0,
+            search.best_of(
+                unknowns, [unknowns.vector(Sum(max(model.nugget * level, 1e-3 * likelihood.scales.variance), scaled))]
+            ),
+        )
+    best = min(fits, key=lambda fit: round(fit.objective, 2))
+    return best.model if np.isfinite(best.objective) else model

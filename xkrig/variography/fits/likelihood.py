@@ -1,0 +1,249 @@
+"""The Gaussian likelihood of samples, exact or by Vecchia's approximation, and its maximum.
+
+Both forms predict each sample from earlier ones: from all of them, or from the nearest few. The errors
+and their variances give the likelihood, and their slopes give Fisher's information.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import dask
+import numpy as np
+from scipy import linalg
+from scipy.linalg import lapack
+
+from xkrig.data.inputs.arrays import Arrays
+from xkrig.data.inputs.repeats import group_equal_rows, merged
+from xkrig.geometry.sites import Sites
+from xkrig.geometry.trends import design
+from xkrig.kernels.covariance import Covariance, covariances
+from xkrig.kernels.search import Search, nearest_lists
+from xkrig.kernels.tree import plant
+from xkrig.kernels.vecchia import Chain, innovations
+from xkrig.models.base import Model, Sum
+from xkrig.models.terms import Terms
+from xkrig.seeds import SEED
+from xkrig.variography.fits.unknowns import Scales, Unknowns
+
+EXACT_SAMPLES = 600
+_EARLIER = 31  # Samples that each is predicted from.
+_STEP = 1e-5
+
+
+@dataclasses.dataclass(frozen=True)
+class Replicates:
+    """Slices that share their samples, in a seeded random order. Drift columns follow the values."""
+
+    points: np.ndarray  # (sample, 3)
+    noise: np.ndarray
+    columns: np.ndarray  # (sample, column)
+    slices: int
+
+    def chain(self, rows: np.ndarray) -> Chain:
+        """The samples `rows`, each with its nearest earlier ones."""
+        lists, points = np.empty((rows.size, _EARLIER + 1), np.int32), np.ascontiguousarray(self.points.T)
+        labels, start = np.arange(self.noise.size), 0
+        while start < labels.size:  # Trees of doubling size, so that at least half of each is earlier.
+            stop = min(max(2 * start, 256), labels.size)
+            here = slice(*np.searchsorted(rows, [start, stop]))
+            forest = plant(points, [labels[:stop]])
+            own = rows[here]
+            order = np.argsort(np.argsort(forest.samples)[own])  # Searching in tree order keeps to the cache.
+            search = Search(forest, np.array([[0, _EARLIER, -1]]), np.zeros((2, 2)), labels, np.inf, 1, False)
+            skipped = np.stack([own[order], np.full(own.size, stop)], axis=1)
+            lists[here, :-1] = nearest_lists(search, points[:, own[order]], np.zeros((1, 6)), skipped)
+            lists[here, -1], start = own[order], stop
+        return Chain(self.points, self.noise, self.columns, lists)
+
+
+def gather(sites: Sites, arrays: Arrays, degree: int, known_mean: bool) -> list[Replicates]:
+    """The slices that vary about their drift, grouped. Noise-free repeats are averaged, as kriging does."""
+    arrays = merged(sites, arrays, False)[0]
+    usable, groups = arrays.usable(sites)[0], []
+    for same in group_equal_rows([usable, *(row for array in arrays[1:] if array.shape[1] > 1 for row in array)]):
+        rows = np.random.default_rng(SEED).permutation(np.flatnonzero(usable[same[0]]))
+        if not rows.size:
+            continue
+        own, values = arrays.one_slice(same[0]), arrays.values[0][np.ix_(same, rows)].T
+        drift = np.empty((rows.size, 0)) if known_mean else design(sites, degree, rows, own.covariates[:, 0, rows])
+        values = values if known_mean else values - values[0]
+        left = values - drift @ (drift.T @ values)
+        left = left[:, np.abs(left).max(axis=0) > 1e-11 * np.abs(values).max(axis=0)]
+        if left.size:
+            groups.append(
+                Replicates(
+                    sites.points[:, rows].T.copy(),
+                    own.noise[0, 0, rows].copy(),
+                    np.hstack([left, drift]).copy(),
+                    left.shape[1],
+                )
+            )
+    return groups
+
+
+class Errors(NamedTuple):
+    """A likelihood's terms."""
+
+    objective: float  # the negative log-likelihood
+    standardised: np.ndarray  # each value's error over its standard deviation
+    log_deviations: np.ndarray
+
+
+class Fit(NamedTuple):
+    """A maximum."""
+
+    unknowns: Unknowns
+    vector: np.ndarray
+    objective: float
+    information: np.ndarray
+
+    @property
+    def model(self) -> Sum:
+        """The fitted model."""
+        return self.unknowns.model(self.vector)
+
+
+class Likelihood:
+    """The likelihood of groups of replicates, from about `most` samples' terms."""
+
+    def __init__(self, sites: Sites, groups: list[Replicates], restricted: bool, most: float) -> None:
+        self.sites, self.groups, self.restricted = sites, groups, restricted
+        self.penalty: Callable[[Model], float] = lambda model: 0.0
+        sizes = np.array([group.noise.size for group in groups], float)
+        self.exact = bool((sizes**3).sum() <= EXACT_SAMPLES**3)
+        self.whole = self.exact or sizes.sum() <= most
+        self.chains = (
+            [] if self.exact else [g.chain(_some_rows(g.noise.size, most * g.noise.size / sizes.sum())) for g in groups]
+        )
+        self.terms = int(sizes.sum() if self.exact else sum(len(chain.lists) for chain in self.chains))
+        self.count = sum(
+            g.slices * (g.noise.size if self.exact else len(self.chains[i].lists)) for i, g in enumerate(groups)
+        )
+
+    @functools.cached_property
+    def scales(self) -> Scales:
+        """The variance about the drift, and the lags that the samples have."""
+        squares = sum(float((group.columns[:, : group.slices] ** 2).sum()) for group in self.groups)
+        variance = squares / sum(group.slices * group.noise.size for group in self.groups)
+        extent = self.sites.extent or 1.0
+        return Scales(variance, min((self.sites.spacing or extent) / 2, extent / 8), extent / 2, self.sites.space.unit)
+
+    def _whitened(self, model: Covariance, position: int) -> tuple[np.ndarray, np.ndarray]:
+        group = self.groups[position]
+        if not self.exact:
+            reach = (np.linalg.norm(model.transforms[:-1], 2, axis=(1, 2)) * self.sites.extent / 2) ** 2
+            errors, variances = innovations(model, reach, self.chains[position])
+            deviations = np.sqrt(np.where(variances > 0, variances, np.nan))
+            return errors / deviations[:, None], deviations
+        offsets, kinds = (group.points - group.points[0]).T, np.zeros(group.noise.size, np.int64)
+        matrix = covariances(model, offsets, kinds, offsets, kinds)[0][:, : kinds.size]
+        matrix[np.diag_indices(kinds.size)] += group.noise
+        lower, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+        if failed:
+            return group.columns, np.full(kinds.size, np.nan)
+        return linalg.solve_triangular(lower, group.columns, lower=True, check_finite=False), np.diag(lower)
+
+    def errors(self, model: Model) -> Errors:
+        """The terms under a model, with each slice's drift fitted by generalised least squares."""
+        covariance = Terms.of(model, self.sites.space.unit).covariance(self.sites.local_axes, self.sites.grain)
+        objective, standardised, logs = self.penalty(model), [], []
+        for position, group in enumerate(self.groups):
+            whitened, deviations = self._whitened(covariance, position)
+            if not np.isfinite(deviations).all():
+                return Errors(np.inf, np.empty(0), np.empty(0))
+            basis, triangle = np.linalg.qr(whitened[:, group.slices :])
+            left = whitened[:, : group.slices] - basis @ (basis.T @ whitened[:, : group.slices])
+            standardised.append(left.ravel())
+            logs.append(np.repeat(np.log(deviations), group.slices))
+            objective += logs[-1].sum() + ((left**2).sum() + left.size * np.log(2 * np.pi)) / 2
+            if self.restricted:
+                objective += group.slices * (np.log(np.abs(np.diag(triangle))) - np.log(2 * np.pi) / 2).sum()
+        return Errors(float(objective), np.concatenate(standardised), np.concatenate(logs))
+
+    def several(self, models: list[Model]) -> list[Errors]:
+        """The terms under several models, side by side where that pays."""
+        if self.terms < 3000:
+            return [self.errors(model) for model in models]
+        return list(
+            dask.compute(
+                *(dask.delayed(functools.partial(self.errors, model))() for model in models), scheduler="threads"
+            )
+        )
+
+    def _score(self, unknowns: Unknowns, vector: np.ndarray, here: Errors) -> tuple[np.ndarray, np.ndarray]:
+        """The objective's gradient and Fisher's information, by forward differences."""
+        steps = np.where(vector + _STEP > unknowns.bounds[1], -_STEP, _STEP)
+        moved = self.several([unknowns.model(vector + step) for step in np.diag(steps)])
+        gradient, means, spreads = np.zeros(vector.size), *np.zeros((2, vector.size, here.standardised.size))
+        for position, (step, there) in enumerate(zip(steps, moved, strict=True)):
+            if np.isfinite(there.objective):
+                gradient[position] = (there.objective - here.objective) / step
+                spreads[position] = (there.log_deviations - here.log_deviations) / step
+                means[position] = (there.standardised - here.standardised) / step + here.standardised * spreads[
+                    position
+                ]
+        return gradient, means @ means.T + 2 * spreads @ spreads.T
+
+    def rescaled(self, unknowns: Unknowns, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        """A trial with all free sills scaled to suit the errors, and about the objective that it then has."""
+        here = self.errors(unknowns.model(vector))
+        if not np.isfinite(here.objective) or not unknowns.sills.any():
+            return here.objective, vector
+        ratio = max(float(np.mean(here.standardised**2)), 1e-12)
+        gain = self.count * (ratio - 1 - np.log(ratio)) / 2
+        return here.objective - gain, np.clip(vector + np.log(ratio) * unknowns.sills, *unknowns.bounds)
+
+    def maximise(self, unknowns: Unknowns, vector: np.ndarray, tolerance: float, rounds: int = 60) -> Fit:
+        """Fisher scoring, damped as by Levenberg and Marquardt, until a round gains less than `tolerance`."""
+        (lower, upper), damping = unknowns.bounds, 1e-3
+        here, information = self.errors(unknowns.model(vector)), np.zeros((vector.size, vector.size))
+        for _ in range(rounds if vector.size and np.isfinite(here.objective) else 0):
+            gradient, information = self._score(unknowns, vector, here)
+            gain = 0.0
+            for _ in range(8):
+                step = _bounded_step(
+                    gradient, information, damping, np.maximum(lower - vector, -2), np.minimum(upper - vector, 2)
+                )
+                trial = np.clip(vector + step, lower, upper)
+                there = self.errors(unknowns.model(trial))
+                promised = -(gradient @ step + step @ information @ step / 2)
+                if (gain := here.objective - there.objective) > 0:
+                    vector, here, damping = (
+                        trial,
+                        there,
+                        damping / 10 if gain > promised / 2 else max(damping * 3, 0.03),
+                    )
+                    break
+                damping = max(damping * 10, 0.1)
+                if promised < tolerance / 10:
+                    break
+            if max(gain, promised if gain > 0 else 0) < tolerance:
+                break
+        return Fit(unknowns, vector, here.objective, information)
+
+
+def _bounded_step(
+    gradient: np.ndarray, information: np.ndarray, damping: float, lowest: np.ndarray, highest: np.ndarray
+) -> np.ndarray:
+    from scipy.optimize import lsq_linear
+
+    curvature = information + np.diag((damping + 1e-9) * np.diag(information) + 1e-8 + 1e-3 * damping)
+    root = np.linalg.cholesky(curvature).T
+    return lsq_linear(root, -np.linalg.solve(root.T, gradient), (lowest, highest), method="bvls").x
+
+
+def _some_rows(size: int, most: float) -> np.ndarray:
+    """At most about `most` places in the order, as many from each doubling of it.
+
+    Early samples are predicted from far away and late ones from close by, so every scale has a like say.
+    """
+    if size <= most:
+        return np.arange(size)
+    starts = [0, *(2**power for power in range(4, int(np.log2(size - 1)) + 1))]
+    lengths = np.diff([*starts, size])
+    each = next(each for each in np.geomspace(8, most + 8, 200).astype(int) if np.minimum(lengths, each).sum() >= most)
+    return np.concatenate(
+        [np.arange(start, start + min(length, each)) for start, length in zip(starts, lengths, strict=True)]
+    )

@@ -1,0 +1,174 @@
+"""Search among families, nestings and anisotropies for the best penalised likelihood."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from xkrig.models.base import Model, Structure, Sum
+from xkrig.models.families import Exponential, Matern, Spherical, Whittle
+from xkrig.variography.fits.likelihood import Fit, Likelihood
+from xkrig.variography.fits.unknowns import Unknowns, applicable
+
+FEWEST_SAMPLES = 10
+_FEWEST_TO_NEST, _FEWEST_FOR_THREE = 60, 3000
+# The log-likelihood that another family must gain. Too smooth a model does more harm than too rough a one.
+_SPHERICAL_COST = 0.5
+_SMOOTHER: dict[Structure, float] = {
+    Whittle(1, 1): 2.0,
+    Matern(1, 1, nu=1.5): 3.5,
+    Matern(1, 1, nu=2.5): 5.0,
+    Matern(1, 1, nu=5): 6.5,
+}
+_ROUGH = 0.02
+
+
+@dataclasses.dataclass
+class ModelSearch:
+    """Fits of one data set, with the parameters in `fixed` held."""
+
+    likelihood: Likelihood
+    fixed: Any
+    tolerance: float = _ROUGH
+    dispersion: float = 1.0  # Outliers make differences of likelihood scatter more, by this factor.
+
+    @property
+    def cost(self) -> float:
+        """Of one more parameter: between Akaike's criterion and Schwarz's."""
+        return self.dispersion * np.log(self.likelihood.count) * 3 / 8
+
+    def open(self, request: Any, geometry: Sequence[str] = (), **held: Any) -> Unknowns:
+        """A model with all its parameters free but those fixed or `held`."""
+        return Unknowns.of(
+            request,
+            {**held, **(self.fixed or {})} if held else self.fixed,
+            geometry,
+            self.likelihood.scales,
+            log_sills=True,
+        )
+
+    def best_of(self, unknowns: Unknowns, trials: list[np.ndarray], tries: int = 1) -> Fit:
+        """The best maximum from the best few trials."""
+        scored = sorted((self.likelihood.rescaled(unknowns, trial) for trial in trials), key=lambda pair: pair[0])
+        return min(
+            (self.likelihood.maximise(unknowns, trial, self.tolerance) for _, trial in scored[:tries]),
+            key=lambda fit: fit.objective,
+        )
+
+    def from_scratch(self, unknowns: Unknowns, tries: int = 1) -> Fit:
+        """The maximum from a spread of starts, and from the user's if there is one."""
+        trials = list(unknowns.trials(12 if any(part.compact for part in unknowns.base.structures) else 5))
+        trials = trials[:: len(trials) // 40 + 1]
+        if unknowns.slots and unknowns.slots[0].name == "nugget":
+            trials += [trial + np.log(10) * (np.arange(trial.size) == 0) for trial in trials]
+        fit = self.best_of(unknowns, trials, tries)
+        if unknowns.given:
+            own = self.likelihood.maximise(unknowns, unknowns.vector(unknowns.base), self.tolerance)
+            return own if own.objective < fit.objective + self.tolerance else fit
+        return fit
+
+    def turned(self, fit: Fit, geometry: Sequence[str]) -> Fit:
+        """The same structures with anisotropy."""
+        slots = self.open(fit.model, geometry).slots
+        kept = {(slot.name, slot.structures) for slot in fit.unknowns.slots}
+        slots = tuple(slot for slot in slots if (slot.name, slot.structures) in kept or slot.name in geometry)
+        unknowns = dataclasses.replace(fit.unknowns, base=fit.model, slots=slots)
+        trials = []
+        for azimuth in (0, 45, 90, 135) if "ratio" in geometry else (0,):
+            for flat in (1, 0.1, 0.01) if "vertical_ratio" in geometry else (1,):
+                level: dict[str, Any] = {"azimuth": azimuth, "ratio": 0.6} if "ratio" in geometry else {}
+                parts = (
+                    dataclasses.replace(p, range=p.range * 1.3, vertical_ratio=flat, **level)
+                    for p in fit.model.structures
+                )
+                trials.append(unknowns.vector(Sum(fit.model.nugget, tuple(parts))))
+        return self.best_of(unknowns, trials)
+
+    def family(self, *parts: Structure) -> Unknowns:
+        """Structures with their shape parameters held, unless `fixed` holds them otherwise."""
+        fixed = dict(applicable(self.fixed, [part.family for part in parts]) or {})
+        if any(part.shape_parameters for part in parts):
+            fixed.setdefault("nu", [getattr(part, "nu", None) for part in parts])
+        unknowns = Unknowns.of(Sum(0.0, parts), fixed, (), self.likelihood.scales, log_sills=True)
+        return dataclasses.replace(unknowns, given=False)
+
+    def nested(self, fit: Fit) -> Fit:
+        """A short structure under a long one: the fitted family or a smooth one, with a rough or a smooth one."""
+        (part,), scales, fits = fit.model.structures, self.likelihood.scales, []
+        rough, smooth = Exponential(1, 1, unit=part.unit), Matern(1, 1, nu=1.5, unit=part.unit)
+        nugget = max(fit.model.nugget, 0.01 * float(fit.model(scales.shortest)))
+        ranges = np.geomspace(2 * scales.shortest, max(min(part.range, scales.longest / 4), 4 * scales.shortest), 3)
+        for short, long in [(part, rough), (part, smooth), *[(smooth, rough)] * (part.family != "matern")]:
+            unknowns, trials = self.family(short, long), []
+            for near, share in itertools.product(ranges, (0.3, 3)):
+                amount = float(fit.model(3 * near)) - fit.model.nugget
+                first = dataclasses.replace(short, range=near, psill=amount)
+                for far in (6 * near, scales.longest):
+                    second = dataclasses.replace(long, range=far, psill=amount * share * np.sqrt(far / near))
+                    trials.append(unknowns.vector(Sum(nugget, (first, second))))
+            fits.append(self.best_of(unknowns, trials))
+        return self.pruned(min(fits, key=lambda own: own.objective))
+
+    def with_third(self, fit: Fit) -> Fit:
+        """One more exponential structure, at any scale."""
+        scales, model = self.likelihood.scales, fit.model
+        unknowns, trials = self.family(*model.structures, Exponential(1, 1, unit=scales.unit)), []
+        lower = tuple(dataclasses.replace(part, psill=0.7 * part.psill) for part in model.structures)
+        for length in np.geomspace(4 * scales.shortest, scales.longest, 6):
+            third = Exponential(0.4 * float(model(length)), length, unit=scales.unit)
+            trials.append(unknowns.vector(Sum(model.nugget, (*lower, third))))
+        return self.pruned(self.best_of(unknowns, trials))
+
+    def pruned(self, fit: Fit) -> Fit:
+        """The fit without structures that add next to nothing at any lag, shortest structure first."""
+        scales, model = self.likelihood.scales, fit.model
+        lags = np.geomspace(scales.shortest, 2 * scales.longest, 12)
+        kept = sorted(
+            (part for part in model.structures if (part(lags) > 0.003 * model(lags)).any()),
+            key=lambda part: part.practical_range,
+        )
+        if not kept or tuple(kept) == model.structures:
+            return fit
+        unknowns = self.family(*kept)
+        return self.likelihood.maximise(unknowns, unknowns.vector(Sum(model.nugget, tuple(kept))), self.tolerance)
+
+    def worthier(self, plain: Fit, richer: Fit) -> Fit:
+        """The richer fit, if it pays for its further parameters."""
+        extra = max(len(richer.unknowns.slots) - len(plain.unknowns.slots), 1)
+        return richer if richer.objective < plain.objective - extra * self.cost else plain
+
+    def automatic(self) -> Fit:
+        """Start from the exponential model, and take a richer one only where it earns its cost."""
+        unit, count = self.likelihood.scales.unit, self.likelihood.count
+        for name, family in {"nu": "matern", "exponent": "stable"}.items():
+            if name in (self.fixed or ()):
+                return self.from_scratch(self.open(family))
+        best = self.from_scratch(self.family(Exponential(1, 1, unit=unit)))
+        errors = self.likelihood.errors(best.model).standardised
+        if errors.size:
+            self.dispersion = max((np.mean(errors**4) / np.mean(errors**2) ** 2 - 1) / 2, 1.0)
+        self.likelihood.penalty = functools.partial(_caution, self.dispersion)
+        if count < 2 * FEWEST_SAMPLES:
+            return best
+        spherical = self.from_scratch(self.family(Spherical(1, 1, unit=unit)))
+        least = min(best.objective, spherical.objective)
+        best = spherical if spherical.objective < best.objective - _SPHERICAL_COST * self.dispersion else best
+        for part, cost in _SMOOTHER.items():
+            fit = self.from_scratch(self.family(dataclasses.replace(part, unit=unit)))
+            if fit.objective > best.objective:
+                break  # Smoother ones would do worse still.
+            if fit.objective + cost * self.dispersion < least:
+                best, least = fit, fit.objective + cost * self.dispersion
+        if count >= _FEWEST_TO_NEST and not set(self.fixed or ()) - {"nugget"}:
+            best = self.worthier(best, self.nested(best))
+            if len(best.model.structures) > 1 and count >= _FEWEST_FOR_THREE:
+                best = self.worthier(best, self.with_third(best))
+        return best
+
+
+def _caution(dispersion: float, model: Model) -> float:
+    """A weak prior against extreme anisotropy, which costs more when wrong than it gains when right."""
+    return float(1.5 * dispersion * max((np.log(part.ratio) ** 2 for part in model.structures), default=0.0))
