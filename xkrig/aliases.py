@@ -1,5 +1,32 @@
 """The types of public arguments."""
 
-import xarray as xr
+import os
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Literal, TypeAlias, TypeVar
 
-Labelled = xr.DataArray | xr.Dataset
+import numpy as np
+import pyproj
+import xarray as xr
+from numpy.typing import ArrayLike
+
+_Value = TypeVar("_Value")
+
+Labelled: TypeAlias = xr.DataArray | xr.Dataset
+ByVariable: TypeAlias = _Value | Mapping[str, _Value]  # One for all of a Dataset's variables, or a dict by name.
+Variables: TypeAlias = str | Sequence[Hashable]
+
+# In these, a string names a coordinate, or a variable of the Dataset.
+PerPlace: TypeAlias = float | str | ArrayLike | xr.DataArray
+MeanLike: TypeAlias = float | str | xr.DataArray
+DriftLike: TypeAlias = str | xr.DataArray | Sequence[str | xr.DataArray]
+
+BlockLike: TypeAlias = bool | int | Sequence[int] | np.ndarray
+ChunksLike: TypeAlias = Literal["auto"] | int | Mapping[str, int | tuple[int, ...] | str | None] | None
+CRSLike: TypeAlias = int | str | pyproj.CRS
+Direction: TypeAlias = float | tuple[float, float]  # An azimuth, or (azimuth, dip).
+Duplicates: TypeAlias = Literal["mean", "raise"]
+Fixed: TypeAlias = Mapping[str, float | Sequence[float | None]]
+Keep: TypeAlias = int | Sequence[str | int]
+PathLike: TypeAlias = str | os.PathLike[str]
+
+Chunks: TypeAlias = dict[Hashable, tuple[int, ...]]

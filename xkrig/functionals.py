@@ -1,11 +1,17 @@
 """Linear functionals of a field: what `collocate` observes and predicts."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from xkrig.aliases import Labelled
 from xkrig.errors import KrigError, count, number
+from xkrig.geometry import units
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 __all__ = [
     "CellMean",
@@ -20,17 +26,48 @@ __all__ = [
 ]
 
 
-class _Functional:
+class Functional:
     """A linear functional at each of an object's places."""
 
+    _is_level: ClassVar[bool] = False  # It has the field's own unit and meaning.
+    _is_mean: ClassVar[bool] = False  # It averages over an area.
+
+    @property
+    def _rows(self) -> int | None:
+        """How many results it has, if not one for each place."""
+        return None
+
+    @property
+    def _share_of_mean(self) -> float | np.ndarray:
+        """Its value for a field that is 1 everywhere."""
+        return 1.0
+
+    def _places(self, obj: Labelled | None) -> Labelled | None:
+        """The object whose places it is taken at."""
+        return obj
+
+    def _at_sites(self, order: np.ndarray, *, placed: bool) -> "Functional":
+        """The same for its places taken in this `order`. `placed` says whether all have coordinates."""
+        return self
+
+    def _unit_factor(self, unit: object) -> float:
+        """What turns observations in `unit` into its own. Without a unit they are taken to be in that."""
+        return 1.0
+
+    def _described(self, name: str, seen: "Functional", unit: str | None, length: str | None) -> dict[str, str]:
+        """Its attributes, where the first observations are of `seen` and in `unit`, and distances are in `length`."""
+        return {"long_name": name}
+
 
 @dataclasses.dataclass(frozen=True)
-class Value(_Functional):
+class Value(Functional):
     """The field itself."""
 
+    _is_level = True
+
 
 @dataclasses.dataclass(frozen=True)
-class Derivative(_Functional):
+class Derivative(Functional):
     """The slope towards `azimuth`, in degrees clockwise from north, per unit of distance.
 
     The default is along x, as on a profile. The model must be differentiable, with no nugget.
@@ -41,9 +78,18 @@ class Derivative(_Functional):
     def __post_init__(self) -> None:
         object.__setattr__(self, "azimuth", number("azimuth", self.azimuth))
 
+    @property
+    def _share_of_mean(self) -> float:
+        return 0.0
+
+    def _described(self, name: str, seen: Functional, unit: str | None, length: str | None) -> dict[str, str]:
+        if not isinstance(seen, Derivative):
+            unit = f"({unit})/{length}" if unit and length and seen._is_level else None
+        return {"long_name": f"slope of {name} towards {self.azimuth:g} degrees"} | ({"units": unit} if unit else {})
+
 
 @dataclasses.dataclass(frozen=True)
-class CellMean(_Functional):
+class CellMean(Functional):
     """The mean over a cell about each place. The nugget averages out.
 
     Args:
@@ -53,6 +99,8 @@ class CellMean(_Functional):
 
     size: float | tuple[float, float]
     points: int | None = None
+
+    _is_level = _is_mean = True
 
     def __post_init__(self) -> None:
         sides = tuple(number("size", side, above=0) for side in np.atleast_1d(self.size))
@@ -64,7 +112,7 @@ class CellMean(_Functional):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Combination(_Functional):
+class Combination(Functional):
     """`matrix @ field(sites)`: Dermanis's G. Each row is one observation or one prediction.
 
     Args:
@@ -73,8 +121,8 @@ class Combination(_Functional):
             in `ravel()`, or row by row for a Dataset.
     """
 
-    matrix: Any
-    sites: Any
+    matrix: "ArrayLike | sparray"
+    sites: Labelled
 
     def __post_init__(self) -> None:
         matrix = np.array(self.matrix.toarray() if hasattr(self.matrix, "toarray") else self.matrix, ndmin=2)
@@ -86,7 +134,29 @@ class Combination(_Functional):
         object.__setattr__(self, "matrix", matrix.astype(float))
 
     def __repr__(self) -> str:
-        return f"Combination({len(self.matrix)} x {self.matrix.shape[1]})"
+        return "Combination({} x {})".format(*self._weights.shape)
+
+    @property
+    def _weights(self) -> np.ndarray:
+        return np.asarray(self.matrix)
+
+    @property
+    def _rows(self) -> int:
+        return len(self._weights)
+
+    @property
+    def _share_of_mean(self) -> np.ndarray:
+        return self._weights.sum(axis=1)
+
+    def _places(self, obj: Labelled | None) -> Labelled:
+        return self.sites
+
+    def _at_sites(self, order: np.ndarray, *, placed: bool) -> "Combination":
+        if self._weights.shape[1] != order.size:
+            raise KrigError(f"{self!r} has {order.size} sites, and needs a column for each.")
+        if not placed:
+            raise KrigError(f"Some sites of {self!r} have no coordinates. Drop them, with their columns.")
+        return Combination(self._weights[:, order], self.sites)
 
 
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0}
@@ -114,7 +184,7 @@ _ARCSECONDS = {
 
 
 @dataclasses.dataclass(frozen=True)
-class _Gravity(_Functional):
+class _Gravity(Functional):
     """A functional of the disturbing potential T, at the data's vertical coordinate or else at `height` metres."""
 
     height: float | None = None
@@ -128,6 +198,21 @@ class _Gravity(_Functional):
     def __post_init__(self) -> None:
         if self.height is not None:
             object.__setattr__(self, "height", number("height", self.height))
+
+    def _unit_factor(self, unit: object) -> float:
+        if not unit:
+            return 1.0
+        key = (units.canonical(unit) or "").lower().replace(" ", "").replace("^", "").replace("**", "")
+        factor = self._units.get(key) or self._units.get(key.removesuffix("s"))
+        if factor is None:
+            raise KrigError(
+                f"The {self.long_name} has the units {unit!r}. "
+                f"Convert it to one of {list(self._units)}, and set its 'units' attribute."
+            )
+        return factor
+
+    def _described(self, name: str, seen: Functional, unit: str | None, length: str | None) -> dict[str, str]:
+        return {"long_name": self.long_name, "units": self.unit}
 
 
 class GeoidHeight(_Gravity):

@@ -9,7 +9,7 @@ import xarray as xr
 import xkrig
 from ci.benchmarks.common import SHARED, apart, points, run_cases, timed, uniform
 from xkrig import functionals
-from xkrig.prediction import collocation
+from xkrig.prediction.collocation import matching as forms
 
 HIRVONEN = xkrig.Hirvonen(225, 10)
 
@@ -85,9 +85,9 @@ def matching():
 def matching_errors():
     for form, count in (("polynomial", 0), ("streamed", 500)):
         for model in (HIRVONEN, xkrig.Exponential(225, 10)):
-            collocation._DENSE_TARGETS = 3000
+            forms._DENSE_TARGETS = 3000
             dense = matched(form, 51, count, model)
-            collocation._DENSE_TARGETS = 0
+            forms._DENSE_TARGETS = 0
             large = matched(form, 51, count, model)
             field = np.sqrt(((large.z_matched - dense.z_matched) ** 2).mean()) / 15
             variance = abs(large.z_matched_variance / dense.z_matched_variance - 1).max()

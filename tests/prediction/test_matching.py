@@ -6,7 +6,7 @@ from scipy import linalg
 import xkrig
 from tests.support import agree, both, cells, covariance, points, simulate, survey
 from xkrig import KrigError, KrigWarning
-from xkrig.prediction import collocation
+from xkrig.prediction.collocation import matching
 
 HIRVONEN = xkrig.Hirvonen(225, 10)
 
@@ -97,7 +97,7 @@ def test_large_forms_agree_with_the_dense_one(form, model, options, monkeypatch)
             return samples.krig.collocate(grid, model, error_variance=400, match_covariance=True, **options)
 
     dense = matched()
-    monkeypatch.setattr(collocation, "_DENSE_TARGETS", 10)
+    monkeypatch.setattr(matching, "_DENSE_TARGETS", 10)
     large = matched()
     assert (dense.z_matched.matching, large.z_matched.matching) == ("dense", form)
     agree(large.z, dense.z, 1e-6)

@@ -7,7 +7,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import dask
 import xarray as xr
@@ -202,7 +202,7 @@ def _fill(options: CommandOptions) -> None:
 
 def _validate(options: CommandOptions) -> None:
     model = read_model(options)
-    method = "cokriging" if isinstance(model, xkrig.Coregionalization) else "kriging"
+    method: Literal["kriging", "cokriging"] = "cokriging" if isinstance(model, xkrig.Coregionalization) else "kriging"
     with (
         ProgressBar(minimum=1, out=sys.stderr)
         if sys.stderr.isatty() and not options.quiet

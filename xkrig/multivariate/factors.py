@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Sequence
 from typing import Any
 
 import dask
@@ -11,8 +10,9 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
+from xkrig.aliases import Direction, Labelled, PerPlace, Variables
 from xkrig.data.cf.coordinates import with_coordinates
-from xkrig.data.inputs.aligned import aligned_input
+from xkrig.data.inputs.drift import Drift
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.outputs.coordinates import point_to_crs
 from xkrig.data.outputs.fields import inherited
@@ -30,17 +30,18 @@ _COLLINEAR = 1e-10
 @keeps_sources
 def maf(
     ds: xr.Dataset,
-    variables: Sequence[Hashable] | None = None,
+    variables: Variables | None = None,
     *,
     lag: float,
     lag_tolerance: float | None = None,
-    direction: float | tuple[float, float] | None = None,
-    weights: Any = None,
+    direction: Direction | None = None,
+    weights: PerPlace | None = None,
 ) -> xr.Dataset:
     """Add the factors `maf_1` to `maf_n`, most continuous first, and the transform that made them.
 
-    The factors have variance 1, and are uncorrelated at lag 0 and at `lag`. Each has the sign that makes
-    its strongest correlation with a variable positive. They are NaN wherever a variable is missing.
+    The factors have variance 1, and are uncorrelated at lag 0 and at `lag`. Zacché da Silva and Costa's five steps
+    are solved as one eigenproblem, `Gamma(lag) a = lambda Cov a`. Each factor has the sign that makes its strongest
+    correlation with a variable positive. They are NaN wherever a variable is missing.
 
     Args:
         ds: Points or a raster. The slices of other dimensions are pooled.
@@ -49,30 +50,55 @@ def maf(
         lag_tolerance: Its half-width. By default a quarter of the lag, or half a raster's cell.
         direction: An azimuth, or (azimuth, dip), to use pairs within 22.5 degrees of.
         weights: Declustering weights for the means and the covariance: an array or a name.
+
+    Examples:
+        >>> import numpy as np, xarray as xr, xkrig
+        >>> x = np.arange(100.0)
+        >>> smooth, rough = np.sin(x / 9), np.cos(2 * x)
+        >>> ds = xr.Dataset({"a": ("x", smooth + rough), "b": ("x", smooth - rough)}, {"x": x})
+        >>> ds.krig.maf(lag=1).maf_autocorrelation.values.round(1)
+        array([ 1. , -0.4])
     """
+    ds = for_factors(with_coordinates(ds))
+    samples = read_samples(ds, variables, inputs=[weights])
+    transform, stored = fit_factors(samples, lag=lag, lag_tolerance=lag_tolerance, direction=direction, weights=weights)
+    factors = {}
+    for position, values in enumerate(transform.forward(_complete(samples).values), 1):
+        about = {"long_name": f"MAF factor {position}", "units": "1"}
+        factors[f"maf_{position}"] = xr.Variable(samples.dims, values.data, about).transpose(*samples.fields[0].dims)
+    result = ds.assign(factors).assign(stored.variables)
+    point_to_crs(result, transform.factors)
+    return result
+
+
+def for_factors(ds: Labelled) -> xr.Dataset:
+    """The Dataset whose variables are to be mixed."""
     if not isinstance(ds, xr.Dataset):
         raise KrigError("MAF needs a Dataset with a variable for each band. Use da.to_dataset('band') first.")
-    ds = without_factors(with_coordinates(ds))
-    samples = read_samples(ds.set_coords(weights) if isinstance(weights, str) and weights in ds else ds, variables)
+    return without_factors(ds)
+
+
+def fit_factors(
+    samples: Samples,
+    *,
+    lag: float,
+    lag_tolerance: float | None = None,
+    direction: Direction | None = None,
+    weights: PerPlace | None = None,
+) -> tuple[MafTransform, xr.Dataset]:
+    """The transform of the samples' variables, whatever their drift; and the variables that store it."""
+    samples = dataclasses.replace(samples, covariates=(), drift=Drift())
     size, lag = len(samples.values), number("lag", lag, above=0)
     half = (
         _default_tolerance(samples, lag) if lag_tolerance is None else number("lag_tolerance", lag_tolerance, above=0)
     )
-    complete = functools.reduce(lambda a, b: a & b, (np.isfinite(values) for values in samples.values))
     if not samples.lazy:
         samples.check(samples.load())
-    samples = dataclasses.replace(samples, values=tuple(values.where(complete) for values in samples.values))
-    share: Any = complete * 1.0
+    samples = _complete(samples)
+    complete = samples.values[0].notnull()
+    share = complete * 1.0
     if weights is not None:
-        share = (
-            share
-            * aligned_input(
-                ds[weights] if isinstance(weights, str) and weights in ds else weights,
-                "weights",
-                samples.fields[0],
-                samples.layout.dims,
-            )
-        ).where(complete, 0)
+        share = (share * samples.beside(weights, "weights")).where(complete, 0)
     means, covariance = _moments(samples, share)
 
     directions = np.empty((0, 2)) if direction is None else read_directions([direction], samples.layout.space)
@@ -93,18 +119,16 @@ def maf(
     loadings *= np.sign(correlations[np.abs(correlations).round(9).argmax(axis=0), np.arange(size)])
     about = [inherited(field.attrs, name) for field, name in zip(samples.fields, samples.names, strict=True)]
     transform = MafTransform(samples.names, means, loadings / deviations[:, None], about)
-    factors = {
-        name: xr.Variable(samples.dims, values.data, {"long_name": f"MAF factor {name[4:]}", "units": "1"}).transpose(
-            *samples.fields[0].dims
-        )
-        for name, values in zip(transform.factors, transform.forward(samples.values), strict=True)
-    }
-    settings = {"lag": lag, "lag_tolerance": half, "pairs": pairs} | (
-        {} if direction is None else {"direction": directions[0]}
+    settings = {"lag": lag, "lag_tolerance": half, "pairs": pairs}
+    return transform, transform.stored(
+        1 - roughness, settings | ({} if direction is None else {"direction": directions[0]})
     )
-    result = ds.assign(factors).assign(transform.stored(1 - roughness, settings).variables)
-    point_to_crs(result, transform.factors)
-    return result
+
+
+def _complete(samples: Samples) -> Samples:
+    """The samples at the sites that have all variables."""
+    complete = functools.reduce(np.logical_and, (np.isfinite(values) for values in samples.values))
+    return dataclasses.replace(samples, values=tuple(values.where(complete) for values in samples.values))
 
 
 def _default_tolerance(samples: Samples, lag: float) -> float:

@@ -9,7 +9,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xkrig.aliases import Labelled
-from xkrig.data.inputs.aligned import aligned_input
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.inputs.variables import field_names
@@ -69,14 +68,7 @@ def swath(
             there = there - 360 * np.round((there - (np.nanmin(here) + np.nanmax(here)) / 2) / 360)
         if edges is None:
             edges = read_edges(bins, max(np.nanmax(here), np.nanmax(there)), min(np.nanmin(here), np.nanmin(there)))
-        source = (
-            theirs.source[weights]
-            if isinstance(weights, str) and weights in getattr(theirs.source, "data_vars", ())
-            else weights
-        )
-        shares = observed.conform(
-            aligned_input(1.0 if source is None else source, "weights", observed.fields[0], theirs.layout.dims)
-        )
+        shares = observed.conform(observed.beside(1.0 if weights is None else weights, "weights"))
         rows.append([*_means(estimates, here, edges, 1.0), *_means(observed, there, edges, shares.data)])
     assert edges is not None
     estimate, cells, mean, counts = np.moveaxis(np.array(rows), 1, 0)

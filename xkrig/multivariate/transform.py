@@ -4,21 +4,21 @@ import dataclasses
 import functools
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xkrig.aliases import Labelled
+from xkrig.aliases import Keep, Labelled
 from xkrig.data.cf.coordinates import with_coordinates
 from xkrig.data.outputs.coordinates import plain_copy, point_to_crs
-from xkrig.data.outputs.fields import described_fields, inherited
+from xkrig.data.outputs.fields import FIELDS, Fields, described_fields, field_name, inherited
 from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, count
 
 FORMAT = 1
-_WORST: dict[str, Any] = {"samples": np.minimum, "nearest": np.minimum, "flag": np.maximum}  # of the factors
+
 _STORED = ("maf_loadings", "maf_mean", "maf_autocorrelation")
 
 
@@ -60,7 +60,7 @@ class MafTransform:
         )
 
     @classmethod
-    def of(cls, ds: Any) -> "MafTransform":
+    def of(cls, ds: xr.Dataset) -> "MafTransform":
         """Read it back."""
         if not isinstance(ds, xr.Dataset) or not {"maf_loadings", "maf_mean"} <= set(ds.variables):
             raise KrigError(
@@ -89,22 +89,42 @@ class MafTransform:
             )
         return transform
 
-    def forward(self, values: Sequence[Any]) -> list[Any]:
-        """The factors of any arrays."""
+    def forward(self, values: Sequence[xr.Variable]) -> list[xr.Variable]:
+        """The factors of the variables' values."""
         return [
-            sum((own - mean) * weight for own, mean, weight in zip(values, self.means, column, strict=True))
+            functools.reduce(
+                np.add, ((own - mean) * weight for own, mean, weight in zip(values, self.means, column, strict=True))
+            )
             for column in self.loadings.T
         ]
 
-    def back(self, factors: dict[int, Any], *, variances: bool = False) -> list[Any]:
-        """The variables from the factors numbered from 0; or their variances, the factors' errors being independent."""
-        return [
-            sum(
-                (values * column[number] ** (1 + variances) for number, values in factors.items()),
-                0.0 if variances else mean,
-            )
-            for mean, column in zip(self.means, np.linalg.inv(self.loadings).T, strict=True)
-        ]
+    def kept(self, keep: Keep | None) -> list[str]:
+        """The names of the factors that the argument `keep` asks for."""
+        if keep is None:
+            return self.factors
+        listed = [keep] if isinstance(keep, str) else keep if np.ndim(keep) else range(1, count("keep", keep) + 1)
+        kept = [name if isinstance(name, str) else f"maf_{name}" for name in listed]  # type: ignore[union-attr]
+        _check_kept(kept, self.factors)
+        return kept
+
+    def back(self, factors: Mapping[str, Fields]) -> list[Fields]:
+        """Each variable's fields, from those that all the given factors have. Their errors count as independent."""
+        weights = np.linalg.inv(self.loadings)[[self.factors.index(name) for name in factors]]
+        variables: list[Fields] = [{} for _ in self.names]
+        for suffix, kind in FIELDS.items():
+            if not all(suffix in fields for fields in factors.values()):
+                continue
+            parts = [fields[suffix] for fields in factors.values()]
+            for fields, mean, own in zip(variables, self.means, weights.T, strict=True):
+                if kind.units == "value":
+                    fields[suffix] = sum((part * weight for part, weight in zip(parts, own, strict=True)), mean)
+                elif kind.is_variance:
+                    fields[suffix] = functools.reduce(
+                        np.add, (part * weight**2 for part, weight in zip(parts, own, strict=True))
+                    )
+                elif kind.worst is not None:
+                    fields[suffix] = functools.reduce(kind.worst, parts)
+        return variables
 
 
 def _own(ds: xr.Dataset, name: str) -> xr.Variable:
@@ -144,50 +164,43 @@ def with_transform(result: xr.Dataset, source: Labelled) -> xr.Dataset:
     return result.assign(held)
 
 
+def _check_kept(kept: list[str], present: list[str]) -> None:
+    if (lacking := [name for name in kept if name not in present]) or not kept:
+        raise KrigError(f"The factors {lacking} are not here; there are {present}. Choose among those with keep=.")
+
+
 @keeps_sources
-def inverse_maf(ds: xr.Dataset, *, keep: int | Sequence[str | int] | None = None) -> xr.Dataset:
+def inverse_maf(ds: xr.Dataset, *, keep: Keep | None = None) -> xr.Dataset:
     """Turn MAF factors back into the variables, with variances where the factors have them.
+
+    The variables are their means plus the factors times the inverse of the loadings: the back-transform of
+    Zacché da Silva and Costa. Variances are carried back as if the factors' errors were independent.
 
     Args:
         ds: What `maf` returned, or a prediction of it.
         keep: How many of the most continuous factors to keep, or a list of their names or numbers from 1.
             The rest count as noise: they are set to their mean, 0, and add no variance.
+
+    Examples:
+        >>> import numpy as np, xarray as xr, xkrig
+        >>> x = np.arange(100.0)
+        >>> ds = xr.Dataset({"a": ("x", np.sin(x / 9)), "b": ("x", np.cos(2 * x))}, {"x": x})
+        >>> factors = ds.krig.maf(lag=1).drop_vars(["a", "b"])
+        >>> np.allclose(factors.krig.inverse_maf().a, ds.a)
+        True
     """
     transform = MafTransform.of(ds)
-    ds, names = with_coordinates(ds), transform.factors
-    wanted = (
-        names
-        if keep is None
-        else range(1, count("keep", keep) + 1)
-        if np.ndim(keep) == 0 and not isinstance(keep, str)
-        else np.atleast_1d(keep).tolist()
-    )  # type: ignore[arg-type]
-    kept = [name if isinstance(name, str) else f"maf_{name}" for name in wanted]
-    if lacking := [name for name in kept if name not in names or name not in ds] or not kept:
-        raise KrigError(
-            f"The factors {lacking} are not here; there are {[name for name in names if name in ds]}. "
-            "Choose among those with keep=."
-        )
-
-    def of_factors(suffix: str) -> dict[int, xr.Variable]:
-        held = all(name + suffix in ds for name in kept)
-        return {names.index(name): ds.variables[name + suffix] for name in kept if held}
-
-    first, variables = ds.variables[kept[0]], dict[str, xr.Variable]()
-    fields = {"": transform.back(of_factors(""))}
-    if of_factors("_variance"):
-        fields["variance"] = transform.back(of_factors("_variance"), variances=True)
-    for suffix, worst in _WORST.items():
-        if parts := list(of_factors(f"_{suffix}").values()):
-            fields[suffix] = [functools.reduce(worst, parts)] * len(names)
-    for position, (name, source) in enumerate(zip(transform.names, transform.attributes, strict=True)):
-        own = {suffix: values[position] for suffix, values in fields.items()}
-        about = inherited(source, name) | {
-            key: first.attrs[key] for key in ("cell_methods", "xkrig_options") if key in first.attrs
-        }
-        variables |= described_fields(
-            name, own, about, ds[f"{kept[0]}_nearest"].attrs.get("units") if "nearest" in own else None
-        )
+    ds, kept = with_coordinates(ds), transform.kept(keep)
+    _check_kept(kept, [name for name in transform.factors if name in ds])
+    factors = {
+        name: {suffix: ds.variables[field_name(name, suffix)] for suffix in FIELDS if field_name(name, suffix) in ds}
+        for name in kept
+    }
+    first, variables = factors[kept[0]], dict[str, xr.Variable]()
+    shared = {key: first[""].attrs[key] for key in ("cell_methods", "xkrig_options") if key in first[""].attrs}
+    distance_unit = first["nearest"].attrs.get("units") if "nearest" in first else None
+    for name, source, fields in zip(transform.names, transform.attributes, transform.back(factors), strict=True):
+        variables |= described_fields(name, fields, inherited(source, name) | shared, distance_unit)
     result = without_factors(ds).assign(variables)
     point_to_crs(result, list(variables))
     return result

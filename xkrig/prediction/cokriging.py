@@ -1,84 +1,71 @@
-"""Several variables at once: cokriging, and kriging of MAF factors."""
+"""Cokriging, and its update by rasters that are known at the targets."""
 
 import dataclasses
 import itertools
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xkrig.aliases import Labelled
-from xkrig.data.cf.coordinates import Layout
+from xkrig.aliases import (
+    BlockLike,
+    ByVariable,
+    ChunksLike,
+    DriftLike,
+    Duplicates,
+    Labelled,
+    MeanLike,
+    PerPlace,
+    Variables,
+)
+from xkrig.data.cf.grid_mappings import variables_of
 from xkrig.data.inputs.rasters import raster_at
-from xkrig.data.inputs.samples import Samples, read_samples
-from xkrig.data.inputs.targets import Target, match_spaces
-from xkrig.data.outputs.coordinates import options_json
+from xkrig.data.inputs.targets import Located, Places, match_spaces
+from xkrig.data.inputs.variables import field_names
+from xkrig.data.outputs.fields import Fields
 from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.terms import Terms
-from xkrig.prediction.kriging import check_keys
+from xkrig.prediction.pipeline import run
 from xkrig.prediction.solvers.neighborhoods import Neighbors
-from xkrig.prediction.stages.checks import make_recipe, without_means
-from xkrig.prediction.stages.graph import ChunkRequest, plan_chunks
-from xkrig.prediction.stages.label import Fields, block_counts, compute_fields, label, restore_means
+from xkrig.prediction.stages.chunking import on_chunks
+from xkrig.prediction.stages.graph import lazy_fields
+from xkrig.prediction.stages.label import label
 from xkrig.prediction.stages.options import Options
+from xkrig.prediction.stages.plan import Plan, plan_kriging
+from xkrig.prediction.stages.read import Job, at_target, read_together
+from xkrig.variography.fitting import fit_binned
 
-
-def plan_variables(
-    ds: Any, layout: Layout, model: Any, variables: Any, options: Options
-) -> tuple[Samples, Coregionalization]:
-    """The samples of several variables less their known means, and their model in the same order."""
-    if not isinstance(ds, xr.Dataset):
-        raise KrigError("Cokriging needs a Dataset of several variables. For one, use .krig.predict().")
-    if options.biased or options.refit:
-        raise KrigError("biased= and refit= are for one variable at a time. Leave them out.")
-    check_keys(ds, mean=options.mean)
-    if isinstance(model, Coregionalization):
-        variables = list(model.variables) if variables is None else variables
-    elif not isinstance(model, str | list | tuple | None):
-        raise KrigError(
-            f"Cokriging takes a Coregionalization, family names or None as its model, not a {type(model).__name__}. "
-            "Fit one with ds.krig.variogram().krig.fit()."
-        )
-    samples = without_means(
-        read_samples(ds, variables, drift=options.drift, error_variance=options.error_variance, layout=layout), options
-    )
-    if not isinstance(model, Coregionalization):
-        from xkrig.variography.fitting import fit_binned
-
-        model = fit_binned(samples, model or "auto", several=True)
-    if unknown := set(samples.names) - set(model.variables):
-        raise KrigError(
-            f"The model has the variables {list(model.variables)}, and lacks {sorted(unknown)}. Fit it to all of them."
-        )
-    rows = [model.variables.index(name) for name in samples.names]
-    pairs = [(part, matrix[np.ix_(rows, rows)]) for part, matrix in model.structures]
-    return samples, Coregionalization(samples.names, pairs, report=model.report)
+JointModelLike: TypeAlias = Coregionalization | str | Sequence[str] | None
+Collocated: TypeAlias = str | xr.DataArray | Sequence[str | xr.DataArray] | xr.Dataset | Mapping[str, xr.DataArray]
 
 
 @keeps_sources
 def cokrige(
     ds: xr.Dataset,
     target: Labelled,
-    model: Coregionalization | str | Sequence[str] | None = None,
+    model: JointModelLike = None,
     *,
-    variables: Sequence[Hashable] | None = None,
-    collocated: Any = None,
-    mean: Any = None,
-    drift: Any = None,
+    variables: Variables | None = None,
+    collocated: Collocated | None = None,
+    mean: ByVariable[MeanLike] | None = None,
+    drift: DriftLike | None = None,
     neighbors: Neighbors = "auto",
-    error_variance: Any = None,
+    error_variance: ByVariable[PerPlace] | None = None,
     filter_nugget: bool = False,
-    block: bool | Sequence[int] | None = None,
-    mask: Any = None,
-    duplicates: str = "mean",
+    block: BlockLike | None = None,
+    mask: PerPlace | None = None,
+    duplicates: Duplicates = "mean",
     variance: bool = True,
     diagnostics: bool = False,
-    chunks: ChunkRequest = "auto",
+    chunks: ChunksLike = "auto",
 ) -> xr.Dataset:
     """Krige each variable from all of them. A variable is NaN at the sites where it was not sampled.
+
+    One system holds all the variables, with the covariances of a linear model of coregionalization, as in
+    Zacché da Silva and Costa's comparison with MAF kriging.
 
     Args:
         ds: The samples.
@@ -92,81 +79,98 @@ def cokrige(
 
     The other arguments are those of `predict`. `neighbors` counts the samples of each variable, and each
     variable has its own coefficients for `drift`.
+
+    Examples:
+        >>> import numpy as np, xarray as xr, xkrig
+        >>> ds = xr.Dataset({"a": ("x", [0.0, np.nan]), "b": ("x", [0.0, 2.0])}, {"x": [0.0, 9.0]})
+        >>> model = xkrig.Coregionalization(["a", "b"], [(xkrig.Spherical(1, 5), [[1, 0.5], [0.5, 1]])])
+        >>> ds.krig.cokrige(ds, model, mean={"a": 0, "b": 0}).a.values.round(3)
+        array([0., 1.])
     """
     options = Options(
-        mean,
-        drift,
-        False,
-        neighbors,
-        error_variance,
-        filter_nugget,
-        block,
-        mask,
-        duplicates,
-        False,
-        variance,
-        diagnostics,
+        model=model,
+        variables=variables,
+        mean=mean,
+        drift=drift,
+        neighbors=neighbors,
+        error_variance=error_variance,
+        filter_nugget=filter_nugget,
+        block=block,
+        mask=mask,
+        duplicates=duplicates,
+        variance=variance,
+        diagnostics=diagnostics,
+        chunks=chunks,
     )
-    obj, layout, where = match_spaces(ds, target)
-    rasters = _secondary(collocated, where)
-    for name, raster in rasters.items():
-        if isinstance(obj, xr.Dataset) and name not in obj.data_vars:
-            held = obj[name].variable if name in obj.coords else raster_at(raster, name, obj, layout, obj)
-            obj = obj.drop_vars(name, errors="ignore").assign(
-                {name: held.set_dims(obj[read_samples(obj, layout=layout).names[0]].sizes)}
-            )
-    samples, model = plan_variables(
-        obj, layout, model, variables and list(dict.fromkeys([*variables, *rasters])), options
-    )
-    if set(rasters) - set(samples.names) or len(rasters) == len(samples.names):
+    located = match_spaces(ds, target)
+    rasters = _secondary(collocated, located.places)
+    if variables and rasters:
+        chosen = [variables] if isinstance(variables, str) else variables
+        options = dataclasses.replace(options, variables=list(dict.fromkeys([*chosen, *rasters])))
+    job = read_jointly(_with_secondary(located, rasters), options)
+    names = job.samples.names
+    if set(rasters) - set(names) or len(rasters) == len(names):
         raise KrigError(
-            f"collocated names {list(rasters)}, which must be some, but not all, of the model's variables "
-            f"{samples.names}."
+            f"collocated names {list(rasters)}, which must be some, but not all, of the model's variables {names}."
         )
-
-    # The variances of sums give the covariances between the errors, which conditioning on a raster needs.
-    size, known = len(samples.names), [samples.names.index(name) for name in rasters]
-    scales = np.sqrt(np.einsum("sii->i", Terms.of(model, layout.space.unit).sills))
-    couples = [pair for pair in itertools.combinations(range(size), 2) if set(pair) & set(known)]
-    outputs = np.vstack([np.eye(size), *(np.eye(size)[list(pair)].sum(axis=0) / scales for pair in couples)])
-    run = dataclasses.replace(options, variance=variance or bool(rasters))
-    recipe = make_recipe(samples, model, run, outputs=outputs)
-    plan = plan_chunks(chunks, samples.slice_chunks(), where, len(recipe.fields) * len(outputs))
-    fields = compute_fields(samples, where, recipe, run, plan)
-    restore_means(fields[:size], samples, where, run, plan)
-    values = [
-        raster_at(raster, name, where.source, where.layout, samples.fields[0], plan, block_counts(block, where))
-        for name, raster in rasters.items()
-    ]
-    _condition(fields, couples, scales, dict(zip(known, values, strict=True)))
-
-    wanted = [position for position in range(size) if position not in known]
-    named = {
-        samples.names[p]: {key: own for key, own in fields[p].items() if variance or key != "variance"} for p in wanted
-    }
-    recorded = {key: value for key, value in options.as_recorded(samples).items() if key not in ("biased", "refit")}
-    records = {
-        "xkrig_model": model.to_json(),
-        "xkrig_options": options_json(recorded | {"collocated": list(rasters) or None}),
-    }
-    result = label(named, [samples.fields[p].attrs for p in wanted], samples, where, records, bool(block), "Cokriging")
-    return result.compute() if chunks is None else result
+    if rasters:
+        known = {
+            names.index(name): at_target(raster, name, job.target, job.samples) for name, raster in rasters.items()
+        }
+        update = _Update(known, len(names))
+        estimates = [own for own in run(job, update.plan, update.fields) if own.name not in rasters]
+    else:
+        estimates = run(job, plan_cokriging)
+    return label(estimates, "Cokriging", cokrige, collocated=list(rasters) or None)
 
 
-def _secondary(collocated: Any, target: Target) -> dict[str, xr.DataArray]:
+def read_jointly(located: Located, options: Options) -> Job:
+    """The job of a Dataset's variables: by default, those of the model."""
+    model = options.model
+    if not isinstance(located.obj, xr.Dataset):
+        raise KrigError("Cokriging needs a Dataset of several variables. For one, use .krig.predict().")
+    if options.biased:
+        raise KrigError("biased= is for one variable at a time. Leave it out.")
+    if not isinstance(model, Coregionalization | str | list | tuple | None):
+        raise KrigError(
+            f"Cokriging takes a Coregionalization, family names or None as its model, not a {type(model).__name__}. "
+            "Fit one with ds.krig.variogram().krig.fit()."
+        )
+    if isinstance(model, Coregionalization) and options.variables is None:
+        options = dataclasses.replace(options, variables=model.variables)
+    return read_together(located, options)
+
+
+def plan_cokriging(job: Job) -> Plan:
+    """The plan to krige the job's variables together."""
+    return plan_kriging(job, _joint_model(job))
+
+
+def _joint_model(job: Job) -> Coregionalization:
+    """The given or fitted model, in the order of the job's variables."""
+    names, given = job.samples.names, job.options.model
+    model = given if isinstance(given, Coregionalization) else fit_binned(job.samples, given or "auto", several=True)
+    if unknown := set(names) - set(model.variables):
+        raise KrigError(
+            f"The model has the variables {list(model.variables)}, and lacks {sorted(unknown)}. Fit it to all of them."
+        )
+    rows = [model.variables.index(name) for name in names]
+    pairs = [(part, matrix[np.ix_(rows, rows)]) for part, matrix in model.structures]
+    return Coregionalization(names, pairs, report=model.report)
+
+
+def _secondary(collocated: Collocated | None, places: Places) -> dict[str, xr.DataArray]:
+    """The collocated rasters by name."""
     if isinstance(collocated, xr.Dataset | Mapping):
-        return {str(name): collocated[name] for name in collocated}
-    rasters = {}
-    for part in [] if collocated is None else collocated if isinstance(collocated, list | tuple) else [collocated]:
-        source = target.source
-        if isinstance(part, str):
-            part = (
-                source[part]
-                if part in getattr(source, "data_vars", ()) or part in source.coords
-                else source
-                if part == getattr(source, "name", None)
-                else None
-            )
+        return {str(name): raster for name, raster in collocated.items()}
+    if collocated is None:
+        return {}
+    rasters, source = {}, places.source
+    for part in collocated if isinstance(collocated, list | tuple) else [collocated]:
+        if isinstance(part, str) and part in variables_of(source):
+            part = source[part]
+        elif isinstance(part, str) and isinstance(source, xr.DataArray) and part == source.name:
+            part = source
         if not isinstance(part, xr.DataArray) or part.name is None:
             raise KrigError(
                 "collocated takes rasters named like the model's variables, or names of the target's variables. "
@@ -176,19 +180,54 @@ def _secondary(collocated: Any, target: Target) -> dict[str, xr.DataArray]:
     return rasters
 
 
-def _condition(
-    fields: list[Fields], couples: list[tuple[int, int]], scales: np.ndarray, values: dict[int, xr.Variable]
-) -> None:
-    """Update the estimates with the true values of some variables at the targets, one after another."""
-    size = scales.size
-    errors = {(a, a): fields[a]["variance"] for a in range(size if values else 0)}
-    for (a, b), both in zip(couples, fields[size:], strict=True):
-        alone = errors[a, a] / scales[a] ** 2 + errors[b, b] / scales[b] ** 2
-        errors[a, b] = errors[b, a] = (both["variance"] - alone) * scales[a] * scales[b] / 2
-    for known, value in values.items():
-        surprise = -(fields[known][""] - value.chunk({dim: fields[known][""].chunksizes[dim] for dim in value.dims}))
-        useful = surprise.notnull() & (errors[known, known] > 1e-10 * scales[known] ** 2)
-        gains = [(errors[a, known] / errors[known, known].where(useful, 1)).where(useful, 0) for a in range(size)]
-        errors = {(a, b): own - gains[a] * errors[known, b].where(useful, 0) for (a, b), own in errors.items()}
-        for a in range(size):
-            fields[a] |= {"": fields[a][""] + gains[a] * surprise.where(useful, 0), "variance": errors[a, a].clip(0)}
+def _with_secondary(located: Located, rasters: dict[str, xr.DataArray]) -> Located:
+    """The samples, with the value of each raster at their sites unless they have that variable."""
+    ds, layout = located.obj, located.layout
+    for name, raster in rasters.items():
+        if isinstance(ds, xr.Dataset) and name not in ds.data_vars:
+            values = ds[name].variable if name in ds.coords else raster_at(raster, name, ds, layout, ds)
+            sizes = ds[field_names(ds, layout)[0]].sizes
+            ds = ds.drop_vars(name, errors="ignore").assign({name: values.set_dims(sizes)})
+    return located._replace(obj=ds)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Update:
+    """Conditions the estimates on the true values of some variables at the targets.
+
+    That needs the covariances between their errors, which follow from the variances of sums of two variables.
+    """
+
+    known: dict[int, xr.Variable]  # by the variable's position
+    variables: int
+
+    @property
+    def couples(self) -> list[tuple[int, int]]:
+        return [pair for pair in itertools.combinations(range(self.variables), 2) if set(pair) & self.known.keys()]
+
+    def plan(self, job: Job) -> Plan:
+        model, alone = _joint_model(job), np.eye(self.variables)
+        scales = _deviations(Terms.of(model, job.samples.layout.space.unit))
+        outputs = np.vstack([alone, *((alone[a] + alone[b]) / scales for a, b in self.couples)])
+        with_variance = dataclasses.replace(job, options=dataclasses.replace(job.options, variance=True))
+        return plan_kriging(with_variance, model, outputs)
+
+    def fields(self, plan: Plan, job: Job) -> list[Fields]:
+        assert plan.method.terms is not None
+        outputs, scales, each = lazy_fields(plan, job), _deviations(plan.method.terms), range(self.variables)
+        estimates, errors = [outputs[a][""] for a in each], {(a, a): outputs[a]["variance"] for a in each}
+        for (a, b), both in zip(self.couples, outputs[self.variables :], strict=True):
+            alone = errors[a, a] / scales[a] ** 2 + errors[b, b] / scales[b] ** 2
+            errors[a, b] = errors[b, a] = (both["variance"] - alone) * scales[a] * scales[b] / 2
+        for known, value in self.known.items():
+            residual = value - job.target.means[known] if job.target.means else value
+            surprise = -(estimates[known] - on_chunks(residual, job.target.chunks))  # In the estimate's order of axes.
+            useful = surprise.notnull() & (errors[known, known] > 1e-10 * scales[known] ** 2)
+            gains = [(errors[a, known] / errors[known, known].where(useful, 1)).where(useful, 0) for a in each]
+            errors = {(a, b): own - gains[a] * errors[known, b].where(useful, 0) for (a, b), own in errors.items()}
+            estimates = [estimates[a] + gains[a] * surprise.where(useful, 0) for a in each]
+        return [outputs[a] | {"": estimates[a], "variance": errors[a, a].clip(0)} for a in each]
+
+
+def _deviations(terms: Terms) -> np.ndarray:
+    return np.sqrt(np.einsum("sii->i", terms.sills))

@@ -1,6 +1,6 @@
 """The scores of a validation."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ from xkrig.data.outputs.fields import squared
 _NORMAL_95 = 1.959963984540054
 
 
-def scored(columns: list[xr.Variable], dims: tuple[Hashable, ...], source: Any) -> dict[str, xr.Variable]:
-    observed, residual, variance, noise = columns
-    estimate, deviation = observed - residual, (variance + noise) ** 0.5
+def scored(columns: list[xr.Variable], dims: tuple[Hashable, ...], source: Mapping[str, Any]) -> dict[str, xr.Variable]:
+    """The errors and their scores over `dims`, from the values, the estimates, their variances and the noise."""
+    observed, estimate, variance, noise = columns
+    residual, deviation = observed - estimate, (variance + noise) ** 0.5
     # Where the variance is 0, an exact estimate scores 0, and a wrong one without bound.
     exact = abs(residual) <= 1e-12 * abs(observed)
     zscore = (residual / deviation.where(deviation > 0, 1e-150)).where(~(exact & (deviation == 0)), 0)

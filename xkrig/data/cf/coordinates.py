@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import pyproj
 import xarray as xr
@@ -208,7 +208,7 @@ def degrees_of(obj: Labelled) -> Layout | None:
     return Layout(names, dims, Space(wgs84(), True, None, 2), None, False)
 
 
-def with_coordinates(obj: Any, subject: str = "The data") -> Any:
+def with_coordinates(obj: Object, subject: str = "The data") -> Object:
     """The object with its coordinates and grid mapping among its coords, so that its variables keep them."""
     if not isinstance(obj, xr.DataArray | xr.Dataset):
         raise KrigError(
@@ -261,7 +261,7 @@ def locate(
         vertical: The name of a height or depth. Giving it makes the data 3-D.
         crs: The CRS that the coordinates are in: an EPSG code, WKT, a PROJ string or a `pyproj.CRS`.
     """
-    result = with_coordinates(obj).copy()
+    result = cast(Object, with_coordinates(obj).copy())
     variables = variables_of(result)
     given = {axis: name for axis, name in {"x": x, "y": y, "vertical": vertical}.items() if name is not None}
     for axis, name in given.items():
@@ -283,7 +283,7 @@ def locate(
                 del variable.attrs["axis"]
         variables[name].attrs[CHOSEN] = axis
     if isinstance(result, xr.Dataset):
-        result = result.set_coords(list(given.values()))
+        result = cast(Object, result.set_coords(list(given.values())))
 
     layout, variables = find_layout(result), variables_of(result)
     for position, name in enumerate(layout.names):

@@ -54,12 +54,12 @@ def merged(sites: Sites, arrays: Arrays, all_noisy: bool) -> tuple[Arrays, np.nd
     return Arrays(values, arrays.noise, covariates), np.where(free, first, repeats)
 
 
-def group_equal_rows(tables: list[np.ndarray]) -> list[np.ndarray]:
-    """The rows that agree in every table, in groups."""
-    if len(tables[0]) == 1:
-        return [np.array([0])]
+def group_equal_rows(rows: int, tables: list[np.ndarray]) -> list[np.ndarray]:
+    """The numbers of the rows that agree in every table, in groups."""
+    if rows == 1 or not tables:
+        return [np.arange(rows)]
     groups: dict[bytes, list[int]] = {}
     tables = [np.packbits(table, axis=1) if table.dtype == bool else table for table in tables]
-    for row in range(len(tables[0])):
+    for row in range(rows):
         groups.setdefault(b"".join(table[row].tobytes() for table in tables), []).append(row)
-    return [np.array(rows) for rows in groups.values()]
+    return [np.array(same) for same in groups.values()]

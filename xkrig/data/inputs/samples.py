@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
 
+from xkrig.aliases import ByVariable, Chunks, DriftLike, Labelled, PerPlace, Variables
 from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
 from xkrig.data.cf.grid_mappings import variables_of
 from xkrig.data.cf.missing import cleaned
@@ -17,7 +18,7 @@ from xkrig.data.inputs.aligned import aligned_input
 from xkrig.data.inputs.arrays import Arrays, as_arrays, check_numbers
 from xkrig.data.inputs.drift import Drift
 from xkrig.data.inputs.rasters import grid_steps, raster_at
-from xkrig.data.inputs.variables import field_names
+from xkrig.data.inputs.variables import check_variable_names, field_names, of_variable
 from xkrig.errors import KrigError, warn
 from xkrig.geometry import units
 from xkrig.geometry.sites import Sites, make_sites
@@ -37,6 +38,7 @@ def even_chunks(size: int, most: int, multiple: int = 1) -> tuple[int, ...]:
 class Samples:
     """Variables on common places. Each input is a scalar, on the spatial dimensions, or on `dims`."""
 
+    source: Labelled  # what they were read from
     fields: tuple[xr.DataArray, ...]  # as given, for their names and metadata
     layout: Layout
     carried: tuple[Hashable, ...]
@@ -45,6 +47,7 @@ class Samples:
     covariates: tuple[xr.Variable, ...]
     drift: Drift
     covariate_units: tuple[str | None, ...] = ()  # of those given by name
+    means: tuple[xr.Variable, ...] = ()  # of each variable, where they are given
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -81,6 +84,16 @@ class Samples:
     def lazy(self) -> bool:
         """Whether anything is dask-backed."""
         return any(v.chunks is not None for v in (*self.values, *self.noise, *self.covariates, *self.coordinates))
+
+    @property
+    def lazy_sites(self) -> bool:
+        """Whether the coordinates are dask-backed."""
+        return any(variable.chunks is not None for variable in self.coordinates)
+
+    @property
+    def noisy(self) -> bool:
+        """Whether any sample may have an error variance."""
+        return any(variable.ndim or variable.chunks is not None or float(variable) for variable in self.noise)
 
     @functools.cached_property
     def sites(self) -> Sites:
@@ -130,7 +143,7 @@ class Samples:
             return np.flatnonzero(self.sites.placed)
         return np.flatnonzero(self.check(self.load()).any(axis=(0, 1)))
 
-    def slice_chunks(self, most: int = 512) -> dict[Hashable, tuple[int, ...]]:
+    def slice_chunks(self, most: int = 512) -> Chunks:
         """Blocks of at most so many slices: the samples' own chunks, unless a block would be too large to hold."""
         own, chunks = self.values[0].chunksizes, {}
         room = max(min(most, _VALUES_IN_A_BLOCK // (self.size * len(self.values))), 1)
@@ -145,22 +158,67 @@ class Samples:
         dims = self.dims if set(variable.dims) & set(self.carried) else self.layout.dims if variable.ndim else ()
         return variable.set_dims({dim: self.values[0].sizes[dim] for dim in dims})
 
+    def beside(self, value: PerPlace, name: str, position: int = 0) -> xr.Variable:
+        """An argument with a value for each sample. A string may also name another variable of their Dataset."""
+        if isinstance(value, str) and isinstance(self.source, xr.Dataset) and value in self.source.data_vars:
+            value = self.source[value]
+        return aligned_input(value, name, self.fields[position], self.layout.dims)
+
     def only(self, position: int) -> "Samples":
         """One of the variables."""
-        picked = {name: getattr(self, name)[position : position + 1] for name in ("fields", "values", "noise")}
+        picked = {name: getattr(self, name)[position : position + 1] for name in ("fields", "values", "noise", "means")}
         return dataclasses.replace(self, **picked)
 
 
 def read_samples(
-    obj: Any, variables: Any = None, *, drift: Any = None, error_variance: Any = None, layout: Layout | None = None
+    obj: Labelled,
+    variables: Variables | None = None,
+    *,
+    drift: DriftLike | None = None,
+    error_variance: ByVariable[PerPlace] | None = None,
+    layout: Layout | None = None,
+    inputs: Sequence[object] = (),
 ) -> Samples:
-    """Samples of a DataArray, or of a Dataset's `variables`. `error_variance` may be a dict by variable."""
-    obj, wanted = with_coordinates(obj, "The samples"), Drift.of(drift)
-    layout = layout or find_layout(obj, "The samples")
-    fields = [obj]
+    """Samples of a DataArray, or of a Dataset's `variables`: by default all but those that `inputs` name."""
+    if layout is None:
+        obj = with_coordinates(obj, "The samples")
+        layout = find_layout(obj, "The samples")
+    wanted = Drift.of(drift)
     if isinstance(obj, xr.Dataset):
-        inputs = list(error_variance.values()) if isinstance(error_variance, Mapping) else [error_variance]
-        fields = [obj[name] for name in field_names(obj, layout, variables, [*wanted.covariates, *inputs])]
+        fields = [
+            obj[name] for name in field_names(obj, layout, variables, [wanted.covariates, error_variance, inputs])
+        ]
+    else:
+        fields = [obj]
+    _check_dimensions(fields, layout)
+    check_variable_names(obj, error_variance=error_variance)
+    carried = tuple(dim for dim in fields[0].dims if dim not in layout.dims)
+    values = tuple(cleaned(field.variable, field.name).transpose(*carried, *layout.dims) for field in fields)
+    samples = Samples(obj, tuple(fields), layout, carried, values, (), (), wanted)
+
+    noise = [read_noise(samples, of_variable(error_variance, field.name), at) for at, field in enumerate(fields)]
+    covariates, own_units = [], []
+    for part in wanted.covariates:
+        if isinstance(part, str):
+            found, named = samples.beside(part, "drift"), variables_of(obj).get(part)
+        else:
+            found, named = raster_at(part, "drift", fields[0], layout, fields[0]), None
+        covariates.append(samples.conform(found))
+        own_units.append(None if named is None else units.canonical(named.attrs.get("units")))
+    return dataclasses.replace(
+        samples, noise=tuple(noise), covariates=tuple(covariates), covariate_units=tuple(own_units)
+    )
+
+
+def read_noise(samples: Samples, error_variance: PerPlace | None, position: int = 0) -> xr.Variable:
+    """The error variance of one of the variables."""
+    noise = samples.beside(0.0 if error_variance is None else error_variance, "error_variance", position)
+    if not noise.ndim and noise.chunks is None and not 0 <= float(noise) < np.inf:
+        raise KrigError(f"error_variance must be finite and at least 0, but is {float(noise)}.")
+    return samples.conform(noise)
+
+
+def _check_dimensions(fields: list[xr.DataArray], layout: Layout) -> None:
     for field in fields:
         if set(layout.dims) - set(field.dims) or set(field.dims) != set(fields[0].dims):
             raise KrigError(
@@ -171,34 +229,3 @@ def read_samples(
             raise KrigError(
                 f"There are no samples: the sizes are {dict(field.sizes)}. Check the selection that made them."
             )
-    if isinstance(error_variance, Mapping) and (
-        unknown := set(error_variance)
-        - set(getattr(obj, "data_vars", [obj.name] if isinstance(obj, xr.DataArray) else []))
-    ):
-        raise KrigError(f"error_variance names {sorted(map(str, unknown))}, which are not variables of the samples.")
-    carried = tuple(dim for dim in fields[0].dims if dim not in layout.dims)
-    values = tuple(cleaned(field.variable, field.name).transpose(*carried, *layout.dims) for field in fields)
-    samples = Samples(tuple(fields), layout, carried, values, (), (), wanted)
-
-    def beside(value: Any, name: str, field: xr.DataArray) -> xr.Variable:
-        held = obj[value] if isinstance(value, str) and value in getattr(obj, "data_vars", ()) else value
-        return samples.conform(aligned_input(held, name, field, layout.dims))
-
-    errors = [error_variance.get(f.name) if isinstance(error_variance, Mapping) else error_variance for f in fields]
-    noise = tuple(beside(0.0 if e is None else e, "error_variance", f) for e, f in zip(errors, fields, strict=True))
-    for variable in noise:
-        if not variable.ndim and variable.chunks is None and not 0 <= float(variable) < np.inf:
-            raise KrigError(f"error_variance must be finite and at least 0, but is {float(variable)}.")
-    covariates = tuple(
-        beside(part, "drift", fields[0])
-        if isinstance(part, str)
-        else samples.conform(raster_at(part, "drift", fields[0], layout, fields[0]))
-        for part in wanted.covariates
-    )
-    held = variables_of(obj)
-    own = [
-        held[part].attrs.get("units") if isinstance(part, str) and part in held else None for part in wanted.covariates
-    ]
-    return dataclasses.replace(
-        samples, noise=noise, covariates=covariates, covariate_units=tuple(map(units.canonical, own))
-    )

@@ -3,21 +3,22 @@
 import dataclasses
 import functools
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xkrig.aliases import Labelled
+from xkrig.aliases import Chunks, Labelled
 from xkrig.data.cf.coordinates import CHOSEN, Layout, degrees_of, find_layout, with_coordinates
 from xkrig.data.cf.grid_mappings import variables_of
 from xkrig.data.cf.missing import cleaned
+from xkrig.data.inputs.rasters import cell_edges
 from xkrig.errors import KrigError, warn
 from xkrig.geometry.space import Space, check_degrees, looks_like_degrees
 
 
 @dataclasses.dataclass(frozen=True)
-class Target:
+class Places:
     """An object's places."""
 
     source: Labelled
@@ -34,13 +35,45 @@ class Target:
         return [cleaned(variables_of(self.source)[name], name) for name in self.layout.names]
 
     @property
-    def own_chunks(self) -> dict[Hashable, tuple[int, ...]]:
+    def own_chunks(self) -> Chunks:
         """The chunks of the first variables that have any."""
         held = [self.source.variable] if isinstance(self.source, xr.DataArray) else []
-        chunks: dict[Hashable, tuple[int, ...]] = {}
+        chunks: Chunks = {}
         for variable in [*held, *variables_of(self.source).values()]:
             chunks = {dim: sizes for dim, sizes in variable.chunksizes.items() if dim in self.sizes} | chunks
         return chunks
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Target(Places):
+    """Places, with all that a prediction needs to know at them."""
+
+    chunks: Chunks  # of the result: the carried dimensions too
+    block: tuple[int, ...] = ()  # the points in a cell along x, y and the vertical; none for point targets
+    mask: xr.Variable | None = None
+    covariates: tuple[xr.Variable, ...] = ()
+    means: tuple[xr.Variable, ...] = ()  # of each variable, where they are given
+    keeps_samples: bool = False  # These are the samples' own places, and observed cells stay as they are.
+
+    @property
+    def edges(self) -> list[np.ndarray]:
+        """Of blocks: the two edges (cell, 2) of the cells along x, y and the vertical."""
+        return [cell_edges(self.source, self.layout, position) for position in range(len(self.block))]
+
+
+class Located(NamedTuple):
+    """Samples whose coordinates have been found, and the places to predict at."""
+
+    obj: Labelled
+    layout: Layout
+    places: Places
+
+
+def at_own_places(obj: Labelled) -> Located:
+    """Samples that are their own target."""
+    obj = with_coordinates(obj, "The samples")
+    layout = find_layout(obj, "The samples")
+    return Located(obj, layout, Places(obj, layout))
 
 
 def outline(obj: Labelled, layout: Layout) -> tuple[np.ndarray, np.ndarray] | None:
@@ -58,9 +91,10 @@ def outline(obj: Labelled, layout: Layout) -> tuple[np.ndarray, np.ndarray] | No
     return (x[known], y[known]) if known.any() else None
 
 
-def match_spaces(obj: Any, target: Any, *, any_axes: bool = False) -> tuple[Labelled, Layout, Target]:
+def match_spaces(obj: Labelled, target: Labelled, *, any_axes: bool = False) -> Located:
     """The samples, their layout and the target, with a CRS that only one side has given to both."""
-    obj, target = with_coordinates(obj, "The samples"), with_coordinates(target, "The target")
+    same, obj = target is obj, with_coordinates(obj, "The samples")
+    target = obj if same else with_coordinates(target, "The target")
     ours = find_layout(obj, "The samples")
     theirs = find_layout(_with_vertical(target, ours), "The target")
     # A side with bare x and y may also hold longitude and latitude, which do fit the other side.
@@ -91,7 +125,7 @@ def match_spaces(obj: Any, target: Any, *, any_axes: bool = False) -> tuple[Labe
         moved = theirs.space.convert(*there, ours.space)
         if here is not None and ours.space.geographic:
             _check_swap(here, moved)
-    return obj, ours, Target(target, theirs)
+    return Located(obj, ours, Places(target, theirs))
 
 
 def _with_vertical(target: Labelled, samples: Layout) -> Labelled:

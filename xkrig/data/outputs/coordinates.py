@@ -1,10 +1,8 @@
 """Label results so that they are valid CF, and open in the right place in GDAL."""
 
-import json
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xkrig.aliases import Labelled
@@ -12,7 +10,7 @@ from xkrig.data.cf import grid_mappings as mappings
 from xkrig.data.cf.coordinates import CHOSEN, axis_attributes, find_layout
 from xkrig.data.cf.grid_mappings import variables_of
 from xkrig.data.inputs.samples import Samples
-from xkrig.data.inputs.targets import Target
+from xkrig.data.inputs.targets import Places
 from xkrig.errors import KrigError
 from xkrig.version import __version__
 
@@ -63,7 +61,7 @@ def coordinates_on(obj: Labelled, dims: tuple[Hashable, ...], *, scalars: bool) 
 
 
 def result_coordinates(
-    target: Target, samples: xr.DataArray, carried: tuple[Hashable, ...], sample_axes: tuple[Hashable, ...]
+    target: Places, samples: xr.DataArray, carried: tuple[Hashable, ...], sample_axes: tuple[Hashable, ...]
 ) -> xr.Dataset:
     """A Dataset with the coordinates and CRS of a result, and no data yet."""
     layout, source = target.layout, target.source
@@ -90,6 +88,7 @@ def result_coordinates(
     other_axes = any(
         result[dim].attrs.get("standard_name", "").startswith(("projection_", "grid_")) and dim not in layout.names
         for dim in layout.dims
+        if dim in result.coords
     )
     if layout.space.crs is not None and not other_axes:
         own = mappings.own_mapping(source, layout.mapping, layout.space.crs)
@@ -146,19 +145,6 @@ def at_samples(samples: Samples, variables: Mapping[str, xr.Variable], *, carrie
     """Variables at the samples' own places."""
     field = samples.fields[0]
     result = result_coordinates(
-        Target(field, samples.layout), field, samples.carried if carried else (), samples.layout.names
+        Places(field, samples.layout), field, samples.carried if carried else (), samples.layout.names
     )
     return with_data(result, variables, f"At the samples of {', '.join(samples.names)}")
-
-
-def options_json(options: Mapping[str, Any]) -> str:
-    """Options as JSON. An array is named, not stored."""
-
-    def plain(value: Any) -> Any:
-        if np.ndim(value) == 0 and hasattr(value, "item") and not hasattr(getattr(value, "data", None), "dask"):
-            return value.item()
-        return f"array:{value.name}" if getattr(value, "name", None) is not None else "array"
-
-    return json.dumps(
-        {key: np.asarray(v) if isinstance(v, list) and len(v) > 64 else v for key, v in options.items()}, default=plain
-    )

@@ -9,6 +9,7 @@ import numpy as np
 
 from xkrig import functionals
 from xkrig.errors import KrigError, warn
+from xkrig.functionals import Functional
 from xkrig.geometry import units
 from xkrig.geometry.directions import heading
 from xkrig.geometry.sites import Sites
@@ -25,7 +26,7 @@ _BATCH = 2_000_000  # Covariances worked on at a time.
 class PlacedFunctionals:
     """Functionals at their places. Each is a weighted sum of values, or of slopes, at points."""
 
-    functional: Any
+    functional: Any  # of the kind that its field knows
     points: np.ndarray  # (term, 3, place)
     weights: np.ndarray  # (term,)
     slopes: np.ndarray | None = None  # (3, place): the unit vector along which each is a slope
@@ -41,7 +42,13 @@ class PlacedFunctionals:
         """Which have coordinates."""
         return np.isfinite(self.points).all(axis=(0, 1)) if self.matrix is None else np.ones(self.size, bool)
 
-    def take(self, which: Any) -> "PlacedFunctionals":
+    @property
+    def centres(self) -> np.ndarray:
+        """The middle (3, functional) of each one's points."""
+        points = self.points.mean(axis=0)
+        return points if self.matrix is None else points.mean(axis=1, keepdims=True).repeat(self.size, axis=1)
+
+    def take(self, which: slice | np.ndarray | list[int]) -> "PlacedFunctionals":
         """Some of them."""
         if self.matrix is not None:
             return dataclasses.replace(self, matrix=self.matrix[which])
@@ -72,7 +79,10 @@ class PlacedFunctionals:
 class Field(Protocol):
     """A random field whose functionals have covariances."""
 
-    def place(self, functional: Any, source: Space, *coordinates: np.ndarray) -> PlacedFunctionals:
+    def check(self, functional: Functional) -> None:
+        """Refuse a functional that this field does not have."""
+
+    def place(self, functional: Functional, source: Space, *coordinates: np.ndarray) -> PlacedFunctionals:
         """Put a functional at coordinates in `source`, which broadcast together."""
 
     def between(self, rows: PlacedFunctionals, columns: PlacedFunctionals) -> np.ndarray:
@@ -88,7 +98,7 @@ class ModelField:
 
     terms: Terms
     space: Space
-    frame: np.ndarray
+    local_axes: np.ndarray
     grain: float
 
     @classmethod
@@ -96,8 +106,7 @@ class ModelField:
         """The field, with anisotropy in the frame of the sites."""
         return cls(terms, sites.space, sites.local_axes, sites.grain)
 
-    def check(self, functional: Any) -> None:
-        """Refuse a functional that this field does not have."""
+    def check(self, functional: Functional) -> None:
         if isinstance(functional, functionals._Gravity):
             raise KrigError(
                 f"{functional!r} needs a model of the gravity field. "
@@ -132,7 +141,7 @@ class ModelField:
             )
         return cell.points or min(max(needed, 8), _MOST_POINTS)
 
-    def place(self, functional: Any, source: Space, *coordinates: np.ndarray) -> PlacedFunctionals:
+    def place(self, functional: Functional, source: Space, *coordinates: np.ndarray) -> PlacedFunctionals:
         shifts, weights = np.zeros((1, 3)), np.ones(1)
         if isinstance(functional, functionals.CellMean):
             nodes, shares = np.polynomial.legendre.leggauss(self._order(functional, source))
@@ -158,8 +167,8 @@ class ModelField:
         return PlacedFunctionals(functional, points, weights, slopes, getattr(functional, "matrix", None))
 
     def between(self, rows: PlacedFunctionals, columns: PlacedFunctionals) -> np.ndarray:
-        averaged = any(isinstance(side.functional, functionals.CellMean) for side in (rows, columns))
-        model = (self.terms.without_nugget() if averaged else self.terms).covariance(self.frame, self.grain)
+        averaged = rows.functional._is_mean or columns.functional._is_mean
+        model = (self.terms.without_nugget() if averaged else self.terms).covariance(self.local_axes, self.grain)
         out = np.zeros((rows.points.shape[2], columns.points.shape[2]))
         origin, kinds = rows.points[0, :, :1], np.zeros(len(out), np.int64)
         batch = max(_BATCH // (len(out) * columns.weights.size), 1)
@@ -194,7 +203,7 @@ class ModelField:
         """Covariances at lags (3, ...) from the second point to the first, differentiated along the given vectors."""
         total = np.zeros(lags.shape[1:])
         for part, sill in zip(self.terms.structures, self.terms.sills[:-1, 0, 0], strict=True):
-            turn = part.transform() @ self.frame
+            turn = part.transform() @ self.local_axes
             lag, a, b = (None if v is None else np.einsum("ij,j...->i...", turn, v) for v in (lags, first, second))
             slope, bend = part.shape_slopes(np.maximum(np.linalg.norm(lag, axis=0), 1e-30), *part.shape_values)  # type: ignore[arg-type]
             along = [(lag * v).sum(axis=0) for v in (a, b) if v is not None]

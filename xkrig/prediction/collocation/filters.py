@@ -45,28 +45,31 @@ def _each(function: Callable[[Any], Any], items: Iterable[Any]) -> tuple[Any, ..
         )
 
 
-def _added(solved: FunctionalSolver, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _added(solver: FunctionalSolver, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What `change` = (F - B)' adds to the estimate and to its variance. The fitted drift takes no part."""
-    return solved.innovations @ change, (
-        (change**2).sum(axis=0) - ((solved.system.basis @ change) ** 2).sum(axis=0)
+    return solver.innovations @ change, (
+        (change**2).sum(axis=0) - ((solver.system.basis @ change) ** 2).sum(axis=0)
     ).clip(0)
 
 
-def match_dense(solved: FunctionalSolver, wanted: PlacedFunctionals, covariates: np.ndarray) -> Match:
+def match_dense(solver: FunctionalSolver, wanted: PlacedFunctionals, covariates: np.ndarray) -> Match:
     """The exact form, with an untruncated SVD."""
-    estimate, variance = solved.solve(wanted, covariates)[:, 0]
+    estimate, variance = np.full((2, wanted.size), np.nan)
+    placed = np.flatnonzero(wanted.known & np.isfinite(covariates).all(axis=0))
+    solution = solver.solve(wanted.take(placed), covariates[:, placed])
+    estimate[placed], variance[placed] = solution.estimates[0], solution.variances
     possible = np.flatnonzero(~np.isnan(estimate))
     some, matched, matched_variance, share = wanted.take(possible), estimate.copy(), variance.copy(), np.nan
     if possible.size:
-        prior = solved.frame.field.between(some, some)
+        prior = solver.random.field.between(some, some)
         strengths, axes = linalg.eigh(prior, driver="evd")
         root = axes * np.sqrt(strengths.clip(0))
         plain = (
-            solved.system.whiten @ solved.sides(some, covariates[:, possible])[: solved.system.size, : possible.size]
+            solver.system.whiten @ solver.sides(some, covariates[:, possible])[: solver.system.size, : possible.size]
         )
         left, _, right = linalg.svd(plain @ root, full_matrices=False)
         filtered = left @ (right @ root.T)
-        shift, loss = _added(solved, filtered - plain)
+        shift, loss = _added(solver, filtered - plain)
         matched[possible] += shift
         matched_variance[possible] += loss
         share = float((filtered**2).sum() / np.trace(prior))
@@ -76,18 +79,18 @@ def match_dense(solved: FunctionalSolver, wanted: PlacedFunctionals, covariates:
 
 
 def match_streamed(
-    solved: FunctionalSolver, wanted: PlacedFunctionals, covariates: np.ndarray, prior: Toeplitz
+    solver: FunctionalSolver, wanted: PlacedFunctionals, covariates: np.ndarray, prior: Toeplitz
 ) -> Match:
     """Few observations on a large even grid: F = Cu B (B' Cu B)^(-1/2), with FFTs for Cu.
 
     B' Cu B squares the condition number. So B's columns are first turned to fall from strong to weak, and
     scaled alike; the product then keeps its precision in the weak ones, and Cu B fits in single precision.
     """
-    system, size = solved.system, solved.system.size
+    system, size = solver.system, solver.system.size
     tiles = [slice(start, min(start + _TILE, wanted.size)) for start in range(0, wanted.size, _TILE)]
 
     def sides(cells: Any) -> np.ndarray:
-        return solved.sides(wanted.take(cells), covariates[:, cells])
+        return solver.sides(wanted.take(cells), covariates[:, cells])
 
     some = np.random.default_rng(SEED).permutation(wanted.size)[: 4 * size]
     strengths, turn = linalg.svd(sides(some)[:size].T @ system.whiten.T, full_matrices=False)[1:]
@@ -123,11 +126,11 @@ def match_streamed(
             multiply(to_plain, found, lower=True)[:size, :count],
             found[:, :count],
         )
-        estimate = np.where(system.undetermined(found[size:]), np.nan, solved.duals[0] @ found)
+        estimate = np.where(system.undetermined(found[size:]), np.nan, solver.duals[0] @ found)
         variance = (own - (plain**2).sum(axis=0) + ((system.drift_misfit @ found) ** 2).sum(axis=0)).clip(
             0
         ) + 0 * estimate
-        shift, loss = _added(solved, filtered - plain)
+        shift, loss = _added(solver, filtered - plain)
         out[:, cells] = estimate, variance, estimate + shift, variance + loss, (filtered**2).sum(axis=0)
 
     _each(finish, tiles)

@@ -10,7 +10,6 @@ import numpy as np
 
 from xkrig import functionals
 from xkrig.errors import KrigError
-from xkrig.geometry import units
 from xkrig.geometry.projections import wgs84
 from xkrig.geometry.space import Space
 from xkrig.kernels.legendre import Lattice, SeriesTable, look_up, tabulate_series
@@ -44,20 +43,6 @@ def _lattice(model: DegreeVariances) -> Lattice:
         np.searchsorted(np.cumsum(spectrum[2:-2]), spectrum.sum() * (1 - 1e-4)).clip(max=len(model.values) - 1)
     ]
     return Lattice(1 / float(last), float(model.first_degree + sharp.max(initial=0)))
-
-
-def unit_factor(functional: Any, unit: Any) -> float:
-    """What turns observations in `unit` into the functional's own. Without a unit they are taken to be in that."""
-    if not unit:
-        return 1.0
-    key = (units.canonical(unit) or "").lower().replace(" ", "").replace("^", "").replace("**", "")
-    factor = functional._units.get(key) or functional._units.get(key.removesuffix("s"))
-    if factor is None:
-        raise KrigError(
-            f"The {functional.long_name} has the units {unit!r}. "
-            f"Convert it to one of {list(functional._units)}, and set its 'units' attribute."
-        )
-    return factor
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,13 +1,23 @@
-"""Observed functionals with their noise, and the one system that they make."""
+"""Observed functionals with their noise, read and checked."""
 
+import ast
+import contextlib
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xkrig import functionals
+from xkrig.aliases import PerPlace
 from xkrig.errors import KrigError
+from xkrig.functionals import Functional
+from xkrig.geometry import units
+from xkrig.models.base import Model
+
+NoiseLike: TypeAlias = Model | ArrayLike | xr.DataArray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,27 +29,79 @@ class Observations:
         functional: What was observed, from `xkrig.functionals`. The default is the field's value.
         error_variance: White noise: a number, an array, or a coordinate's name.
         error_covariance: Correlated noise: a matrix over all the places, or a `Model`. It adds to the white.
+
+    Examples:
+        >>> import xarray as xr, xkrig
+        >>> slopes = xr.DataArray([0.1, 0.3], {"x": [0.0, 5.0]})
+        >>> xkrig.Observations(slopes, xkrig.functionals.Derivative(), error_variance=0.01).functional
+        Derivative(azimuth=90.0)
     """
 
     da: xr.DataArray
-    functional: Any = None
-    error_variance: Any = None
-    error_covariance: Any = None
+    functional: Functional | None = None
+    error_variance: PerPlace | None = None
+    error_covariance: NoiseLike | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.da, xr.DataArray):
             raise KrigError(f"Observations take a DataArray, not a {type(self.da).__name__}. Select one variable.")
         object.__setattr__(self, "functional", read_functional(self.functional))
 
+    @property
+    def _kind(self) -> Functional:
+        return read_functional(self.functional)
 
-def read_functional(functional: Any) -> Any:
-    """The argument, with `Value()` for None."""
-    if not isinstance(functional, functionals._Functional | None):
+
+def read_functional(functional: Functional | str | None) -> Functional:
+    """The argument, with `Value()` for None. Text is a functional as `xkrig_options` records it."""
+    if isinstance(functional, str):
+        with contextlib.suppress(AttributeError, SyntaxError, TypeError, ValueError):
+            call: Any = ast.parse(functional, mode="eval").body  # Parsed, and never evaluated.
+            if call.func.id in functionals.__all__ and not call.args:
+                kind = getattr(functionals, call.func.id)
+                return kind(**{keyword.arg: ast.literal_eval(keyword.value) for keyword in call.keywords})
+    if not isinstance(functional, Functional | None):
         raise KrigError(
             "functional must be one from xkrig.functionals, such as Derivative(90) or GeoidHeight(), but is "
             f"{functional!r}."
         )
     return functional or functionals.Value()
+
+
+def read_groups(
+    obj: xr.DataArray | Observations | Sequence[Observations],
+    error_variance: PerPlace | None,
+    error_covariance: NoiseLike | str | None,
+) -> list[Observations]:
+    """The first arguments of `collocate` as observations. Text as the covariance is the JSON of a model."""
+    if isinstance(obj, xr.DataArray):
+        recorded = isinstance(error_covariance, str) and error_covariance.startswith("{")
+        return [
+            Observations(
+                obj, None, error_variance, Model.from_json(str(error_covariance)) if recorded else error_covariance
+            )
+        ]
+    groups: list[Any] = list(obj) if isinstance(obj, list | tuple) else [obj]
+    if not groups or not all(isinstance(group, Observations) for group in groups):
+        raise KrigError(
+            "collocate takes a DataArray, or a list of xkrig.Observations. Select one variable of a Dataset."
+        )
+    if error_variance is not None or error_covariance is not None:
+        raise KrigError(
+            "With a list of Observations, each carries its own noise. "
+            "Move error_variance and error_covariance into them."
+        )
+    plain = [group.da for group in groups if group._kind._is_level]
+    if len(found := {units.canonical(values.attrs.get("units")) for values in plain} - {None}) > 1:
+        raise KrigError(f"The observed values are in different units, {sorted(map(str, found))}. Convert them to one.")
+    return groups
+
+
+def recorded_noise(noise: NoiseLike | None) -> object:
+    """Correlated noise as a result records it."""
+    if isinstance(noise, Model):
+        return noise.to_json()
+    return None if noise is None else "array"
 
 
 def read_matrix(matrix: Any, size: int) -> np.ndarray:
@@ -64,3 +126,16 @@ def read_matrix(matrix: Any, size: int) -> np.ndarray:
             "error_covariance must be finite, symmetric and positive semidefinite. Check how it was made."
         ) from None
     return array
+
+
+def in_label_order(matrix: Any, da: xr.DataArray) -> Any:
+    """A labelled matrix in the order of the observations' labels."""
+    dim = next((dim for dim in getattr(matrix, "indexes", ()) if dim in da.indexes), None)
+    if dim is None or matrix.ndim != 2:
+        return matrix
+    rows = matrix.indexes[dim].get_indexer(da.indexes[dim])
+    if (rows < 0).any():
+        raise KrigError(f"error_covariance lacks some labels of {dim!r}. Put it on the observations' own.")
+    other = next(own for own in matrix.dims if own != dim)
+    labelled = other in matrix.indexes and set(matrix.indexes[other]) == set(matrix.indexes[dim])
+    return matrix.isel({dim: rows, other: matrix.indexes[other].get_indexer(da.indexes[dim]) if labelled else rows})

@@ -4,15 +4,14 @@ import dataclasses
 
 import numpy as np
 
-from xkrig.errors import KrigError
 from xkrig.kernels import flags
 from xkrig.kernels.covariance import Covariance, covariances
 from xkrig.kernels.dense import System
 from xkrig.kernels.lanes import padded
 from xkrig.kernels.product import PANEL, in_strips, multiply
 from xkrig.kernels.system import SamplePoints, Solution, TargetPoints, unsolved
-from xkrig.prediction.solvers import BATCH, Failed, Solver
-from xkrig.prediction.solvers.system import SystemSpec, variable_count
+from xkrig.prediction.solvers import BATCH, Solver
+from xkrig.prediction.solvers.system import PlacedPoints, SystemSpec
 
 # Taking observations out of a factorisation loses as many digits as its condition number has.
 _CORRECTABLE = 1e6
@@ -27,19 +26,19 @@ class _Gaps:
     whiten: np.ndarray  # in strips
 
 
-class DenseSolver:
+class DenseSolver(Solver[PlacedPoints]):
     """Kriging with all observations. Slices with a few gaps correct the one factorisation."""
 
-    def __init__(self, setting: SystemSpec, known: SamplePoints, labels: np.ndarray) -> None:
-        self.setting, self.known, self.labels = setting, known, labels
+    def __init__(self, spec: SystemSpec, known: SamplePoints, labels: np.ndarray) -> None:
+        self.spec, self.known, self.labels = spec, known, labels
         self.origin, self.covariate_origin = known.points.mean(axis=1, keepdims=True), known.covariates[:, :1]
         self.offsets = known.points - self.origin
-        matrix = covariances(setting.covariance(), self.offsets, known.kinds, self.offsets, known.kinds)[0][
+        matrix = covariances(spec.covariance(), self.offsets, known.kinds, self.offsets, known.kinds)[0][
             :, : labels.size
         ]
         matrix[np.diag_indices(labels.size)] += known.noise
-        drift = setting.trend.columns(self.offsets, known.kinds, known.covariates - self.covariate_origin)
-        self.system = System(matrix, drift, setting.trend.precisions, setting.trend.droppable)
+        drift = spec.trend.columns(self.offsets, known.kinds, known.covariates - self.covariate_origin)
+        self.system = System(matrix, drift, spec.trend.precisions, spec.trend.droppable)
         self.gaps: list[_Gaps] = []
 
     def take_gaps(self, slices: np.ndarray, missing: np.ndarray) -> bool:
@@ -65,7 +64,7 @@ class DenseSolver:
 
     def _sides(self, model: Covariance, wanted: TargetPoints, part: slice) -> tuple[np.ndarray, np.ndarray]:
         """[covariances; drift] of some targets, and their own variances."""
-        trend, kinds, size = self.setting.trend, wanted.kinds[part], self.labels.size
+        trend, kinds, size = self.spec.trend, wanted.kinds[part], self.labels.size
         offsets = (wanted.blocks[..., part] if len(wanted.blocks) else wanted.points[:, part]) - self.origin
         sides, own = covariances(
             model, self.offsets, self.known.kinds, offsets, kinds, spare_rows=len(trend.factors), multiple=PANEL
@@ -77,8 +76,9 @@ class DenseSolver:
         )
         return sides, own
 
-    def solve(self, wanted: TargetPoints) -> Solution:
-        slices, size, model = self.known.values.shape[1], wanted.kinds.size, self.setting.covariance()
+    def solve(self, targets: PlacedPoints, covariates: np.ndarray) -> Solution:
+        wanted = self.spec.at(targets, covariates)
+        slices, size, model = self.known.values.shape[1], wanted.kinds.size, self.spec.covariance()
         estimates, variances = np.empty((slices, size)), np.full((slices if self.gaps else 1, size), np.nan)
         reasons = np.full(size, flags.REGULARISED if self.system.jitter else flags.OK, np.int8)
         batch = padded(max(BATCH // self.labels.size, 1024 if self.gaps else 192), PANEL)
@@ -108,7 +108,7 @@ class DenseSolver:
         solution = unsolved(values.shape[1], size, flags.SINGULAR_DRIFT)
         scale = np.einsum("ij,ij->j", self.system.whiten, self.system.whiten) ** -0.5
         order = np.argsort(self.labels, kind="stable")
-        sills, kinds, variables = self.setting.terms.sills[-1], self.known.kinds, variable_count(self.setting)
+        sills, kinds, variables = self.spec.terms.sills[-1], self.known.kinds, self.spec.variables
         noise = self.known.noise + sills[kinds, kinds] - sills[kinds + variables, kinds + variables]
         for rows in np.split(order, np.flatnonzero(np.diff(self.labels[order])) + 1):
             block = precision[np.ix_(rows, rows)]
@@ -118,26 +118,3 @@ class DenseSolver:
                 solution.variances[rows] = np.maximum(np.diag(errors) - noise[rows], 0)
                 solution.flags[rows] = flags.REGULARISED if self.system.jitter else flags.OK
         return solution
-
-
-@dataclasses.dataclass(frozen=True)
-class Deferred:
-    """A system that each chunk factorises for itself, where a block's many would not fit in memory."""
-
-    setting: SystemSpec
-    known: SamplePoints
-    labels: np.ndarray
-    variance: bool
-
-    def made(self) -> Solver:
-        """The solver, or NaN for all if there is none."""
-        try:
-            return DenseSolver(self.setting, self.known, self.labels).finish(self.variance)
-        except KrigError:
-            return Failed(self.known.values.shape[1], self.labels.size, flags.UNSOLVABLE)
-
-    def solve(self, wanted: TargetPoints) -> Solution:
-        return self.made().solve(wanted)
-
-    def leave_out(self) -> Solution:
-        return self.made().leave_out()

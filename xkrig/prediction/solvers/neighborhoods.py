@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -68,7 +68,7 @@ class Neighborhood:
             )
 
 
-Neighbors = str | int | Neighborhood | Mapping[str, Any]
+Neighbors: TypeAlias = Literal["auto", "all"] | int | Neighborhood | Mapping[str, float | None]
 
 
 def read_neighbors(neighbors: Neighbors) -> str | Neighborhood:
@@ -76,7 +76,7 @@ def read_neighbors(neighbors: Neighbors) -> str | Neighborhood:
     if isinstance(neighbors, str):
         return choice("neighbors, unless a count or a Neighborhood,", neighbors, ("auto", "all"))
     if isinstance(neighbors, Mapping):
-        return Neighborhood(**neighbors)
+        return Neighborhood(**neighbors)  # type: ignore[arg-type]
     return neighbors if isinstance(neighbors, Neighborhood) else Neighborhood(count("neighbors", neighbors))
 
 

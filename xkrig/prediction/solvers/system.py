@@ -1,85 +1,89 @@
-"""The pieces of a kriging system that follow from the model and the sites."""
+"""The pieces of a kriging system that follow from the model and the sites; and Dermanis's squared mean."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
+from xkrig.data.inputs.arrays import Arrays
 from xkrig.errors import warn
-from xkrig.geometry.sites import Sites
-from xkrig.geometry.trends import trend
 from xkrig.kernels.covariance import Covariance
 from xkrig.kernels.system import SamplePoints, TargetPoints, Trend
 from xkrig.models.terms import Terms
 from xkrig.prediction.solvers.neighborhoods import Ellipse
-from xkrig.prediction.stages.plan import Plan
-
-# A model of a constant field has no variance. This much stands in, so that its system can be solved.
-_VANISHING = 1e-100
-
-
-NEGATIVE_SQUARED_MEAN = (
-    "Biased kriging: the mean square of the values is below the model's sill, so the squared mean would be "
-    "negative. It is taken as 0, which is simple kriging. Give mean= if you know it."
-)
 
 
 @dataclasses.dataclass(frozen=True)
+class PlacedPoints:
+    """Targets that are points, or equal means over points."""
+
+    centres: np.ndarray  # (3, target)
+    blocks: np.ndarray  # (point, 3, target); no points for point targets
+
+    @property
+    def known(self) -> np.ndarray:
+        return np.isfinite(self.centres).all(axis=0) & np.isfinite(self.blocks).all(axis=(0, 1))
+
+    def take(self, which: slice | np.ndarray) -> "PlacedPoints":
+        return PlacedPoints(self.centres[:, which], self.blocks[..., which])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class SystemSpec:
     """A model among particular sites."""
 
     terms: Terms  # of the variables, then of the outputs
+    variables: int
     extra_noise: float  # a filtered nugget
-    constant: bool
     trend: Trend
     ellipse: Ellipse
-    frame: np.ndarray
+    local_axes: np.ndarray
     grain: float
-
-    @classmethod
-    def of(cls, recipe: Plan, terms: Terms, sites: Sites, covariates: int) -> "SystemSpec":
-        """Put `terms` among `sites`."""
-        variables = recipe.outputs.shape[1]
-        mixes = np.vstack([np.eye(variables), recipe.outputs])
-        constant, extra_noise = not terms.sills.any(), 0.0
-        if constant:
-            terms = Terms((), _VANISHING * np.eye(variables)[None])
-        elif recipe.filter_nugget and variables == 1:
-            terms, extra_noise = terms.without_nugget(), float(terms.sills[-1, 0, 0])
-        terms = terms.mixed(mixes)
-        if recipe.filter_nugget:  # The samples' nuggets stay correlated with each other, but not with the targets.
-            terms.sills[-1, variables:] = terms.sills[-1, :, variables:] = 0
-        columns = trend(sites, recipe.degree, covariates, variables, constant=not recipe.known_mean)
-        columns = columns._replace(amounts=columns.amounts @ mixes.T)
-        ellipse = Ellipse.of(recipe.neighbors, terms.longest, sites)
-        return cls(terms, extra_noise, constant, columns, ellipse, sites.local_axes, sites.grain)
 
     def covariance(self) -> Covariance:
         """The model for the kernels of this process."""
-        return self.terms.covariance(self.frame, self.grain)
+        return self.terms.covariance(self.local_axes, self.grain)
 
-    def with_squared_mean(self, squared_mean: float) -> "SystemSpec":
-        """Biased kriging: the constant's coefficient has mean 0 and this variance."""
-        if squared_mean > 0:
-            return dataclasses.replace(self, trend=self.trend._replace(precisions=np.array([1 / squared_mean])))
-        return dataclasses.replace(self, trend=Trend(self.trend.axes, *(part[:0] for part in self.trend[1:])))
+    def at(self, targets: PlacedPoints, covariates: np.ndarray) -> TargetPoints:
+        """The targets as kernels take them. Each output is a target of its own."""
+        kinds = np.arange(self.variables, self.terms.sills.shape[1])
+        points, drift, blocks = (
+            np.ascontiguousarray(own.repeat(kinds.size, -1) if kinds.size > 1 else own)
+            for own in (targets.centres, covariates, targets.blocks)
+        )
+        return TargetPoints(points, np.tile(kinds, targets.centres.shape[1]), drift, blocks, np.empty(0, np.int64))
+
+    def at_samples(self, known: SamplePoints, labels: np.ndarray) -> TargetPoints:
+        """The observations as targets, each of which may not use those of its label."""
+        no_blocks = np.empty((0, 3, labels.size))
+        return TargetPoints(known.points, known.kinds + self.variables, known.covariates, no_blocks, labels)
 
 
 def squared_means(
-    recipe: Plan, terms: Terms, values: np.ndarray, noise: np.ndarray, usable: np.ndarray, *, tell: bool
+    given: float,
+    prior: Callable[[], tuple[np.ndarray | float, np.ndarray | float]],
+    arrays: Arrays,
+    usable: np.ndarray,
+    *,
+    tell: bool,
 ) -> np.ndarray:
-    """Dermanis's mu^2 for each slice: given, or by his equation (21)."""
-    if recipe.biased_mean is not None:
-        return np.full(len(values), recipe.biased_mean**2)
-    counts = usable.sum(axis=1)
-    estimates = np.where(usable, values**2 - noise, 0).sum(axis=1) / np.maximum(counts, 1) - terms.sills.sum()
-    if tell and ((estimates < 0) & (counts > 0)).any():
-        warn(NEGATIVE_SQUARED_MEAN)
+    """Dermanis's mu^2 for each slice of one variable: as `given` or, if that is NaN, by his equation (21)."""
+    values, noise, usable = arrays.values[0], arrays.noise[0], usable[0]
+    if not np.isnan(given):
+        return np.full(len(values), given)
+    variances, shares = prior()
+    excess = np.where(usable, values**2 - noise - variances, 0).sum(axis=1)
+    estimates = excess / np.maximum(np.where(usable, np.square(shares), 0).sum(axis=1), 1e-300)
+    if tell and (estimates < 0).any():
+        warn(
+            "Biased kriging: the mean square of the values is below the model's sill, so the squared mean would be "
+            "negative. It is taken as 0, which is simple kriging. Give mean= if you know it."
+        )
     return np.maximum(estimates, 0)
 
 
-def own_places(known: SamplePoints, labels: np.ndarray, variables: int) -> TargetPoints:
-    return TargetPoints(known.points, known.kinds + variables, known.covariates, np.empty((0, 3, labels.size)), labels)
-
-
-def variable_count(setting: SystemSpec) -> int:
-    return setting.terms.sills.shape[1] // 2  # Validation asks for each variable once.
+def with_prior(trend: Trend, squared_mean: float) -> Trend:
+    """The biased predictor's trend: the constant's coefficient has mean 0 and this variance."""
+    if squared_mean > 0:
+        return trend._replace(precisions=np.array([1 / squared_mean]))
+    return Trend(trend.axes, trend.factors[:0], trend.amounts[:0], trend.precisions[:0])

@@ -1,9 +1,10 @@
-"""The dask graph: one task for the sites, one for each block of slices, and one for each chunk."""
+"""The dask graph that runs stages 4 and 5: one task for the sites, one for each block of slices, one for each chunk."""
 
+import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import dask.array as da
@@ -12,69 +13,141 @@ import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from xkrig import limits
-from xkrig.data.inputs.samples import Samples, even_chunks
-from xkrig.data.inputs.targets import Target
-from xkrig.errors import KrigError
+from xkrig.aliases import Chunks
+from xkrig.data.inputs.arrays import Arrays, as_arrays
+from xkrig.data.inputs.samples import Samples
+from xkrig.data.outputs.fields import FIELDS, Fields
+from xkrig.geometry.sites import Sites
+from xkrig.prediction.stages.evaluate import ChunkInputs, evaluate
 from xkrig.prediction.stages.plan import Plan
-from xkrig.prediction.stages.prepare import sites_in_task
+from xkrig.prediction.stages.prepare import SolverSet, prepare, sites_in_task
+from xkrig.prediction.stages.read import Job
 
-Chunks = dict[Hashable, tuple[int, ...]]
-ChunkRequest = str | int | Mapping[Any, Any] | None
-
-# Automatic chunks: at most so many cells, and so many values of all slices; at least this many cells
-# where that still leaves work for several cores.
-_MOST_CELLS, _MOST_VALUES, _FEWEST_CELLS, _WANTED_CHUNKS = 2**20, 2**21, 6000, 16
-_MOST_CHUNKS = 5_000_000
+# A block's sites (None if they are faulty), its arrays, and its shape on the carried dimensions.
+BlockFunction = Callable[[Sites | None, Arrays, tuple[int, ...]], object]
 
 
-def plan_chunks(request: ChunkRequest, carried: Chunks, target: Target, layers: int) -> Chunks:
-    """The chunks of every dimension of a result with so many `layers`, given those that suit its slices."""
-    sizes = {dim: sum(own) for dim, own in carried.items()}
-    if clash := set(sizes) & set(target.sizes):
-        raise KrigError(
-            f"{sorted(map(str, clash))} are carried through from the samples, but are spatial in the target. "
-            "Rename one."
-        )
-    sizes |= target.sizes
-    if isinstance(request, Mapping):
-        if unknown := set(request) - set(sizes):
-            raise KrigError(f"chunks names {sorted(map(str, unknown))}, but the result's dimensions are {list(sizes)}.")
-        asked = {dim: size for dim, size in request.items() if not isinstance(size, str | None)}
+def lazy_fields(plan: Plan, job: Job, solvers: da.Array | None = None) -> list[Fields]:
+    """The fields of each output at the job's target, chunk by chunk."""
+    samples, target = job.samples, job.target
+    solvers = lazy_solvers(plan, job) if solvers is None else solvers
+    masks = [] if target.mask is None else [target.mask]
+    edges = [
+        xr.Variable(axis.dims, side)
+        for axis, both in zip(target.coordinates, target.edges, strict=False)
+        for side in both.T
+    ]
+    inputs = ChunkInputs(
+        target.layout.space, len(target.layout.dims), bool(masks), len(target.covariates), target.block
+    )
+    dims = (*samples.carried, *target.layout.dims)
+    arrays = [*target.coordinates, *masks, *target.covariates, *edges]
+    fields = unstacked(
+        plan,
+        dims,
+        _over_chunks(
+            functools.partial(evaluate, inputs), solvers, arrays, dims, target.chunks, len(plan.fields) * plan.outputs
+        ),
+    )
+    if plan.refit is not None:
+        text = plan.refit.text_type
+        models = da.map_blocks(functools.partial(_models, text), solvers, meta=np.empty((0,) * solvers.ndim, text))
+        fields[0]["model"] = xr.Variable(samples.carried, models)
+    return fields
+
+
+def lazy_solvers(plan: Plan, job: Job) -> da.Array:
+    """An array on the carried dimensions, each of whose chunks is a `SolverSet`."""
+    return over_slices(functools.partial(prepare, plan), plan, job.samples, job.target.chunks)
+
+
+def unstacked(plan: Plan, dims: tuple[Hashable, ...], stacked: da.Array) -> list[Fields]:
+    """The fields of each output, from the array (field and output, ...)."""
+    return [
+        {
+            suffix: xr.Variable(dims, stacked[position * plan.outputs + output].astype(FIELDS[suffix].dtype))
+            for position, suffix in enumerate(plan.fields)
+        }
+        for output in range(plan.outputs)
+    ]
+
+
+def over_slices(function: BlockFunction, plan: Plan, samples: Samples, chunks: Chunks) -> da.Array:
+    """An array on the carried dimensions whose chunks are what `function` makes of each block of slices.
+
+    It is a layer of plain tasks: dask would fuse a blockwise one into every chunk that uses it.
+    """
+    own = {dim: chunks[dim] for dim in samples.carried}
+    place: Callable[..., Sites | None]
+    if samples.lazy and samples.coordinates:  # A raster's axes are far smaller than its points, so those travel.
+        place = functools.partial(sites_in_task, plan, samples.layout, not samples.lazy_sites)
+        coordinates = [_chunked(variable, {}) for variable in samples.coordinates]
+        places = tokenize(place, [array.name for array in coordinates])
     else:
-        asked = {} if request is None or request == "auto" else dict.fromkeys(target.sizes, request)
-    chunks = carried | target.own_chunks
-    for dim, size in asked.items():
-        try:
-            if isinstance(size, str | bool | float) or (np.ndim(size) == 0 and size != -1 and size < 1):
-                raise ValueError(size)
-            chunks[dim] = da.core.normalize_chunks((size,), (sizes[dim],))[0]
-        except (TypeError, ValueError):
-            raise KrigError(
-                f'chunks must be "auto", None, a number of cells or a dict of them, but has {size!r}.'
-            ) from None
+        place, coordinates = functools.partial(_given, samples.sites), []
+        places = tokenize([getattr(samples.sites, field.name) for field in dataclasses.fields(samples.sites)])
+    variables = [*samples.values, *samples.noise, *samples.covariates]
+    arrays = [_chunked(variable, own) for variable in variables]
+    task = functools.partial(_on_block, function, len(samples.values), len(samples.carried))
+    name = f"xkrig-prepare-{tokenize(task, places, [array.name for array in arrays])}"
+    sites = f"xkrig-sites-{places}"
 
-    slices = math.prod(max(chunks[dim]) for dim in carried)
-    cells = math.prod(target.sizes.values())
-    room = min(max(cells / _WANTED_CHUNKS, _FEWEST_CELLS), _MOST_CELLS, max(_MOST_VALUES / slices, 1024))
-    room /= math.prod(max(chunks[dim]) for dim in target.sizes if dim in chunks)
-    free = sorted((dim for dim in target.sizes if dim not in chunks), key=sizes.__getitem__)
-    for position, dim in enumerate(free):  # As square as can be, and in whole tiles of 8 x 8.
-        chunks[dim] = even_chunks(sizes[dim], int(max(room, 1) ** (1 / (len(free) - position))), 8)
-        room /= max(chunks[dim])
+    tasks: dict[Any, Any] = {sites: (place, *((array.name, *[0] * array.ndim) for array in coordinates))}
+    for index in itertools.product(*(range(len(own[dim])) for dim in samples.carried)):
+        block = dict(zip(samples.carried, index, strict=True))
+        keys = [
+            (array.name, *(block.get(dim, 0) for dim in v.dims)) for v, array in zip(variables, arrays, strict=True)
+        ]
+        tasks[(name, *index)] = (task, sites, *keys)
+    inputs: list[Any] = [*coordinates, *arrays]
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=inputs)
+    return da.Array(graph, name, tuple(own.values()), meta=np.empty((0,) * len(own), object))
 
-    if (total := math.prod(map(len, chunks.values()))) > _MOST_CHUNKS:
-        raise KrigError(
-            f"The result would have {total:,} chunks, too many for dask. Use larger chunks, or a smaller target."
-        )
-    limits.require(8 * layers * math.prod(map(max, chunks.values())), "One chunk of the result", "Use smaller chunks.")
-    if request is None:
-        limits.require(
-            16 * layers * math.prod(sizes.values()),
-            "Computing the whole result now",
-            'Use chunks="auto" and write it to a file.',
-        )
-    return chunks
+
+def over_blocks(function: Callable[[Any], np.ndarray], blocks: da.Array, layers: int, shape: Sequence[int]) -> da.Array:
+    """The array (layer, carried..., *shape) whose chunks are `function` of each of `blocks`, whole in `shape`."""
+    axes = tuple(range(1 + blocks.ndim + len(shape)))
+    carried, spatial = axes[1 : 1 + blocks.ndim], axes[1 + blocks.ndim :]
+    sizes = dict(zip((0, *spatial), (layers, *shape), strict=True))
+    return da.blockwise(function, axes, blocks, carried, new_axes=sizes, meta=np.empty((0,) * len(axes)))
+
+
+def _over_chunks(
+    function: Callable[..., np.ndarray],
+    solvers: da.Array,
+    inputs: Sequence[xr.Variable],
+    dims: tuple[Hashable, ...],
+    chunks: Chunks,
+    layers: int,
+) -> da.Array:
+    """The array (layer, *dims) whose chunks are `function(solvers, *inputs)`."""
+    arguments: list[Any] = [solvers, tuple(range(1, solvers.ndim + 1))]
+    for variable in inputs:
+        variable = variable.transpose(*(dim for dim in dims if dim in variable.dims))
+        spread = _chunked(variable, chunks)[tuple(slice(None) if dim in variable.dims else None for dim in dims)]
+        arguments += [spread, tuple(range(1, len(dims) + 1))]
+    return da.blockwise(
+        function,
+        tuple(range(len(dims) + 1)),
+        *arguments,
+        new_axes={0: layers},
+        align_arrays=False,
+        adjust_chunks={position: chunks[dim] for position, dim in enumerate(dims, 1)},
+        meta=np.empty((0,) * (len(dims) + 1)),
+        token="xkrig-predict",
+    )
+
+
+def _on_block(
+    function: BlockFunction, variables: int, carried: int, sites: Sites | None, *blocks: np.ndarray
+) -> object:
+    shape, size = blocks[0].shape[:carried], math.prod(blocks[0].shape[carried:])
+    values, noise, covariates = blocks[:variables], blocks[variables : 2 * variables], blocks[2 * variables :]
+    return function(sites, as_arrays(size, values, noise, covariates), shape)
+
+
+def _models(text: np.dtype, solvers: SolverSet) -> np.ndarray:
+    return np.array(solvers.models, text).reshape(solvers.shape)
 
 
 def _chunked(variable: xr.Variable, chunks: Chunks) -> da.Array:
@@ -84,68 +157,5 @@ def _chunked(variable: xr.Variable, chunks: Chunks) -> da.Array:
     return variable.data.rechunk(sizes)
 
 
-def _given(value: Any) -> Any:
-    return value
-
-
-def over_slices(
-    function: Callable[..., Any], recipe: Plan, samples: Samples, chunks: Chunks, *extra: xr.Variable
-) -> da.Array:
-    """An array on the carried dimensions whose chunks are `function(sites, *blocks)`, whatever that is.
-
-    It is a layer of plain tasks: dask would fuse a blockwise one into every chunk that uses it.
-    """
-    space, own = samples.layout.space, {dim: chunks[dim] for dim in samples.carried}
-    shown = all(variable.chunks is None for variable in samples.coordinates)
-    if shown and not samples.lazy:
-        place = functools.partial(_given, samples.sites)
-        coordinates, places = [], tokenize(space, samples.sites.points)
-    else:  # A raster's axes are far smaller than its points, so those travel instead.
-        place = functools.partial(sites_in_task, recipe, space, samples.layout.names, shown)
-        coordinates = [_chunked(variable, {}) for variable in samples.coordinates]
-        places = tokenize(place, [array.name for array in coordinates])
-    variables = [*samples.values, *samples.noise, *samples.covariates, *extra]
-    arrays = [_chunked(variable, own) for variable in variables]
-    name, sites = (
-        f"xkrig-prepare-{tokenize(function, places, [array.name for array in arrays])}",
-        f"xkrig-sites-{places}",
-    )
-
-    tasks: dict[Any, Any] = {sites: (place, *((array.name, *[0] * array.ndim) for array in coordinates))}
-    for index in itertools.product(*(range(len(own[dim])) for dim in samples.carried)):
-        block = dict(zip(samples.carried, index, strict=True))
-        keys = [
-            (array.name, *(block.get(dim, 0) for dim in v.dims)) for v, array in zip(variables, arrays, strict=True)
-        ]
-        tasks[(name, *index)] = (function, sites, *keys)
-    inputs: list[Any] = [*coordinates, *arrays]
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=inputs)
-    return da.Array(graph, name, tuple(own.values()), meta=np.empty((0,) * len(own), object))
-
-
-def over_chunks(
-    function: Callable[..., np.ndarray],
-    prepared: da.Array,
-    carried: tuple[Hashable, ...],
-    dims: tuple[Hashable, ...],
-    inputs: Sequence[xr.Variable],
-    chunks: Chunks,
-    layers: int,
-) -> da.Array:
-    """The array (layer, carried..., target...) whose chunks are `function(prepared, *inputs)`."""
-    order = (*carried, *dims)
-    arguments: list[Any] = [prepared, tuple(range(1, len(carried) + 1))]
-    for variable in inputs:
-        variable = variable.transpose(*(dim for dim in order if dim in variable.dims))
-        spread = _chunked(variable, chunks)[tuple(slice(None) if dim in variable.dims else None for dim in order)]
-        arguments += [spread, tuple(range(1, len(order) + 1))]
-    return da.blockwise(
-        function,
-        tuple(range(len(order) + 1)),
-        *arguments,
-        new_axes={0: layers},
-        align_arrays=False,
-        adjust_chunks={position: chunks[dim] for position, dim in enumerate(order, 1)},
-        meta=np.empty((0,) * (len(order) + 1)),
-        token="xkrig-predict",
-    )
+def _given(sites: Sites) -> Sites:
+    return sites

@@ -1,29 +1,40 @@
-"""The arguments of a call, as given."""
+"""The arguments of a call, as given; and as its result records them."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+import inspect
+import json
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from xkrig.aliases import BlockLike, ByVariable, ChunksLike, DriftLike, MeanLike, PerPlace, Variables
 from xkrig.data.inputs.drift import Drift
-from xkrig.data.inputs.samples import Samples
+from xkrig.data.inputs.variables import of_variable
 from xkrig.errors import KrigError, choice
+from xkrig.models.base import Model
 from xkrig.prediction.solvers.neighborhoods import Neighborhood, Neighbors, read_neighbors
 
+ModelLike: TypeAlias = Model | str | Sequence[str] | None  # A model, or the families of one to fit.
+_LONGEST_LIST = 64
 
-@dataclasses.dataclass(frozen=True)
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """The arguments that all kinds of kriging share, as given."""
+    """The arguments that the ways to predict share. From `mean` on, they are in the order of `xkrig_options`."""
 
-    mean: Any = None
-    drift: Any = None
+    model: object = None
+    variables: Variables | None = None
+    chunks: ChunksLike = "auto"
+
+    mean: ByVariable[MeanLike] | None = None
+    drift: DriftLike | None = None
     biased: bool = False
     neighbors: Neighbors = "auto"
-    error_variance: Any = None
+    error_variance: ByVariable[PerPlace] | None = None
     filter_nugget: bool = False
-    block: Any = None
-    mask: Any = None
+    block: BlockLike | None = None
+    mask: PerPlace | None = None
     duplicates: str = "mean"
     refit: bool = False
     variance: bool = True
@@ -37,20 +48,59 @@ class Options:
                 "drift= estimates the mean, while mean= and biased=True take it as known. Use one of them; "
                 "a known trend can be given as a raster to mean=."
             )
-        if self.biased and np.ndim(self.mean) > 0:
+        if self.biased and getattr(self.mean, "ndim", 0) > 0:
             raise KrigError("biased=True takes the mean as one number, not a raster. Subtract the raster first.")
 
-    def as_recorded(self, samples: Samples) -> dict[str, Any]:
-        """The arguments that repeat the call."""
-        neighbors = read_neighbors(self.neighbors)
-        shown = dataclasses.asdict(neighbors) if isinstance(neighbors, Neighborhood) else neighbors
-        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return given | {
-            "neighbors": shown if isinstance(self.neighbors, Neighborhood) else self.neighbors,
-            "drift": samples.drift.words or None,
+    @property
+    def known_mean(self) -> bool:
+        """Whether the mean is taken from the values first. Biased kriging uses it as a prior instead."""
+        return self.mean is not None and not self.biased
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """What is computed in each cell, as suffixes of the variable's name."""
+        variance = ("variance",) if self.variance else ()
+        diagnostics = ("samples", "nearest", "flag") if self.diagnostics else ()
+        return ("", *variance, *diagnostics)
+
+    @property
+    def inputs(self) -> list[object]:
+        """The arguments that can name a variable, which is then not data."""
+        return [Drift.of(self.drift).covariates, self.error_variance, self.mean, self.mask]
+
+    def for_variable(self, name: Hashable) -> "Options":
+        """The options of a variable that is predicted alone."""
+        own: dict[str, Any] = {
+            key: of_variable(getattr(self, key), name) for key in ("model", "mean", "error_variance")
         }
+        return dataclasses.replace(self, **own)
+
+    def recorded(self, call: Callable[..., object], **more: object) -> str:
+        """The JSON that repeats `call`: the options that it takes, and `more`. An array is named, not stored."""
+        taken = inspect.signature(call).parameters.keys() - {"model", "variables", "chunks"}
+        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.name in taken}
+        if "drift" in given:
+            given["drift"] = Drift.of(self.drift).words or None
+        if "block" in given:
+            given["block"] = np.asarray(self.block).tolist()
+        return as_json(given | more)
 
 
-def of_variable(value: Any, name: Any) -> Any:
-    """An argument that may be a dict by variable."""
-    return value.get(name) if isinstance(value, Mapping) else value
+def as_json(arguments: object) -> str:
+    """Arguments as JSON, with a name in place of each array."""
+    return json.dumps(_plain(arguments))
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, Neighborhood):
+        return dataclasses.asdict(value)
+    if isinstance(value, Mapping):
+        return {str(key): _plain(own) for key, own in value.items()}
+    if isinstance(value, list | tuple) and len(value) <= _LONGEST_LIST:
+        return [_plain(own) for own in value]
+    if isinstance(value, str | int | float | None):
+        return value
+    if getattr(value, "ndim", None) == 0 and getattr(value, "chunks", None) is None:
+        return np.asarray(value).item()
+    name = getattr(value, "name", None)
+    return "array" if name is None else f"array:{name}"

@@ -1,90 +1,124 @@
-"""The choices of one call, as plain values that tasks can carry; and the system's pieces that follow from them."""
+"""Stage 3: choose the model, check it against the samples, and fix every decision as a plain value."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
 from xkrig.data.inputs.arrays import Arrays
 from xkrig.errors import KrigError, warn
-from xkrig.geometry.sites import GREATEST_TILT, Sites
-from xkrig.models.base import Model
+from xkrig.geometry.sites import Sites
+from xkrig.models.base import Model, Nugget, Sum
+from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.terms import Terms
-from xkrig.prediction.solvers.neighborhoods import Neighborhood
+from xkrig.prediction.solvers import ILL_CONDITIONED
+from xkrig.prediction.solvers.factory import Kriging
+from xkrig.prediction.solvers.groups import Method
+from xkrig.prediction.solvers.neighborhoods import read_neighbors
+from xkrig.prediction.stages.checks import Seen, check_samples, check_sill, checked_terms, surely_ill_conditioned
+from xkrig.prediction.stages.read import Job
+from xkrig.variography.fits.from_samples import choose_model, refit_slice
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Plan:
+    """How to predict. Tasks carry it, and later stages never look at the options."""
+
+    names: tuple[str, ...]
+    method: Method
+    model: str | None  # as JSON
+    outputs: int  # one for each variable, and perhaps for mixes of them
+    fields: tuple[str, ...]
+    duplicates: str
+    squared_mean: float | None  # of the biased predictor; NaN to estimate it for each slice
+    refit: "Refit | None" = None
+    checked: bool  # The call has seen the values, and said what there was to say.
+    warned: bool = False  # It has also said that the system is ill-conditioned.
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
-    """How to predict."""
+class Refit:
+    """Fits a model's parameters again to one slice."""
 
-    names: tuple[str, ...]
-    terms: Terms
-    neighbors: str | Neighborhood
-    outputs: np.ndarray  # (output, variable): the mixes of the variables that are wanted
-    degree: int = 0
-    known_mean: bool = False  # It has been taken from the values.
-    biased: bool = False
-    biased_mean: float | None = None
-    filter_nugget: bool = False
-    duplicates: str = "mean"
-    variance: bool = True
-    diagnostics: bool = False
-    power: float | None = None  # of inverse distance weighting
-    refit: Callable[[Sites, Arrays], Model] | None = None
-    checked: bool = False  # The call has seen the values, and said what there was to say.
-    warned: bool = False  # It has also said that the system is ill-conditioned.
+    method: Kriging
+    model: Model
 
     @property
-    def all_noisy(self) -> bool:
-        """Whether a filtered nugget makes every sample an observation of its own, repeats too."""
-        return self.filter_nugget and len(self.names) == 1 and bool(self.terms.sills[-1].any())
+    def text_type(self) -> np.dtype:
+        """Of a refitted model's JSON."""
+        return np.dtype(f"U{400 * len(self.method.terms.structures) + 800}")
 
-    @property
-    def fields(self) -> list[str]:
-        """What is computed for each output, as suffixes of its name."""
-        return ["", *["variance"] * self.variance, *["samples", "nearest", "flag"] * self.diagnostics]
+    def __call__(self, sites: Sites, arrays: Arrays) -> tuple[Method, str]:
+        model = refit_slice(self.model, self.method.degree, self.method.known_mean, sites, arrays)
+        method = dataclasses.replace(self.method, terms=Terms.of(model, sites.space.unit))
+        return method, Sum(model.nugget, model.structures).to_json()
 
 
-def check_against_sites(terms: Terms, neighbors: str | Neighborhood, sites: Sites) -> None:
-    """Warn of a model or search that does not suit these sites."""
-    space, structures = sites.space, terms.structures
-    turned = [part for part in structures if part.ratio < 1 or part.dip or part.rake]
-    if space.geographic and (turned or (getattr(neighbors, "ratio", None) or 1) < 1) and not sites.has_one_north:
-        warn(
-            f"Local north departs from north at the centre of the sites by {sites.tilts[1]:.0f} degrees (over "
-            f"{GREATEST_TILT:.0f}), so the azimuth holds only near the centre. Use an isotropic model, or a projection."
+def make_plan(job: Job, method: Method, model: str | None, outputs: int = 1) -> tuple[Plan, Seen]:
+    """The plan of any method, after the checks that all share; and what those saw of the samples."""
+    samples, options, squared_mean = job.samples, job.options, None
+    if options.biased:
+        squared_mean = float(job.target.means[0]) ** 2 if job.target.means else np.nan
+    plan = Plan(
+        names=tuple(samples.names),
+        method=method,
+        model=model,
+        outputs=outputs,
+        fields=options.fields,
+        duplicates=options.duplicates,
+        squared_mean=squared_mean,
+        checked=not samples.lazy,
+    )
+    # Refitted slices each have a sill of their own, so the given one says nothing of their squared means.
+    return plan, check_samples(samples, method, options.duplicates, None if options.refit else squared_mean)
+
+
+def plan_kriging(job: Job, model: Model | Coregionalization | None = None, outputs: np.ndarray | None = None) -> Plan:
+    """The plan to krige with `model`, by default that of the options. `outputs` are mixes of the variables."""
+    model = _single_model(job) if model is None else model
+    method = _kriging(job, model, outputs)
+    if not method.terms.bounded and (job.options.known_mean or job.options.biased):
+        raise KrigError(
+            "Simple and biased kriging need a covariance, which an unbounded model lacks. "
+            "Leave out mean= and biased=, or use a model with a sill."
         )
-    if space.geographic and space.axes == 3:
-        sag = float(np.linalg.norm(sites.box[0])) * (1 - np.cos(np.radians(sites.tilts[2])))
-        if any(part.vertical_ratio != 1 and sag > 0.1 * part.range * part.vertical_ratio for part in structures):
-            warn(
-                f"The globe curves {sag:,.0f} m below the level at the centre of the sites, which distorts so short a "
-                "vertical range. Project the coordinates, or leave out vertical= to treat each level on its own."
-            )
-    longest = terms.longest
-    lengths = {
-        "model's range": longest and longest.practical_range,
-        "search radius": getattr(neighbors, "radius", None),
-    }
-    even_spacing = sites.extent / max(sites.points.shape[1], 1) ** (1 / space.axes)  # Spares a search, mostly.
-    for name, length in lengths.items():
-        if length and length < 0.2 * even_spacing and length < 0.1 * sites.spacing:
-            unit = f" {space.unit}" if space.unit else ""
-            warn(
-                f"The {name}, {length:g}{unit}, is far below the spacing of the samples, {sites.spacing:g}{unit}. "
-                + (
-                    "With longitude and latitude, distances are in metres, not degrees."
-                    if space.geographic
-                    else "Check its unit."
-                )
-            )
+    plan, (arrays, counts) = make_plan(job, method, model.to_json(), len(method.outputs))
+    if job.options.refit and isinstance(model, Model):
+        return dataclasses.replace(plan, refit=Refit(method, model))
+    if arrays is None:
+        return plan
+    check_sill(method.terms, job.samples, arrays)
+    if surely_ill_conditioned(method, job.samples.sites, arrays, counts):
+        warn(ILL_CONDITIONED)
+        return dataclasses.replace(plan, warned=True)
+    return plan
 
 
-def check_against_space(terms: Terms, sites_axes: int) -> None:
-    """Refuse anisotropy that the data have no axes for."""
-    for part in terms.structures:
-        if (sites_axes < 3 and (part.dip or part.rake)) or (sites_axes == 1 and part.ratio < 1):
-            raise KrigError(
-                f"{part!r} is anisotropic in more dimensions than the {sites_axes}-D data have. "
-                "Drop that from the model, or mark the other axes with .krig.locate(...)."
-            )
+def plan_inverse_distance(power: float, job: Job) -> Plan:
+    """The plan to weigh by distance, which needs no model."""
+    return make_plan(job, dataclasses.replace(_kriging(job, Nugget(1), None), power=power), None)[0]
+
+
+def _single_model(job: Job) -> Model:
+    model = job.options.model
+    if isinstance(model, Model):
+        return model
+    if not isinstance(model, str | list | tuple | None) or (isinstance(model, str) and model.lstrip()[:1] == "{"):
+        raise KrigError(
+            f"model must be a Model, a family's name or None, but is a {type(model).__name__}. Fit a variogram with "
+            ".krig.fit(), read JSON with xkrig.Model.from_json, or use .krig.cokrige for a Coregionalization."
+        )
+    return choose_model(job.samples, model or "auto", known_mean=job.options.known_mean)
+
+
+def _kriging(job: Job, model: Model | Coregionalization, outputs: np.ndarray | None) -> Kriging:
+    samples, options = job.samples, job.options
+    return Kriging(
+        space=samples.layout.space,
+        terms=checked_terms(model, samples.layout.space),
+        neighbors=read_neighbors(options.neighbors),
+        outputs=np.eye(len(samples.values)) if outputs is None else outputs,
+        degree=samples.drift.degree,
+        known_mean=options.known_mean,
+        filter_nugget=bool(options.filter_nugget),
+        variance=bool(options.variance),
+    )

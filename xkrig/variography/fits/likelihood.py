@@ -62,7 +62,9 @@ def gather(sites: Sites, arrays: Arrays, degree: int, known_mean: bool) -> list[
     """The slices that vary about their drift, grouped. Noise-free repeats are averaged, as kriging does."""
     arrays = merged(sites, arrays, False)[0]
     usable, groups = arrays.usable(sites)[0], []
-    for same in group_equal_rows([usable, *(row for array in arrays[1:] if array.shape[1] > 1 for row in array)]):
+    for same in group_equal_rows(
+        len(usable), [usable, *(row for array in arrays[1:] if array.shape[1] > 1 for row in array)]
+    ):
         rows = np.random.default_rng(SEED).permutation(np.flatnonzero(usable[same[0]]))
         if not rows.size:
             continue

@@ -1,0 +1,91 @@
+"""Several sets of observations as the samples of one variable, so that every stage treats them like any others."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from xkrig.data.inputs.samples import Samples
+from xkrig.errors import KrigError
+from xkrig.geometry.sites import Sites
+
+_DIMENSION = "xkrig_observation"
+
+
+@dataclasses.dataclass(frozen=True)
+class PooledSites(Sites):
+    """The sites of several functionals. Only those of one kind can repeat each other."""
+
+    kinds: np.ndarray  # -1 for one that is an observation of its own wherever it lies
+
+    @functools.cached_property
+    def labels(self) -> np.ndarray:
+        labels = np.arange(self.kinds.size)
+        for kind in np.unique(self.kinds[self.kinds >= 0]):
+            own = np.flatnonzero(self.kinds == kind)
+            labels[own] = own[Sites(self.space, self.points[:, own]).labels]
+        return labels
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PooledSamples(Samples):
+    """Observations side by side along one dimension. Their sites are in memory, and have no coordinates to send."""
+
+    pooled_sites: PooledSites
+
+    @functools.cached_property
+    def coordinates(self) -> list[xr.Variable]:
+        return []
+
+    @functools.cached_property
+    def sites(self) -> Sites:
+        return self.pooled_sites
+
+
+def pooled(groups: Sequence[Samples], sites: PooledSites) -> PooledSamples:
+    """The samples of all groups, which must have the same slices. The first gives the name and the labels."""
+    first = groups[0]
+    slices = {dim: first.values[0].sizes[dim] for dim in first.carried}
+    for group in groups[1:]:
+        _check_slices(slices, first, group)
+
+    def joined(variables: Sequence[xr.Variable]) -> xr.Variable:
+        carried = slices if any(set(variable.dims) & set(slices) for variable in variables) else {}
+        parts = [_flat(variable, carried, group) for variable, group in zip(variables, groups, strict=True)]
+        return parts[0] if len(parts) == 1 else xr.Variable.concat(parts, _DIMENSION)
+
+    def each(name: str) -> tuple[xr.Variable, ...]:
+        return tuple(map(joined, zip(*(getattr(group, name) for group in groups), strict=True)))
+
+    layout = dataclasses.replace(first.layout, dims=(_DIMENSION,), rectilinear=False)
+    return PooledSamples(
+        first.source,
+        first.fields,
+        layout,
+        first.carried,
+        each("values"),
+        each("noise"),
+        each("covariates"),
+        first.drift,
+        first.covariate_units,
+        each("means"),
+        pooled_sites=sites,
+    )
+
+
+def _check_slices(slices: dict[Hashable, int], first: Samples, other: Samples) -> None:
+    if (own := {dim: other.values[0].sizes[dim] for dim in other.carried}) != slices:
+        raise KrigError(f"All observations must have the same slices, but some have {slices} and some {own}.")
+    for dim in slices:
+        ours, theirs = first.fields[0].indexes.get(dim), other.fields[0].indexes.get(dim)
+        if ours is not None and theirs is not None and not ours.equals(theirs):
+            raise KrigError(f"The observations have different labels along {dim!r}. Align them first, with xr.align.")
+
+
+def _flat(variable: xr.Variable, carried: dict[Hashable, int], group: Samples) -> xr.Variable:
+    spread = variable.set_dims(carried | {dim: group.values[0].sizes[dim] for dim in group.layout.dims})
+    if spread.chunks is not None:
+        spread = spread.chunk(dict.fromkeys(group.layout.dims, -1))
+    return xr.Variable((*carried, _DIMENSION), spread.data.reshape(*carried.values(), group.size))

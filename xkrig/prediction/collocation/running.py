@@ -1,0 +1,101 @@
+"""The pipeline for functionals. What needs the whole target at once takes the place of stage 5's chunks."""
+
+import dataclasses
+import functools
+import math
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xkrig import limits
+from xkrig.data.inputs.targets import Target
+from xkrig.data.outputs.fields import Fields
+from xkrig.errors import KrigError
+from xkrig.prediction.collocation.fields import PlacedFunctionals
+from xkrig.prediction.collocation.filters import Match
+from xkrig.prediction.collocation.inputs import CollocationInputs
+from xkrig.prediction.collocation.matching import functional_solver, match
+from xkrig.prediction.pipeline import run
+from xkrig.prediction.stages.chunking import on_chunks
+from xkrig.prediction.stages.evaluate import fill_strip
+from xkrig.prediction.stages.graph import lazy_fields, lazy_solvers, over_blocks, unstacked
+from xkrig.prediction.stages.label import Estimate
+from xkrig.prediction.stages.plan import Plan, make_plan
+from xkrig.prediction.stages.prepare import SolverSet
+from xkrig.prediction.stages.read import Job
+
+
+def run_functionals(inputs: CollocationInputs, model: str, matched: bool, full_covariance: bool) -> Estimate:
+    """The estimate, with the matched field and the errors' covariance if they are wanted."""
+    carried, method = inputs.job.samples.carried, inputs.method
+    if (matched or full_covariance) and carried:
+        raise KrigError(
+            f"Matching and the full covariance are for one slice, and the observations have the dimensions {carried}. "
+            "Select one."
+        )
+    if full_covariance:
+        request = f"The covariance of {inputs.cells:,} targets"
+        limits.require(32 * inputs.cells**2, request, "Use a smaller target, or leave out full_covariance.")
+    if matched:  # Its forms have limits of their own, and all give the variance.
+        method = dataclasses.replace(method, variance=True, size_remedy=method.size_remedy if full_covariance else None)
+    reached: dict[str, object] = {}
+
+    def evaluator(plan: Plan, job: Job) -> list[Fields]:
+        solvers = lazy_solvers(plan, job) if full_covariance or not matched else None
+        if matched:
+            found = match(inputs, plan, job.samples)
+            reached.update(found.attributes)
+            fields = _matched_fields(found, job.target)
+        elif solvers is not None and method.wanted._rows is not None:
+            fields = _combinations(inputs, plan, solvers)
+        else:
+            (fields,) = lazy_fields(plan, job, solvers)
+        return [
+            fields | {"covariance": _covariance(inputs, solvers)} if solvers is not None and full_covariance else fields
+        ]
+
+    (estimate,) = run(inputs.job, lambda job: make_plan(job, method, model)[0], evaluator)
+    return dataclasses.replace(estimate, field_attributes={"matched": reached, "matched_variance": reached})
+
+
+def _matched_fields(found: Match, target: Target) -> Fields:
+    arrays = {
+        "": found.estimate,
+        "variance": found.variance,
+        "matched": found.matched,
+        "matched_variance": found.matched_variance,
+    }
+    shape = tuple(target.sizes.values())
+    return {suffix: xr.Variable(tuple(target.sizes), np.reshape(own, shape)) for suffix, own in arrays.items()}
+
+
+def _combinations(inputs: CollocationInputs, plan: Plan, solvers: da.Array) -> Fields:
+    samples, target = inputs.job.samples, inputs.job.target
+    shape = tuple(target.sizes.values())
+    stacked = over_blocks(
+        functools.partial(_at_once, inputs.whole_target()[0], shape), solvers, len(plan.fields), shape
+    )
+    (fields,) = unstacked(plan, (*samples.carried, *target.sizes), stacked)
+    return {suffix: on_chunks(field, target.chunks) for suffix, field in fields.items()}
+
+
+def _at_once(targets: PlacedFunctionals, shape: tuple[int, ...], solvers: SolverSet) -> np.ndarray:
+    out = np.empty((len(solvers.plan.fields), 1, math.prod(solvers.shape), targets.size))
+    fill_strip(solvers, targets, None, [], out)
+    return out.reshape(-1, *solvers.shape, *shape)
+
+
+def _covariance(inputs: CollocationInputs, solvers: da.Array) -> xr.Variable:
+    sizes = inputs.job.target.sizes
+    sizes |= {f"{dim}_other": size for dim, size in sizes.items()}
+    shape = tuple(sizes.values())
+    whole = dask.delayed(inputs.whole_target, traverse=False)()
+    matrix = dask.delayed(_error_covariance)(solvers.to_delayed(optimize_graph=False).item(), whole)
+    return xr.Variable(tuple(sizes), da.from_delayed(matrix, (inputs.cells,) * 2, float).reshape(shape))
+
+
+def _error_covariance(solvers: SolverSet, target: tuple[PlacedFunctionals, np.ndarray]) -> np.ndarray:
+    solver = functional_solver(solvers)
+    return np.full((target[0].size,) * 2, np.nan) if solver is None else solver.error_covariance(*target)

@@ -1,0 +1,78 @@
+"""Which sites a validation leaves out together."""
+
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xkrig.data.cf.grid_mappings import variables_of
+from xkrig.data.inputs.aligned import check_order
+from xkrig.data.inputs.samples import Samples
+from xkrig.errors import KrigError, choice, count, warn
+from xkrig.geometry.sites import Sites
+from xkrig.seeds import SEED
+
+FoldsLike: TypeAlias = int | str | ArrayLike | xr.DataArray
+_BLOCK_HALVINGS = 4
+
+
+def fold_labels(folds: FoldsLike, samples: Samples) -> np.ndarray:
+    """A fold for each site, numbered from 0; -1 for one that is never left out."""
+    held = variables_of(samples.source)
+    if isinstance(folds, str) and folds not in held:
+        choice("folds, unless a number or labels,", folds, ["blocks", *held])
+        labels = _compact(samples.sites)
+    elif not isinstance(folds, str) and np.ndim(folds) == 0:
+        labels = _random(count("folds", folds, at_least=2), samples.sites)
+    else:
+        labels = _given(held[folds] if isinstance(folds, str) else folds, samples)
+    if np.unique(labels[labels >= 0]).size < 2:
+        raise KrigError("All sites are in one fold, so none is left to predict it from. Give two or more labels.")
+    return labels
+
+
+def _compact(sites: Sites) -> np.ndarray:
+    groups = [np.flatnonzero(sites.placed)]
+    for _ in range(_BLOCK_HALVINGS):
+        halves = []
+        for group in groups:
+            points = sites.local_axes @ sites.points[:, sites.labels[group]]
+            across = points[np.ptp(points, axis=1).argmax()]
+            low = across < np.median(across) if (across < np.median(across)).any() else across <= np.median(across)
+            halves += [half for half in (group[low], group[~low]) if half.size]
+        groups = halves
+    labels = np.full(sites.labels.size, -1)
+    for fold, group in enumerate(groups):
+        labels[group] = fold
+    return labels
+
+
+def _random(folds: int, sites: Sites) -> np.ndarray:
+    places, place = np.unique(sites.labels, return_inverse=True)  # Repeats stay together.
+    if folds > places.size:
+        raise KrigError(
+            f"There are {places.size} sites, too few for {folds} folds. Leave out folds= to take one at a time."
+        )
+    return (np.random.default_rng(SEED).permutation(places.size) % folds)[place]
+
+
+def _given(given: ArrayLike | xr.DataArray | xr.Variable, samples: Samples) -> np.ndarray:
+    field, dims = samples.fields[0], samples.layout.dims
+    own = {dim: size for dim, size in field.sizes.items() if dim in dims}
+    if isinstance(given, xr.DataArray):
+        check_order(given, "folds", field, dims)
+        given = given.reindex_like(field).variable
+    elif not isinstance(given, xr.Variable) and np.size(given) == samples.size:
+        given = xr.Variable(tuple(own), np.reshape(given, tuple(own.values())))
+    if isinstance(given, xr.Variable) and set(given.dims) <= set(dims):
+        given = given.to_base_variable().set_dims({dim: own[dim] for dim in dims})
+    if np.size(given) != samples.size:
+        raise KrigError(f"folds must have a label for each of the {samples.size} sites, but has {np.size(given)}.")
+    labels = pd.factorize(np.asarray(given).ravel(), sort=True)[0]
+    if (labels != labels[samples.sites.labels]).any():
+        warn(
+            "Some samples at one place are in different folds, so each is predicted from its twin. Give them one label."
+        )
+    return labels

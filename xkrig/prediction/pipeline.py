@@ -1,0 +1,33 @@
+"""Stages 2 to 6, which every prediction goes through between `read` and `label`."""
+
+from collections.abc import Callable
+
+from xkrig.data.outputs.fields import Fields, inherited
+from xkrig.prediction.stages.finish import finish
+from xkrig.prediction.stages.graph import lazy_fields
+from xkrig.prediction.stages.label import Estimate
+from xkrig.prediction.stages.plan import Plan, plan_kriging
+from xkrig.prediction.stages.read import Job
+from xkrig.prediction.stages.transforms import transforms_of
+
+Planner = Callable[[Job], Plan]
+Evaluator = Callable[[Plan, Job], list[Fields]]
+
+
+def run(job: Job, planner: Planner = plan_kriging, evaluator: Evaluator = lazy_fields) -> list[Estimate]:
+    """The lazy estimate of each of the job's variables. A method brings its own planner, or its own evaluator."""
+    steps, changed = [], job
+    for transform in transforms_of(job.options):
+        steps.append((transform, changed))
+        changed = transform.forward(changed)
+    plan = planner(changed)
+    return estimates_of(job, finish(evaluator(plan, changed), steps, job), plan.model)
+
+
+def estimates_of(job: Job, fields: list[Fields], model: str | None) -> list[Estimate]:
+    """The fields of each of the job's variables, with what `label` says of them."""
+    parts = zip(job.samples.names, job.samples.fields, fields, strict=True)
+    return [
+        Estimate(name=name, fields=own, attributes=inherited(source.attrs, name), job=job.only(position), model=model)
+        for position, (name, source, own) in enumerate(parts)
+    ]

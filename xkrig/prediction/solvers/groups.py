@@ -1,0 +1,107 @@
+"""Slices that share a solver, and what a method of prediction must offer to make one."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xkrig.data.inputs.arrays import Arrays
+from xkrig.data.inputs.repeats import group_equal_rows
+from xkrig.geometry.sites import Sites
+from xkrig.geometry.space import Space
+from xkrig.kernels.system import SamplePoints
+from xkrig.models.terms import Terms
+from xkrig.prediction.solvers import Failed, Placed, Solver
+from xkrig.prediction.solvers.neighborhoods import Neighborhood
+
+
+class Pattern(NamedTuple):
+    """Slices with the same gaps."""
+
+    slices: np.ndarray
+    usable: np.ndarray  # through (variable, site)
+
+
+@dataclasses.dataclass(frozen=True)
+class SliceGroup:
+    """Some slices and their solver."""
+
+    slices: np.ndarray
+    solver: Solver[Any]
+    rows: np.ndarray  # The observations, numbered through (variable, site).
+    points: np.ndarray
+    usable: np.ndarray | None = None  # (slice, observation), where the slices differ
+    constant: bool = False  # The model has no variance, so neither have the estimates.
+
+    @classmethod
+    def failed(cls, slices: np.ndarray, flag: int) -> "SliceGroup":
+        """Slices that are NaN, for the reason `flag`."""
+        return cls(slices, Failed(slices.size, flag), np.empty(0, int), np.empty((3, 0)))
+
+    @functools.cached_property
+    def trees(self) -> list[tuple[slice | np.ndarray, KDTree]]:
+        """For the distance to the nearest sample: slices of this group, and a tree of their samples."""
+        if self.usable is None:
+            return [(slice(None), KDTree(self.points.T))] if self.rows.size else []
+        groups = group_equal_rows(len(self.usable), [self.usable])
+        return [(same, KDTree(self.points[:, self.usable[same[0]]].T)) for same in groups]
+
+
+def gathered(sites: Sites, arrays: Arrays, slices: np.ndarray, rows: np.ndarray) -> tuple[SamplePoints, np.ndarray]:
+    """The observations `rows` of slices that share their noise and covariates, and the site of each."""
+    kinds, site = np.divmod(rows, sites.points.shape[1])
+    noise, covariates = (array[:, min(slices[0], array.shape[1] - 1)] for array in (arrays.noise, arrays.covariates))
+    values = np.ascontiguousarray(arrays.values[kinds[:, None], slices, site[:, None]])
+    points = sites.points.take(site, axis=1)
+    return SamplePoints(points, kinds, covariates.take(site, axis=1), noise[kinds, site], values), site
+
+
+class SolverFactory(Protocol):
+    """Makes the solvers of slices that differ only in their values and gaps."""
+
+    @property
+    def constant(self) -> bool:
+        """Whether the model has no variance."""
+
+    def with_squared_mean(self, squared_mean: float) -> "SolverFactory":
+        """The same for the biased predictor."""
+
+    def solver(self, known: SamplePoints, labels: np.ndarray) -> Solver[Any]:
+        """The solver of observations at the sites `labels`."""
+
+    def shared(self, sites: Sites, arrays: Arrays, patterns: list[Pattern]) -> SliceGroup | None:
+        """One solver for several of the patterns, if that saves work."""
+
+
+class Method(Protocol):
+    """A way to predict, as plain values that tasks can carry: kriging, or the collocation of functionals."""
+
+    @property
+    def neighbors(self) -> str | Neighborhood:
+        """Which samples a target uses."""
+
+    @property
+    def terms(self) -> Terms | None:
+        """The model, if it is still to be checked against the sites."""
+
+    @property
+    def size_remedy(self) -> str | None:
+        """The way out where one system of all samples is too large. None if no such system is made."""
+
+    @property
+    def all_noisy(self) -> bool:
+        """Whether every sample is an observation of its own, repeats too."""
+
+    def prior(self) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """Each observation's variance without its white noise, and how much of the mean it holds."""
+
+    def among(self, sites: Sites, covariates: int) -> SolverFactory:
+        """The factory for these sites."""
+
+    def place(
+        self, source: Space, coordinates: Sequence[np.ndarray], sub_cells: Iterable[Sequence[np.ndarray]]
+    ) -> Placed:
+        """Targets at coordinates in `source`. Blocks have the coordinates of their `sub_cells` too."""

@@ -1,0 +1,76 @@
+"""The chunks of a result. Stage 1 sets them, since rasters are read onto them."""
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xkrig import limits
+from xkrig.aliases import Chunks, ChunksLike
+from xkrig.data.inputs.samples import even_chunks
+from xkrig.data.inputs.targets import Places
+from xkrig.errors import KrigError
+
+# Automatic chunks: at most so many cells, and so many values of all slices; at least this many cells
+# where that still leaves work for several cores.
+_MOST_CELLS, _MOST_VALUES, _FEWEST_CELLS, _WANTED_CHUNKS = 2**20, 2**21, 6000, 16
+
+
+_MOST_CHUNKS = 5_000_000
+
+
+def plan_chunks(request: ChunksLike, carried: Chunks, target: Places, layers: int) -> Chunks:
+    """The chunks of every dimension of a result with so many `layers`, given those that suit its slices."""
+    sizes = {dim: sum(own) for dim, own in carried.items()}
+    if clash := set(sizes) & set(target.sizes):
+        raise KrigError(
+            f"{sorted(map(str, clash))} are carried through from the samples, but are spatial in the target. "
+            "Rename one."
+        )
+    sizes |= target.sizes
+    if isinstance(request, Mapping):
+        if unknown := set(request) - set(sizes):
+            raise KrigError(f"chunks names {sorted(map(str, unknown))}, but the result's dimensions are {list(sizes)}.")
+        asked: dict[Hashable, Any] = {dim: size for dim, size in request.items() if not isinstance(size, str | None)}
+    else:
+        asked = {} if request is None or request == "auto" else dict.fromkeys(target.sizes, request)
+    chunks = carried | target.own_chunks
+    for dim, size in asked.items():
+        try:
+            if isinstance(size, str | bool | float) or (np.ndim(size) == 0 and size != -1 and size < 1):
+                raise ValueError(size)
+            chunks[dim] = da.core.normalize_chunks((size,), (sizes[dim],))[0]
+        except (TypeError, ValueError):
+            raise KrigError(
+                f'chunks must be "auto", None, a number of cells or a dict of them, but has {size!r}.'
+            ) from None
+
+    slices = math.prod(max(chunks[dim]) for dim in carried)
+    cells = math.prod(target.sizes.values())
+    room = min(max(cells / _WANTED_CHUNKS, _FEWEST_CELLS), _MOST_CELLS, max(_MOST_VALUES / slices, 1024))
+    room /= math.prod(max(chunks[dim]) for dim in target.sizes if dim in chunks)
+    free = sorted((dim for dim in target.sizes if dim not in chunks), key=sizes.__getitem__)
+    for position, dim in enumerate(free):  # As square as can be, and in whole tiles of 8 x 8.
+        chunks[dim] = even_chunks(sizes[dim], int(max(room, 1) ** (1 / (len(free) - position))), 8)
+        room /= max(chunks[dim])
+
+    if (total := math.prod(map(len, chunks.values()))) > _MOST_CHUNKS:
+        raise KrigError(
+            f"The result would have {total:,} chunks, too many for dask. Use larger chunks, or a smaller target."
+        )
+    limits.require(8 * layers * math.prod(map(max, chunks.values())), "One chunk of the result", "Use smaller chunks.")
+    if request is None:
+        limits.require(
+            16 * layers * math.prod(sizes.values()),
+            "Computing the whole result now",
+            'Use chunks="auto" and write it to a file.',
+        )
+    return chunks
+
+
+def on_chunks(variable: xr.Variable, chunks: Chunks) -> xr.Variable:
+    """An input in the chunks of the result, so that arithmetic between them changes neither."""
+    return variable.chunk({dim: chunks[dim] for dim in variable.dims}) if variable.ndim else variable

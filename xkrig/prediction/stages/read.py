@@ -1,0 +1,164 @@
+"""Stage 1: a call's arguments become samples and a target. No later stage reads a name or a raster."""
+
+import dataclasses
+import math
+from typing import TypeGuard
+
+import numpy as np
+import xarray as xr
+
+from xkrig.aliases import BlockLike, Labelled, MeanLike
+from xkrig.data.cf.coordinates import Layout
+from xkrig.data.cf.grid_mappings import variables_of
+from xkrig.data.inputs.aligned import aligned_input
+from xkrig.data.inputs.rasters import raster_at
+from xkrig.data.inputs.samples import Samples, read_samples
+from xkrig.data.inputs.targets import Located, Places, Target
+from xkrig.data.inputs.variables import check_variable_names, field_names, of_variable
+from xkrig.errors import KrigError, count, number, warn
+from xkrig.geometry import units
+from xkrig.prediction.stages.chunking import plan_chunks
+from xkrig.prediction.stages.options import Options
+
+_BLOCK_POINTS, _MOST_BLOCK_POINTS = 4, 4096
+_REFITTED_SLICES = 8  # Fits are slow, so blocks are small enough to spread over workers.
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Variables that are predicted together, where they are wanted, and their options."""
+
+    samples: Samples
+    target: Target
+    options: Options
+
+    def only(self, position: int) -> "Job":
+        """The job of one of the variables."""
+        target = dataclasses.replace(self.target, means=self.target.means[position : position + 1])
+        return Job(self.samples.only(position), target, self.options)
+
+
+def read_each(located: Located, options: Options) -> list[Job]:
+    """A job for each variable. They may have different dimensions."""
+    obj = located.obj
+    check_variable_names(obj, model=options.model, mean=options.mean, error_variance=options.error_variance)
+    if isinstance(obj, xr.DataArray):
+        if options.variables is not None:
+            raise KrigError("variables= picks from a Dataset, but the samples are a DataArray. Leave it out.")
+        return [read_together(located, options.for_variable(obj.name))]
+    names = field_names(obj, located.layout, options.variables, options.inputs)
+    return [read_together(located, dataclasses.replace(options.for_variable(name), variables=[name])) for name in names]
+
+
+def read_together(located: Located, options: Options) -> Job:
+    """One job for all the variables."""
+    samples = read_values(located.obj, located.layout, options)
+    return Job(samples, read_target(located.places, samples, options), options)
+
+
+def read_values(obj: Labelled, layout: Layout, options: Options) -> Samples:
+    """The samples, with their noise, covariates and any given means."""
+    check_variable_names(obj, mean=options.mean)
+    samples = read_samples(
+        obj,
+        options.variables,
+        drift=options.drift,
+        error_variance=options.error_variance,
+        layout=layout,
+        inputs=options.inputs,
+    )
+    means = [
+        raster_at(mean, "mean", samples.fields[0], layout, samples.fields[0])
+        if _is_raster(mean, samples)
+        else samples.beside(mean, "mean")
+        for mean in _given_means(samples, options)
+    ]
+    return dataclasses.replace(samples, means=tuple(means))
+
+
+def read_target(places: Places, samples: Samples, options: Options) -> Target:
+    """The places with their support, chunks, mask, covariates and means."""
+    slices = samples.slice_chunks(_REFITTED_SLICES) if options.refit else samples.slice_chunks()
+    chunks = plan_chunks(options.chunks, slices, places, len(options.fields) * len(samples.values))
+    target = Target(places.source, places.layout, chunks=chunks, block=_block_counts(options.block, places))
+    if places.source is samples.source and places.layout.dims == samples.layout.dims and not target.block:
+        covariates, means = samples.covariates, samples.means
+    else:
+        parts = zip(samples.drift.covariates, samples.covariate_units, strict=True)
+        covariates = tuple(_covariate_at(part, unit, target, samples) for part, unit in parts)
+        means = tuple(at_target(mean, "mean", target, samples) for mean in _given_means(samples, options))
+    mask = None
+    if options.mask is not None:  # NaN counts as false.
+        mask = abs(aligned_input(options.mask, "mask", target.source, target.layout.dims, samples.fields[0])) > 0
+    dims = (*samples.carried, *target.layout.dims)
+    for variable in covariates if mask is None else (*covariates, mask):
+        if extra := set(variable.dims) - set(dims):
+            raise KrigError(
+                f"The mask or a covariate has the dimensions {sorted(map(str, extra))}, which the result lacks: "
+                f"it has {dims}."
+            )
+    return dataclasses.replace(target, mask=mask, covariates=covariates, means=means)
+
+
+def at_gaps(job: Job) -> Job:
+    """The job of samples that are their own target, narrowed to the cells without a value."""
+    gaps, mask = ~observed_cells(job.samples), job.target.mask
+    target = dataclasses.replace(job.target, mask=gaps if mask is None else gaps & mask, keeps_samples=True)
+    return dataclasses.replace(job, target=target)
+
+
+def observed_cells(samples: Samples) -> xr.Variable:
+    """Where one variable has a value."""
+    return samples.values[0].notnull()
+
+
+def at_target(value: MeanLike, name: str, target: Target, samples: Samples) -> xr.Variable:
+    """A number, one for each slice, a name or a raster, at the targets. A raster is averaged over each block."""
+    if _is_raster(value, samples):
+        return raster_at(value, name, target.source, target.layout, samples.fields[0], target.chunks, target.block)
+    return aligned_input(value, name, target.source, target.layout.dims, samples.fields[0])
+
+
+def _is_raster(value: MeanLike, samples: Samples) -> TypeGuard[xr.DataArray]:
+    return isinstance(value, xr.DataArray) and bool(set(value.dims) - set(samples.carried))
+
+
+def _given_means(samples: Samples, options: Options) -> list[MeanLike]:
+    if options.mean is None:
+        return []
+    means: list[MeanLike] = []
+    for field in samples.fields:
+        mean = of_variable(options.mean, field.name)
+        if mean is None:
+            raise KrigError(f"mean has no entry for {field.name!r}. Variables that are kriged together each need one.")
+        means.append(mean if options.known_mean and isinstance(mean, xr.DataArray | str) else number("mean", mean))
+    return means
+
+
+def _covariate_at(part: str | xr.DataArray, unit: str | None, target: Target, samples: Samples) -> xr.Variable:
+    if not isinstance(part, str):
+        return at_target(part, "drift", target, samples)
+    found, source = at_target(part, "drift, in the target", target, samples), target.source
+    own = units.canonical((source[part] if part in variables_of(source) else source).attrs.get("units"))
+    if unit and own and unit != own:
+        warn(f"The covariate {part!r} is in {unit!r} at the samples, but in {own!r} at the target. Convert one.")
+    return found
+
+
+def _block_counts(block: BlockLike | None, places: Places) -> tuple[int, ...]:
+    if block is None or block is False:
+        return ()
+    axes = places.layout.space.axes
+    if not places.layout.rectilinear:
+        raise KrigError(
+            "block= averages over the cells of a grid with 1-D axes, and these targets have no such cells. "
+            "Predict on xkrig.grid(...), with mask= if only some cells are wanted."
+        )
+    given = np.asarray(_BLOCK_POINTS if block is True else block, object)
+    counts = [count("block", size) for size in (given[::-1] if given.ndim else given.repeat(axes))]
+    if len(counts) != axes or math.prod(counts) > _MOST_BLOCK_POINTS:
+        raise KrigError(
+            f"block must be True or {axes} counts, y before x, of at most {_MOST_BLOCK_POINTS} points in all, but is "
+            f"{block!r}."
+        )
+    return tuple(counts)
