@@ -83,3 +83,8 @@ def choice(name: str, value: Any, options: Iterable[Any]) -> str:
     close = difflib.get_close_matches(str(value).lower(), names, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise KrigError(f"{name} must be one of {', '.join(map(repr, names))}, but is {value!r}.{hint}")
+
+
+def how_many(number: int, in_task: bool) -> str:
+    """A count for a warning. A task sees only its own block, and gives none so that its warning shows once."""
+    return "some" if in_task else f"{number:,}"

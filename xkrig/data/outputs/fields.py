@@ -100,3 +100,13 @@ def described_fields(
             about["ancillary_variables"] = " ".join(companions)
         variables[field_name(name, suffix)] = xr.Variable(field.dims, field.data, about)
     return variables
+
+
+def blanked(fields: Fields, known: xr.Variable) -> Fields:
+    """The fields with no estimate where something that it needs is not `known`. A masked cell stays masked."""
+    changed = {}
+    for suffix, field in fields.items():
+        if FIELDS[suffix].blank is not None:
+            kept = known | (field == flags.MASKED) if suffix == "flag" else known
+            changed[suffix] = field.where(kept, FIELDS[suffix].blank).astype(field.dtype)
+    return fields | changed

@@ -1,12 +1,14 @@
 """Stage 2: changes of the values that are undone on the result."""
 
 import dataclasses
+import functools
 from typing import Protocol
 
+import numpy as np
 import xarray as xr
 
-from xkrig.data.outputs.fields import FIELDS, Fields
-from xkrig.errors import warn
+from xkrig.data.outputs.fields import FIELDS, Fields, blanked
+from xkrig.errors import how_many, warn
 from xkrig.prediction.stages.chunking import on_chunks
 from xkrig.prediction.stages.options import Options
 from xkrig.prediction.stages.read import Job
@@ -28,12 +30,9 @@ class KnownMean:
     def forward(self, job: Job) -> Job:
         samples, values = job.samples, []
         for name, own, mean in zip(samples.names, samples.values, samples.means, strict=True):
-            if mean.chunks is None and own.chunks is None and (lost := int((mean.isnull() & own.notnull()).sum())):
-                warn(
-                    f"The mean is missing at {lost:,} sample(s) of {name!r}, which are left out. "
-                    "Is the raster large enough?"
-                )
-            values.append((own - mean).transpose(*samples.dims))
+            subtract = functools.partial(_less_mean, name, own.chunks is not None or mean.chunks is not None)
+            residual = xr.apply_ufunc(subtract, own, mean, dask="parallelized", output_dtypes=[float])
+            values.append(residual.transpose(*samples.dims))
         return dataclasses.replace(job, samples=dataclasses.replace(samples, values=tuple(values)))
 
     def back(self, fields: list[Fields], job: Job) -> list[Fields]:
@@ -46,8 +45,14 @@ def transforms_of(options: Options) -> list[Transform]:
     return [KnownMean()] if options.known_mean else []
 
 
+def _less_mean(name: str, lazy: bool, values: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    if lost := np.count_nonzero(np.isnan(mean) & ~np.isnan(values)):
+        warn(
+            f"The mean is missing at {how_many(lost, lazy)} sample(s) of {name!r}, which are left out. Is the raster large enough?"
+        )
+    return values - mean
+
+
 def _with_mean(fields: Fields, mean: xr.Variable) -> Fields:
     restored = {suffix: field + mean if FIELDS[suffix].units == "value" else field for suffix, field in fields.items()}
-    if mean.ndim and "variance" in fields:
-        restored["variance"] = fields["variance"].where(mean.notnull())
-    return restored
+    return blanked(restored, mean.notnull()) if mean.ndim else restored
