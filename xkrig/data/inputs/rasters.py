@@ -8,17 +8,22 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from xkrig.aliases import Labelled
 from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
 from xkrig.data.cf.grid_mappings import pointer, variables_of
 from xkrig.data.cf.missing import cleaned
 from xkrig.data.inputs.aligned import aligned_input
-from xkrig.errors import KrigError
+from xkrig.errors import KrigError, warn
 from xkrig.geometry.space import Space
 
 # An axis of one cell cannot show its cell's size, so `grid` notes it in this attribute.
 CELL_SIZE = "cell_size"
+_NOT_A_RASTER = (
+    "must be a raster with 1-D x and y axes, or lie on the very same places. Otherwise give its values as a "
+    "coordinate of the samples and a variable of the target, and pass that name."
+)
 
 
 def even_step(axis: np.ndarray) -> float | None:
@@ -67,16 +72,28 @@ def cell_edges(obj: Labelled, layout: Layout, position: int) -> np.ndarray:
     return edges.clip(-90, 90) if layout.space.geographic and position == 1 else edges
 
 
-def _same_places(raster: xr.DataArray, own: Layout, obj: Labelled, layout: Layout) -> bool:
+def _on_same_places(raster: xr.DataArray, own: Layout, obj: Labelled, layout: Layout) -> list[xr.Variable] | None:
+    """None if the raster lies on other places. Otherwise, for each dask-backed axis, where it agrees."""
     if own.dims != layout.dims or own.names != layout.names[: len(own.names)]:
-        return False
+        return None
     if None not in (own.space.crs, layout.space.crs) and own.space.crs != layout.space.crs:
-        return False
+        return None
+    agreements = []
     for ours, theirs in zip(own.coordinates(raster), layout.coordinates(obj), strict=False):
         lazy = ours.chunks is not None or theirs.chunks is not None
         if ours.shape != theirs.shape or not (lazy or ours.equals(theirs)):
-            return False
-    return True
+            return None
+        if lazy and tokenize(ours.data) != tokenize(theirs.data):
+            if own.rectilinear:  # Interpolation is right whether or not the axes agree.
+                return None
+            agreements.append((ours == theirs) | (ours.isnull() & theirs.isnull()))
+    return agreements
+
+
+def _where_agreed(name: str, values: np.ndarray, agrees: np.ndarray) -> np.ndarray:
+    if not agrees.all():
+        warn(f"{name} {_NOT_A_RASTER} Where the places differ, it counts as missing.")
+    return np.where(agrees, values, np.nan)
 
 
 def raster_at(
@@ -95,13 +112,13 @@ def raster_at(
     """
     raster = with_coordinates(raster, name)
     own = find_layout(raster, name)
-    if _same_places(raster, own, obj, layout):
-        return aligned_input(raster, name, obj, layout.dims, others)
+    if (agreements := _on_same_places(raster, own, obj, layout)) is not None:
+        values, checked = aligned_input(raster, name, obj, layout.dims, others), functools.partial(_where_agreed, name)
+        for agrees in agreements:
+            values = xr.apply_ufunc(checked, values, agrees, dask="parallelized", output_dtypes=[float])
+        return values
     if not own.rectilinear or len(own.names) != min(len(layout.names), 2):
-        raise KrigError(
-            f"{name} must be a raster with 1-D x and y axes, or lie on the very same places. Otherwise give "
-            "its values as a coordinate of the samples and a variable of the target, and pass that name."
-        )
+        raise KrigError(f"{name} {_NOT_A_RASTER}")
     raster = raster.sortby(list(own.names))
     axes = [np.asarray(raster[axis].values, float) for axis in own.names]
     if min(axis.size for axis in axes) < 2:
