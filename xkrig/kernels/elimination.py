@@ -13,11 +13,26 @@ import numpy as np
 
 from xkrig.kernels.compiling import inlined, step
 from xkrig.kernels.flags import DRIFT_LIMIT
-from xkrig.kernels.lanes import WIDTH, aligned, bits, load, lowest_bit, padded, spread, store, subtract_product, where
+from xkrig.kernels.lanes import (
+    WIDTH,
+    add_product,
+    aligned,
+    bits,
+    load,
+    lowest_bit,
+    padded,
+    smaller,
+    spread,
+    store,
+    subtract_product,
+    where,
+)
 from xkrig.kernels.selection import TILE
 
 # Four vectors are worked on at once, and may run this far past the end of a row.
 _OVERRUN = 3 * WIDTH
+
+_ROUND_OFF = 1e-14  # Some tens of times that of one operation.
 
 
 class Rows(NamedTuple):
@@ -164,6 +179,7 @@ def solve_own(algebra: Algebra, rows: Rows, first: int, faded: bool, droppable: 
     """Solve the remainders of the targets from `first` on. Returns a bit for each whose drift is singular."""
     small, scratch = algebra.small, algebra.scratch
     inverse, factor, solution = 0, 1, 2  # the layers of scratch
+    spoilt = solution  # Until the substitution: the scale of the round-off in each drift column's pivot.
     own = _gather(algebra, rows, first, faded)
     probe = own + rows.probe - rows.drift
     last = probe + 1
@@ -191,9 +207,15 @@ def solve_own(algebra: Algebra, rows: Rows, first: int, faded: bool, droppable: 
             condition = where(pivot > 0.0, condition, np.inf)
             reciprocal = 1.0 / pivot
         else:
+            # Earlier columns that are nearly dependent magnify the round-off, which must not pass for a remainder.
+            noise = whole
+            for k in range(own, row):
+                share = load(scratch, (factor, k, 0))
+                noise = add_product(noise, share * share, load(scratch, (spoilt, k, 0)))
+            store(scratch, (spoilt, row, 0), noise)
             # A covariate that is constant here, or a variable with no sample here, may be left out
             # where the target does not depend on it.
-            independent = pivot < whole * DRIFT_LIMIT
+            independent = pivot < smaller(whole * DRIFT_LIMIT, noise * _ROUND_OFF)
             harmless = bits(value * value + whole * load(algebra.variances, first) * DRIFT_LIMIT <= 0.0)
             singular |= ~(bits(independent) | (harmless if droppable[row - own] else 0))
             reciprocal = where(independent, 1.0 / pivot, 0.0)

@@ -48,7 +48,8 @@ def transforms_of(options: Options) -> list[Transform]:
 def _less_mean(name: str, lazy: bool, values: np.ndarray, mean: np.ndarray) -> np.ndarray:
     if lost := np.count_nonzero(np.isnan(mean) & ~np.isnan(values)):
         warn(
-            f"The mean is missing at {how_many(lost, lazy)} sample(s) of {name!r}, which are left out. Is the raster large enough?"
+            f"The mean is missing at {how_many(lost, lazy)} sample(s) of {name!r}, which are left out. "
+            "Is the raster large enough?"
         )
     return values - mean
 
