@@ -54,6 +54,7 @@ def fit(
     """
     if method is not None:
         choice("method", method, (*METHODS, *_LIKELIHOODS))
+    _check_lag_error(lag_error, method)
     if getattr(obj, "attrs", {}).get("xkrig_kind", "variogram") != "variogram":
         raise KrigError(
             f"Models are fitted to a variogram or to samples, not to a {obj.attrs['xkrig_kind']}. "
@@ -67,8 +68,6 @@ def fit(
             )
         vario: Any = obj
     elif isinstance(obj, xr.DataArray) and (method or "reml") in _LIKELIHOODS:
-        if lag_error is not None:
-            raise KrigError('lag_error belongs to method="tls". Leave it out.')
         return fit_samples(
             read_samples(obj, drift=drift, error_variance=error_variance), model, method or "reml", anisotropy, fixed
         )
@@ -106,6 +105,11 @@ def fit_binned(
     )
 
 
+def _check_lag_error(lag_error: object, method: str | None) -> None:
+    if lag_error is not None and method != "tls":
+        raise KrigError('lag_error weighs the shifts of method="tls", and no other method has any. Leave it out.')
+
+
 def _fit_variogram(
     vario: xr.Dataset, model: Any, method: str, anisotropy: bool | None, fixed: Any, error_variance: Any, lag_error: Any
 ) -> Any:
@@ -133,6 +137,7 @@ def compare_models(
     """
     if not is_variogram(vario):
         raise KrigError("compare_models takes a variogram. Compute one with .krig.variogram().")
+    _check_lag_error(lag_error, method)
     asked = FAMILIES if families is None else [families] if isinstance(families, str) else families
     names = list(dict.fromkeys(family_named(name).family for name in asked))
     with one_thread():

@@ -74,8 +74,6 @@ class Fitter:
         self.geometry = table_geometry(self.table, anisotropy, fixed)
         errors = 0.0 if error_variance is None else error_variance
         self.error = number("error_variance", np.nanmean(errors) if np.ndim(errors) else errors, at_least=0)
-        if lag_error is not None and method != "tls":
-            raise KrigError(f'lag_error weighs the shifts of method="tls", and {method!r} has none. Leave it out.')
         self.lag_error = (
             self.table.distance_std / np.sqrt(self.table.pairs) if lag_error is None else self._by_bin(vario, lag_error)
         )
