@@ -201,6 +201,7 @@ def inverse_maf(ds: xr.Dataset, *, keep: Keep | None = None) -> xr.Dataset:
     distance_unit = first["nearest"].attrs.get("units") if "nearest" in first else None
     for name, source, fields in zip(transform.names, transform.attributes, transform.back(factors), strict=True):
         variables |= described_fields(name, fields, inherited(source, name) | shared, distance_unit)
-    result = without_factors(ds).assign(variables)
+    refitted = [name for factor in kept if (name := field_name(factor, "model")) in ds]
+    result = without_factors(ds).assign(variables | {name: ds.variables[name] for name in refitted})
     point_to_crs(result, list(variables))
     return result

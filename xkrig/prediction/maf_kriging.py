@@ -131,7 +131,12 @@ def run_factors(
     for position, model in enumerate(_models(transform.factors, job.options.model)):
         alone = dataclasses.replace(mixed.only(position), options=dataclasses.replace(job.options, model=model))
         factors += run(alone, evaluator=evaluator)
-    return estimates_of(job, step.back([factor.fields for factor in factors], job), models_by_name(factors))
+    estimates = estimates_of(job, step.back([factor.fields for factor in factors], job), models_by_name(factors))
+    refitted = [factor for factor in factors if "model" in factor.fields]
+    return estimates + [
+        dataclasses.replace(own, fields={"model": own.fields["model"]}, attributes={"long_name": own.name})
+        for own in refitted
+    ]
 
 
 @dataclasses.dataclass(frozen=True)
