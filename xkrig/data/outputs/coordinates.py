@@ -1,6 +1,6 @@
 """Label results so that they are valid CF, and open in the right place in GDAL."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import xarray as xr
@@ -118,16 +118,24 @@ def added(variables: Mapping[Any, Any], more: Mapping[Any, Any]) -> dict[Any, An
     return {**variables, **more}
 
 
-def with_bounds(result: xr.Dataset, source: Labelled, dims: Iterable[Hashable]) -> xr.Dataset:
+def with_bounds(result: xr.Dataset, source: Labelled, dims: Collection[Hashable]) -> xr.Dataset:
     """The result with the CF bounds that `source` has for its coordinates on `dims`."""
     held = variables_of(source)
     for name, variable in held.items():
         bounds = mappings.pointer(variable, "bounds")
         fits = name in result.coords and variable.ndim and set(variable.dims) <= set(dims) and bounds in held
-        if fits and bounds not in result.variables and "bounds" not in result[name].attrs:
-            result = result.assign_coords(
-                {bounds: plain_copy(held[bounds]), name: result[name].assign_attrs(bounds=bounds).variable}
-            )
+        if not fits or bounds in result.variables or "bounds" in result[name].attrs:
+            continue
+        others = [dim for dim in held[bounds].dims if dim not in variable.dims]
+        if not others:
+            continue
+        # open_mfdataset repeats a grid's bounds along time. And two files may give one name to 2 and to 4 vertices.
+        *repeated, vertex = others
+        edges = plain_copy(held[bounds].isel(dict.fromkeys(repeated, 0)).to_base_variable())
+        if result.sizes.get(vertex, edges.sizes[vertex]) != edges.sizes[vertex]:
+            edges.dims = tuple(f"{dim}_{edges.sizes[dim]}" if dim == vertex else dim for dim in edges.dims)
+        result = result.assign_coords({bounds: edges})
+        result.variables[name].attrs["bounds"] = bounds
     return result
 
 

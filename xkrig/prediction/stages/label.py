@@ -71,7 +71,7 @@ def _coordinates(job: Job) -> xr.Dataset:
         bounds = xr.Variable((*frame[axis].dims, "bounds"), edges, encoding={"_FillValue": None})
         frame = frame.assign_coords({f"{axis}_bounds": bounds})
         frame.variables[axis].attrs["bounds"] = f"{axis}_bounds"
-    return with_bounds(frame, samples.source, samples.dims if target.keeps_samples else samples.carried)
+    return with_bounds(with_bounds(frame, samples.source, samples.carried), target.source, target.layout.dims)
 
 
 def models_by_name(estimates: Sequence[Estimate]) -> str:
