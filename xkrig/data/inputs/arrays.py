@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xkrig.errors import KrigError
+from xkrig.errors import KrigError, how_many, warn
 from xkrig.geometry.sites import Sites
+
+_LACKED = "coordinates, an error variance or a covariate (is the drift raster large enough?)"
 
 
 class Arrays(NamedTuple):
@@ -54,3 +56,15 @@ def check_numbers(arrays: Arrays, names: Sequence[str]) -> None:
             raise KrigError(
                 f"The error_variance of {name!r} must be finite and at least 0. Mask the samples where it is not."
             )
+
+
+def check_usable(arrays: Arrays, usable: np.ndarray, names: Sequence[str], *, in_task: bool = False) -> None:
+    """Warn of values that are left out for want of something else. A call also refuses a variable with none left."""
+    for name, found, given in zip(names, usable, arrays.values, strict=True):
+        lacking = np.count_nonzero(~np.isnan(given)) - np.count_nonzero(found)
+        if not (in_task or found.any()):
+            raise KrigError(
+                f"{name!r} has no usable samples: " + (f"all lack {_LACKED}." if lacking else "all are missing.")
+            )
+        if lacking:
+            warn(f"{how_many(lacking, in_task).capitalize()} value(s) of {name!r} lack {_LACKED}, and are left out.")

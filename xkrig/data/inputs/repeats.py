@@ -13,7 +13,9 @@ def _runs(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(starts), np.cumsum(starts) - 1
 
 
-def check_repeats(sites: Sites, arrays: Arrays | None, duplicates: str, all_noisy: bool) -> None:
+def check_repeats(
+    sites: Sites, arrays: Arrays | None, duplicates: str, all_noisy: bool, *, in_task: bool = False
+) -> None:
     """Warn of, or refuse, noise-free samples at one place. Without the values, any repeated place counts."""
     if not sites.repeats.size or all_noisy:
         return
@@ -28,6 +30,7 @@ def check_repeats(sites: Sites, arrays: Arrays | None, duplicates: str, all_nois
         )
         if duplicates == "raise":
             raise KrigError(f'{found}. Use duplicates="mean" to average them, or give an error_variance.')
+        found = "Some samples repeat a location" if in_task else found
         warn(f"{found}. The duplicates are averaged; give an error_variance to keep them as separate observations.")
 
 

@@ -15,11 +15,11 @@ from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
 from xkrig.data.cf.grid_mappings import variables_of
 from xkrig.data.cf.missing import cleaned
 from xkrig.data.inputs.aligned import aligned_input
-from xkrig.data.inputs.arrays import Arrays, as_arrays, check_numbers
+from xkrig.data.inputs.arrays import Arrays, as_arrays, check_numbers, check_usable
 from xkrig.data.inputs.drift import Drift
 from xkrig.data.inputs.rasters import grid_steps, raster_at
 from xkrig.data.inputs.variables import check_variable_names, field_names, of_variable
-from xkrig.errors import KrigError, warn
+from xkrig.errors import KrigError
 from xkrig.geometry import units
 from xkrig.geometry.sites import Sites, make_sites
 from xkrig.geometry.space import check_degrees
@@ -126,15 +126,7 @@ class Samples:
         """Return the usable values. Refuse faulty ones, and warn of those left out for want of something else."""
         check_numbers(arrays, self.names)
         usable = arrays.usable(self.sites)
-        for name, found, given in zip(self.names, usable, arrays.values, strict=True):
-            lacking = np.count_nonzero(~np.isnan(given)) - np.count_nonzero(found)
-            reason = "coordinates, an error variance or a covariate (is the drift raster large enough?)"
-            if not found.any():
-                raise KrigError(
-                    f"{name!r} has no usable samples: " + (f"all lack {reason}." if lacking else "all are missing.")
-                )
-            if lacking:
-                warn(f"{lacking:,} value(s) of {name!r} lack {reason}, and are left out.")
+        check_usable(arrays, usable, self.names)
         return usable
 
     def occupied_sites(self) -> np.ndarray:

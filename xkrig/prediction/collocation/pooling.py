@@ -52,6 +52,8 @@ def pooled(groups: Sequence[Samples], sites: PooledSites) -> PooledSamples:
         _check_slices(slices, first, group)
 
     def joined(variables: Sequence[xr.Variable]) -> xr.Variable:
+        if all(not own.ndim and own.chunks is None and own.equals(variables[0]) for own in variables):
+            return variables[0]
         carried = slices if any(set(variable.dims) & set(slices) for variable in variables) else {}
         parts = [_flat(variable, carried, group) for variable, group in zip(variables, groups, strict=True)]
         return parts[0] if len(parts) == 1 else xr.Variable.concat(parts, _DIMENSION)

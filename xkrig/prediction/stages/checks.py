@@ -53,14 +53,18 @@ def check_samples(samples: Samples, method: Method, duplicates: str, squared_mea
         arrays = samples.load()
         counts = samples.check(arrays).sum(axis=2).max(axis=1)
     _check_size(method, counts)
-    if not samples.lazy_sites:
-        if method.terms is not None:
-            check_against_sites(method.terms, method.neighbors, samples.sites)
-        if arrays is not None or not samples.noisy:
-            check_repeats(samples.sites, arrays, duplicates, method.all_noisy)
+    if not samples.lazy_sites and method.terms is not None:
+        check_against_sites(method.terms, method.neighbors, samples.sites)
+    if shows_repeats(samples):
+        check_repeats(samples.sites, arrays, duplicates, method.all_noisy)
     if arrays is not None and squared_mean is not None:
         squared_means(squared_mean, method.prior, arrays, arrays.usable(samples.sites), tell=True)
     return Seen(arrays, counts)
+
+
+def shows_repeats(samples: Samples) -> bool:
+    """Whether the noise-free repeats are known without reading anything dask-backed."""
+    return not samples.lazy or not (samples.lazy_sites or samples.noisy)
 
 
 def check_sill(terms: Terms, samples: Samples, arrays: Arrays) -> None:

@@ -14,7 +14,14 @@ from xkrig.prediction.solvers import ILL_CONDITIONED
 from xkrig.prediction.solvers.factory import Kriging
 from xkrig.prediction.solvers.groups import Method
 from xkrig.prediction.solvers.neighborhoods import read_neighbors
-from xkrig.prediction.stages.checks import Seen, check_samples, check_sill, checked_terms, surely_ill_conditioned
+from xkrig.prediction.stages.checks import (
+    Seen,
+    check_samples,
+    check_sill,
+    checked_terms,
+    shows_repeats,
+    surely_ill_conditioned,
+)
 from xkrig.prediction.stages.read import Job
 from xkrig.variography.fits.from_samples import choose_model, refit_slice
 
@@ -32,6 +39,7 @@ class Plan:
     squared_mean: float | None  # of the biased predictor; NaN to estimate it for each slice
     refit: "Refit | None" = None
     checked: bool  # The call has seen the values, and said what there was to say.
+    repeats_checked: bool  # It has at least seen which samples repeat a place.
     warned: bool = False  # It has also said that the system is ill-conditioned.
 
 
@@ -67,6 +75,7 @@ def make_plan(job: Job, method: Method, model: str | None, outputs: int = 1) -> 
         duplicates=options.duplicates,
         squared_mean=squared_mean,
         checked=not samples.lazy,
+        repeats_checked=shows_repeats(samples),
     )
     # Refitted slices each have a sill of their own, so the given one says nothing of their squared means.
     return plan, check_samples(samples, method, options.duplicates, None if options.refit else squared_mean)

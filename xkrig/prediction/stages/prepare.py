@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from xkrig.data.cf.coordinates import Layout
-from xkrig.data.inputs.arrays import Arrays, check_numbers
+from xkrig.data.inputs.arrays import Arrays, check_numbers, check_usable
 from xkrig.data.inputs.repeats import check_repeats, group_equal_rows, merged
 from xkrig.errors import KrigError, warn
 from xkrig.geometry.sites import Sites, make_sites
@@ -53,6 +53,9 @@ def prepare(
     faulty = np.full(math.prod(shape), sites is None)
     if sites is not None and not plan.checked:
         faulty = _faults(plan, sites, arrays)
+        check_usable(arrays, arrays.usable(sites), plan.names, in_task=True)
+        if plan.duplicates == "mean" and not plan.repeats_checked:
+            check_repeats(sites, arrays, plan.duplicates, plan.method.all_noisy, in_task=True)
     groups = [SliceGroup.failed(np.flatnonzero(faulty), flags.INVALID_SAMPLES)] if faulty.any() else []
     sound, models = np.flatnonzero(~faulty), [""] * faulty.size
     if sites is None or not sound.size:
