@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, SupportsInt
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -85,6 +85,6 @@ def choice(name: str, value: Any, options: Iterable[Any]) -> str:
     raise KrigError(f"{name} must be one of {', '.join(map(repr, names))}, but is {value!r}.{hint}")
 
 
-def how_many(number: int, in_task: bool) -> str:
+def how_many(number: SupportsInt, in_task: bool) -> str:
     """A count for a warning. A task sees only its own block, and gives none so that its warning shows once."""
-    return "some" if in_task else f"{number:,}"
+    return "some" if in_task else f"{int(number):,}"

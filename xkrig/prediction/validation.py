@@ -29,7 +29,7 @@ from xkrig.prediction.stages.graph import over_blocks, over_slices, unstacked
 from xkrig.prediction.stages.label import Estimate, assembled, models_by_name
 from xkrig.prediction.stages.options import Options
 from xkrig.prediction.stages.plan import Plan, plan_kriging
-from xkrig.prediction.stages.prepare import SolverSet, prepare
+from xkrig.prediction.stages.prepare import SolverSet, faulty_slices, prepare
 from xkrig.prediction.stages.read import Job, read_each
 
 _SLICES_IN_A_BLOCK = 256
@@ -167,6 +167,10 @@ def _validate_block(
     if sites is not None and labels is None:
         _leave_one_out(prepare(plan, sites, arrays, shape, share=False), sites, arrays, out)
     elif sites is not None and labels is not None:
+        if not plan.checked:  # Or the fold that leaves out the faulty value would be scored against it.
+            arrays = arrays._replace(
+                values=np.where(faulty_slices(plan, sites, arrays)[:, None], np.nan, arrays.values)
+            )
         for fold in np.unique(labels[labels >= 0]):
             rest = arrays._replace(values=np.where(labels == fold, np.nan, arrays.values))
             _predict_held(prepare(plan, sites, rest, shape), sites, arrays, np.flatnonzero(labels == fold), out)

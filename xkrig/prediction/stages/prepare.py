@@ -52,7 +52,7 @@ def prepare(
     """Solvers for a block of slices of this `shape`. Unless they `share`, other gaps get another system."""
     faulty = np.full(math.prod(shape), sites is None)
     if sites is not None and not plan.checked:
-        faulty = _faults(plan, sites, arrays)
+        faulty = faulty_slices(plan, sites, arrays)
         check_usable(arrays, arrays.usable(sites), plan.names, in_task=True)
         if plan.duplicates == "mean" and not plan.repeats_checked:
             check_repeats(sites, arrays, plan.duplicates, plan.method.all_noisy, in_task=True)
@@ -72,7 +72,7 @@ def prepare(
     return SolverSet(plan, shape, groups, models)
 
 
-def _faults(plan: Plan, sites: Sites, arrays: Arrays) -> np.ndarray:
+def faulty_slices(plan: Plan, sites: Sites, arrays: Arrays) -> np.ndarray:
     """The slices of dask-backed samples that a call would have refused."""
     faulty = np.zeros(arrays.values.shape[1], bool)
     for position in range(-1, faulty.size):  # First all at once, since faults are rare.

@@ -110,7 +110,7 @@ def at_gaps(job: Job) -> Job:
 def observed_cells(samples: Samples) -> xr.Variable:
     """Where one variable has a sound value. A faulty one, in dask-backed samples, takes its slice's flag instead."""
     values, noise = samples.values[0], samples.noise[0]
-    return np.isfinite(values) & ~((noise < 0) | np.isinf(noise))
+    return (abs(values) < np.inf) & ~((noise < 0) | (noise == np.inf))
 
 
 def at_target(value: MeanLike, name: str, target: Target, samples: Samples) -> xr.Variable:
