@@ -142,8 +142,10 @@ def both(result, name="z"):
     return np.array([result[own].values.ravel() for own in (name, f"{name}_variance")])
 
 
-def agree(found, expected, tolerance=1e-9):
-    np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance)
+def agree(found, expected, tolerance=1e-9, *, gaps=False):
+    """Equal within the tolerance. NaN agrees with NaN only if `gaps` are expected, and never everywhere."""
+    np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance, equal_nan=gaps)
+    assert not np.isnan(np.asarray(found, float)).all(), "There is no number to compare."
 
 
 @contextlib.contextmanager

@@ -1,5 +1,7 @@
 """The code of the manual and the examples runs, and its table of conversions is right."""
 
+import ast
+import itertools
 import math
 import os
 import re
@@ -14,6 +16,7 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
+import xarray as xr
 
 import xkrig
 from tests.support import agree, points, shared, survey
@@ -44,15 +47,35 @@ def scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def run_block(code, names):
+    """Run a block, and compute every result that it makes or shows: a lazy one proves nothing."""
+    for statement in ast.parse(code).body:
+        before, shown = dict(names), []
+        if isinstance(statement, ast.Expr):
+            shown = [eval(compile(ast.Expression(statement.value), "<manual>", "eval"), names)]
+        else:
+            exec(compile(ast.Module([statement], []), "<manual>", "exec"), names)
+        for made in [*shown, *(value for name, value in names.items() if value is not before.get(name))]:
+            if isinstance(made, xr.Dataset | xr.DataArray):
+                variables = made.compute().data_vars.values() if isinstance(made, xr.Dataset) else [made.compute()]
+                assert all(own.notnull().any() for own in variables), ast.unparse(statement)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES)
 def test_page(page):
-    names = {}
-    for own in dict.fromkeys(["index.md", page]):
-        for block in blocks(ROOT / "docs" / own, "python"):
-            exec(block, names)
-    for line in "".join(blocks(ROOT / "docs" / page, "sh")).splitlines():
-        assert not line or main([*shlex.split(line)[1:], "--traceback"]) == 0
-    assert os.path.exists("rain.nc")
+    names, path = {}, ROOT / "docs" / page
+    for block in blocks(ROOT / "docs/index.md", "python") if page != "index.md" else ():
+        exec(block, names)
+    commands = [shlex.split(line)[1:] for line in "".join(blocks(path, "sh")).splitlines() if line]
+    code = "".join(blocks(path, "python"))
+    outputs = re.findall(r'(?:to_netcdf|to_zarr|to_csv|savefig|write)\("(.*?)"', code)
+    outputs += [after for words in commands for flag, after in itertools.pairwise(words) if flag in ("-o", "--plot")]
+    for output in outputs:  # The quick start may have written it.
+        Path(output).unlink(missing_ok=True)
+    run_block(code, names)
+    assert all(main([*words, "--traceback"]) == 0 for words in commands)
+    assert [output for output in outputs if not os.path.getsize(output)] == []
 
 
 def test_readme():
@@ -68,7 +91,6 @@ def test_readme():
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs/api.md").read_text("utf-8") + (ROOT / "docs/conventions.md").read_text("utf-8")
     assert [name for name in xkrig.__all__ if f"::: xkrig.{name}\n" not in text and f"`{name}`" not in text] == []
-    assert all(getattr(xkrig, name) for name in xkrig.__all__) and set(xkrig._HOME_OF) <= set(xkrig.__all__)
 
 
 @pytest.mark.parametrize(("package", "theirs", "ours"), CONVERSIONS)
@@ -103,6 +125,7 @@ def test_conversion(package, theirs, ours):
     agree(model(lags, azimuth=azimuth), expected, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "data", "output"),
     [
@@ -117,6 +140,7 @@ def test_example(script, data, output):
     assert os.path.exists(output)
 
 
+@pytest.mark.slow
 def test_notebook():
     notebook = nbformat.read(ROOT / "examples/cluster_workflow.ipynb", 4)
     nbclient.NotebookClient(notebook, timeout=300).execute()

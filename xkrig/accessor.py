@@ -1,8 +1,11 @@
 """The `.krig` accessor. Each method calls the typed function of the same name, and keeps no state."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
+
+from xkrig.public import load
 
 if TYPE_CHECKING:
     import pyproj
@@ -14,10 +17,8 @@ class _Method:
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, accessor: "KrigAccessor | None", owner: type) -> Any:
-        import xkrig
-
-        function = getattr(xkrig, self.name)
+    def __get__(self, accessor: "KrigAccessor | None", owner: type) -> Callable[..., Any]:
+        function: Any = load(self.name)
         return function if accessor is None else function.__get__(accessor._object)
 
 

@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import Any, SupportsInt
+from typing import SupportsInt
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -43,7 +43,7 @@ def warn(message: str) -> None:
 
 def number(
     name: str,
-    value: Any,
+    value: object,
     *,
     above: float | None = None,
     at_least: float | None = None,
@@ -52,7 +52,7 @@ def number(
 ) -> float:
     """Return `value` as a finite float within the given limits, or say what is wrong with it."""
     if getattr(value, "shape", None) == ():
-        value = value.item()
+        value = value.item()  # type: ignore[attr-defined]
     limits = {"above": above, "at least": at_least, "below": below, "at most": at_most}
     if (
         isinstance(value, numbers.Real)
@@ -68,14 +68,14 @@ def number(
     raise KrigError(f"{name} must be a finite number{' ' + rule if rule else ''}, but is {value!r}.")
 
 
-def count(name: str, value: Any, *, at_least: int = 1) -> int:
+def count(name: str, value: object, *, at_least: int = 1) -> int:
     """Return `value` as a whole number of at least `at_least`."""
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < at_least:
         raise KrigError(f"{name} must be a whole number of at least {at_least}, but is {value!r}.")
     return int(value)
 
 
-def choice(name: str, value: Any, options: Iterable[Any]) -> str:
+def choice(name: str, value: object, options: Iterable[object]) -> str:
     """Return `value` if it is one of `options`; otherwise list them, with the closest first."""
     names = [str(option) for option in options]
     if isinstance(value, str) and value in names:

@@ -96,12 +96,12 @@ def test_faults_and_ambiguities_are_named(content, cause):
 
 def test_doubts_are_warned_of():
     with pytest.warns(KrigWarning, match="-9999, far from the rest"):
-        agree(read(CLEAN.replace("2100,", "2100,-9999")).rain, VALUES[2])
+        agree(read(CLEAN.replace("2100,", "2100,-9999")).rain, VALUES[2], gaps=True)
     assert read(CLEAN.replace("2100,", "2100,-9999"), missing=[]).rain[1] == -9999
     with pytest.warns(KrigWarning, match="'<0.1' in line 3.*kept as text"):
         read(CLEAN.replace("2100,", "2100,<0.1"))
     with pytest.warns(KrigWarning, match="notes or totals"):
-        agree(read(CLEAN + "Total,,31.5\n").rain, VALUES[2])
+        agree(read(CLEAN + "Total,,31.5\n").rain, VALUES[2], gaps=True)
     with pytest.warns(KrigWarning, match="Windows-1252"):
         assert "höhe" in read(CLEAN.replace("rain", "höhe").encode("cp1252"))
 
@@ -133,7 +133,7 @@ def test_long_tables_become_time_by_station(dates, labelled):
         assert found.time.dt.day.values.tolist() == [31, 1] and (
             not labelled or found.station.values.tolist() == ["007", "012"]
         )
-        agree(found.rain, [[1, 3], [2.5, np.nan]])
+        agree(found.rain, [[1, 3], [2.5, np.nan]], gaps=True)
 
 
 def test_frames_with_named_columns():
@@ -142,7 +142,7 @@ def test_frames_with_named_columns():
     )
     found = xkrig.read_points(table, x="e", y="n", vertical="depth", crs=32632)
     assert set(found.coords) == {"E", "N", "Depth", "spatial_ref"} and found.grade.krig.crs.to_epsg() == 32632
-    agree(found.grade, [1, np.nan])
+    agree(found.grade, [1, np.nan], gaps=True)
 
 
 @pytest.mark.parametrize(
@@ -173,8 +173,8 @@ def test_degrees_are_known_by_name_or_unit():
 
 def test_marks_add_to_the_search_for_sentinels_and_totals_are_no_samples():
     with pytest.warns(KrigWarning, match="-9999"):
-        agree(read("x,y,v\n1,2,3\n2,3,<0.1\n4,4,-9999\n", missing=["<0.1"]).v, [3, np.nan, np.nan])
-    agree(read("x,y,v\n1,2,3\n4,4,-9999.0\n", missing=["-9999"]).v, [3, np.nan])
+        agree(read("x,y,v\n1,2,3\n2,3,<0.1\n4,4,-9999\n", missing=["<0.1"]).v, [3, np.nan, np.nan], gaps=True)
+    agree(read("x,y,v\n1,2,3\n4,4,-9999.0\n", missing=["-9999"]).v, [3, np.nan], gaps=True)
     with pytest.warns(KrigWarning, match="totals"):
         agree(read("site,x,y,v\na,1,2,3\nb,3,4,5\nMean,2,3,4\n").v, [3, 5])
 

@@ -56,8 +56,10 @@ def test_swaths_are_weighted_means_in_strips():
     result, weights = samples.krig.predict(grid, xkrig.Exponential(1, 20), chunks=7), samples.krig.decluster()
     found = result.krig.swath(samples, along="y", bins=[0, 40, 100, 120], weights=weights)
     south = places[:, 1] <= 40
-    agree(found.observed, [np.average(values[own], weights=weights[own]) for own in (south, ~south)] + [np.nan])
-    agree(found.estimate, [result.z[:8].mean(), result.z[8:].mean(), np.nan])
+    agree(
+        found.observed, [np.average(values[own], weights=weights[own]) for own in (south, ~south)] + [np.nan], gaps=True
+    )
+    agree(found.estimate, [result.z[:8].mean(), result.z[8:].mean(), np.nan], gaps=True)
     assert found.samples.values.tolist() == [south.sum(), 80 - south.sum(), 0]
     assert result.krig.swath(xr.Dataset({"z": samples})).estimate.dims == ("quantity", "swath")
 

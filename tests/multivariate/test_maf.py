@@ -39,7 +39,7 @@ def test_the_jura_study_is_reproduced():
     for row, expected in jura_study.PAPER.items():
         if "mean" in row:
             np.testing.assert_allclose(table.loc[row], expected, rtol=0.025)
-        elif "validation" in row:
+        else:
             np.testing.assert_allclose(table.loc[row], expected, atol=0.03)
     assert all(xr.corr(own.estimate, own.observed) > 0.9 for own in swaths.values())
 
@@ -59,7 +59,7 @@ def test_factors_are_white_at_zero_and_uncorrelated_at_the_lag(weighted):
         and found.maf_1.krig.crs == ds.krig.crs
     )
     other = ds[["c", "a", "b"]].assign(b=ds.b * 1e6).krig.maf(lag=10, weights=weights)
-    agree(other[FACTORS].to_array(), found[FACTORS].to_array(), 1e-8)
+    agree(other[FACTORS].to_array(), found[FACTORS].to_array(), 1e-8, gaps=True)
 
 
 @pytest.mark.parametrize("options", [{"lag": 5}, {"lag": 15, "direction": 90}], ids=str)
@@ -72,7 +72,7 @@ def test_rasters_give_the_factors_of_their_points(options):
     )
     for own in (raster, raster.chunk(x=6, y=5)):
         found = own.krig.maf(**options)
-        agree(found.maf_2.values.ravel(), expected.maf_2)
+        agree(found.maf_2.values.ravel(), expected.maf_2, gaps=True)
     assert found.maf_1.chunks is not None
 
 
@@ -142,6 +142,6 @@ def test_landsat_bands_go_there_and_back(tmp_path):
 def test_masked_factors_turn_back_and_models_belong_to_factors():
     ds = scattered()
     factors = ds.krig.maf(lag=10)
-    agree(factors.where(ds.x > 20).krig.inverse_maf().b, ds.b.where(ds.x > 20))
+    agree(factors.where(ds.x > 20).krig.inverse_maf().b, ds.b.where(ds.x > 20), gaps=True)
     with pytest.raises(KrigError, match="models of the factors"):
         ds.krig.kmaf(GRID, lag=10, model={"a": Exponential(1, 5)})

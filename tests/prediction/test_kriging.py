@@ -264,10 +264,10 @@ def test_mask_diagnostics_and_no_variance(neighbors):
         FINE, MODEL, neighbors=neighbors, mask=mask, diagnostics=True, variance=False, chunks=7
     ).compute()
     assert set(found.data_vars) == {"z", "z_samples", "z_nearest", "z_flag"}
-    agree(found.z, whole.z.where(mask))
+    agree(found.z, whole.z.where(mask), gaps=True)
     agree(found.z_samples, mask * (60 if neighbors == "all" else 10))
     distances = np.linalg.norm(cells(FINE)[:, None] - places, axis=-1).min(1).reshape(mask.shape)
-    agree(found.z_nearest, np.where(mask, distances, np.nan))
+    agree(found.z_nearest, np.where(mask, distances, np.nan), gaps=True)
     assert (np.array(found.z_flag.flag_meanings.split())[found.z_flag] == np.where(mask, "ok", "masked")).all()
 
 
@@ -355,14 +355,12 @@ def test_the_recorded_options_repeat_the_call():
 def test_inverse_distance_in_a_neighbourhood():
     places, values = survey()
     found = points(places, values).krig.idw(FINE, power=3, neighbors=Neighborhood(5, radius=9))
-    for target, estimate in zip(cells(FINE), found.z.values.ravel(), strict=True):
+    expected = []
+    for target in cells(FINE):
         used = nearest(places, 5, radius=9)(target)
-        agree(
-            estimate,
-            np.average(values[used], weights=np.linalg.norm(places[used] - target, axis=1) ** -3)
-            if used.size
-            else np.nan,
-        )
+        weights = np.linalg.norm(places[used] - target, axis=1) ** -3
+        expected.append(np.average(values[used], weights=weights) if used.size else np.nan)
+    agree(found.z.values.ravel(), expected, gaps=True)
 
 
 @pytest.mark.parametrize(

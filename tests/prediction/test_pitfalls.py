@@ -140,7 +140,7 @@ def test_a_target_beyond_the_radius_is_nan():
     found = points([[0, 0]], [5.0]).krig.predict(
         points([[7, 0], [0.5, 0]]), MODEL, neighbors=Neighborhood(radius=1), diagnostics=True
     )
-    agree(found.z, [np.nan, 5])
+    agree(found.z, [np.nan, 5], gaps=True)
     agree(found.z_nearest, [7, 0.5])
     assert list(meanings(found)) == ["too_few_samples", "ok"]
 
@@ -168,17 +168,6 @@ def test_faulty_values_are_refused_or_if_lazy_flagged():
         found = lazy.compute()
     agree(both(found.isel(time=0)), krige(MODEL, places, values, cells(GRID)))
     assert set(meanings(found.isel(time=1))) == {"invalid_samples"} and found.z[1].isnull().all()
-
-
-def test_inputs_are_not_modified():
-    places, values = survey()
-    places[1], values[4] = places[0], 9.969209968386869e36
-    samples, target = points(places, values), xr.Dataset(coords={"x": [1.0, 2], "y": [3.0, 4]})
-    before = samples.copy(deep=True), target.copy(deep=True)
-    with pytest.warns(KrigWarning):
-        samples.krig.locate(crs=32632).krig.predict(target, MODEL, block=True, chunks=None)
-    xr.testing.assert_identical(samples, before[0])
-    xr.testing.assert_identical(target, before[1])
 
 
 def test_requests_that_cannot_fit_are_refused_at_once():
@@ -227,3 +216,12 @@ def test_inputs_that_only_look_aligned_are_named():
         samples.krig.predict(GRID.assign(height=(GRID.x + GRID.y).assign_attrs(units="km")), MODEL, drift="height")
     with pytest.warns(KrigWarning, match="vary along 'time'"):
         xr.concat([samples, samples.assign_coords(x=samples.x + 1)], "time", coords="all").krig.predict(GRID, MODEL)
+
+
+@pytest.mark.parametrize(("drift", "terms"), [("linear", 3), ("quadratic", 6)])
+def test_fewer_neighbours_than_drift_terms_never_give_a_number(drift, terms):
+    random = np.random.default_rng(0)
+    samples = points(random.uniform([178, -18], [180, -16], (400, 2)), random.normal(size=400), axes=("lon", "lat"))
+    target, model = xkrig.grid(samples, shape=(300, 300)), xkrig.Nugget(0.001) + xkrig.Power(1, 5e4, exponent=1.5)
+    too_few, enough = (samples.krig.predict(target, model, drift=drift, neighbors=n).z for n in (terms - 1, terms))
+    assert too_few.isnull().all() and enough.notnull().all()

@@ -40,7 +40,7 @@ def test_meuse_kriging(meuse, reference, case, neighbors):
     samples = meuse.assign_coords(noise=0.02 + 0.2 * meuse.root**2)
     target = points(table[["x", "y"]], root=np.sqrt(table.dist.values))
     found = samples.krig.predict(target, **{"model": M, "neighbors": neighbors} | CASES[case])
-    agree(both(found), table[[case, f"{case}_variance"]].T, 1e-8)
+    agree(both(found), table[[case, f"{case}_variance"]].T, 1e-8, gaps=True)
 
 
 @pytest.mark.parametrize("neighbors", EVERYONE, ids=["dense", "moving"])

@@ -63,7 +63,7 @@ def test_noise_covariates_and_masks_may_vary_by_slice(neighbors):
     found = samples.krig.predict(target, MODEL, mask=target.other > -1, chunks={"time": 2, "x": 4}, **options)
     for step in range(5):
         alone = samples.isel(time=step).krig.predict(target.isel(time=step), MODEL, **options)
-        agree(both(found.isel(time=step)), both(alone.where(target.other[step] > -1)))
+        agree(both(found.isel(time=step)), both(alone.where(target.other[step] > -1)), gaps=True)
 
 
 def test_several_carried_dimensions_and_any_calendar(tmp_path):
@@ -76,7 +76,7 @@ def test_several_carried_dimensions_and_any_calendar(tmp_path):
     found.to_netcdf(tmp_path / "out.nc")
     with xr.open_dataset(tmp_path / "out.nc") as back:
         assert back.z.dims == ("member", "time", "y", "x") and (back.time.values == times.values).all()
-        agree(both(back), both(points(places, stack).krig.predict(GRID, MODEL)))
+        agree(both(back), both(points(places, stack).krig.predict(GRID, MODEL)), gaps=True)
 
 
 def test_calls_with_a_model_compute_nothing():
@@ -97,6 +97,7 @@ def test_calls_with_a_model_compute_nothing():
     agree(
         both(found),
         both(samples.compute().krig.predict(target.compute(), MODEL, mask=target.height > 50, block=True, **options)),
+        gaps=True,
     )
 
 
@@ -119,7 +120,7 @@ def test_chunks_never_change_a_number(neighbors):
     samples, grid = points(*gappy_stack()), xkrig.grid(GRID, shape=(41, 53))
     whole = both(samples.krig.predict(grid, MODEL, neighbors=neighbors, chunks=-1))
     for chunks in ("auto", None, 7, {"x": 1, "time": 3}):
-        agree(both(samples.krig.predict(grid, MODEL, neighbors=neighbors, chunks=chunks)), whole, 1e-12)
+        agree(both(samples.krig.predict(grid, MODEL, neighbors=neighbors, chunks=chunks)), whole, 1e-12, gaps=True)
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -136,7 +137,7 @@ def test_fill_keeps_observed_cells_and_kriges_the_rest(lazy):
         values = raster[step].values.ravel().astype(float)
         gaps = np.isnan(values)
         expected = krige(MODEL, cells(GRID)[~gaps], values[~gaps], cells(GRID)[gaps])
-        agree(both(found.isel(time=step))[:, gaps], np.where(cells(GRID)[gaps, 0] < 55, expected, np.nan))
+        agree(both(found.isel(time=step))[:, gaps], np.where(cells(GRID)[gaps, 0] < 55, expected, np.nan), gaps=True)
 
 
 def test_refit_follows_each_slice_and_survives_dry_and_empty_ones(tmp_path):

@@ -48,7 +48,7 @@ def test_folds_equal_predicting_without_each_fold(folds):
     for fold in np.unique(found.fold)[:3]:
         held = found.fold.values == fold
         expected = samples[:, ~held].krig.predict(samples[:, held], MODEL)
-        agree(found.estimate[:, held], expected.z.where(samples[:, held].notnull()))
+        agree(found.estimate[:, held], expected.z.where(samples[:, held].notnull()), gaps=True)
     if isinstance(folds, str) and folds == "blocks":
         assert found.x.groupby(found.fold).std().mean() < 10
 

@@ -30,6 +30,7 @@ def brute_force(places, a, b, lower, upper, direction=None, tolerance=22.5, band
 
 
 def check(vario, places, a, b=None, estimator="matheron", **options):
+    rows = []
     for lag, (distances, ends) in enumerate(
         brute_force(places, a, a if b is None else b, vario.lag_lower.values, vario.lag_upper.values, **options)
     ):
@@ -43,7 +44,8 @@ def check(vario, places, a, b=None, estimator="matheron", **options):
                 "madogram": np.mean(np.abs(change)),
             }[estimator] / 2
             expected = [gamma, distances.mean(), distances.std()]
-        agree([vario[name][lag] for name in ("gamma", "distance", "distance_std")], expected)
+        rows.append(expected)
+    agree([vario[name] for name in ("gamma", "distance", "distance_std")], np.transpose(rows), gaps=True)
 
 
 @pytest.mark.parametrize(
@@ -211,7 +213,7 @@ def test_the_map_is_the_same_from_a_raster_and_from_its_points():
     raster = (grid.y + grid.x + random.normal(size=(12, 15))).where(random.random((12, 15)) < 0.8)
     found = raster.krig.variogram_map(max_lag=4)
     scattered = points(cells(grid), raster.values.ravel()).krig.variogram_map(4, max_lag=4)
-    agree([found.gamma, found.pairs], [scattered.gamma, scattered.pairs])
+    agree([found.gamma, found.pairs], [scattered.gamma, scattered.pairs], gaps=True)
     changes = raster.shift(x=-2, y=1) - raster
     agree(found.gamma.sel(lag_x=2, lag_y=1), (changes**2).mean() / 2)
     assert found.pairs.sel(lag_x=-2, lag_y=-1) == changes.count()

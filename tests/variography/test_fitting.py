@@ -7,11 +7,11 @@ import pytest
 import xarray as xr
 
 import xkrig
-from tests.support import agree, points, simulate, survey
+from tests.support import agree, covariance, points, simulate, survey
 from xkrig import Exponential, KrigError, KrigWarning, Nugget, Spherical
 from xkrig.models.base import FAMILIES
 from xkrig.variography.fits.binned import Fitter
-from xkrig.variography.fits.least_squares import METHODS
+from xkrig.variography.fits.least_squares import _BIN_ERROR, METHODS
 
 TRUTH = Nugget(0.2) + Spherical(1, 25)
 EDGES = np.arange(0, 1501, 100)
@@ -226,3 +226,29 @@ def test_a_fixed_range_is_in_its_models_unit_and_a_fixed_shape_picks_its_family(
     with pytest.warns(KrigWarning) as caught:
         vario.krig.fit("spherical", fixed={"range": 0.025})
     assert "far below the shortest lag" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("method", [None, "wls", "ols"])
+def test_only_total_least_squares_takes_a_lag_error(method):
+    places, values = survey()
+    ds = xr.Dataset({"a": points(places, values), "b": points(places, values**2)})
+    for obj in (ds, ds.a, ds.krig.variogram(), ds.a.krig.variogram()):
+        with pytest.raises(KrigError, match="lag_error"):
+            obj.krig.fit("spherical", method=method, lag_error=5)
+
+
+def test_generalised_least_squares_weighs_by_the_covariance_of_the_bins():
+    places, vario = survey(120)[0], replicates(size=120)[3].krig.variogram(8, max_lag=48)
+    found, plain = (vario.krig.fit("spherical", method=method, fixed={"range": 25}) for method in ("gls", "wls"))
+    # A bin is a quadratic form z' A z, and two such have the covariance 2 tr(A C B C).
+    distances, forms = np.linalg.norm(places[:, None] - places, axis=-1), []
+    for low, high in zip(vario.lag_lower.values, vario.lag_upper.values, strict=True):
+        links = (distances > low) & (distances <= high)
+        forms.append((np.diag(links.sum(1)) - links) / links.sum() @ covariance(found, places, places))
+    scatter = 2 * np.einsum("aij,bji->ab", forms, forms) + np.diag((_BIN_ERROR * found(vario.distance.values)) ** 2)
+    # With the range held the fit is linear, so it has a closed form.
+    columns = np.column_stack([np.ones(8), Spherical(1, 25)(vario.distance.values)])
+    weighted = np.linalg.solve(scatter, columns)
+    expected = np.linalg.solve(columns.T @ weighted, weighted.T @ vario.gamma.values)
+    np.testing.assert_allclose(parameters(found)[:2], expected, atol=5e-3)
+    assert np.abs(parameters(plain)[:2] - expected).max() > 0.2

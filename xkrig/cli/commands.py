@@ -14,11 +14,14 @@ import xarray as xr
 from dask.diagnostics import ProgressBar
 
 import xkrig
+from xkrig.cli.demo import TRUE_MODEL, survey
 from xkrig.cli.files import CommandOptions, check_outputs, open_samples, open_target, read_drift, read_model
 from xkrig.data.cf.coordinates import find_layout, with_coordinates
 from xkrig.data.inputs.variables import field_names
 from xkrig.data.outputs.writing import replacing
 from xkrig.errors import KrigError
+from xkrig.models.base import Model
+from xkrig.models.coregionalization import Coregionalization
 from xkrig.variography.stored import is_variogram
 
 
@@ -149,10 +152,10 @@ def _fit(options: CommandOptions) -> None:
         raise KrigError(
             f"{options.input} is a variogram already. Give the options for its bins and drift to 'xkrig variogram'."
         )
-    method = options.method or ("wls" if binned or isinstance(source, xr.Dataset) else "reml")
+    method: Any = options.method or ("wls" if binned or isinstance(source, xr.Dataset) else "reml")
     likelihood, noise = method in ("reml", "ml"), options.error_variance
     vario = source if is_variogram(source) else _binned(options, source) if options.plot or not likelihood else None
-    model = xkrig.fit(
+    model: Model | Coregionalization = xkrig.fit(
         source if likelihood or vario is None else vario,
         start,
         method=method,
@@ -239,8 +242,6 @@ def _maf(options: CommandOptions) -> None:
 
 
 def _demo(options: CommandOptions) -> None:
-    from xkrig.cli.demo import TRUE_MODEL, survey
-
     rain = survey()
     print(f"A synthetic survey: {rain.size} made-up rain gauges in {rain.krig.crs.name}, drawn from\n  {TRUE_MODEL}")
     model = rain.krig.variogram(directions=[0, 45, 90, 135]).krig.fit("spherical")

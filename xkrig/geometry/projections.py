@@ -1,14 +1,13 @@
 """Coordinate reference systems, and the ways between them."""
 
 import functools
-from typing import Any
 
 import pyproj
 
 from xkrig.errors import KrigError
 
 
-def parse(value: Any) -> pyproj.CRS:
+def parse(value: object) -> pyproj.CRS:
     """A CRS from anything that pyproj takes."""
     try:
         return pyproj.CRS.from_user_input(value)

@@ -61,7 +61,7 @@ class Model(Stored["Model"], key="nugget"):
             lags = np.linspace(lags[first - 1], lags[first], 200)
         return float(lags.mean())
 
-    def __call__(self, distance: ArrayLike, *, azimuth: ArrayLike | None = None, dip: ArrayLike = 0.0) -> Any:
+    def __call__(self, distance: ArrayLike, *, azimuth: ArrayLike | None = None, dip: ArrayLike = 0.0) -> np.ndarray:
         """The variogram at distances along a direction; by default, along each structure's major axis."""
         lag = np.abs(np.asarray(distance, dtype=float))
         total = self.nugget * np.sign(lag)
@@ -72,7 +72,7 @@ class Model(Stored["Model"], key="nugget"):
             total = total + part.psill * part.unit_variogram(lag * stretch)
         return total
 
-    def covariance(self, distance: ArrayLike, *, azimuth: ArrayLike | None = None, dip: ArrayLike = 0.0) -> Any:
+    def covariance(self, distance: ArrayLike, *, azimuth: ArrayLike | None = None, dip: ArrayLike = 0.0) -> np.ndarray:
         """The sill less the variogram."""
         if math.isinf(self.sill):
             raise KrigError(
@@ -219,12 +219,12 @@ class Structure(Model):
         object.__setattr__(self, "unit", units.canonical(self.unit))
 
     @staticmethod
-    def shape(r: Any, *parameters: Any) -> Any:
+    def shape(r: np.ndarray, *parameters: float) -> np.ndarray:
         """The variogram for `psill` 1 at scaled distances r > 0."""
         raise NotImplementedError
 
     @staticmethod
-    def shape_slopes(r: Any, *parameters: Any) -> tuple[Any, Any]:
+    def shape_slopes(r: np.ndarray, *parameters: float) -> tuple[np.ndarray, np.ndarray]:
         """The first two derivatives of `shape` with respect to r^2. Only smooth families have them."""
         raise NotImplementedError
 

@@ -46,11 +46,11 @@ class Coregionalization(Stored["Coregionalization"], key="variables"):
     def __setattr__(self, name: str, value: Any) -> None:
         raise dataclasses.FrozenInstanceError(f"Models are immutable: make a new one to change {name!r}.")
 
-    def __call__(self, distance: ArrayLike, **direction: Any) -> np.ndarray:
+    def __call__(self, distance: ArrayLike, **direction: ArrayLike) -> np.ndarray:
         """The variograms at the distances, on two more axes for the variables."""
         return np.sum([np.multiply.outer(part(distance, **direction), b) for part, b in self.structures], 0)
 
-    def covariance(self, distance: ArrayLike, **direction: Any) -> np.ndarray:
+    def covariance(self, distance: ArrayLike, **direction: ArrayLike) -> np.ndarray:
         """The covariances at the distances, on two more axes for the variables."""
         terms = [np.multiply.outer(part.covariance(distance, **direction), b) for part, b in self.structures]
         return np.sum(terms, 0)

@@ -5,7 +5,7 @@ the shape with numpy functions: kernels compile it where a table cannot follow i
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -20,7 +20,7 @@ class Spherical(Structure):
     compact = True
 
     @staticmethod
-    def shape(r: Any, *_: Any) -> Any:
+    def shape(r: np.ndarray, *_: float) -> np.ndarray:
         r = np.minimum(r, 1.0)
         return r * (1.5 - 0.5 * r * r)
 
@@ -29,7 +29,7 @@ class Exponential(Structure):
     """`1 - exp(-r)`."""
 
     @staticmethod
-    def shape(r: Any, *_: Any) -> Any:
+    def shape(r: np.ndarray, *_: float) -> np.ndarray:
         return -np.expm1(-r)
 
 
@@ -37,11 +37,11 @@ class Gaussian(Structure):
     """`1 - exp(-r^2)`. So smooth that it usually needs a nugget."""
 
     @staticmethod
-    def shape(r: Any, *_: Any) -> Any:
+    def shape(r: np.ndarray, *_: float) -> np.ndarray:
         return -np.expm1(-r * r)
 
     @staticmethod
-    def shape_slopes(r: Any, *_: Any) -> tuple[Any, Any]:
+    def shape_slopes(r: np.ndarray, *_: float) -> tuple[np.ndarray, np.ndarray]:
         return np.exp(-r * r), -np.exp(-r * r)
 
 
@@ -52,7 +52,7 @@ class Circular(Structure):
     compact = True
 
     @staticmethod
-    def shape(r: Any, *_: Any) -> Any:
+    def shape(r: np.ndarray, *_: float) -> np.ndarray:
         r = np.minimum(r, 1.0)
         return (np.arcsin(r) + r * np.sqrt(1 - r * r)) / (np.pi / 2)
 
@@ -64,7 +64,7 @@ class Pentaspherical(Structure):
     compact = True
 
     @staticmethod
-    def shape(r: Any, *_: Any) -> Any:
+    def shape(r: np.ndarray, *_: float) -> np.ndarray:
         r = np.minimum(r, 1.0)
         return r * (15 / 8 - r * r * (5 / 4 - 3 / 8 * r * r))
 
@@ -76,12 +76,12 @@ class Cubic(Structure):
     compact = True
 
     @staticmethod
-    def shape(r: Any, *_: Any) -> Any:
+    def shape(r: np.ndarray, *_: float) -> np.ndarray:
         r = np.minimum(r, 1.0)
         return r * r * (7 - r * (35 / 4 - r * r * (7 / 2 - 3 / 4 * r * r)))
 
     @staticmethod
-    def shape_slopes(r: Any, *_: Any) -> tuple[Any, Any]:
+    def shape_slopes(r: np.ndarray, *_: float) -> tuple[np.ndarray, np.ndarray]:
         r = np.minimum(r, 1.0)
         return 7 - r * (105 - r * r * (70 - 21 * r * r)) / 8, -105 / 16 * (1 - r * r) ** 2 / r
 
@@ -93,7 +93,7 @@ class BoundedLinear(Structure):
     compact = True
 
     @staticmethod
-    def shape(r: Any, *_: Any) -> Any:
+    def shape(r: np.ndarray, *_: float) -> np.ndarray:
         return np.minimum(r, 1.0)
 
 
@@ -103,11 +103,11 @@ class HoleEffect(Structure):
     max_dimension = 3
 
     @staticmethod
-    def shape(r: Any, *_: Any) -> Any:
+    def shape(r: np.ndarray, *_: float) -> np.ndarray:
         return 1 - np.sin(r) / r
 
     @staticmethod
-    def shape_slopes(r: Any, *_: Any) -> tuple[Any, Any]:
+    def shape_slopes(r: np.ndarray, *_: float) -> tuple[np.ndarray, np.ndarray]:
         return special.spherical_jn(1, r) / (2 * r), -special.spherical_jn(2, r) / (4 * r * r)
 
 
@@ -115,11 +115,11 @@ class RationalQuadratic(Structure):
     """`r^2 / (1 + r^2)`: Hirvonen's covariance, and also named `Hirvonen`."""
 
     @staticmethod
-    def shape(r: Any, *_: Any) -> Any:
+    def shape(r: np.ndarray, *_: float) -> np.ndarray:
         return r * r / (1 + r * r)
 
     @staticmethod
-    def shape_slopes(r: Any, *_: Any) -> tuple[Any, Any]:
+    def shape_slopes(r: np.ndarray, *_: float) -> tuple[np.ndarray, np.ndarray]:
         return (1 + r * r) ** -2, -2 * (1 + r * r) ** -3
 
 
@@ -130,7 +130,7 @@ class Whittle(Structure):
     """`1 - r K1(r)`: the Matérn model with `nu` 1."""
 
     @staticmethod
-    def shape(r: Any, *_: Any) -> Any:
+    def shape(r: np.ndarray, *_: float) -> np.ndarray:
         return np.maximum(1 - r * special.k1(r), 0.0)
 
 
@@ -142,14 +142,14 @@ class Matern(Structure):
     shape_parameters: ClassVar = {"nu": ShapeParameter({"above": 0, "at_most": 30}, 0.1, 5.0)}
 
     @staticmethod
-    def shape(r: Any, *parameters: Any) -> Any:
+    def shape(r: np.ndarray, *parameters: float) -> np.ndarray:
         (nu,) = parameters
         # Outside these limits K_nu overflows or vanishes, and the variogram is 0 or 1 to round-off.
         r = np.clip(r, 10 ** (-250 / max(nu, 1)), 600.0)
         return np.maximum(1 - 2 / special.gamma(nu) * (r / 2) ** nu * special.kv(nu, r), 0.0)
 
     @staticmethod
-    def shape_slopes(r: Any, *parameters: Any) -> tuple[Any, Any]:
+    def shape_slopes(r: np.ndarray, *parameters: float) -> tuple[np.ndarray, np.ndarray]:
         (nu,) = parameters
         r = np.clip(r, 10 ** (-250 / max(nu, 1)), 600.0)
         first, second = ((r / 2) ** (nu - k) * special.kv(nu - k, r) / special.gamma(nu) for k in (1, 2))
@@ -168,7 +168,7 @@ class Stable(Structure):
     shape_parameters: ClassVar = {"exponent": ShapeParameter({"above": 0, "at_most": 2}, 0.2, 2.0)}
 
     @staticmethod
-    def shape(r: Any, *parameters: Any) -> Any:
+    def shape(r: np.ndarray, *parameters: float) -> np.ndarray:
         return -np.expm1(-(r ** parameters[0]))
 
     shape_slopes = staticmethod(Gaussian.shape_slopes)
@@ -188,7 +188,7 @@ class Power(Structure):
     shape_parameters: ClassVar = {"exponent": ShapeParameter({"above": 0, "below": 2}, 0.05, 1.95)}
 
     @staticmethod
-    def shape(r: Any, *parameters: Any) -> Any:
+    def shape(r: np.ndarray, *parameters: float) -> np.ndarray:
         return r ** parameters[0]
 
     @property
@@ -204,7 +204,7 @@ class Linear(Structure):
     bounded = False
 
     @staticmethod
-    def shape(r: Any, *_: Any) -> Any:
+    def shape(r: np.ndarray, *_: float) -> np.ndarray:
         return r
 
 
@@ -216,5 +216,5 @@ class Logarithmic(Structure):
     bounded = False
 
     @staticmethod
-    def shape(r: Any, *_: Any) -> Any:
+    def shape(r: np.ndarray, *_: float) -> np.ndarray:
         return np.log1p(r)

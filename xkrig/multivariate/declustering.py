@@ -1,11 +1,13 @@
 """Weights that undo the clustering of samples."""
 
-from typing import Any
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree, SphericalVoronoi, Voronoi
 
+from xkrig.aliases import Labelled
 from xkrig.data.inputs.rasters import cell_edges
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.targets import match_spaces
@@ -13,15 +15,31 @@ from xkrig.data.outputs.coordinates import at_samples
 from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, choice, number, warn
 
+
+class Polygon(Protocol):
+    """A shapely polygon."""
+
+    @property
+    def exterior(self) -> object: ...
+
+
+Domain: TypeAlias = ArrayLike | Polygon | Labelled
 _PROBES = 1_000_000  # Points that measure the polygons in a domain of cells.
 _ORIGINS = 8  # Shifted grids that cell weights are averaged over.
 
 
 @keeps_sources
 def decluster(
-    da: xr.DataArray, method: str = "voronoi", *, domain: Any = None, size: float | None = None
+    da: xr.DataArray,
+    method: Literal["voronoi", "cell"] = "voronoi",
+    *,
+    domain: Domain | None = None,
+    size: float | None = None,
 ) -> xr.DataArray:
     """Declustering weights on the spatial dimensions. They sum to 1, and are 0 where no slice has a value.
+
+    Where samples crowd, each stands for less area, so a plain mean leans towards them. Zacché da Silva and Costa weigh
+    by Voronoi polygons.
 
     Args:
         da: The samples. Repeats at one place share its weight.
@@ -31,6 +49,12 @@ def decluster(
             or NaN-masked DataArray limits the cells; or points that each stand for an equal area. By
             default, the samples' bounding box, or the whole globe if they are all over it.
         size: For "cell": the side of the cells. By default, four samples would share one if evenly spread.
+
+    Examples:
+        >>> import xarray as xr, xkrig
+        >>> z = xr.DataArray([1.0, 2.0, 3.0], {"x": ("n", [0.0, 2, 8]), "y": ("n", [0.0, 0, 0])}, "n")
+        >>> z.krig.decluster(domain=(0, -1, 10, 1)).values.round(2)
+        array([0.1, 0.4, 0.5])
     """
     choice("method", method, ("voronoi", "cell"))
     if not isinstance(da, xr.DataArray):

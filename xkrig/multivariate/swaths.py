@@ -1,14 +1,15 @@
 """Means of a result and of its samples in parallel strips, to show local bias."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Hashable
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xkrig.aliases import Labelled
+from xkrig.aliases import Labelled, PerPlace
+from xkrig.data.cf.coordinates import Layout
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.inputs.variables import field_names
@@ -19,9 +20,17 @@ from xkrig.variography.bins import read_edges
 
 @keeps_sources
 def swath(
-    result: Labelled, samples: Labelled, *, along: str = "x", bins: int | ArrayLike = 10, weights: Any = None
+    result: Labelled,
+    samples: Labelled,
+    *,
+    along: str = "x",
+    bins: int | ArrayLike = 10,
+    weights: PerPlace | None = None,
 ) -> xr.Dataset:
     """The mean `estimate` and mean `observed` value in strips, with their numbers of `cells` and `samples`.
+
+    A map that follows the samples from strip to strip has no local bias. It is Zacché da Silva and Costa's check of
+    KMAF.
 
     Args:
         result: A prediction.
@@ -29,6 +38,12 @@ def swath(
         along: "x", "y", "vertical", or that coordinate's name in the result. Strips lie across it.
         bins: A count, or edges. Strips are (lower, upper], and the first includes its lower edge.
         weights: Declustering weights of the samples. Slices of other dimensions are pooled.
+
+    Examples:
+        >>> import xarray as xr, xkrig
+        >>> z = xr.DataArray([0.0, 1.0, 3.0, 6.0], {"x": [0.0, 1.0, 2.0, 3.0]}, name="z")
+        >>> z.krig.idw(z).krig.swath(z, bins=2).estimate.values
+        array([0.5, 4.5])
     """
     result, layout, theirs = match_spaces(result, samples)
     for dim in set(theirs.source.dims) - set(theirs.sizes):  # Only the slices that the result has.
@@ -56,7 +71,7 @@ def swath(
     if not names or names[0] not in given:
         raise KrigError(f"The result has none of the samples' variables, {given}. Give both the same names.")
 
-    def read(obj: Labelled, name: Any, own: Any) -> Samples:
+    def read(obj: Labelled, name: Hashable, own: Layout) -> Samples:
         return read_samples(obj, [name] if isinstance(obj, xr.Dataset) else None, layout=own)
 
     edges, rows = None, []
@@ -93,7 +108,9 @@ def swath(
     return found if several else found.isel(quantity=0)
 
 
-def _means(samples: Samples, places: np.ndarray, edges: np.ndarray, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+def _means(
+    samples: Samples, places: np.ndarray, edges: np.ndarray, weights: float | np.ndarray | da.Array
+) -> tuple[np.ndarray, np.ndarray]:
     strips = np.where(places == edges[0], 1, np.searchsorted(edges, places))
     values = da.asarray(samples.values[0].data)
     strips, weights = (

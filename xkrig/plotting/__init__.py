@@ -1,26 +1,33 @@
 """Pictures of variograms, results and validations. No numerics."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
+import numpy as np
 import xarray as xr
 
-import xkrig
 from xkrig.errors import KrigError, choice
+from xkrig.models.base import Model
+from xkrig.models.coregionalization import Coregionalization
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 def plot(
     obj: xr.DataArray | xr.Dataset,
-    model: Any = None,
+    model: Model | Coregionalization | str | None = None,
     *,
     kind: str | None = None,
     variable: str | None = None,
     samples: xr.DataArray | xr.Dataset | None = None,
-    ax: Any = None,
+    ax: "Axes | Sequence[Axes] | np.ndarray | None" = None,
 ) -> "Figure":
     """Draw a variogram, covariogram, cloud, map, model comparison, validation, swath, result or samples.
+
+    Each object says what it is in its attributes, which picks the picture. The views are those of Al-Abdalla's
+    workflow.
 
     Args:
         obj: What to draw. Select one slice of a stack first.
@@ -33,21 +40,28 @@ def plot(
 
     Returns:
         The matplotlib figure.
+
+    Examples:
+        >>> import xarray as xr, xkrig
+        >>> z = xr.DataArray([0.0, 1.0, 3.0, 6.0], {"x": [0.0, 1.0, 2.0, 3.0]}, name="z")
+        >>> figure = z.krig.variogram([0, 1.5, 2.5]).krig.plot(xkrig.Power(2, 1, exponent=1.9))
+        >>> figure.axes[0].get_ylabel()
+        'semivariance'
     """
     try:
         import matplotlib  # noqa: F401
     except ImportError:
         raise KrigError("Plots need matplotlib. Install it, or the extra xkrig[plot].") from None
     if isinstance(model, str) and model.lstrip().startswith("{"):
-        model = xkrig.Model.from_json(model)
-    if not isinstance(model, xkrig.Model | xkrig.Coregionalization | None):
+        model = Model.from_json(model)
+    if not isinstance(model, Model | Coregionalization | None):
         raise KrigError(
             f"model must be one fitted or hand-made model, or its JSON, not a {type(model).__name__}. "
             "For several, draw each with ax=."
         )
     from xkrig.plotting import checks, maps, variograms
 
-    views: dict[Any, dict[str | None, Any]] = {
+    views: dict[object, dict[str | None, Callable[..., Figure]]] = {
         "variogram": {None: variograms.curves, "surface": variograms.surface},
         "covariogram": {None: variograms.curves, "covariance": variograms.curves, "correlation": variograms.curves},
         "cloud": {None: variograms.cloud, "root": variograms.cloud},

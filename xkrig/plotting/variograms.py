@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xkrig.errors import KrigError
+from xkrig.geometry import units
 from xkrig.models.base import Model
 from xkrig.plotting.panels import label, one_slice, panels
 
@@ -80,7 +81,6 @@ def _curve(ax: Any, vario: xr.Dataset, name: str, model: Any) -> None:
 
 
 def _modelled(model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, heading: dict[str, float]) -> np.ndarray:
-    from xkrig.geometry import units
 
     parts = model.structures if isinstance(model, Model) else [part for part, _ in model.structures]
     lags = lags / units.factor(

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import xarray as xr
@@ -149,7 +149,12 @@ def plan_cokriging(job: Job) -> Plan:
 def _joint_model(job: Job) -> Coregionalization:
     """The given or fitted model, in the order of the job's variables."""
     names, given = job.samples.names, job.options.model
-    model = given if isinstance(given, Coregionalization) else fit_binned(job.samples, given or "auto", several=True)
+    start = cast(JointModelLike, given) or "auto"
+    model = (
+        start
+        if isinstance(start, Coregionalization)
+        else cast(Coregionalization, fit_binned(job.samples, start, several=True))
+    )
     if unknown := set(names) - set(model.variables):
         raise KrigError(
             f"The model has the variables {list(model.variables)}, and lacks {sorted(unknown)}. Fit it to all of them."

@@ -2,16 +2,17 @@
 
 import functools
 import itertools
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xkrig import limits
-from xkrig.aliases import Labelled
+from xkrig.aliases import ByVariable, DriftLike, Labelled, Variables
 from xkrig.data.inputs.samples import Samples, read_samples
+from xkrig.data.inputs.variables import of_variable
 from xkrig.data.outputs.coordinates import coordinates_on
 from xkrig.data.outputs.fields import squared
 from xkrig.data.sources import keeps_sources
@@ -35,12 +36,15 @@ def variogram(
     directions: ArrayLike | None = None,
     tolerance: float = 22.5,
     bandwidth: float | None = None,
-    estimator: str = "matheron",
-    drift: Any = None,
+    estimator: Literal["matheron", "cressie", "madogram"] = "matheron",
+    drift: DriftLike | None = None,
     pool: bool = True,
-    variables: Sequence[Hashable] | None = None,
+    variables: Variables | None = None,
 ) -> xr.Dataset:
     """The empirical variogram: `gamma`, `distance`, `distance_std` and `pairs` on ([direction,] lag).
+
+    In each bin it is half the mean squared difference of the pairs, at their mean distance: Schaffrin and Uzun's
+    equation (2.1).
 
     Args:
         obj: The samples. A Dataset gives direct and cross variograms, on two more dimensions, `first`
@@ -56,6 +60,13 @@ def variogram(
         drift: As in `predict`. The variogram is then that of each slice's least-squares residuals.
         pool: Pool the pairs of all slices. Otherwise the carried dimensions come first in the result.
         variables: Of a Dataset.
+
+    Examples:
+        >>> import xarray as xr, xkrig
+        >>> z = xr.DataArray([0.0, 1.0, 3.0, 6.0], {"x": [0.0, 1.0, 2.0, 3.0]}, name="z")
+        >>> vario = z.krig.variogram([0, 1.5, 2.5])
+        >>> vario.gamma.values.round(2), vario.pairs.values
+        (array([2.33, 8.5 ]), array([3, 2]))
     """
     samples = read_samples(obj, variables, drift=drift)
     binning = Binning.of(samples.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth)
@@ -99,16 +110,25 @@ def covariogram(
     directions: ArrayLike | None = None,
     tolerance: float = 22.5,
     bandwidth: float | None = None,
-    drift: Any = None,
+    drift: DriftLike | None = None,
     pool: bool = True,
-    variables: Sequence[Hashable] | None = None,
-    mean: float | Mapping[Hashable, float] | None = None,
+    variables: Variables | None = None,
+    mean: ByVariable[float] | None = None,
 ) -> xr.Dataset:
     """The empirical `covariance` and `correlation` by lag. The other arguments are those of `variogram`.
+
+    In each bin it is the mean product of the pairs less the product of their means: Al-Abdalla's equations (9) and
+    (10).
 
     Along a direction, `first` is at a pair's tail and `second` at its head. With no direction, pairs are
     taken both ways. With `mean=None`, each bin's own means of heads and of tails are taken out; a number,
     or a dict by variable, is taken out instead, and 0 gives the homeogram.
+
+    Examples:
+        >>> import xarray as xr, xkrig
+        >>> z = xr.DataArray([0.0, 1.0, 3.0, 6.0], {"x": [0.0, 1.0, 2.0, 3.0]}, name="z")
+        >>> z.krig.covariogram([0, 1.5], mean=0).covariance.values.round(2)
+        array([7.])
     """
     samples, several = read_samples(obj, variables, drift=drift), isinstance(obj, xr.Dataset)
     binning = Binning.of(samples.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth)
@@ -117,12 +137,7 @@ def covariogram(
         firsts = run(samples, [lazy_values(samples, centre=False)[0][1]])[0].reshape(size, -1)
         levels = np.nansum(firsts, axis=1) / np.maximum((~np.isnan(firsts)).sum(axis=1), 1)
     else:
-        levels = np.array(
-            [
-                number(f"The mean of {f.name!r}", mean.get(f.name) if isinstance(mean, Mapping) else mean)
-                for f in samples.fields
-            ]
-        )
+        levels = np.array([number(f"The mean of {f.name!r}", of_variable(mean, f.name)) for f in samples.fields])
     # Each variable's layers are its values to the powers 0, 1 and 2, so every sum is one of products.
     powers = ((1, 1), (1, 0), (0, 1), (2, 0), (0, 2))
     couples = tuple((3 * a + p, 3 * b + q) for p, q in powers for a, b in np.ndindex(size, size))

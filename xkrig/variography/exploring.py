@@ -1,7 +1,5 @@
 """The variogram cloud and the variogram map."""
 
-from typing import Any
-
 import dask
 import numpy as np
 import xarray as xr
@@ -9,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from xkrig import limits
+from xkrig.aliases import DriftLike
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.outputs.fields import squared
 from xkrig.data.sources import keeps_sources
@@ -25,7 +24,7 @@ _MAP_PAIRS, _MAP_VALUES = 4_000_000, 400_000_000  # pairs, and pairs times slice
 _MOST_MAP_BINS = 2001
 
 
-def _read(da: Any, drift: Any) -> Samples:
+def _read(da: xr.DataArray, drift: DriftLike | None) -> Samples:
     if not isinstance(da, xr.DataArray):
         raise KrigError("The cloud and the map are of one variable. Select it from the Dataset first.")
     return read_samples(da, drift=drift)
@@ -68,14 +67,22 @@ def variogram_cloud(
     directions: ArrayLike | None = None,
     tolerance: float = 22.5,
     bandwidth: float | None = None,
-    drift: Any = None,
+    drift: DriftLike | None = None,
     max_pairs: int = 100_000,
 ) -> xr.Dataset:
     """Every pair's `distance`, `azimuth`, `gamma` (half its squared difference) and `root_difference`.
 
+    It is the variogram before binning, in which single outliers show. See Al-Abdalla.
+
     `tail` and `head` number the pair's samples, and `slice` its slice. By default all distances count.
     Past `max_pairs` the pairs are a seeded sample, and the attribute `sampled` is 1. The other arguments
     are those of `variogram`; a pair in any of the directions counts.
+
+    Examples:
+        >>> import xarray as xr, xkrig
+        >>> z = xr.DataArray([0.0, 1.0, 3.0, 6.0], {"x": [0.0, 1.0, 2.0, 3.0]}, name="z")
+        >>> z.krig.variogram_cloud(max_lag=1).gamma.values
+        array([0.5, 2. , 4.5])
     """
     samples, most = _read(da, drift), count("max_pairs", max_pairs)
     sites = samples.sites
@@ -142,9 +149,15 @@ def _sums_by_shift(shape: tuple[int, ...], reach: tuple[int, ...], values: np.nd
 
 @keeps_sources
 def variogram_map(
-    da: xr.DataArray, bins: int | ArrayLike | None = None, *, max_lag: float | None = None, drift: Any = None
+    da: xr.DataArray,
+    bins: int | ArrayLike | None = None,
+    *,
+    max_lag: float | None = None,
+    drift: DriftLike | None = None,
 ) -> xr.Dataset:
     """The variogram by lag vector: `gamma` and `pairs` on (lag_y, lag_x), symmetric about the centre.
+
+    Its low ridge shows the direction of the longest range, as Al-Abdalla's variogram surface does.
 
     Args:
         da: The samples, in 2-D. Slices are pooled.
@@ -152,6 +165,13 @@ def variogram_map(
             even planar raster has one for each shift by whole cells, and other data have 10.
         max_lag: The centre of the outermost bin. By default, as in `variogram`.
         drift: As in `variogram`.
+
+    Examples:
+        >>> import numpy as np, xarray as xr, xkrig
+        >>> z = xr.DataArray(np.tile(np.arange(4.0), (4, 1)), {"y": np.arange(4.0), "x": np.arange(4.0)})
+        >>> gamma = z.krig.variogram_map(max_lag=1).gamma.round(3)
+        >>> float(gamma.sel(lag_y=0, lag_x=1)), float(gamma.sel(lag_y=1, lag_x=0))
+        (0.5, 0.0)
     """
     samples = _read(da, drift)
     sites, steps = samples.sites, samples.steps

@@ -1,11 +1,12 @@
 """`fit` and `compare_models`: the ways in to every kind of fit."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Literal, TypeAlias, cast, overload
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from xkrig.aliases import Labelled
+from xkrig.aliases import ByVariable, DriftLike, Fixed, Labelled, PerPlace
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, choice
@@ -20,21 +21,51 @@ from xkrig.variography.fits.from_samples import fit_samples
 from xkrig.variography.fits.least_squares import METHODS
 from xkrig.variography.stored import is_variogram
 
+Start: TypeAlias = str | Sequence[str] | Model | Coregionalization
+BinnedMethod: TypeAlias = Literal["ols", "wls", "wls-empirical", "gls", "tls", "tls-svd"]
+LagError: TypeAlias = float | ArrayLike | xr.DataArray
 _LIKELIHOODS = ("reml", "ml")
 
 
+@overload
+def fit(
+    obj: xr.DataArray,
+    model: Start = ...,
+    *,
+    method: BinnedMethod | Literal["reml", "ml"] | None = ...,
+    drift: DriftLike | None = ...,
+    anisotropy: bool | None = ...,
+    fixed: Fixed | None = ...,
+    error_variance: ByVariable[PerPlace] | None = ...,
+    lag_error: LagError | None = ...,
+) -> Model: ...
+@overload
+def fit(
+    obj: xr.Dataset,
+    model: Start = ...,
+    *,
+    method: BinnedMethod | Literal["reml", "ml"] | None = ...,
+    drift: DriftLike | None = ...,
+    anisotropy: bool | None = ...,
+    fixed: Fixed | None = ...,
+    error_variance: ByVariable[PerPlace] | None = ...,
+    lag_error: LagError | None = ...,
+) -> Model | Coregionalization: ...
 def fit(
     obj: Labelled,
-    model: str | Sequence[str] | Model | Coregionalization = "auto",
+    model: Start = "auto",
     *,
-    method: str | None = None,
-    drift: Any = None,
+    method: BinnedMethod | Literal["reml", "ml"] | None = None,
+    drift: DriftLike | None = None,
     anisotropy: bool | None = None,
-    fixed: Mapping[str, Any] | None = None,
-    error_variance: Any = None,
-    lag_error: Any = None,
-) -> Any:
+    fixed: Fixed | None = None,
+    error_variance: ByVariable[PerPlace] | None = None,
+    lag_error: LagError | None = None,
+) -> Model | Coregionalization:
     """Fit a model to a variogram, or to the samples themselves. No starting values are needed.
+
+    A variogram is fitted by least squares, with the weights of Schaffrin and Uzun's section 3, up to their total least
+    squares. Samples are fitted by restricted likelihood, which needs no bins.
 
     Args:
         obj: A variogram, or samples. Cross variograms, or a Dataset of samples, give a
@@ -51,6 +82,14 @@ def fit(
         error_variance: Known measurement error. It is left out of the fitted nugget.
         lag_error: For "tls", the standard deviation of each bin's lag. By default, the standard error of
             its mean distance.
+
+    Examples:
+        >>> import numpy as np, xarray as xr, xkrig
+        >>> steps = np.random.default_rng(0).normal(size=2000)
+        >>> walk = xr.DataArray(steps.cumsum(), {"x": np.arange(2000.0)})
+        >>> model = walk.krig.variogram(max_lag=15).krig.fit("linear", fixed={"nugget": 0})
+        >>> round(float(model(1)), 1)  # half the variance of a step
+        0.5
     """
     if method is not None:
         choice("method", method, (*METHODS, *_LIKELIHOODS))
@@ -66,7 +105,7 @@ def fit(
                 'drift=, "reml" and "ml" need the samples themselves: '
                 "use da.krig.fit(...), or give the drift to .krig.variogram()."
             )
-        vario: Any = obj
+        vario = cast(xr.Dataset, obj)
     elif isinstance(obj, xr.DataArray) and (method or "reml") in _LIKELIHOODS:
         return fit_samples(
             read_samples(obj, drift=drift, error_variance=error_variance), model, method or "reml", anisotropy, fixed
@@ -85,14 +124,14 @@ def fit(
 
 def fit_binned(
     samples: Samples,
-    model: Any,
+    model: Start,
     method: str = "wls",
     anisotropy: bool | None = None,
-    fixed: Any = None,
-    lag_error: Any = None,
+    fixed: Fixed | None = None,
+    lag_error: LagError | None = None,
     *,
     several: bool,
-) -> Any:
+) -> Model | Coregionalization:
     """Fit the samples' variogram with the default bins."""
     levels = [
         float(noise.where(values.notnull()).mean()) for noise, values in zip(samples.noise, samples.values, strict=True)
@@ -111,8 +150,14 @@ def _check_lag_error(lag_error: object, method: str | None) -> None:
 
 
 def _fit_variogram(
-    vario: xr.Dataset, model: Any, method: str, anisotropy: bool | None, fixed: Any, error_variance: Any, lag_error: Any
-) -> Any:
+    vario: xr.Dataset,
+    model: Start,
+    method: str,
+    anisotropy: bool | None,
+    fixed: Fixed | None,
+    error_variance: ByVariable[PerPlace] | None,
+    lag_error: LagError | None,
+) -> Model | Coregionalization:
     with one_thread():
         if "first" in vario.dims and "second" in vario.dims:
             return fit_coregionalization(vario, model, method, anisotropy, fixed, error_variance)
@@ -124,16 +169,25 @@ def compare_models(
     vario: xr.Dataset,
     families: Sequence[str] | None = None,
     *,
-    method: str = "wls",
+    method: BinnedMethod = "wls",
     anisotropy: bool | None = None,
-    fixed: Mapping[str, Any] | None = None,
-    error_variance: Any = None,
-    lag_error: Any = None,
+    fixed: Fixed | None = None,
+    error_variance: ByVariable[PerPlace] | None = None,
+    lag_error: LagError | None = None,
 ) -> xr.Dataset:
     """Fit each family, or all of them, to a variogram, and rank them on the dimension `family`.
 
+    The ranking is by the fit's objective, as in Al-Abdalla's Table 1.
+
     The result has `nugget`, `psill`, `range`, `practical_range`, `objective`, `rms`, `valid` (in the
     data's dimension) and `model` (JSON). The other arguments are those of `fit`.
+
+    Examples:
+        >>> import numpy as np, xarray as xr, xkrig
+        >>> x = np.arange(400.0)
+        >>> vario = xr.DataArray(np.sin(x / 20), {"x": x}).krig.variogram(max_lag=60)
+        >>> str(vario.krig.compare_models(["spherical", "cubic"]).family.values[0])
+        'cubic'
     """
     if not is_variogram(vario):
         raise KrigError("compare_models takes a variogram. Compute one with .krig.variogram().")

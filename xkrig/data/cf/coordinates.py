@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import pyproj
 import xarray as xr
 
-from xkrig.aliases import Labelled
+from xkrig.aliases import CRSLike, Labelled
 from xkrig.data.cf import grid_mappings as mappings
 from xkrig.data.cf.grid_mappings import variables_of
 from xkrig.data.cf.stations import as_plain_points
@@ -250,9 +250,11 @@ def locate(
     x: Hashable | None = None,
     y: Hashable | None = None,
     vertical: Hashable | None = None,
-    crs: Any = None,
+    crs: CRSLike | None = None,
 ) -> Object:
     """Return a copy with its coordinates and CRS marked in attributes. Nothing is reprojected.
+
+    The marks are those of the CF conventions, so they last through selections and files.
 
     Args:
         obj: A Dataset or DataArray.
@@ -260,6 +262,12 @@ def locate(
         y: The name of y or latitude.
         vertical: The name of a height or depth. Giving it makes the data 3-D.
         crs: The CRS that the coordinates are in: an EPSG code, WKT, a PROJ string or a `pyproj.CRS`.
+
+    Examples:
+        >>> import xarray as xr, xkrig
+        >>> z = xr.DataArray([1.0], {"E": ("n", [5e5]), "N": ("n", [52e5])}, "n")
+        >>> z.krig.locate(x="E", y="N", crs=32632).krig.crs.name
+        'WGS 84 / UTM zone 32N'
     """
     result = cast(Object, with_coordinates(obj).copy())
     variables = variables_of(result)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xkrig.aliases import Labelled
+from xkrig.aliases import CRSLike, Labelled
 from xkrig.data.cf import grid_mappings as mappings
 from xkrig.data.cf.coordinates import CHOSEN, Layout, axis_attributes, find_layout, with_coordinates
 from xkrig.data.cf.missing import cleaned
@@ -32,9 +32,11 @@ def grid(
     spacing: float | Sequence[float] | None = None,
     shape: Sequence[int] | None = None,
     levels: ArrayLike | None = None,
-    crs: Any = None,
+    crs: CRSLike | None = None,
 ) -> xr.Dataset:
     """A regular grid of cell centres, with its CRS and no data.
+
+    Its axes have the CF attributes that GDAL and other readers need to place a result.
 
     Args:
         like: Data to cover. It gives the CRS too, unless `crs` does.
@@ -45,6 +47,11 @@ def grid(
         shape: The number of cells (ny, nx), instead of `spacing`. With neither, the longer side has 200.
         levels: The values of a vertical axis, which makes the grid 3-D.
         crs: The grid's CRS.
+
+    Examples:
+        >>> import xkrig
+        >>> xkrig.grid(bounds=(0, 40, 6, 44), spacing=2, crs=4326).lon.values
+        array([1., 3., 5.])
     """
     if like is None and bounds is None:
         raise KrigError("A grid needs data to cover (like=) or bounds=(xmin, ymin, xmax, ymax).")
@@ -112,8 +119,10 @@ def _each_axis(name: str, value: Any, axes: int) -> list[Any]:
     return values
 
 
-def _space(layout: Layout | None, crs: Any, bounds: Any) -> Space:
-    axes = min(layout.space.axes, 2) if layout is not None else 1 if np.size(bounds) == 2 else 2
+def _space(layout: Layout | None, crs: CRSLike | None, bounds: Sequence[float] | None) -> Space:
+    axes = (
+        min(layout.space.axes, 2) if layout is not None else 1 if np.size(() if bounds is None else bounds) == 2 else 2
+    )
     if crs is None:
         own = Space(None, False, None, axes) if layout is None else layout.space
         return Space(own.crs, own.geographic, own.axis_unit, axes)
@@ -128,7 +137,7 @@ def _space(layout: Layout | None, crs: Any, bounds: Any) -> Space:
     )
 
 
-def _spans(bounds: Any, space: Space) -> list[tuple[float, float]]:
+def _spans(bounds: Sequence[float], space: Space) -> list[tuple[float, float]]:
     if np.ndim(bounds) != 1 or len(bounds) != 2 * space.axes:
         raise KrigError(
             f"bounds must be {'(xmin, ymin, xmax, ymax)' if space.axes > 1 else '(xmin, xmax)'}, but is {bounds!r}."

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xkrig.aliases import Labelled
+from xkrig.aliases import Labelled, PathLike
 from xkrig.data.cf.stations import geometry_names
 from xkrig.data.sources import Source, is_source, sources_of
 from xkrig.errors import KrigError
@@ -22,7 +22,7 @@ _BEST_COMPRESSION = 4  # More than kriged values ever reach.
 _MOST_IN_A_CHUNK = 2**22
 
 
-def writable(path: str | os.PathLike[str], inputs: Iterable[Source]) -> Path:
+def writable(path: PathLike, inputs: Iterable[Source]) -> Path:
     """The file that a path stands for, if it may be written: never one of the `inputs`."""
     final = Path(path).expanduser().resolve()
     if is_source(final, set(inputs)):
@@ -35,7 +35,7 @@ def writable(path: str | os.PathLike[str], inputs: Iterable[Source]) -> Path:
 
 
 @contextlib.contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+def replacing(path: PathLike) -> Iterator[Path]:
     """A scratch file that takes the place of `path` once the block has ended without an error."""
     final = writable(path, ())
     # A folder of its own: a task that outlives an interrupt cannot then make the file again.
@@ -58,13 +58,22 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def to_netcdf(obj: Labelled, path: str | os.PathLike[str], *, progress: bool | None = None) -> None:
+def to_netcdf(obj: Labelled, path: PathLike, *, progress: bool | None = None) -> None:
     """Compute and write chunk by chunk, compressed. `path` is replaced only once the file is whole.
+
+    It is xarray's writer of netCDF-4, into a scratch file beside `path`, so that a failure loses nothing.
 
     Args:
         obj: A result, or any other Dataset or DataArray.
         path: The file. It may not be one that fed the object: the samples, the target or a raster.
         progress: Show a progress bar. By default it shows in a terminal or a notebook.
+
+    Examples:
+        >>> import pathlib, tempfile, xarray as xr, xkrig
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     xr.DataArray([1.0, 2.0], name="z").krig.to_netcdf(path := pathlib.Path(folder, "z.nc"))
+        ...     xr.load_dataset(path).z.values
+        array([1., 2.])
     """
     ds = obj.to_dataset(name=obj.name or "estimate") if isinstance(obj, xr.DataArray) else obj
     ds = ds.drop_vars(geometry_names(ds) if "x" in ds.coords else []).copy()  # x and y say the same.

@@ -3,12 +3,12 @@
 import os
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xkrig.aliases import CRSLike, PathLike
 from xkrig.data.cf.coordinates import coordinate_kind, find_layout, locate
 from xkrig.data.tables.cells import converted
 from xkrig.data.tables.files import read_cells
@@ -24,12 +24,12 @@ _BACKWARDS = {"x": re.compile(r"(°|deg\w*?[ _]?)?w(est)?"), "y": re.compile(r"(
 
 
 def read_points(
-    source: Any,
+    source: PathLike | pd.DataFrame,
     *,
     x: str | None = None,
     y: str | None = None,
     vertical: str | None = None,
-    crs: Any = None,
+    crs: CRSLike | None = None,
     time: str | None = None,
     station: str | None = None,
     missing: Sequence[str | float] | None = None,
@@ -42,7 +42,8 @@ def read_points(
     """Read a table of points into a Dataset on the dimension `point`, with its coordinates marked.
 
     A long table, with a row for each station and date, becomes (time, station). The arguments after `crs`
-    are needed only where a file is ambiguous, and the error then names the one to give.
+    are needed only where a file is ambiguous, and the error then names the one to give. The result follows the CF
+    conventions.
 
     Args:
         source: A DataFrame; or CSV, TSV, whitespace, GeoEAS or xlsx, plain or in gzip, bzip2, xz or zip.
@@ -58,6 +59,13 @@ def read_points(
         decimal: "." or ",".
         dayfirst: Whether 01/02/2024 is in February.
         sheet: Of a workbook: its name, or its number from 0.
+
+    Examples:
+        >>> import pandas as pd, xkrig
+        >>> table = pd.DataFrame({"lon": [7.0, 8.0], "lat": [46.0, 47.0], "rain (mm)": [4.2, 1.1]})
+        >>> rain = xkrig.read_points(table).rain
+        >>> rain.units, rain.krig.crs.name
+        ('mm', 'WGS 84')
     """
     asked = {"x": x, "y": y, "vertical": vertical, "time": time, "station": station}
     given = {role: name for role, name in asked.items() if name is not None}
@@ -84,7 +92,7 @@ def read_points(
     return ds
 
 
-def _from_frame(frame: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
+def _from_frame(frame: pd.DataFrame) -> tuple[pd.DataFrame, CRSLike | None]:
     """A plain DataFrame with any named index as columns; and the CRS of a GeoDataFrame."""
     table = pd.DataFrame(frame).reset_index(drop=not any(name and name not in frame for name in frame.index.names))
     table.attrs = {}
@@ -93,7 +101,7 @@ def _from_frame(frame: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
     return table.drop(columns="geometry").assign(x=frame.geometry.x.values, y=frame.geometry.y.values), frame.crs
 
 
-def _located(ds: xr.Dataset, roles: dict[str, str], named: bool, crs: Any) -> xr.Dataset:
+def _located(ds: xr.Dataset, roles: dict[str, str], named: bool, crs: CRSLike | None) -> xr.Dataset:
     """The table with its coordinates marked, by what their names and units say."""
     axes = {axis: roles[axis] for axis in "xy" if axis in roles}
     for axis, name in axes.items():

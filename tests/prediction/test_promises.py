@@ -1,0 +1,311 @@
+"""Each promise of the pipeline, over every way in."""
+
+import inspect
+import json
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xkrig
+from tests.support import agree, no_computing, points, survey
+from xkrig import KrigError
+from xkrig import functionals as f
+
+MODEL = xkrig.Nugget(0.1) + xkrig.Exponential(0.9, 25)
+GRID = xkrig.grid(bounds=(0, 0, 100, 100), shape=(3, 4))
+RASTER = (3 + xkrig.grid(GRID, spacing=10).y / 50 + 0 * xkrig.grid(GRID, spacing=10).x).rename("level")
+CORRELATED = xkrig.Exponential(0.1, 5)  # As noise, it sends collocate to the solver of functionals.
+
+
+def joint(model):
+    sills = [[1, 0.5], [0.5, 1]]
+    return xkrig.Coregionalization(
+        ["a", "b"], [(part, sills) for part in (xkrig.Nugget(model.nugget), *model.structures)]
+    )
+
+
+class Way(NamedTuple):
+    """A public function, with the arguments that choose one path through it."""
+
+    function: Callable
+    arguments: dict
+    one_variable: bool = False
+    one_slice: bool = False
+
+    def takes(self, *names):
+        return set(names) <= set(inspect.signature(self.function).parameters)
+
+    def __call__(self, ds, target=GRID, model=MODEL, **options):
+        several = self.function is xkrig.cokrige or self.arguments.get("method") == "cokriging"
+        given = {"target": target, "model": joint(model) if several else model}
+        given = {name: value for name, value in given.items() if self.takes(name)}
+        return self.function(ds.a if self.one_variable else ds, **given | self.arguments | options)
+
+    def estimate(self, result):
+        return result.estimate.sel(quantity="a") if self.function is xkrig.cross_validate else result.a
+
+
+WAYS = {
+    "predict": Way(xkrig.predict, {}),
+    "fill": Way(xkrig.fill, {}),
+    "idw": Way(xkrig.idw, {}),
+    "cokrige": Way(xkrig.cokrige, {}),
+    "kmaf": Way(xkrig.kmaf, {"lag": 20, "lag_tolerance": 10}),
+    "validate": Way(xkrig.cross_validate, {}),
+    "validate by folds": Way(xkrig.cross_validate, {"folds": 3}),
+    "validate cokriging": Way(xkrig.cross_validate, {"method": "cokriging"}),
+    "validate kmaf": Way(xkrig.cross_validate, {"method": "kmaf", "lag": 20, "lag_tolerance": 10}),
+    "collocate": Way(xkrig.collocate, {}, one_variable=True),
+    "collocate with a noise model": Way(xkrig.collocate, {"error_covariance": CORRELATED}, one_variable=True),
+    "collocate cell means": Way(xkrig.collocate, {"functional": f.CellMean(5, 2)}, one_variable=True),
+    "collocate in full": Way(xkrig.collocate, {"full_covariance": True}, one_variable=True, one_slice=True),
+    "match": Way(xkrig.collocate, {"match_covariance": True}, one_variable=True, one_slice=True),
+}
+OTHERS = {
+    "variogram": lambda ds: ds.krig.variogram(),
+    "covariogram": lambda ds: ds.a.krig.covariogram(),
+    "cloud": lambda ds: ds.a.krig.variogram_cloud(),
+    "map": lambda ds: ds.a.krig.variogram_map(),
+    "compare": lambda ds: ds.a.krig.variogram().krig.compare_models("spherical"),
+    "maf": lambda ds: ds.krig.maf(lag=20),
+    "inverse": lambda ds: ds.krig.maf(lag=20).krig.inverse_maf(),
+    "decluster": lambda ds: ds.a.krig.decluster().to_dataset(),
+    "swath": lambda ds: ds.krig.idw(GRID).krig.swath(ds),
+    "locate": lambda ds: ds.krig.locate(crs=32632),
+}
+
+
+def ways(*arguments, where=lambda way: True):
+    chosen = {name: way for name, way in WAYS.items() if way.takes(*arguments) and where(way)}
+    return pytest.mark.parametrize("way", chosen.values(), ids=chosen)
+
+
+def mixes(way):
+    """Whether a transform is fitted to all the samples first, which reads them and counts each repeat."""
+    return "lag" in way.arguments
+
+
+def soil():
+    """Two variables at 40 sites, with a gap at the last."""
+    places, a = survey(40)
+    ds = xr.Dataset({"a": points(places, a), "b": points(places, a**2 + np.cos(places[:, 0]))})
+    return ds.where(ds.point != 39)
+
+
+def stack():
+    ds = xr.concat([soil() * (1 + step) for step in range(4)], "time")
+    ds = ds.assign(limits=(("time", "side"), np.arange(4)[:, None] + [0.0, 1]))
+    return ds.assign_coords(time=("time", np.arange(4) + 0.5, {"bounds": "limits"}))
+
+
+def warnings_of(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = call().compute()
+    return result, " ".join(str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("call", (WAYS | OTHERS).values(), ids=WAYS | OTHERS)
+def test_the_samples_file_is_never_replaced(call, tmp_path):
+    soil().to_netcdf(path := tmp_path / "in.nc")
+    result = call(xr.load_dataset(path))
+    for own in (result, *result.data_vars.values()):
+        with pytest.raises(KrigError, match="is an input"):
+            own.krig.to_netcdf(path)
+    xr.testing.assert_identical(xr.load_dataset(path), soil())
+
+
+@ways()
+def test_files_of_targets_and_rasters_are_never_replaced(way, tmp_path):
+    inputs = {"target": RASTER[::4, ::4], "mean": RASTER, "drift": RASTER, "mask": xr.DataArray(1)}
+    for name, value in inputs.items():
+        if way.takes(name) and (name == "target" or "functional" not in way.arguments):
+            value.to_netcdf(path := tmp_path / f"{name}.nc")
+            with pytest.raises(KrigError, match="is an input"):
+                way.estimate(way(soil(), **{name: xr.load_dataarray(path)})).krig.to_netcdf(path)
+
+
+@pytest.mark.parametrize("call", (WAYS | OTHERS).values(), ids=WAYS | OTHERS)
+def test_inputs_are_not_modified(call):
+    ds = soil().isel(point=[*range(40), 0])
+    ds.a.values[4], ds.a.encoding["source"] = 9.969209968386869e36, "/nowhere/a.nc"
+    target = GRID.copy(deep=True)
+    before = [own.copy(deep=True) for own in (ds, target)]
+    options = {"block": True} if isinstance(call, Way) and call.takes("block") else {}
+    warnings_of(lambda: call(ds, target, **options) if isinstance(call, Way) else call(ds))
+    for now, earlier in zip((ds, target), before, strict=True):
+        xr.testing.assert_identical(now, earlier)
+        assert all(now[name].encoding == earlier[name].encoding for name in now.variables)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@ways()
+def test_repeats_are_averaged_with_a_warning(way, lazy):
+    repeated = soil().isel(point=[*range(40), 0])
+    repeated.a.values[[0, 40]] += [0.5, -0.5]
+    found, said = warnings_of(lambda: way(repeated.chunk() if lazy else repeated))
+    assert "repeat" in said and "ill-conditioned" not in said
+    if not mixes(way):
+        found, expected = way.estimate(found), way.estimate(way(soil()))
+        others = {"point": slice(1, 39 + (way.function is xkrig.fill))} if "point" in found.dims else {}
+        agree(found.isel(others), expected.isel(others))
+
+
+@ways("duplicates")
+def test_repeats_can_be_refused(way):
+    with pytest.raises(KrigError, match="repeat a location"):
+        way(soil().isel(point=[*range(40), 0]), duplicates="raise")
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@ways()
+def test_samples_without_a_place_are_left_out_with_a_warning(way, lazy):
+    ds = soil().assign_coords(x=soil().x.where(np.arange(40) >= 10).variable)
+    found, said = warnings_of(lambda: way(ds.chunk() if lazy else ds))
+    assert "left out" in said
+    if way.takes("target") and not mixes(way):
+        agree(found.a, way(soil().isel(point=slice(10, None))).a)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@ways("mean", where=lambda way: "functional" not in way.arguments)
+def test_samples_without_a_mean_are_left_out_with_a_warning(way, lazy):
+    assert "mean is missing" in warnings_of(lambda: way(soil().chunk() if lazy else soil(), mean=RASTER[:8]))[1]
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@ways("model", where=lambda way: "error_covariance" not in way.arguments)
+def test_ill_conditioning_is_warned_of(way, lazy):
+    assert (
+        "ill-conditioned"
+        in warnings_of(lambda: way(soil().chunk() if lazy else soil(), model=xkrig.Gaussian(1, 900)))[1]
+    )
+
+
+@ways(where=lambda way: not way.one_slice)
+def test_a_faulty_lazy_slice_spoils_only_itself(way):
+    ds = stack()
+    ds.a.values[1, 3] = np.inf
+    with pytest.raises(KrigError, match="infinite"):
+        way(ds)
+    options = {"diagnostics": True} if way.takes("diagnostics") else {}
+    found, said = warnings_of(lambda: way(ds.chunk(time=2), **options))
+    spoilt = {"time": 1} | ({"point": [3, 39]} if way.function is xkrig.fill else {})
+    assert "That slice is NaN" in said and way.estimate(found)[spoilt].isnull().all()
+    assert not options or (found.a_flag[spoilt] == 6).all()
+    sound = way.estimate(found)[{"time": [0, 2, 3]}]
+    assert sound.count() >= 0.97 * sound.size
+    if not mixes(way):
+        agree(sound, way.estimate(way(stack()))[{"time": [0, 2, 3]}], gaps=True)
+
+
+@ways("mean", "mask", "diagnostics", "target")
+def test_every_nan_has_a_flag_that_says_why(way):
+    wide = xkrig.grid(bounds=(0, 0, 200, 100), shape=(2, 4))
+    found = way(soil(), wide, mean=RASTER, mask=wide.y < 50, diagnostics=True).compute()
+    np.testing.assert_array_equal(found.a_flag, [[0, 0, 5, 5], [1, 1, 1, 1]])
+    for name in ("a", "a_variance", "a_nearest"):
+        np.testing.assert_array_equal(found[name].isnull(), found.a_flag != 0)
+    np.testing.assert_array_equal(found.a_samples == 0, found.a_flag != 0)
+
+
+@ways("chunks", where=lambda way: not way.one_slice)
+def test_chunks_are_those_asked_for_and_change_no_number(way):
+    spatial = {"x": 3} if way.takes("target") else {"point": 30}
+    found, whole = way(stack(), chunks={"time": 1} | spatial), way(stack(), chunks=None)
+    assert found.chunksizes["time"] == (1, 1, 1, 1) and all(found.chunksizes[dim][0] == spatial[dim] for dim in spatial)
+    assert not whole.chunks
+    agree(found.a, whole.a, 1e-12)
+
+
+@ways(where=lambda way: not (mixes(way) or way.arguments.get("match_covariance")))
+def test_a_call_with_a_model_computes_no_values(way):
+    ds = soil().chunk().assign_coords(soil().coords)
+    with no_computing():
+        assert way.estimate(way(ds)).chunks
+
+
+@ways(where=lambda way: not way.one_variable)
+def test_time_bounds_are_carried(way):
+    found = way(stack())
+    agree(found[found.time.bounds], stack().limits)
+
+
+@ways("target")
+def test_the_targets_bounds_are_carried(way):
+    target = GRID.assign(edges=(("x", "side"), GRID.x.values[:, None] + [-10, 15]))
+    found = way(soil(), target.assign_coords(x=GRID.x.assign_attrs(bounds="edges")))
+    agree(found[found.x.bounds], target.edges)
+
+
+@ways("variables", "chunks", where=lambda way: not mixes(way))
+def test_the_maf_transform_is_carried(way):
+    factors = soil().krig.maf(lag=20)
+    model = xkrig.Coregionalization(["maf_1", "maf_2"], joint(MODEL).structures)
+    several = way.function is xkrig.cokrige
+    found = factors.krig.cokrige(GRID, model) if several else way(factors)
+    weights = np.linalg.inv(factors.maf_loadings.values)[:, 0]
+    agree(found.krig.inverse_maf().a, factors.maf_mean.values[0] + weights[0] * found.maf_1 + weights[1] * found.maf_2)
+
+
+def test_refitted_models_of_factors_are_kept():
+    direct = soil().krig.kmaf(GRID, lag=20, model=MODEL, refit=True)
+    in_steps = soil().krig.maf(lag=20).krig.predict(GRID, MODEL, refit=True).krig.inverse_maf()
+    for name in ("maf_1_model", "maf_2_model"):
+        assert (
+            xkrig.Model.from_json(str(direct[name].values))
+            == xkrig.Model.from_json(str(in_steps[name].values))
+            != MODEL
+        )
+
+
+@ways()
+def test_the_recorded_options_repeat_the_call(way):
+    wanted = {"drift": "linear", "variance": False, "block": np.array([2, 3]), "power": 3, "keep": 1, "name": "a"}
+    if not way.one_variable:
+        wanted["neighbors"] = xkrig.Neighborhood(12, radius=90)
+    if not mixes(way):
+        wanted["error_variance"] = 0.1
+    first = way(soil(), **{name: value for name, value in wanted.items() if way.takes(name)})
+    recorded = json.loads(first.attrs.get("xkrig_options") or first.a.xkrig_options)
+    bare = way._replace(arguments={"method": way.arguments["method"]} if "method" in way.arguments else {})
+    xr.testing.assert_identical(bare(soil(), **recorded), first)
+    assert not way.estimate(way(soil())).equals(way.estimate(first))
+
+
+@pytest.mark.parametrize("argument", ["drift", "mean", "mask", "error_variance"])
+@ways("variables")
+def test_a_variable_that_an_argument_names_is_not_data(way, argument):
+    if not way.takes(argument) or (mixes(way) and argument == "error_variance"):
+        with pytest.raises((TypeError, KrigError)):
+            way(soil(), **{argument: "extra"})
+        return
+    ds, target = (own.assign(extra=1.5 + np.cos(own.x / 11) + 0 * own.y) for own in (soil(), GRID))
+    found, expected = (way(own, target, **{argument: "extra"}) for own in (ds, ds.set_coords("extra")))
+    assert "extra" not in [*found.data_vars, *np.ravel(found.coords.get("quantity", []))]
+    agree(way.estimate(found), way.estimate(expected), gaps=True)
+
+
+@ways("drift", "target", where=lambda way: "functional" not in way.arguments)
+def test_a_lazy_target_does_not_borrow_the_samples_covariate(way):
+    covariate = (soil().x / 10).rename("height")
+    elsewhere = xr.Dataset(coords={"x": soil().x.variable + 1, "y": soil().y.variable})
+    with pytest.raises(KrigError, match="very same places"):
+        way(soil(), elsewhere, drift=covariate)
+    found, said = warnings_of(lambda: way(soil(), elsewhere.chunk(), drift=covariate))
+    assert found.a.isnull().all() and "very same places" in said
+    here = xr.Dataset(coords=soil().coords)
+    agree(*(warnings_of(lambda own=own: way(soil(), own, drift=covariate))[0].a for own in (here, here.chunk())))
+
+
+def test_variance_false_keeps_the_full_covariance_and_the_matched_field():
+    found = soil().a.krig.collocate(GRID, MODEL, full_covariance=True, match_covariance=True, variance=False)
+    assert set(found) == {"a", "a_covariance", "a_matched"}
+    agree(
+        np.diag(found.a_covariance.values.reshape(12, 12)),
+        soil().a.krig.collocate(GRID, MODEL).a_variance.values.ravel(),
+    )
