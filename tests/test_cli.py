@@ -28,6 +28,7 @@ def run(command):
     assert main([*command.split(), "--traceback"]) == 0
 
 
+@pytest.mark.slow
 def test_predict_just_works_and_records_its_command(stations):
     run("predict stations.csv --var rain --spacing 0.1 -o rain.nc --plot rain.png")
     found = xr.load_dataset("rain.nc")
@@ -37,6 +38,7 @@ def test_predict_just_works_and_records_its_command(stations):
     )
 
 
+@pytest.mark.slow
 def test_the_whole_chain(stations, capsys):
     run("variogram stations.csv --var RAIN -o vario.nc --plot vario.png")
     run("fit vario.nc --model gaussian --method tls -o model.json --plot fit.png")
@@ -59,6 +61,7 @@ def test_the_whole_chain(stations, capsys):
     assert xr.load_dataset("both.nc").title.startswith("Cokriging") and "rmse" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_demo_says_that_it_is_synthetic(capsys):
     run("demo")
     assert {"synthetic", "Fitted"} <= set(capsys.readouterr().out.split()) and os.path.exists("xkrig-demo.png")
@@ -91,6 +94,7 @@ def test_help_has_examples(command, capsys):
     assert f"  xkrig {command}" in capsys.readouterr().out.split("examples:")[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_leaves_nothing_behind(stop):
     command = [
@@ -106,12 +110,13 @@ def test_an_interrupt_leaves_nothing_behind(stop):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         while process.poll() is None and not any(
-            os.path.getsize(f"{name}/{own}") > 1e6
+            os.path.getsize(f"{name}/{own}")
             for name in os.listdir()
             if name.startswith(".xkrig")
             for own in os.listdir(name)
         ):
             time.sleep(0.05)
+        time.sleep(1)  # Chunks are being computed and written by now.
         process.send_signal(stop)
         assert process.wait(120) == 130
     assert os.listdir() == ["stations.csv"]

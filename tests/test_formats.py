@@ -1,4 +1,7 @@
-"""Files that earlier releases wrote. They are never written again: a new format gets a new folder."""
+"""Files that earlier releases wrote: format 1 is that of commit bb3394d.
+
+They are never written again: a new format gets a new folder.
+"""
 
 import json
 
@@ -7,7 +10,7 @@ import pytest
 import xarray as xr
 
 import xkrig
-from tests.support import FIXTURES
+from tests.support import FIXTURES, agree, both
 
 NESTED = xkrig.Nugget(0.1) + xkrig.Matern(1, 200, nu=1.5, azimuth=30, ratio=0.5) + xkrig.Spherical(0.5, 700)
 
@@ -50,3 +53,26 @@ def test_factors_go_back_to_the_samples_of_the_result(folder, decode_coords):
     model = xkrig.Model.from_json(result.a.xkrig_model)
     again = samples.a.krig.predict(result, model)
     np.testing.assert_allclose(again[["a", "a_variance"]].to_array(), result[["a", "a_variance"]].to_array(), atol=1e-9)
+
+
+def test_kriged_factors_go_back_to_the_variables(folder):
+    kriged, factors = (xr.load_dataset(folder / f"{name}.nc") for name in ("kriged_factors", "maf"))
+    model = xkrig.Model.from_json(kriged.maf_1.xkrig_model)
+    again = factors.krig.predict(kriged, model, **json.loads(kriged.maf_1.xkrig_options)).krig.inverse_maf()
+    for name, found in kriged.krig.inverse_maf()[["a", "b", "a_variance", "b_flag", "b_nearest"]].items():
+        agree(found, again[name])
+
+
+def test_a_cross_variogram_can_still_be_fitted(folder):
+    model, lags = xr.load_dataset(folder / "cross_variogram.nc").krig.fit("spherical"), np.linspace(50, 600, 12)
+    agree(model(lags), stored(folder, "fitted_coregionalization")(lags), 1e-3)
+
+
+def test_a_collocation_can_be_repeated_from_its_record(folder):
+    result, samples = (xr.load_dataset(folder / f"{name}.nc", decode_coords="all") for name in ("collocation", "maf"))
+    options = json.loads(result.a.xkrig_options)
+    noise = options.pop("observations")[0]["error_variance"]
+    again = samples.a.krig.collocate(
+        result, xkrig.Model.from_json(result.a.xkrig_model), error_variance=noise, **options
+    )
+    agree(both(again, "a"), both(result, "a"))

@@ -93,6 +93,7 @@ def test_the_reference_has_every_public_name():
     assert [name for name in xkrig.__all__ if f"::: xkrig.{name}\n" not in text and f"`{name}`" not in text] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("package", "theirs", "ours"), CONVERSIONS)
 def test_conversion(package, theirs, ours):
     lags, azimuth = np.array([3.0, 11, 28, 50]), 100

@@ -30,6 +30,7 @@ def test_variograms_show_the_model_by_direction_and_the_pairs(rain):
     assert "azimuth [° clockwise from north]" in labels(vario.krig.plot(kind="surface"))
 
 
+@pytest.mark.slow
 def test_every_other_kind_has_labelled_axes(rain):
     ds = xr.Dataset({"rain": rain, "snow": rain**2 + rain.x / 9})
     result = rain.krig.predict(xkrig.grid(rain, spacing=5), MODEL)

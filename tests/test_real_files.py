@@ -12,7 +12,7 @@ import xkrig
 from tests.support import agree, shared
 from xkrig import Exponential, KrigError, KrigWarning, Nugget
 
-pytestmark = pytest.mark.filterwarnings("ignore::xkrig.KrigWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::xkrig.KrigWarning")]
 RASTERS = {
     "air_temperature_small": "air",
     "atlantic_profiles": "theta",

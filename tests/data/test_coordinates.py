@@ -41,6 +41,7 @@ def test_attributes_beat_names_and_ambiguity_is_refused():
         samples.assign_coords(c=samples.a).krig.variogram()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("crs", "corner"),
     [

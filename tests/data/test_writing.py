@@ -40,6 +40,7 @@ def test_a_failure_leaves_the_old_file_and_nothing_else(failure, tmp_path):
     assert path.read_text() == "earlier" and os.listdir(tmp_path) == ["out.nc"]
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_old_file(tmp_path):
     resource = pytest.importorskip("resource")
     (path := tmp_path / "out.nc").write_text("earlier")

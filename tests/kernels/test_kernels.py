@@ -6,7 +6,7 @@ import threadpoolctl
 
 import xkrig
 from tests.support import SHAPES, agree, covariance
-from xkrig.kernels.blas import one_thread
+from xkrig.kernels.blas import _set_threads, one_thread
 from xkrig.kernels.covariance import covariances
 from xkrig.kernels.product import in_strips, multiply
 from xkrig.kernels.toeplitz import Toeplitz
@@ -54,7 +54,9 @@ def test_overlapping_limits_restore_blas():
         with one_thread():
             return max(threads())
 
-    before = threads()
+    own = threads()
+    _set_threads([2] * len(own))  # The checks run with one, which would prove nothing.
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         assert set(pool.map(limited, range(40))) == {1}
-    assert threads() == before
+    assert set(threads()) == {2}
+    _set_threads(own)

@@ -96,6 +96,7 @@ def test_coregionalization_gives_matrices_and_each_variables_model():
     assert Model.from_json(model.to_json()) == pickle.loads(pickle.dumps(model)) == model
 
 
+@pytest.mark.slow
 def test_a_new_family_works_everywhere():
     class Tanh(Structure):
         @staticmethod

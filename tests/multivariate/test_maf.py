@@ -34,6 +34,7 @@ def test_jura_autocorrelations(jura):
     assert found.maf_loadings.pairs == 1220
 
 
+@pytest.mark.slow
 def test_the_jura_study_is_reproduced():
     table, swaths = jura_study.study(shared("data/points/jura_pred.csv").parent)
     for row, expected in jura_study.PAPER.items():
@@ -62,6 +63,7 @@ def test_factors_are_white_at_zero_and_uncorrelated_at_the_lag(weighted):
     agree(other[FACTORS].to_array(), found[FACTORS].to_array(), 1e-8, gaps=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"lag": 5}, {"lag": 15, "direction": 90}], ids=str)
 def test_rasters_give_the_factors_of_their_points(options):
     values = mixture(cells(GRID))
@@ -98,6 +100,7 @@ def test_the_way_back_after_netcdf_and_prediction(tmp_path):
         agree(factors.krig.inverse_maf(keep=keep).b, ds.b.mean() + slope * factors.maf_1)
 
 
+@pytest.mark.slow
 def test_kmaf_chooses_models_and_validates_in_the_variables():
     ds = scattered()
     models = [Exponential(1, 30), Nugget(0.3) + Exponential(0.7, 8), Nugget(1)]
@@ -130,6 +133,7 @@ def test_faults_are_named():
         ds.krig.inverse_maf()
 
 
+@pytest.mark.slow
 def test_landsat_bands_go_there_and_back(tmp_path):
     bands = rioxarray.open_rasterio(shared("data/grids/L7_ETMs.tif"), band_as_variable=True, chunks=128)
     bands.krig.maf(lag=28.5).krig.to_netcdf(tmp_path / "factors.nc")

@@ -16,6 +16,8 @@ from tests.support import agree, both, points, survey
 from xkrig import functionals
 from xkrig.cli import main
 
+pytestmark = pytest.mark.slow
+
 MODEL = xkrig.Nugget(0.1) + xkrig.Exponential(0.9, 25)
 GRID = xkrig.grid(bounds=(0, 0, 100, 100), shape=(120, 150), crs=32632)
 

@@ -46,6 +46,7 @@ def observations(places, ds, target, count):
     return [np.concatenate(own) for own in zip(*parts, strict=True)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [60, 7])
 @pytest.mark.parametrize("case", ["ordinary", "simple", "block", "filtered"])
 def test_variables_at_different_sites(case, count):

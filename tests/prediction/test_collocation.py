@@ -79,6 +79,7 @@ def numerical(model, first, a, second, b):
     return np.einsum("p,ipjq,q->ij", own, matrix.reshape(len(a), len(own), len(b), -1), others)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wanted", [f.Value(), f.Derivative(200), f.CellMean((6, 9))], ids=repr)
 @pytest.mark.parametrize(
     "family",
@@ -199,6 +200,7 @@ def gravity_stencil(kind, place):
     ) / gravity / length * 648_000 / np.pi
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [DegreeVariances.tscherning_rapp(361), DegreeVariances(300 / np.arange(20, 500), 20)], ids=repr
 )

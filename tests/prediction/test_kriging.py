@@ -40,6 +40,7 @@ def monomials(places, degree):
     return np.column_stack([centred[:, pick].prod(1) for pick in picks])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_random_combinations_of_options(seed):
     random = np.random.default_rng(seed)
@@ -71,6 +72,7 @@ def test_random_combinations_of_options(seed):
     agree(both(found), krige(model, places, values, targets, **expected), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sectors", [1, 4, 8])
 def test_ties_on_a_lattice_go_to_the_earlier_sample(sectors):
     places = np.random.default_rng(0).permutation(cells(xkrig.grid(bounds=(-2, -2, 50, 50), spacing=4)))
@@ -82,6 +84,7 @@ def test_ties_on_a_lattice_go_to_the_earlier_sample(sectors):
     agree(both(found), krige(MODEL, places, values, cells(grid), choose=nearest(places, 16, sectors=sectors)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["lines", "clusters", "far"])
 def test_neighbours_are_exact_among_uneven_samples(layout):
     random = np.random.default_rng(2)
@@ -284,6 +287,7 @@ def test_a_search_ellipse_of_its_own():
     )
 
 
+@pytest.mark.slow
 def test_smooth_maps_have_no_seams_and_lose_little():
     places = np.random.default_rng(0).uniform(0, 100, (1500, 2))
     values = simulate(MODEL, places, 1)
@@ -310,6 +314,7 @@ def test_smooth_maps_have_no_seams_and_lose_little():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["lines", "clusters", "gap"])
 def test_the_automatic_neighbourhood_stays_close_to_all_samples(layout):
     random = np.random.default_rng(4)

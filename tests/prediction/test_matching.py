@@ -17,6 +17,7 @@ def noisy_grid(shape, seed=0):
     return xr.DataArray(values, grid.coords, ("y", "x"), "z")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimensions", "expected"), [(1, [5.330, 5.624]), (2, [4.505, 4.850])])
 def test_the_papers_cases_have_their_expected_errors(dimensions, expected):
     samples = points(np.arange(401)[:, None] / 4, np.ones(401)) if dimensions == 1 else noisy_grid((51, 51))
@@ -42,6 +43,7 @@ def test_equals_the_printed_filter_where_that_can_be_evaluated():
     )  # (24)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"drift": "linear"}], ids=str)
 def test_monte_carlo_covariance_and_bound(options):
     places, random = np.arange(30.0)[:, None] * 2, np.random.default_rng(0)
@@ -82,6 +84,7 @@ def test_a_trend_is_removed_and_restored():
     agree(tilted.z_matched - plain.z_matched, plane)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"drift": "linear"}], ids=str)
 @pytest.mark.parametrize(
     "model", [HIRVONEN, xkrig.Exponential(225, 12, azimuth=30, ratio=0.5)], ids=["smooth", "rough"]

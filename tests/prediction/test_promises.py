@@ -119,6 +119,7 @@ def test_the_samples_file_is_never_replaced(call, tmp_path):
     xr.testing.assert_identical(xr.load_dataset(path), soil())
 
 
+@pytest.mark.slow
 @ways()
 def test_files_of_targets_and_rasters_are_never_replaced(way, tmp_path):
     inputs = {"target": RASTER[::4, ::4], "mean": RASTER, "drift": RASTER, "mask": xr.DataArray(1)}
@@ -142,6 +143,7 @@ def test_inputs_are_not_modified(call):
         assert all(now[name].encoding == earlier[name].encoding for name in now.variables)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 @ways()
 def test_repeats_are_averaged_with_a_warning(way, lazy):
@@ -161,6 +163,7 @@ def test_repeats_can_be_refused(way):
         way(soil().isel(point=[*range(40), 0]), duplicates="raise")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 @ways()
 def test_samples_without_a_place_are_left_out_with_a_warning(way, lazy):
@@ -171,12 +174,14 @@ def test_samples_without_a_place_are_left_out_with_a_warning(way, lazy):
         agree(found.a, way(soil().isel(point=slice(10, None))).a)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 @ways("mean", where=lambda way: "functional" not in way.arguments)
 def test_samples_without_a_mean_are_left_out_with_a_warning(way, lazy):
     assert "mean is missing" in warnings_of(lambda: way(soil().chunk() if lazy else soil(), mean=RASTER[:8]))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 @ways("model", where=lambda way: "error_covariance" not in way.arguments)
 def test_ill_conditioning_is_warned_of(way, lazy):
@@ -186,6 +191,7 @@ def test_ill_conditioning_is_warned_of(way, lazy):
     )
 
 
+@pytest.mark.slow
 @ways(where=lambda way: not way.one_slice)
 def test_a_faulty_lazy_slice_spoils_only_itself(way):
     ds = stack()
@@ -213,6 +219,7 @@ def test_every_nan_has_a_flag_that_says_why(way):
     np.testing.assert_array_equal(found.a_samples == 0, found.a_flag != 0)
 
 
+@pytest.mark.slow
 @ways("chunks", where=lambda way: not way.one_slice)
 def test_chunks_are_those_asked_for_and_change_no_number(way):
     spatial = {"x": 3} if way.takes("target") else {"point": 30}
@@ -222,6 +229,7 @@ def test_chunks_are_those_asked_for_and_change_no_number(way):
     agree(found.a, whole.a, 1e-12)
 
 
+@pytest.mark.slow
 @ways(where=lambda way: not (mixes(way) or way.arguments.get("match_covariance")))
 def test_a_call_with_a_model_computes_no_values(way):
     ds = soil().chunk().assign_coords(soil().coords)
@@ -229,6 +237,7 @@ def test_a_call_with_a_model_computes_no_values(way):
         assert way.estimate(way(ds)).chunks
 
 
+@pytest.mark.slow
 @ways(where=lambda way: not way.one_variable)
 def test_time_bounds_are_carried(way):
     found = way(stack())
@@ -263,6 +272,7 @@ def test_refitted_models_of_factors_are_kept():
         )
 
 
+@pytest.mark.slow
 @ways()
 def test_the_recorded_options_repeat_the_call(way):
     wanted = {"drift": "linear", "variance": False, "block": np.array([2, 3]), "power": 3, "keep": 1, "name": "a"}
@@ -277,6 +287,7 @@ def test_the_recorded_options_repeat_the_call(way):
     assert not way.estimate(way(soil())).equals(way.estimate(first))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("argument", ["drift", "mean", "mask", "error_variance"])
 @ways("variables")
 def test_a_variable_that_an_argument_names_is_not_data(way, argument):
@@ -290,6 +301,7 @@ def test_a_variable_that_an_argument_names_is_not_data(way, argument):
     agree(way.estimate(found), way.estimate(expected), gaps=True)
 
 
+@pytest.mark.slow
 @ways("drift", "target", where=lambda way: "functional" not in way.arguments)
 def test_a_lazy_target_does_not_borrow_the_samples_covariate(way):
     covariate = (soil().x / 10).rename("height")

@@ -33,6 +33,7 @@ CASES = {name: {"model": Nugget(0.05) + part} for name, part in FAMILIES.items()
 EVERYONE = ["all", Neighborhood(155, radius=1e6)]  # by the dense solver, and by the moving one
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", EVERYONE, ids=["dense", "moving"])
 @pytest.mark.parametrize("case", CASES)
 def test_meuse_kriging(meuse, reference, case, neighbors):
@@ -43,6 +44,7 @@ def test_meuse_kriging(meuse, reference, case, neighbors):
     agree(both(found), table[[case, f"{case}_variance"]].T, 1e-8, gaps=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", EVERYONE, ids=["dense", "moving"])
 def test_meuse_blocks(meuse, reference, neighbors):
     for row in (table := reference("meuse_kriging")).iloc[[*range(0, len(table), 6), -3, -2, -1]].itertuples():
@@ -67,6 +69,7 @@ def test_meuse_leave_one_out(meuse, reference, case, neighbors):
     agree([found.estimate, found.variance], reference("meuse_leave_one_out")[[case, f"{case}_variance"]].T, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", ["all", Neighborhood(259, radius=100)], ids=["dense", "moving"])
 @pytest.mark.parametrize("prefix", ["", "sparse_"])
 def test_jura_cokriging(jura, reference, prefix, neighbors):

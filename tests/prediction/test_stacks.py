@@ -25,6 +25,7 @@ def gappy_stack():
     return places, stack
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", ["all", 12])
 @pytest.mark.parametrize("options", [{}, {"mean": 0.0}, {"drift": "linear"}], ids=str)
 def test_each_slice_has_its_own_gaps(options, neighbors):
@@ -52,6 +53,7 @@ def test_slices_share_their_factorisation(monkeypatch):
     assert len(made) == 2  # One for the slices with few gaps, and one for the slice that is mostly gaps.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", ["all", 12])
 def test_noise_covariates_and_masks_may_vary_by_slice(neighbors):
     random, (places, stack) = np.random.default_rng(1), gappy_stack()
@@ -101,6 +103,7 @@ def test_calls_with_a_model_compute_nothing():
     )
 
 
+@pytest.mark.slow
 def test_a_window_computes_only_its_own_chunks_and_both_fields_in_one_pass(monkeypatch):
     sizes, original = [], moving.MovingSolver.solve
     monkeypatch.setattr(
@@ -113,6 +116,7 @@ def test_a_window_computes_only_its_own_chunks_and_both_fields_in_one_pass(monke
     assert sizes == [40_000, 40_000] and len(ran) < 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "neighbors", ["all", 16, xkrig.Neighborhood(16, sectors=4, radius=30)], ids=["all", "nearest", "sectors"]
 )
@@ -155,6 +159,7 @@ def test_refit_follows_each_slice_and_survives_dry_and_empty_ones(tmp_path):
     agree(both(found.isel(time=1)), both(samples[1].krig.predict(GRID, models[1])))
 
 
+@pytest.mark.slow
 def test_worker_processes_give_the_same_numbers():
     result = points(*gappy_stack()).krig.predict(GRID, Nugget(0.1) + xkrig.Circular(1, 40), neighbors=8, chunks=6)
     expected = both(result)
@@ -168,6 +173,7 @@ def test_an_automatic_model_of_a_constant_gives_that_constant():
         agree(both(points(survey()[0], np.full(60, 4.0)).krig.predict(GRID)), [[4] * 99, [0] * 99])
 
 
+@pytest.mark.slow
 def test_a_model_is_found_in_a_mostly_empty_stack():
     places = survey(50)[0]
     stack = np.full((1401, 50), np.nan)

@@ -18,6 +18,7 @@ OPTIONS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "neighbors",
     ["all", 9, Neighborhood(12, sectors=4), Neighborhood(9, smooth=True)],
@@ -38,6 +39,7 @@ def test_leave_one_out_equals_predicting_without_each_sample(options, neighbors)
     agree(found.zscore, (samples - found.estimate) / np.sqrt(found.variance + noise))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folds", [4, "blocks", "line", np.arange(64) % 3], ids=["number", "blocks", "name", "array"])
 def test_folds_equal_predicting_without_each_fold(folds):
     places, values = survey(64)
@@ -74,6 +76,7 @@ def test_scores_follow_their_definitions():
     agree([found[name] for name in expected], list(expected.values()), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folds", [None, 3])
 def test_a_repeat_never_predicts_its_twin(folds):
     places, values = survey(30)

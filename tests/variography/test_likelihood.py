@@ -21,6 +21,7 @@ def parameters(model):
     return [model.nugget, model.psill, model.range]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_the_maximum_is_that_of_the_dense_likelihood(method):
     places, values = field(size=120)
@@ -56,6 +57,7 @@ def test_vecchia_is_close_to_the_exact_fit(monkeypatch):
     assert found.report.objective == pytest.approx(exact.report.objective, abs=1.5)
 
 
+@pytest.mark.slow
 def test_smoothness_anisotropy_and_replicates_with_gaps():
     places, stack = field(Nugget(0.05) + Matern(1, 9, nu=1.3, azimuth=120, ratio=0.4), 400, draws=20)
     stack[np.random.default_rng(0).random(stack.shape) < 0.1] = np.nan
@@ -64,6 +66,7 @@ def test_smoothness_anisotropy_and_replicates_with_gaps():
         assert abs(getattr(found, name) - truth) < 3 * found.report.standard_errors[name] < 0.6 * truth
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_scatter_of_repeated_fields():
     model = Nugget(0.3) + Exponential(1, 7)
     with warnings.catch_warnings():
@@ -73,6 +76,7 @@ def test_standard_errors_match_the_scatter_of_repeated_fields():
     np.testing.assert_allclose(stated / np.std([parameters(own) for own in fits], axis=0), 1, atol=0.3)
 
 
+@pytest.mark.slow
 def test_the_choice_prefers_the_simple_and_finds_the_complex():
     plain = points(*field(size=300)).krig.fit()
     assert len(plain.structures) == 1 and plain.ratio == 1
@@ -82,6 +86,7 @@ def test_the_choice_prefers_the_simple_and_finds_the_complex():
     assert len(nested.structures) == 2
 
 
+@pytest.mark.slow
 def test_the_choice_is_deterministic_recorded_and_free_of_units():
     places, values = field()
     first, again = (points(places, values).krig.predict(points(places + 1)) for _ in range(2))
