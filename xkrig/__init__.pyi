@@ -1,9 +1,10 @@
 # The one list of public names. `public.py` reads it, so that each loads on first use.
 
 from xkrig import functionals as functionals
-from xkrig.data.cf.coordinates import locate as locate
 from xkrig.data.inputs.grids import grid as grid
+from xkrig.data.inputs.locating import locate as locate
 from xkrig.data.outputs.writing import to_netcdf as to_netcdf
+from xkrig.data.outputs.writing import write as write
 from xkrig.data.tables import read_points as read_points
 from xkrig.errors import KrigError as KrigError
 from xkrig.errors import KrigWarning as KrigWarning

@@ -57,3 +57,4 @@ class KrigAccessor:
     collocate = _Method()
     plot = _Method()
     to_netcdf = _Method()
+    write = _Method()

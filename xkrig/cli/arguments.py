@@ -58,8 +58,10 @@ def _held(text: str) -> tuple[str, float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not like nugget=0") from None
 
 
-def _input(command: Any) -> None:
-    command.add_argument("input", help="a netCDF file, or a table: CSV, TSV, whitespace, GeoEAS or xlsx")
+def _input(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "input", nargs="+", help="netCDF, Zarr, GeoTIFF or a table; several are joined, along time if they have one"
+    )
     command.add_argument(
         "--var", nargs="+", action="extend", metavar="NAME", help="the variable(s); needed where there are several"
     )
@@ -73,12 +75,12 @@ def _input(command: Any) -> None:
     places.add_argument("--crs", help="the CRS that the input's coordinates are in, such as EPSG:28992")
     table = command.add_argument_group("tables, where they are ambiguous")
     for name, text in (
-        ("time", "the column of dates"),
+        ("time", "the column of dates, several such as year,month,day, or none"),
         ("station", "the column of station labels"),
         ("encoding", "such as cp1250"),
         ("separator", "between cells"),
         ("decimal", ". or ,"),
-        ("sheet", "of a workbook"),
+        ("sheet", "of a workbook, or the layer of a GeoPackage"),
     ):
         table.add_argument(f"--{name}", help=text)
     table.add_argument(
@@ -87,7 +89,7 @@ def _input(command: Any) -> None:
     table.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
 
 
-def _bins(command: Any) -> None:
+def _bins(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("the variogram; distances are in metres for longitude and latitude")
     group.add_argument("--bins", type=int, default=15, help="the number of lags (default: 15)")
     group.add_argument("--max-lag", type=float, help="the longest lag (default: a third of the diagonal)")
@@ -97,18 +99,20 @@ def _bins(command: Any) -> None:
     group.add_argument("--estimator", default="matheron", help="matheron, cressie or madogram")
 
 
-def _kriging(command: Any) -> None:
+def _kriging(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("kriging")
     group.add_argument("--model", nargs="+", help="a JSON file, or families to fit (default: chosen from the data)")
     group.add_argument("--neighbors", type=_number_or_word, default="auto", help="auto, all, or a count")
     group.add_argument("--radius", type=float, help="of the search")
     group.add_argument("--smooth", action="store_true", help="use a neighbourhood whose maps have no seams")
-    group.add_argument("--mean", type=float, help="a known mean, for simple kriging")
+    group.add_argument(
+        "--mean", type=_number_or_name, help="a known mean, for simple kriging: a number, a name or FILE[:NAME]"
+    )
     group.add_argument("--filter-nugget", action="store_true", help="treat the nugget as measurement error")
     group.add_argument("--duplicates", default="mean", help="mean or raise, for samples at one place")
 
 
-def _target(command: Any) -> None:
+def _target(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("the target; by default, a grid over the samples")
     group.add_argument("--target", metavar="FILE", help="a file whose places to predict at")
     group.add_argument("--spacing", type=float, help="the size of a cell; in degrees for longitude and latitude")
@@ -127,7 +131,7 @@ def parser() -> argparse.ArgumentParser:
     examples = "examples:\n" + "\n".join(f"  {_COMMANDS[name][1]}" for name in ("demo", "predict"))
     main = _Parser(
         prog="xkrig",
-        description="Variograms and kriging, from netCDF or a table to netCDF, JSON and PNG.",
+        description="Variograms and kriging, from and to netCDF, Zarr, GeoTIFF and tables.",
         epilog=examples,
         **style,
     )
@@ -141,7 +145,7 @@ def parser() -> argparse.ArgumentParser:
             epilog="examples:\n  " + "\n  ".join(lines),
             **style,
         )
-        kinds = {"fit": ".json", "validate": ".nc or .json"}.get(name, ".nc")
+        kinds = {"fit": ".json", "validate": ".nc, .zarr, .csv or .json"}.get(name, ".nc, .zarr, .tif or .csv")
         default = "xkrig-demo.nc" if name == "demo" else None
         command.add_argument(
             "-o",
@@ -167,7 +171,10 @@ def parser() -> argparse.ArgumentParser:
             command.add_argument("--lag-tolerance", type=float, help="its half-width")
             continue
         command.add_argument(
-            "--drift", nargs="+", metavar="TERM", help="linear, quadratic, a variable's name, or a raster file"
+            "--drift",
+            nargs="+",
+            metavar="TERM",
+            help="linear, quadratic, a name, a raster FILE[:NAME], or COLUMN=FILE[:NAME] or COLUMN=NAME to pair them",
         )
         if name != "variogram":
             command.add_argument(
@@ -192,6 +199,10 @@ def parser() -> argparse.ArgumentParser:
         if name == "predict":
             _target(command)
         if name in ("predict", "fill"):
+            command.add_argument("--mask", help="true where estimates are wanted: FILE[:NAME], or a name of the target")
+            command.add_argument(
+                "--resume", action="store_true", help="skip the chunks that an earlier try at a .zarr finished"
+            )
             command.add_argument("--refit", action="store_true", help="fit the model again for each slice")
             command.add_argument(
                 "--diagnostics", action="store_true", help="add each cell's sample count, nearest distance and flag"

@@ -15,10 +15,20 @@ from dask.diagnostics import ProgressBar
 
 import xkrig
 from xkrig.cli.demo import TRUE_MODEL, survey
-from xkrig.cli.files import CommandOptions, check_outputs, open_samples, open_target, read_drift, read_model
+from xkrig.cli.files import (
+    CommandOptions,
+    check_outputs,
+    name_or_raster,
+    open_input,
+    open_target,
+    read_drift,
+    read_model,
+    with_paired,
+)
 from xkrig.data.cf.coordinates import find_layout, with_coordinates
 from xkrig.data.inputs.variables import field_names
-from xkrig.data.outputs.writing import replacing
+from xkrig.data.outputs.safety import replacing
+from xkrig.data.outputs.writing import NETCDF
 from xkrig.errors import KrigError
 from xkrig.models.base import Model
 from xkrig.models.coregionalization import Coregionalization
@@ -75,9 +85,10 @@ def _kriging(options: CommandOptions) -> dict[str, Any]:
         )
     own = {
         name: getattr(options, name)
-        for name in ("mean", "error_variance", "filter_nugget", "duplicates", "diagnostics")
+        for name in ("error_variance", "filter_nugget", "duplicates", "diagnostics")
         if name in options
     }
+    own |= {name: name_or_raster(getattr(options, name), options) for name in ("mean", "mask") if name in options}
     extra = (
         {"variance": not options.no_variance} | ({"refit": True} if options.refit else {}) if "refit" in options else {}
     )
@@ -85,22 +96,21 @@ def _kriging(options: CommandOptions) -> dict[str, Any]:
 
 
 def _save(options: CommandOptions, result: xr.Dataset, draw: Callable[[xr.Dataset], Any] = xkrig.plot) -> None:
-    """Write the result, and draw from the file so that nothing is computed twice."""
+    """Write the result, and draw from the file where it holds all of it, so that nothing is computed twice."""
     if options.output:
         stamp = f"{datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%SZ}: {options.history}"
-        history = "\n".join(
-            str(line)
-            for line in (stamp, result.attrs.get("history"), getattr(options, "earlier_history", None))
-            if line
-        )
-        xkrig.to_netcdf(
-            result.assign_attrs(history="\n".join(dict.fromkeys(history.split("\n")))),
+        earlier = (result.attrs.get("history"), getattr(options, "earlier_history", None))
+        lines = [line for text in (stamp, *earlier) if text for line in str(text).split("\n")]
+        xkrig.write(
+            result.assign_attrs(history="\n".join(dict.fromkeys(lines))),
             options.output,
-            progress=False if options.quiet else None,
+            resume=getattr(options, "resume", False),
+            progress=sys.stderr.isatty() and not options.quiet,
         )
         print(f"Wrote {options.output}")
     if options.plot:
-        with xr.open_dataset(options.output) if options.output else contextlib.nullcontext(result) as source:
+        whole = Path(options.output or "").suffix.lower() in (*NETCDF, ".zarr")
+        with xr.open_dataset(options.output) if whole else contextlib.nullcontext(result) as source:
             _save_picture(options, draw(source))
 
 
@@ -134,14 +144,14 @@ def _binned(options: CommandOptions, samples: Any) -> xr.Dataset:
 
 
 def _variogram(options: CommandOptions) -> None:
-    vario = _binned(options, open_samples(options))
+    vario = _binned(options, open_input(options).samples())
     if not (options.output or options.plot):
         print(vario[["distance", "gamma", "pairs"]].reset_coords(drop=True).to_dataframe().to_string())
     _save(options, vario)
 
 
 def _fit(options: CommandOptions) -> None:
-    source, start = open_samples(options), read_model(options) or "auto"
+    source, start = open_input(options).samples(), read_model(options) or "auto"
     binned = (
         options.directions
         or options.max_lag
@@ -150,7 +160,7 @@ def _fit(options: CommandOptions) -> None:
     )
     if is_variogram(source) and (binned or options.drift):
         raise KrigError(
-            f"{options.input} is a variogram already. Give the options for its bins and drift to 'xkrig variogram'."
+            f"{options.input[0]} is a variogram already. Give the options for its bins and drift to 'xkrig variogram'."
         )
     method: Any = options.method or ("wls" if binned or isinstance(source, xr.Dataset) else "reml")
     likelihood, noise = method in ("reml", "ml"), options.error_variance
@@ -179,7 +189,8 @@ def _announce(result: xr.Dataset) -> xr.Dataset:
 
 
 def _predict(options: CommandOptions) -> None:
-    samples = open_samples(options, model := read_model(options))
+    given = open_input(options, model := read_model(options))
+    samples = given.samples()
     cells = {name: getattr(options, name) for name in ("bounds", "spacing", "shape", "levels")} | {
         "crs": options.grid_crs
     }
@@ -190,17 +201,16 @@ def _predict(options: CommandOptions) -> None:
         )
     target = open_target(options) if options.target else xkrig.grid(samples, **cells)
     method: Any = xkrig.cokrige if isinstance(model, xkrig.Coregionalization) and not options.refit else xkrig.predict
-    _save(
-        options,
-        _announce(method(samples, target, model, block=options.block or None, **_kriging(options))),
-        _first_slice(samples),
-    )
+    target = with_paired(target, given.ds, options)
+    # The whole Dataset, which holds the bounds and any MAF transform.
+    result = method(given.ds, target, model, variables=given.names, block=options.block or None, **_kriging(options))
+    _save(options, _announce(result), _first_slice(samples))
 
 
 def _fill(options: CommandOptions) -> None:
-    _save(
-        options, _announce(xkrig.fill(open_samples(options), read_model(options), **_kriging(options))), _first_slice()
-    )
+    given = open_input(options)
+    result = xkrig.fill(given.ds, read_model(options), variables=given.names, **_kriging(options))
+    _save(options, _announce(result), _first_slice())
 
 
 def _validate(options: CommandOptions) -> None:
@@ -212,7 +222,7 @@ def _validate(options: CommandOptions) -> None:
         else contextlib.nullcontext()
     ):
         result = xkrig.cross_validate(
-            open_samples(options, model), model, folds=options.folds, method=method, **_kriging(options)
+            open_input(options, model).samples(), model, folds=options.folds, method=method, **_kriging(options)
         ).compute()
     scores = {
         str(name): own.to_pandas() if own.ndim else own.item()
@@ -236,7 +246,8 @@ def _validate(options: CommandOptions) -> None:
 
 
 def _maf(options: CommandOptions) -> None:
-    factors = xkrig.maf(open_samples(options, several=True), lag=options.lag, lag_tolerance=options.lag_tolerance)
+    given = open_input(options, several=True)
+    factors = xkrig.maf(given.ds[given.names], lag=options.lag, lag_tolerance=options.lag_tolerance)
     print(factors["maf_autocorrelation"].to_series().to_string())
     _save(options, factors, _first_slice())
 

@@ -1,23 +1,36 @@
 """The files that a command reads, and the names of those it will write."""
 
 import argparse
+import importlib.util
 import os
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import xarray as xr
 
 import xkrig
+from xkrig.aliases import Labelled
+from xkrig.cli.joining import joined
 from xkrig.data.cf.coordinates import find_layout, with_coordinates
+from xkrig.data.cf.truncation import check_whole
+from xkrig.data.inputs.aligned import named
+from xkrig.data.inputs.geotiff import open_geotiff
+from xkrig.data.inputs.rasters import raster_at
+from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.inputs.variables import field_names
-from xkrig.data.outputs.writing import writable
+from xkrig.data.outputs.safety import is_store, writable
+from xkrig.data.outputs.writing import SUFFIXES
 from xkrig.data.tables.names import matching
 from xkrig.errors import KrigError
+from xkrig.prediction.stages.chunking import plan_chunks
+from xkrig.prediction.stages.read import block_counts
 from xkrig.variography.stored import is_variogram
 
 CommandOptions = argparse.Namespace
+Word = TypeVar("Word", bound=str | float | None)
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
-_NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
+_TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PLACE_OPTIONS = ("x", "y", "vertical", "crs")
 _TEXT_OPTIONS = ("encoding", "separator", "decimal", "dayfirst")
 _TABLE_OPTIONS = (*_TEXT_OPTIONS, "time", "station", "sheet", "missing")
@@ -28,37 +41,35 @@ def check_outputs(options: CommandOptions) -> None:
     """Refuse names that cannot be written, or must not be, before any work is done."""
     if options.output is not None and options.output.lower().endswith(_PICTURES) and not options.plot:
         options.output, options.plot = None, options.output
-    inputs = [getattr(options, name, None) for name in ("input", "target")]
-    inputs += [path for name in ("model", "drift") for path in getattr(options, name, None) or ()]
-    endings = {"fit": (".json",), "validate": (*_NETCDF, ".json")}.get(options.command, _NETCDF)
+    words = [*getattr(options, "input", ()), *(getattr(options, name, None) for name in ("target", "mask", "mean"))]
+    words += [word for name in ("model", "drift") for word in getattr(options, name, None) or ()]
+    inputs = [
+        path
+        for word in words
+        if isinstance(word, str)
+        for own in (word, word.partition("=")[2])
+        if (path := _file_in(own))
+    ]
+    endings = {"fit": (".json",), "validate": (*SUFFIXES, ".json")}.get(options.command, SUFFIXES)
     for flag, path, allowed in (("-o", options.output, endings), ("--plot", options.plot, _PICTURES)):
         if path is not None:
-            writable(path, filter(None, inputs))
-            if not path.lower().endswith(allowed):
+            writable(path, inputs)
+            if Path(path).suffix.lower() not in allowed:
                 raise KrigError(
                     f"xkrig {options.command} does not write {path!r} for {flag}. End the name in {allowed[0]}."
                 )
 
 
 def open_file(path: str, options: CommandOptions, names: tuple[str, ...] = ()) -> xr.Dataset:
-    """A netCDF file or a table, read with the options `names`."""
+    """A netCDF file, a Zarr store, a GeoTIFF or a table, read with the options `names`."""
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
-    try:
-        with open(path, "rb") as file:
-            magic = file.read(4)
-    except OSError as error:
-        raise KrigError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if magic[:3] != b"CDF" and magic != b"\x89HDF":
+    if (ds := _open_arrays(path)) is None:
+        if "," in given.get("time", "") or given.get("time") == "none":
+            given["time"] = [] if given["time"] == "none" else given["time"].split(",")
         try:
             return xkrig.read_points(path, **given)
         except KrigError as error:
             raise KrigError(f"{path}: {error}") from None
-    ds = xr.open_dataset(path, engine="netcdf4", chunks={} if os.path.getsize(path) > _LAZY_BYTES else None)
-    stored = sum(own.size * own.encoding["dtype"].itemsize for own in ds.variables.values() if "dtype" in own.encoding)
-    if magic[:3] == b"CDF" and stored > os.path.getsize(path):  # The library would read zeros for what is lost.
-        raise KrigError(
-            f"{path} is cut short: it has {os.path.getsize(path):,} bytes for {stored:,} of data. Fetch it again."
-        )
     if is_variogram(ds):
         return ds
     for mark in (mark for mark in given.get("missing", ()) if not isinstance(mark, str)):
@@ -67,33 +78,66 @@ def open_file(path: str, options: CommandOptions, names: tuple[str, ...] = ()) -
             for name, own in ds.variables.items()
             if own.ndim and own.dtype.kind in "fiu" and name not in ds.indexes
         }
+        for name, variable in marked.items():
+            variable.attrs, variable.encoding = ds[name].attrs, ds[name].encoding
         ds = ds.assign(marked)
     places = {name: given[name] for name in _PLACE_OPTIONS if name in given}
     return xkrig.locate(ds, **places) if places else with_coordinates(ds)
 
 
-def open_samples(options: CommandOptions, model: Any = None, *, several: bool = False) -> Any:
-    """The variable asked for, with those that options name as its coordinates; or several as a Dataset."""
-    ds = open_file(options.input, options, _PLACE_OPTIONS + _TABLE_OPTIONS)
-    options.earlier_history = ds.attrs.get("history")
+def _open_arrays(path: str) -> xr.Dataset | None:
+    """None for what may be a table."""
+    if is_store(Path(path)):
+        if importlib.util.find_spec("zarr") is None:
+            raise KrigError("Zarr stores need zarr. Install it, or the extra xkrig[zarr].")
+        ds = xr.open_zarr(path, consolidated=False)
+        return ds if ds.nbytes > _LAZY_BYTES else ds.load()
+    try:
+        with open(path, "rb") as file:
+            start = file.read(4)
+    except OSError as error:
+        raise KrigError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if start in _TIFF_STARTS:
+        return open_geotiff(path)
+    if start[:3] != b"CDF" and start != b"\x89HDF":
+        return None
+    check_whole(path)
+    try:
+        return xr.open_dataset(path, engine="netcdf4", chunks={} if os.path.getsize(path) > _LAZY_BYTES else None)
+    except OSError as error:
+        raise KrigError(f"{path} is cut short or damaged ({error.strerror}). Fetch it again.") from None
+
+
+class Input(NamedTuple):
+    """All that the input files hold, and the variables of it that were asked for."""
+
+    ds: xr.Dataset
+    names: list[Hashable]
+
+    def samples(self) -> Labelled:
+        """One variable, or several as a Dataset. A variogram stays whole."""
+        if not self.names:
+            return self.ds
+        return self.ds[self.names] if len(self.names) > 1 else self.ds[self.names[0]]
+
+
+def open_input(options: CommandOptions, model: object = None, *, several: bool = False) -> Input:
+    """The input files as one, with the variables that options name as coordinates."""
+    ds = joined([open_file(path, options, _PLACE_OPTIONS + _TABLE_OPTIONS) for path in options.input], options.input)
+    options.earlier_history, first = ds.attrs.get("history"), options.input[0]
     if is_variogram(ds):
         if options.command != "fit":
-            raise KrigError(f"{options.input} is a variogram, which only 'xkrig fit' reads. Give the samples instead.")
-        return ds
-    inputs = [
-        *(getattr(options, "drift", None) or ()),
-        *(getattr(options, name, None) for name in ("error_variance", "folds")),
-    ]
+            raise KrigError(f"{first} is a variogram, which only 'xkrig fit' reads. Give the samples instead.")
+        return Input(ds, [])
+    inputs = [term if _file_in(term) else term.partition("=")[0] for term in getattr(options, "drift", None) or ()]
+    inputs += [getattr(options, name, None) for name in ("error_variance", "folds", "mean", "mask")]
     asked = [matching(list(map(str, ds.variables)), name) for name in options.var or getattr(model, "variables", ())]
     layout = find_layout(ds)
     ds = ds.reset_coords([name for name in asked if name in ds.coords and name not in (*layout.names, *ds.dims)])
     names = field_names(ds, layout, asked or None, inputs)
     if len(names) > 1 and not (asked or several or "maf_loadings" in ds):
-        raise KrigError(f"{options.input} has several variables: {', '.join(map(str, names))}. Choose with --var.")
-    ds = ds.set_coords([name for name in inputs if name in ds.data_vars and name not in names])
-    if "maf_loadings" in ds and not (asked or several) and options.command == "predict":
-        return ds  # With its transform, which the result then holds too.
-    return ds[names] if len(names) > 1 or several else ds[names[0]]
+        raise KrigError(f"{first} has several variables: {', '.join(map(str, names))}. Choose with --var.")
+    return Input(ds.set_coords([name for name in inputs if name in ds.data_vars and name not in names]), names)
 
 
 def open_target(options: CommandOptions) -> xr.Dataset:
@@ -105,16 +149,50 @@ def open_target(options: CommandOptions) -> xr.Dataset:
     return target.set_coords([name for name, own in target.items() if own.ndim == 1 and own.dtype.kind in "OU"])
 
 
-def read_drift(options: CommandOptions) -> list[Any] | None:
-    """The terms of the drift, with a file's one variable in place of its path."""
+def _file_in(word: str) -> str | None:
+    """The file of FILE or FILE:NAME, if there is one."""
+    return next(
+        (path for path in (word, word.rpartition(":")[0]) if os.path.isfile(path) or (path and is_store(Path(path)))),
+        None,
+    )
 
-    def raster(path: str) -> xr.DataArray:
-        ds = open_file(path, options)
-        if len(names := field_names(ds, find_layout(ds))) > 1:
-            raise KrigError(f"The drift raster {path} has several variables, {names}. Save one in a file of its own.")
-        return ds[names[0]]
 
-    return options.drift and [raster(term) if os.path.isfile(term) else term for term in options.drift]
+def name_or_raster(word: Word, options: CommandOptions) -> Word | xr.DataArray:
+    """The variable of FILE or FILE:NAME. Anything else stands for itself."""
+    if not isinstance(word, str):
+        return word
+    if (path := _file_in(word)) is None:
+        if Path(word.partition(":")[0]).suffix.lower() in SUFFIXES:
+            raise KrigError(f"Cannot read {word}: there is no such file. Check the path.")
+        return word
+    ds = open_file(path, options)
+    names = field_names(ds, find_layout(ds), word[len(path) + 1 :] or None)
+    if len(names) > 1:
+        raise KrigError(f"{path} has several variables, {names}. Name one, as in {path}:{names[0]}.")
+    return ds[names[0]]
+
+
+def read_drift(options: CommandOptions) -> list[str | xr.DataArray] | None:
+    """The terms of the drift. Of COLUMN=RASTER that is the column: `with_paired` gives the target its side."""
+    terms = [term if _file_in(term) else term.partition("=")[0] for term in options.drift or ()]
+    return [name_or_raster(term, options) for term in terms] or None
+
+
+def with_paired(target: xr.Dataset, samples: xr.Dataset, options: CommandOptions) -> xr.Dataset:
+    """The target, with each raster or variable that a drift term pairs with a column under that column's name."""
+    for term in options.drift or ():
+        column, _, word = term.partition("=")
+        if word and not _file_in(term):
+            found = name_or_raster(word, options)
+            if isinstance(found, str):
+                values = named(found, "--drift, in the target", target).variable
+            else:
+                places = match_spaces(samples, target).places
+                chunks, block = plan_chunks("auto", {}, places, 1), block_counts(options.block or None, places)
+                values = raster_at(found, "--drift", places.source, places.layout, samples, chunks, block)
+                values.attrs = {key: found.attrs[key] for key in ("units",) if key in found.attrs}
+            target = target.drop_vars(column, errors="ignore").assign({column: values})
+    return target
 
 
 def read_model(options: CommandOptions) -> Any:

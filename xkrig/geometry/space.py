@@ -19,11 +19,12 @@ class Space:
     """A coordinate system. On the globe, points are Earth-centred metres, so distance is the chord."""
 
     crs: pyproj.CRS | None
-    geographic: bool  # x and y are angles, true or about a rotated pole
+    geographic: bool  # x and y are degrees, true or about a rotated pole
     axis_unit: str | None  # of x and y, on a plane
     axes: int  # 1 for a profile, 2 for a map, 3 with a vertical
     vertical_unit: str | None = None
-    downward: bool = False
+    downward: bool | None = None  # None where nothing says; it then counts upwards
+    mirrored: bool = False  # It must be turned over to agree with samples that do not say which way they count.
 
     @property
     def unit(self) -> str | None:
@@ -50,12 +51,12 @@ class Space:
         return None if self.crs is None else self.crs.to_wkt()
 
     @functools.cached_property
-    def _to_crs_unit(self) -> float:
-        """Axes may be in km under a CRS in metres."""
-        length = units.metres(self.axis_unit)
-        if self.crs is None or self.geographic or length is None:
+    def to_crs_unit(self) -> float:
+        """Axes may be in km under a CRS in metres, and in degrees under one in grads."""
+        size = np.pi / 180 if self.geographic else units.metres(self.axis_unit)
+        if self.crs is None or size is None:
             return 1.0
-        factor = length / self.crs.axis_info[0].unit_conversion_factor
+        factor = size / self.crs.axis_info[0].unit_conversion_factor
         return 1.0 if abs(factor - 1) < 1e-5 else factor  # "ft" often stands for the survey foot.
 
     @functools.cached_property
@@ -66,7 +67,7 @@ class Space:
         flat, ellipsoid = horizontal(self.crs), self.crs.ellipsoid
         true = flat.source_crs if flat.is_derived and flat.source_crs else flat
         major = ellipsoid.semi_major_metre
-        radians = true.axis_info[0].unit_conversion_factor
+        radians = true.axis_info[0].unit_conversion_factor if true is not flat else np.pi / 180
         radians = np.pi / 180 if abs(radians * 180 / np.pi - 1) < 1e-9 else radians
         return (major, 1 - (ellipsoid.semi_minor_metre / major) ** 2, radians, None if true is flat else true.to_wkt())
 
@@ -76,8 +77,8 @@ class Space:
             same = self.geographic or None in (self.axis_unit, other.axis_unit) or self.axis_unit == other.axis_unit
             factor = 1.0 if same else units.factor(self.axis_unit, other.axis_unit, "One set of coordinates")
             return (x, y) if factor == 1 else (x * factor, y * factor)
-        x, y = np.broadcast_arrays(x * self._to_crs_unit, y * self._to_crs_unit)
-        moved = np.array(transformer(self._wkt, other._wkt).transform(x, y)) / other._to_crs_unit
+        x, y = np.broadcast_arrays(x * self.to_crs_unit, y * self.to_crs_unit)
+        moved = np.array(transformer(self._wkt, other._wkt).transform(x, y)) / other.to_crs_unit
         moved[:, ...] = np.where(np.isfinite(moved).all(axis=0), moved, np.nan)
         return moved[0], moved[1]
 
@@ -92,12 +93,15 @@ class Space:
     def height(self, z: Any, unit: str | None) -> Any:
         """The vertical coordinate upwards, in `unit` if both are lengths."""
         own, wanted = units.metres(self.vertical_unit), units.metres(unit)
-        return z * (-1 if self.downward else 1) * (own / wanted if own and wanted else 1)
+        return z * (-1 if bool(self.downward) != self.mirrored else 1) * (own / wanted if own and wanted else 1)
 
     def points(self, *coordinates: Any, source: "Space | None" = None) -> np.ndarray:
         """Points (3, ...) from x, y and the vertical, which broadcast together and are in `source`."""
         source = source or self
         x, y, z = (np.asarray(axis, dtype=float) for axis in (*coordinates, 0.0, 0.0)[:3])
+        if source.vertical_unit and self.vertical_unit and source.vertical_unit != self.vertical_unit:
+            scale, offset = units.conversion(source.vertical_unit, self.vertical_unit) or (1.0, 0.0)
+            z, source = z * scale + offset, dataclasses.replace(source, vertical_unit=self.vertical_unit)
         z = source.height(z, self.unit)
         x, y = source.convert(x, y, self)
         points = np.empty((3, *np.broadcast_shapes(x.shape, y.shape, z.shape)))

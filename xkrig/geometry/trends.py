@@ -1,6 +1,7 @@
 """The columns of a drift among particular sites."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -40,3 +41,31 @@ def design(sites: Sites, degree: int, which: np.ndarray, covariates: np.ndarray)
     columns = columns[lengths > 0] / lengths[lengths > 0, None]
     basis, strengths, _ = np.linalg.svd(columns.T, full_matrices=False)
     return basis[:, strengths > 1e-9 * strengths[0]]
+
+
+def drift_origin(sites: Sites) -> np.ndarray:
+    """Where the polynomial's coordinates are 0: on a plane its own origin, and on the globe the sites' centre."""
+    return sites.points[:, sites.placed].mean(axis=1) if sites.space.geographic and sites.placed.any() else np.zeros(3)
+
+
+def term_names(sites: Sites, degree: int, covariates: Sequence[str]) -> list[str]:
+    """What each drift column of one variable is called."""
+    axes = ("east", "north", "up") if sites.space.geographic else ("x", "y", "vertical")
+    factors = ["", *axes, *covariates]
+    pairs = trend(sites, degree, len(covariates)).factors
+    return ["*".join(factors[factor] for factor in pair if factor) or "constant" for pair in pairs]
+
+
+def shift_of_columns(columns: Trend, variables: int, origin: np.ndarray) -> np.ndarray:
+    """How much (column, column) of each plain column is in those whose factors are measured from `origin`."""
+    place = {
+        (int(own.argmax()), *sorted(pair)): row
+        for row, (pair, own) in enumerate(zip(columns.factors, columns.amounts[:, :variables], strict=True))
+    }
+    parts = np.zeros((len(place), len(place)))
+    for (variable, a, b), row in place.items():  # (a - a0) (b - b0), where the factor 0 is 1 and has no origin
+        for (first, left), (second, right) in itertools.product(
+            ((a, 1.0), (0, -origin[a])), ((b, 1.0), (0, -origin[b]))
+        ):
+            parts[row, place[variable, *sorted((first, second))]] += left * right
+    return parts

@@ -12,7 +12,11 @@ import numba
 import numpy as np
 from numba.types import unliteral
 
+from xkrig.errors import KrigError
 from xkrig.kernels.packing import Packed
+
+if numba.config.DISABLE_JIT:
+    raise KrigError("NUMBA_DISABLE_JIT is set, but xkrig's kernels run only when compiled. Unset it, or set it to 0.")
 
 _FOLDER = Path(__file__).parent
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}

@@ -1,4 +1,4 @@
-"""Why a cell is NaN, or was regularised. The numbers are stored in users' files."""
+"""Why a cell is NaN, or needs a second look. The numbers are stored in users' files."""
 
 OK = 0
 MASKED = 1
@@ -8,8 +8,9 @@ REGULARISED = 4
 MISSING_TARGET = 5
 INVALID_SAMPLES = 6
 UNSOLVABLE = 7
+EXTRAPOLATED = 8
 
-MEANINGS = "ok masked too_few_samples singular_drift regularised missing_target invalid_samples unsolvable"
+MEANINGS = "ok masked too_few_samples singular_drift regularised missing_target invalid_samples unsolvable extrapolated"
 
 # A system is ill-conditioned when the mean inverse eigenvalue of its correlations passes this limit.
 CONDITION_LIMIT = 1e10

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree, SphericalVoronoi, Voronoi
 
 from xkrig.aliases import Labelled
-from xkrig.data.inputs.rasters import cell_edges
+from xkrig.data.inputs.cells import cell_edges
 from xkrig.data.inputs.samples import Samples, read_samples
+from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.outputs.coordinates import at_samples
-from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, choice, number, warn
 
 

@@ -14,9 +14,9 @@ from xkrig.aliases import Direction, Labelled, PerPlace, Variables
 from xkrig.data.cf.coordinates import with_coordinates
 from xkrig.data.inputs.drift import Drift
 from xkrig.data.inputs.samples import Samples, read_samples
+from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.outputs.coordinates import point_to_crs
 from xkrig.data.outputs.fields import inherited
-from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, number, warn
 from xkrig.kernels.shifts import in_cones, shift_lags
 from xkrig.multivariate.transform import MafTransform, without_factors

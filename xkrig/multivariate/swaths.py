@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from xkrig.aliases import Labelled, PerPlace
 from xkrig.data.cf.coordinates import Layout
 from xkrig.data.inputs.samples import Samples, read_samples
+from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.inputs.variables import field_names
-from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, choice
 from xkrig.variography.bins import read_edges
 

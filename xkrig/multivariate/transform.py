@@ -12,9 +12,9 @@ import xarray as xr
 
 from xkrig.aliases import Keep, Labelled
 from xkrig.data.cf.coordinates import with_coordinates
+from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.outputs.coordinates import plain_copy, point_to_crs
 from xkrig.data.outputs.fields import FIELDS, Fields, described_fields, field_name, inherited
-from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, count
 
 FORMAT = 1
@@ -118,7 +118,7 @@ class MafTransform:
             for fields, mean, own in zip(variables, self.means, weights.T, strict=True):
                 if kind.units == "value":
                     fields[suffix] = sum((part * weight for part, weight in zip(parts, own, strict=True)), mean)
-                elif kind.is_variance:
+                elif kind.is_variance and kind.units == "squared":
                     fields[suffix] = functools.reduce(
                         np.add, (part * weight**2 for part, weight in zip(parts, own, strict=True))
                     )

@@ -19,12 +19,12 @@ from xkrig.aliases import (
     PerPlace,
     Variables,
 )
-from xkrig.data.cf.grid_mappings import variables_of
+from xkrig.data.cf.labels import variables_of
 from xkrig.data.inputs.rasters import raster_at
+from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.targets import Located, Places, match_spaces
 from xkrig.data.inputs.variables import field_names
 from xkrig.data.outputs.fields import Fields
-from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.terms import Terms
@@ -104,7 +104,7 @@ def cokrige(
     )
     located = match_spaces(ds, target)
     rasters = _secondary(collocated, located.places)
-    if variables and rasters:
+    if variables is not None and rasters:
         chosen = [variables] if isinstance(variables, str) else variables
         options = dataclasses.replace(options, variables=list(dict.fromkeys([*chosen, *rasters])))
     job = read_jointly(_with_secondary(located, rasters), options)
@@ -115,13 +115,18 @@ def cokrige(
         )
     if rasters:
         known = {
-            names.index(name): at_target(raster, name, job.target, job.samples) for name, raster in rasters.items()
+            names.index(name): at_target(
+                raster, name, job.target, job.samples, like=job.samples.fields[names.index(name)]
+            )
+            for name, raster in rasters.items()
         }
         update = _Update(known, len(names))
         estimates = [own for own in run(job, update.plan, update.fields) if own.name not in rasters]
     else:
         estimates = run(job, plan_cokriging)
-    return label(estimates, "Cokriging", cokrige, collocated=list(rasters) or None)
+    held = variables_of(located.places.source)
+    recorded = [name if name in held else raster.rename(name) for name, raster in rasters.items()]
+    return label(estimates, "Cokriging", cokrige, collocated=recorded or None, variables=variables)
 
 
 def read_jointly(located: Located, options: Options) -> Job:

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xkrig.data.cf.grid_mappings import variables_of
+from xkrig.data.cf.labels import variables_of
 from xkrig.data.inputs.aligned import check_order
 from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError, choice, count, warn

@@ -15,8 +15,8 @@ from xkrig.aliases import (
     PerPlace,
     Variables,
 )
+from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.targets import match_spaces
-from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, number
 from xkrig.prediction.pipeline import run
 from xkrig.prediction.solvers.neighborhoods import Neighbors, read_neighbors

@@ -19,10 +19,10 @@ from xkrig.aliases import (
     PerPlace,
     Variables,
 )
+from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.targets import Located, match_spaces
 from xkrig.data.inputs.variables import field_names, of_variable
 from xkrig.data.outputs.fields import Fields
-from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError
 from xkrig.multivariate.factors import fit_factors, for_factors
 from xkrig.multivariate.transform import MafTransform

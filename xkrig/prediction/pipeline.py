@@ -1,5 +1,6 @@
 """Stages 2 to 6, which every prediction goes through between `read` and `label`."""
 
+import dataclasses
 from collections.abc import Callable
 
 from xkrig.data.outputs.fields import Fields, inherited
@@ -21,7 +22,8 @@ def run(job: Job, planner: Planner = plan_kriging, evaluator: Evaluator = lazy_f
         steps.append((transform, changed))
         changed = transform.forward(changed)
     plan = planner(changed)
-    return estimates_of(job, finish(evaluator(plan, changed), steps, job), plan.model)
+    estimates = estimates_of(job, finish(evaluator(plan, changed), steps, job), plan.model)
+    return [dataclasses.replace(estimate, drift_terms=plan.drift_terms) for estimate in estimates]
 
 
 def estimates_of(job: Job, fields: list[Fields], model: str | None) -> list[Estimate]:

@@ -9,9 +9,9 @@ import xarray as xr
 from xkrig.aliases import ByVariable, DriftLike, Duplicates, Labelled, MeanLike, PerPlace, Variables
 from xkrig.data.inputs.arrays import Arrays
 from xkrig.data.inputs.repeats import merged
+from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.targets import at_own_places
 from xkrig.data.outputs.fields import Fields
-from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, choice
 from xkrig.geometry.sites import Sites
 from xkrig.kernels.blas import one_thread

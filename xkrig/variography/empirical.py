@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from xkrig import limits
 from xkrig.aliases import ByVariable, DriftLike, Labelled, Variables
 from xkrig.data.inputs.samples import Samples, read_samples
+from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.variables import of_variable
 from xkrig.data.outputs.coordinates import coordinates_on
 from xkrig.data.outputs.fields import squared
-from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, choice, number, warn
 from xkrig.kernels.pairs import ABSOLUTE_DIFFERENCE, DIFFERENCES, PRODUCT, ROOT_DIFFERENCE, Bins
 from xkrig.seeds import SEED

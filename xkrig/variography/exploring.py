@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 from xkrig import limits
 from xkrig.aliases import DriftLike
 from xkrig.data.inputs.samples import Samples, read_samples
+from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.outputs.fields import squared
-from xkrig.data.sources import keeps_sources
 from xkrig.errors import KrigError, count
 from xkrig.geometry.sites import Sites
 from xkrig.kernels.pairs import DIFFERENCES

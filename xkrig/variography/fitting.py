@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from xkrig.aliases import ByVariable, DriftLike, Fixed, Labelled, PerPlace
 from xkrig.data.inputs.samples import Samples, read_samples
-from xkrig.data.sources import keeps_sources
+from xkrig.data.inputs.sources import keeps_sources, whole_sources
 from xkrig.errors import KrigError, choice
 from xkrig.kernels.blas import one_thread
 from xkrig.models.base import FAMILIES, Model, family_named
@@ -94,6 +94,7 @@ def fit(
     if method is not None:
         choice("method", method, (*METHODS, *_LIKELIHOODS))
     _check_lag_error(lag_error, method)
+    whole_sources([obj, drift, error_variance])
     if getattr(obj, "attrs", {}).get("xkrig_kind", "variogram") != "variogram":
         raise KrigError(
             f"Models are fitted to a variogram or to samples, not to a {obj.attrs['xkrig_kind']}. "

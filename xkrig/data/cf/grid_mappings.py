@@ -1,22 +1,22 @@
-"""Read and write a CRS as a CF grid mapping. No other module touches that metadata."""
+"""Find the grid mapping of an object, and make that of a result."""
 
-import functools
-import json
-import warnings
+import re
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyproj
 import xarray as xr
 
 from xkrig.aliases import Labelled
+from xkrig.data.cf.labels import CHOSEN, pointer, variables_of
+from xkrig.data.cf.parameters import TEXTS, crs_from, offsets_in, parameters_of
 from xkrig.errors import KrigError
 from xkrig.geometry import units
 from xkrig.geometry.projections import horizontal, parse
 
 DEFAULT_NAME = "spatial_ref"
-_MARKS = ("crs_wkt", "grid_mapping_name", "spatial_ref")
+_MARKS = ("grid_mapping_name", *TEXTS)
 
 
 class Mapping(NamedTuple):
@@ -27,34 +27,28 @@ class Mapping(NamedTuple):
     lost: str | None = None  # the name in a pointer that leads nowhere
 
 
-def variables_of(obj: Labelled) -> dict[Hashable, xr.Variable]:
-    """The variables that an object holds by name, a DataArray's own values aside."""
-    return dict(obj.variables) if isinstance(obj, xr.Dataset) else dict(obj.coords.variables)
-
-
-def pointer(variable: xr.Variable | xr.DataArray, key: str) -> str:
-    """A CF reference to other variables. xarray keeps it in attrs or in encoding."""
-    return str(variable.attrs.get(key) or variable.encoding.get(key) or "")
-
-
 def is_mapping(variable: xr.Variable) -> bool:
     """Whether a variable describes a CRS."""
     return variable.size == 1 and any(mark in variable.attrs for mark in _MARKS)
 
 
-def find_mapping(obj: Labelled) -> Mapping:
-    """Follow the `grid_mapping` pointers, or else take the one variable that describes a CRS."""
+def find_mapping(obj: Labelled, coordinate: Hashable | None = None) -> Mapping:
+    """Follow the `grid_mapping` pointers, or else take the one variable that describes a CRS.
+
+    The long syntax, "crs: x y wgs: lat lon", can give a `coordinate` a mapping of its own.
+    """
     variables = variables_of(obj)
-    holders = obj.data_vars.values() if isinstance(obj, xr.Dataset) else [obj]
-    named: list[str] = []
-    for words in (pointer(holder, "grid_mapping").replace(":", ": ").split() for holder in holders):
-        named += [word[:-1] for word in words if word.endswith(":")] or words
-    present: list[Hashable] = [
-        name for name in dict.fromkeys(named) if name in variables and is_mapping(variables[name])
-    ]
-    names = present or [name for name, variable in variables.items() if is_mapping(variable)]
-    found = {name: _read(name, variables[name]) for name in names}
-    # The long syntax pairs a projection for x and y with a geographic CRS for longitude and latitude.
+    named: dict[str, list[str]] = {}
+    for holder in obj.data_vars.values() if isinstance(obj, xr.Dataset) else [obj]:
+        text = pointer(holder, "grid_mapping")
+        pairs = re.findall(r"([^\s:]+)\s*:((?:\s*[^\s:]+(?![^\s:]|\s*:))*)", text) or [
+            (name, "") for name in text.split()
+        ]
+        named |= {name: named.get(name, []) + listed.split() for name, listed in pairs}
+    present: list[Hashable] = [name for name in named if name in variables and is_mapping(variables[name])]
+    names = [name for name in present if coordinate in named[str(name)]] or present
+    names = names or [name for name, variable in variables.items() if is_mapping(variable)]
+    found = {name: _read(obj, name) for name in names}
     found = {name: crs for name, crs in found.items() if crs.is_projected or crs.is_derived} or found
     if found:
         name, crs = next(iter(found.items()))
@@ -67,32 +61,44 @@ def find_mapping(obj: Labelled) -> Mapping:
     for index in obj.xindexes.values():  # xvec and xproj keep the CRS on an index.
         if getattr(index, "crs", None) is not None:
             return Mapping(None, parse(index.crs))  # type: ignore[attr-defined]
-    return Mapping(lost=named[0] if named else None)
+    return Mapping(lost=next(iter(named), None))
 
 
-def _read(name: Hashable, variable: xr.Variable) -> pyproj.CRS:
-    attributes = {key: np.asarray(value).tolist() for key, value in variable.attrs.items()}
+def _read(obj: Labelled, name: Hashable) -> pyproj.CRS:
+    variables = variables_of(obj)
+    axis_units = (
+        units.canonical(own.attrs.get("units")) for key, own in variables.items() if _is_projected_x(key, own)
+    )
     try:
-        return _from_cf(json.dumps(attributes, sort_keys=True, default=str))
-    except (pyproj.exceptions.CRSError, KeyError, ValueError) as error:
+        return crs_from(variables[name].attrs, next(axis_units, None))
+    except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise KrigError(
-            f"The grid mapping {name!r} cannot be read ({error}). Set the CRS with .krig.locate(crs=...)."
+            f"The grid mapping {name!r} cannot be read ({cause}). Set the CRS with .krig.locate(crs=...)."
         ) from error
 
 
-@functools.lru_cache(maxsize=32)
-def _from_cf(attributes: str) -> pyproj.CRS:
-    # Through WKT, so that the CRS is equal before and after it is saved.
-    return pyproj.CRS.from_wkt(pyproj.CRS.from_cf(json.loads(attributes)).to_wkt())
+def _is_projected_x(name: Hashable, variable: xr.Variable) -> bool:
+    attributes = variable.attrs
+    marked = attributes.get("axis") == "X" or attributes.get(CHOSEN) == "x" or str(name).lower() in ("x", "easting")
+    return str(attributes.get("standard_name", "projection_x" if marked else "")).startswith("projection_x")
 
 
 def mapping_variable(crs: pyproj.CRS, own: xr.Variable | None = None, axis_unit: str | None = None) -> xr.Variable:
     """A scalar that describes `crs`: from the object's `own` mapping, if it has one, and with WKT."""
     if own is None:
-        attributes = dict(_to_cf(crs.to_wkt()))
+        attributes = parameters_of(crs)
     else:
         attributes = {key: value for key, value in own.attrs.items() if key != "GeoTransform" and key[0] != "_"}
         attributes.setdefault("crs_wkt", crs.to_wkt())
+        if "spatial_ref" in attributes:  # It may be in the unit of earlier axes.
+            attributes["spatial_ref"] = attributes["crs_wkt"]
+        if attributes.get("grid_mapping_name") == "polar_stereographic":  # As rioxarray writes it, it lacks its pole.
+            attributes = parameters_of(crs) | attributes
+    if any(attributes.get(key) for key in ("false_easting", "false_northing")):
+        attributes |= offsets_in(
+            crs, axis_unit or units.of_axis(crs.axis_info[0].unit_name, crs.axis_info[0].unit_conversion_factor)
+        )
     length = units.metres(axis_unit)
     if length and crs.is_projected and abs(length / crs.axis_info[0].unit_conversion_factor - 1) > 1e-5:
         # GDAL takes the axes to be in the WKT's unit. It reads this attribute first, and pyproj the other.
@@ -104,15 +110,7 @@ def mapping_variable(crs: pyproj.CRS, own: xr.Variable | None = None, axis_unit:
     return xr.Variable((), np.int32(0), {"long_name": "coordinate reference system"} | attributes)
 
 
-@functools.lru_cache(maxsize=32)
-def _to_cf(text: str) -> dict[str, Any]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # About parameters that CF lacks; the WKT has them.
-        attributes = pyproj.CRS.from_wkt(text).to_cf()
-    return {key: value for key, value in attributes.items() if value is not None}
-
-
 def own_mapping(obj: Labelled, name: Hashable | None, crs: pyproj.CRS) -> xr.Variable | None:
     """The object's grid mapping of that name, if it describes `crs`."""
     variable = variables_of(obj).get(name)
-    return variable if variable is not None and _read(name, variable) == crs else None
+    return variable if variable is not None and _read(obj, name) == crs else None

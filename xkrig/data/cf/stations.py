@@ -1,92 +1,145 @@
-"""Station data in other shapes: CF ragged arrays, long tables and xvec's point geometries."""
+"""CF's discrete sampling geometries (appendix H) as arrays whose slices each have one time and one level.
 
-from collections.abc import Hashable
-from typing import Any
+Ragged and incomplete layouts first become rows. Rows at fixed places are then spread over their times, and over
+their levels if the places share those. What is left are points.
+"""
+
+import functools
+import math
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xkrig.aliases import Labelled
-from xkrig.data.cf.grid_mappings import DEFAULT_NAME, find_mapping, mapping_variable
+from xkrig.data.cf.labels import CHOSEN, pointer, slice_labels, variables_of
+from xkrig.data.cf.missing import cleaned
 from xkrig.errors import KrigError
-from xkrig.geometry.projections import parse
+
+_FILLED_LEVELS = 0.25  # Profiles share their levels if they fill this much of a (level, profile) array.
+_ROW = "xkrig_row"
 
 
-def as_plain_points(obj: Labelled) -> Any:
-    """The object with x and y for point geometries, and ragged time series as (time, station)."""
-    return _unpack_geometry(_unpack_ragged(obj) if isinstance(obj, xr.Dataset) else obj)
-
-
-def geometry_names(obj: Labelled) -> list[Hashable]:
-    """The coordinates that hold shapely geometries."""
-    return [
-        name
-        for name, variable in obj.coords.variables.items()
-        if variable.dtype == object
-        and variable.size
-        and variable.chunks is None
-        and hasattr(variable.values.flat[0], "geom_type")
+def as_slices(ds: xr.Dataset, x: Hashable) -> xr.Dataset:
+    """The Dataset, whose places have the coordinate `x`, with no ragged array and no time that differs by place."""
+    places = ds.variables[x].dims
+    if any(_link(ds, own) for own in ds.variables.values()):
+        return _from_ragged(ds, places)
+    if len(places) != 1:
+        return ds
+    labels = slice_labels(ds)
+    own = [
+        name for name in labels if places[0] in ds[name].dims and ds[name].ndim > 1 and not _counts(ds[name].variable)
     ]
+    # A dimension with times or levels of its own says what the slices are.
+    own = [name for name in own if not any(labels.get(dim) == labels[name] for dim in ds[name].dims)]
+    own = [name for name in own if labels[name] == "time" or _shared_levels(ds, name, places[0])]
+    return _from_incomplete(ds, places[0], own) if own else ds
 
 
-def _unpack_geometry(obj: Labelled) -> Labelled:
-    names = geometry_names(obj)
-    if len(names) != 1 or "x" in obj.coords:
-        return obj
-    import shapely
-
-    geometry = obj.coords[names[0]].variable
-    if (shapely.get_type_id(geometry.values) > 0).any():
-        raise KrigError(f"{names[0]!r} holds geometries other than points. Use their centroids.")
-    mapping = find_mapping(obj)
-    crs = mapping.crs or geometry.attrs.get("crs")
-    added = {"x": (geometry.dims, shapely.get_x(geometry.values)), "y": (geometry.dims, shapely.get_y(geometry.values))}
-    obj = obj.assign_coords(added)
-    if crs is None or mapping.name is not None:
-        return obj
-    return obj.assign_coords({DEFAULT_NAME: mapping_variable(parse(crs))})
+def _counts(variable: xr.Variable) -> bool:
+    return variable.attrs.get(CHOSEN) == "vertical"
 
 
-def _unpack_ragged(ds: xr.Dataset) -> xr.Dataset:
-    for name, variable in ds.variables.items():
-        if variable.ndim == 1 and variable.attrs.get("sample_dimension") in ds.dims:
-            station, row = variable.dims[0], variable.attrs["sample_dimension"]
-            owners = np.repeat(np.arange(variable.size), variable.fillna(0).values.astype(int))
-        elif variable.ndim == 1 and variable.attrs.get("instance_dimension") in ds.dims:
-            station, row = variable.attrs["instance_dimension"], variable.dims[0]
-            owners = variable.fillna(-1).values.astype(int)
-        else:
-            continue
-        if owners.size > ds.sizes[row] or owners.max(initial=0) >= ds.sizes[station]:
-            raise KrigError(f"The ragged index {name!r} does not match the dimensions {station!r} and {row!r}.")
-        rows = np.flatnonzero(owners >= 0)
-        return _spread_rows(ds.drop_vars([name]).isel({row: rows}), row, station, owners[rows])
-    time = _time_name(ds, 2)
-    if time is not None and str(ds.attrs.get("featureType")).lower() == "timeseries":  # Each has its own times.
-        station = next((v.dims[0] for v in ds.variables.values() if v.ndim == 1 and v.dims[0] in ds[time].dims), None)
-        if station is not None:
-            ds = ds.transpose(station, ...)
-            step = ds[time].dims[1]
-            owners, steps = np.nonzero(ds[time].notnull().values)
-            picks = {station: xr.Variable("row", owners), step: xr.Variable("row", steps)}
-            rows_of = {name: v.isel(picks, missing_dims="ignore") for name, v in ds.variables.items() if step in v.dims}
-            return _spread_rows(ds.drop_vars(list(rows_of)).assign(rows_of), "row", station, owners)
-    return ds
-
-
-def _time_name(ds: xr.Dataset, dimensions: int, along: Hashable | None = None) -> Hashable | None:
-    for name, variable in ds.variables.items():
-        is_time = variable.dtype.kind == "M" or name == "time" or variable.attrs.get("standard_name") == "time"
-        if is_time and variable.ndim == dimensions and (along in variable.dims or (along is None and name == "time")):
-            return name
+def _link(ds: xr.Dataset, variable: xr.Variable) -> tuple[Hashable, Hashable] | None:
+    """Of a count or an index variable: the dimension of the owners, and that of their rows."""
+    if variable.ndim == 1 and variable.attrs.get("sample_dimension") in ds.dims:
+        return variable.dims[0], variable.attrs["sample_dimension"]
+    if variable.ndim == 1 and variable.attrs.get("instance_dimension") in ds.dims:
+        return variable.attrs["instance_dimension"], variable.dims[0]
     return None
 
 
-def _spread_rows(ds: xr.Dataset, row: Hashable, station: Hashable, owners: np.ndarray) -> xr.Dataset:
-    time = _time_name(ds, 1, row)
-    if time is None:  # Profiles and trajectories: each row is a point of its own.
-        return ds.isel({station: xr.Variable(row, owners)})
+def _from_ragged(ds: xr.Dataset, places: tuple[Hashable, ...]) -> xr.Dataset:
+    links = {name: link for name, own in ds.variables.items() if (link := _link(ds, own))}
+    leaves = {rows for _, rows in links.values()} - {owners for owners, _ in links.values()}
+    if len(leaves) != 1:
+        raise KrigError(
+            f"The ragged arrays lie on several dimensions, {sorted(map(str, leaves))}. Keep one, with .drop_dims()."
+        )
+    (row,) = leaves
+    picks, inner = {row: np.arange(ds.sizes[row])}, row  # Each row's position along each dimension above it.
+    while name := next((name for name, (owner, rows) in links.items() if rows == inner and owner not in picks), None):
+        owners = _owners(ds, name, *links[name])[picks[inner]]
+        inner = links[name][0]
+        picks = {dim: own[owners >= 0] for dim, own in (picks | {inner: owners}).items()}
+    ds = ds.drop_vars(list(links)).isel({row: picks.pop(row)})
+    station = places[0] if len(places) == 1 and places[0] in picks else None
+    owners = picks.pop(station, np.empty(0, int))
+    ds = ds.isel({dim: xr.Variable(row, own) for dim, own in picks.items()})
+    return ds if station is None else _spread(ds, row, station, owners)
+
+
+def _owners(ds: xr.Dataset, name: Hashable, owner: Hashable, row: Hashable) -> np.ndarray:
+    """The owner of each row; -1 for unused ones."""
+    numbers = np.nan_to_num(cleaned(ds.variables[name], name).values, nan=-1).astype(int)
+    if "sample_dimension" in ds[name].attrs:
+        numbers = np.repeat(np.arange(numbers.size), numbers.clip(0))
+    if numbers.size > ds.sizes[row] or numbers.max(initial=0) >= ds.sizes[owner]:
+        raise KrigError(
+            f"The ragged index {name!r} does not match the dimensions {owner!r} and {row!r}. "
+            "Call .krig.locate() on the whole file, before you select from it."
+        )
+    return np.pad(numbers, (0, ds.sizes[row] - numbers.size), constant_values=-1)
+
+
+def _from_incomplete(ds: xr.Dataset, station: Hashable, labels: list[Hashable]) -> xr.Dataset:
+    known = functools.reduce(lambda a, b: a & b, (_label_values(ds, name).notnull() for name in labels))
+    known = known.transpose(station, ...)
+    picks = {dim: xr.Variable(_ROW, own) for dim, own in zip(known.dims, np.nonzero(known.values), strict=True)}
+    steps = known.dims[1:]
+    rows = {
+        name: own.to_base_variable().isel(picks, missing_dims="ignore")
+        for name, own in ds.variables.items()
+        if set(own.dims) & set(steps) and (name not in steps or name in slice_labels(ds))
+    }
+    flat = ds.drop_dims(steps).assign(rows).set_coords([name for name in rows if name in ds.coords])
+    return _spread(flat, _ROW, station, picks[station].values)
+
+
+def _label_values(ds: xr.Dataset, name: Hashable) -> xr.Variable:
+    own = ds.variables[name]
+    return cleaned(own, name).astype(own.dtype if own.dtype.kind == "f" else float) if own.dtype.kind in "fiu" else own
+
+
+def _shared_levels(ds: xr.Dataset, name: Hashable, station: Hashable) -> bool:
+    if ds.variables[name].chunks is not None:
+        return False
+    levels = _label_values(ds, name).values
+    levels = levels[~np.isnan(levels)]
+    distinct = np.unique(levels).size
+    return distinct < levels.size and levels.size >= _FILLED_LEVELS * distinct * ds.sizes[station]
+
+
+def _spread(ds: xr.Dataset, row: Hashable, station: Hashable, owners: np.ndarray) -> xr.Dataset:
+    """Rows of fixed places as ([time,] [level,] station), or as points where they have no slices in common."""
+    labels = {name: word for name, word in slice_labels(ds).items() if ds[name].dims == (row,)}
+    time, level = (next((name for name in labels if labels[name] == word), None) for word in ("time", "level"))
+    level = next((name for name in labels if _counts(ds.variables[name])), level)
+    if (
+        "profile" in str(ds.attrs.get("featureType")).lower()
+        and "timeseries" not in str(ds.attrs.get("featureType")).lower()
+    ):
+        time = None  # It only says when each level of a profile was reached.
+    if (gaps := [_label_values(ds, name).isnull().values for name in (time, level) if name is not None]) and np.any(
+        gaps
+    ):
+        kept = np.flatnonzero(~np.any(gaps, axis=0))  # CF leaves unused rows so.
+        ds, owners = ds.isel({row: kept}), owners[kept]
+    if level is not None and not _counts(ds.variables[level]) and _shared_levels(ds, level, station):
+        keys = [level] if time is None else [time, level]
+        if not pd.DataFrame({"owner": owners} | {str(key): ds[key].values for key in keys}).duplicated().any():
+            return _spread_over(ds, row, keys, station, owners)
+    if time is None:
+        return ds.isel({station: xr.Variable(row, owners)}).rename({_ROW: "point"} if row == _ROW else {})
+    if level is not None:  # Each level of each station is a place of its own.
+        _, first, places = np.unique(
+            np.column_stack([owners, ds[level].values]), axis=0, return_index=True, return_inverse=True
+        )
+        levels = xr.Variable(station, ds[level].values[first], ds[level].attrs)
+        ds = ds.drop_indexes([station], errors="ignore").isel({station: owners[first]}).assign_coords({level: levels})
+        owners = places.ravel()
     return spread_over_time(ds, row, time, station, owners)
 
 
@@ -94,30 +147,65 @@ def spread_over_time(
     ds: xr.Dataset, row: Hashable, time: Hashable, station: Hashable, owners: np.ndarray
 ) -> xr.Dataset:
     """Turn rows, each of one of the `owners` at one time, into (time, station) with NaN for gaps."""
-    steps, times = pd.factorize(ds[time].values, sort=not isinstance(ds[time].values[0], str))
-    if (steps < 0).any():
-        raise KrigError(f"{time!r} is missing in {(steps < 0).sum()} row(s). Fill it in, or drop those rows.")
-    shape = (len(times), ds.sizes[station])
-    if shape[0] * shape[1] > max(100 * steps.size, 10**8):
+    return _spread_over(ds, row, [time], station, owners)
+
+
+def _spread_over(
+    ds: xr.Dataset, row: Hashable, keys: list[Hashable], station: Hashable, owners: np.ndarray
+) -> xr.Dataset:
+    steps, axes = [], {}
+    for key in keys:
+        step, distinct = pd.factorize(ds[key].values, sort=not isinstance(ds[key].values[0], str))
+        if (step < 0).any():
+            raise KrigError(f"{key!r} is missing in {(step < 0).sum()} row(s). Fill it in, or drop those rows.")
+        steps.append(step)
+        axes[key] = xr.Variable(key, distinct, ds[key].attrs, ds[key].encoding)
+        for edges in {pointer(ds[key], "bounds"), pointer(ds[key], "climatology")} & ds.variables.keys():
+            first = xr.Variable(key, np.unique(step, return_index=True)[1])
+            axes[edges] = ds.variables[edges].isel({row: first}, missing_dims="ignore")
+    shape = (*(axes[key].size for key in keys), ds.sizes[station])
+    if math.prod(shape) > max(100 * owners.size, 10**8):
         raise KrigError(
-            f"The {shape[1]:,} stations have {shape[0]:,} different times in {steps.size:,} rows, too sparse for a "
-            f"(time, station) array. Round {time!r} to common steps first."
+            f"The {shape[-1]:,} stations have {shape[0]:,} different times in {owners.size:,} rows, too sparse for a "
+            f"(time, station) array. Round {keys[0]!r} to common steps first."
         )
     rows = np.full(shape, -1)
-    rows[steps, owners] = np.arange(steps.size)
-    if (lost := np.flatnonzero(rows[steps, owners] != np.arange(steps.size))).size:
-        label = ds[station].values[owners[lost[0]]]
+    rows[*steps, owners] = np.arange(owners.size)
+    if (lost := np.flatnonzero(rows[*steps, owners] != np.arange(owners.size))).size:
         raise KrigError(
-            f"Station {label} has several rows at {times[steps[lost[0]]]}. "
+            f"Station {ds[station].values[owners[lost[0]]]} has several rows at {ds[keys[0]].values[lost[0]]}. "
             "Keep one, or name their depths with vertical=."
         )
-    picks = xr.Variable((time, station), rows)
+    picks = xr.Variable((*keys, station), rows)
     spread = {
         name: variable.isel({row: picks.clip(0)}).where(picks >= 0)
         for name, variable in ds.variables.items()
-        if row in variable.dims and name not in (time, row)
+        if row in variable.dims and name != row and name not in axes
     }
     for name, variable in spread.items():
         variable.attrs, variable.encoding = ds[name].attrs, ds[name].encoding
-    axis = xr.Variable(time, times, ds[time].attrs, ds[time].encoding)
-    return ds.drop_dims([row]).assign_coords({time: axis}).assign(spread)
+    return ds.drop_dims([row]).assign_coords(axes).assign(spread)
+
+
+def without_repeats_in_time(obj: Labelled, names: Sequence[Hashable]) -> Labelled:
+    """The object whose x and y, `names`, no longer lie along a time at all of whose steps they are the same."""
+    held = variables_of(obj)
+    wide = [name for name in names if held[name].ndim > 1]
+    if not wide:
+        return obj
+    times = {held[name].dims for name, word in slice_labels(obj).items() if word == "time"}
+    for dim in {dim for name in wide for dim in held[name].dims if str(dim).lower() == "time" or (dim,) in times}:
+        fixed = {name: _if_fixed(held[name], dim) for name in wide if dim in held[name].dims}
+        if all(own is not None for own in fixed.values()):
+            obj = obj.assign_coords(fixed)
+    return obj
+
+
+def _if_fixed(variable: xr.Variable, dim: Hashable) -> xr.Variable | None:
+    steps = variable
+    if variable.chunks is not None:  # Three steps stand for all, so that a long record is not read.
+        steps = variable.isel({dim: sorted({0, variable.sizes[dim] // 2, variable.sizes[dim] - 1})}).compute()
+        steps = variable.compute() if steps.isnull().any() else steps
+    axis = steps.get_axis_num(dim)
+    low, high = np.fmin.reduce(steps.values, axis), np.fmax.reduce(steps.values, axis)
+    return variable.isel({dim: 0}).copy(data=low) if np.array_equal(low, high, equal_nan=True) else None

@@ -1,60 +1,101 @@
-"""Inputs that go with the values, aligned with their places."""
+"""Inputs that go with the values: aligned with their places and slices, and in their unit."""
 
 import functools
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xkrig.aliases import Labelled
-from xkrig.data.cf.grid_mappings import variables_of
+from xkrig.aliases import Labelled, PerPlace
+from xkrig.data.cf.containers import with_plain_numbers
+from xkrig.data.cf.labels import variables_of
 from xkrig.data.cf.missing import cleaned
-from xkrig.errors import KrigError
+from xkrig.errors import KrigError, warn
+from xkrig.geometry import units
+
+_SINGLE = 2 * float(np.finfo(np.float32).eps)
 
 
 def aligned_input(
-    value: Any, name: str, owner: Labelled, dims: tuple[Hashable, ...], others: Labelled | None = None
+    value: PerPlace,
+    name: str,
+    owner: Labelled,
+    dims: tuple[Hashable, ...],
+    others: Labelled | None = None,
+    *,
+    codes: bool = False,
 ) -> xr.Variable:
     """An input that has a value for each place of `owner`: a number, a name, an array or a DataArray.
 
-    It may also vary along the other dimensions of `others`, which defaults to `owner`.
+    It may also vary along the other dimensions of `others`, which defaults to `owner`. Any such of length 1 is dropped.
     """
     others = owner if others is None else others
+    array = named(value, name, owner) if isinstance(value, str) else _labelled(value, name, owner, dims)
+    array = cast(xr.DataArray, with_plain_numbers(array))
+    array = array.isel({dim: 0 for dim, size in array.sizes.items() if size == 1 and dim not in dims})
     sizes = dict(others.sizes) | {dim: owner.sizes[dim] for dim in dims}
-    if isinstance(value, str):
-        held = variables_of(owner) | ({owner.name: owner.variable} if isinstance(owner, xr.DataArray) else {})
-        if value not in held:
-            raise KrigError(
-                f"{name}: {value!r} is not among {list(held)}. Add it with .assign_coords({value}=...), "
-                "or use the Dataset accessor."
-            )
-        value = owner if value not in variables_of(owner) else owner[value]
-    if not isinstance(value, xr.DataArray):
-        array = (
-            value
-            if hasattr(value, "dask")
-            else np.ma.filled(np.ma.asanyarray(value).astype(_kind_of(value, name)), np.nan)
-        )
-        own_order = tuple(dim for dim in owner.dims if dim in dims) if isinstance(owner, xr.DataArray) else dims
-        options = [
-            span for span in ((), own_order, tuple(owner.dims)) if array.shape == tuple(owner.sizes[d] for d in span)
-        ]
-        if not options:
-            expected = tuple(owner.sizes[dim] for dim in own_order)
-            raise KrigError(f"{name} has the shape {array.shape}, but {expected} is needed. Or pass a DataArray.")
-        value = xr.DataArray(array, dims=options[0])
-    for dim, size in value.sizes.items():
+    for dim, size in array.sizes.items():
         holder = owner if dim in dims else others
-        if dim in value.indexes and dim in holder.indexes and not value.indexes[dim].equals(holder.indexes[dim]):
-            theirs, ours = value.indexes[dim], holder.indexes[dim]
-            if not theirs.is_unique or (places := theirs.get_indexer(ours)).min(initial=0) < 0:
+        if dim in array.indexes and dim in holder.indexes and not array.indexes[dim].equals(holder.indexes[dim]):
+            if (places := positions_of(holder.indexes[dim], array.indexes[dim])) is None:
                 raise KrigError(f"{name} lacks some labels of {dim!r}. Put it on the same coordinates first.")
-            value = value.isel({dim: places})
-        elif sizes.get(dim) != size:
+            array = array.isel({dim: places})
+        elif dim not in sizes:
+            raise KrigError(f"{name} has the dimension {dim!r}, which the samples lack. Select one layer of it.")
+        elif sizes[dim] != size:
             raise KrigError(f"{name} has the dimension {dim!r} of length {size}, which does not fit {sizes}.")
-    check_order(value, name, owner, dims)
-    return cleaned(value.variable, name)
+    check_order(array, name, owner, dims)
+    return cleaned(array.variable, name, codes=codes)
+
+
+def named(key: str, name: str, owner: Labelled) -> xr.DataArray:
+    """The variable `key` of an object, which may be that object itself. `name` is the argument that asks for it."""
+    if key in variables_of(owner):
+        return owner[key]
+    if isinstance(owner, xr.DataArray) and owner.name == key:
+        return owner
+    raise KrigError(
+        f"{name}: {key!r} is not among {list(variables_of(owner))}. Add it with .assign_coords({key}=...), "
+        "or use the Dataset accessor."
+    )
+
+
+def _labelled(value: PerPlace, name: str, owner: Labelled, dims: tuple[Hashable, ...]) -> xr.DataArray:
+    if isinstance(value, xr.DataArray):
+        return value
+    array: Any = value
+    if not hasattr(value, "dask"):
+        if np.asarray(value).dtype.kind not in "fiub":
+            raise KrigError(f"{name} must be a number, a name or an array of numbers, but is {value!r}.")
+        array = np.ma.filled(np.ma.asanyarray(value).astype(float), np.nan)
+    own_order = tuple(dim for dim in owner.dims if dim in dims) if isinstance(owner, xr.DataArray) else dims
+    for span in ((), own_order, tuple(owner.dims)):
+        if array.shape == tuple(owner.sizes[dim] for dim in span):
+            return xr.DataArray(array, dims=span)
+    expected = tuple(owner.sizes[dim] for dim in own_order)
+    raise KrigError(f"{name} has the shape {array.shape}, but {expected} is needed. Or pass a DataArray.")
+
+
+def positions_of(wanted: pd.Index, labels: pd.Index) -> np.ndarray | None:
+    """Where each wanted label is among `labels`, if all are. Numbers need agree only in single precision."""
+    if not labels.is_unique:
+        return None
+    places = labels.get_indexer(wanted)
+    if places.min(initial=0) < 0 and {labels.dtype.kind, wanted.dtype.kind} in ({"f"}, {"f", "i"}):
+        order, ours, theirs = labels.argsort(), wanted.to_numpy(float), labels.to_numpy(float)
+        places = order[pd.Index(theirs[order]).get_indexer(ours, method="nearest")]
+        # Map coordinates in the millions have a coarse grain, which must not pass for a shift by a cell.
+        close = np.abs(theirs[places] - ours) <= np.diff(theirs[order]).min(initial=np.inf) / 4
+        places = np.where(close & nearly_equal(theirs[places], ours), places, -1)
+    return places if places.min(initial=0) >= 0 else None
+
+
+def nearly_equal(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """Where two coordinates agree to single precision, or are both missing."""
+    grain = _SINGLE * np.fmax.reduce(np.abs(ours), axis=None, initial=0)
+    return (np.abs(ours - theirs) <= grain) | (np.isnan(ours) & np.isnan(theirs))
 
 
 def check_order(value: xr.DataArray, name: str, owner: Labelled, dims: tuple[Hashable, ...]) -> None:
@@ -68,7 +109,35 @@ def check_order(value: xr.DataArray, name: str, owner: Labelled, dims: tuple[Has
                 raise KrigError(f"{name} has the same {key!r} as the data, but in another order. Sort both alike.")
 
 
-def _kind_of(value: Any, name: str) -> type:
-    if np.asarray(value).dtype.kind not in "fiub":
-        raise KrigError(f"{name} must be a number, a name or an array of numbers, but is {value!r}.")
-    return float
+def in_unit_of(values: xr.Variable, given: xr.DataArray, name: str, wanted: xr.DataArray) -> xr.Variable:
+    """The `values` of an input that was `given`, in the unit of what they must agree with."""
+    ours, theirs = (units.canonical(own.attrs.get("units")) for own in (given, wanted))
+    if ours is None or theirs is None or ours == theirs or "axis" in given.attrs:
+        return values
+    found = units.conversion(ours, theirs)
+    if found is None and any(units.canonical(axis.attrs.get("units")) == ours for axis in given.coords.values()):
+        warn(f"{name} is in {ours!r} like its axes, and is used as it is beside samples in {theirs!r}. Mend its units.")
+        return values
+    if found is None:
+        raise KrigError(
+            f"{name} is in {ours!r}, which cannot be converted to the samples' {theirs!r}. Convert one of them or, "
+            "if they do agree, give both the same 'units' attribute."
+        )
+    if found != (1, 0) and _agree_as_they_are(given, wanted, *found):
+        warn(
+            f"{name} says that it is in {ours!r}, and the samples in {theirs!r}, but their numbers agree as they are, "
+            "and are not converted. Arithmetic keeps an old 'units' attribute: mend it."
+        )
+        return values
+    return values if found == (1, 0) else values * found[0] + found[1]
+
+
+def _agree_as_they_are(given: xr.DataArray, wanted: xr.DataArray, scale: float, offset: float) -> bool:
+    """Whether a conversion would take an input from among the samples' values to far from them."""
+    if given.chunks is not None or wanted.chunks is not None:
+        return False
+    level, values = float(cleaned(given.variable, given.name).mean()), cleaned(wanted.variable, wanted.name)
+    centre, spread = float(values.mean()), float(values.std())
+    return abs(level - centre) <= 2 * spread and abs(level * scale + offset - centre) > 5 * max(
+        abs(level - centre), spread
+    )

@@ -34,6 +34,12 @@ class Drift:
         return bool(self.degree or self.covariates)
 
     @property
+    def covariate_names(self) -> list[str]:
+        """A different name for each covariate."""
+        names = [part if isinstance(part, str) else str(part.name or "covariate") for part in self.covariates]
+        return [name if names.count(name) == 1 else f"{name}_{number}" for number, name in enumerate(names, 1)]
+
+    @property
     def words(self) -> list[str]:
         """The drift as it is recorded in results."""
         names = [part if isinstance(part, str) else f"raster:{part.name}" for part in self.covariates]

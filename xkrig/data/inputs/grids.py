@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 
 from xkrig.aliases import CRSLike, Labelled
 from xkrig.data.cf import grid_mappings as mappings
-from xkrig.data.cf.coordinates import CHOSEN, Layout, axis_attributes, find_layout, with_coordinates
-from xkrig.data.cf.missing import cleaned
-from xkrig.data.inputs.rasters import CELL_SIZE, cell_edges
-from xkrig.data.sources import keeps_sources
+from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
+from xkrig.data.cf.labels import CHOSEN
+from xkrig.data.cf.recognition import axis_attributes
+from xkrig.data.cf.spaces import unit_of, vertical_attributes
+from xkrig.data.inputs.cells import CELL_SIZE, cell_edges
+from xkrig.data.inputs.sources import keeps_sources
 from xkrig.errors import KrigError, count, number
-from xkrig.geometry import units
 from xkrig.geometry.projections import parse
 from xkrig.geometry.space import Space, check_degrees
 
@@ -60,11 +61,12 @@ def grid(
     like = None if like is None else with_coordinates(like, "like")
     layout = None if like is None else find_layout(like, "like")
     space = _space(layout, crs, bounds)
+    angle = space.to_crs_unit if space.geographic else 1.0  # A grid is in its CRS's own unit, which may be the grad.
     if bounds is not None:
         spans = _spans(bounds, space)
     else:
         assert like is not None and layout is not None
-        spans = _cover(like, layout, space)
+        spans = [(low * angle, high * angle) for low, high in _cover(like, layout, space)]
     snapped = bounds is None and layout is not None and not (layout.rectilinear and space.axes > 1 and crs is None)
 
     if shape is not None:
@@ -92,7 +94,7 @@ def grid(
 
     axes = [low + step * (np.arange(size) + 0.5) for (low, _), step, size in zip(spans, steps, counts, strict=True)]
     if space.geographic:  # Running past the bounds must not pass a pole, or repeat a meridian.
-        axes = [axes[0][: max(math.ceil(360 / steps[0] - 0.5), 1)], axes[1][np.abs(axes[1]) <= 90]]
+        axes = [axes[0][: max(math.ceil(360 * angle / steps[0] - 0.5), 1)], axes[1][np.abs(axes[1]) <= 90 * angle]]
         if not axes[1].size:
             raise KrigError(f"The spacing {steps[1]:g} is too large: on a geographic grid it is in degrees.")
     names = ("rlon", "rlat") if space.rotated else ("lon", "lat") if space.geographic else ("x", "y")
@@ -101,6 +103,8 @@ def grid(
         attributes = axis_attributes(space, position) | (
             {CELL_SIZE: steps[position]} if axes[position].size == 1 else {}
         )
+        if angle != 1:
+            attributes["units"] = f"{1 / angle:.10g} degree"
         coordinates[names[position]] = xr.Variable(names[position], axes[position], attributes, {"_FillValue": None})
     if space.crs is not None:
         own = (
@@ -129,12 +133,7 @@ def _space(layout: Layout | None, crs: CRSLike | None, bounds: Sequence[float] |
     parsed = parse(crs)
     if layout is not None and layout.space.crs == parsed:
         return _space(layout, None, bounds)
-    return Space(
-        parsed,
-        parsed.is_geographic,
-        None if parsed.is_geographic else units.canonical(parsed.axis_info[0].unit_name),
-        axes,
-    )
+    return Space(parsed, parsed.is_geographic, unit_of(parsed), axes)
 
 
 def _spans(bounds: Sequence[float], space: Space) -> list[tuple[float, float]]:
@@ -153,8 +152,7 @@ def _spans(bounds: Sequence[float], space: Space) -> list[tuple[float, float]]:
 
 def _cover(like: Labelled, layout: Layout, space: Space) -> list[tuple[float, float]]:
     """The span of the data along each axis of `space`: a raster's outer edges, or the outermost points."""
-    pairs = zip(layout.coordinates(like)[:2], layout.names, strict=False)
-    axes = [cleaned(axis, name).values for axis, name in pairs]
+    axes = [axis.values for axis in layout.coordinates(like)[:2]]
     if layout.space.geographic:
         check_degrees(axes[0], axes[1], layout.names, "like")
     if layout.rectilinear and len(axes) == 2 and min(axis.size for axis in axes) > 1:
@@ -199,7 +197,7 @@ def _vertical(
     attributes = {"positive": "up", "long_name": "height"} | ({"units": space.unit} if space.unit else {})
     if like is not None and layout is not None and len(layout.names) == 3:
         name = layout.names[2]
-        attributes = {
+        attributes = vertical_attributes(name, layout.space) | {
             k: v for k, v in like[name].attrs.items() if k in ("units", "positive", "standard_name", "long_name")
         }
     return {name: xr.Variable(name, values, attributes | {"axis": "Z", CHOSEN: "vertical"}, {"_FillValue": None})}

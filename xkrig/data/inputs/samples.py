@@ -12,15 +12,15 @@ import xarray as xr
 
 from xkrig.aliases import ByVariable, Chunks, DriftLike, Labelled, PerPlace, Variables
 from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
-from xkrig.data.cf.grid_mappings import variables_of
 from xkrig.data.cf.missing import cleaned
 from xkrig.data.inputs.aligned import aligned_input
 from xkrig.data.inputs.arrays import Arrays, as_arrays, check_numbers, check_usable
+from xkrig.data.inputs.cells import grid_steps
+from xkrig.data.inputs.doubts import doubt_direction, doubt_repeats, doubt_slices
 from xkrig.data.inputs.drift import Drift
-from xkrig.data.inputs.rasters import grid_steps, raster_at
+from xkrig.data.inputs.rasters import raster_at
 from xkrig.data.inputs.variables import check_variable_names, field_names, of_variable
 from xkrig.errors import KrigError
-from xkrig.geometry import units
 from xkrig.geometry.sites import Sites, make_sites
 from xkrig.geometry.space import check_degrees
 
@@ -32,6 +32,15 @@ def even_chunks(size: int, most: int, multiple: int = 1) -> tuple[int, ...]:
     step = math.ceil(size / math.ceil(size / max(most, 1))) if size else 1
     step += -step % multiple
     return (step,) * (size // step) + (size % step,) * bool(size % step)
+
+
+def _split(given: tuple[int, ...], most: int) -> tuple[int, ...]:
+    """Smaller chunks that are even, as Zarr needs; and that end where the given ones do, if some size allows both."""
+    sizes = [size for size in range(most, most // 4, -1) if len(given) > 1 and given[0] % size == 0]
+    if not sizes:
+        return even_chunks(sum(given), most)
+    whole, rest = divmod(sum(given), sizes[0])
+    return (sizes[0],) * whole + ((rest,) if rest else ())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +55,6 @@ class Samples:
     noise: tuple[xr.Variable, ...]
     covariates: tuple[xr.Variable, ...]
     drift: Drift
-    covariate_units: tuple[str | None, ...] = ()  # of those given by name
     means: tuple[xr.Variable, ...] = ()  # of each variable, where they are given
 
     @property
@@ -72,8 +80,7 @@ class Samples:
     @functools.cached_property
     def coordinates(self) -> list[xr.Variable]:
         """x, y and the vertical, as `Layout.coordinates` gives them."""
-        pairs = zip(self.layout.coordinates(self.fields[0]), self.layout.names, strict=True)
-        return [cleaned(variable, name) for variable, name in pairs]
+        return self.layout.coordinates(self.fields[0])
 
     @property
     def steps(self) -> tuple[float, ...] | None:
@@ -84,6 +91,14 @@ class Samples:
     def lazy(self) -> bool:
         """Whether anything is dask-backed."""
         return any(v.chunks is not None for v in (*self.values, *self.noise, *self.covariates, *self.coordinates))
+
+    @property
+    def wraps(self) -> bool:
+        """Whether any repeats are those of a global grid: its pole rows, or both ends of its longitudes."""
+        if not (self.layout.space.geographic and self.layout.rectilinear) or self.lazy_sites:
+            return False
+        x, y = (axis.values.ravel() for axis in self.coordinates[:2])
+        return np.unique(x).size == x.size and np.unique(y).size == y.size and np.ptp(x) < 360.001
 
     @property
     def lazy_sites(self) -> bool:
@@ -102,9 +117,12 @@ class Samples:
         if self.layout.space.geographic:
             x, y = coordinates[:2]
             if self.values[0].chunks is None and x.shape == y.shape:  # A masked sample's place does not matter.
-                x, y = (axis[self.values[0].notnull().any(self.carried).values] for axis in (x, y))
+                known = self.values[0].notnull().any(self.carried).values
+                x, y = (np.broadcast_to(axis, known.shape)[known] for axis in (x, y))
             check_degrees(x, y, self.layout.names, "The samples")
-        return make_sites(self.layout.space, *coordinates)
+        sites = make_sites(self.layout.space, *coordinates)
+        doubt_repeats(self.source, self.layout, sites)
+        return sites
 
     def load(self, slices: np.ndarray | None = None) -> Arrays:
         """Compute the inputs, of all slices or of those numbered."""
@@ -141,7 +159,7 @@ class Samples:
         room = max(min(most, _VALUES_IN_A_BLOCK // (self.size * len(self.values))), 1)
         for dim in reversed(self.carried):
             given = own.get(dim, (self.values[0].sizes[dim],))
-            chunks[dim] = tuple(size for whole in given for size in even_chunks(whole, room))
+            chunks[dim] = given if max(given) <= room else _split(given, room)
             room = max(room // max(chunks[dim]), 1)
         return chunks
 
@@ -154,7 +172,7 @@ class Samples:
         """An argument with a value for each sample. A string may also name another variable of their Dataset."""
         if isinstance(value, str) and isinstance(self.source, xr.Dataset) and value in self.source.data_vars:
             value = self.source[value]
-        return aligned_input(value, name, self.fields[position], self.layout.dims)
+        return aligned_input(value, name, self.fields[position], self.layout.dims, codes=True)
 
     def only(self, position: int) -> "Samples":
         """One of the variables."""
@@ -183,23 +201,24 @@ def read_samples(
     else:
         fields = [obj]
     _check_dimensions(fields, layout)
+    for field in fields:
+        doubt_direction(field)
+    doubt_slices(obj, fields[0], layout)
     check_variable_names(obj, error_variance=error_variance)
     carried = tuple(dim for dim in fields[0].dims if dim not in layout.dims)
-    values = tuple(cleaned(field.variable, field.name).transpose(*carried, *layout.dims) for field in fields)
+    values = tuple(
+        cleaned(field.variable, field.name, codes=True).transpose(*carried, *layout.dims) for field in fields
+    )
     samples = Samples(obj, tuple(fields), layout, carried, values, (), (), wanted)
 
     noise = [read_noise(samples, of_variable(error_variance, field.name), at) for at, field in enumerate(fields)]
-    covariates, own_units = [], []
-    for part in wanted.covariates:
-        if isinstance(part, str):
-            found, named = samples.beside(part, "drift"), variables_of(obj).get(part)
-        else:
-            found, named = raster_at(part, "drift", fields[0], layout, fields[0]), None
-        covariates.append(samples.conform(found))
-        own_units.append(None if named is None else units.canonical(named.attrs.get("units")))
-    return dataclasses.replace(
-        samples, noise=tuple(noise), covariates=tuple(covariates), covariate_units=tuple(own_units)
-    )
+    covariates = [
+        samples.beside(part, "drift")
+        if isinstance(part, str)
+        else raster_at(part, "drift", fields[0], layout, fields[0])
+        for part in wanted.covariates
+    ]
+    return dataclasses.replace(samples, noise=tuple(noise), covariates=tuple(map(samples.conform, covariates)))
 
 
 def read_noise(samples: Samples, error_variance: PerPlace | None, position: int = 0) -> xr.Variable:

@@ -7,7 +7,8 @@ import xarray as xr
 
 from xkrig.aliases import ByVariable, Labelled, Variables
 from xkrig.data.cf.coordinates import Layout
-from xkrig.data.cf.grid_mappings import is_mapping, pointer
+from xkrig.data.cf.grid_mappings import is_mapping
+from xkrig.data.cf.labels import pointer
 from xkrig.errors import KrigError, choice
 
 Value = TypeVar("Value")

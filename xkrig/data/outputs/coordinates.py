@@ -1,5 +1,7 @@
 """Label results so that they are valid CF, and open in the right place in GDAL."""
 
+import itertools
+import re
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
@@ -7,11 +9,12 @@ import xarray as xr
 
 from xkrig.aliases import Labelled
 from xkrig.data.cf import grid_mappings as mappings
-from xkrig.data.cf.coordinates import CHOSEN, axis_attributes, find_layout
-from xkrig.data.cf.grid_mappings import variables_of
+from xkrig.data.cf.coordinates import find_layout
+from xkrig.data.cf.labels import CHOSEN, pointer, variables_of
 from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.targets import Places
 from xkrig.errors import KrigError
+from xkrig.geometry import units
 from xkrig.version import __version__
 
 FORMAT = 1
@@ -72,9 +75,7 @@ def result_coordinates(
     result = result.assign_coords(along.drop_vars([*result.coords, *result.dims, *sample_axes], errors="ignore").coords)
     for position, name in enumerate(layout.names):
         attributes = result.variables[name].attrs
-        attributes.update(
-            axis_attributes(layout.space, position) if position < 2 else {"axis": "Z", CHOSEN: "vertical"}
-        )
+        attributes.update(layout.attributes(position, attributes) | ({CHOSEN: "vertical"} if position == 2 else {}))
         if result[name].ndim > 1:
             del attributes["axis"]  # Only a 1-D coordinate is an axis.
         if "standard_name" not in attributes:
@@ -93,7 +94,8 @@ def result_coordinates(
     if layout.space.crs is not None and not other_axes:
         own = mappings.own_mapping(source, layout.mapping, layout.space.crs)
         name = mappings.DEFAULT_NAME if own is None else layout.mapping
-        result = result.assign_coords({name: mappings.mapping_variable(layout.space.crs, own, layout.space.axis_unit)})
+        axis_unit = units.canonical(result[layout.names[0]].attrs.get("units"))
+        result = result.assign_coords({name: mappings.mapping_variable(layout.space.crs, own, axis_unit)})
     return result
 
 
@@ -121,10 +123,10 @@ def added(variables: Mapping[Any, Any], more: Mapping[Any, Any]) -> dict[Any, An
 def with_bounds(result: xr.Dataset, source: Labelled, dims: Collection[Hashable]) -> xr.Dataset:
     """The result with the CF bounds that `source` has for its coordinates on `dims`."""
     held = variables_of(source)
-    for name, variable in held.items():
-        bounds = mappings.pointer(variable, "bounds")
-        fits = name in result.coords and variable.ndim and set(variable.dims) <= set(dims) and bounds in held
-        if not fits or bounds in result.variables or "bounds" in result[name].attrs:
+    for (name, variable), key in itertools.product(held.items(), ("bounds", "climatology")):
+        bounds = pointer(variable, key)
+        fits = name in result.coords and result[name].dims == variable.dims and set(variable.dims) <= set(dims)
+        if not (fits and bounds in held) or bounds in result.variables or key in result[name].attrs:
             continue
         others = [dim for dim in held[bounds].dims if dim not in variable.dims]
         if not others:
@@ -135,7 +137,28 @@ def with_bounds(result: xr.Dataset, source: Labelled, dims: Collection[Hashable]
         if result.sizes.get(vertex, edges.sizes[vertex]) != edges.sizes[vertex]:
             edges.dims = tuple(f"{dim}_{edges.sizes[dim]}" if dim == vertex else dim for dim in edges.dims)
         result = result.assign_coords({bounds: edges})
-        result.variables[name].attrs["bounds"] = bounds
+        result.variables[name].attrs[key] = bounds
+    return result
+
+
+def with_measures(result: xr.Dataset, target: Places, names: list[Hashable]) -> xr.Dataset:
+    """The result with its target's cell areas or volumes, and with the variables `names` pointing to them."""
+    source, held = target.source, variables_of(target.source)
+    holders = source.data_vars.values() if isinstance(source, xr.Dataset) else [source]
+    measures = {
+        kind: name for own in holders for kind, name in re.findall(r"(\w+):\s*(\S+)", pointer(own, "cell_measures"))
+    }
+    external = str(source.attrs.get("external_variables", "")).split()
+    kept = {}
+    for kind, name in measures.items():
+        if name in held and name not in names and set(target.layout.dims) >= set(held[name].dims):
+            kept[kind], result = name, result.assign_coords({name: plain_copy(held[name])})
+        elif name in external and name not in held:
+            listed = [*str(result.attrs.get("external_variables", "")).split(), name]
+            kept[kind], result = name, result.assign_attrs(external_variables=" ".join(listed))
+    for name in names if kept else ():
+        if set(target.layout.dims) <= set(result.variables[name].dims):
+            result.variables[name].attrs["cell_measures"] = " ".join(f"{kind}: {own}" for kind, own in kept.items())
     return result
 
 

@@ -1,16 +1,16 @@
 """The fields that a result can have, by the suffix of their names."""
 
 import dataclasses
-import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
+from xkrig.geometry import units
 from xkrig.kernels import flags
 
-_INHERITED = ("standard_name", "long_name", "units", "cell_methods")
+_INHERITED = ("standard_name", "long_name", "units", "units_metadata", "cell_methods")
 
 
 Fields = dict[str, xr.Variable]  # of one variable, by suffix
@@ -58,6 +58,14 @@ FIELDS = {
         attributes=_FLAGS,
     ),
     "model": FieldKind("model of {}, as xkrig JSON", None, dtype=str, blank=None),
+    "coefficient": FieldKind("coefficient of each term of the drift of {}", None, blank=None, ancillary_to=None),
+    "coefficient_variance": FieldKind(
+        "error variance of each coefficient of the drift of {}",
+        None,
+        blank=None,
+        ancillary_to="coefficient",
+        is_variance=True,
+    ),
     "noise": FieldKind("variance of the measurement error of {}", "squared", is_variance=True),
     "covariance": FieldKind("error covariance of {}", "squared", blank=None),
     "matched": FieldKind("covariance-matched {}", "value", ancillary_to=None),
@@ -74,14 +82,12 @@ def inherited(attributes: Mapping[Any, Any], name: str) -> dict[str, Any]:
 
 
 def squared(attributes: Mapping[str, Any], long_name: str) -> dict[str, Any]:
-    """The attributes of a variance. It has no standard name, and no units unless the values have."""
-    return {"long_name": long_name} | ({"units": f"({attributes['units']})^2"} if attributes.get("units") else {})
-
-
-def as_cell_means(attributes: Mapping[str, Any], axes: Sequence[Hashable]) -> dict[str, Any]:
-    """The attributes of a quantity's means along `axes`."""
-    others = re.sub(r"area: \w+( where \w+)?", "", attributes.get("cell_methods", "")).split()
-    return {**attributes, "cell_methods": " ".join([*others, *(f"{axis}:" for axis in axes), "mean"])}
+    """The attributes of a variance. It has no standard name, and no units unless those of the values can be squared."""
+    unit = units.squared(str(attributes["units"])) if attributes.get("units") else None
+    about = {"long_name": long_name} | ({"units": unit} if unit else {})
+    if unit and str(attributes.get("units_metadata")).startswith("temperature"):
+        about["units_metadata"] = "temperature: difference"
+    return about
 
 
 def field_name(name: str, suffix: str) -> str:

@@ -1,61 +1,76 @@
-"""Write files so that nothing is ever lost: whole, or not at all."""
+"""`write` and `to_netcdf`: the ways to a file."""
 
-import contextlib
-import os
 import shutil
 import sys
-import tempfile
-from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xkrig.aliases import Labelled, PathLike
-from xkrig.data.cf.stations import geometry_names
-from xkrig.data.sources import Source, is_source, sources_of
+from xkrig.data.cf.containers import geometry_names, with_plain_numbers
+from xkrig.data.cf.coordinates import check_labelled
+from xkrig.data.inputs.sources import whole_sources
+from xkrig.data.outputs.csv_tables import write_csv
+from xkrig.data.outputs.geotiff import write_geotiff
+from xkrig.data.outputs.netcdf import write_netcdf
+from xkrig.data.outputs.safety import replacing, writable
+from xkrig.data.outputs.zarr_stores import write_zarr
 from xkrig.errors import KrigError
 
+NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
+GEOTIFF = (".tif", ".tiff")
+SUFFIXES = (*NETCDF, ".zarr", *GEOTIFF, ".csv")
+_WRITERS = dict.fromkeys(NETCDF, write_netcdf) | dict.fromkeys(GEOTIFF, write_geotiff) | {".csv": write_csv}
+_OTHER_FORMATS = (
+    ".png",
+    ".jpg",
+    ".pdf",
+    ".svg",
+    ".json",
+    ".geojson",
+    ".gpkg",
+    ".shp",
+    ".parquet",
+    ".xlsx",
+    ".tsv",
+    ".txt",
+    ".grib",
+    ".grib2",
+    ".grb",
+    ".asc",
+)
 _BEST_COMPRESSION = 4  # More than kriged values ever reach.
-_MOST_IN_A_CHUNK = 2**22
 
 
-def writable(path: PathLike, inputs: Iterable[Source]) -> Path:
-    """The file that a path stands for, if it may be written: never one of the `inputs`."""
-    final = Path(path).expanduser().resolve()
-    if is_source(final, set(inputs)):
-        raise KrigError(f"{path} is an input, and is never overwritten. Choose another name.")
-    if final.exists() and not final.is_file():
-        raise KrigError(f"{path} is not a regular file. Give the name of a file.")
-    if not final.parent.is_dir() or not os.access(final if final.exists() else final.parent, os.W_OK):
-        raise KrigError(f"{path} cannot be written: its folder is missing, or it is read-only. Choose another place.")
-    return final
+def write(obj: Labelled, path: PathLike, *, resume: bool = False, progress: bool = True) -> None:
+    """Compute and write chunk by chunk, as netCDF, Zarr, GeoTIFF or CSV. `path` appears only once it is whole.
 
+    netCDF and Zarr follow the CF conventions, and hold everything. A GeoTIFF has a band for each variable and step,
+    and a CSV file a row for each place and step.
 
-@contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """A scratch file that takes the place of `path` once the block has ended without an error."""
-    final = writable(path, ())
-    # A folder of its own: a task that outlives an interrupt cannot then make the file again.
-    folder = Path(tempfile.mkdtemp(prefix=".xkrig-", dir=final.parent))
-    try:
-        yield (scratch := folder / final.name)
-        with open(scratch, "rb+") as file:
-            os.fsync(file.fileno())
-        if final.exists():
-            shutil.copymode(final, scratch)
-        os.replace(scratch, final)
-    except (OSError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "NetCDF" not in str(error):
-            raise
-        free = shutil.disk_usage(final.parent).free / 1e9
-        raise OSError(
-            f"Could not write {path} ({error}); is the disk full? It has {free:.1f} GB free. No file was changed."
-        ) from error
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
+    Args:
+        obj: A result, or any other Dataset or DataArray.
+        path: Its suffix picks the format: ".nc", ".zarr", ".tif" or ".csv". It may not be a file that fed the object.
+        resume: For Zarr: keep the finished chunks if this call fails, and skip those that an earlier try of the
+            same call has left. A store that another call made is refused.
+        progress: Show a progress bar while chunks are computed.
+
+    Examples:
+        >>> import pathlib, tempfile, xarray as xr, xkrig
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     xr.DataArray([1.5, 2.0], {"x": [0, 10]}, name="z").krig.write(path := pathlib.Path(folder, "z.csv"))
+        ...     path.read_text().split()
+        ['"x","z"', '0,1.5', '10,2.0']
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix not in SUFFIXES:
+        raise KrigError(f"The format of {path} is not known. End its name in .nc, .zarr, .tif or .csv.")
+    if resume and suffix != ".zarr":
+        raise KrigError("Only a Zarr store can be resumed. End the name in .zarr, or leave out resume=.")
+    _write(obj, path, suffix, resume, progress)
 
 
 def to_netcdf(obj: Labelled, path: PathLike, *, progress: bool | None = None) -> None:
@@ -75,49 +90,43 @@ def to_netcdf(obj: Labelled, path: PathLike, *, progress: bool | None = None) ->
         ...     xr.load_dataset(path).z.values
         array([1., 2.])
     """
-    ds = obj.to_dataset(name=obj.name or "estimate") if isinstance(obj, xr.DataArray) else obj
-    ds = ds.drop_vars(geometry_names(ds) if "x" in ds.coords else []).copy()  # x and y say the same.
-    ds = ds.reset_index([dim for dim in ds.dims if isinstance(ds.indexes.get(dim), pd.MultiIndex)])
-    foreign = [name for name, own in ds.coords.variables.items() if not isinstance(own.dtype, np.dtype)]
-    ds = ds.assign_coords(
-        {name: (ds[name].dims, np.asarray(ds[name].values).astype(str), ds[name].attrs) for name in foreign}
-    )
-    final = writable(path, sources_of(obj))
-    if ds.nbytes > _BEST_COMPRESSION * (free := shutil.disk_usage(final.parent).free):
+    if (suffix := Path(path).suffix.lower()) in (*SUFFIXES, *_OTHER_FORMATS) and suffix not in NETCDF:
+        raise KrigError(f"{path} would hold netCDF under another format's name. End it in .nc, or use .krig.write().")
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    _write(obj, path, ".nc", False, watched if progress is None else progress)
+
+
+def _write(obj: Labelled, path: PathLike, suffix: str, resume: bool, progress: bool) -> None:
+    check_labelled(obj)
+    final, ds = writable(path, whole_sources(obj)), _storable(obj)
+    if ds.nbytes > _BEST_COMPRESSION * (free := shutil.disk_usage(final.parent).free) and not resume:
         raise KrigError(
             f"The result holds {ds.nbytes / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB free. "
             "Use a coarser target, or another disk."
         )
-    for variable in ds.variables.values():
-        if "_FillValue" in variable.encoding and not np.array_equal(
-            variable.encoding.get("missing_value", ()), variable.encoding["_FillValue"]
-        ):
-            variable.encoding.pop("missing_value", None)  # xarray reads two different marks, but cannot write them.
-        if variable.ndim and variable.size and variable.dtype.kind in "fiu":
-            sizes = [own[0] for own in variable.chunks] if variable.chunks else None
-            fitting = tuple(sizes) if sizes and np.prod(sizes) <= _MOST_IN_A_CHUNK else None
-            variable.encoding.update(zlib=True, complevel=1, shuffle=True, contiguous=False, chunksizes=fitting)
-            variable.encoding.pop("original_shape", None)
+    progress = progress and any(variable.chunks is not None for variable in ds.variables.values())
+    if suffix == ".zarr":
+        write_zarr(ds, path, resume, progress)
+        return
     with replacing(path) as scratch:
-        pending = ds.to_netcdf(scratch, engine="netcdf4", compute=False)
-        shown = sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress
-        _compute(pending, shown and any(variable.chunks for variable in ds.variables.values()))
+        _WRITERS[suffix](ds, scratch, progress)
 
 
-def _compute(pending: Any, progress: bool) -> None:
-    from dask.diagnostics import ProgressBar
+def _storable(obj: Labelled) -> xr.Dataset:
+    """A copy that has only types which files can hold."""
+    ds = obj.to_dataset(name=obj.name or "estimate") if isinstance(obj, xr.DataArray) else obj
+    ds = cast(xr.Dataset, with_plain_numbers(ds))
+    ds = ds.drop_vars(geometry_names(ds) if "x" in ds.coords else []).copy()  # x and y say the same.
+    ds = ds.reset_index([dim for dim in ds.dims if isinstance(ds.indexes.get(dim), pd.MultiIndex)])
+    plain = {name: _in_numpy(own) for name, own in ds.variables.items() if not isinstance(own.dtype, np.dtype)}
+    ds = ds.assign_coords({name: own for name, own in plain.items() if name in ds.coords})
+    return ds.assign({name: own for name, own in plain.items() if name in ds.data_vars})
 
-    distributed, client = sys.modules.get("distributed"), None
-    with contextlib.suppress(ValueError):
-        client = distributed and distributed.default_client()
-    if client and distributed and progress:
-        future = client.compute(pending)
-        try:
-            with contextlib.redirect_stdout(sys.stderr):
-                distributed.progress(future, notebook=False)
-            future.result()
-        finally:
-            future.cancel()
+
+def _in_numpy(variable: xr.Variable) -> xr.Variable:
+    """Times with a zone in UTC, as CF has them; anything else of pandas' as text."""
+    if isinstance(variable.dtype, pd.DatetimeTZDtype):
+        values = pd.DatetimeIndex(variable.to_index()).tz_convert(None).to_numpy()
     else:
-        with ProgressBar(out=sys.stderr) if progress else contextlib.nullcontext():
-            pending.compute()
+        values = np.asarray(variable.values).astype(str)
+    return xr.Variable(variable.dims, values, variable.attrs)

@@ -9,7 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from xkrig.aliases import CRSLike, PathLike
-from xkrig.data.cf.coordinates import coordinate_kind, find_layout, locate
+from xkrig.data.cf.coordinates import find_layout
+from xkrig.data.cf.recognition import coordinate_kind
+from xkrig.data.inputs.locating import locate
 from xkrig.data.tables.cells import converted
 from xkrig.data.tables.files import read_cells
 from xkrig.data.tables.names import DEGREES, axis_of, find_roles, renamed

@@ -5,7 +5,7 @@ import re
 
 import pandas as pd
 
-from xkrig.data.cf.coordinates import coordinate_kind
+from xkrig.data.cf.recognition import coordinate_kind
 from xkrig.errors import KrigError, choice
 
 _WITH_UNIT = re.compile(r"(.+?)(?:\s+\(|\s*\[|\((?=k?m\)|deg|°))([^()\[\]]*)[)\]]")

@@ -9,9 +9,10 @@ import xarray as xr
 from xkrig import functionals
 from xkrig.aliases import ChunksLike, DriftLike, Labelled, MeanLike, PerPlace
 from xkrig.data.inputs.drift import Drift
+from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.targets import match_spaces
-from xkrig.data.outputs.fields import as_cell_means, inherited
-from xkrig.data.sources import keeps_sources
+from xkrig.data.outputs.cell_methods import as_cell_means
+from xkrig.data.outputs.fields import inherited
 from xkrig.errors import KrigError
 from xkrig.functionals import Functional
 from xkrig.models.base import Model

@@ -4,7 +4,7 @@ import numpy as np
 
 from xkrig import limits
 from xkrig.data.inputs.arrays import Arrays
-from xkrig.data.inputs.rasters import grid_steps
+from xkrig.data.inputs.cells import grid_steps
 from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError, warn
 from xkrig.kernels.toeplitz import Toeplitz

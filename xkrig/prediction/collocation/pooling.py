@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xkrig.data.inputs.samples import Samples
-from xkrig.errors import KrigError
+from xkrig.errors import KrigError, warn
 from xkrig.geometry.sites import Sites
 
 _DIMENSION = "xkrig_observation"
@@ -71,7 +71,6 @@ def pooled(groups: Sequence[Samples], sites: PooledSites) -> PooledSamples:
         each("noise"),
         each("covariates"),
         first.drift,
-        first.covariate_units,
         each("means"),
         pooled_sites=sites,
     )
@@ -83,7 +82,9 @@ def _check_slices(slices: dict[Hashable, int], first: Samples, other: Samples) -
     for dim in slices:
         ours, theirs = first.fields[0].indexes.get(dim), other.fields[0].indexes.get(dim)
         if ours is not None and theirs is not None and not ours.equals(theirs):
-            raise KrigError(f"The observations have different labels along {dim!r}. Align them first, with xr.align.")
+            if ours.isin(theirs).any():
+                raise KrigError(f"The observations have the labels of {dim!r} in different places. Use xr.align first.")
+            warn(f"The observations have different labels along {dim!r}, and are paired in order. Check them.")
 
 
 def _flat(variable: xr.Variable, carried: dict[Hashable, int], group: Samples) -> xr.Variable:

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from xkrig.geometry.trends import shift_of_columns
 from xkrig.kernels import flags
 from xkrig.kernels.covariance import Covariance, covariances
 from xkrig.kernels.dense import System
@@ -23,7 +24,8 @@ class _Gaps:
 
     slices: np.ndarray
     missing: np.ndarray
-    whiten: np.ndarray  # in strips
+    whiten: np.ndarray
+    strips: np.ndarray  # of `whiten`
 
 
 class DenseSolver(Solver[PlacedPoints]):
@@ -50,7 +52,7 @@ class DenseSolver(Solver[PlacedPoints]):
         )
         if found:
             self.known.values[:, slices] = found[0]
-            self.gaps.append(_Gaps(slices, missing, in_strips(found[1])))
+            self.gaps.append(_Gaps(slices, missing, found[1], in_strips(found[1])))
         return bool(found)
 
     def finish(self, variance: bool) -> "DenseSolver":
@@ -93,13 +95,30 @@ class DenseSolver(Solver[PlacedPoints]):
                 weights = multiply(self.missing_weights, sides)
                 for gaps in self.gaps:
                     lost = weights[np.searchsorted(self.ever_missing, gaps.missing)]
-                    variances[gaps.slices, part] += multiply(gaps.whiten, lost, lower=True, squared=True)[0, :filled]
+                    variances[gaps.slices, part] += multiply(gaps.strips, lost, lower=True, squared=True)[0, :filled]
         singular = reasons == flags.SINGULAR_DRIFT
         estimates[:, singular] = variances[:, singular] = np.nan
         counts = np.full((slices, 1), self.labels.size)
         for gaps in self.gaps:
             counts[gaps.slices] -= gaps.missing.size
         return Solution(estimates, variances, counts, reasons)
+
+    def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each drift column (slice, column), measured from the drift's own origin; and their variances."""
+        size, spec = self.labels.size, self.spec
+        origin = np.concatenate(
+            [[0.0], spec.trend.axes @ (self.origin[:, 0] - spec.origin), self.covariate_origin[:, 0]]
+        )
+        parts = shift_of_columns(spec.trend, spec.variables, origin)
+        estimates = self.system.duals(self.known.values)[:, size:] @ parts
+        variances = np.tile(((self.system.mixes @ parts) ** 2).sum(axis=0), (len(estimates), 1))
+        for gaps in self.gaps:
+            variances[gaps.slices] += ((gaps.whiten @ self.system.weights[gaps.missing, size:] @ parts) ** 2).sum(
+                axis=0
+            )
+        # An unbounded model has no level of its own, so the constant has no meaning.
+        lost = self.system.undetermined(parts) | (~spec.trend.factors.any(axis=1) & (not spec.terms.bounded))
+        return np.where(lost, np.nan, estimates), np.where(lost, np.nan, variances)
 
     def leave_out(self) -> Solution:
         """In closed form: a label's block of the precision matrix is the inverse of its error covariance."""

@@ -11,7 +11,7 @@ from xkrig.data.inputs.arrays import Arrays
 from xkrig.errors import KrigError
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
-from xkrig.geometry.trends import trend
+from xkrig.geometry.trends import drift_origin, trend
 from xkrig.kernels.system import SamplePoints
 from xkrig.models.terms import Terms
 from xkrig.prediction.solvers import Deferred, Solver
@@ -71,6 +71,7 @@ class Kriging:
             ellipse=Ellipse.of(self.neighbors, terms.longest, sites),
             local_axes=sites.local_axes,
             grain=sites.grain,
+            origin=drift_origin(sites),
         )
         return KrigingFactory(self, spec, constant)
 
@@ -125,7 +126,9 @@ class KrigingFactory:
             ]
             if all(taken):
                 finished = solver.finish(self.method.variance)
-                return SliceGroup(slices, finished, rows, known.points, usable.repeat(sizes, axis=0), self.constant)
+                return SliceGroup(
+                    slices, finished, rows, known.points, known.covariates, usable.repeat(sizes, axis=0), self.constant
+                )
             close = list(itertools.compress(close, taken))
         return None
 

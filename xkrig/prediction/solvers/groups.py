@@ -33,13 +33,21 @@ class SliceGroup:
     solver: Solver[Any]
     rows: np.ndarray  # The observations, numbered through (variable, site).
     points: np.ndarray
+    covariates: np.ndarray  # (covariate, observation)
     usable: np.ndarray | None = None  # (slice, observation), where the slices differ
     constant: bool = False  # The model has no variance, so neither have the estimates.
 
     @classmethod
     def failed(cls, slices: np.ndarray, flag: int) -> "SliceGroup":
         """Slices that are NaN, for the reason `flag`."""
-        return cls(slices, Failed(slices.size, flag), np.empty(0, int), np.empty((3, 0)))
+        return cls(slices, Failed(slices.size, flag), np.empty(0, int), np.empty((3, 0)), np.empty((0, 0)))
+
+    def extrapolates(self, covariates: np.ndarray) -> np.ndarray:
+        """The targets with a covariate that lies beyond its range at the samples by more than that range's width."""
+        if not self.covariates.size:
+            return np.zeros(covariates.shape[1], bool)
+        low, high = self.covariates.min(axis=1, keepdims=True), self.covariates.max(axis=1, keepdims=True)
+        return ((covariates < 2 * low - high) | (covariates > 2 * high - low)).any(axis=0)
 
     @functools.cached_property
     def trees(self) -> list[tuple[slice | np.ndarray, KDTree]]:

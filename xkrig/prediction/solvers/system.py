@@ -39,6 +39,7 @@ class SystemSpec:
     ellipse: Ellipse
     local_axes: np.ndarray
     grain: float
+    origin: np.ndarray  # from which the drift's coefficients are reported
 
     def covariance(self) -> Covariance:
         """The model for the kernels of this process."""

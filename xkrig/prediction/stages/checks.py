@@ -46,7 +46,7 @@ class Seen(NamedTuple):
     counts: np.ndarray  # of each variable, in its fullest slice; dask-backed gaps count too
 
 
-def check_samples(samples: Samples, method: Method, duplicates: str, squared_mean: float | None) -> Seen:
+def check_samples(samples: Samples, method: Method, duplicates: str | None, squared_mean: float | None) -> Seen:
     """Check the values, their number, their sites and their repeats, as far as those are in memory."""
     arrays, counts = None, np.full(len(samples.values), samples.size)
     if not samples.lazy:
@@ -55,7 +55,7 @@ def check_samples(samples: Samples, method: Method, duplicates: str, squared_mea
     _check_size(method, counts)
     if not samples.lazy_sites and method.terms is not None:
         check_against_sites(method.terms, method.neighbors, samples.sites)
-    if shows_repeats(samples):
+    if duplicates is not None and shows_repeats(samples):
         check_repeats(samples.sites, arrays, duplicates, method.all_noisy)
     if arrays is not None and squared_mean is not None:
         squared_means(squared_mean, method.prior, arrays, arrays.usable(samples.sites), tell=True)

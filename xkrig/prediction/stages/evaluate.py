@@ -6,13 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from xkrig.data.inputs.rasters import sub_cells
+from xkrig.data.inputs.cells import sub_cells
 from xkrig.data.inputs.repeats import group_equal_rows
 from xkrig.data.outputs.fields import FIELDS
 from xkrig.geometry.space import Space
 from xkrig.kernels import flags
 from xkrig.kernels.blas import one_thread
-from xkrig.prediction.solvers import Placed, report
+from xkrig.prediction.solvers import Deferred, Placed, report
+from xkrig.prediction.solvers.dense import DenseSolver
 from xkrig.prediction.solvers.groups import SliceGroup
 from xkrig.prediction.stages.plan import Plan
 from xkrig.prediction.stages.prepare import SolverSet
@@ -104,9 +105,25 @@ def _solve(plan: Plan, group: SliceGroup, targets: Placed, covariates: np.ndarra
     variances = solution.variances * 0 if group.constant else solution.variances
     fields = {"": solution.estimates, "variance": variances, "samples": solution.counts, "flag": solution.flags}
     slices, size = group.slices.size, covariates.shape[1]
+    if "flag" in plan.fields:
+        far = group.extrapolates(covariates).repeat(plan.outputs)
+        fields["flag"] = np.where(far & (solution.flags == flags.OK), flags.EXTRAPOLATED, solution.flags)
     if "nearest" in plan.fields:
         fields["nearest"] = np.full((slices, size * plan.outputs), np.nan)
         for members, tree in group.trees:
             fields["nearest"][members] = tree.query(targets.centres.T)[0].repeat(plan.outputs)
     spread = (np.broadcast_to(fields[suffix], (slices, size * plan.outputs)) for suffix in plan.fields)
     return [field.reshape(slices, size, plan.outputs).transpose(2, 0, 1) for field in spread]
+
+
+def coefficients(solvers: SolverSet) -> np.ndarray:
+    """The drift's coefficients and their variances (field and variable, carried..., term). NaN for a failed slice."""
+    variables, terms = len(solvers.plan.names), len(solvers.plan.drift_terms)
+    out = np.full((2, math.prod(solvers.shape), variables * terms), np.nan)
+    for group in solvers.groups:
+        with one_thread():
+            solver = group.solver.made() if isinstance(group.solver, Deferred) else group.solver
+            if isinstance(solver, DenseSolver):
+                estimates, variances = solver.coefficients()
+                out[:, group.slices] = estimates, variances * 0 if group.constant else variances
+    return out.reshape(2, -1, variables, terms).transpose(0, 2, 1, 3).reshape(-1, *solvers.shape, terms)

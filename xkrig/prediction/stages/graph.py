@@ -18,7 +18,7 @@ from xkrig.data.inputs.arrays import Arrays, as_arrays
 from xkrig.data.inputs.samples import Samples
 from xkrig.data.outputs.fields import FIELDS, Fields
 from xkrig.geometry.sites import Sites
-from xkrig.prediction.stages.evaluate import ChunkInputs, evaluate
+from xkrig.prediction.stages.evaluate import ChunkInputs, coefficients, evaluate
 from xkrig.prediction.stages.plan import Plan
 from xkrig.prediction.stages.prepare import SolverSet, prepare, sites_in_task
 from xkrig.prediction.stages.read import Job
@@ -49,6 +49,12 @@ def lazy_fields(plan: Plan, job: Job, solvers: da.Array | None = None) -> list[F
             functools.partial(evaluate, inputs), solvers, arrays, dims, target.chunks, len(plan.fields) * plan.outputs
         ),
     )
+    if plan.drift_terms:
+        both = over_blocks(coefficients, solvers, 2 * len(plan.names), [len(plan.drift_terms)])
+        for layer, (suffix, own) in enumerate(
+            itertools.product(("coefficient", "coefficient_variance"), fields[: len(plan.names)])
+        ):
+            own[suffix] = xr.Variable((*samples.carried, "drift"), both[layer])
     if plan.refit is not None:
         text = plan.refit.text_type
         models = da.map_blocks(functools.partial(_models, text), solvers, meta=np.empty((0,) * solvers.ndim, text))

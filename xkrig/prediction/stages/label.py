@@ -2,13 +2,14 @@
 
 import dataclasses
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
 
-from xkrig.data.outputs.coordinates import added, result_coordinates, with_bounds, with_data
-from xkrig.data.outputs.fields import Fields, as_cell_means, described_fields, field_name
+from xkrig.data.outputs.cell_methods import as_cell_means, with_valid_methods
+from xkrig.data.outputs.coordinates import added, result_coordinates, with_bounds, with_data, with_measures
+from xkrig.data.outputs.fields import Fields, described_fields, field_name
 from xkrig.multivariate.transform import with_transform
 from xkrig.prediction.stages.read import Job
 
@@ -22,6 +23,7 @@ class Estimate:
     attributes: dict[str, Any]  # of the quantity
     job: Job  # of this variable alone, as it was read
     model: str | None  # as JSON
+    drift_terms: tuple[str, ...] = ()
     field_attributes: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)  # by suffix
 
 
@@ -34,6 +36,8 @@ def label(
         variables = added(variables, _described(estimate, estimate.job.options.recorded(call, **more_options)))
     names = ", ".join(estimate.name for estimate in estimates if "" in estimate.fields)
     result = assembled(variables, [estimate.job for estimate in estimates], f"{method} of {names}")
+    if "drift" in result.dims and (terms := max(estimate.drift_terms for estimate in estimates)):
+        result = result.assign_coords(drift=("drift", list(terms), {"long_name": "term of the drift"}))
     return result.compute() if estimates[0].job.options.chunks is None else result
 
 
@@ -46,14 +50,19 @@ def assembled(variables: Mapping[str, xr.Variable], jobs: Sequence[Job], title: 
     # A matrix between all targets has each of their dimensions twice.
     doubled = {dim for own in variables.values() for dim in own.dims}
     others = {f"{dim}_other": frame[dim].values for dim in frame.indexes if f"{dim}_other" in doubled - set(frame.dims)}
-    result = with_data(frame.assign_coords(others), variables, title)
+    result, spatial = with_data(frame.assign_coords(others), variables, title), _spatial_names(jobs[0])
+    for name in variables:
+        result.variables[name].attrs = with_valid_methods(result.variables[name].attrs, result, spatial)
+    result = with_measures(result, jobs[0].target, list(variables))
     return with_transform(result, jobs[0].samples.source)
 
 
 def _described(estimate: Estimate, options: str) -> dict[str, xr.Variable]:
     attributes, layout = estimate.attributes, estimate.job.target.layout
     if estimate.job.target.block:
-        attributes = as_cell_means(attributes, ["area"] if layout.space.axes == 2 else layout.names)
+        attributes = as_cell_means(
+            attributes, ["area"] if layout.space.axes == 2 else layout.names, _spatial_names(estimate.job)
+        )
     model = {} if estimate.model is None else {"xkrig_model": estimate.model}
     distance_unit = estimate.job.samples.layout.space.unit
     variables = described_fields(
@@ -67,8 +76,8 @@ def _described(estimate: Estimate, options: str) -> dict[str, xr.Variable]:
 def _coordinates(job: Job) -> xr.Dataset:
     samples, target = job.samples, job.target
     frame = result_coordinates(target, samples.fields[0], samples.carried, samples.layout.names)
-    for axis, edges in zip(target.layout.names, target.edges, strict=False):
-        bounds = xr.Variable((*frame[axis].dims, "bounds"), edges, encoding={"_FillValue": None})
+    for axis, edges, scale in zip(target.layout.names, target.edges, target.layout.scales, strict=False):
+        bounds = xr.Variable((*frame[axis].dims, "bounds"), edges / scale, encoding={"_FillValue": None})
         frame = frame.assign_coords({f"{axis}_bounds": bounds})
         frame.variables[axis].attrs["bounds"] = f"{axis}_bounds"
     return with_bounds(with_bounds(frame, samples.source, samples.carried), target.source, target.layout.dims)
@@ -77,3 +86,7 @@ def _coordinates(job: Job) -> xr.Dataset:
 def models_by_name(estimates: Sequence[Estimate]) -> str:
     """The models of several estimates, as one JSON object."""
     return json.dumps({estimate.name: json.loads(estimate.model or "null") for estimate in estimates})
+
+
+def _spatial_names(job: Job) -> set[Hashable]:
+    return {*job.samples.layout.dims, *job.samples.layout.names[:2]}

@@ -96,6 +96,8 @@ def _plain(value: object) -> object:
         return dataclasses.asdict(value)
     if isinstance(value, Mapping):
         return {str(key): _plain(own) for key, own in value.items()}
+    if isinstance(value, np.ndarray) and value.dtype.kind == "U":
+        return value.tolist()
     if isinstance(value, list | tuple) and len(value) <= _LONGEST_LIST:
         return [_plain(own) for own in value]
     if isinstance(value, str | int | float | None):

@@ -5,15 +5,17 @@ import dataclasses
 import numpy as np
 
 from xkrig.data.inputs.arrays import Arrays
+from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError, warn
 from xkrig.geometry.sites import Sites
+from xkrig.geometry.trends import term_names
 from xkrig.models.base import Model, Nugget, Sum
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.terms import Terms
 from xkrig.prediction.solvers import ILL_CONDITIONED
 from xkrig.prediction.solvers.factory import Kriging
 from xkrig.prediction.solvers.groups import Method
-from xkrig.prediction.solvers.neighborhoods import read_neighbors
+from xkrig.prediction.solvers.neighborhoods import read_neighbors, uses_all
 from xkrig.prediction.stages.checks import (
     Seen,
     check_samples,
@@ -35,9 +37,10 @@ class Plan:
     model: str | None  # as JSON
     outputs: int  # one for each variable, and perhaps for mixes of them
     fields: tuple[str, ...]
-    duplicates: str
+    duplicates: str | None  # None averages them and says nothing.
     squared_mean: float | None  # of the biased predictor; NaN to estimate it for each slice
     refit: "Refit | None" = None
+    drift_terms: tuple[str, ...] = ()  # whose coefficients are wanted
     checked: bool  # The call has seen the values, and said what there was to say.
     repeats_checked: bool  # It has at least seen which samples repeat a place.
     warned: bool = False  # It has also said that the system is ill-conditioned.
@@ -66,19 +69,20 @@ def make_plan(job: Job, method: Method, model: str | None, outputs: int = 1) -> 
     samples, options, squared_mean = job.samples, job.options, None
     if options.biased:
         squared_mean = float(job.target.means[0]) ** 2 if job.target.means else np.nan
+    duplicates = None if samples.wraps else options.duplicates
     plan = Plan(
         names=tuple(samples.names),
         method=method,
         model=model,
         outputs=outputs,
         fields=options.fields,
-        duplicates=options.duplicates,
+        duplicates=duplicates,
         squared_mean=squared_mean,
         checked=not samples.lazy,
         repeats_checked=shows_repeats(samples),
     )
     # Refitted slices each have a sill of their own, so the given one says nothing of their squared means.
-    return plan, check_samples(samples, method, options.duplicates, None if options.refit else squared_mean)
+    return plan, check_samples(samples, method, duplicates, None if options.refit else squared_mean)
 
 
 def plan_kriging(job: Job, model: Model | Coregionalization | None = None, outputs: np.ndarray | None = None) -> Plan:
@@ -91,6 +95,8 @@ def plan_kriging(job: Job, model: Model | Coregionalization | None = None, outpu
             "Leave out mean= and biased=, or use a model with a sill."
         )
     plan, (arrays, counts) = make_plan(job, method, model.to_json(), len(method.outputs))
+    if job.options.diagnostics and job.samples.drift and uses_all(method.neighbors, counts):
+        plan = dataclasses.replace(plan, drift_terms=_drift_terms(job.samples))
     if job.options.refit and isinstance(model, Model):
         return dataclasses.replace(plan, refit=Refit(method, model))
     if arrays is None:
@@ -117,6 +123,13 @@ def _single_model(job: Job) -> Model:
             ".krig.fit(), read JSON with xkrig.Model.from_json, or use .krig.cokrige for a Coregionalization."
         )
     return choose_model(job.samples, model or "auto", known_mean=job.options.known_mean)
+
+
+def _drift_terms(samples: Samples) -> tuple[str, ...]:
+    space, drift = samples.layout.space, samples.drift
+    # Only a polynomial on the globe depends on where the sites are, and only that reads dask-backed ones.
+    sites = samples.sites if space.geographic and drift.degree else Sites(space, np.empty((3, 0)))
+    return tuple(term_names(sites, drift.degree, drift.covariate_names))
 
 
 def _kriging(job: Job, model: Model | Coregionalization, outputs: np.ndarray | None) -> Kriging:

@@ -123,7 +123,9 @@ def _alone(factory: SolverFactory, sites: Sites, arrays: Arrays, pattern: Patter
     if not rows.size:
         return SliceGroup.failed(pattern.slices, flags.TOO_FEW_SAMPLES)
     known, labels = gathered(sites, arrays, pattern.slices, rows)
-    return SliceGroup(pattern.slices, factory.solver(known, labels), rows, known.points, constant=factory.constant)
+    return SliceGroup(
+        pattern.slices, factory.solver(known, labels), rows, known.points, known.covariates, constant=factory.constant
+    )
 
 
 def _factorised(groups: list[SliceGroup]) -> list[SliceGroup]:

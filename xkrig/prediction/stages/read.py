@@ -7,16 +7,14 @@ from typing import TypeGuard
 import numpy as np
 import xarray as xr
 
-from xkrig.aliases import BlockLike, Labelled, MeanLike
+from xkrig.aliases import BlockLike, Labelled, MeanLike, PerPlace
 from xkrig.data.cf.coordinates import Layout
-from xkrig.data.cf.grid_mappings import variables_of
-from xkrig.data.inputs.aligned import aligned_input
-from xkrig.data.inputs.rasters import raster_at
+from xkrig.data.inputs.aligned import aligned_input, in_unit_of, named
+from xkrig.data.inputs.rasters import covers, lies_elsewhere, raster_at
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.targets import Located, Places, Target
 from xkrig.data.inputs.variables import check_variable_names, field_names, of_variable
 from xkrig.errors import KrigError, count, number, warn
-from xkrig.geometry import units
 from xkrig.prediction.stages.chunking import plan_chunks
 from xkrig.prediction.stages.options import Options
 
@@ -67,12 +65,12 @@ def read_values(obj: Labelled, layout: Layout, options: Options) -> Samples:
         layout=layout,
         inputs=options.inputs,
     )
-    means = [
-        raster_at(mean, "mean", samples.fields[0], layout, samples.fields[0])
-        if _is_raster(mean, samples)
-        else samples.beside(mean, "mean")
-        for mean in _given_means(samples, options)
-    ]
+    means = []
+    for mean, field in zip(_given_means(samples, options), samples.fields, strict=False):
+        found = (
+            raster_at(mean, "mean", field, layout, field) if _is_raster(mean, samples) else samples.beside(mean, "mean")
+        )
+        means.append(_converted(found, mean, obj, "mean", field))
     return dataclasses.replace(samples, means=tuple(means))
 
 
@@ -80,23 +78,14 @@ def read_target(places: Places, samples: Samples, options: Options) -> Target:
     """The places with their support, chunks, mask, covariates and means."""
     slices = samples.slice_chunks(_REFITTED_SLICES) if options.refit else samples.slice_chunks()
     chunks = plan_chunks(options.chunks, slices, places, len(options.fields) * len(samples.values))
-    target = Target(places.source, places.layout, chunks=chunks, block=_block_counts(options.block, places))
+    target = Target(places.source, places.layout, chunks=chunks, block=block_counts(options.block, places))
     if places.source is samples.source and places.layout.dims == samples.layout.dims and not target.block:
         covariates, means = samples.covariates, samples.means
     else:
-        parts = zip(samples.drift.covariates, samples.covariate_units, strict=True)
-        covariates = tuple(_covariate_at(part, unit, target, samples) for part, unit in parts)
-        means = tuple(at_target(mean, "mean", target, samples) for mean in _given_means(samples, options))
-    mask = None
-    if options.mask is not None:  # NaN counts as false.
-        mask = abs(aligned_input(options.mask, "mask", target.source, target.layout.dims, samples.fields[0])) > 0
-    dims = (*samples.carried, *target.layout.dims)
-    for variable in covariates if mask is None else (*covariates, mask):
-        if extra := set(variable.dims) - set(dims):
-            raise KrigError(
-                f"The mask or a covariate has the dimensions {sorted(map(str, extra))}, which the result lacks: "
-                f"it has {dims}."
-            )
+        covariates = tuple(_covariate_at(part, target, samples) for part in samples.drift.covariates)
+        given = zip(_given_means(samples, options), samples.fields, strict=False)
+        means = tuple(at_target(mean, "mean", target, samples, like=field) for mean, field in given)
+    mask = None if options.mask is None else _wanted_cells(options.mask, target, samples)
     return dataclasses.replace(target, mask=mask, covariates=covariates, means=means)
 
 
@@ -113,15 +102,39 @@ def observed_cells(samples: Samples) -> xr.Variable:
     return (abs(values) < np.inf) & ~((noise < 0) | (noise == np.inf))
 
 
-def at_target(value: MeanLike, name: str, target: Target, samples: Samples) -> xr.Variable:
-    """A number, one for each slice, a name or a raster, at the targets. A raster is averaged over each block."""
+def at_target(
+    value: MeanLike, name: str, target: Target, samples: Samples, like: xr.DataArray | None = None
+) -> xr.Variable:
+    """A number, one for each slice, a name or a raster, at the targets and in the unit of `like`.
+
+    A raster is averaged over each block.
+    """
     if _is_raster(value, samples):
-        return raster_at(value, name, target.source, target.layout, samples.fields[0], target.chunks, target.block)
-    return aligned_input(value, name, target.source, target.layout.dims, samples.fields[0])
+        found = raster_at(value, name, target.source, target.layout, samples.fields[0], target.chunks, target.block)
+    else:
+        found = aligned_input(value, name, target.source, target.layout.dims, samples.fields[0], codes=True)
+    return found if like is None else _converted(found, value, target.source, name, like)
+
+
+def _converted(found: xr.Variable, value: MeanLike, owner: Labelled, name: str, like: xr.DataArray) -> xr.Variable:
+    given = named(value, name, owner) if isinstance(value, str) else value
+    return in_unit_of(found, given, name, like) if isinstance(given, xr.DataArray) else found
+
+
+def _wanted_cells(mask: PerPlace, target: Target, samples: Samples) -> xr.Variable:
+    """Where an estimate is wanted. NaN counts as false, and so does all beyond a mask on another grid."""
+    field, layout = samples.fields[0], target.layout
+    if not (isinstance(mask, xr.DataArray) and lies_elsewhere(mask, target.source, layout)):
+        return abs(aligned_input(mask, "mask", target.source, layout.dims, field)) > 0
+    if not covers(mask, "mask", target.source, layout):
+        warn("The mask does not reach all of the target, and the cells beyond it are masked. Is it large enough?")
+    return abs(raster_at(mask, "mask", target.source, layout, field, target.chunks, nearest=True)) > 0
 
 
 def _is_raster(value: MeanLike, samples: Samples) -> TypeGuard[xr.DataArray]:
-    return isinstance(value, xr.DataArray) and bool(set(value.dims) - set(samples.carried))
+    return isinstance(value, xr.DataArray) and any(
+        size > 1 for dim, size in value.sizes.items() if dim not in samples.carried
+    )
 
 
 def _given_means(samples: Samples, options: Options) -> list[MeanLike]:
@@ -136,17 +149,14 @@ def _given_means(samples: Samples, options: Options) -> list[MeanLike]:
     return means
 
 
-def _covariate_at(part: str | xr.DataArray, unit: str | None, target: Target, samples: Samples) -> xr.Variable:
+def _covariate_at(part: str | xr.DataArray, target: Target, samples: Samples) -> xr.Variable:
     if not isinstance(part, str):
         return at_target(part, "drift", target, samples)
-    found, source = at_target(part, "drift, in the target", target, samples), target.source
-    own = units.canonical((source[part] if part in variables_of(source) else source).attrs.get("units"))
-    if unit and own and unit != own:
-        warn(f"The covariate {part!r} is in {unit!r} at the samples, but in {own!r} at the target. Convert one.")
-    return found
+    return at_target(part, f"drift {part!r}, in the target", target, samples, like=named(part, "drift", samples.source))
 
 
-def _block_counts(block: BlockLike | None, places: Places) -> tuple[int, ...]:
+def block_counts(block: BlockLike | None, places: Places) -> tuple[int, ...]:
+    """The points in a block along x, y and the vertical; none for point targets."""
     if block is None or block is False:
         return ()
     axes = places.layout.space.axes

@@ -1,19 +1,25 @@
 """The files that fed a result, which no writer may replace."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 import os
 import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
+import dask.array as da
 import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
 from xarray.backends import FileManager
+
+from xkrig.data.cf.truncation import check_whole
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result", bound=xr.DataArray | xr.Dataset)
@@ -34,7 +40,7 @@ def keeps_sources(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
     @functools.wraps(function)
     def noting(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        sources = tuple(sorted(sources_of([arguments, keywords]), key=str))  # First: loading forgets a file.
+        sources = tuple(sorted(whole_sources([arguments, keywords]), key=str))  # First: loading forgets a file.
         result = function(*arguments, **keywords)
         if not sources:
             return result
@@ -43,9 +49,25 @@ def keeps_sources(function: Callable[Arguments, Result]) -> Callable[Arguments, 
         # On coordinates too, since arithmetic keeps only their encoding. Every writer of xarray drops this key.
         for variable in [*own, *noted.coords.variables.values()]:
             variable.encoding["source"] = sources[0] if len(sources) == 1 else sources
+            if variable.chunks is not None:  # Arithmetic keeps the graphs of both sides.
+                variable.data = _noted(variable.data, sources)
         return noted  # type: ignore[return-value]
 
     return noting
+
+
+@dataclasses.dataclass(frozen=True)
+class _Note:
+    sources: tuple[Source, ...]
+
+
+def _noted(array: da.Array, sources: tuple[Source, ...]) -> da.Array:
+    """The same array, whose graph has a note that no task depends on."""
+    graph, key = cast(HighLevelGraph, array.dask), f"xkrig-sources-{tokenize(sources)}"
+    layers: Any = {key: {key: _Note(sources)}, **graph.layers}
+    return da.Array(
+        HighLevelGraph(layers, {key: set(), **graph.dependencies}), array.name, array.chunks, dtype=array.dtype
+    )
 
 
 def sources_of(obj: object) -> set[Source]:
@@ -54,6 +76,8 @@ def sources_of(obj: object) -> set[Source]:
     for part in _parts(obj):
         if isinstance(part, xr.Variable | xr.Dataset):
             found |= _named(part)
+        elif isinstance(part, _Note):
+            found |= set(part.sources)
         elif isinstance(part, FileManager):
             opened = (path for value in vars(part).values() if isinstance(value, tuple) for path in value)
             found |= {os.path.abspath(path) for path in opened if isinstance(path, str | os.PathLike)}
@@ -62,10 +86,21 @@ def sources_of(obj: object) -> set[Source]:
     return found
 
 
+def whole_sources(obj: object) -> set[Source]:
+    """`sources_of`, if none of them was cut short."""
+    sources = sources_of(obj)
+    for source in sources:
+        if isinstance(source, str):
+            check_whole(source)
+    return sources
+
+
 def is_source(path: Path, sources: set[Source]) -> bool:
-    """Whether writing to `path` would replace, or write into, one of the `sources`."""
+    """Whether writing to `path` would replace, remove or write into one of the `sources`."""
     named = [source for source in sources if isinstance(source, str) and os.path.exists(source)]
     if any(own.exists() and own.samefile(source) for own in (path, *path.parents) for source in named):
+        return True
+    if path.is_dir() and any(path in Path(source).resolve().parents for source in named):
         return True
     firsts = [source.first for source in sources if isinstance(source, Series)]
     return bool(firsts) and (layout := _layout(path)) is not None and layout in map(_layout, firsts)
@@ -78,7 +113,7 @@ def _named(holder: xr.Variable | xr.Dataset) -> set[Source]:
     if not isinstance(source, str | os.PathLike):
         return set()
     path = os.path.abspath(source)
-    in_memory = isinstance(holder, xr.Variable) and holder.ndim > 1 and holder.chunks is None
+    in_memory = isinstance(holder, xr.Variable) and holder.chunks is None
     if in_memory and holder.size > math.prod(holder.encoding.get("original_shape") or [math.inf]):
         return {path, Series(path)}
     return {path}

@@ -1,0 +1,49 @@
+"""The library's remedies are written for Python. These rules make them fit the command line."""
+
+import re
+
+_SAME_NAME = (
+    "x y vertical crs time station missing encoding separator decimal sheet neighbors duplicates drift mean mask fixed "
+    "directions bins bounds spacing shape levels block method model folds lag tolerance bandwidth estimator anisotropy "
+    "radius smooth diagnostics resume refit error_variance filter_nugget max_lag lag_tolerance"
+)
+_ARGUMENTS = {name: "--" + name.replace("_", "-") for name in _SAME_NAME.split()} | {"variables": "--var"}
+_REMEDIES = (
+    (r"\.krig\.locate\(x=([^,]*), y=([^,)]*), crs=([^)]*)\)", r"--x \1 --y \2 --crs \3"),
+    (r"\.krig\.locate\(x=([^,]*), y=([^)]*)\)", r"--x \1 --y \2"),
+    (r"\.krig\.locate\((\w+)=\.\.\.\)", r"--\1"),
+    (r"\.krig\.locate\((\w+)=([^)]*)\)", r"--\1 \2"),
+    (r" If they are variables of a Dataset, call .*", ""),
+    (r"xkrig\.grid\(levels=\.\.\.\)", "give the grid's --levels"),
+    (r"pass that CRS to xkrig\.grid", "give --grid-crs"),
+    (r"xkrig\.grid(\(\.\.\.\))?", "--spacing or --shape"),
+    (r"drop them with \.where\(\.\.\., drop=True\)", "name them with --missing=VALUE"),
+    (r"mask it with \.where\(lambda v: v != ([^)]*)\)", r"give --missing=\1"),
+    (r"Mask them with \.where\(np\.isfinite\)", "Remove them from the file"),
+    (r"Add it with \.assign_coords.*", "Check the name, or give a raster file. --drift COLUMN=FILE pairs the two."),
+    (r'Open the file with decode_coords="all".*', "Give it with --crs."),
+    (r"Fit one with ds\.krig\.variogram\(\)\.krig\.fit\(\)", "Fit one with 'xkrig fit'"),
+    (r"(?:ds|da)?\.krig\.(variogram|fit|predict|fill|maf)\((?:\.\.\.)?\)", r"'xkrig \1'"),
+    (r"\bdayfirst=True or dayfirst=False", "--dayfirst or --no-dayfirst"),
+    (r"\bmissing=\[\]", "--missing with no value"),
+    (r"\bmissing=\[([^\]]*)\]", r"--missing=\1"),
+    (r"\btime=\[\]", "--time none"),
+    (r"\btime=\[([^\]]*)\]", lambda found: "--time " + re.sub(r"['\" ]", "", found[1])),
+    (r" (and|or) biased=(True)?", ""),
+    (r"(?<=Raise )max_samples|(?<=Lower )max_samples", "--neighbors"),
+)
+_NAMES = "|".join(_ARGUMENTS)
+# An argument with its equals sign, unless it is part of a model; one that opens a sentence; or one with an underscore.
+_WITH_VALUE = re.compile(rf"(?<![\w(-])(?<!\d, )({_NAMES})=(True\b|(?=[\"'\d]))?")
+_BARE = re.compile(
+    rf"^({_NAMES})(?= must | names |, unless|:)|(?<![\w'-])(error_variance|filter_nugget|max_lag|lag_tolerance)\b"
+)
+
+
+def with_flags(message: object) -> str:
+    """A message on one line, with flags in place of Python's arguments and calls."""
+    text = " ".join(str(message).split())
+    for pattern, replacement in _REMEDIES:
+        text = re.sub(pattern, replacement, text)  # type: ignore[call-overload]
+    text = _WITH_VALUE.sub(lambda found: _ARGUMENTS[found[1]] + (" " if found[2] == "" else ""), text)
+    return _BARE.sub(lambda found: _ARGUMENTS[found[1] or found[2]], text)

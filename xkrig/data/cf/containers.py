@@ -1,0 +1,70 @@
+"""Values that other libraries wrap: point geometries, pint's quantities and pandas' nullable numbers."""
+
+import sys
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xkrig.aliases import Labelled
+from xkrig.data.cf.grid_mappings import DEFAULT_NAME, find_mapping, mapping_variable
+from xkrig.data.cf.labels import variables_of
+from xkrig.errors import KrigError
+from xkrig.geometry.projections import parse
+
+
+def geometry_names(obj: Labelled) -> list[Hashable]:
+    """The coordinates that hold shapely geometries."""
+    return [
+        name
+        for name, variable in obj.coords.variables.items()
+        if variable.dtype == object
+        and variable.size
+        and variable.chunks is None
+        and hasattr(variable.values.flat[0], "geom_type")
+    ]
+
+
+def with_point_coordinates(obj: Labelled) -> Labelled:
+    """The object with x and y for xvec's point geometries."""
+    names = geometry_names(obj)
+    if len(names) != 1 or "x" in obj.coords:
+        return obj
+    import shapely
+
+    geometry = obj.coords[names[0]].variable
+    if (shapely.get_type_id(geometry.values) > 0).any():
+        raise KrigError(f"{names[0]!r} holds geometries other than points. Use their centroids.")
+    mapping = find_mapping(obj)
+    crs = mapping.crs or geometry.attrs.get("crs")
+    added = {"x": (geometry.dims, shapely.get_x(geometry.values)), "y": (geometry.dims, shapely.get_y(geometry.values))}
+    obj = obj.assign_coords(added)
+    if crs is None or mapping.name is not None:
+        return obj
+    return obj.assign_coords({DEFAULT_NAME: mapping_variable(parse(crs))})
+
+
+def with_plain_numbers(obj: Labelled) -> Labelled:
+    """The object with numpy's numbers, and with units in attributes."""
+    if "pint_xarray" in sys.modules:
+        held = [obj.variable] if isinstance(obj, xr.DataArray) else []
+        wrapped = (own for own in (*held, *variables_of(obj).values()) if hasattr(own._data, "magnitude"))
+        if next(wrapped, None) is not None or any(hasattr(index, "units") for index in obj.xindexes.values()):
+            obj = obj.pint.dequantify()
+    nullable = {name: _plain(own) for name, own in variables_of(obj).items() if _is_nullable(own)}
+    obj = obj.assign_coords({name: own for name, own in nullable.items() if name in obj.coords}) if nullable else obj
+    if isinstance(obj, xr.DataArray):
+        return obj.copy(data=_plain(obj.variable).data) if _is_nullable(obj.variable) else obj
+    return obj.assign({name: own for name, own in nullable.items() if name in obj.data_vars}) if nullable else obj
+
+
+def _is_nullable(variable: xr.Variable) -> bool:
+    return not isinstance(variable.dtype, np.dtype) and pd.api.types.is_numeric_dtype(variable.dtype)
+
+
+def _plain(variable: xr.Variable) -> xr.Variable:
+    values = pd.array(variable.to_index() if variable.ndim == 1 else [variable.values.item()]).to_numpy(
+        float, na_value=np.nan
+    )
+    return xr.Variable(variable.dims, values.reshape(variable.shape), variable.attrs, variable.encoding)

@@ -1,0 +1,55 @@
+"""A GeoTIFF as a Dataset, for the command line. In Python, rioxarray does this."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xkrig.data.inputs.locating import locate
+from xkrig.errors import KrigError
+
+
+def open_geotiff(path: str) -> xr.Dataset:
+    """A variable for each band, named by its description or else by the file; NaN where there is no data."""
+    try:
+        import rasterio
+    except ImportError:
+        raise KrigError("GeoTIFF files need rasterio. Install it, or the extra xkrig[geotiff].") from None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        file = rasterio.open(path)
+    with file:
+        if file.transform.is_identity:
+            raise KrigError(f"{path} does not say where its cells lie. Give it a geotransform, as with gdalwarp.")
+        try:
+            values = file.read(masked=True).astype(float).filled(np.nan)
+        except OSError:
+            raise KrigError(f"{path} is cut short or damaged. Fetch it again.") from None
+        variables = {}
+        for band, name in enumerate(_band_names(Path(path).stem, file.descriptions)):
+            about = {
+                key: value
+                for key, value in file.tags(band + 1).items()
+                if key in ("long_name", "standard_name", "units")
+            }
+            about = ({"units": file.units[band]} if file.units[band] else {}) | about
+            variables[name] = (("y", "x"), values[band] * file.scales[band] + file.offsets[band], about)
+        a, b, c, d, e, f = file.transform[:6]
+        column, row = xr.Variable("x", np.arange(file.width) + 0.5), xr.Variable("y", np.arange(file.height) + 0.5)
+        crs = file.crs.to_wkt() if file.crs else None
+    if b == d == 0:
+        ds = xr.Dataset(variables, {"x": a * column + c, "y": e * row + f})
+        return locate(ds, crs=crs) if crs else ds
+    turned = {"x": b * row + a * column + c, "y": e * row + d * column + f}
+    ds = xr.Dataset(variables).rename(x="column", y="row")
+    return locate(ds.assign_coords({name: (("row", "column"), own.data) for name, own in turned.items()}), crs=crs)
+
+
+def _band_names(stem: str, descriptions: Sequence[str | None]) -> list[str]:
+    names = [re.sub(r"\W+", "_", own or "").strip("_") for own in descriptions]
+    if all(names) and len(set(names)) == len(names):
+        return names
+    return [re.sub(r"\W+", "_", stem)] if len(names) == 1 else [f"band_{number}" for number in range(1, len(names) + 1)]

@@ -1,0 +1,109 @@
+"""`locate`: mark an object's coordinates and CRS."""
+
+import re
+from collections.abc import Hashable
+from typing import Any, cast
+
+import pyproj
+import xarray as xr
+
+from xkrig.aliases import CRSLike, Labelled
+from xkrig.data.cf import grid_mappings as mappings
+from xkrig.data.cf.containers import with_point_coordinates
+from xkrig.data.cf.coordinates import Layout, Object, check_labelled, find_layout, with_coordinates
+from xkrig.data.cf.labels import CHOSEN, variables_of
+from xkrig.data.cf.recognition import horizontal_names
+from xkrig.data.inputs.sources import keeps_sources
+from xkrig.errors import KrigError
+from xkrig.geometry.projections import horizontal, parse
+from xkrig.geometry.space import check_degrees
+
+
+@keeps_sources
+def locate(
+    obj: Object,
+    *,
+    x: Hashable | None = None,
+    y: Hashable | None = None,
+    vertical: Hashable | None = None,
+    crs: CRSLike | None = None,
+) -> Object:
+    """Return a copy with its coordinates and CRS marked in attributes. Nothing is reprojected.
+
+    The marks are those of the CF conventions, so they last through selections and files.
+
+    Args:
+        obj: A Dataset or DataArray.
+        x: The name of x or longitude, where it is not found by itself. Alone, it makes a 1-D profile.
+        y: The name of y or latitude.
+        vertical: The name of a height or depth. Giving it makes the data 3-D.
+        crs: The CRS that the coordinates are in: an EPSG code, WKT, a PROJ string or a `pyproj.CRS`.
+
+    Examples:
+        >>> import xarray as xr, xkrig
+        >>> z = xr.DataArray([1.0], {"E": ("n", [5e5]), "N": ("n", [52e5])}, "n")
+        >>> z.krig.locate(x="E", y="N", crs=32632).krig.crs.name
+        'WGS 84 / UTM zone 32N'
+    """
+    check_labelled(obj)
+    result = cast(Object, with_point_coordinates(obj).copy())
+    variables = variables_of(result)
+    given = {axis: name for axis, name in {"x": x, "y": y, "vertical": vertical}.items() if name is not None}
+    for axis, name in given.items():
+        if name not in variables or list(given.values()).count(name) > 1:
+            raise KrigError(f"{axis}={name!r} must be one of {list(variables)}, and differ from the other axes.")
+    if crs is not None:
+        result = _with_crs(result, parse(crs), {x, y} - {None})
+        variables = variables_of(result)
+    if (x is None) != (y is None):  # The other is found by itself, if there is one.
+        found = horizontal_names(result, mappings.find_mapping(result), False)
+        for axis, names in zip("xy", found, strict=True):
+            if axis not in given and len(names) == 1 and names[0] not in given.values():
+                given[axis] = names[0]
+    for axis, name in given.items():
+        for other, variable in variables.items():
+            if variable.attrs.get(CHOSEN) == axis or other == name:
+                variable.attrs.pop(CHOSEN, None)
+            if variable.attrs.get("axis") == {"x": "X", "y": "Y"}.get(axis, "Z"):
+                del variable.attrs["axis"]
+        variables[name].attrs[CHOSEN] = axis
+    if isinstance(result, xr.Dataset):
+        result = cast(Object, result.set_coords(list(given.values())))
+
+    result = with_coordinates(result)  # Only now: which variables count decides how profiles are laid out.
+    layout, variables = find_layout(result), variables_of(result)
+    for position, name in enumerate(layout.names):
+        own = variables[name].attrs
+        own.update(layout.attributes(position, own) if position < 2 else {"axis": "Z"})
+    if crs is not None:
+        _check_crs(result, layout, parse(crs))
+    return result
+
+
+def _with_crs(obj: Any, crs: pyproj.CRS, named: set[Hashable | None]) -> Any:
+    earlier = [name for name, variable in variables_of(obj).items() if mappings.is_mapping(variable)]
+    obj = obj.drop_vars(earlier).assign_coords({mappings.DEFAULT_NAME: mappings.mapping_variable(crs)})
+    for holder in [obj.variables[name] for name in obj.data_vars] if isinstance(obj, xr.Dataset) else [obj]:
+        holder.encoding.pop("grid_mapping", None)
+        holder.attrs["grid_mapping"] = mappings.DEFAULT_NAME
+    for name, variable in variables_of(obj).items():
+        # What an earlier CRS made of plain x and y no longer holds.
+        if earlier and (name in named or re.fullmatch("x|y", str(name), re.IGNORECASE)):
+            was_angle = str(variable.attrs.get("units")).startswith("degree")
+            if was_angle != crs.is_geographic:
+                variable.attrs.pop("units", None)
+                variable.attrs.pop("standard_name", None)
+    return obj
+
+
+def _check_crs(obj: Labelled, layout: Layout, crs: pyproj.CRS) -> None:
+    flat = horizontal(crs)
+    if layout.space.geographic and not layout.space.rotated and (flat.is_derived or not flat.is_geographic):
+        raise KrigError(
+            f"{layout.names[0]!r} and {layout.names[1]!r} are taken as longitude and latitude, but {crs.name!r} is not "
+            "geographic. crs= says what the coordinates are in: rename them if they are projected. "
+            "To get a projected result, pass that CRS to xkrig.grid."
+        )
+    x, *others = layout.coordinates(obj)
+    if layout.space.geographic and x.chunks is None and others[0].chunks is None:
+        check_degrees(x.values, others[0].values, layout.names, f"With the CRS {crs.name!r}")

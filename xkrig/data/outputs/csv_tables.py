@@ -1,0 +1,83 @@
+"""CSV files: a row for each place and step."""
+
+import csv
+import math
+import re
+from collections.abc import Hashable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xkrig.data.cf.grid_mappings import is_mapping
+from xkrig.data.cf.labels import bounds_names
+from xkrig.data.outputs.netcdf import staged
+from xkrig.errors import warn
+
+_ROWS_AT_A_TIME = 200_000
+_FORMULA = re.compile(r"^(?=\s*[=+\-@]|[\t\r])")
+
+
+def write_csv(ds: xr.Dataset, path: Path, progress: bool) -> None:
+    """Write the coordinates, and the variables that lie on the dimensions of the largest."""
+    ds = ds.drop_vars([name for name, own in ds.variables.items() if is_mapping(own) or name in bounds_names(ds)])
+    plain = [own for own in ds.data_vars.values() if not any(f"{dim}_other" in own.dims for dim in own.dims)]
+    dims = max(plain, key=lambda own: own.size).dims if plain else tuple(ds.dims)
+    if left_out := [str(name) for name, own in ds.data_vars.items() if set(own.dims) - set(dims)]:
+        warn(
+            f"A table with a row for each of {dims} cannot hold {left_out}, which are left out. Write .nc to keep them."
+        )
+    ds = ds.drop_dims(set(ds.dims) - set(dims))
+    names = [
+        *(dim for dim in dims if dim in ds.coords),
+        *(name for name in ds.coords if name not in dims),
+        *ds.data_vars,
+    ]
+    with staged(ds, path, progress) as held:
+        texts = [
+            *map(str, names),
+            *(str(text) for own in held.variables.values() if own.dtype.kind in "UO" for text in own.values.flat),
+        ]
+        # Without a byte-order mark, spreadsheets take text for a local code page.
+        with open(path, "w", encoding="utf-8" if all(map(str.isascii, texts)) else "utf-8-sig", newline="") as file:
+            writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+            writer.writerow(_as_text(name) for name in names)
+            for part in _parts(held, dims):
+                sizes = {dim: part.sizes[dim] for dim in dims}
+                columns = [
+                    _cells(part.variables[name].to_base_variable().set_dims(sizes).values.ravel()) for name in names
+                ]
+                writer.writerows(zip(*columns, strict=True))
+
+
+def _parts(ds: xr.Dataset, dims: tuple[Hashable, ...]) -> Iterator[xr.Dataset]:
+    """Runs of rows, in order."""
+    if not dims:
+        yield ds
+        return
+    inner = math.prod(ds.sizes[dim] for dim in dims[1:])
+    step = max(_ROWS_AT_A_TIME // max(inner, 1), 1)
+    for start in range(0, ds.sizes[dims[0]], step):
+        part = ds.isel({dims[0]: slice(start, start + step)})
+        yield from _parts(part, dims[1:]) if inner > _ROWS_AT_A_TIME else [part]
+
+
+def _cells(values: np.ndarray) -> list[object]:
+    if values.dtype.kind == "M":
+        cells = np.datetime_as_string(
+            values, "s" if (values == values.astype("M8[s]"))[~np.isnat(values)].all() else "us"
+        ).astype(object)
+    elif values.dtype.kind in "fiub":
+        cells = (values.astype(str).astype(float) if values.dtype == np.float32 else values).astype(object)
+    else:
+        cells = np.array([_as_text(value) for value in values], object)
+    cells[pd.isna(values)] = ""
+    return cells.tolist()
+
+
+def _as_text(value: object) -> str:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    if hasattr(value, "isoformat"):
+        return value.isoformat()
+    return _FORMULA.sub("'", value.decode() if isinstance(value, bytes) else str(value))
