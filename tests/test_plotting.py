@@ -2,17 +2,25 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.collections import PolyCollection, QuadMesh
 
 import xkrig
 from tests.support import agree, points, survey
+from xkrig.data.cf.coordinates import find_layout
+from xkrig.plotting.cells import places_of
 
 MODEL = xkrig.Nugget(0.1) + xkrig.Spherical(1, 50, azimuth=90, ratio=0.5)
 
 
+@pytest.fixture(autouse=True)
+def closed():
+    yield
+    plt.close("all")
+
+
 @pytest.fixture
 def rain():
-    yield points(*survey(90), "rain").assign_attrs(units="mm").krig.locate(crs=32632)
-    plt.close("all")
+    return points(*survey(90), "rain").assign_attrs(units="mm").krig.locate(crs=32632)
 
 
 def labels(figure):
@@ -59,3 +67,79 @@ def test_maps_show_the_standard_deviation_and_want_one_slice(rain):
     ax = result.isel(time=0).krig.plot(samples=rain).axes[1]
     agree(ax.collections[0].get_array(), np.sqrt(result.rain_variance[0]))
     agree(ax.get_xlim(), [0, 100])
+
+
+def region(form, longitudes):
+    lon, lat = np.meshgrid(longitudes, [10.0, 12, 14])
+    if form == "rectilinear":
+        return xr.DataArray(lat, {"lat": lat[:, 0], "lon": lon[0]}, name="v")
+    if form == "curvilinear":
+        return xr.DataArray(lat, {"lat": (("j", "i"), lat), "lon": (("j", "i"), lon)}, ("j", "i"), name="v")
+    return xr.DataArray(lat.ravel(), {"lat": ("p", lat.ravel()), "lon": ("p", lon.ravel())}, "p", name="v")
+
+
+@pytest.mark.parametrize("form", ["rectilinear", "curvilinear", "points"])
+@pytest.mark.parametrize(
+    ("longitudes", "centre"),
+    [([1.0, 3, 357, 359], 0), ([177.0, 179, -179, -177], 180), ([-179.0, -177, 177, 179], 180)],
+)
+def test_a_region_across_a_seam_is_one_piece(form, longitudes, centre):
+    ax = region(form, longitudes).krig.plot(samples=region("points", longitudes)).axes[0]
+    np.testing.assert_allclose(ax.get_xlim(), [centre - 4, centre + 4], atol=0.01 if form != "points" else 1)
+    assert set(ax.collections[-1].get_offsets()[:, 0] - centre) == {-3, -1, 1, 3}
+    assert isinstance(ax.collections[0], QuadMesh) == (form != "points")
+
+
+def test_a_global_grid_keeps_its_seam_and_has_cells_where_it_tears():
+    longitudes = np.arange(5.0, 360, 10)
+    agree(region("rectilinear", longitudes).krig.plot().axes[0].get_xlim(), [0, 360])
+    field = region("curvilinear", longitudes)
+    field["lon"] = (field.lon + 4 * field.lat) % 360
+    cells = field.krig.plot().axes[0].collections[0]
+    assert isinstance(cells, PolyCollection) and len(cells.get_paths()) >= field.size
+    assert max(np.ptp(path.vertices[:, 0]) for path in cells.get_paths()) < 20
+
+
+@pytest.mark.parametrize("form", ["curvilinear", "points"])
+def test_cells_follow_their_bounds(form):
+    ds = region(form, [1.0, 3]).to_dataset()
+    for name, offsets in {"lon": [-0.5, 0.5, 0.5, -0.5], "lat": [-0.2, -0.2, 0.2, 0.2]}.items():
+        ds[f"{name}_bounds"] = ds[name].variable + xr.Variable("vertex", offsets)
+        ds[name].attrs["bounds"] = f"{name}_bounds"
+    cells = ds.krig.plot().axes[0].collections[0]
+    agree(cells.get_paths()[0].vertices[:4], [[0.5, 9.8], [1.5, 9.8], [1.5, 10.2], [0.5, 10.2]])
+    agree(cells.get_array(), ds.v.values.ravel())
+
+
+def test_radians_are_shown_as_degrees():
+    ds = region("points", [1.0, 3]).to_dataset()
+    turned = ds.assign_coords({name: np.radians(ds[name]).assign_attrs(units="radian") for name in ("lon", "lat")})
+    places = places_of(turned, find_layout(ds), ("p",), True)
+    agree([places.x, places.y], [ds.lon, ds.lat])
+    assert places.x.units == "degrees_east"
+
+
+@pytest.mark.parametrize(
+    ("start", "calendar", "title"),
+    [("2024-01-31", "standard", "2024-01-31"), ("2001-02-30 06:00", "360_day", "2001-02-30 06:00")],
+)
+def test_the_title_is_the_date(start, calendar, title):
+    field = region("rectilinear", [1.0, 3]).expand_dims(time=xr.date_range(start, periods=1, calendar=calendar))
+    assert [own.krig.plot().axes[0].get_title() for own in (field, field[0])] == [title] * 2
+
+
+@pytest.mark.parametrize("repeats", [1, 12])
+def test_long_names_fit_and_dollars_stay_text(repeats):
+    name = r"Daily Maximum Near-Surface Cost in $\nonsense^$ " * repeats
+    figure = region("rectilinear", np.arange(20.0)).assign_attrs(long_name=name, units="US$ m-2").krig.plot()
+    figure.canvas.draw()
+    text = figure.axes[1].yaxis.label
+    assert text.get_text().endswith(r"[US\$ m-2]")
+    assert all(figure.bbox.contains(*corner) for corner in text.get_window_extent().corners())
+
+
+def test_the_users_own_formulas_stay(rain):
+    ax = plt.subplots()[1]
+    ax.set_title("$x^2$")
+    rain.krig.plot(ax=ax)
+    assert ax.get_title() == "$x^2$"

@@ -59,7 +59,7 @@ def plot(
             f"model must be one fitted or hand-made model, or its JSON, not a {type(model).__name__}. "
             "For several, draw each with ax=."
         )
-    from xkrig.plotting import checks, maps, variograms
+    from xkrig.plotting import checks, labels, maps, variograms
 
     views: dict[object, dict[str | None, Callable[..., Figure]]] = {
         "variogram": {None: variograms.curves, "surface": variograms.surface},
@@ -73,6 +73,8 @@ def plot(
     own = views.get(obj.attrs.get("xkrig_kind"))
     if kind is not None:
         choice("kind, for this object,", kind, [name for name in own or () if name])
-    if own is None:
-        return maps.fields(obj, variable, samples, ax)
-    return own[kind](obj, model=model, kind=kind, ax=ax)
+    given = np.array([] if ax is None else ax, dtype=object).ravel()
+    earlier = labels.texts_of(given[0].figure.axes if len(given) else [])  # The user's own words stay as they are.
+    figure = maps.fields(obj, variable, samples, ax) if own is None else own[kind](obj, model=model, kind=kind, ax=ax)
+    labels.fit_texts(figure.axes, earlier)
+    return figure

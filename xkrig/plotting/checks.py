@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xkrig.plotting.panels import label, panels
+from xkrig.plotting.labels import label
+from xkrig.plotting.panels import panels
 
 _MOST_POINTS = 20_000
 

@@ -4,15 +4,22 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection, PolyCollection
+from matplotlib.colors import Normalize
 
 from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
+from xkrig.data.cf.grid_mappings import pointer
 from xkrig.data.cf.missing import cleaned
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.inputs.variables import field_names
 from xkrig.errors import KrigError
-from xkrig.plotting.panels import label, one_slice, panels
+from xkrig.plotting.cells import Places, column_order, corners, outlines_of, places_of, polygons
+from xkrig.plotting.labels import date_of, label
+from xkrig.plotting.panels import one_slice, panels
 
 _MOST_CELLS = 1500  # along an axis; larger grids are thinned
+_MOST_POLYGONS = 700  # likewise for curvilinear grids, whose cells may be drawn one by one
 _MOST_SITES = 20_000
 
 
@@ -26,13 +33,18 @@ def fields(obj: Any, variable: str | None, samples: Any, ax: Any) -> Any:
     if len(flat) > 2:
         raise KrigError(f"A map has two dimensions, and this has {flat}. Select one level.")
     held = [name for own in names for name in (own, f"{own}_variance") if name in ds]
-    ds = one_slice(ds[held], tuple(ds[held].dims), flat)
-    ds = ds.isel({dim: slice(None, None, ds.sizes[dim] // _MOST_CELLS + 1) for dim in flat if len(flat) == 2}).compute()
+    bounds = [own for name in layout.names[:2] if (own := pointer(ds.variables[name], "bounds")) in ds.variables]
+    ds = one_slice(ds[held + bounds], tuple(ds[held].dims), flat)
+    most = _MOST_CELLS if layout.rectilinear else _MOST_POLYGONS
+    steps = {dim: ds.sizes[dim] // most + 1 for dim in flat if len(flat) == 2}
+    ds = ds.isel({dim: slice(None, None, step) for dim, step in steps.items()}).compute()
     sites = None if samples is None else _sites(ds, samples, layout)
     if layout.space.axes == 1:
         return _profiles(ds, names, layout, samples, ax)
 
-    x, y = (ds[name] for name in layout.names[:2])
+    with_bounds = max(steps.values(), default=1) == 1 and np.prod([ds.sizes[dim] for dim in flat]) <= _MOST_POLYGONS**2
+    places = places_of(ds, layout, flat, bool(with_bounds))
+    x, y, date = places.x, places.y, date_of(ds[held])
     stretch = (
         1 / np.cos(np.radians(float(y.mean()))) if layout.space.geographic and float(y.max() - y.min()) < 90 else 1.0
     )
@@ -58,42 +70,80 @@ def fields(obj: Any, variable: str | None, samples: Any, ax: Any) -> Any:
         if panel is None:
             own.set_visible(False)
             continue
-        figure.colorbar(_draw(own, x, y, *panel, layout), ax=own, label=label(panel[0]), shrink=0.85)
+        figure.colorbar(_draw(own, places, *panel, layout), ax=own, label=label(panel[0]), shrink=0.85)
         if sites is not None:
             own.scatter(
-                *sites, s=float(np.clip(1500 / sites[0].size, 0.3, 9)), c="white", edgecolors="black", linewidths=0.3
+                places.on_page(sites[0]),
+                sites[1],
+                s=float(np.clip(1500 / sites[0].size, 0.3, 9)),
+                c="white",
+                edgecolors="black",
+                linewidths=0.3,
             )
         own.set(xlabel=label(x, str(x.name)), ylabel=label(y, str(y.name)), aspect=stretch)
         own.locator_params(nbins=5)
+        if date:
+            own.set_title(date)
     return figure
 
 
-def _draw(ax: Any, x: xr.DataArray, y: xr.DataArray, field: xr.DataArray, colours: str, layout: Layout) -> Any:
-    dims = [dim for dim in layout.dims if dim in field.dims]
-    values = cleaned(field.variable, field.name).transpose(*dims)
-    east, north = (axis.variable.to_base_variable().set_dims(values.sizes).values for axis in (x, y))
-    torn = (
-        layout.space.geographic
-        and values.ndim == 2
-        and any((np.abs(np.diff(east, axis=axis)) > 180).any() for axis in range(2))
-    )
-    if values.ndim < 2 or min(values.shape) < 2 or torn or not np.isfinite(east + north).all():
-        return ax.scatter(
-            east,
-            north,
-            c=values.values,
-            s=float(np.clip(8000 / values.size, 0.5, 25)),
-            cmap=colours,
-            linewidths=0,
-            rasterized=True,
-        )
-    mesh = ax.pcolormesh(east, north, values.values, cmap=colours, shading="nearest", rasterized=True)
-    if colours == "viridis" and values.notnull().any() and values.max() > values.min():
-        ax.contour(
-            east, north, values.values, levels=7, colors="black", linewidths=0.4, alpha=0.5, negative_linestyles="solid"
-        )
-    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # Sites outside the grid must not widen the map.
-    return mesh
+def _draw(ax: Axes, places: Places, field: xr.DataArray, colours: str, layout: Layout) -> Collection:
+    """A field as a mesh where its cells join up on the page, else cell by cell, or as dots where it has none."""
+    known = cleaned(field.variable, field.name).transpose(*(dim for dim in layout.dims if dim in field.dims))
+    x, y = (axis.variable.to_base_variable().set_dims(known.sizes).values for axis in (places.x, places.y))
+    values, geographic = known.values, places.west is not None
+    gridded = values.ndim == 2 and min(values.shape) > 1
+    outlines = places.outlines
+    if gridded and geographic:
+        order = column_order(x, layout.rectilinear)
+        x, y, values = x[:, order], y[:, order], values[:, order]
+        outlines = None if outlines is None else outlines[:, order]
+    joined = gridded and np.isfinite(x + y).all()
+    if joined and geographic and not layout.rectilinear:
+        joined = all((np.abs(np.diff(x, axis=axis)) < 90).all() for axis in range(2))
+    if not gridded and outlines is None:
+        return _dots(ax, x, y, values, values.size, colours)
+    drawn: Collection
+    if outlines is not None or not joined:
+        outlines = outlines_of(corners(x, y, geographic)) if outlines is None else outlines
+        drawn = _cells(ax, outlines, x.ravel(), y.ravel(), values.ravel(), places.west, colours)
+    elif layout.rectilinear:
+        drawn = ax.pcolormesh(x, y, values, cmap=colours, shading="nearest", rasterized=True)
+    else:
+        drawn = ax.pcolormesh(*np.moveaxis(corners(x, y, geographic), -1, 0), values, cmap=colours, rasterized=True)
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    if joined and colours == "viridis" and known.max() > known.min():
+        ax.contour(x, y, values, levels=7, colors="black", linewidths=0.4, alpha=0.5, negative_linestyles="solid")
+    ax.set(**limits)  # Sites outside the grid must not widen the map.
+    return drawn
+
+
+def _dots(
+    ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, count: int, colours: str, norm: Normalize | None = None
+) -> Collection:
+    size = float(np.clip(8000 / count, 0.5, 25))
+    return ax.scatter(x, y, c=values, s=size, cmap=colours, norm=norm, linewidths=0, rasterized=True)
+
+
+def _cells(
+    ax: Axes, outlines: np.ndarray, x: np.ndarray, y: np.ndarray, values: np.ndarray, west: float | None, colours: str
+) -> Collection:
+    shapes, cells = polygons(outlines, x, west)
+    if not cells.size:
+        return _dots(ax, x, y, values, values.size, colours)
+    norm = Normalize()
+    norm.autoscale(np.ma.masked_invalid(values))
+    # Smoothed edges would show as a pale net between the cells.
+    drawn = PolyCollection(shapes, array=values[cells], cmap=colours, norm=norm, linewidths=0, antialiaseds=False)  # type: ignore[arg-type]
+    drawn.set_rasterized(True)
+    ax.add_collection(drawn)
+    if (lost := np.setdiff1d(np.flatnonzero(np.isfinite(x + y + values)), cells)).size:  # At the rim of a swath.
+        _dots(ax, x[lost], y[lost], values[lost], values.size, colours, norm)
+    low, high = shapes.min(axis=(0, 1)), shapes.max(axis=(0, 1))
+    if west is not None:
+        low[0], high[0] = max(low[0], west), min(high[0], west + 360)
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    return drawn
 
 
 def _sites(ds: xr.Dataset, samples: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
@@ -108,8 +158,6 @@ def _sites(ds: xr.Dataset, samples: Any, layout: Layout) -> tuple[np.ndarray, np
             .values
         )
         x, y = x[known], y[known]
-    if layout.space.geographic:
-        x = x - 360 * np.round((x - float(ds[layout.names[0]].mean())) / 360)
     return x.ravel()[:: x.size // _MOST_SITES + 1], y.ravel()[:: x.size // _MOST_SITES + 1]
 
 
@@ -127,4 +175,6 @@ def _profiles(ds: xr.Dataset, names: list[Any], layout: Layout, samples: Any, ax
         if seen is not None:
             own.plot(seen[find_layout(seen).names[0]], seen, ".", color="0.3", markersize=3)
         own.set(xlabel=label(x, str(x.name)), ylabel=label(ds[name]))
+    if date := date_of(ds[names]):
+        axes[0, 0].set_title(date)
     return figure

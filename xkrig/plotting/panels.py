@@ -1,11 +1,10 @@
-"""What all pictures share: their panels and their labels."""
+"""What all pictures share: their panels, and the one slice that they show."""
 
 from collections.abc import Hashable
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import xarray as xr
 
 from xkrig.errors import KrigError
 
@@ -24,13 +23,6 @@ def panels(
             f"This picture has {rows * columns} panels, and ax has {axes.size}. Give that many, or draw one DataArray."
         )
     return axes[0].figure, axes.reshape(rows, columns)
-
-
-def label(variable: xr.DataArray, text: str | None = None) -> str:
-    """A name with its unit."""
-    unit = str(variable.attrs.get("units", "1")).replace("degrees_east", "°E").replace("degrees_north", "°N")
-    unit = f"{unit[1:-3]}²" if unit.endswith(")^2") and unit[1:-3].isalpha() else unit.replace("^2", "²")
-    return (text or str(variable.attrs.get("long_name", variable.name))) + ("" if unit == "1" else f" [{unit}]")
 
 
 def one_slice(obj: Any, dims: tuple[Hashable, ...], own: tuple[Hashable, ...]) -> Any:

@@ -8,7 +8,8 @@ import xarray as xr
 from xkrig.errors import KrigError
 from xkrig.geometry import units
 from xkrig.models.base import Model
-from xkrig.plotting.panels import label, one_slice, panels
+from xkrig.plotting.labels import label
+from xkrig.plotting.panels import one_slice, panels
 
 
 def curves(vario: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
