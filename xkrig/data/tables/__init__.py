@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -10,27 +11,36 @@ import xarray as xr
 
 from xkrig.aliases import CRSLike, PathLike
 from xkrig.data.cf.coordinates import coordinate_kind, find_layout, locate
-from xkrig.data.tables.cells import converted
+from xkrig.data.tables.angles import with_parts_joined, with_plain_degrees
+from xkrig.data.tables.cells import converted, missing_words
+from xkrig.data.tables.contents import content_of
 from xkrig.data.tables.files import read_cells
-from xkrig.data.tables.names import DEGREES, axis_of, find_roles, renamed
+from xkrig.data.tables.frames import plain_frame
+from xkrig.data.tables.layers import read_layer
+from xkrig.data.tables.names import DEGREES, axis_of, find_roles, matching, renamed
 from xkrig.data.tables.rows import samples_only
-from xkrig.data.tables.series import as_series
+from xkrig.data.tables.series import with_time
+from xkrig.data.tables.shapes import geometry_column, with_points
+from xkrig.data.tables.wide import lengthened
 from xkrig.errors import KrigError, choice, warn
 from xkrig.geometry import units
 from xkrig.geometry.projections import parse
 from xkrig.geometry.space import check_degrees
 
-_BACKWARDS = {"x": re.compile(r"(°|deg\w*?[ _]?)?w(est)?"), "y": re.compile(r"(°|deg\w*?[ _]?)?s(outh)?")}
+_BACKWARDS = {
+    "x": re.compile(r"(°|deg\w*?)?[ _]?w(est)?"),
+    "y": re.compile(r"(?!degrees$|degs$)(°|deg\w*?)?[ _]?s(outh)?"),  # A plural's s is not south.
+}
 
 
 def read_points(
-    source: PathLike | pd.DataFrame,
+    source: PathLike | IO[str] | IO[bytes] | pd.DataFrame,
     *,
     x: str | None = None,
     y: str | None = None,
     vertical: str | None = None,
     crs: CRSLike | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     station: str | None = None,
     missing: Sequence[str | float] | None = None,
     encoding: str | None = None,
@@ -41,24 +51,26 @@ def read_points(
 ) -> xr.Dataset:
     """Read a table of points into a Dataset on the dimension `point`, with its coordinates marked.
 
-    A long table, with a row for each station and date, becomes (time, station). The arguments after `crs`
-    are needed only where a file is ambiguous, and the error then names the one to give. The result follows the CF
-    conventions.
+    A table with a row for each station and date, or a column for each date, becomes (time, station). The arguments
+    after `crs` are needed only where a file is ambiguous, and the error then names the one to give. The result follows
+    the CF conventions.
 
     Args:
-        source: A DataFrame; or CSV, TSV, whitespace, GeoEAS or xlsx, plain or in gzip, bzip2, xz or zip.
+        source: A DataFrame or GeoDataFrame; or CSV, TSV, whitespace, GeoEAS, xlsx, Parquet, GeoJSON, GeoPackage or a
+            shapefile, plain or in gzip, bzip2, xz or zip.
         x: The column of x or longitude, in any letter case, where it has none of the usual names.
         y: That of y or latitude.
         vertical: That of height or depth. Giving it makes the data 3-D.
-        crs: The CRS that the coordinates are in.
-        time: The column of dates in a long table.
+        crs: The CRS that the coordinates are in. By default, the file's own.
+        time: The column of dates in a long table, or a list: (year, month, day[, hour[, minute[, second]]]) or
+            (date, hour). By default it is found from the columns. An empty list keeps every row a point of its own.
         station: The column of station labels in a long table. Without one, a place is a station.
         missing: More marks for a missing value. An empty list keeps numbers like -9999, which otherwise count.
         encoding: Of the text.
         separator: Between cells; " " for any white space.
         decimal: "." or ",".
         dayfirst: Whether 01/02/2024 is in February.
-        sheet: Of a workbook: its name, or its number from 0.
+        sheet: Of a workbook, or the layer of a GeoPackage: its name, or its number from 0.
 
     Examples:
         >>> import pandas as pd, xkrig
@@ -67,38 +79,58 @@ def read_points(
         >>> rain.units, rain.krig.crs.name
         ('mm', 'WGS 84')
     """
-    asked = {"x": x, "y": y, "vertical": vertical, "time": time, "station": station}
+    asked = {"x": x, "y": y, "vertical": vertical, "station": station}
     given = {role: name for role, name in asked.items() if name is not None}
+    marks = [missing] if isinstance(missing, str | float | int) else missing
     if decimal is not None:
         choice("decimal", decimal, ".,")
-    if isinstance(source, pd.DataFrame):
-        table, own_crs = _from_frame(source)
-        crs = own_crs if crs is None else crs
-    else:
-        named = {str(given[axis]).lower(): axis for axis in "xy" if axis in given}
-        table = read_cells(source, lambda label: named.get(label.lower()) or axis_of(label), encoding, separator, sheet)
-    table, attributes = renamed(table)
+    table, attributes = renamed(_table(source, given, encoding, separator, sheet))
+    own_crs, height = table.attrs.get("crs"), None
+    if shapes := geometry_column(table, x is not None or y is not None):
+        table, height, stated = with_points(samples_only(table, [shapes], attributes), shapes, attributes)
+        given, own_crs = {"x": "x", "y": "y"} | given, own_crs or stated
+    crs = own_crs if crs is None else crs
     roles = find_roles(list(table), given)
-    table = samples_only(table, [roles[axis] for axis in "xy" if axis in roles], attributes)
+    if not shapes:
+        table = samples_only(table, [roles[axis] for axis in "xy" if axis in roles], attributes)
     if table.empty:
         raise KrigError("The table has column names but no rows. Check the file, or the selection that made it.")
-    columns = converted(table, roles, [missing] if isinstance(missing, str | float | int) else missing, decimal)
+    geographic = crs is not None and parse(crs).is_geographic
+    table = with_plain_degrees(table, roles, attributes, missing_words(marks), geographic)
+    times = None
+    if time is not None:
+        listed = time if isinstance(time, Sequence) and not isinstance(time, str) else [time]
+        times = [choice("The column for time", matching(list(table), name), table) for name in listed]
+    elif (long := lengthened(table, roles, attributes, dayfirst)) is not None:
+        table, times = long, ["time"]
+    columns = converted(table, roles, marks, decimal)
     ds = xr.Dataset({name: ("point", values, attributes[name]) for name, values in columns.items()})
-    if "time" in roles or station:
-        ds = as_series(ds, roles, bool(time or station), dayfirst)
-    ds = _located(ds, roles, x is not None or y is not None, crs)
-    for variable in ds.variables.values() if isinstance(source, str | os.PathLike) else ():
-        variable.encoding["source"] = os.path.abspath(os.path.expanduser(source))
+    ds = with_parts_joined(ds, roles, geographic, "separator" in table.attrs)
+    ds = with_time(ds, roles, times, station is not None, dayfirst)
+    ds = _located(ds, roles, "x" in given or "y" in given, crs)
+    if height in ds.data_vars and any(own.dtype.kind in "fi" for name, own in ds.items() if name != height):
+        ds = ds.set_coords(height)
+    if isinstance(source, str | os.PathLike):
+        for variable in ds.variables.values():
+            variable.encoding["source"] = os.path.abspath(os.path.expanduser(source))
     return ds
 
 
-def _from_frame(frame: pd.DataFrame) -> tuple[pd.DataFrame, CRSLike | None]:
-    """A plain DataFrame with any named index as columns; and the CRS of a GeoDataFrame."""
-    table = pd.DataFrame(frame).reset_index(drop=not any(name and name not in frame for name in frame.index.names))
-    table.attrs = {}
-    if "geometry" not in table or not hasattr(frame.geometry, "crs"):
-        return table, None
-    return table.drop(columns="geometry").assign(x=frame.geometry.x.values, y=frame.geometry.y.values), frame.crs
+def _table(
+    source: PathLike | IO[str] | IO[bytes] | pd.DataFrame,
+    given: dict[str, str],
+    encoding: str | None,
+    separator: str | None,
+    sheet: str | int | None,
+) -> pd.DataFrame:
+    """Any source as a DataFrame: of text if that is what the file holds."""
+    if isinstance(source, pd.DataFrame):
+        return plain_frame(source)
+    content = content_of(source)
+    if (layer := read_layer(content, source, encoding, sheet)) is not None:
+        return plain_frame(layer)
+    named = {str(given[axis]).lower(): axis for axis in "xy" if axis in given}
+    return read_cells(content, lambda label: named.get(label.lower()) or axis_of(label), encoding, separator, sheet)
 
 
 def _located(ds: xr.Dataset, roles: dict[str, str], named: bool, crs: CRSLike | None) -> xr.Dataset:

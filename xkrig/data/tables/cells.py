@@ -1,14 +1,13 @@
-"""Turn a table's text into numbers and dates. What is ambiguous is refused, never guessed."""
+"""Turn a table's text into numbers. What is ambiguous is refused, never guessed."""
 
 import contextlib
 import re
-import warnings
-from collections.abc import Collection, Hashable
-from typing import Any
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
+from xkrig.data.cf.codes import end_codes
 from xkrig.errors import KrigError, warn
 
 MISSING = frozenset(
@@ -43,19 +42,11 @@ MISSING = frozenset(
         "*",
     ]
 )
-# Numbers that stand for a missing value, where they lie far from the rest of their column.
-_SENTINELS = [
-    sign * value
-    for sign in (-1, 1)
-    for value in (999.9, 999.99, 999.25, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 32767, 32768)
-]
-_SENTINELS += [-999, -99, -99.9, -99.99]
 _SPACED = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(\D|$))")
 _FORMS = {
     ".": re.compile(r"[-+]?([1-9]\d{0,2}(,\d{3})+|\d*)(\.\d*)?(e[-+]?\d+)?|[-+]?inf(inity)?"),
     ",": re.compile(r"[-+]?([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?(e[-+]?\d+)?|[-+]?inf(inity)?"),
 }
-_DAY_MONTH = re.compile(r"(?<![\d/.-])(\d{1,2})([/.-])(\d{1,2})\2(\d{2,4})(?![\d/])")
 
 
 class Column:
@@ -64,7 +55,9 @@ class Column:
     def __init__(self, name: str, cells: pd.Series, missing: Collection[str]) -> None:
         self.name, self.lines = name, cells.index
         self.codes, distinct = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
-        self.texts = ["" if text is None or text != text else str(text).strip() for text in distinct.tolist()]
+        self.texts = [
+            "" if text is None or text is pd.NA or text != text else str(text).strip() for text in distinct.tolist()
+        ]
         self.plain: np.ndarray | None = None
         lowered = ["" if (text := own.lower()) in missing else text for own in self.texts]
         self.known = np.array([bool(text) for text in lowered], bool)
@@ -136,9 +129,16 @@ class Column:
         return numbers.astype(np.int64 if whole else float)[self.codes]
 
 
-def converted(table: pd.DataFrame, roles: dict[str, str], marks: Any, decimal: str | None) -> dict[str, np.ndarray]:
+def missing_words(marks: Sequence[str | float] | None) -> frozenset[str]:
+    """The texts, in lower case, that stand for a missing value."""
+    return MISSING | {str(mark).strip().lower() for mark in marks or ()}
+
+
+def converted(
+    table: pd.DataFrame, roles: dict[str, str], marks: Sequence[str | float] | None, decimal: str | None
+) -> dict[str, np.ndarray]:
     """Each column as numbers, with NaN for the missing ones, or else as text."""
-    words = MISSING | {str(mark).strip().lower() for mark in marks or ()}
+    words = missing_words(marks)
     numbers = pd.to_numeric(pd.Series(list(marks or ()), dtype=object), errors="coerce").dropna().to_numpy(float)
     texts = {name: Column(str(name), cells, words) for name, cells in table.items() if cells.dtype.kind not in "fiubM"}
     usual = {mark for column in texts.values() for mark in ".," if column.needs(mark)}
@@ -146,78 +146,33 @@ def converted(table: pd.DataFrame, roles: dict[str, str], marks: Any, decimal: s
     for name, cells in table.items():
         label, coordinate = name == roles.get("station"), name in (roles.get(axis) for axis in ("x", "y", "vertical"))
         if name not in texts:
-            values = _from_typed(cells)
+            values = cells.to_numpy(copy=True)
         elif label and not all(re.fullmatch(r"0|[1-9]\d{0,14}", text) for text in texts[name].texts):
             values = np.array(texts[name].texts, object)[texts[name].codes]  # "007" is no number.
         else:
             values = texts[name].values(decimal, usual, table.attrs.get("separator"), required=coordinate)
         if values.dtype.kind in "fi" and not label:
             values = np.where(listed, np.nan, values) if (listed := np.isin(values, numbers)).any() else values
-            values = values if marks is not None and not len(marks) else _without_sentinels(name, values, coordinate)
+            values = values if marks is not None and not len(marks) else _without_codes(name, values, coordinate)
         columns[str(name)] = values
     return columns
 
 
-def _from_typed(cells: pd.Series) -> np.ndarray:
-    if cells.dtype.kind == "M":
-        return (cells.dt.tz_convert(None) if cells.dt.tz else cells).to_numpy(copy=True)
-    return cells.to_numpy(float, na_value=np.nan, copy=True) if cells.hasnans else cells.to_numpy(copy=True)
-
-
-def _without_sentinels(name: Hashable, values: np.ndarray, coordinate: bool) -> np.ndarray:
+def _without_codes(name: Hashable, values: np.ndarray, coordinate: bool) -> np.ndarray:
     """NaN for numbers such as -9999 that stand far from the rest of the column, with a warning."""
-    suspect = (np.isin(values, _SENTINELS) & ~(coordinate & (np.abs(values) < 400))) | (
-        np.abs(values) >= 1e20
-    ) & np.isfinite(values)
-    rest = values[~suspect & np.isfinite(values)]
-    for mark in np.unique(values[suspect]):
-        farthest = np.max(rest * np.sign(mark)) if rest.size else 0.0 if -1e20 < mark < -900 else np.inf
-        if farthest < abs(mark) / (2 if abs(mark) < 1e20 else 1e6):
+    for code, far in end_codes(values):
+        if coordinate and abs(code) < 400:  # -99 is a longitude.
+            continue
+        marked, shown = values == code, f"{code:.10g}" if code % 1 == 0 and abs(code) < 1e10 else f"{code:.7g}"
+        if far:
             warn(
-                f"{name!r} has {np.count_nonzero(values == mark):,} value(s) of {mark:g}, far from the rest, which "
-                f"are read as missing. Pass missing=[] to keep them, or missing=[{mark:g}] to confirm."
+                f"{name!r} has {marked.sum():,} value(s) of {shown}, far from the rest, which "
+                f"are read as missing. Pass missing=[] to keep them, or missing=[{shown}] to confirm."
             )
-            values = np.where(values == mark, np.nan, values)
-        elif mark < -900 and farthest < -mark and np.count_nonzero(values == mark) > 1:
+            values = np.where(marked, np.nan, values)
+        elif code < -900 and marked.sum() > 1:
             warn(
-                f"{name!r} has {mark:g} as its least value, more than once. "
-                f"If that marks missing values, pass missing=[{mark:g}]."
+                f"{name!r} has {shown} as its least value, more than once. "
+                f"If that marks missing values, pass missing=[{shown}]."
             )
     return values
-
-
-def dates(name: Hashable, values: np.ndarray, dayfirst: bool | None) -> np.ndarray | None:
-    """Dates from text or from numbers like 20240131; None if the column holds something else."""
-    codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    if values.dtype.kind in "fiu":
-        if not (np.isnan(distinct) | (distinct >= 1e7) & (distinct < 3e7) & (distinct % 1 == 0)).all():
-            return None
-        distinct = ["" if np.isnan(value) else str(int(value)) for value in distinct]
-    texts = [str(text) for text in distinct]
-    if parts := [match for match in map(_DAY_MONTH.search, texts) if match]:
-        day, month = (any(int(match[group]) > 12 for match in parts) for group in (1, 3))
-        dotted = all(match[2] == "." for match in parts)
-        if dayfirst is None and day == month and (day or not dotted):
-            raise KrigError(
-                f"{name!r} has dates like {parts[0][0]!r}, where day and month can be told apart only with "
-                "dayfirst=True or dayfirst=False."
-            )
-        if any(len(match[4]) != 4 for match in parts):
-            raise KrigError(
-                f"{name!r} has dates like {parts[0][0]!r}, whose century is unknown. Write the years with four digits."
-            )
-        order = r"\4-\3-\1" if (not month if dayfirst is None else dayfirst) else r"\4-\1-\3"
-        texts = [_DAY_MONTH.sub(order, text) for text in texts]
-    dated = np.array([bool(re.search(r"\d{4}", text)) for text in texts])
-    if not dated.any():
-        return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        found: Any = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
-        if found.isna()[dated].any() and not any(re.match(r"\d{4}-", text) for text in texts):
-            found = pd.to_datetime(texts, format="mixed", errors="coerce", utc=True)
-    if failed := [text for text, lost in zip(distinct, found.isna() | ~dated, strict=True) if lost and text]:
-        raise KrigError(
-            f"{name!r} has {failed[0]!r}, which is not a date. Write dates as 2024-01-31, or rename the column."
-        )
-    return found.tz_localize(None).to_numpy()[codes]

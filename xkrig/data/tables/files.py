@@ -1,50 +1,28 @@
-"""Find the table in a file, as text: whatever its compression, encoding, separator and surroundings."""
+"""Find the table in a file, as text: whatever its separator and surroundings."""
 
-import bz2
-import codecs
 import collections
 import csv
-import gzip
 import io
-import lzma
-import os
 import re
 import warnings
-import zipfile
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from xkrig.data.tables.angles import ANGLE
+from xkrig.data.tables.contents import ZIP, decoded, sheet_as_text
+from xkrig.data.tables.shapes import SHAPE
 from xkrig.errors import KrigError, warn
 
-_PACKED = {b"\x1f\x8b": gzip.decompress, b"\xfd7zXZ": lzma.decompress, b"BZh": bz2.decompress}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_OTHER_FORMATS = {
-    b"CDF\x01": "netCDF",
-    b"CDF\x02": "netCDF",
-    b"CDF\x05": "netCDF",
-    b"\x89HDF": "netCDF",
-    b"II*\x00": "TIFF",
-    b"MM\x00*": "TIFF",
-    b"\xd0\xcf\x11\xe0": "old Excel",
-}
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # A space stands for any run of white space.
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,'\u00a0\u202f ]*\d|\d|[.,]\d+|\d+\.)([eEdD][-+]?\d+)?")
 _HEAD_LINES = 400
-_ZIP = b"PK\x03\x04"
 
 
 def read_cells(
-    source: Any,
+    content: str | bytes,
     axis_of: Callable[[str], str | None],
     encoding: str | None,
     separator: str | None,
@@ -54,10 +32,9 @@ def read_cells(
     separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
     if separator is not None and len(separator) != 1:
         raise KrigError(f'separator must be one character, or " " for any white space, but is {separator!r}.')
-    content = _content(source)
-    if isinstance(content, bytes) and content.startswith(_ZIP):
-        content, separator = _sheet_as_text(content, sheet), "\t"
-    text = content if isinstance(content, str) else _decoded(content, encoding)
+    if isinstance(content, bytes) and content.startswith(ZIP):
+        content, separator = sheet_as_text(content, sheet), "\t"
+    text = content if isinstance(content, str) else decoded(content, encoding)
     text = text.lstrip("\ufeff").rstrip("\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
     lines = _unwrapped(text.split("\n", _HEAD_LINES))
     head = lines[:_HEAD_LINES]
@@ -65,23 +42,10 @@ def read_cells(
         return _body(lines, " ", 2 + len(names), names)
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE):
         separator = separator or declared[1]
-    separator = separator or max(_SEPARATORS, key=lambda candidate: (_score(head, candidate), head[0].count(candidate)))
+    separator = separator or max(_SEPARATORS, key=lambda mark: (_score(head, mark, axis_of), head[0].count(mark)))
     rows = [_split(line.lstrip("#%"), separator) for line in head]
     header = _find_header(rows, _usual_width(head, separator), axis_of)
     return _body(lines, separator, header + 1, rows[header])
-
-
-def _content(source: Any) -> str | bytes:
-    if not hasattr(source, "read") and not isinstance(source, str | os.PathLike):
-        raise KrigError(f"read_points takes a path, an open file or a DataFrame, not a {type(source).__name__}.")
-    try:
-        content = source.read() if hasattr(source, "read") else Path(source).expanduser().read_bytes()
-        return content if isinstance(content, str) else _unpacked(content)
-    except (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
-        raise KrigError(
-            f"Cannot read {source}: {getattr(error, 'strerror', None) or error}. "
-            "Check the path, and that the file is whole."
-        ) from error
 
 
 def _unwrapped(lines: list[str]) -> list[str]:
@@ -89,15 +53,18 @@ def _unwrapped(lines: list[str]) -> list[str]:
     for number in range(min(len(lines), 30) - 1):
         if re.search(r"\d[,;\t]\s*-?\d", lines[number]):
             break
-        if lines[number].count('"') % 2 and any('"' in line for line in lines[number + 1 : number + 3]):
+        opened = lines[number].count('"') % 2 and re.search(
+            r'(^|[,;\t| ])"[^"]*$', lines[number]
+        )  # Not seconds of arc.
+        if opened and any('"' in line for line in lines[number + 1 : number + 3]):
             lines[number : number + 2] = "", f"{lines[number]} {lines[number + 1]}"
     return lines
 
 
 def _find_header(rows: list[list[str]], width: int, axis_of: Callable[[str], str | None]) -> int:
     """The line of names above the first data. Titles may mention x and y too, and data may hold words like North."""
-    data = [number for number, row in enumerate(rows) if _numbers(row) >= 2 and len(row) >= width]
-    wordy = [number for number, row in enumerate(rows) if _numbers(row) <= sum(map(bool, row)) - 2]
+    data = [number for number, row in enumerate(rows) if _is_data(row) and len(row) >= width]
+    wordy = [number for number, row in enumerate(rows) if _plain(row) <= sum(map(bool, row)) - 2]
     named = [number for number in wordy if {"x", "y"} <= set(map(axis_of, rows[number]))]
     named = [number for number in named if len(rows[number]) >= width - 1] or named
     start = next((number for number in data if not named or number > named[0]), len(rows))
@@ -110,58 +77,6 @@ def _find_header(rows: list[list[str]], width: int, axis_of: Callable[[str], str
     return options[-1]
 
 
-def _unpacked(content: bytes) -> bytes:
-    for magic, unpack in _PACKED.items():
-        if content.startswith(magic):
-            content = unpack(content)
-    if content.startswith(_ZIP):
-        archive = zipfile.ZipFile(io.BytesIO(content))
-        names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
-        if "xl/workbook.xml" not in names:
-            if len(names) != 1:
-                raise KrigError(f"The zip archive holds {names}. Unpack it, and read the one table.")
-            content = archive.read(names[0])
-    if kind := _OTHER_FORMATS.get(content[:4]):
-        raise KrigError(
-            f"This is a {kind} file, not a table. "
-            + ("Save it as xlsx or CSV." if "Excel" in kind else "Open it with xarray, or save it as netCDF.")
-        )
-    return content
-
-
-def _sheet_as_text(content: bytes, sheet: str | int | None) -> str:
-    try:
-        sheets = pd.read_excel(
-            io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False, engine="openpyxl"
-        )
-    except ImportError:
-        raise KrigError("Reading xlsx needs openpyxl. Install it, or the extra xkrig[excel].") from None
-    filled = [name for name, cells in sheets.items() if not cells.empty]
-    name = list(sheets)[sheet] if isinstance(sheet, int) and 0 <= sheet < len(sheets) else sheet
-    if name not in filled and (name is not None or len(filled) != 1):
-        raise KrigError(f"The workbook has tables on the sheets {filled}. Choose one with sheet=.")
-    return sheets[name or filled[0]].to_csv(sep="\t", header=False, index=False)
-
-
-def _decoded(content: bytes, encoding: str | None) -> str:
-    start = content[:2000]
-    if encoding is None:
-        encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and start.count(0) > len(start) / 5:
-        encoding = "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
-    try:
-        return content.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        if encoding is not None or b"\x00" in start:
-            raise KrigError(
-                f"The file is not text in {encoding or 'any usual encoding'} ({error}). Give the right encoding=."
-            ) from None
-    warn(
-        "The file is not UTF-8, and is read as Windows-1252. The numbers are safe; if names look wrong, give encoding=."
-    )
-    return content.decode("cp1252", errors="replace")
-
-
 def _split(line: str, separator: str) -> list[str]:
     line = line.replace("\t", " ").strip() if separator == " " else line
     try:
@@ -170,8 +85,18 @@ def _split(line: str, separator: str) -> list[str]:
         return []
 
 
-def _numbers(row: list[str]) -> int:
+def _plain(row: list[str]) -> int:
     return sum(bool(_NUMBER.fullmatch(cell)) for cell in row)
+
+
+def _numbers(row: list[str]) -> int:
+    """How many numbers a row holds. A geometry stands for two."""
+    return sum(1 if _NUMBER.fullmatch(cell) or ANGLE.fullmatch(cell) else 2 * bool(SHAPE.match(cell)) for cell in row)
+
+
+def _is_data(row: list[str]) -> bool:
+    """Whether a row has two numbers, other than names such as E1 and N1."""
+    return _numbers([cell for cell in row if not re.fullmatch(r"[A-Za-z]+\d+", cell)]) >= 2
 
 
 def _usual_width(head: list[str], separator: str) -> int:
@@ -179,11 +104,12 @@ def _usual_width(head: list[str], separator: str) -> int:
     return widths.most_common(1)[0][0] if widths else 0
 
 
-def _score(head: list[str], separator: str) -> tuple[int, bool]:
-    """The numbers that a separator lays bare, in rows of its usual width; and whether a header is that wide."""
+def _score(head: list[str], separator: str, axis_of: Callable[[str], str | None]) -> tuple[bool, int, bool]:
+    """What a separator lays bare in rows of its usual width: the names of x and y, numbers, and any header."""
     width = _usual_width(head, separator)
     rows = [row for row in (_split(line, separator) for line in head) if len(row) == width]
-    return sum(map(_numbers, rows)), any(not _numbers(row) for row in rows)
+    named = separator != " " and any({"x", "y"} <= set(map(axis_of, row)) for row in rows[:3])
+    return named, sum(map(_numbers, rows)), any(not _plain(row) for row in rows)
 
 
 def _geo_eas_names(head: list[str]) -> list[str]:
@@ -195,7 +121,7 @@ def _geo_eas_names(head: list[str]) -> list[str]:
         names
         if len(names) > 1
         and rows
-        and all(name and not _numbers(name.split()[:1]) for name in names)
+        and all(name and not _plain(name.split()[:1]) for name in names)
         and _numbers(rows[0]) > 1
         else []
     )

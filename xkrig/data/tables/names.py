@@ -10,10 +10,20 @@ from xkrig.errors import KrigError, choice
 
 _WITH_UNIT = re.compile(r"(.+?)(?:\s+\(|\s*\[|\((?=k?m\)|deg|°))([^()\[\]]*)[)\]]")
 _SUFFIX = r"([ _]?(loc|location|coord|coordinate|utm\w*|m|km|deg|dd|wgs ?84))?"
-DEGREES = {
-    "x": re.compile(rf"(decimal)?[ _]?(lon|long|lng|longitude){_SUFFIX}"),
-    "y": re.compile(rf"(decimal)?[ _]?(lat|latitude){_SUFFIX}"),
+STEMS = {"x": "(lon|long|lng|longitude|longitud)", "y": "(lat|latitude|latitud)"}
+_PARTS = {
+    "degrees": "d|deg|degs|degrees?|grad|°",
+    "minutes": "m|mn|mins?|minutes?|'",
+    "seconds": 's|secs?|sek|seconds?|"',
 }
+
+
+def part_name(axis: str, part: str) -> str:
+    """A pattern for the name of a column of an axis's degrees, minutes or seconds."""
+    return rf"{STEMS[axis]}[ _.(\[-]*({_PARTS[part]})[)\]]?|({_PARTS[part]})[ _.-]+{STEMS[axis]}"
+
+
+DEGREES = {axis: re.compile(rf"(decimal)?[ _]?{STEMS[axis]}{_SUFFIX}|{part_name(axis, 'degrees')}") for axis in "xy"}
 _PLANAR = {
     "x": re.compile(rf"(utm|point|coord)?[ _]?(x|east|easting){_SUFFIX}"),
     "y": re.compile(rf"(utm|point|coord)?[ _]?(y|north|northing){_SUFFIX}"),
@@ -84,6 +94,8 @@ def find_roles(names: list[str], given: dict[str, str]) -> dict[str, str]:
         }
         for test in tests
     ]
+    for axis, own in pairs[len(_USUAL)].items():  # Beside lat_d, lat_m is its minutes.
+        own[:] = [name for name in own if not re.fullmatch(part_name(axis, "minutes"), name.lower())] or own
     best = next((pair for pair in pairs if all(pair.values())), None)
     if best is None and not any(re.match(r"y(?![a-z])|north|lat", name.lower()) for name in free):
         best = pairs[0]  # A profile.

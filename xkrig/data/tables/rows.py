@@ -4,7 +4,9 @@ import re
 
 import pandas as pd
 
+from xkrig.data.tables.angles import ANGLE
 from xkrig.data.tables.cells import MISSING
+from xkrig.data.tables.shapes import SHAPE
 from xkrig.errors import KrigError, warn
 
 _SUMMARY = re.compile(
@@ -13,7 +15,7 @@ _SUMMARY = re.compile(
 
 
 def _wordy(cell: object) -> bool:
-    return isinstance(cell, str) and not re.match(r"\s*\W{0,2}\d", cell)
+    return isinstance(cell, str) and not (re.match(r"\s*\W{0,2}\d", cell) or ANGLE.fullmatch(cell) or SHAPE.match(cell))
 
 
 def samples_only(table: pd.DataFrame, axes: list[str], attributes: dict[str, dict[str, str]]) -> pd.DataFrame:
