@@ -63,6 +63,10 @@ def test_time_is_named_or_declined():
     check(found, HOURS)
     assert found.d.values.tolist() == [6, 18]
     check(read("day,month,year", "31,1,2024", "1,2,2024", time=("day", "month", "year")), DAYS)
+    assert read("year", "2023", "2024", time="year").time.values.tolist() == [2023, 2024]
+    assert read("year", "1", "2").time.values.tolist() == [1, 2]
+    with pytest.warns(KrigWarning, match="kept as labels"):
+        assert read("valid", "Jan-24", "Feb-24").time.values.tolist() == ["Jan-24", "Feb-24"]
     assert read("date", "2024-01-31", "2024-02-01", time=[]).rain.dims == ("point",)
 
 
@@ -77,6 +81,7 @@ def test_spreadsheet_dates_are_read_with_a_warning_until_confirmed(days):
     ("names", "first", "second"),
     [
         ("week", "1", "2"),
+        ("valid", "45322", "45323"),
         ("month,day", "1,31", "2,1"),
         ("at", "06:00", "18:00"),
         ("from,to", "2024-01-01,2024-01-02", "2024-01-02,2024-01-03"),
@@ -144,3 +149,11 @@ def test_undeclared_codes(code):
     with pytest.warns(KrigWarning, match=f"{code}, far from the rest"):
         found = xkrig.read_points(pd.DataFrame({"x": [0, 1, 2], "y": [-99, 0, 1], "rain": [1.5, code, 3]}))
     agree([found.y, found.rain], [[-99, 0, 1], [1.5, np.nan, 3]], gaps=True)
+
+
+def test_doubtful_headers_and_labels_are_warned_of():
+    with pytest.warns(KrigWarning, match="count of days"):
+        assert "45322" in xkrig.read_points(io.StringIO("x,y,45322,45323\n1,2,3,4\n"))
+    rows = [f"{name},7,46,2024-01-0{day},1" for day, name in enumerate(["Alp", "Alp", "ALP."], 1)]
+    with pytest.warns(KrigWarning, match="spelled alike"):
+        assert xkrig.read_points(io.StringIO("\n".join(["site,x,y,date,v", *rows]))).sizes["station"] == 2

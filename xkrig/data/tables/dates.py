@@ -35,7 +35,7 @@ _DATE = re.compile(
 _ZONE = re.compile(r":\d\d(\.\d+)? ?(Z|[-+]\d\d(:?\d\d)?)$")
 CLOCK = re.compile(r"([01]?\d|2[0-4]):([0-5]\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?", re.IGNORECASE)
 DATE_NAME = re.compile(r"(?<![a-z])(date|datum|fecha)|(date|datum)(?![a-z])|^data[ _]?ora")
-_SERIALS = (10_000, 80_000)  # 1927 to 2119
+SERIALS = (10_000, 80_000)  # 1927 to 2119
 
 
 def month_number(text: str) -> int | None:
@@ -70,7 +70,7 @@ def _from_numbers(name: str, values: np.ndarray) -> np.ndarray | None:
     known, dated = values[~np.isnan(values)], DATE_NAME.search(name.lower())
     if name.lower() == "mjd" and (np.abs(known) < 1e5).all():
         origin = "1858-11-17"
-    elif dated and ((known >= _SERIALS[0]) & (known < _SERIALS[1])).all():
+    elif dated and ((known >= SERIALS[0]) & (known < SERIALS[1])).all():
         origin = "1899-12-30"
     elif (dated or name.lower() == "yyyymm") and all(
         _PACKED.fullmatch(f"{own:.15g}01") and own < 1e6 for own in pd.unique(known)
@@ -92,7 +92,7 @@ def dates(name: str, values: np.ndarray, dayfirst: bool | None, *, confirmed: bo
     texts = [f"{text[:8]}T{text[8:]}" if len(text) > 8 and _PACKED.fullmatch(text) else text for text in texts]
     found = _from_numbers(name, distinct) if values.dtype.kind in "fiu" else None
     if found is not None:
-        if name.lower() != "mjd" and np.nanmax(distinct, initial=0) < _SERIALS[1]:
+        if name.lower() != "mjd" and np.nanmax(distinct, initial=0) < SERIALS[1]:
             convention = "as a spreadsheet's count of days"
     elif values.dtype.kind in "fiub" and not all(re.fullmatch(r"([12]\d{7}(T\d+)?)?", text) for text in texts):
         return None

@@ -1,6 +1,8 @@
 """Long tables, with a row for each station and date, as (time, station)."""
 
 import contextlib
+import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -22,7 +24,8 @@ class Stations:
     def __init__(self, ds: xr.Dataset, roles: dict[str, str], asked: bool) -> None:
         self.frame = pd.DataFrame({name: ds[name].values for name in ds})
         self.axes = [roles[role] for role in ("x", "y", "vertical") if role in roles]
-        self.labelled = "station" in roles and (asked or self.frame[roles["station"]].duplicated().any())
+        labels = self.frame[roles["station"]] if "station" in roles else pd.Series([""])
+        self.labelled = bool((labels != "").any() and (asked or labels.duplicated().any()))
         self.keys = [roles["station"]] if self.labelled else self.axes
         self.groups = self.frame.groupby(self.keys, sort=False, dropna=False)
         self.owners = self.groups.ngroup().to_numpy()
@@ -74,7 +77,11 @@ def with_time(
         return _mixed(ds.set_coords(time), found, "For time series, give each position a label of its own")
     if not (asked or usual) and stations.visits(names) < len(others):
         return _mixed(ds.set_coords(time), f"Stations have several rows for one {names}")
-    if not asked and ds[time].dtype.kind != "M" and DATE_NAME.search(time.lower()):
+    if (
+        not asked
+        and ds[time].dtype.kind != "M"
+        and (DATE_NAME.search(time.lower()) or holds_dates(time, ds[time].values))
+    ):
         warn(
             f"{time!r} has entries like {ds[time].values.tolist()[0]!r}, which are kept as labels and not read as "
             f"dates. Write dates as 2024-01-31, or confirm with time={time!r}."
@@ -136,12 +143,22 @@ def _with_dates(
         clocks = [name for name in frame if name.lower() == "time" and name != names[0]]
         names = names + [name for name in clocks if confirmed and clock_times(name, frame[name].to_numpy()) is not None]
     found = stamps(frame, names, dayfirst, confirmed)
-    if found is None:
+    if found is None or np.isnat(found).all():
         return ds, names[0]
     ds = ds.drop_vars([name for name in names[1:] if name.lower() == "time"])
     if (len(names) > 1 or frame[names[0]].dtype.kind in "fiu") and not dated:
         return ds.rename({"time": "time_label"} if "time" in ds else {}).assign(time=("point", found)), "time"
     return ds.assign({names[0]: ("point", found)}), names[0]
+
+
+def _check_spellings(stations: pd.DataFrame, label: str, axes: list[str]) -> None:
+    """Warn where one station is split in two by the way its label was typed."""
+    plain = [re.sub(r"\W", "", unicodedata.normalize("NFKC", str(own)).casefold()) for own in stations[label]]
+    if (alike := stations[axes].assign(**{label: plain}).duplicated(keep=False)).any():
+        warn(
+            f"The labels {stations[label][alike].tolist()[:4]} are spelled alike and share a place, but count as "
+            "separate stations. Spell each station's label one way."
+        )
 
 
 def _spread(ds: xr.Dataset, stations: Stations, distinct: pd.DataFrame, time: str, parts: list[str]) -> xr.Dataset:
@@ -156,6 +173,8 @@ def _spread(ds: xr.Dataset, stations: Stations, distinct: pd.DataFrame, time: st
         if name in stations.axes or frame[name].dtype.kind not in "fi" or (varying and frame[name].notna().all())
     ]
     firsts = stations.groups.first().reset_index()
+    if stations.labelled:
+        _check_spellings(firsts, keys[0], stations.axes)
     labels = {"station": "station_name", "time": "time_label"} | ({keys[0]: "station"} if stations.labelled else {})
     fixed = {
         labels.get(name, name): ("station", np.asarray(firsts[name], ds[name].dtype), ds[name].attrs)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from xkrig.data.tables.dates import CLOCK, clock_times, dates, holds_dates, month_number
+from xkrig.data.tables.dates import CLOCK, SERIALS, clock_times, dates, holds_dates, month_number
 from xkrig.errors import KrigError
 
 _PARTS = {
@@ -37,6 +37,9 @@ def hints_at_time(name: str, cells: pd.Series) -> bool:
     """Whether a column looks like some label of time, though no dates can be made of it."""
     if cells.dtype.kind == "f" and name.lower() == "t":  # A temperature.
         return False
+    shared = cells.dtype.kind in "iu" and cells.nunique() <= len(cells) / 2
+    if shared and (cells.between(*SERIALS).all() or cells.between(1e8, 5e9).all()):  # Days, or Unix seconds.
+        return True
     named = _TIME_WORDS.search(name.lower()) or part_of(name) in ("year", "month", "day", "day of year", "hour")
     first = [str(cell) for cell in cells[:20] if cell]
     return bool(named or (first and all(CLOCK.fullmatch(text) or month_number(text) for text in first)))
@@ -78,7 +81,9 @@ def stamps(frame: pd.DataFrame, names: list[str], dayfirst: bool | None, confirm
     """The time of each row, from a date or a year and the columns that refine it; None if they hold no dates."""
     first, *others = names
     values = frame[first].to_numpy()
-    if not holds_dates(first, values) and (others or part_of(first) == "year") and part_of(first) != "hour":
+    # A year that is named alone, or that counts a model's years, stays a number.
+    yearly = not confirmed and part_of(first) == "year" and values.dtype.kind in "fiu" and not (values < 1000).any()
+    if not holds_dates(first, values) and (others or yearly) and part_of(first) != "hour":
         found, others = _from_calendar(frame, names)
     elif (parsed := dates(first, values, dayfirst, confirmed=confirmed)) is None:
         return None

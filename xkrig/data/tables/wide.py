@@ -5,7 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from xkrig.data.tables.dates import dates, looks_like_date
+from xkrig.data.tables.dates import SERIALS, dates, looks_like_date
+from xkrig.errors import warn
 
 _PREFIX = re.compile(r"([^\W\d]+?)[ _.-]*(\d.*)")
 _YEAR = re.compile(r"(1[7-9]|2[0-2])\d\d")
@@ -27,6 +28,11 @@ def lengthened(
     """The table with a row for each station and date, and the dates in `time`; None if it is not wide."""
     dated = {name: own for name in table if name not in roles.values() and (own := _split(name))}
     texts = list(dict.fromkeys(text for _, text in dated.values()))
+    if len(counts := [name for name in table if name.isdecimal() and SERIALS[0] <= int(name) < SERIALS[1]]) > 1:
+        warn(
+            f"The columns {counts[:3]} may be named by a spreadsheet's count of days, but are kept as separate "
+            "variables. Name them like 2024-01-31 for a time axis, or pass time=[] to confirm."
+        )
     if len(texts) < 2 or any(name.isdigit() and name not in dated for name in table):  # Wavelengths, say.
         return None
     times = dates("The header", np.array(texts, object), dayfirst)
