@@ -4,6 +4,7 @@ nav:
   - Quick start: index.md
   - Conventions: conventions.md
   - Data and files: data.md
+  - Tables: tables.md
   - Variograms and fits: variograms.md
   - Kriging: kriging.md
   - Several variables: multivariate.md

@@ -1,11 +1,14 @@
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -77,7 +80,7 @@ def test_the_demo_says_that_it_is_synthetic(capsys):
         ("predict stations.csv --var rain --spacing 1e-7 -o out.nc", "larger spacing"),
         ("predict stations.csv --var rain -o stations.csv", "is an input"),
         ("predict stations.csv --var rain --model stations.csv -o out.nc", "not JSON"),
-        ("predict stations.csv --var rain -o out.tif", "does not write"),
+        ("predict stations.csv --var rain -o out.xyz", "does not write"),
         ("predict stations.csv --var rain -o out.nc --scheduler fast", "--scheduler is"),
     ],
 )
@@ -131,3 +134,81 @@ def test_a_truncated_classic_file_is_refused_and_missing_marks_apply_to_netcdf(s
     with open("whole.nc", "rb+") as file:
         file.truncate(2000)
     assert main(["variogram", "whole.nc"]) == 1 and "cut short" in capsys.readouterr().err
+
+
+MODEL = xkrig.Nugget(0.1) + xkrig.Exponential(1, 8e4)
+
+
+@pytest.fixture
+def model_file():
+    Path("m.json").write_text(MODEL.to_json())
+
+
+@pytest.mark.parametrize("form", ["steps", "scalar times", "tables"])
+def test_several_files_are_joined_and_their_time_bounds_kept(stations, model_file, form):
+    days = pd.date_range("2024-01-01", periods=3)
+    ds = xr.concat([stations + step for step in range(3)], pd.Index(days, name="time")).to_dataset()
+    ds["edges"] = ("time", "side"), np.column_stack([days, days + pd.Timedelta("1D")])
+    ds.time.attrs["bounds"], ds.time.encoding["units"] = "edges", "days since 2024-01-01"
+    names = [f"{step}.{'csv' if form == 'tables' else 'nc'}" for step in range(3)]
+    for step, name in enumerate(names):
+        if form == "tables":
+            stations[step::3].to_dataframe().to_csv(name, index=False)
+        else:
+            ds.isel(time=[step] if form == "steps" else step).to_netcdf(name)
+    run(f"predict {' '.join(names[::-1])} --model m.json --shape 3 4 -o out.nc")
+    found = xr.load_dataset("out.nc")
+    agree(found.rain, (stations if form == "tables" else ds.rain).krig.predict(found, MODEL).rain)
+    if form != "tables":
+        np.testing.assert_array_equal(found[found.time.bounds], ds.edges)
+    assert main(["predict", *names, "--model", "m.json", "-o", names[2]]) == 1
+
+
+@pytest.mark.slow
+def test_rasters_in_every_role_and_every_format(stations, model_file):
+    grid = xkrig.grid(bounds=(5, 45, 8, 48), shape=(6, 7), crs=4326)
+    relief = grid.assign(height=3 + np.cos(grid.lat) * np.sin(grid.lon), land=(grid.lat > 46) & (grid.lon > 0))
+    relief.height.krig.write("dem.tif")
+    relief.krig.write("static.zarr")
+    column = stations.assign_coords(elev=3 + np.sin(stations.lon))
+    column.to_dataframe().to_csv("high.csv", index=False)
+    paired = {"drift": "elev"}
+    for words, options in {
+        "--mean dem.tif --mask static.zarr:land": {"mean": relief.height, "mask": relief.land},
+        "--drift linear dem.tif": {"drift": ["linear", relief.height]},
+        "--drift elev=dem.tif --mask land": paired | {"mask": relief.land},
+        "--drift elev=height": paired,
+    }.items():
+        run(f"predict high.csv --var rain --model m.json --target static.zarr {words} -o out.zarr")
+        expected = column.krig.predict(relief.assign(elev=relief.height), MODEL, **options)
+        agree(xr.open_zarr("out.zarr").rain, expected.rain, gaps="mask" in words)
+    run("predict high.csv --var rain --model m.json --target dem.tif --mask static.zarr:land -o gappy.tif")
+    run("fill gappy.tif --var rain --model m.json -o filled.csv")
+    gappy = stations.krig.predict(grid, MODEL, mask=relief.land).rain
+    agree(pd.read_csv("filled.csv").rain, gappy.krig.fill(MODEL).rain[::-1].values.ravel())
+    for words in (
+        "--mean dem.tif -o dem.tif",
+        "--mask static.zarr:land -o static.zarr",
+        "--drift elev=dem.tif -o dem.tif",
+    ):
+        assert main(f"predict high.csv --var rain {words}".split()) == 1
+
+
+@pytest.mark.parametrize(
+    ("words", "flag"),
+    [
+        ("predict --mean 3 --drift linear", "--drift estimates the mean, while --mean take"),
+        ("predict --error-variance=-1", "--error-variance must be"),
+        ("predict --neighbors 0", "--neighbors must be"),
+        ("predict --target stations.csv --block", "--block averages"),
+        ("predict --spacing 1 --duplicates first", "--duplicates must be"),
+        ("predict --mask nowhere.nc", "no such file"),
+        ("variogram --max-lag=-1", "--max-lag must be"),
+        ("variogram --bandwidth 5", "Give --directions too"),
+    ],
+)
+def test_errors_name_flags(words, flag, capsys):
+    command, *rest = words.split()
+    assert main([command, "stations.csv", "--var", "rain", *rest, "-o", "out.nc"]) == 1
+    said = capsys.readouterr().err
+    assert flag in said and not re.search(r"\w=|\.krig|xkrig\.", said), said

@@ -31,7 +31,7 @@ def days(tmp_path):
 
 @pytest.mark.parametrize("chunks", ["auto", None])
 @pytest.mark.parametrize(
-    "select", [lambda ds: ds, lambda ds: ds.z * 2, lambda ds: ds.load(), lambda ds: ds.z.compute()], ids=range(4)
+    "select", [lambda ds: ds, lambda ds: ds.z * 2, lambda ds: ds.load(), lambda ds: ds.z.compute() + 1], ids=range(4)
 )
 def test_every_file_of_a_series_is_kept(days, select, chunks, tmp_path):
     with xr.open_mfdataset(days) as ds:
@@ -64,3 +64,8 @@ def test_a_copy_that_fed_nothing_is_replaced_and_the_note_is_never_written(days,
     np.testing.assert_array_equal(xr.load_dataset(days[1]).z, result.z)
     result.to_netcdf(tmp_path / "plain.nc", encoding={"z": result.z.encoding})
     assert b"day_0" not in (tmp_path / "plain.nc").read_bytes()
+
+
+def test_arithmetic_keeps_the_files_of_both_lazy_sides(days):
+    first, second = (xr.load_dataset(path).z[0].krig.predict(GRID, MODEL).z.drop_vars("time") for path in days[:2])
+    assert refused(first - second, days[1]) and refused(RASTER - first, days[0])

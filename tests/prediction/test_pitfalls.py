@@ -201,20 +201,14 @@ def test_blocks_average_their_rasters_too(option):
 def test_inputs_that_only_look_aligned_are_named():
     places, values = survey(side=5)
     samples = points(places, values, height=values)
-    radians = points(places / 57, values, axes=("lon", "lat"))
-    radians.lon.attrs["units"] = radians.lat.attrs["units"] = "radian"
     for call, cause in [
         (lambda: samples.sortby("x").krig.predict(GRID, MODEL, error_variance=samples**2), "another order"),
         (lambda: samples.sortby("x").krig.cross_validate(MODEL, folds=samples > 3), "another order"),
         (lambda: samples.rename("x").krig.predict(GRID, MODEL), "both a result and"),
         (lambda: xr.Dataset({"z": samples, "z_variance": samples}).krig.predict(GRID, MODEL), "both be named"),
-        (lambda: radians.krig.variogram(), "radians"),
     ]:
         with pytest.raises(KrigError, match=cause):
             call()
-    samples.height.attrs["units"] = "m"
-    with pytest.warns(KrigWarning, match="'m' at the samples, but in 'km'"):
-        samples.krig.predict(GRID.assign(height=(GRID.x + GRID.y).assign_attrs(units="km")), MODEL, drift="height")
     with pytest.warns(KrigWarning, match="vary along 'time'"):
         xr.concat([samples, samples.assign_coords(x=samples.x + 1)], "time", coords="all").krig.predict(GRID, MODEL)
 

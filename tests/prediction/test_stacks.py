@@ -95,7 +95,7 @@ def test_calls_with_a_model_compute_nothing():
             samples.krig.predict(target, MODEL, mean=target.height, refit=True),
         ):
             assert all(own.chunks is not None for name, own in lazy.data_vars.items() if own.ndim)
-    assert found.chunksizes == {"time": (3, 3, 3, 1), "y": (9,), "x": (4, 4, 3)}
+    assert found.chunksizes == {"time": (3, 3, 3, 1), "y": (9,), "x": (4, 4, 3), "drift": (2,)}
     agree(
         both(found),
         both(samples.compute().krig.predict(target.compute(), MODEL, mask=target.height > 50, block=True, **options)),

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xkrig.data.cf.coordinates import Layout, crs_of, find_layout, with_coordinates
-from xkrig.data.cf.labels import is_time
+from xkrig.data.cf.labels import is_time, pointer
 from xkrig.data.inputs.variables import field_names
 from xkrig.errors import KrigError
 from xkrig.geometry import units
@@ -56,7 +56,8 @@ def _series(parts: list[xr.Dataset], layout: Layout) -> xr.Dataset:
     time = times[0]
     if not held[time].ndim:
         parts = [
-            part.assign({name: part[name].expand_dims(time) for name in field_names(part, layout)}) for part in parts
+            part.assign({name: part[name].expand_dims(time) for name in _of_one_step(part, layout, time)})
+            for part in parts
         ]
     steps = np.concatenate([part[time].values for part in parts])
     if np.unique(steps).size < steps.size:  # Such as one file for each station.
@@ -66,3 +67,9 @@ def _series(parts: list[xr.Dataset], layout: Layout) -> xr.Dataset:
     # Stations may come and go, but a grid must stay the same.
     join: Literal["exact", "outer"] = "exact" if layout.rectilinear else "outer"
     return xr.concat(parts, time, data_vars="minimal", coords="different", compat="equals", join=join).sortby(time)
+
+
+def _of_one_step(ds: xr.Dataset, layout: Layout, time: Hashable) -> list[Hashable]:
+    """The variables that a scalar time belongs to: the data, and its own bounds."""
+    edges = pointer(ds[time], "bounds")
+    return [*field_names(ds, layout), *([edges] if edges in ds.variables else [])]

@@ -74,13 +74,15 @@ class _Cleaner:
             fills.append(float(netCDF4.default_fillvals[stored.str[1:]]) * scale + offset)
 
         given = [attributes[key] for key in _RANGE_KEYS if key in attributes]
-        typed = [np.asarray(own).dtype for own in given if isinstance(own, np.ndarray | np.generic)]  # Zarr's are not.
+        typed = [np.asarray(own).dtype for own in given if isinstance(own, np.ndarray | np.generic)]
         whole = bool(given) and all(np.asarray(own).dtype.kind in "iu" for own in given)
         limits = _valid_range(attributes, name, as_stored if whole else _numbers)
         readings = [] if limits is None else [limits]
         if limits is not None and (scale, offset) != (1, 0) and whole == (stored.kind in "iu"):
             unpacked = np.sort(limits * scale + offset)
-            readings = [unpacked] if all(own.itemsize == stored.itemsize for own in typed) else [unpacked, limits]
+            from_zarr = bool({"compressor", "compressors"} & encoding.keys())  # Its attributes have no type.
+            sure = all(own.itemsize == stored.itemsize for own in typed) if typed else from_zarr
+            readings = [unpacked] if sure else [unpacked, limits] if typed else [np.sort([*unpacked, *limits])[[0, -1]]]
         elif limits is not None and (own := _packing(attributes, name)) != (1, 0) and not whole and stored.kind in "iu":
             readings = [np.sort((limits - own[1]) / own[0])]
         if always_valid is not None:

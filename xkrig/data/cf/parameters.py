@@ -166,10 +166,12 @@ def _parameters_of(wkt: str) -> Parameters:
     elif name == "mercator" and _SYNONYMS[1][0] in parameters:  # CF takes the one or the other.
         parameters.pop("standard_parallel", None)
     conversion = horizontal(crs).coordinate_operation
-    for key, word in zip(_OFFSETS, ("easting", "northing"), strict=True):
-        for own in conversion.params if conversion else ():
+    for own in conversion.params if conversion else ():
+        for key, word in zip(_OFFSETS, ("easting", "northing"), strict=True):
             if word in own.name.lower():
                 parameters[key] = float(own.value) * own.unit_conversion_factor
+        if "rectified" in own.name.lower():
+            parameters["rectified_grid_angle"] = own.value
     return parameters if _says_the_same(parameters, horizontal(crs)) else {"crs_wkt": parameters["crs_wkt"]}
 
 

@@ -119,4 +119,5 @@ def vertical_attributes(name: Hashable, space: Space) -> dict[str, str]:
     """The direction and the unit that CF requires of a vertical, as xkrig takes them."""
     downward = downward_by_name(name) if space.downward is None else space.downward
     unit = space.vertical_unit or space.unit
-    return {"positive": "down" if downward else "up"} | ({"units": unit} if unit else {})
+    usual = {"standard_name": str(name)} if name in ("depth", "height", "altitude") and units.metres(unit) else {}
+    return usual | {"positive": "down" if downward else "up"} | ({"units": unit} if unit else {})

@@ -29,13 +29,14 @@ def as_slices(ds: xr.Dataset, x: Hashable) -> xr.Dataset:
     if len(places) != 1:
         return ds
     labels = slice_labels(ds)
-    own = [
-        name for name in labels if places[0] in ds[name].dims and ds[name].ndim > 1 and not _counts(ds[name].variable)
-    ]
+    own = [name for name in labels if places[0] in ds[name].dims and ds[name].ndim > 1]
     # A dimension with times or levels of its own says what the slices are.
     own = [name for name in own if not any(labels.get(dim) == labels[name] for dim in ds[name].dims)]
-    own = [name for name in own if labels[name] == "time" or _shared_levels(ds, name, places[0])]
-    return _from_incomplete(ds, places[0], own) if own else ds
+    counted = [name for name in own if _counts(ds.variables[name])]
+    own = [
+        name for name in own if labels[name] == "time" or (name not in counted and _shared_levels(ds, name, places[0]))
+    ]
+    return _from_incomplete(ds, places[0], own + counted) if own else ds
 
 
 def _counts(variable: xr.Variable) -> bool:
@@ -67,7 +68,7 @@ def _from_ragged(ds: xr.Dataset, places: tuple[Hashable, ...]) -> xr.Dataset:
     ds = ds.drop_vars(list(links)).isel({row: picks.pop(row)})
     station = places[0] if len(places) == 1 and places[0] in picks else None
     owners = picks.pop(station, np.empty(0, int))
-    ds = ds.isel({dim: xr.Variable(row, own) for dim, own in picks.items()})
+    ds = ds.isel({dim: xr.Variable(row, own) for dim, own in picks.items()}, missing_dims="ignore")
     return ds if station is None else _spread(ds, row, station, owners)
 
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xkrig.data.cf.labels import pointer
+from xkrig.data.cf.grid_mappings import is_mapping
+from xkrig.data.cf.labels import bounds_names, pointer
 from xkrig.data.outputs.progress import compute
 
 _MOST_IN_A_CHUNK = 2**22
@@ -37,12 +38,19 @@ def as_cf(ds: xr.Dataset) -> xr.Dataset:
             and pointer(variable, "bounds") + pointer(variable, "climatology") in ds.variables
         ):
             _share_time_units(ds, name)
-    # xarray leaves out of `coordinates` whatever an encoding points to. The copy is only written, so none is lost.
-    for variable in ds.variables.values():
-        for key in variable.attrs.keys() & {"grid_mapping", "bounds", "climatology", "cell_measures"}:
-            variable.encoding[key] = variable.attrs.pop(key)
-        if variable.attrs.keys() & {"grid_mapping_name", "crs_wkt"}:
-            variable.encoding["coordinates"] = None
+    # xarray lists the rest in a global attribute, which other readers pass over, and so keeps them as coordinates.
+    measures = {word for own in ds.variables.values() for word in pointer(own, "cell_measures").split()}
+    related = {*bounds_names(ds), *measures, *(name for name, own in ds.variables.items() if is_mapping(own))}
+    true = {str(name): own for name, own in ds.coords.variables.items() if name not in related and name not in ds.dims}
+    for name, variable in ds.variables.items():
+        for key in variable.encoding.keys() & {"grid_mapping", "bounds", "climatology", "cell_measures"}:
+            variable.attrs[key] = variable.encoding.pop(key)
+        listed = []
+        if name in ds.data_vars and name not in related:
+            listed = sorted(key for key, own in true.items() if set(own.dims) <= set(variable.dims) and " " not in key)
+        variable.attrs.pop("coordinates", None)
+        variable.encoding["coordinates"] = " ".join(listed) or None
+    ds.attrs.pop("coordinates", None)
     return ds
 
 

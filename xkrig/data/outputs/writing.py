@@ -90,8 +90,6 @@ def to_netcdf(obj: Labelled, path: PathLike, *, progress: bool | None = None) ->
         ...     xr.load_dataset(path).z.values
         array([1., 2.])
     """
-    if (suffix := Path(path).suffix.lower()) in (*SUFFIXES, *_OTHER_FORMATS) and suffix not in NETCDF:
-        raise KrigError(f"{path} would hold netCDF under another format's name. End it in .nc, or use .krig.write().")
     watched = sys.stderr.isatty() or "ipykernel" in sys.modules
     _write(obj, path, ".nc", False, watched if progress is None else progress)
 
@@ -99,6 +97,8 @@ def to_netcdf(obj: Labelled, path: PathLike, *, progress: bool | None = None) ->
 def _write(obj: Labelled, path: PathLike, suffix: str, resume: bool, progress: bool) -> None:
     check_labelled(obj)
     final, ds = writable(path, whole_sources(obj)), _storable(obj)
+    if suffix == ".nc" and Path(path).suffix.lower() in {*SUFFIXES, *_OTHER_FORMATS} - set(NETCDF):
+        raise KrigError(f"{path} would hold netCDF under another format's name. End it in .nc, or use .krig.write().")
     if ds.nbytes > _BEST_COMPRESSION * (free := shutil.disk_usage(final.parent).free) and not resume:
         raise KrigError(
             f"The result holds {ds.nbytes / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB free. "

@@ -70,11 +70,7 @@ def _evenly_chunked(ds: xr.Dataset) -> xr.Dataset:
             variable.encoding.pop(key, None)
         if variable.chunks is not None and variable.dtype.kind in "fiuU":
             variable.data = variable.data.rechunk(tuple(max(sizes) for sizes in variable.chunks))
-            variable.encoding = {
-                key: value
-                for key, value in variable.encoding.items()
-                if key in ("grid_mapping", "bounds", "cell_measures", "coordinates")
-            }
+            variable.encoding = {"coordinates": variable.encoding["coordinates"]}
         elif variable.chunks is not None:
             variable.load()
     return ds

@@ -157,6 +157,8 @@ def _located(ds: xr.Dataset, roles: dict[str, str], named: bool, crs: CRSLike | 
             and not (crs and parse(crs).is_derived)
         ):
             ds.variables[name].attrs["standard_name"] = "longitude" if axis == "x" else "latitude"
+            if re.fullmatch(r"(°|deg\w*?)?[ _]?([nsew]|north|south|east|west)?|dms|dd", unit):
+                ds.variables[name].attrs["units"] = "degrees_east" if axis == "x" else "degrees_north"
     usual = not named and all(coordinate_kind(name, axis) for axis, name in axes.items())
     rivals = sum(coordinate_kind(str(name), axis) == "projected" for name in ds.variables for axis in "xy") > 2
     chosen = {} if usual and not rivals else axes
