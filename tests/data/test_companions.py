@@ -123,3 +123,18 @@ def test_each_cokriged_variable_has_its_own_coefficients():
 def test_a_direction_draws_a_warning(name, attributes):
     with pytest.warns(KrigWarning, match="east and north components"):
         SAMPLES.rename(name).assign_attrs(attributes).krig.predict(GRID, MODEL)
+
+
+def test_stale_units_are_doubted_beside_dask_backed_samples_too():
+    with pytest.warns(KrigWarning, match="is converted, but their numbers agree"):
+        SAMPLES.chunk().krig.predict(GRID, MODEL, mean=(RELIEF / 90).assign_attrs(units="K")).compute()
+    agree(
+        *(
+            SAMPLES.chunk().krig.predict(GRID, MODEL, mean=own).z
+            for own in (RELIEF / 90, (RELIEF / 90 + 273.15).assign_attrs(units="K"))
+        )
+    )
+    grid, rain = xkrig.grid(bounds=(0, 0, 100, 100), spacing=20, crs=32632), points(*survey()).assign_attrs(units="mm")
+    of_axes, model = (3 + 0 * grid.y * grid.x).drop_attrs(deep=False).assign_attrs(units="m"), xkrig.Exponential(1, 20)
+    with pytest.warns(KrigWarning, match="unit of its axes"):
+        agree(rain.chunk().krig.predict(grid, model, mean=of_axes).z, rain.krig.predict(grid, model, mean=3).z)

@@ -1,4 +1,4 @@
-"""Inputs that go with the values: aligned with their places and slices, and in their unit."""
+"""Inputs that go with the values, aligned with their places and slices."""
 
 import functools
 from collections.abc import Hashable
@@ -12,8 +12,7 @@ from xkrig.aliases import Labelled, PerPlace
 from xkrig.data.cf.containers import with_plain_numbers
 from xkrig.data.cf.labels import variables_of
 from xkrig.data.cf.missing import cleaned
-from xkrig.errors import KrigError, warn
-from xkrig.geometry import units
+from xkrig.errors import KrigError
 
 _SINGLE = 2 * float(np.finfo(np.float32).eps)
 
@@ -107,37 +106,3 @@ def check_order(value: xr.DataArray, name: str, owner: Labelled, dims: tuple[Has
             same = functools.partial(np.array_equal, equal_nan=True)
             if not same(ours.values, theirs.values) and same(np.sort(ours.values), np.sort(theirs.values)):
                 raise KrigError(f"{name} has the same {key!r} as the data, but in another order. Sort both alike.")
-
-
-def in_unit_of(values: xr.Variable, given: xr.DataArray, name: str, wanted: xr.DataArray) -> xr.Variable:
-    """The `values` of an input that was `given`, in the unit of what they must agree with."""
-    ours, theirs = (units.canonical(own.attrs.get("units")) for own in (given, wanted))
-    if ours is None or theirs is None or ours == theirs or "axis" in given.attrs:
-        return values
-    found = units.conversion(ours, theirs)
-    if found is None and any(units.canonical(axis.attrs.get("units")) == ours for axis in given.coords.values()):
-        warn(f"{name} is in {ours!r} like its axes, and is used as it is beside samples in {theirs!r}. Mend its units.")
-        return values
-    if found is None:
-        raise KrigError(
-            f"{name} is in {ours!r}, which cannot be converted to the samples' {theirs!r}. Convert one of them or, "
-            "if they do agree, give both the same 'units' attribute."
-        )
-    if found != (1, 0) and _agree_as_they_are(given, wanted, *found):
-        warn(
-            f"{name} says that it is in {ours!r}, and the samples in {theirs!r}, but their numbers agree as they are, "
-            "and are not converted. Arithmetic keeps an old 'units' attribute: mend it."
-        )
-        return values
-    return values if found == (1, 0) else values * found[0] + found[1]
-
-
-def _agree_as_they_are(given: xr.DataArray, wanted: xr.DataArray, scale: float, offset: float) -> bool:
-    """Whether a conversion would take an input from among the samples' values to far from them."""
-    if given.chunks is not None or wanted.chunks is not None:
-        return False
-    level, values = float(cleaned(given.variable, given.name).mean()), cleaned(wanted.variable, wanted.name)
-    centre, spread = float(values.mean()), float(values.std())
-    return abs(level - centre) <= 2 * spread and abs(level * scale + offset - centre) > 5 * max(
-        abs(level - centre), spread
-    )

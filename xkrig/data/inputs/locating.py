@@ -76,6 +76,8 @@ def locate(
         own = variables[name].attrs
         own.update(layout.attributes(position, own) if position < 2 else {"axis": "Z"})
     if crs is not None:
+        for coordinate in result.coords.variables.values():  # Some were variables when the pointer was set.
+            coordinate.attrs.pop("grid_mapping", None)
         _check_crs(result, layout, parse(crs))
     return result
 

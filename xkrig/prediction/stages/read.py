@@ -9,7 +9,8 @@ import xarray as xr
 
 from xkrig.aliases import BlockLike, Labelled, MeanLike, PerPlace
 from xkrig.data.cf.coordinates import Layout
-from xkrig.data.inputs.aligned import aligned_input, in_unit_of, named
+from xkrig.data.inputs.aligned import aligned_input, named
+from xkrig.data.inputs.conversion import Conversion, conversion_of
 from xkrig.data.inputs.rasters import covers, lies_elsewhere, raster_at
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.targets import Located, Places, Target
@@ -66,11 +67,11 @@ def read_values(obj: Labelled, layout: Layout, options: Options) -> Samples:
         inputs=options.inputs,
     )
     means = []
-    for mean, field in zip(_given_means(samples, options), samples.fields, strict=False):
+    for mean, field, values in zip(_given_means(samples, options), samples.fields, samples.values, strict=False):
         found = (
             raster_at(mean, "mean", field, layout, field) if _is_raster(mean, samples) else samples.beside(mean, "mean")
         )
-        means.append(_converted(found, mean, obj, "mean", field))
+        means.append(_conversion(mean, obj, "mean", field).checked(found, values))
     return dataclasses.replace(samples, means=tuple(means))
 
 
@@ -113,12 +114,11 @@ def at_target(
         found = raster_at(value, name, target.source, target.layout, samples.fields[0], target.chunks, target.block)
     else:
         found = aligned_input(value, name, target.source, target.layout.dims, samples.fields[0], codes=True)
-    return found if like is None else _converted(found, value, target.source, name, like)
+    return found if like is None else _conversion(value, target.source, name, like)(found)
 
 
-def _converted(found: xr.Variable, value: MeanLike, owner: Labelled, name: str, like: xr.DataArray) -> xr.Variable:
-    given = named(value, name, owner) if isinstance(value, str) else value
-    return in_unit_of(found, given, name, like) if isinstance(given, xr.DataArray) else found
+def _conversion(value: MeanLike, owner: Labelled, name: str, like: xr.DataArray) -> Conversion:
+    return conversion_of(named(value, name, owner) if isinstance(value, str) else value, name, like)
 
 
 def _wanted_cells(mask: PerPlace, target: Target, samples: Samples) -> xr.Variable:

@@ -1,0 +1,77 @@
+"""An input in the unit of the samples. Arithmetic keeps an old `units` attribute, so the numbers have a say too."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xkrig.data.cf.missing import cleaned
+from xkrig.errors import KrigError, warn
+from xkrig.geometry import units
+
+_MEND = "Arithmetic keeps an old 'units' attribute: mend it."
+
+
+class Conversion(NamedTuple):
+    """What turns an input into the samples' unit."""
+
+    scale: float = 1.0
+    offset: float = 0.0
+    unchecked: str | None = None  # the two units, where the numbers are dask-backed and could not be seen
+
+    def __call__(self, values: xr.Variable) -> xr.Variable:
+        return values if self[:2] == (1, 0) else values * self.scale + self.offset
+
+    def checked(self, values: xr.Variable, samples: xr.Variable) -> xr.Variable:
+        """The converted input at the samples. Each block warns if it is `unchecked` and the numbers disagree."""
+        if self.unchecked is None:
+            return self(values)
+        return self(xr.apply_ufunc(self._in_task, values, samples, dask="parallelized", output_dtypes=[float]))
+
+    def _in_task(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        if self.spoils(values, samples):
+            warn(f"{self.unchecked}, and is converted, but their numbers agree as they are. {_MEND}")
+        return np.broadcast_arrays(values, samples)[0]
+
+    def spoils(self, values: np.ndarray, samples: np.ndarray) -> bool:
+        """Whether it takes an input from among the samples' values to far from them."""
+        values, samples = (own[np.isfinite(own)] for own in (np.asarray(values), np.asarray(samples)))
+        if not (values.size and samples.size):
+            return False
+        before, after = (
+            abs(level - samples.mean()) for level in (values.mean(), values.mean() * self.scale + self.offset)
+        )
+        return bool(before <= 2 * samples.std() and after > 5 * max(before, samples.std()))
+
+
+def conversion_of(given: object, name: str, samples: xr.DataArray) -> Conversion:
+    """The conversion of an input, if both it and the samples have a unit."""
+    if not isinstance(given, xr.DataArray) or "axis" in given.attrs:
+        return Conversion()
+    ours, theirs = (units.canonical(own.attrs.get("units")) for own in (given, samples))
+    if ours is None or theirs is None or ours == theirs or (found := units.conversion(ours, theirs)) == (1, 0):
+        return Conversion()
+    stated, lazy = (
+        f"{name} is in {ours!r} and the samples in {theirs!r}",
+        given.chunks is not None or samples.chunks is not None,
+    )
+    if (found is None or lazy) and _made_of_axes(given, ours):
+        warn(f"{stated}, but that is the unit of its axes, and it is used as it is. {_MEND}")
+        return Conversion()
+    if found is None:
+        raise KrigError(
+            f"{name} is in {ours!r}, which cannot be converted to the samples' {theirs!r}. Convert one of them or, "
+            "if they do agree, give both the same 'units' attribute."
+        )
+    if lazy:
+        return Conversion(*found, stated)
+    if Conversion(*found).spoils(*(cleaned(own.variable, own.name).values for own in (given, samples))):
+        warn(f"{stated}, but their numbers agree as they are, and are not converted. {_MEND}")
+        return Conversion()
+    return Conversion(*found)
+
+
+def _made_of_axes(given: xr.DataArray, unit: str) -> bool:
+    """Whether an array may have its unit only from arithmetic on x and y: no file and no name vouch for it."""
+    vouched = given.encoding or given.attrs.keys() & {"standard_name", "long_name"}
+    return not vouched and any(units.canonical(axis.attrs.get("units")) == unit for axis in given.coords.values())
