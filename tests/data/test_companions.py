@@ -138,3 +138,35 @@ def test_stale_units_are_doubted_beside_dask_backed_samples_too():
     of_axes, model = (3 + 0 * grid.y * grid.x).drop_attrs(deep=False).assign_attrs(units="m"), xkrig.Exponential(1, 20)
     with pytest.warns(KrigWarning, match="unit of its axes"):
         agree(rain.chunk().krig.predict(grid, model, mean=of_axes).z, rain.krig.predict(grid, model, mean=3).z)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "scale"),
+    [
+        ({"units": "%"}, {"units": "1"}, 0.01),
+        ({"units": "psu"}, {"units": "1e-3"}, 1),
+        ({"units": "mm/yr"}, {"units": "m/a"}, 1e-3),
+        ({"units": "m", "positive": "down"}, {"units": "km", "positive": "up"}, -1e-3),
+    ],
+)
+def test_other_spellings_and_directions(ours, theirs, scale):
+    samples, mean = SAMPLES.assign_attrs(ours), RELIEF / 90
+    agree(*(samples.krig.predict(GRID, MODEL, mean=own).z for own in ((mean * scale).assign_attrs(theirs), mean)))
+
+
+def test_the_unit_of_an_error_variance_counts():
+    samples = SAMPLES.assign_attrs(units="mm").assign_coords(error=("point", np.full(40, 0.002), {"units": "cm2"}))
+    agree(*(samples.krig.predict(GRID, MODEL, error_variance=own).z for own in ("error", 0.2)))
+    samples.error.attrs["units"], samples.error.encoding["dtype"] = "mm", "f4"
+    with pytest.warns(KrigWarning, match="like a standard error"):
+        samples.krig.predict(GRID, MODEL, error_variance="error")
+
+
+def test_a_mean_of_another_time_is_named():
+    def at(field, units=None):
+        return field.expand_dims(time=2).assign_coords(time=("time", [0, 1], {"units": units}))
+
+    with pytest.warns(KrigWarning, match="mean is for time 3"):
+        SAMPLES.expand_dims(time=[1]).krig.predict(GRID, MODEL, mean=RELIEF.expand_dims(time=[3]))
+    with pytest.raises(KrigError, match="from another date"):
+        at(SAMPLES, "hours since 2000-01-01").krig.predict(GRID, MODEL, mean=at(RELIEF, "days since 1990-01-01"))

@@ -6,7 +6,7 @@ import xarray as xr
 
 import xkrig
 from tests.support import agree, points
-from xkrig import KrigWarning
+from xkrig import KrigError, KrigWarning
 
 LON, LAT = [7.0, 8, 9], [46.0, 47, 46.5]
 PLACES = {"lon": ("station", LON), "lat": ("station", LAT)}
@@ -79,7 +79,7 @@ def test_series_of_profiles(form):
         dims = ("station", "profile", "level")
         ds["z"] = dims, coded(np.arange(3)[:, None, None], day, depth)
         ds = ds.assign_coords(time=(dims[:2], dates(day[..., 0])), depth=(dims, depth, DOWN))
-    assert check(ds, BOTH).z.dims == ("time", "depth", "point")
+    assert check(ds, BOTH).z.dims == check(ds.chunk(), BOTH).z.dims == ("time", "depth", "point")
     deep = ds.krig.locate(vertical="depth")
     found = deep.krig.predict(TARGET.assign_coords(depth=("point", [10.0] * 3)), MODEL)
     agree(found.z.sel(time=dates(1))[:2], coded([0, 1], 1, 10))
@@ -141,3 +141,17 @@ def test_the_time_bounds_of_rows_lie_on_time_alone():
     )
     found = check(ds.assign(which=("obs", owners, {"instance_dimension": "station"})), SERIES)
     np.testing.assert_array_equal(found.edges, dates(np.arange(4)[:, None] + [-1, 0]))
+
+
+def test_padded_times_that_cannot_be_decoded_are_named(tmp_path):
+    days = [[0, 1], [1, 9.969209968386869e36], [0, 1]]
+    ds = xr.Dataset({"z": (("station", "step"), coded([[0], [1], [2]], [[0, 1], [1, np.nan], [0, 1]]))}, PLACES)
+    ds.assign_coords(time=(ds.z.dims, days, {"units": "days since 2020-01-01"})).to_netcdf(
+        tmp_path / "a.nc", encoding={"time": {"_FillValue": None}}
+    )
+    with xr.open_dataset(tmp_path / "a.nc") as ds, pytest.raises(KrigError, match="decode_times=False"):
+        ds.krig.predict(TARGET, MODEL)
+    agree(
+        xr.load_dataset(tmp_path / "a.nc", decode_times=False).krig.predict(TARGET, MODEL).z.sel(time=1),
+        [100, 101, 102],
+    )

@@ -277,3 +277,10 @@ def test_a_csv_file_has_a_row_for_each_place_and_step_and_keeps_text_as_text(tmp
     assert header == ["time", "lon", "lat", "label", "'@z", "'@z_variance"] and path.read_bytes()[:3] == b"\xef\xbb\xbf"
     assert [row[3] for row in rows[:4]] == ["'=1+1", "Zürich, HB", "007", "'-x"] and rows[4][0] == "2024-01-02T00:00:00"
     np.testing.assert_array_equal([float(row[4] or "nan") for row in rows], found["@z"].values.ravel())
+
+
+def test_cdo_reads_points_and_scalar_coordinates(tmp_path):
+    one = stations().isel(time=1).assign_coords(member=3)
+    one.krig.fill(MODEL).krig.to_netcdf(path := tmp_path / "out.nc")
+    assert run("cdo", "-s", "showdate", path).split() == ["2024-01-02"] and "unstructured" in run("cdo", "sinfon", path)
+    assert {"time", "member", "lon"} <= set(xr.load_dataset(path).z.coords)

@@ -81,7 +81,7 @@ def test_scan_angles_as_samples_and_as_target(unit, radians):
     ds = ruler(*right, 1e-3 / radians, unit, {"grid_mapping_name": "geostationary"} | parameters | EARTH)
     agree(landing(ds), right, 1e-7)
     found = ds.krig.predict(ds, PLANE, block=True, drift="linear")
-    assert found.x.units == unit and found.x.equals(ds.x.assign_coords(found.x.coords))
+    assert found.x.units == unit and (found.x.values == ds.x.values).all()
     agree(found.x_bounds.mean("bounds"), ds.x)
     agree(found.e, ds.e.T, 1e-7)
 
@@ -214,6 +214,7 @@ def test_verticals_meet_whatever_their_direction_and_unit(samples, target):
     ("attributes", "target", "cause"),
     [
         ({"units": "hPa"}, {"units": "m"}, "Convert one"),
+        ({"units": "m"}, {"standard_name": "ocean_sigma_coordinate", "units": "1"}, "Convert one"),
         ({}, {"positive": "down"}, "which way it counts"),
         ({"positive": "deep"}, {}, '"up" or "down"'),
     ],
@@ -235,3 +236,8 @@ def test_what_is_written_places_the_grid_with_or_without_its_wkt(code):
         read = target.assign_coords(spatial_ref=((), 0, bare)).krig.crs
         metres = cf_units.Unit(target.x.units).convert(1e5, "m")
         agree(pyproj.Proj(read)(metres, metres, inverse=True), pyproj.Proj(code)(1e5, 1e5, inverse=True), 1e-6)
+
+
+def test_a_mapping_that_was_joined_along_time_is_still_the_crs():
+    ds = ruler(0, 0, 1, "m", pyproj.CRS(3035).to_cf()).reset_coords("crs")
+    assert xr.concat([ds, ds], "time", data_vars="all").krig.crs.to_epsg() == 3035

@@ -141,7 +141,19 @@ def test_a_classic_file_that_lacks_one_value_is_refused(form, records, tmp_path)
             call(xr.load_dataset(path).z)
 
 
+@pytest.mark.slow
 def test_a_switch_that_disables_numba_is_named():
     command = [sys.executable, "-c", "import xkrig; xkrig.predict"]
     done = subprocess.run(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True)
     assert "NUMBA_DISABLE_JIT is set" in done.stderr.splitlines()[-1]
+
+
+def test_the_range_of_the_first_file_does_not_cut_another_that_is_packed_otherwise(tmp_path):
+    for step, scale in enumerate([0.01, 0.0237]):
+        packing = {"_FillValue": np.int16(-1), "valid_range": np.int16([0, 1000]), "scale_factor": scale}
+        stored(tmp_path / f"{step}.nc", [100, 200, 300, 400, 403, 901], "i2", **packing)
+    with (
+        xr.open_mfdataset(sorted(tmp_path.iterdir()), combine="nested", concat_dim="time", data_vars="all") as ds,
+        pytest.warns(KrigWarning, match="another packing"),
+    ):
+        agree(used(ds.z)[:, -1], [9.01, 901 * 0.0237])

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xkrig.data.cf.coordinates import Layout, crs_of, find_layout, with_coordinates
 from xkrig.data.cf.labels import is_time, pointer
+from xkrig.data.cf.missing import cleaned
 from xkrig.data.inputs.variables import field_names
 from xkrig.errors import KrigError
 from xkrig.geometry import units
@@ -47,6 +48,7 @@ def _series(parts: list[xr.Dataset], layout: Layout) -> xr.Dataset:
     """Files with the same variables."""
     if len(parts) == 1:
         return parts[0]
+    parts = _unpacked(parts, field_names(parts[0], layout))
     held = parts[0].coords.variables
     times = [name for name, own in held.items() if own.dims in ((), (name,)) and is_time(name, own, coordinate=True)]
     if not times or times[0] in layout.dims:
@@ -73,3 +75,14 @@ def _of_one_step(ds: xr.Dataset, layout: Layout, time: Hashable) -> list[Hashabl
     """The variables that a scalar time belongs to: the data, and its own bounds."""
     edges = pointer(ds[time], "bounds")
     return [*field_names(ds, layout), *([edges] if edges in ds.variables else [])]
+
+
+def _unpacked(parts: list[xr.Dataset], names: list[Hashable]) -> list[xr.Dataset]:
+    """Each file's values as plain numbers. A join would read them all by the first one's packing and valid range."""
+    spent = ("valid_range", "valid_min", "valid_max", "missing_value", "_FillValue", "scale_factor", "add_offset")
+
+    def plain(field: xr.DataArray) -> xr.Variable:
+        about = {key: value for key, value in field.attrs.items() if key not in spent}
+        return xr.Variable(field.dims, cleaned(field.variable, field.name).data, about)
+
+    return [part.assign({name: plain(part[name]) for name in names}) for part in parts]

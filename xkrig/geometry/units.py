@@ -37,6 +37,8 @@ _SPELLINGS = {
     r"gpm|m ?a\.?s\.?l\.?": "m",
     r"deg|degs|°|decimal[ _]degrees?|(degrees?|deg)[ _]?(e|n|east|north)": "degree",
     r"grads?|gon": "grade",
+    r"psu|pss(-78)?": "1e-3",
+    r"\(0 ?- ?1\)|0-1|fraction": "1",
 }
 
 
@@ -103,6 +105,7 @@ def _size(unit: str, base: str) -> float | None:
 
 
 def _spelt(unit: str) -> str:
+    unit = re.sub(r"(/|\bper )a$| a\^?-1$", "/year", unit)  # To UDUNITS, an a is an area.
     return next((name for form, name in _SPELLINGS.items() if re.fullmatch(form, unit.strip(), re.IGNORECASE)), unit)
 
 

@@ -130,10 +130,21 @@ def check_labelled(obj: object, subject: str = "The data") -> None:
 def with_coordinates(obj: Object, subject: str = "The data") -> Object:
     """The object in plain numbers and slices, with its coordinates and grid mapping among its coords."""
     check_labelled(obj, subject)
+    try:
+        return _laid_out(obj)
+    except OverflowError as error:
+        raise KrigError(
+            f"{subject} has times that xarray cannot decode, as where unused ones hold netCDF's default fill. Open the "
+            "file with decode_times=False, or give the times a _FillValue."
+        ) from error
+
+
+def _laid_out(obj: Object) -> Object:
     plain = with_point_coordinates(with_plain_numbers(obj))
     found = {kind: candidates_of(plain, kind) for kind in RULES}
     pairs = [[chosen(plain, "x"), chosen(plain, "y")], *found.values()]
     if isinstance(plain, xr.Dataset):
+        plain = mappings.with_scalar_mappings(plain)
         names = [name for pair in pairs for own in pair for name in own]
         held = [name for name, v in plain.variables.items() if _belongs_in_coords(v)]
         plain = plain.set_coords(names + held)

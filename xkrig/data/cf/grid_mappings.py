@@ -32,6 +32,17 @@ def is_mapping(variable: xr.Variable) -> bool:
     return variable.size == 1 and any(mark in variable.attrs for mark in _MARKS)
 
 
+def with_scalar_mappings(ds: xr.Dataset) -> xr.Dataset:
+    """The Dataset without the time that `open_mfdataset` gives each grid mapping."""
+    pointed = {word.rstrip(":") for own in ds.variables.values() for word in pointer(own, "grid_mapping").split()}
+    spread = {
+        name: own
+        for name, own in ds.variables.items()
+        if name in pointed and own.ndim and own.attrs.keys() & set(_MARKS)
+    }
+    return ds.assign({name: xr.Variable((), np.int32(0), own.attrs) for name, own in spread.items()}) if spread else ds
+
+
 def find_mapping(obj: Labelled, coordinate: Hashable | None = None) -> Mapping:
     """Follow the `grid_mapping` pointers, or else take the one variable that describes a CRS.
 

@@ -43,6 +43,7 @@ class _Cleaner:
     unsigned: bool  # The numbers are signed, and stand for unsigned ones.
     fills: tuple[float, ...]
     slack: float  # half a step of the packing
+    unpacked_by: Limits  # the scale and offset that xarray has applied
     readings: tuple[Limits, ...]  # of the valid range: none, one, or two where it may or may not be packed
     range_may_be_packed: Literal["no", "perhaps", "likely"]  # by a packing that xarray has forgotten
     packing: Limits  # the scale and offset that are still to be applied
@@ -93,6 +94,7 @@ class _Cleaner:
             unsigned=unsigned and variable.dtype.kind == "i",
             fills=tuple(map(float, fills)),
             slack=abs(scale) / 2 if (scale, offset) != (1, 0) and stored.kind in "iu" else 0.0,
+            unpacked_by=(scale, offset),
             readings=tuple((float(low), float(high)) for low, high in readings),
             range_may_be_packed="no"
             if not forgotten
@@ -132,6 +134,12 @@ class _Cleaner:
                 f"compute after the call, or mask the values yourself and {_DELETE_RANGE}."
             )
             return np.zeros(values.shape, bool)
+        if self.slack and not self._of_this_packing(values[invalid]):
+            warn(
+                f"{subject} is not applied: some values have another packing, as where files were joined. "
+                f"Mask each file yourself, and {_DELETE_RANGE}."
+            )
+            return np.zeros(values.shape, bool)
         if (outside[0] != outside[-1]).any():
             warn(
                 f"{subject} has neither the packed nor the unpacked type, so what passes either reading is kept. "
@@ -142,6 +150,11 @@ class _Cleaner:
         elif self.range_may_be_packed == "perhaps" and not _whole(values[invalid]):
             warn(f"{subject} leaves out some values, but may be in packed numbers. If so, {_DELETE_RANGE}.")
         return invalid
+
+    def _of_this_packing(self, values: np.ndarray) -> bool:
+        (scale, offset), known = self.unpacked_by, values[np.isfinite(values)]
+        steps = (known - offset) / scale
+        return bool((np.abs(steps - steps.round()) <= 0.01 + 3e-7 * (np.abs(known) + abs(offset)) / abs(scale)).all())
 
     def _check_still_packed(self, values: np.ndarray) -> None:
         """Arithmetic keeps the attributes, so floats may have been unpacked by hand."""

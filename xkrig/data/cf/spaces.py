@@ -98,6 +98,8 @@ def _planar_unit(
 
 def _with_vertical(space: Space, name: Hashable, attributes: Mapping[Hashable, Any], subject: str) -> Space:
     unit, positive = units.canonical(attributes.get("units")), str(attributes.get("positive", "")).strip().lower()
+    if str(attributes.get("standard_name")).endswith("_coordinate"):  # A sigma or hybrid level is a unit of its own.
+        unit = unit or attributes["standard_name"]
     if positive not in ("", "up", "down"):
         raise KrigError(f'{subject}: {name!r} has positive={positive!r}. Set that attribute to "up" or "down".')
     downward = positive == "down" if positive else downward_by_name(attributes.get("standard_name", ""))
@@ -120,4 +122,8 @@ def vertical_attributes(name: Hashable, space: Space) -> dict[str, str]:
     downward = downward_by_name(name) if space.downward is None else space.downward
     unit = space.vertical_unit or space.unit
     usual = {"standard_name": str(name)} if name in ("depth", "height", "altitude") and units.metres(unit) else {}
-    return usual | {"positive": "down" if downward else "up"} | ({"units": unit} if unit else {})
+    return (
+        usual
+        | {"positive": "down" if downward else "up"}
+        | ({"units": "1" if unit.endswith("_coordinate") else unit} if unit else {})
+    )

@@ -18,6 +18,7 @@ from xkrig.data.cf.missing import cleaned
 from xkrig.errors import KrigError
 
 _FILLED_LEVELS = 0.25  # Profiles share their levels if they fill this much of a (level, profile) array.
+_MOST_LEVELS_READ = 5e7  # of dask-backed ones
 _ROW = "xkrig_row"
 
 
@@ -105,7 +106,7 @@ def _label_values(ds: xr.Dataset, name: Hashable) -> xr.Variable:
 
 
 def _shared_levels(ds: xr.Dataset, name: Hashable, station: Hashable) -> bool:
-    if ds.variables[name].chunks is not None:
+    if ds.variables[name].chunks is not None and ds.variables[name].size > _MOST_LEVELS_READ:
         return False
     levels = _label_values(ds, name).values
     levels = levels[~np.isnan(levels)]

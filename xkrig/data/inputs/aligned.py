@@ -18,13 +18,7 @@ _SINGLE = 2 * float(np.finfo(np.float32).eps)
 
 
 def aligned_input(
-    value: PerPlace,
-    name: str,
-    owner: Labelled,
-    dims: tuple[Hashable, ...],
-    others: Labelled | None = None,
-    *,
-    codes: bool = False,
+    value: PerPlace, name: str, owner: Labelled, dims: tuple[Hashable, ...], others: Labelled | None = None
 ) -> xr.Variable:
     """An input that has a value for each place of `owner`: a number, a name, an array or a DataArray.
 
@@ -37,6 +31,11 @@ def aligned_input(
     sizes = dict(others.sizes) | {dim: owner.sizes[dim] for dim in dims}
     for dim, size in array.sizes.items():
         holder = owner if dim in dims else others
+        epochs = {str(own[dim].attrs.get("units")) for own in (array, holder) if dim in own.indexes}
+        if len(epochs) > 1 and all(" since " in epoch for epoch in epochs):
+            raise KrigError(
+                f"{name} counts {dim!r} from another date, or in another unit. Decode both with xr.decode_cf."
+            )
         if dim in array.indexes and dim in holder.indexes and not array.indexes[dim].equals(holder.indexes[dim]):
             if (places := positions_of(holder.indexes[dim], array.indexes[dim])) is None:
                 raise KrigError(f"{name} lacks some labels of {dim!r}. Put it on the same coordinates first.")
@@ -46,7 +45,7 @@ def aligned_input(
         elif sizes[dim] != size:
             raise KrigError(f"{name} has the dimension {dim!r} of length {size}, which does not fit {sizes}.")
     check_order(array, name, owner, dims)
-    return cleaned(array.variable, name, codes=codes)
+    return cleaned(array.variable, name, codes=True)
 
 
 def named(key: str, name: str, owner: Labelled) -> xr.DataArray:

@@ -48,8 +48,13 @@ def conversion_of(given: object, name: str, samples: xr.DataArray) -> Conversion
     """The conversion of an input, if both it and the samples have a unit."""
     if not isinstance(given, xr.DataArray) or "axis" in given.attrs:
         return Conversion()
-    ours, theirs = (units.canonical(own.attrs.get("units")) for own in (given, samples))
+    if {str(own.attrs.get("positive")).lower() for own in (given, samples)} == {"up", "down"}:
+        upright = conversion_of(given.assign_attrs(positive=samples.attrs["positive"]), name, samples)
+        return Conversion(-upright.scale, -upright.offset)
+    ours, theirs = _unit(given), _unit(samples)
     if ours is None or theirs is None or ours == theirs or (found := units.conversion(ours, theirs)) == (1, 0):
+        return Conversion()
+    if found is None and "1" in (ours, theirs):  # It often stands for no unit at all.
         return Conversion()
     stated, lazy = (
         f"{name} is in {ours!r} and the samples in {theirs!r}",
@@ -69,6 +74,25 @@ def conversion_of(given: object, name: str, samples: xr.DataArray) -> Conversion
         warn(f"{stated}, but their numbers agree as they are, and are not converted. {_MEND}")
         return Conversion()
     return Conversion(*found)
+
+
+def variance_factor(given: object, samples: xr.DataArray) -> float:
+    """What turns an error variance into the square of the samples' unit."""
+    if not isinstance(given, xr.DataArray) or (ours := _unit(given)) is None or (theirs := _unit(samples)) is None:
+        return 1.0
+    if "1" not in (ours, theirs) and (found := units.conversion(ours, f"({theirs})^2")) is not None:
+        return found[0]
+    # Squaring an array keeps its attributes, so only a file's word counts.
+    if given.encoding and units.conversion(ours, theirs) is not None:
+        warn(
+            f"error_variance is in {ours!r}, like a standard error of {samples.name!r}, and is taken as a variance. "
+            "If it is a standard error, square it. If not, mend its units."
+        )
+    return 1.0
+
+
+def _unit(array: xr.DataArray) -> str | None:
+    return "1" if str(array.attrs.get("units")).strip() == "1" else units.canonical(array.attrs.get("units"))
 
 
 def _made_of_axes(given: xr.DataArray, unit: str) -> bool:

@@ -66,3 +66,13 @@ def doubt_repeats(obj: Labelled, layout: Layout, sites: Sites) -> None:
                 f"Samples at one place differ in {name!r}, and all their {word}s go into one map. "
                 f"{remedy}, or select one {word}."
             )
+
+
+def doubt_step(mean: object, field: xr.DataArray) -> None:
+    """Warn of a mean of one step under samples of another. Under several steps, it is plainly meant for all."""
+    for dim, own in mean.indexes.items() if isinstance(mean, xr.DataArray) else ():
+        if dim in field.indexes and len(own) == field.sizes[dim] == 1 and not own.equals(field.indexes[dim]):
+            warn(
+                f"The mean is for {dim} {own[0]}, and the samples are for {field.indexes[dim][0]}. It is used all the "
+                "same; if that is meant, drop its label with .squeeze(drop=True)."
+            )

@@ -28,14 +28,14 @@ def open_geotiff(path: str) -> xr.Dataset:
             values = file.read(masked=True).astype(float).filled(np.nan)
         except OSError:
             raise KrigError(f"{path} is cut short or damaged. Fetch it again.") from None
-        variables = {}
+        variables, whole = {}, file.tags()  # rioxarray puts a variable's attributes on the whole file.
         for band, name in enumerate(_band_names(Path(path).stem, file.descriptions)):
             about = {
                 key: value
-                for key, value in file.tags(band + 1).items()
+                for key, value in (whole | file.tags(band + 1)).items()
                 if key in ("long_name", "standard_name", "units")
             }
-            about = ({"units": file.units[band]} if file.units[band] else {}) | about
+            about |= {"units": file.units[band]} if file.units[band] else {}
             variables[name] = (("y", "x"), values[band] * file.scales[band] + file.offsets[band], about)
         a, b, c, d, e, f = file.transform[:6]
         column, row = xr.Variable("x", np.arange(file.width) + 0.5), xr.Variable("y", np.arange(file.height) + 0.5)

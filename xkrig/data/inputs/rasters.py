@@ -45,7 +45,7 @@ def raster_at(
     if (agreements := _on_same_places(raster, own, obj, layout)) is not None:
         unlabelled = raster.drop_vars([key for key, axis in raster.coords.items() if set(axis.dims) & set(own.dims)])
         renamed = unlabelled.rename({a: b for a, b in zip(own.dims, layout.dims, strict=True) if a != b})
-        values = aligned_input(renamed, name, obj, layout.dims, others, codes=not nearest)
+        values = aligned_input(renamed, name, obj, layout.dims, others)
         for agrees in agreements:
             values = xr.apply_ufunc(
                 functools.partial(_where_agreed, name), values, agrees, dask="parallelized", output_dtypes=[float]
@@ -63,7 +63,7 @@ def raster_at(
     else:
         cells = Mesh(own.space, *(axis.values for axis in own.coordinates(raster)))
     core = [f"raster_{axis}" for axis in range(axes)]
-    values = aligned_input(raster, name, raster, own.dims, others, codes=not nearest)
+    values = aligned_input(raster, name, raster, own.dims, others)
     values = xr.Variable([dict(zip(own.dims, core, strict=True)).get(dim, dim) for dim in values.dims], values.data)
     if axes == 1:
         core.insert(0, "raster_row")

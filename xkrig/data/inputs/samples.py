@@ -13,9 +13,10 @@ import xarray as xr
 from xkrig.aliases import ByVariable, Chunks, DriftLike, Labelled, PerPlace, Variables
 from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
 from xkrig.data.cf.missing import cleaned
-from xkrig.data.inputs.aligned import aligned_input
+from xkrig.data.inputs.aligned import aligned_input, named
 from xkrig.data.inputs.arrays import Arrays, as_arrays, check_numbers, check_usable
 from xkrig.data.inputs.cells import grid_steps
+from xkrig.data.inputs.conversion import variance_factor
 from xkrig.data.inputs.doubts import doubt_direction, doubt_repeats, doubt_slices
 from xkrig.data.inputs.drift import Drift
 from xkrig.data.inputs.rasters import raster_at
@@ -172,7 +173,7 @@ class Samples:
         """An argument with a value for each sample. A string may also name another variable of their Dataset."""
         if isinstance(value, str) and isinstance(self.source, xr.Dataset) and value in self.source.data_vars:
             value = self.source[value]
-        return aligned_input(value, name, self.fields[position], self.layout.dims, codes=True)
+        return aligned_input(value, name, self.fields[position], self.layout.dims)
 
     def only(self, position: int) -> "Samples":
         """One of the variables."""
@@ -224,6 +225,11 @@ def read_samples(
 def read_noise(samples: Samples, error_variance: PerPlace | None, position: int = 0) -> xr.Variable:
     """The error variance of one of the variables."""
     noise = samples.beside(0.0 if error_variance is None else error_variance, "error_variance", position)
+    given = (
+        named(error_variance, "error_variance", samples.source) if isinstance(error_variance, str) else error_variance
+    )
+    if (factor := variance_factor(given, samples.fields[position])) != 1:
+        noise = noise * factor
     if not noise.ndim and noise.chunks is None and not 0 <= float(noise) < np.inf:
         raise KrigError(f"error_variance must be finite and at least 0, but is {float(noise)}.")
     return samples.conform(noise)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xkrig.data.cf.grid_mappings import is_mapping
-from xkrig.data.cf.labels import bounds_names, pointer
+from xkrig.data.cf.labels import bounds_names, is_vertical, pointer
 from xkrig.data.outputs.progress import compute
 
 _MOST_IN_A_CHUNK = 2**22
@@ -42,6 +42,11 @@ def as_cf(ds: xr.Dataset) -> xr.Dataset:
     measures = {word for own in ds.variables.values() for word in pointer(own, "cell_measures").split()}
     related = {*bounds_names(ds), *measures, *(name for name, own in ds.variables.items() if is_mapping(own))}
     true = {str(name): own for name, own in ds.coords.variables.items() if name not in related and name not in ds.dims}
+    for variable in true.values():  # cdo takes the places of points for axes if they are marked so.
+        if variable.attrs.get("standard_name") in ("longitude", "latitude"):
+            variable.attrs.pop("axis", None)
+    # Of scalars it can place only a level. It finds a scalar time by itself.
+    true = {name: own for name, own in true.items() if own.ndim or is_vertical(name, own, coordinate=True)}
     for name, variable in ds.variables.items():
         for key in variable.encoding.keys() & {"grid_mapping", "bounds", "climatology", "cell_measures"}:
             variable.attrs[key] = variable.encoding.pop(key)

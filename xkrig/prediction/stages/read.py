@@ -11,6 +11,7 @@ from xkrig.aliases import BlockLike, Labelled, MeanLike, PerPlace
 from xkrig.data.cf.coordinates import Layout
 from xkrig.data.inputs.aligned import aligned_input, named
 from xkrig.data.inputs.conversion import Conversion, conversion_of
+from xkrig.data.inputs.doubts import doubt_step
 from xkrig.data.inputs.rasters import covers, lies_elsewhere, raster_at
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.targets import Located, Places, Target
@@ -71,6 +72,7 @@ def read_values(obj: Labelled, layout: Layout, options: Options) -> Samples:
         found = (
             raster_at(mean, "mean", field, layout, field) if _is_raster(mean, samples) else samples.beside(mean, "mean")
         )
+        doubt_step(mean, field)
         means.append(_conversion(mean, obj, "mean", field).checked(found, values))
     return dataclasses.replace(samples, means=tuple(means))
 
@@ -113,7 +115,7 @@ def at_target(
     if _is_raster(value, samples):
         found = raster_at(value, name, target.source, target.layout, samples.fields[0], target.chunks, target.block)
     else:
-        found = aligned_input(value, name, target.source, target.layout.dims, samples.fields[0], codes=True)
+        found = aligned_input(value, name, target.source, target.layout.dims, samples.fields[0])
     return found if like is None else _conversion(value, target.source, name, like)(found)
 
 
