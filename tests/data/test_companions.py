@@ -170,3 +170,11 @@ def test_a_mean_of_another_time_is_named():
         SAMPLES.expand_dims(time=[1]).krig.predict(GRID, MODEL, mean=RELIEF.expand_dims(time=[3]))
     with pytest.raises(KrigError, match="from another date"):
         at(SAMPLES, "hours since 2000-01-01").krig.predict(GRID, MODEL, mean=at(RELIEF, "days since 1990-01-01"))
+
+
+def test_a_named_mean_has_the_samples_unit_where_the_target_gives_none():
+    samples, target = SAMPLES.assign_coords(guess=("point", 9 + PLACES[:, 0])), GRID.assign(guess=RELIEF / 90)
+    kelvin = samples.assign_coords(guess=(samples.guess + 273.15).assign_attrs(units="K"))
+    agree(
+        kelvin.krig.predict(target + 273.15, MODEL, mean="guess").z, samples.krig.predict(target, MODEL, mean="guess").z
+    )

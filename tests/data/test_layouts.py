@@ -155,3 +155,31 @@ def test_padded_times_that_cannot_be_decoded_are_named(tmp_path):
         xr.load_dataset(tmp_path / "a.nc", decode_times=False).krig.predict(TARGET, MODEL).z.sel(time=1),
         [100, 101, 102],
     )
+
+
+@pytest.mark.parametrize(
+    ("steps", "label"),
+    [
+        ({"time": dates(range(8))}, {"elevation": [[100.0, 100, 300]] * 7 + [[110, 100, 300]]}),
+        ({"member": range(8)}, {"height": [[2.0, 2, 10]] * 8}),
+        ({"member": range(8)}, {"installed": dates([[0, 5, 9]] * 8)}),
+        ({"year": range(2000, 2008)}, {"wettest": dates(365 * np.arange(8)[:, None] + [0, 5, 9])}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*differs from place to place")
+def test_other_labels_of_a_stack_do_not_lay_it_out_anew(steps, label):
+    dims, ((name, values),) = (*steps, "station"), label.items()
+    stack = xr.DataArray(coded(np.arange(3), np.arange(8)[:, None]), PLACES | steps | {name: (dims, values)}, dims, "z")
+    agree(stack.krig.predict(TARGET, MODEL).z, stack)
+
+
+def test_the_height_of_a_sensor_makes_no_profile():
+    owners, days, _ = np.transpose(SERIES)
+    ds = xr.Dataset(
+        {"z": ("obs", coded(owners, days))},
+        PLACES | {"time": ("obs", dates(days)), "height": ("obs", [2.0, 3, 2, 2, 3, 2])},
+    )
+    assert check(ds.assign(which=("obs", owners, {"instance_dimension": "station"})), SERIES).z.dims == (
+        "time",
+        "point",
+    )

@@ -18,7 +18,7 @@ from xkrig.data.cf.missing import cleaned
 from xkrig.errors import KrigError
 
 _FILLED_LEVELS = 0.25  # Profiles share their levels if they fill this much of a (level, profile) array.
-_MOST_LEVELS_READ = 5e7  # of dask-backed ones
+_MOST_LABELS_READ = 5e7  # of dask-backed ones
 _ROW = "xkrig_row"
 
 
@@ -29,15 +29,42 @@ def as_slices(ds: xr.Dataset, x: Hashable) -> xr.Dataset:
         return _from_ragged(ds, places)
     if len(places) != 1:
         return ds
-    labels = slice_labels(ds)
-    own = [name for name in labels if places[0] in ds[name].dims and ds[name].ndim > 1]
-    # A dimension with times or levels of its own says what the slices are.
-    own = [name for name in own if not any(labels.get(dim) == labels[name] for dim in ds[name].dims)]
-    counted = [name for name in own if _counts(ds.variables[name])]
-    own = [
-        name for name in own if labels[name] == "time" or (name not in counted and _shared_levels(ds, name, places[0]))
+    (station,), labels = places, slice_labels(ds)
+    padded = [name for name in labels if _is_padded(ds, name, station)]
+    counted = [name for name in padded if _counts(ds.variables[name])]
+    shared = [
+        name
+        for name in padded
+        if labels[name] == "time" or (name not in counted and _shared_levels(*_pairs(ds, name, station)))
     ]
-    return _from_incomplete(ds, places[0], own + counted) if own else ds
+    return _from_incomplete(ds, station, shared + counted) if shared else ds
+
+
+def _is_padded(ds: xr.Dataset, name: Hashable, station: Hashable) -> bool:
+    """Whether a time or a level runs along steps that are only numbered, with other values at each station."""
+    variable, labels = ds.variables[name], slice_labels(ds)
+    if station not in variable.dims or (variable.chunks is not None and variable.size > _MOST_LABELS_READ):
+        return False
+    steps = [dim for dim in variable.dims if dim != station and dim not in labels and str(dim).lower() != "time"]
+    if "featureType" not in ds.attrs:  # Labels such as years then say what the slices are.
+        steps = [dim for dim in steps if _only_numbered(ds.get_index(dim))]
+    if not steps:
+        return False
+    values = _label_values(ds, name).compute()
+    return bool(((values != values.isel(dict.fromkeys(steps, 0))) & values.notnull()).any()) or all(
+        ds.sizes[dim] == 1 for dim in steps
+    )
+
+
+def _only_numbered(index: pd.Index) -> bool:
+    return index.dtype.kind in "iuf" and any(np.array_equal(index, first + np.arange(len(index))) for first in (0, 1))
+
+
+def _pairs(ds: xr.Dataset, name: Hashable, station: Hashable) -> tuple[np.ndarray, np.ndarray]:
+    """The station and the level of each entry of a padded array."""
+    levels = _label_values(ds, name).transpose(station, ...).values
+    known = np.nonzero(~np.isnan(levels))
+    return known[0], levels[known]
 
 
 def _counts(variable: xr.Variable) -> bool:
@@ -105,13 +132,11 @@ def _label_values(ds: xr.Dataset, name: Hashable) -> xr.Variable:
     return cleaned(own, name).astype(own.dtype if own.dtype.kind == "f" else float) if own.dtype.kind in "fiu" else own
 
 
-def _shared_levels(ds: xr.Dataset, name: Hashable, station: Hashable) -> bool:
-    if ds.variables[name].chunks is not None and ds.variables[name].size > _MOST_LEVELS_READ:
-        return False
-    levels = _label_values(ds, name).values
-    levels = levels[~np.isnan(levels)]
-    distinct = np.unique(levels).size
-    return distinct < levels.size and levels.size >= _FILLED_LEVELS * distinct * ds.sizes[station]
+def _shared_levels(owners: np.ndarray, levels: np.ndarray) -> bool:
+    """Whether enough stations have each level for a map of it."""
+    pairs = pd.DataFrame({"owner": owners, "level": levels}).drop_duplicates()
+    stations = pairs["owner"].nunique()
+    return len(pairs) >= pairs["level"].nunique() * max(min(1.5, stations), _FILLED_LEVELS * stations)
 
 
 def _spread(ds: xr.Dataset, row: Hashable, station: Hashable, owners: np.ndarray) -> xr.Dataset:
@@ -129,9 +154,15 @@ def _spread(ds: xr.Dataset, row: Hashable, station: Hashable, owners: np.ndarray
     ):
         kept = np.flatnonzero(~np.any(gaps, axis=0))  # CF leaves unused rows so.
         ds, owners = ds.isel({row: kept}), owners[kept]
-    if level is not None and not _counts(ds.variables[level]) and _shared_levels(ds, level, station):
+
+    def repeated(*keys: Hashable) -> bool:
+        return pd.DataFrame({"owner": owners} | {str(key): ds[key].values for key in keys}).duplicated().any()
+
+    if level is not None and not _counts(ds.variables[level]):
         keys = [level] if time is None else [time, level]
-        if not pd.DataFrame({"owner": owners} | {str(key): ds[key].values for key in keys}).duplicated().any():
+        if time is not None and not repeated(time):  # It is the height of a sensor, not a profile's.
+            level = None
+        elif _shared_levels(owners, ds[level].values) and not repeated(*keys):
             return _spread_over(ds, row, keys, station, owners)
     if time is None:
         return ds.isel({station: xr.Variable(row, owners)}).rename({_ROW: "point"} if row == _ROW else {})
@@ -186,7 +217,12 @@ def _spread_over(
     }
     for name, variable in spread.items():
         variable.attrs, variable.encoding = ds[name].attrs, ds[name].encoding
-    return ds.drop_dims([row]).assign_coords(axes).assign(spread)
+    return (
+        ds.drop_dims([row])
+        .assign_coords(axes)
+        .assign(spread)
+        .set_coords([name for name in spread if name in ds.coords])
+    )
 
 
 def without_repeats_in_time(obj: Labelled, names: Sequence[Hashable]) -> Labelled:

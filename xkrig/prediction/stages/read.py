@@ -87,7 +87,7 @@ def read_target(places: Places, samples: Samples, options: Options) -> Target:
     else:
         covariates = tuple(_covariate_at(part, target, samples) for part in samples.drift.covariates)
         given = zip(_given_means(samples, options), samples.fields, strict=False)
-        means = tuple(at_target(mean, "mean", target, samples, like=field) for mean, field in given)
+        means = tuple(_mean_at(mean, field, target, samples) for mean, field in given)
     mask = None if options.mask is None else _wanted_cells(options.mask, target, samples)
     return dataclasses.replace(target, mask=mask, covariates=covariates, means=means)
 
@@ -149,6 +149,14 @@ def _given_means(samples: Samples, options: Options) -> list[MeanLike]:
             raise KrigError(f"mean has no entry for {field.name!r}. Variables that are kriged together each need one.")
         means.append(mean if options.known_mean and isinstance(mean, xr.DataArray | str) else number("mean", mean))
     return means
+
+
+def _mean_at(mean: MeanLike, field: xr.DataArray, target: Target, samples: Samples) -> xr.Variable:
+    if not isinstance(mean, str):
+        return at_target(mean, "mean", target, samples, like=field)
+    # By way of the unit that it has at the samples, which the target's may leave unsaid.
+    own = named(mean, "mean", samples.source)
+    return conversion_of(own, "mean", field)(at_target(mean, "mean, in the target", target, samples, like=own))
 
 
 def _covariate_at(part: str | xr.DataArray, target: Target, samples: Samples) -> xr.Variable:
