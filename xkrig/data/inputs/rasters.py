@@ -9,7 +9,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from xkrig.aliases import Chunks, Labelled
-from xkrig.data.cf.coordinates import Layout, crs_of, find_layout, with_coordinates
+from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
 from xkrig.data.cf.grid_mappings import find_mapping
 from xkrig.data.cf.recognition import horizontal_names
 from xkrig.data.inputs.aligned import aligned_input, nearly_equal, positions_of
@@ -131,7 +131,7 @@ def lies_elsewhere(array: xr.DataArray, obj: Labelled, layout: Layout) -> bool:
     """Whether an array has places of its own that its labels alone do not match with those of `obj`."""
     horizontal = layout.names[:2]
     if all(name in array.indexes and name in obj.indexes for name in horizontal):
-        crs = crs_of(array)
+        crs = find_mapping(array).crs
         other_crs = None not in (crs, layout.space.crs) and crs != layout.space.crs
         return other_crs or any(positions_of(obj.indexes[name], array.indexes[name]) is None for name in horizontal)
     if any(dim in array.indexes and dim in obj.indexes for dim in layout.dims) and set(layout.dims) <= set(array.dims):
