@@ -85,6 +85,7 @@ def test_imports_point_down_the_layers_and_make_no_cycle():
     graphlib.TopologicalSorter(graph).prepare()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_public_function_is_typed_and_its_example_runs(name, tmp_path, monkeypatch):
     function = getattr(xkrig, name)

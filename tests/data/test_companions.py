@@ -27,6 +27,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 @pytest.mark.parametrize("argument", ["mask", "drift", "mean"])
 def test_any_form_of_a_raster_gives_the_same_map(argument, form):

@@ -136,6 +136,7 @@ def test_times_with_a_zone_and_several_missing_marks_are_written(tmp_path):
         assert xr.load_dataset(tmp_path / "out.nc").time[0] == np.datetime64("2023-12-31T23:00")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".nc", ".zarr"])
 def test_netcdf_and_zarr_hold_everything(suffix, tmp_path):
     whole = (
@@ -231,6 +232,7 @@ def test_wrong_places_to_write_are_refused(tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["in.zarr", "mine.zarr"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["south first", "north first", "east first", "km"])
 def test_a_geotiff_has_each_step_in_its_place(form, tmp_path):
     rasterio, target = pytest.importorskip("rasterio"), xkrig.grid(GRID, shape=(4, 5), crs=32632)

@@ -65,6 +65,7 @@ def landing(ds, place=PLACE):
     return np.array([found.e.item(), found.n.item()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "metres"), [("m", 1), ("km", 1e3), ("100 km", 1e5), ("US_survey_feet", 1200 / 3937)])
 @pytest.mark.parametrize(("name", "parameters", "words"), MAPPINGS, ids=[own[2] for own in MAPPINGS])
 def test_every_mapping_of_appendix_f_in_any_length(name, parameters, words, unit, metres):

@@ -82,6 +82,7 @@ STORED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::xarray.SerializationWarning")
 @pytest.mark.parametrize("way", ["netcdf4", "h5netcdf", "scipy", "zarr", "undecoded"])
 @pytest.mark.parametrize(("values", "kind", "attributes", "right"), STORED.values(), ids=STORED)

@@ -70,6 +70,7 @@ def test_variables_at_different_sites(case, count):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [60, 7])
 @pytest.mark.parametrize("means", [None, [3, 6]])
 def test_a_collocated_raster_counts_as_one_more_observation(means, count):

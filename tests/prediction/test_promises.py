@@ -130,6 +130,7 @@ def test_files_of_targets_and_rasters_are_never_replaced(way, tmp_path):
                 way.estimate(way(soil(), **{name: xr.load_dataarray(path)})).krig.to_netcdf(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", (WAYS | OTHERS).values(), ids=WAYS | OTHERS)
 def test_inputs_are_not_modified(call):
     ds = soil().isel(point=[*range(40), 0])
