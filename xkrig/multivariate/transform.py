@@ -143,7 +143,7 @@ def without_factors(ds: xr.Dataset) -> xr.Dataset:
     made = [
         name
         for name in ds.variables
-        if name in (*_STORED, "maf_input", "maf_factor") or re.fullmatch(r"maf_\d+(_[a-z]+)?", str(name))
+        if name in (*_STORED, "maf_input", "maf_factor") or re.fullmatch(r"maf_\d+(_[a-z]+)*", str(name))
     ]
     return ds.drop_vars(made) if "maf_loadings" in ds.variables else ds
 

@@ -49,7 +49,9 @@ def keeps_sources(function: Callable[Arguments, Result]) -> Callable[Arguments, 
         # On coordinates too, since arithmetic keeps only their encoding. Every writer of xarray drops this key.
         for variable in [*own, *noted.coords.variables.values()]:
             variable.encoding["source"] = sources[0] if len(sources) == 1 else sources
-            if variable.chunks is not None:  # Arithmetic keeps the graphs of both sides.
+            if variable.chunks is not None and isinstance(
+                variable.data, da.Array
+            ):  # Arithmetic keeps the graphs of both sides.
                 variable.data = _noted(variable.data, sources)
         return noted  # type: ignore[return-value]
 
