@@ -114,7 +114,7 @@ def test_cells_follow_their_bounds(form):
 def test_radians_are_shown_as_degrees():
     ds = region("points", [1.0, 3]).to_dataset()
     turned = ds.assign_coords({name: np.radians(ds[name]).assign_attrs(units="radian") for name in ("lon", "lat")})
-    places = places_of(turned, find_layout(ds), ("p",), True)
+    places = places_of(turned, find_layout(turned), ("p",), True)
     agree([places.x, places.y], [ds.lon, ds.lat])
     assert places.x.units == "degrees_east"
 
@@ -143,3 +143,16 @@ def test_the_users_own_formulas_stay(rain):
     ax.set_title("$x^2$")
     rain.krig.plot(ax=ax)
     assert ax.get_title() == "$x^2$"
+
+
+@pytest.mark.parametrize(
+    ("crs", "unit", "size", "shown"),
+    [("+proj=geos +h=35786000 +R=6371000", "radian", 35786000, "[m]"), ("EPSG:4807", "grade", 0.9, "[°E]")],
+)
+def test_samples_lie_on_a_map_whose_axes_are_other_angles(crs, unit, size, shown):
+    axes = {name: (name, [0.01, 0.02, 0.03], {"units": unit}) for name in "yx"}
+    field = xr.DataArray(np.eye(3), axes, name="v").krig.locate(crs=crs)
+    ax = field.krig.plot(samples=field).axes[0]
+    agree(ax.get_xlim(), np.array([0.005, 0.035]) * size)
+    agree(np.unique(ax.collections[-1].get_offsets()[:, 0].data), field.x * size)
+    assert ax.get_xlabel().endswith(shown)

@@ -42,13 +42,12 @@ def _in_one_piece(longitudes: np.ndarray) -> np.ndarray:
 
 
 def places_of(ds: xr.Dataset, layout: Layout, dims: tuple[Hashable, ...], with_bounds: bool) -> Places:
-    """The places of a slice on `dims`, in degrees where they are angles."""
+    """The places of a slice on `dims`, in the unit of the space, as the samples are drawn."""
     axes, bounds = [], []
-    for name, unit in zip(layout.names, ("degrees_east", "degrees_north"), strict=False):
+    units = ("degrees_east", "degrees_north") if layout.space.geographic else (layout.space.unit,) * 2
+    for name, scale, unit in zip(layout.names, layout.scales, units, strict=False):
         axis = xr.DataArray(ds.variables[name].to_base_variable(), name=name)
-        radians = layout.space.geographic and str(axis.attrs.get("units")).lower().startswith("rad")
-        scale = np.degrees(1) if radians else 1.0
-        axes.append(axis.copy(data=axis.values * scale).assign_attrs({"units": unit} if radians else {}))
+        axes.append(axis.copy(data=axis.values * scale).assign_attrs({"units": unit} if scale != 1 else {}))
         vertices = ds.variables.get(pointer(ds.variables[name], "bounds")) if with_bounds else None
         if vertices is not None and set(dims) < set(vertices.dims) and vertices.ndim == len(dims) + 1:
             bounds.append(vertices.transpose(*dims, ...).values * scale)
