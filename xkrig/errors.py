@@ -1,12 +1,13 @@
 """The error, the warning, and the argument checks that every layer shares."""
 
+import contextlib
 import difflib
 import math
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import SupportsInt
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
@@ -39,6 +40,15 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, KrigWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def optional_import(need: str, extra: str) -> Iterator[None]:
+    """Turn a failed import into an error that states the `need` and the `extra` that meets it."""
+    try:
+        yield
+    except ImportError:
+        raise KrigError(f"{need}. Install it, or the extra xkrig[{extra}].") from None
 
 
 def number(

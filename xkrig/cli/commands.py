@@ -29,7 +29,7 @@ from xkrig.data.cf.coordinates import find_layout, with_coordinates
 from xkrig.data.inputs.variables import field_names
 from xkrig.data.outputs.safety import replacing
 from xkrig.data.outputs.writing import NETCDF
-from xkrig.errors import KrigError
+from xkrig.errors import KrigError, optional_import
 from xkrig.models.base import Model
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.variography.stored import is_variogram
@@ -64,10 +64,8 @@ def _scheduler(name: str | None) -> Iterator[None]:
             "--scheduler is threads, processes, synchronous, an address such as tcp://host:8786, or a scheduler "
             f"file, not {name!r}."
         )
-    try:
+    with optional_import("A cluster needs distributed", "cluster"):
         from distributed import Client
-    except ImportError:
-        raise KrigError("A cluster needs distributed. Install it, or the extra xkrig[cluster].") from None
     where: dict[str, Any] = {"scheduler_file" if os.path.isfile(name) else "address": name, "timeout": 10}
     if name == "processes":
         where = {"threads_per_worker": 1, "n_workers": os.cpu_count(), "dashboard_address": None}

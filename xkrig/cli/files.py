@@ -1,7 +1,6 @@
 """The files that a command reads, and the names of those it will write."""
 
 import argparse
-import importlib.util
 import os
 from collections.abc import Hashable
 from pathlib import Path
@@ -22,7 +21,7 @@ from xkrig.data.inputs.variables import field_names
 from xkrig.data.outputs.safety import is_store, writable
 from xkrig.data.outputs.writing import SUFFIXES
 from xkrig.data.tables.names import matching
-from xkrig.errors import KrigError
+from xkrig.errors import KrigError, optional_import
 from xkrig.prediction.stages.chunking import plan_chunks
 from xkrig.prediction.stages.read import block_counts
 from xkrig.variography.stored import is_variogram
@@ -88,8 +87,8 @@ def open_file(path: str, options: CommandOptions, names: tuple[str, ...] = ()) -
 def _open_arrays(path: str) -> xr.Dataset | None:
     """None for what may be a table."""
     if is_store(Path(path)):
-        if importlib.util.find_spec("zarr") is None:
-            raise KrigError("Zarr stores need zarr. Install it, or the extra xkrig[zarr].")
+        with optional_import("Zarr stores need zarr", "zarr"):
+            import zarr  # noqa: F401
         ds = xr.open_zarr(path, consolidated=False)
         return ds if ds.nbytes > _LAZY_BYTES else ds.load()
     try:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from xkrig.errors import KrigError, choice
+from xkrig.errors import KrigError, choice, optional_import
 from xkrig.models.base import Model
 from xkrig.models.coregionalization import Coregionalization
 
@@ -48,10 +48,8 @@ def plot(
         >>> figure.axes[0].get_ylabel()
         'semivariance'
     """
-    try:
+    with optional_import("Plots need matplotlib", "plot"):
         import matplotlib  # noqa: F401
-    except ImportError:
-        raise KrigError("Plots need matplotlib. Install it, or the extra xkrig[plot].") from None
     if isinstance(model, str) and model.lstrip().startswith("{"):
         model = Model.from_json(model)
     if not isinstance(model, Model | Coregionalization | None):

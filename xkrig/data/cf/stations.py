@@ -6,7 +6,7 @@ their levels if the places share those. What is left are points.
 
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ def as_slices(ds: xr.Dataset, x: Hashable) -> xr.Dataset:
     if len(places) != 1:
         return ds
     (station,), labels = places, slice_labels(ds)
-    padded = [name for name in labels if _is_padded(ds, name, station)]
+    padded = [name for name in labels if _is_padded(ds, name, station, labels)]
     counted = [name for name in padded if _counts(ds.variables[name])]
     shared = [
         name
@@ -40,9 +40,9 @@ def as_slices(ds: xr.Dataset, x: Hashable) -> xr.Dataset:
     return _from_incomplete(ds, station, shared + counted) if shared else ds
 
 
-def _is_padded(ds: xr.Dataset, name: Hashable, station: Hashable) -> bool:
+def _is_padded(ds: xr.Dataset, name: Hashable, station: Hashable, labels: Collection[Hashable]) -> bool:
     """Whether a time or a level runs along steps that are only numbered, with other values at each station."""
-    variable, labels = ds.variables[name], slice_labels(ds)
+    variable = ds.variables[name]
     if station not in variable.dims or (variable.chunks is not None and variable.size > _MOST_LABELS_READ):
         return False
     steps = [dim for dim in variable.dims if dim != station and dim not in labels and str(dim).lower() != "time"]
@@ -117,11 +117,11 @@ def _from_incomplete(ds: xr.Dataset, station: Hashable, labels: list[Hashable]) 
     known = functools.reduce(lambda a, b: a & b, (_label_values(ds, name).notnull() for name in labels))
     known = known.transpose(station, ...)
     picks = {dim: xr.Variable(_ROW, own) for dim, own in zip(known.dims, np.nonzero(known.values), strict=True)}
-    steps = known.dims[1:]
+    steps, labelled = known.dims[1:], slice_labels(ds)
     rows = {
         name: own.to_base_variable().isel(picks, missing_dims="ignore")
         for name, own in ds.variables.items()
-        if set(own.dims) & set(steps) and (name not in steps or name in slice_labels(ds))
+        if set(own.dims) & set(steps) and (name not in steps or name in labelled)
     }
     flat = ds.drop_dims(steps).assign(rows).set_coords([name for name in rows if name in ds.coords])
     return _spread(flat, _ROW, station, picks[station].values)
@@ -144,14 +144,11 @@ def _spread(ds: xr.Dataset, row: Hashable, station: Hashable, owners: np.ndarray
     labels = {name: word for name, word in slice_labels(ds).items() if ds[name].dims == (row,)}
     time, level = (next((name for name in labels if labels[name] == word), None) for word in ("time", "level"))
     level = next((name for name in labels if _counts(ds.variables[name])), level)
-    if (
-        "profile" in str(ds.attrs.get("featureType")).lower()
-        and "timeseries" not in str(ds.attrs.get("featureType")).lower()
-    ):
+    feature = str(ds.attrs.get("featureType")).lower()
+    if "profile" in feature and "timeseries" not in feature:
         time = None  # It only says when each level of a profile was reached.
-    if (gaps := [_label_values(ds, name).isnull().values for name in (time, level) if name is not None]) and np.any(
-        gaps
-    ):
+    gaps = [_label_values(ds, name).isnull().values for name in (time, level) if name is not None]
+    if np.any(gaps):
         kept = np.flatnonzero(~np.any(gaps, axis=0))  # CF leaves unused rows so.
         ds, owners = ds.isel({row: kept}), owners[kept]
 

@@ -9,15 +9,13 @@ import numpy as np
 import xarray as xr
 
 from xkrig.data.inputs.locating import locate
-from xkrig.errors import KrigError
+from xkrig.errors import KrigError, optional_import
 
 
 def open_geotiff(path: str) -> xr.Dataset:
     """A variable for each band, named by its description or else by the file; NaN where there is no data."""
-    try:
+    with optional_import("GeoTIFF files need rasterio", "geotiff"):
         import rasterio
-    except ImportError:
-        raise KrigError("GeoTIFF files need rasterio. Install it, or the extra xkrig[geotiff].") from None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         file = rasterio.open(path)

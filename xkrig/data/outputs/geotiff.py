@@ -11,7 +11,7 @@ from xkrig.data.cf.labels import bounds_names
 from xkrig.data.cf.missing import cleaned
 from xkrig.data.inputs.cells import cell_edges
 from xkrig.data.outputs.netcdf import staged
-from xkrig.errors import KrigError, warn
+from xkrig.errors import KrigError, optional_import, warn
 from xkrig.geometry import units
 
 _ROWS = 256  # of a tile, and of what is read at a time
@@ -21,10 +21,8 @@ _GEOID_NAMES = ("geoid height", "geoid_height_above_reference_ellipsoid", "geoid
 
 def write_geotiff(ds: xr.Dataset, path: Path, progress: bool) -> None:
     """Write the variables that lie on the grid."""
-    try:
+    with optional_import("GeoTIFF files need rasterio", "geotiff"):
         import rasterio
-    except ImportError:
-        raise KrigError("GeoTIFF files need rasterio. Install it, or the extra xkrig[geotiff].") from None
     ds = with_coordinates(ds)
     layout = find_layout(ds)
     if not layout.rectilinear or len(layout.names) < 2:

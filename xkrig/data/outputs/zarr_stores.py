@@ -16,7 +16,7 @@ from xkrig.aliases import PathLike
 from xkrig.data.outputs.netcdf import as_cf
 from xkrig.data.outputs.progress import compute
 from xkrig.data.outputs.safety import is_store, put_in_place, replacing, writable
-from xkrig.errors import KrigError
+from xkrig.errors import KrigError, optional_import
 
 if TYPE_CHECKING:
     import zarr
@@ -26,10 +26,8 @@ _CALL = "xkrig_call"
 
 def write_zarr(ds: xr.Dataset, path: PathLike, resume: bool, progress: bool) -> None:
     """Write a store. To `resume`, it grows under a hidden name beside `path`, where it stays if the call fails."""
-    try:
+    with optional_import("Zarr stores need zarr", "zarr"):
         import zarr
-    except ImportError:
-        raise KrigError("Zarr stores need zarr. Install it, or the extra xkrig[zarr].") from None
     call, ds = _token(ds), _evenly_chunked(as_cf(ds))
     ds.attrs[_CALL] = call
     if not resume:

@@ -14,7 +14,7 @@ from typing import IO
 import pandas as pd
 
 from xkrig.aliases import PathLike
-from xkrig.errors import KrigError, warn
+from xkrig.errors import KrigError, optional_import, warn
 
 ZIP = b"PK\x03\x04"
 _PACKED = {b"\x1f\x8b": gzip.decompress, b"\xfd7zXZ": lzma.decompress, b"BZh": bz2.decompress}
@@ -70,12 +70,10 @@ def _unpacked(content: bytes) -> bytes:
 
 def sheet_as_text(content: bytes, sheet: str | int | None) -> str:
     """A workbook's sheet, with tabs between its cells."""
-    try:
+    with optional_import("Reading xlsx needs openpyxl", "excel"):
         sheets = pd.read_excel(
             io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False, engine="openpyxl"
         )
-    except ImportError:
-        raise KrigError("Reading xlsx needs openpyxl. Install it, or the extra xkrig[excel].") from None
     filled = [name for name, cells in sheets.items() if not cells.empty]
     name = list(sheets)[sheet] if isinstance(sheet, int) and 0 <= sheet < len(sheets) else sheet
     if name not in filled and (name is not None or len(filled) != 1):
