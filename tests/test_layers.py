@@ -15,6 +15,7 @@ import xkrig
 PACKAGE = Path(xkrig.__file__).parent
 LAYERS = [
     "__init__ __main__ accessor cli plotting public",
+    "fitting",
     "prediction",
     "prediction.stages",
     "prediction.solvers",

@@ -8,6 +8,7 @@ from xkrig.data.outputs.writing import write as write
 from xkrig.data.tables import read_points as read_points
 from xkrig.errors import KrigError as KrigError
 from xkrig.errors import KrigWarning as KrigWarning
+from xkrig.fitting import fit as fit
 from xkrig.models.base import Model as Model
 from xkrig.models.base import Nugget as Nugget
 from xkrig.models.coregionalization import Coregionalization as Coregionalization
@@ -28,6 +29,7 @@ from xkrig.models.families import RationalQuadratic as RationalQuadratic
 from xkrig.models.families import Spherical as Spherical
 from xkrig.models.families import Stable as Stable
 from xkrig.models.families import Whittle as Whittle
+from xkrig.models.transforms import BoxCox as BoxCox
 from xkrig.multivariate.declustering import decluster as decluster
 from xkrig.multivariate.factors import maf as maf
 from xkrig.multivariate.swaths import swath as swath
@@ -47,5 +49,4 @@ from xkrig.variography.empirical import variogram as variogram
 from xkrig.variography.exploring import variogram_cloud as variogram_cloud
 from xkrig.variography.exploring import variogram_map as variogram_map
 from xkrig.variography.fitting import compare_models as compare_models
-from xkrig.variography.fitting import fit as fit
 from xkrig.version import __version__ as __version__

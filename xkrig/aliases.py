@@ -20,6 +20,7 @@ PerPlace: TypeAlias = float | str | ArrayLike | xr.DataArray
 MeanLike: TypeAlias = float | str | xr.DataArray
 DriftLike: TypeAlias = str | xr.DataArray | Sequence[str | xr.DataArray]
 
+Automatic: TypeAlias = Literal["auto"]
 BlockLike: TypeAlias = bool | int | Sequence[int] | np.ndarray
 ChunksLike: TypeAlias = Literal["auto"] | int | Mapping[str, int | tuple[int, ...] | str | None] | None
 CRSLike: TypeAlias = int | str | pyproj.CRS
@@ -27,6 +28,7 @@ Direction: TypeAlias = float | tuple[float, float]  # An azimuth, or (azimuth, d
 Duplicates: TypeAlias = Literal["mean", "raise"]
 Fixed: TypeAlias = Mapping[str, float | Sequence[float | None]]
 Keep: TypeAlias = int | Sequence[str | int]
+Levels: TypeAlias = float | Sequence[float] | np.ndarray | xr.DataArray
 PathLike: TypeAlias = str | os.PathLike[str]
 
 Chunks: TypeAlias = dict[Hashable, tuple[int, ...]]

@@ -1,10 +1,13 @@
 """What the benchmarks share: the standard problem, timing, and peak memory."""
 
+import functools
 import json
 import os
+import pickle
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -13,7 +16,8 @@ import xarray as xr
 
 import xkrig
 
-SHARED = Path(os.environ.get("XKRIG_SHARED", Path(__file__).parents[3] / "shared"))
+ROOT, RELEASED = Path(__file__).parents[2], "bb3394d"
+SHARED = Path(os.environ.get("XKRIG_SHARED", ROOT.parent / "shared"))
 MODEL = xkrig.Nugget(0.1) + xkrig.Exponential(0.9, 60)
 
 
@@ -67,6 +71,29 @@ def apart(function, *arguments, **environment):
         [sys.executable, "-c", code], stdout=subprocess.PIPE, check=True, env=os.environ | environment
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+@functools.cache
+def _released_source():
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.run(["git", "archive", RELEASED, "xkrig"], cwd=ROOT, stdout=subprocess.PIPE, check=True)
+    subprocess.run(["tar", "x", "-C", folder.name], input=archive.stdout, check=True)
+    return folder
+
+
+def released(function, *arguments):
+    """Call a function of a benchmark in a process whose xkrig is that of commit `RELEASED`."""
+    module, folder = sys.modules[function.__module__].__spec__.name, _released_source().name
+    call = f"own.{function.__name__}(*pickle.load(sys.stdin.buffer))"
+    code = f"import pickle, sys, xkrig, {module} as own; assert xkrig.__file__.startswith({folder!r}); "
+    done = subprocess.run(
+        [sys.executable, "-W", "ignore", "-c", f"{code}pickle.dump({call}, sys.stdout.buffer)"],
+        input=pickle.dumps(arguments),
+        stdout=subprocess.PIPE,
+        check=True,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(ROOT)]), "PYTHONSAFEPATH": "1"},
+    )
+    return pickle.loads(done.stdout)
 
 
 def run_cases(cases):

@@ -20,6 +20,7 @@ _COMMANDS = {
         "krige samples onto a grid or other places",
         "xkrig predict stations.csv --var rain --spacing 0.1 -o rain.nc",
         "xkrig predict stations.nc --var rain --target dem.nc --drift elevation --model model.json -o rain.nc",
+        "xkrig predict gauges.csv --var rain --limits 0 none --quantiles 0.05 0.95 --thresholds 1 20 -o rain.nc",
     ),
     "fill": (
         "krige the gaps of a raster or a stack",
@@ -112,6 +113,32 @@ def _kriging(command: argparse.ArgumentParser) -> None:
     group.add_argument("--duplicates", default="mean", help="mean or raise, for samples at one place")
 
 
+def _limit(text: str) -> float | str | None:
+    if text.lower() in ("none", "auto"):
+        return None if text.lower() == "none" else "auto"
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, none or auto") from None
+
+
+def _distribution(command: argparse.ArgumentParser, name: str) -> None:
+    predicts = name not in ("variogram", "fit")
+    default = "auto, which is the model's own if there is one" if predicts else "none"
+    group = command.add_argument_group(f"skewed, bounded and uneven data; by default {default}")
+    group.add_argument("--transform", help="auto, none, log, normal_score, box_cox, or box_cox:POWER[,SHIFT]")
+    if name != "variogram":
+        group.add_argument(
+            "--limits", nargs="+", type=_limit, metavar="END", help="LOW HIGH, as in '0 none'; or auto, or none"
+        )
+    if predicts:
+        group.add_argument(
+            "--local-variance", action=argparse.BooleanOptionalAction, help="scale the variance by the errors nearby"
+        )
+        group.add_argument("--quantiles", nargs="+", type=float, metavar="P", help="add these, as in 0.05 0.95")
+        group.add_argument("--thresholds", nargs="+", type=float, metavar="VALUE", help="add the probability of more")
+
+
 def _target(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("the target; by default, a grid over the samples")
     group.add_argument("--target", metavar="FILE", help="a file whose places to predict at")
@@ -184,6 +211,7 @@ def parser() -> argparse.ArgumentParser:
             _bins(command)
         else:
             _kriging(command)
+        _distribution(command, name)
         if name == "fit":
             command.add_argument(
                 "--model", nargs="+", help="a family, several to nest, or a JSON file to start from (default: auto)"

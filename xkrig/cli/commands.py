@@ -30,8 +30,9 @@ from xkrig.data.inputs.variables import field_names
 from xkrig.data.outputs.safety import replacing
 from xkrig.data.outputs.writing import NETCDF
 from xkrig.errors import KrigError, optional_import
-from xkrig.models.base import Model
+from xkrig.models.base import Model, marginal_of
 from xkrig.models.coregionalization import Coregionalization
+from xkrig.models.transforms import TransformLike
 from xkrig.variography.stored import is_variogram
 
 
@@ -90,7 +91,20 @@ def _kriging(options: CommandOptions) -> dict[str, Any]:
     extra = (
         {"variance": not options.no_variance} | ({"refit": True} if options.refit else {}) if "refit" in options else {}
     )
-    return own | extra | {"drift": read_drift(options), "neighbors": neighbors}
+    return own | extra | _distribution(options) | {"drift": read_drift(options), "neighbors": neighbors}
+
+
+def _distribution(options: CommandOptions) -> dict[str, Any]:
+    """Those of the arguments for skewed data that were given."""
+    names = ("transform", "limits", "local_variance", "quantiles", "thresholds")
+    given = {name: value for name in names if (value := getattr(options, name, None)) is not None}
+    if given.get("transform", "").lower() == "none":
+        given["transform"] = None
+    if (ends := given.get("limits")) in ([None], ["auto"]):
+        given["limits"] = ends[0]
+    elif ends is not None and (len(ends) != 2 or "auto" in ends):
+        raise KrigError("--limits takes LOW and HIGH, with none for an open end, as in '--limits 0 none'.")
+    return given
 
 
 def _save(options: CommandOptions, result: xr.Dataset, draw: Callable[[xr.Dataset], Any] = xkrig.plot) -> None:
@@ -134,15 +148,13 @@ def _first_slice(samples: Any = None) -> Callable[[xr.Dataset], Any]:
     return draw
 
 
-def _binned(options: CommandOptions, samples: Any) -> xr.Dataset:
-    names = ("max_lag", "directions", "tolerance", "bandwidth", "estimator")
-    return xkrig.variogram(
-        samples, options.bins, drift=read_drift(options), **{name: getattr(options, name) for name in names}
-    )
+def _binned(options: CommandOptions, samples: Any, transform: TransformLike) -> xr.Dataset:
+    given = {name: getattr(options, name) for name in ("max_lag", "directions", "tolerance", "bandwidth", "estimator")}
+    return xkrig.variogram(samples, options.bins, drift=read_drift(options), transform=transform, **given)
 
 
 def _variogram(options: CommandOptions) -> None:
-    vario = _binned(options, open_input(options).samples())
+    vario = _binned(options, open_input(options).samples(), _distribution(options).get("transform"))
     if not (options.output or options.plot):
         print(vario[["distance", "gamma", "pairs"]].reset_coords(drop=True).to_dataframe().to_string())
     _save(options, vario)
@@ -162,7 +174,12 @@ def _fit(options: CommandOptions) -> None:
         )
     method: Any = options.method or ("wls" if binned or isinstance(source, xr.Dataset) else "reml")
     likelihood, noise = method in ("reml", "ml"), options.error_variance
-    vario = source if is_variogram(source) else _binned(options, source) if options.plot or not likelihood else None
+    shape, vario = _distribution(options), source if is_variogram(source) else None
+    if vario is None and not likelihood:
+        if "auto" in shape.values():  # These are chosen from the samples, which the fit to the bins does not see.
+            chosen = marginal_of(xkrig.fit(source, drift=read_drift(options), error_variance=noise, **shape))
+            shape = {"transform": chosen.transform, "limits": chosen.limits}
+        vario = _binned(options, source, shape.get("transform", marginal_of(start).transform))
     model: Model | Coregionalization = xkrig.fit(
         source if likelihood or vario is None else vario,
         start,
@@ -171,18 +188,23 @@ def _fit(options: CommandOptions) -> None:
         anisotropy=options.anisotropy,
         fixed=dict(options.fixed or ()),
         error_variance=source.coords.get(noise, noise),
+        **shape,
     )
     print(model, model.report, sep="\n")
     if options.output:
         _save_text(options, model.to_json())
-    if options.plot and vario is not None:
+    if options.plot:
+        vario = _binned(options, source, marginal_of(model).transform) if vario is None else vario
         _save_picture(options, xkrig.plot(vario, model))
 
 
 def _announce(result: xr.Dataset) -> xr.Dataset:
     for name, variable in result.data_vars.items():
         if "xkrig_model" in variable.attrs:
-            print(f"{name}: {xkrig.Model.from_json(variable.attrs['xkrig_model'])}")
+            local = json.loads(variable.attrs["xkrig_options"]).get("local_variance")
+            print(
+                f"{name}: {xkrig.Model.from_json(variable.attrs['xkrig_model'])}{', and local variance' * bool(local)}"
+            )
     return result
 
 
@@ -199,6 +221,8 @@ def _predict(options: CommandOptions) -> None:
         )
     target = open_target(options) if options.target else xkrig.grid(samples, **cells)
     method: Any = xkrig.cokrige if isinstance(model, xkrig.Coregionalization) and not options.refit else xkrig.predict
+    if method is xkrig.cokrige and (refused := _distribution(options)):
+        raise KrigError(f"Cokriging is linear, and takes no {next(iter(refused))}=. Use a model of one variable.")
     target = with_paired(target, given.ds, options)
     # The whole Dataset, which holds the bounds and any MAF transform.
     result = method(given.ds, target, model, variables=given.names, block=options.block or None, **_kriging(options))
@@ -222,12 +246,12 @@ def _validate(options: CommandOptions) -> None:
         result = xkrig.cross_validate(
             open_input(options, model).samples(), model, folds=options.folds, method=method, **_kriging(options)
         ).compute()
-    scores = {
-        str(name): own.to_pandas() if own.ndim else own.item()
-        for name, own in result.data_vars.items()
-        if set(own.dims) <= {"quantity"}
-    }
-    table = result[list(scores)].reset_coords(drop=True)
+    table = result[[name for name, own in result.data_vars.items() if set(own.dims) <= {"quantity"}]]
+    table = table.assign(
+        {f"brier_{level:g}": result["brier"].sel(threshold=level) for level in options.thresholds or ()}
+    )
+    table = table.reset_coords(drop=True)
+    scores = {str(name): own.to_pandas() if own.ndim else own.item() for name, own in table.data_vars.items()}
     print(
         table.to_dataframe().T.to_string()
         if table.dims

@@ -5,7 +5,8 @@ import re
 _SAME_NAME = (
     "x y vertical crs time station missing encoding separator decimal sheet neighbors duplicates drift mean mask fixed "
     "directions bins bounds spacing shape levels block method model folds lag tolerance bandwidth estimator anisotropy "
-    "radius smooth diagnostics resume refit error_variance filter_nugget max_lag lag_tolerance"
+    "radius smooth diagnostics resume refit error_variance filter_nugget max_lag lag_tolerance transform limits "
+    "local_variance quantiles thresholds"
 )
 _ARGUMENTS = {name: "--" + name.replace("_", "-") for name in _SAME_NAME.split()} | {"variables": "--var"}
 _REMEDIES = (
@@ -29,6 +30,11 @@ _REMEDIES = (
     (r"\bmissing=\[([^\]]*)\]", r"--missing=\1"),
     (r"\btime=\[\]", "--time none"),
     (r"\btime=\[([^\]]*)\]", lambda found: "--time " + re.sub(r"['\" ]", "", found[1])),
+    (r"xkrig\.BoxCox\(([\d.]+)\)", r"box_cox:\1"),
+    (r"a BoxCox with a shift", "box_cox:POWER,SHIFT"),
+    (r"^transform, unless None or a BoxCox,", "transform, unless none or auto,"),
+    (r'Choose with model = da\.krig\.fit\(transform="auto"\).*', "'xkrig fit --transform auto' prints one to give."),
+    (r"\btransform=None", "--transform none"),
     (r" (and|or) biased=(True)?", ""),
     (r"(?<=Raise )max_samples|(?<=Lower )max_samples", "--neighbors"),
 )
@@ -36,7 +42,8 @@ _NAMES = "|".join(_ARGUMENTS)
 # An argument with its equals sign, unless it is part of a model; one that opens a sentence; or one with an underscore.
 _WITH_VALUE = re.compile(rf"(?<![\w(-])(?<!\d, )({_NAMES})=(True\b|(?=[\"'\d]))?")
 _BARE = re.compile(
-    rf"^({_NAMES})(?= must | names |, unless|:)|(?<![\w'-])(error_variance|filter_nugget|max_lag|lag_tolerance)\b"
+    rf"^({_NAMES})(?= must | names |, unless|:)|"
+    r"(?<![\w'-])(error_variance|filter_nugget|max_lag|lag_tolerance|local_variance)\b"
 )
 
 

@@ -13,8 +13,10 @@ from numpy.typing import ArrayLike
 from xkrig.errors import KrigError, choice, number
 from xkrig.geometry import units
 from xkrig.geometry.directions import ellipsoid_axes, heading
+from xkrig.models.marginal import GAUSSIAN, NO_LIMITS, Limits, Marginal
 from xkrig.models.report import Report, report_entries, report_in
 from xkrig.models.storage import Entries, Stored, check_keys
+from xkrig.models.transforms import UNCHANGED, ValueTransform
 
 FAMILIES: dict[str, type["Structure"]] = {}
 
@@ -24,6 +26,8 @@ class Model(Stored["Model"], key="nugget"):
 
     Models are immutable and hashable. They add with `+`, and are callable on distances.
     """
+
+    _marginal: ClassVar[Marginal] = GAUSSIAN
 
     @property
     def nugget(self) -> float:
@@ -39,6 +43,16 @@ class Model(Stored["Model"], key="nugget"):
     def report(self) -> Report | None:
         """Of a fitted model: `method`, `objective`, `rms`, `standard_errors` and more. Otherwise None."""
         return None
+
+    @property
+    def transform(self) -> ValueTransform | None:
+        """Of a model that was fitted to transformed values, which it describes. Otherwise None."""
+        return None if self._marginal.transform == UNCHANGED else self._marginal.transform
+
+    @property
+    def limits(self) -> Limits | None:
+        """The (low, high) that predictions with this model keep to, or None."""
+        return None if self._marginal.limits == NO_LIMITS else self._marginal.limits
 
     @property
     def sill(self) -> float:
@@ -68,7 +82,7 @@ class Model(Stored["Model"], key="nugget"):
         for part in self.structures:
             stretch = 1 / part.range
             if azimuth is not None:
-                stretch = np.linalg.norm(heading(azimuth, dip) @ part.transform().T, axis=-1)
+                stretch = np.linalg.norm(heading(azimuth, dip) @ part.scaling().T, axis=-1)
             total = total + part.psill * part.unit_variogram(lag * stretch)
         return total
 
@@ -84,13 +98,20 @@ class Model(Stored["Model"], key="nugget"):
     def __add__(self, other: "Model") -> "Model":
         if not isinstance(other, Model):
             return NotImplemented
-        return Sum(self.nugget + other.nugget, self.structures + other.structures)
+        if self._marginal and other._marginal and self._marginal != other._marginal:
+            raise KrigError(
+                f"Models with different transforms or limits cannot be added: one has {self._marginal}, and the other "
+                f"{other._marginal}. Fit them together, as a list of families."
+            )
+        return Sum(
+            self.nugget + other.nugget, self.structures + other.structures, None, self._marginal or other._marginal
+        )
 
     def __radd__(self, other: int) -> "Model":
         return self if other == 0 else NotImplemented  # Lets the built-in sum() start from 0.
 
     def _key(self) -> tuple[Any, ...]:
-        return (self.nugget, *((type(part), *dataclasses.astuple(part)) for part in self.structures))
+        return (self.nugget, self._marginal, *((type(part), *dataclasses.astuple(part)) for part in self.structures))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self._key() == other._key()
@@ -98,14 +119,22 @@ class Model(Stored["Model"], key="nugget"):
     def __hash__(self) -> int:
         return hash(self._key())
 
+    @property
+    def _format(self) -> int:
+        return 2 if self._marginal else 1
+
     def _entries(self) -> Entries:
         structures = [entry_of(part) for part in self.structures]
-        return {"nugget": self.nugget, "structures": structures} | report_entries(self.report)
+        return (
+            {"nugget": self.nugget, "structures": structures} | self._marginal.entries() | report_entries(self.report)
+        )
 
     @classmethod
     def _from_entries(cls, entries: Entries) -> "Model":
-        check_keys("The model", entries, {"structures", "nugget"}, {"report"})
+        check_keys("The model", entries, {"structures", "nugget"}, {"report", "transform", "limits"})
         total, report = sum(parts_in(entries), Nugget(entries["nugget"])), report_in(entries)
+        if marginal := Marginal.stored_in(entries):
+            return Sum(total.nugget, total.structures, report, marginal)
         if report is None and total.nugget == 0 and len(total.structures) == 1:
             return total.structures[0]
         return Sum(total.nugget, total.structures, report) if report or total.structures else Nugget(total.nugget)
@@ -122,10 +151,11 @@ class Model(Stored["Model"], key="nugget"):
         return rows
 
     def __repr__(self) -> str:
-        return " + ".join(
+        terms = " + ".join(
             f"{family}({', '.join(f'{name}={value}' for name, value in shown.items())})"
             for family, shown in self._rows()
         )
+        return f"{terms}, with {self._marginal}" if self._marginal else terms
 
     def _repr_html_(self) -> str:
         rows = self._rows()
@@ -135,8 +165,24 @@ class Model(Stored["Model"], key="nugget"):
             "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
             for tag, row in zip(["th"] + ["td"] * len(rows), table, strict=True)
         )
-        report = "" if self.report is None else f"<p>{html.escape(repr(self.report))}</p>"
-        return f"<table>{body}</table>{report}"
+        notes = "".join(f"<p>{html.escape(repr(note))}</p>" for note in (self._marginal, self.report) if note)
+        return f"<table>{body}</table>{notes}"
+
+
+def marginal_of(model: object) -> Marginal:
+    """The transform and limits of anything that is given as a model."""
+    return model._marginal if isinstance(model, Model) else GAUSSIAN
+
+
+def with_marginal(model: Model, marginal: Marginal) -> Model:
+    """The same variogram, of values that have this transform and these limits."""
+    return model if marginal == model._marginal else Sum(model.nugget, model.structures, model.report, marginal)
+
+
+def check_linear(model: object, method: str) -> None:
+    """Refuse a model with a transform or limits, for a `method` that has neither."""
+    if marginal := marginal_of(model):
+        raise KrigError(f"{method} is linear, but the model has {marginal}. Fit one without, or use .krig.predict().")
 
 
 def _shown(value: Any) -> str:
@@ -257,7 +303,7 @@ class Structure(Model):
         r = np.asarray(scaled, dtype=float)
         return np.where(r == 0, 0.0, self.shape(np.clip(r, 1e-100, 1e100), *self.shape_values))
 
-    def transform(self) -> np.ndarray:
+    def scaling(self) -> np.ndarray:
         """The matrix that turns a lag (east, north, up) into one whose length is the scaled distance."""
         if self.isotropic:
             return np.eye(3) / self.range
@@ -271,11 +317,17 @@ class Structure(Model):
 class Sum(Model):
     """A nugget and any number of structures. With one structure, its parameters are attributes."""
 
-    def __init__(self, nugget: float, structures: tuple[Structure, ...], report: Report | None = None) -> None:
+    def __init__(
+        self,
+        nugget: float,
+        structures: tuple[Structure, ...],
+        report: Report | None = None,
+        marginal: Marginal = GAUSSIAN,
+    ) -> None:
         if len({part.unit is None for part in structures}) > 1:
             raise KrigError("Some structures have a unit and some have none. Give unit= to all or to none.")
         converted = tuple(part.in_unit(structures[0].unit) for part in structures)
-        vars(self).update(_nugget=Nugget(nugget).psill, _structures=converted, _report=report)
+        vars(self).update(_nugget=Nugget(nugget).psill, _structures=converted, _report=report, _marginal=marginal)
 
     @property
     def nugget(self) -> float:

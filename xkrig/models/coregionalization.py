@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xkrig.errors import KrigError, choice
-from xkrig.models.base import Model, Nugget, Structure, Sum, entry_of, parts_in
+from xkrig.models.base import Model, Nugget, Structure, Sum, check_linear, entry_of, parts_in
 from xkrig.models.report import Report, report_entries, report_in
 from xkrig.models.storage import Entries, Stored, check_keys
 
@@ -97,6 +97,7 @@ def _checked(position: int, pair: Any, names: tuple[str, ...]) -> tuple[Nugget |
         raise KrigError(f"Structure {position} must be a (model, sill matrix) pair, but is {pair!r}.") from None
     if not isinstance(model, Model) or len(model.structures) + (model.nugget > 0) > 1:
         raise KrigError(f"Structure {position} must be a Nugget or one structure, but is {model!r}.")
+    check_linear(model, "A Coregionalization")
     part = model.structures[0] if model.structures else Nugget(model.nugget)
     subject = f"The sill matrix of structure {position}, {part!r},"
     if matrix.shape != (len(names), len(names)) or not np.isfinite(matrix).all():

@@ -1,6 +1,7 @@
 """Models as JSON: the envelope, and a register of kinds. Each class writes and reads its own entries.
 
-Format 1 is permanent: a change needs a new number and a migration.
+Formats are permanent: a change needs a new number. Each model is written in the earliest format that can hold it.
+Format 2 adds a model's transform and limits.
 """
 
 import json
@@ -9,7 +10,7 @@ from typing import Any, Generic, TypeVar
 
 from xkrig.errors import KrigError
 
-FORMAT = 1
+FORMATS = (1, 2)
 Entries = dict[str, Any]
 Kind = TypeVar("Kind")
 _READERS: dict[str, Callable[[Entries], Any]] = {}  # by the key that only this kind has
@@ -22,6 +23,10 @@ class Stored(Generic[Kind]):
         if key is not None:
             _READERS[key] = cls._from_entries
 
+    @property
+    def _format(self) -> int:
+        return 1
+
     def _entries(self) -> Entries:
         raise NotImplementedError
 
@@ -31,7 +36,7 @@ class Stored(Generic[Kind]):
 
     def to_json(self) -> str:
         """The model and any report as JSON text, which `from_json` reads."""
-        return json.dumps({"format": FORMAT} | self._entries(), allow_nan=False)
+        return json.dumps({"format": self._format} | self._entries(), allow_nan=False)
 
     @staticmethod
     def from_json(text: str | bytes) -> Kind:
@@ -42,8 +47,8 @@ class Stored(Generic[Kind]):
             raise KrigError(f"This is not JSON text ({error}). Pass what model.to_json() wrote.") from None
         if not isinstance(entries, dict) or "format" not in entries:
             raise KrigError('This JSON is no xkrig model: it has no "format". Pass what model.to_json() wrote.')
-        if (number := entries.pop("format")) != FORMAT or isinstance(number, bool):
-            raise KrigError(f"The model has format {number!r}; this xkrig reads {FORMAT}. Upgrade xkrig.")
+        if (number := entries.pop("format")) not in FORMATS or isinstance(number, bool):
+            raise KrigError(f"The model has format {number!r}; this xkrig reads up to {FORMATS[-1]}. Upgrade xkrig.")
         # A plain model's key comes last, so that its reader names what a text of no kind lacks.
         key = next((key for key in _READERS if key in entries and key != "nugget"), "nugget")
         return _READERS[key](entries)

@@ -65,7 +65,7 @@ class Terms:
 
         They hold addresses of compiled code, so each process makes its own.
         """
-        transforms = [part.transform() if part.isotropic else part.transform() @ frame for part in self.structures]
+        transforms = [part.scaling() if part.isotropic else part.scaling() @ frame for part in self.structures]
         tables, addresses = aligned(len(transforms), ROWS, TERMS), np.zeros(len(transforms), np.int64)
         for position, part in enumerate(self.structures):
             tables[position], addresses[position] = tabulate(part.shape, part.shape_values)

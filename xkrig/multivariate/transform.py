@@ -12,6 +12,7 @@ import xarray as xr
 
 from xkrig.aliases import Keep, Labelled
 from xkrig.data.cf.coordinates import with_coordinates
+from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.outputs.coordinates import plain_copy, point_to_crs
 from xkrig.data.outputs.fields import FIELDS, Fields, described_fields, field_name, inherited
@@ -112,7 +113,7 @@ class MafTransform:
         weights = np.linalg.inv(self.loadings)[[self.factors.index(name) for name in factors]]
         variables: list[Fields] = [{} for _ in self.names]
         for suffix, kind in FIELDS.items():
-            if not all(suffix in fields for fields in factors.values()):
+            if kind.dimension or not all(suffix in fields for fields in factors.values()):
                 continue
             parts = [fields[suffix] for fields in factors.values()]
             for fields, mean, own in zip(variables, self.means, weights.T, strict=True):
@@ -146,6 +147,11 @@ def without_factors(ds: xr.Dataset) -> xr.Dataset:
         if name in (*_STORED, "maf_input", "maf_factor") or re.fullmatch(r"maf_\d+(_[a-z]+)*", str(name))
     ]
     return ds.drop_vars(made) if "maf_loadings" in ds.variables else ds
+
+
+def is_factor(samples: Samples) -> bool:
+    """Whether samples are of a MAF factor."""
+    return bool(re.fullmatch(r"maf_\d+", samples.names[0]))
 
 
 def with_transform(result: xr.Dataset, source: Labelled) -> xr.Dataset:

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from xkrig.errors import KrigError, choice, optional_import
-from xkrig.models.base import Model
+from xkrig.errors import KrigError, choice, optional_import, warn
+from xkrig.models.base import Model, marginal_of
 from xkrig.models.coregionalization import Coregionalization
+from xkrig.variography.stored import is_variogram, transform_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +35,7 @@ def plot(
         model: A model to draw over a variogram or covariogram.
         kind: Another view: "surface" of a directional variogram, "correlation" or "covariance" of a
             covariogram, "root" of a cloud.
-        variable: Of a result that has several. By default, all.
+        variable: Of a result that has several. By default all, each with any quantiles and probabilities.
         samples: Samples whose sites to mark on a result.
         ax: Matplotlib axes to draw in: one, or one for each panel.
 
@@ -56,6 +57,11 @@ def plot(
         raise KrigError(
             f"model must be one fitted or hand-made model, or its JSON, not a {type(model).__name__}. "
             "For several, draw each with ax=."
+        )
+    if is_variogram(obj) and model is not None and marginal_of(model).transform != transform_of(obj):
+        warn(
+            f"The model is of values under the transform {marginal_of(model).transform!r}, and the variogram of those "
+            f"under {transform_of(obj)!r}. Compute the variogram with transform=model.transform."
         )
     from xkrig.plotting import checks, labels, maps, variograms
 

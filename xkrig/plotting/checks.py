@@ -30,10 +30,14 @@ def comparison(table: xr.Dataset, *, ax: Any, **_: Any) -> Any:
 
 
 def validation(ds: xr.Dataset, *, ax: Any, **_: Any) -> Any:
-    """Estimates against observations, and the standardised errors against a normal curve."""
+    """Estimates against observations, the standardised errors against a normal curve, and the PIT histogram.
+
+    Given two axes for each variable, it leaves out the last. So does a validation that was stored without `pit`.
+    """
     parts = _quantities(ds.compute())
-    figure, axes = panels(ax, len(parts), 2, (4.4, 3.8))
-    for (name, part), (left, right) in zip(parts, axes, strict=True):
+    columns = 3 if "pit" in ds and (ax is None or np.size(ax) != 2 * len(parts)) else 2
+    figure, axes = panels(ax, len(parts), columns, (4.4, 3.8))
+    for (name, part), (left, right, *last) in zip(parts, axes, strict=True):
         known = np.flatnonzero(part["residual"].notnull())
         observed, estimate, scores = (part[own].values.ravel()[known] for own in ("observed", "estimate", "zscore"))
         every = known.size // _MOST_POINTS + 1
@@ -45,6 +49,10 @@ def validation(ds: xr.Dataset, *, ax: Any, **_: Any) -> Any:
         right.hist(scores.clip(-5, 5), np.linspace(-5, 5, 31), density=True)
         right.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color="0.3")
         right.set(xlabel="standardised error", ylabel="density", title=f"95% intervals cover {part['coverage']:.1%}")
+        for own in last:
+            own.hist(part["pit"].values.ravel()[known], np.linspace(0, 1, 21), density=True)
+            own.axhline(1, color="0.3")
+            own.set(xlabel="probability integral transform (PIT)", ylabel="density", title=f"CRPS {part['crps']:.3g}")
     return figure
 
 

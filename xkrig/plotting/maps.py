@@ -1,5 +1,6 @@
-"""Maps and profiles of results and samples."""
+"""Maps of results and samples."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,9 @@ from xkrig.data.inputs.variables import field_names
 from xkrig.errors import KrigError
 from xkrig.plotting.cells import Places, column_order, corners, outlines_of, places_of, polygons
 from xkrig.plotting.labels import date_of, label
+from xkrig.plotting.layers import companions, layers_of, level_dims
 from xkrig.plotting.panels import one_slice, panels
+from xkrig.plotting.profiles import profiles
 
 _MOST_CELLS = 1500  # along an axis; larger grids are thinned
 _MOST_POLYGONS = 700  # likewise for curvilinear grids, whose cells may be drawn one by one
@@ -24,7 +27,7 @@ _MOST_SITES = 20_000
 
 
 def fields(obj: Any, variable: str | None, samples: Any, ax: Any) -> Any:
-    """A row for each variable: its values and, where it has a variance, its standard deviation."""
+    """Rows for each variable: its values, and any standard deviation, quantiles and probabilities."""
     obj = with_coordinates(obj)
     layout = find_layout(obj)
     ds = obj.to_dataset(name=obj.name or "value") if isinstance(obj, xr.DataArray) else obj
@@ -32,15 +35,15 @@ def fields(obj: Any, variable: str | None, samples: Any, ax: Any) -> Any:
     flat = layout.dims[-2:] if layout.rectilinear else layout.dims
     if len(flat) > 2:
         raise KrigError(f"A map has two dimensions, and this has {flat}. Select one level.")
-    held = [name for own in names for name in (own, f"{own}_variance") if name in ds]
+    held = [name for own in names for name in companions(ds, own)]
     bounds = [own for name in layout.names[:2] if (own := pointer(ds.variables[name], "bounds")) in ds.variables]
-    ds = one_slice(ds[held + bounds], tuple(ds[held].dims), flat)
+    ds = one_slice(ds[held + bounds], tuple(ds[held].dims), (*flat, *level_dims(ds[held])))
     most = _MOST_CELLS if layout.rectilinear else _MOST_POLYGONS
     steps = {dim: ds.sizes[dim] // most + 1 for dim in flat if len(flat) == 2}
     ds = ds.isel({dim: slice(None, None, step) for dim, step in steps.items()}).compute()
     sites = None if samples is None else _sites(ds, samples, layout)
     if layout.space.axes == 1:
-        return _profiles(ds, names, layout, samples, ax)
+        return profiles(ds, names, layout, samples, ax)
 
     with_bounds = max(steps.values(), default=1) == 1 and np.prod([ds.sizes[dim] for dim in flat]) <= _MOST_POLYGONS**2
     places = places_of(ds, layout, flat, bool(with_bounds))
@@ -49,28 +52,21 @@ def fields(obj: Any, variable: str | None, samples: Any, ax: Any) -> Any:
         1 / np.cos(np.radians(float(y.mean()))) if layout.space.geographic and float(y.max() - y.min()) < 90 else 1.0
     )
     tall = float(np.clip(stretch * float(y.max() - y.min()) / (float(x.max() - x.min()) or 1), 0.35, 1.5))
-    uncertain = len(held) > len(names)
-    columns = 2 if uncertain else min(len(names), 3)
-    rows = len(names) if uncertain else -(-len(names) // columns)
-    figure, axes = panels(ax, rows, columns, (5.4 / max(tall, 1) ** 0.5, 0.9 + 3.9 * tall / max(tall, 1) ** 0.5))
-    shown: list[tuple[xr.DataArray, str] | None] = []
-    for name in names:
-        shown.append((ds[name], "viridis"))
-        if uncertain:
-            about = {"long_name": "standard deviation"} | {
-                key: value for key, value in ds[name].attrs.items() if key == "units"
-            }
-            shown.append(
-                (np.sqrt(ds[f"{name}_variance"]).drop_attrs(deep=False).assign_attrs(about), "magma")
-                if f"{name}_variance" in ds
-                else None
-            )  # type: ignore[attr-defined]
-    for position, own in enumerate(axes.flat):
-        panel = shown[position] if position < len(shown) else None
-        if panel is None:
+    each = [layers_of(ds, name) for name in names]
+    most_layers = max(map(len, each))
+    columns = min(len(names), 3) if most_layers == 1 else 2 if most_layers in (2, 4) else 3
+    # A variable with several maps starts a row.
+    shown = [layer for own in each for layer in [*own, *[None] * (-len(own) % columns * (most_layers > 1))]]
+    size = 5.4 / max(tall, 1) ** 0.5, 0.9 + 3.9 * tall / max(tall, 1) ** 0.5
+    figure, axes = panels(ax, -(-len(shown) // columns), columns, size)
+    for own, layer in itertools.zip_longest(axes.flat, shown):
+        if layer is None:
             own.set_visible(False)
             continue
-        figure.colorbar(_draw(own, places, *panel, layout), ax=own, label=label(panel[0]), shrink=0.85)
+        drawn = _draw(own, places, layer.field, layer.colours, layout)
+        if layer.limits is not None:
+            drawn.set_clim(*layer.limits)
+        figure.colorbar(drawn, ax=own, label=label(layer.field), shrink=0.85)
         if sites is not None:
             own.scatter(
                 places.on_page(sites[0]),
@@ -82,8 +78,8 @@ def fields(obj: Any, variable: str | None, samples: Any, ax: Any) -> Any:
             )
         own.set(xlabel=label(x, str(x.name)), ylabel=label(y, str(y.name)), aspect=stretch)
         own.locator_params(nbins=5)
-        if date:
-            own.set_title(date)
+        if title := ", ".join(filter(None, [layer.title, date])):
+            own.set_title(title)
     return figure
 
 
@@ -159,22 +155,3 @@ def _sites(ds: xr.Dataset, samples: Any, layout: Layout) -> tuple[np.ndarray, np
         )
         x, y = x[known], y[known]
     return x.ravel()[:: x.size // _MOST_SITES + 1], y.ravel()[:: x.size // _MOST_SITES + 1]
-
-
-def _profiles(ds: xr.Dataset, names: list[Any], layout: Layout, samples: Any, ax: Any) -> Any:
-    ds = ds.sortby(layout.names[0])
-    x = ds[layout.names[0]]
-    figure, axes = panels(ax, len(names), 1, (7.5, 3.2))
-    for name, own in zip(names, axes[:, 0], strict=True):
-        own.plot(x, ds[name], label="estimate" if f"{name}_variance" in ds else None)
-        if f"{name}_variance" in ds:
-            margin = 1.96 * np.sqrt(ds[f"{name}_variance"])
-            own.fill_between(x, ds[name] - margin, ds[name] + margin, alpha=0.25, linewidth=0, label="95% interval")
-            own.legend(frameon=False)
-        seen = samples.get(name) if isinstance(samples, xr.Dataset) else samples
-        if seen is not None:
-            own.plot(seen[find_layout(seen).names[0]], seen, ".", color="0.3", markersize=3)
-        own.set(xlabel=label(x, str(x.name)), ylabel=label(ds[name]))
-    if date := date_of(ds[names]):
-        axes[0, 0].set_title(date)
-    return figure

@@ -5,12 +5,14 @@ import functools
 import xarray as xr
 
 from xkrig.aliases import (
+    Automatic,
     BlockLike,
     ByVariable,
     ChunksLike,
     DriftLike,
     Duplicates,
     Labelled,
+    Levels,
     MeanLike,
     PerPlace,
     Variables,
@@ -18,6 +20,8 @@ from xkrig.aliases import (
 from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.errors import KrigError, number
+from xkrig.models.marginal import LimitsLike
+from xkrig.models.transforms import TransformLike
 from xkrig.prediction.pipeline import run
 from xkrig.prediction.solvers.neighborhoods import Neighbors, read_neighbors
 from xkrig.prediction.stages.label import label
@@ -43,6 +47,11 @@ def predict(
     mask: PerPlace | None = None,
     duplicates: Duplicates = "mean",
     refit: bool = False,
+    transform: ByVariable[TransformLike] = "auto",
+    limits: ByVariable[LimitsLike | Automatic] = "auto",
+    local_variance: ByVariable[bool | Automatic] = "auto",
+    quantiles: Levels | None = None,
+    thresholds: Levels | None = None,
     variance: bool = True,
     diagnostics: bool = False,
     chunks: ChunksLike = "auto",
@@ -54,8 +63,8 @@ def predict(
 
     Args:
         obj: The samples: points or a grid. Dimensions other than the spatial ones are carried through.
-            A Dataset's variables are kriged one by one; `model`, `mean` and `error_variance` may then be
-            dicts by name.
+            A Dataset's variables are kriged one by one; `model`, `mean`, `error_variance`, `transform`,
+            `limits` and `local_variance` may then be dicts by name.
         target: Any Dataset or DataArray with coordinates, in any CRS.
         model: A model; or a family's name, or None, to fit one by restricted likelihood.
         variables: Of a Dataset. By default, all that are numeric and spatial; or the MAF factors.
@@ -70,6 +79,15 @@ def predict(
         mask: True where an estimate is wanted.
         duplicates: "mean" averages noise-free samples at one place; "raise" refuses them.
         refit: Fit the model's parameters again for each slice, and return them as `<name>_model`.
+        transform: None, "log", "normal_score" or a `BoxCox`. The model then describes the transformed values,
+            and the result is the mean and variance in the data's units. "auto" is the model's own or, with no
+            model, the one that cross-validates clearly best.
+        limits: (low, high), with None for an open end. They clip the predictive distribution, so a limit can
+            have a probability. "auto" is the model's own or, with no model, an end at which samples pile up.
+        local_variance: Scale the variance by the size of the cross-validation errors near each target.
+            "auto" is off with a model, and with none it is on where it scores clearly better.
+        quantiles: Probabilities. They add `<name>_quantile`, on the dimension `quantile`.
+        thresholds: Values. They add `<name>_exceedance`, the probability of more, on the dimension `threshold`.
         variance: False skips the variance.
         diagnostics: Add `<name>_samples`, `<name>_nearest` and `<name>_flag`.
         chunks: "auto", a number of cells along each axis, a dict by dimension, or None to compute now.
@@ -94,6 +112,11 @@ def predict(
         mask=mask,
         duplicates=duplicates,
         refit=refit,
+        transform=transform,
+        limits=limits,
+        local_variance=local_variance,
+        quantiles=quantiles,
+        thresholds=thresholds,
         variance=variance,
         diagnostics=diagnostics,
         chunks=chunks,
@@ -117,6 +140,11 @@ def fill(
     mask: PerPlace | None = None,
     duplicates: Duplicates = "mean",
     refit: bool = False,
+    transform: ByVariable[TransformLike] = "auto",
+    limits: ByVariable[LimitsLike | Automatic] = "auto",
+    local_variance: ByVariable[bool | Automatic] = "auto",
+    quantiles: Levels | None = None,
+    thresholds: Levels | None = None,
     variance: bool = True,
     diagnostics: bool = False,
     chunks: ChunksLike = "auto",
@@ -144,6 +172,11 @@ def fill(
         mask=mask,
         duplicates=duplicates,
         refit=refit,
+        transform=transform,
+        limits=limits,
+        local_variance=local_variance,
+        quantiles=quantiles,
+        thresholds=thresholds,
         variance=variance,
         diagnostics=diagnostics,
         chunks=chunks,

@@ -24,6 +24,7 @@ from xkrig.data.inputs.targets import Located, match_spaces
 from xkrig.data.inputs.variables import field_names, of_variable
 from xkrig.data.outputs.fields import Fields
 from xkrig.errors import KrigError
+from xkrig.models.base import check_linear
 from xkrig.multivariate.factors import fit_factors, for_factors
 from xkrig.multivariate.transform import MafTransform
 from xkrig.prediction.pipeline import Evaluator, estimates_of, run
@@ -129,6 +130,7 @@ def run_factors(
     step = Factors(transform, transform.kept(keep))
     mixed, factors = step.forward(job), []
     for position, model in enumerate(_models(transform.factors, job.options.model)):
+        check_linear(model, "MAF kriging")
         alone = dataclasses.replace(mixed.only(position), options=dataclasses.replace(job.options, model=model))
         factors += run(alone, evaluator=evaluator)
     estimates = estimates_of(job, step.back([factor.fields for factor in factors], job), models_by_name(factors))

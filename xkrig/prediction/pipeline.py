@@ -9,6 +9,7 @@ from xkrig.prediction.stages.graph import lazy_fields
 from xkrig.prediction.stages.label import Estimate
 from xkrig.prediction.stages.plan import Plan, plan_kriging
 from xkrig.prediction.stages.read import Job
+from xkrig.prediction.stages.settle import settled
 from xkrig.prediction.stages.transforms import transforms_of
 
 Planner = Callable[[Job], Plan]
@@ -17,6 +18,7 @@ Evaluator = Callable[[Plan, Job], list[Fields]]
 
 def run(job: Job, planner: Planner = plan_kriging, evaluator: Evaluator = lazy_fields) -> list[Estimate]:
     """The lazy estimate of each of the job's variables. A method brings its own planner, or its own evaluator."""
+    job = settled(job)
     steps, changed = [], job
     for transform in transforms_of(job.options):
         steps.append((transform, changed))

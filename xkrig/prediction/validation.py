@@ -1,12 +1,13 @@
 """Cross-validation: the pipeline at the samples' own places, with each site left out of its own estimate."""
 
+import dataclasses
 import functools
 from typing import Literal, Unpack
 
 import numpy as np
 import xarray as xr
 
-from xkrig.aliases import ByVariable, DriftLike, Duplicates, Labelled, MeanLike, PerPlace, Variables
+from xkrig.aliases import Automatic, ByVariable, DriftLike, Duplicates, Labelled, Levels, MeanLike, PerPlace, Variables
 from xkrig.data.inputs.arrays import Arrays
 from xkrig.data.inputs.repeats import merged
 from xkrig.data.inputs.sources import keeps_sources
@@ -16,6 +17,8 @@ from xkrig.errors import KrigError, choice
 from xkrig.geometry.sites import Sites
 from xkrig.kernels.blas import one_thread
 from xkrig.models.coregionalization import Coregionalization
+from xkrig.models.marginal import LimitsLike
+from xkrig.models.transforms import TransformLike
 from xkrig.prediction.cokriging import plan_cokriging, read_jointly
 from xkrig.prediction.folds import FoldsLike, fold_labels
 from xkrig.prediction.maf_kriging import FactorModels, FactorSettings, read_for_factors, run_factors
@@ -23,16 +26,17 @@ from xkrig.prediction.pipeline import Planner, run
 from xkrig.prediction.scores import scored
 from xkrig.prediction.solvers import report
 from xkrig.prediction.solvers.neighborhoods import Neighbors
-from xkrig.prediction.solvers.system import PlacedPoints
-from xkrig.prediction.stages.evaluate import fill_strip
+from xkrig.prediction.stages.evaluate import at_sites
 from xkrig.prediction.stages.graph import over_blocks, over_slices, unstacked
 from xkrig.prediction.stages.label import Estimate, assembled, models_by_name
 from xkrig.prediction.stages.options import Options
 from xkrig.prediction.stages.plan import Plan, plan_kriging
 from xkrig.prediction.stages.prepare import SolverSet, faulty_slices, prepare
 from xkrig.prediction.stages.read import Job, read_each
+from xkrig.prediction.stages.settle import is_auto
 
 _SLICES_IN_A_BLOCK = 256
+_CHOSEN = ("transform", "limits", "local_variance")
 
 
 @keeps_sources
@@ -50,14 +54,23 @@ def cross_validate(
     error_variance: ByVariable[PerPlace] | None = None,
     filter_nugget: bool = False,
     duplicates: Duplicates = "mean",
+    refit: bool = False,
+    transform: ByVariable[TransformLike] = "auto",
+    limits: ByVariable[LimitsLike | Automatic] = "auto",
+    local_variance: ByVariable[bool | Automatic] = "auto",
+    quantiles: Levels | None = None,
+    thresholds: Levels | None = None,
     **maf_options: Unpack[FactorSettings],
 ) -> xr.Dataset:
     """Predict each sample from the others, and score the errors.
 
-    The result has `observed`, `estimate`, `variance`, `residual` (observed - estimate) and `zscore` at the
-    samples, and the scalars `rmse`, `mae`, `bias`, `relative_error`, `correlation`, `msse`, `coverage` (of
-    95% intervals) and `crps`. Scores count the noise beside the variance. A Dataset adds the dimension
-    `quantity`. The model and any MAF transform are fitted once, to all samples, as Zacché da Silva and Costa do.
+    The result has `observed`, `estimate`, `variance`, `residual` (observed - estimate), `zscore` and `pit` at
+    the samples, and the scalars `rmse`, `mae`, `bias`, `relative_error`, `correlation`, `msse`, `coverage` (of
+    95% intervals) and `crps`. They score the distribution that `predict` gives, with the noise. A stack adds
+    `slice_rmse`, `slice_crps` and `slice_coverage`, and a Dataset the dimension `quantity`. `quantiles` adds
+    `estimate_quantile`; `thresholds` adds `estimate_exceedance` and its `brier` score.
+
+    The model and any transform are fitted once, to all samples, as Zacché da Silva and Costa do.
 
     Args:
         obj: The samples.
@@ -93,8 +106,16 @@ def cross_validate(
         error_variance=error_variance,
         filter_nugget=filter_nugget,
         duplicates=duplicates,
+        refit=refit,
+        transform=transform,
+        limits=limits,
+        local_variance=local_variance,
+        quantiles=quantiles,
+        thresholds=thresholds,
         chunks=-1,
     )
+    if method != "kriging":
+        options = _linear(options, method)
     if isinstance(obj, xr.Dataset) and isinstance(folds, str) and folds in obj:
         obj = obj.set_coords(folds)
     located = at_own_places(obj)
@@ -119,20 +140,40 @@ def cross_validate(
     result = _scores(estimates, labels).assign_attrs(
         method=method,
         xkrig_model=estimates[0].model if len(jobs) == 1 else models_by_name(estimates),
-        xkrig_options=options.recorded(cross_validate, folds=folds, method=method, variables=variables, **maf_options),
+        xkrig_options=options.recorded(
+            cross_validate, **_chosen(estimates), folds=folds, method=method, variables=variables, **maf_options
+        ),
     )
     return result if any(job.samples.lazy for job in jobs) else result.compute()
+
+
+def _linear(options: Options, method: str) -> Options:
+    """The options of a method that has no transform, limits or local variance."""
+    given = {name: getattr(options, name) for name in _CHOSEN}
+    refused = [name for name, own in given.items() if not (own is None or own is False or is_auto(own))]
+    if refused := refused + ["refit"] * (options.refit and method == "cokriging"):
+        raise KrigError(f'method={method!r} takes no {refused[0]}=. Leave it out, or use method="kriging".')
+    if options.levels:
+        raise KrigError(
+            f'method={method!r} takes no quantiles= or thresholds=. Leave them out, or use method="kriging".'
+        )
+    return dataclasses.replace(options, transform=None, limits=None, local_variance=False)
+
+
+def _chosen(estimates: list[Estimate]) -> dict[str, object]:
+    """The options that were settled for each variable: by name, unless all agree."""
+    found = {key: {own.name: getattr(own.job.options, key) for own in estimates} for key in _CHOSEN}
+    return {key: own if len(set(own.values())) > 1 else own[estimates[0].name] for key, own in found.items()}
 
 
 def _scores(estimates: list[Estimate], labels: np.ndarray | None) -> xr.Dataset:
     job, names = estimates[0].job, [estimate.name for estimate in estimates]
     several = isinstance(job.samples.source, xr.Dataset)
-    rows = [
-        (own.job.samples.values[0], own.fields[""], own.fields["variance"], own.fields["noise"]) for own in estimates
-    ]
-    columns = [xr.Variable.concat(column, "quantity") if several else column[0] for column in zip(*rows, strict=True)]
-    scores = scored(columns, job.samples.dims, {} if several else estimates[0].attributes)
-    result = assembled(scores, [job], f"At the samples of {names[0]}")
+    each = [scored(own.fields, own.job, {} if several else own.attributes) for own in estimates]
+    scores = (
+        {name: xr.Variable.concat([own[name] for own in each], "quantity") for name in each[0]} if several else each[0]
+    )
+    result = assembled(scores, [own.job for own in estimates], f"At the samples of {names[0]}")
     if several:
         result.coords["quantity"] = names
     if labels is not None:
@@ -144,7 +185,9 @@ def _held_out_fields(labels: np.ndarray | None, plan: Plan, job: Job) -> list[Fi
     """Stages 4 and 5, with each sample predicted from those of other folds, or else of other sites."""
     samples, shape = job.samples, tuple(job.target.sizes.values())
     function = functools.partial(_validate_block, plan, shape, labels)
-    blocks = over_slices(function, plan, samples, samples.slice_chunks(_SLICES_IN_A_BLOCK))
+    blocks = over_slices(
+        function, plan, samples, samples.slice_chunks(_SLICES_IN_A_BLOCK) if plan.refit is None else job.target.chunks
+    )
     outputs = unstacked(plan, samples.dims, over_blocks(np.asarray, blocks, 2 * plan.outputs, shape))
     assert plan.method.terms is not None
     filtered = np.diag(plan.method.terms.sills[-1]) if job.options.filter_nugget else np.zeros(plan.outputs)
@@ -173,26 +216,21 @@ def _validate_block(
             )
         for fold in np.unique(labels[labels >= 0]):
             rest = arrays._replace(values=np.where(labels == fold, np.nan, arrays.values))
-            _predict_held(prepare(plan, sites, rest, shape), sites, arrays, np.flatnonzero(labels == fold), out)
+            held = np.flatnonzero(labels == fold)
+            wanted = (~np.isnan(arrays.values[..., held])).any(axis=0)
+            out[..., held] = at_sites(prepare(plan, sites, rest, shape), sites, arrays, held, wanted)
     return np.where(np.isnan(arrays.values - out[0]), np.nan, out).reshape(-1, *shape, *spatial)
 
 
 def _leave_one_out(solvers: SolverSet, sites: Sites, arrays: Arrays, out: np.ndarray) -> None:
     for group in solvers.groups:
         with one_thread():
-            solution = group.solver.leave_out()
+            solution = group.leave_out()
         report(solution, warned=solvers.plan.warned)
         kinds, site = np.divmod(group.rows, sites.labels.size)
         out[0][kinds, group.slices[:, None], site] = solution.estimates
-        out[1][kinds, group.slices[:, None], site] = solution.variances * 0 if group.constant else solution.variances
+        out[1][kinds, group.slices[:, None], site] = solution.variances
     leaders = merged(sites, arrays, solvers.plan.method.all_noisy)[1]  # Averaged repeats were left out as one.
     out[..., sites.repeats] = np.take_along_axis(
         out, np.broadcast_to(leaders, (*out.shape[:-1], sites.repeats.size)), axis=-1
     )
-
-
-def _predict_held(solvers: SolverSet, sites: Sites, arrays: Arrays, held: np.ndarray, out: np.ndarray) -> None:
-    found, wanted = np.empty((*out.shape[:-1], held.size)), (~np.isnan(arrays.values[..., held])).any(axis=0)
-    targets = PlacedPoints(sites.points[:, held], np.empty((0, 3, held.size)))
-    fill_strip(solvers, targets, wanted, list(arrays.covariates[..., held]), found)
-    out[..., held] = found

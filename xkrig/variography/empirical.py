@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from xkrig import limits
 from xkrig.aliases import ByVariable, DriftLike, Labelled, Variables
+from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.variables import of_variable
@@ -18,10 +19,13 @@ from xkrig.data.outputs.coordinates import coordinates_on
 from xkrig.data.outputs.fields import squared
 from xkrig.errors import KrigError, choice, number, warn
 from xkrig.kernels.pairs import ABSOLUTE_DIFFERENCE, DIFFERENCES, PRODUCT, ROOT_DIFFERENCE, Bins
+from xkrig.models.marginal import Marginal
+from xkrig.models.transforms import TransformLike, read_transform
 from xkrig.seeds import SEED
 from xkrig.variography.bins import Binning
+from xkrig.variography.marginals import as_latent, check_one_variable, check_values, fitted_transform
 from xkrig.variography.pair_sums import Request, lazy_values, pair_sums, run
-from xkrig.variography.stored import FORMAT, site_attributes
+from xkrig.variography.stored import FORMAT, site_attributes, with_transform
 
 _STATISTICS = {"matheron": DIFFERENCES, "cressie": ROOT_DIFFERENCE, "madogram": ABSOLUTE_DIFFERENCE}
 
@@ -40,6 +44,7 @@ def variogram(
     drift: DriftLike | None = None,
     pool: bool = True,
     variables: Variables | None = None,
+    transform: TransformLike = None,
 ) -> xr.Dataset:
     """The empirical variogram: `gamma`, `distance`, `distance_std` and `pairs` on ([direction,] lag).
 
@@ -60,6 +65,8 @@ def variogram(
         drift: As in `predict`. The variogram is then that of each slice's least-squares residuals.
         pool: Pool the pairs of all slices. Otherwise the carried dimensions come first in the result.
         variables: Of a Dataset.
+        transform: "log", "normal_score" or a `BoxCox`, for the variogram of the transformed values. A fitted
+            power or table stays with it, and with any model that is fitted to it.
 
     Examples:
         >>> import xarray as xr, xkrig
@@ -70,7 +77,18 @@ def variogram(
     """
     samples = read_samples(obj, variables, drift=drift)
     binning = Binning.of(samples.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth)
-    return variogram_of(samples, binning, estimator, isinstance(obj, xr.Dataset), pool)
+    if isinstance(transform, str) and transform == "auto":
+        raise KrigError(
+            'transform="auto" needs a model to validate. Choose with model = da.krig.fit(transform="auto"), '
+            "and give transform=model.transform."
+        )
+    marginal = Marginal(read_transform(transform))
+    if marginal:
+        check_one_variable(obj)
+        marginal = Marginal(fitted_transform(marginal.transform, Overview(samples)))
+        check_values(samples, marginal)
+    vario = variogram_of(as_latent(samples, marginal), binning, estimator, isinstance(obj, xr.Dataset), pool)
+    return with_transform(vario, marginal.transform)
 
 
 def variogram_of(samples: Samples, binning: Binning, estimator: str, several: bool, pool: bool) -> xr.Dataset:

@@ -1,8 +1,12 @@
-"""What a variogram Dataset records for later fits, and how they read it. Format 1 is permanent."""
+"""What a variogram Dataset records for later fits, and how they read it. Formats are permanent.
+
+Format 2 adds the attribute `transform`, and is written only where there is one.
+"""
 
 import dataclasses
 import functools
-from typing import Any
+import json
+from typing import Any, TypeGuard
 
 import numpy as np
 import xarray as xr
@@ -13,10 +17,11 @@ from xkrig.errors import KrigError
 from xkrig.geometry.directions import heading
 from xkrig.geometry.sites import GREATEST_TILT
 from xkrig.models.base import Model
+from xkrig.models.transforms import UNCHANGED, ValueTransform, stored_transform, transform_entries
 from xkrig.seeds import SEED
 from xkrig.variography.bins import Binning
 
-FORMAT = 1
+FORMAT, LAST_FORMAT = 1, 2
 _KEPT_SITES = 300
 _CLOSE_SHARE = 0.08  # At least so many of the kept sites' pairs should lie within the bins.
 _ANGLES = 5
@@ -47,7 +52,26 @@ def site_attributes(samples: Samples, occupied: np.ndarray, binning: Binning, po
     }
 
 
-def is_variogram(obj: Any) -> bool:
+def with_transform(vario: xr.Dataset, transform: ValueTransform) -> xr.Dataset:
+    """The variogram of transformed values, labelled as such."""
+    if transform == UNCHANGED:
+        return vario
+    gamma, text = vario["gamma"], json.dumps(transform_entries(transform))
+    about = {"long_name": f"{gamma.attrs['long_name']} under {transform!r}".replace("'", ""), "units": "1"}
+    return vario.assign(gamma=(gamma.dims, gamma.data, about)).assign_attrs(xkrig_format=LAST_FORMAT, transform=text)
+
+
+def transform_of(vario: xr.Dataset) -> ValueTransform:
+    """The transform of the values that a variogram is of."""
+    if "transform" not in vario.attrs or vario.attrs.get("xkrig_format") != LAST_FORMAT:
+        return UNCHANGED
+    try:
+        return stored_transform(json.loads(vario.attrs["transform"]))
+    except (TypeError, json.JSONDecodeError):
+        raise KrigError("The variogram's attribute transform is not what xkrig wrote. Compute it again.") from None
+
+
+def is_variogram(obj: object) -> TypeGuard[xr.Dataset]:
     """Whether an object is what `variogram` returns."""
     return (
         isinstance(obj, xr.Dataset) and "gamma" in obj.data_vars and ("lag" in obj.coords or "xkrig_kind" in obj.attrs)
@@ -70,9 +94,10 @@ class VariogramBins:
     def of(cls, vario: xr.Dataset) -> "VariogramBins":
         """Read and check a variogram. A madogram becomes the variogram of a Gaussian field."""
         attributes, needed = (vario.attrs, ("gamma", "distance", "distance_std", "pairs", "lag_lower", "lag_upper"))
-        if attributes.get("xkrig_format", FORMAT) != FORMAT:
+        if attributes.get("xkrig_format", FORMAT) not in (FORMAT, LAST_FORMAT):
             raise KrigError(
-                f"The variogram has format {attributes['xkrig_format']}; this xkrig reads {FORMAT}. Upgrade xkrig."
+                f"The variogram has format {attributes['xkrig_format']}; this xkrig reads up to {LAST_FORMAT}. "
+                "Upgrade xkrig."
             )
         lacking = [name for name in needed if name not in vario.variables]
         lacking += [name for name in ("site_points", "dimension", "estimator") if name not in attributes]
@@ -151,6 +176,6 @@ class VariogramBins:
         distance = self.distance if distance is None else distance
         total = np.full(distance.shape, model.nugget)
         for part in model.structures:
-            stretch = 1 / part.range if part.isotropic else np.linalg.norm(self.headings @ part.transform().T, axis=-1)
+            stretch = 1 / part.range if part.isotropic else np.linalg.norm(self.headings @ part.scaling().T, axis=-1)
             total += part.psill * part.unit_variogram(distance[..., None] * stretch).mean(axis=-1)
         return total

@@ -12,6 +12,7 @@ import xarray as xr
 
 from xkrig.data.cf.grid_mappings import is_mapping
 from xkrig.data.cf.labels import bounds_names
+from xkrig.data.outputs.fields import FIELDS
 from xkrig.data.outputs.netcdf import staged
 from xkrig.errors import warn
 
@@ -22,6 +23,7 @@ _FORMULA = re.compile(r"^(?=\s*[=+\-@]|[\t\r])")
 def write_csv(ds: xr.Dataset, path: Path, progress: bool) -> None:
     """Write the coordinates, and the variables that lie on the dimensions of the largest."""
     ds = ds.drop_vars([name for name, own in ds.variables.items() if is_mapping(own) or name in bounds_names(ds)])
+    ds = _with_level_columns(ds)
     plain = [own for own in ds.data_vars.values() if not any(f"{dim}_other" in own.dims for dim in own.dims)]
     dims = max(plain, key=lambda own: own.size).dims if plain else tuple(ds.dims)
     if left_out := [str(name) for name, own in ds.data_vars.items() if set(own.dims) - set(dims)]:
@@ -49,6 +51,20 @@ def write_csv(ds: xr.Dataset, path: Path, progress: bool) -> None:
                     _cells(part.variables[name].to_base_variable().set_dims(sizes).values.ravel()) for name in names
                 ]
                 writer.writerows(zip(*columns, strict=True))
+
+
+def _with_level_columns(ds: xr.Dataset) -> xr.Dataset:
+    """With a variable for each quantile and threshold, such as `rain_quantile_0.05`, so that a place has one row."""
+    for suffix, kind in FIELDS.items():
+        names = [name for name, own in ds.data_vars.items() if kind.dimension in own.dims]
+        if kind.dimension in ds.indexes and any(str(name).endswith(f"_{suffix}") for name in names):
+            columns = {
+                f"{name}_{level:.15g}": ds[name].variable.isel({kind.dimension: position})
+                for name in names
+                for position, level in enumerate(ds[kind.dimension].values)
+            }
+            ds = ds.drop_dims([kind.dimension]).assign(columns)
+    return ds
 
 
 def _parts(ds: xr.Dataset, dims: tuple[Hashable, ...]) -> Iterator[xr.Dataset]:

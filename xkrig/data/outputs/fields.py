@@ -29,13 +29,17 @@ class FieldKind:
     worst: np.ufunc | None = None  # picks among the factors that a variable is made of
     ancillary_to: str | None = ""
     is_variance: bool = False  # variance=False leaves it out.
+    dimension: str | None = None  # that it has before the others
+    internal: bool = False  # It passes between stages, and is no part of a result.
     attributes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def described(self, quantity: Mapping[str, Any], distance_unit: str | None) -> dict[str, Any]:
         """The field's attributes, from those of the quantity."""
         long_name = self.long_name.format(quantity["long_name"])
         if self.units == "value":
-            return inherited(quantity, long_name) | {"long_name": long_name}
+            about = inherited(quantity, long_name) | {"long_name": long_name}
+            # A quantile is not the quantity, which tools look up by its standard name.
+            return {key: text for key, text in about.items() if not (self.dimension and key == "standard_name")}
         if self.units == "squared":
             return squared(quantity, long_name)
         unit = {"distance": distance_unit, "count": "1", None: None}[self.units]
@@ -46,6 +50,10 @@ _FLAGS = {"flag_values": np.arange(len(flags.MEANINGS.split()), dtype=np.int8), 
 FIELDS = {
     "": FieldKind("{}", "value", at_sample="value", ancillary_to=None),
     "variance": FieldKind("error variance of {}", "squared", at_sample="noise", is_variance=True),
+    "quantile": FieldKind("quantile of {}", "value", dimension="quantile"),
+    "exceedance": FieldKind("probability that {} exceeds the threshold", "count", dimension="threshold"),
+    "latent": FieldKind("latent estimate of {}", None, internal=True),
+    "latent_variance": FieldKind("latent error variance of {}", None, internal=True),
     "samples": FieldKind("number of samples used for {}", "count", dtype=np.int32, blank=0, worst=np.minimum),
     "nearest": FieldKind("distance to the nearest sample of {}", "distance", at_sample=0.0, worst=np.minimum),
     "flag": FieldKind(
@@ -99,7 +107,7 @@ def described_fields(
     name: str, fields: Fields, attributes: Mapping[str, Any], distance_unit: str | None
 ) -> dict[str, xr.Variable]:
     """`<name>` with `attributes`, and each `<name>_<suffix>` with those that follow from them."""
-    variables = {}
+    variables, fields = {}, {suffix: field for suffix, field in fields.items() if not FIELDS[suffix].internal}
     for suffix, field in fields.items():
         about = FIELDS[suffix].described(attributes, distance_unit) if suffix else dict(attributes)
         if companions := [field_name(name, other) for other in fields if FIELDS[other].ancillary_to == suffix]:

@@ -15,7 +15,7 @@ from xkrig.data.outputs.cell_methods import as_cell_means
 from xkrig.data.outputs.fields import inherited
 from xkrig.errors import KrigError
 from xkrig.functionals import Functional
-from xkrig.models.base import Model
+from xkrig.models.base import Model, check_linear
 from xkrig.models.degree_variances import DegreeVariances
 from xkrig.prediction.collocation.inputs import read_collocation
 from xkrig.prediction.collocation.observations import (
@@ -95,6 +95,7 @@ def collocate(
         raise KrigError(
             f"collocate needs a Model or DegreeVariances, not a {type(model).__name__}. Fit one with da.krig.fit()."
         )
+    check_linear(model, "Collocation")
     first = groups[0]
     wanted = first._kind if isinstance(model, DegreeVariances) and functional is None else read_functional(functional)
     options = Options(

@@ -203,7 +203,7 @@ class ModelField:
         """Covariances at lags (3, ...) from the second point to the first, differentiated along the given vectors."""
         total = np.zeros(lags.shape[1:])
         for part, sill in zip(self.terms.structures, self.terms.sills[:-1, 0, 0], strict=True):
-            turn = part.transform() @ self.local_axes
+            turn = part.scaling() @ self.local_axes
             lag, a, b = (None if v is None else np.einsum("ij,j...->i...", turn, v) for v in (lags, first, second))
             slope, bend = part.shape_slopes(np.maximum(np.linalg.norm(lag, axis=0), 1e-30), *part.shape_values)  # type: ignore[arg-type]
             along = [(lag * v).sum(axis=0) for v in (a, b) if v is not None]

@@ -15,7 +15,7 @@ from xkrig.aliases import PerPlace
 from xkrig.errors import KrigError
 from xkrig.functionals import Functional
 from xkrig.geometry import units
-from xkrig.models.base import Model
+from xkrig.models.base import Model, check_linear
 
 NoiseLike: TypeAlias = Model | ArrayLike | xr.DataArray
 
@@ -100,6 +100,7 @@ def read_groups(
 def recorded_noise(noise: NoiseLike | None) -> object:
     """Correlated noise as a result records it."""
     if isinstance(noise, Model):
+        check_linear(noise, "Collocation")
         return noise.to_json()
     return None if noise is None else "array"
 

@@ -18,6 +18,7 @@ from xkrig.prediction.solvers import Deferred, Solver
 from xkrig.prediction.solvers.by_distance import InverseDistance
 from xkrig.prediction.solvers.dense import DenseSolver
 from xkrig.prediction.solvers.groups import Pattern, SliceGroup, gathered
+from xkrig.prediction.solvers.local_variance import LocalVariance
 from xkrig.prediction.solvers.moving import MovingSolver
 from xkrig.prediction.solvers.neighborhoods import Ellipse, Neighborhood, uses_all
 from xkrig.prediction.solvers.system import PlacedPoints, SystemSpec, with_prior
@@ -131,6 +132,10 @@ class KrigingFactory:
                 )
             close = list(itertools.compress(close, taken))
         return None
+
+    def local_variance(self, known: SamplePoints, labels: np.ndarray) -> LocalVariance:
+        """That of observations at the sites `labels`, whose values are NaN in their gaps."""
+        return LocalVariance.of(self.spec, self._with_nugget(known), labels)
 
     def _uses_all(self, pattern: Pattern) -> bool:
         return uses_all(self.method.neighbors, pattern.usable.reshape(self.spec.variables, -1).sum(axis=1))

@@ -12,9 +12,10 @@ from xkrig.data.inputs.arrays import Arrays
 from xkrig.data.inputs.repeats import group_equal_rows
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
-from xkrig.kernels.system import SamplePoints
+from xkrig.kernels.system import SamplePoints, Solution
 from xkrig.models.terms import Terms
 from xkrig.prediction.solvers import Failed, Placed, Solver
+from xkrig.prediction.solvers.local_variance import LocalVariance
 from xkrig.prediction.solvers.neighborhoods import Neighborhood
 
 
@@ -35,12 +36,28 @@ class SliceGroup:
     points: np.ndarray
     covariates: np.ndarray  # (covariate, observation)
     usable: np.ndarray | None = None  # (slice, observation), where the slices differ
-    constant: bool = False  # The model has no variance, so neither have the estimates.
+    certain: bool | np.ndarray = False  # The estimates have no variance: of all slices, or of each (slice, 1).
+    local: LocalVariance | None = None
 
     @classmethod
     def failed(cls, slices: np.ndarray, flag: int) -> "SliceGroup":
         """Slices that are NaN, for the reason `flag`."""
         return cls(slices, Failed(slices.size, flag), np.empty(0, int), np.empty((3, 0)), np.empty((0, 0)))
+
+    def solve(self, targets: Placed, covariates: np.ndarray) -> Solution:
+        """The solver's solution, with the variances of these slices."""
+        solution = self.solver.solve(targets, covariates)
+        return self._scaled(solution, None if self.local is None else self.local.at(targets.centres))
+
+    def leave_out(self) -> Solution:
+        """The same at each observation, from the others."""
+        return self._scaled(self.solver.leave_out(), None if self.local is None else self.local.leave_out())
+
+    def _scaled(self, solution: Solution, factors: np.ndarray | None) -> Solution:
+        variances = solution.variances if factors is None else solution.variances * factors
+        return solution._replace(
+            variances=variances * np.logical_not(self.certain) if np.any(self.certain) else variances
+        )
 
     def extrapolates(self, covariates: np.ndarray) -> np.ndarray:
         """The targets with a covariate that lies beyond its range at the samples by more than that range's width."""

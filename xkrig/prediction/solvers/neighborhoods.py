@@ -128,7 +128,7 @@ def make_search(neighbors: str | Neighborhood, places: np.ndarray, kinds: np.nda
     if isinstance(neighbors, str):
         quotas = [_NEAREST] * len(subsets)
         for subset in list(subsets):
-            sparser = _sparser_subsets(places, subset)
+            sparser = sparser_subsets(places, subset)
             subsets, quotas = subsets + sparser, quotas + [_FROM_EACH_SUBSET] * len(sparser)
         groups = [(tree, quota, -1) for tree, quota in enumerate(quotas)]
         neighbors = Neighborhood()
@@ -154,7 +154,7 @@ def make_search(neighbors: str | Neighborhood, places: np.ndarray, kinds: np.nda
     )
 
 
-def _sparser_subsets(places: np.ndarray, samples: np.ndarray) -> list[np.ndarray]:
+def sparser_subsets(places: np.ndarray, samples: np.ndarray) -> list[np.ndarray]:
     """Subsets with one sample in each cell of ever coarser grids, each about a quarter of the one before.
 
     The nearest samples of a flight line, a cluster or a gap's edge all lie together. Those of the sparser

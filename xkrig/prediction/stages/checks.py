@@ -6,6 +6,7 @@ import numpy as np
 
 from xkrig import limits
 from xkrig.data.inputs.arrays import Arrays
+from xkrig.data.inputs.overview import FEWEST_SAMPLES
 from xkrig.data.inputs.repeats import check_repeats
 from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError, warn
@@ -15,7 +16,7 @@ from xkrig.kernels import flags
 from xkrig.kernels.blas import one_thread
 from xkrig.kernels.covariance import covariances
 from xkrig.kernels.dense import whitener
-from xkrig.models.base import Model
+from xkrig.models.base import Model, Nugget
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.terms import Terms
 from xkrig.prediction.solvers.factory import Kriging
@@ -74,6 +75,17 @@ def check_sill(terms: Terms, samples: Samples, arrays: Arrays) -> None:
     if (np.fmax.reduce(arrays.values, 2) > np.fmin.reduce(arrays.values, 2)).any():
         raise KrigError(
             "The model's sill is 0, which describes a constant, but the values vary. Give it a psill above 0."
+        )
+
+
+def doubt_latent_sill(model: Model, samples: Samples, arrays: Arrays) -> None:
+    """Warn of a model that seems to describe the values themselves, where it must describe the transformed ones."""
+    variance, unit = float(np.nanvar(arrays.values)), samples.layout.space.unit
+    nearby = float(sum((part.in_unit(unit) for part in model.structures), Nugget(model.nugget))(samples.sites.spacing))
+    if nearby > 50 * variance > 0 and np.isfinite(arrays.values).sum() >= FEWEST_SAMPLES:
+        warn(
+            f"The model describes the transformed values, whose variance is {variance:.3g}, but its variogram is "
+            f"already {nearby:.3g} between neighbours. Fit it with the same transform=."
         )
 
 

@@ -6,15 +6,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from xkrig.data.inputs.arrays import Arrays
 from xkrig.data.inputs.cells import sub_cells
 from xkrig.data.inputs.repeats import group_equal_rows
 from xkrig.data.outputs.fields import FIELDS
+from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
 from xkrig.kernels import flags
 from xkrig.kernels.blas import one_thread
 from xkrig.prediction.solvers import Deferred, Placed, report
 from xkrig.prediction.solvers.dense import DenseSolver
 from xkrig.prediction.solvers.groups import SliceGroup
+from xkrig.prediction.solvers.system import PlacedPoints
 from xkrig.prediction.stages.plan import Plan
 from xkrig.prediction.stages.prepare import SolverSet
 
@@ -100,10 +103,14 @@ def fill_strip(
 def _solve(plan: Plan, group: SliceGroup, targets: Placed, covariates: np.ndarray) -> list[np.ndarray]:
     """Each field (output, slice, target)."""
     with one_thread():
-        solution = group.solver.solve(targets, covariates)
+        solution = group.solve(targets, covariates)
     report(solution, warned=plan.warned)
-    variances = solution.variances * 0 if group.constant else solution.variances
-    fields = {"": solution.estimates, "variance": variances, "samples": solution.counts, "flag": solution.flags}
+    fields = {
+        "": solution.estimates,
+        "variance": solution.variances,
+        "samples": solution.counts,
+        "flag": solution.flags,
+    }
     slices, size = group.slices.size, covariates.shape[1]
     if "flag" in plan.fields:
         far = group.extrapolates(covariates).repeat(plan.outputs)
@@ -125,5 +132,13 @@ def coefficients(solvers: SolverSet) -> np.ndarray:
             solver = group.solver.made() if isinstance(group.solver, Deferred) else group.solver
             if isinstance(solver, DenseSolver):
                 estimates, variances = solver.coefficients()
-                out[:, group.slices] = estimates, variances * 0 if group.constant else variances
+                out[:, group.slices] = estimates, variances * np.logical_not(group.certain)
     return out.reshape(2, -1, variables, terms).transpose(0, 2, 1, 3).reshape(-1, *solvers.shape, terms)
+
+
+def at_sites(solvers: SolverSet, sites: Sites, arrays: Arrays, held: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+    """The fields (field, output, slice, site) at the sites `held`, with the covariates that `arrays` have there."""
+    found = np.empty((len(solvers.plan.fields), *arrays.values.shape[:2], held.size))
+    targets = PlacedPoints(sites.points[:, held], np.empty((0, 3, held.size)))
+    fill_strip(solvers, targets, mask, list(arrays.covariates[..., held]), found)
+    return found

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import xarray as xr
 
 from xkrig.data.outputs.fields import FIELDS, Fields
+from xkrig.models.marginal import Marginal
 from xkrig.prediction.stages.chunking import on_chunks
+from xkrig.prediction.stages.distribution import level_fields
 from xkrig.prediction.stages.read import Job, observed_cells
 from xkrig.prediction.stages.transforms import Transform
 
@@ -28,4 +30,8 @@ def _with_observed(fields: Fields, job: Job) -> Fields:
         at_sample = FIELDS[suffix].at_sample
         if at_sample is not None:
             kept[suffix] = field.where(gaps, given.get(at_sample, at_sample)).astype(field.dtype)
+    # An observed cell is its value, give or take its noise.
+    observed = Marginal(limits=job.options.marginal.limits), given["value"], on_chunks(given["noise"], chunks)
+    for suffix, field in level_fields(*observed, job.options.levels).items():
+        kept[suffix] = fields[suffix].where(gaps, field)
     return fields | kept

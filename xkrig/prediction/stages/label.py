@@ -50,11 +50,24 @@ def assembled(variables: Mapping[str, xr.Variable], jobs: Sequence[Job], title: 
     # A matrix between all targets has each of their dimensions twice.
     doubled = {dim for own in variables.values() for dim in own.dims}
     others = {f"{dim}_other": frame[dim].values for dim in frame.indexes if f"{dim}_other" in doubled - set(frame.dims)}
-    result, spatial = with_data(frame.assign_coords(others), variables, title), _spatial_names(jobs[0])
+    frame = frame.assign_coords(others).assign_coords(_levels(jobs))
+    result, spatial = with_data(frame, variables, title), _spatial_names(jobs[0])
     for name in variables:
         result.variables[name].attrs = with_valid_methods(result.variables[name].attrs, result, spatial)
     result = with_measures(result, jobs[0].target, list(variables))
     return with_transform(result, jobs[0].samples.source)
+
+
+def _levels(jobs: Sequence[Job]) -> dict[str, xr.Variable]:
+    """The coordinates `quantile` and `threshold`, where they are asked for."""
+    units = {str(field.attrs.get("units") or "") for job in jobs for field in job.samples.fields}
+    unit = {"units": units.pop()} if len(units) == 1 and "" not in units else {}
+    about = {
+        "quantile": {"long_name": "probability of a value up to the quantile", "units": "1"},
+        "threshold": {"long_name": "threshold"} | unit,
+    }
+    levels = jobs[0].options.levels
+    return {dim: xr.Variable(dim, own, about[dim], {"_FillValue": None}) for dim, own in levels.items()}
 
 
 def _described(estimate: Estimate, options: str) -> dict[str, xr.Variable]:

@@ -8,15 +8,20 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from xkrig.aliases import BlockLike, ByVariable, ChunksLike, DriftLike, MeanLike, PerPlace, Variables
+from xkrig.aliases import Automatic, BlockLike, ByVariable, ChunksLike, DriftLike, Levels, MeanLike, PerPlace, Variables
 from xkrig.data.inputs.drift import Drift
-from xkrig.data.inputs.variables import of_variable
-from xkrig.errors import KrigError, choice
+from xkrig.errors import KrigError, choice, number
 from xkrig.models.base import Model
+from xkrig.models.marginal import LimitsLike, Marginal, read_limits
+from xkrig.models.transforms import TransformLike, ValueTransform, read_transform
 from xkrig.prediction.solvers.neighborhoods import Neighborhood, Neighbors, read_neighbors
 
 ModelLike: TypeAlias = Model | str | Sequence[str] | None  # A model, or the families of one to fit.
 _LONGEST_LIST = 64
+# The options that may be dicts by variable, with the value of a variable that the dict does not name.
+BY_VARIABLE = dict.fromkeys(("model", "mean", "error_variance")) | dict.fromkeys(
+    ("transform", "limits", "local_variance"), "auto"
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -39,10 +44,17 @@ class Options:
     refit: bool = False
     variance: bool = True
     diagnostics: bool = False
+    transform: ByVariable[TransformLike] = None
+    limits: ByVariable[LimitsLike | Automatic] = None
+    local_variance: ByVariable[bool | Automatic] = False
+    quantiles: Levels | None = None
+    thresholds: Levels | None = None
 
     def __post_init__(self) -> None:
         read_neighbors(self.neighbors)
         choice("duplicates", self.duplicates, ("mean", "raise"))
+        object.__setattr__(self, "quantiles", _read_levels("quantiles", self.quantiles, above=0, below=1))
+        object.__setattr__(self, "thresholds", _read_levels("thresholds", self.thresholds))
         if (self.mean is not None or self.biased) and Drift.of(self.drift):
             raise KrigError(
                 "drift= estimates the mean, while mean= and biased=True take it as known. Use one of them; "
@@ -55,6 +67,17 @@ class Options:
     def known_mean(self) -> bool:
         """Whether the mean is taken from the values first. Biased kriging uses it as a prior instead."""
         return self.mean is not None and not self.biased
+
+    @property
+    def marginal(self) -> Marginal:
+        """The transform and limits, once they are settled."""
+        return Marginal(read_transform(self.transform), read_limits(self.limits))
+
+    @property
+    def levels(self) -> dict[str, np.ndarray]:
+        """The probabilities of the quantiles and the thresholds that are asked for, by the result's dimension."""
+        asked = {"quantile": self.quantiles, "threshold": self.thresholds}
+        return {dim: np.array(levels) for dim, levels in asked.items() if levels is not None}
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -71,7 +94,9 @@ class Options:
     def for_variable(self, name: Hashable) -> "Options":
         """The options of a variable that is predicted alone."""
         own: dict[str, Any] = {
-            key: of_variable(getattr(self, key), name) for key in ("model", "mean", "error_variance")
+            key: given.get(name, unnamed)
+            for key, unnamed in BY_VARIABLE.items()
+            if isinstance(given := getattr(self, key), Mapping)
         }
         return dataclasses.replace(self, **own)
 
@@ -86,6 +111,20 @@ class Options:
         return as_json(given | more)
 
 
+def _read_levels(name: str, given: Levels | None, **limits: float) -> "_Levels | None":
+    if given is None:
+        return None
+    listed = np.ravel(np.array(given, object)) if np.ndim(given) < 2 else ()
+    levels = _Levels(number(f"Each of {name}=", level, **limits) for level in listed)
+    if not levels or len(set(levels)) < len(levels):
+        raise KrigError(f"{name} must be a list of different numbers, but is {given!r}.")
+    return levels
+
+
+class _Levels(tuple[float, ...]):
+    """Numbers that are recorded in full, however many they are."""
+
+
 def as_json(arguments: object) -> str:
     """Arguments as JSON, with a name in place of each array."""
     return json.dumps(_plain(arguments))
@@ -94,11 +133,13 @@ def as_json(arguments: object) -> str:
 def _plain(value: object) -> object:
     if isinstance(value, Neighborhood):
         return dataclasses.asdict(value)
+    if isinstance(value, ValueTransform):
+        return value.name
     if isinstance(value, Mapping):
         return {str(key): _plain(own) for key, own in value.items()}
     if isinstance(value, np.ndarray) and value.dtype.kind == "U":
         return value.tolist()
-    if isinstance(value, list | tuple) and len(value) <= _LONGEST_LIST:
+    if isinstance(value, _Levels) or (isinstance(value, list | tuple) and len(value) <= _LONGEST_LIST):
         return [_plain(own) for own in value]
     if isinstance(value, str | int | float | None):
         return value

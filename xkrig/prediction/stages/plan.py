@@ -1,6 +1,7 @@
 """Stage 3: choose the model, check it against the samples, and fix every decision as a plain value."""
 
 import dataclasses
+import json
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError, warn
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.trends import term_names
-from xkrig.models.base import Model, Nugget, Sum
+from xkrig.models.base import Model, Nugget, Sum, marginal_of, with_marginal
 from xkrig.models.coregionalization import Coregionalization
+from xkrig.models.marginal import GAUSSIAN, Marginal
 from xkrig.models.terms import Terms
 from xkrig.prediction.solvers import ILL_CONDITIONED
 from xkrig.prediction.solvers.factory import Kriging
@@ -21,6 +23,7 @@ from xkrig.prediction.stages.checks import (
     check_samples,
     check_sill,
     checked_terms,
+    doubt_latent_sill,
     shows_repeats,
     surely_ill_conditioned,
 )
@@ -41,6 +44,9 @@ class Plan:
     squared_mean: float | None  # of the biased predictor; NaN to estimate it for each slice
     refit: "Refit | None" = None
     drift_terms: tuple[str, ...] = ()  # whose coefficients are wanted
+    marginal: Marginal = GAUSSIAN  # The values are its latent ones.
+    certain_at: tuple[float, ...] = ()  # A slice whose values are all one of these has no variance.
+    local_variance: bool = False
     checked: bool  # The call has seen the values, and said what there was to say.
     repeats_checked: bool  # It has at least seen which samples repeat a place.
     warned: bool = False  # It has also said that the system is ill-conditioned.
@@ -56,12 +62,13 @@ class Refit:
     @property
     def text_type(self) -> np.dtype:
         """Of a refitted model's JSON."""
-        return np.dtype(f"U{400 * len(self.method.terms.structures) + 800}")
+        more = len(json.dumps(marginal.entries())) if (marginal := marginal_of(self.model)) else 0
+        return np.dtype(f"U{400 * len(self.method.terms.structures) + 800 + more}")
 
     def __call__(self, sites: Sites, arrays: Arrays) -> tuple[Method, str]:
         model = refit_slice(self.model, self.method.degree, self.method.known_mean, sites, arrays)
         method = dataclasses.replace(self.method, terms=Terms.of(model, sites.space.unit))
-        return method, Sum(model.nugget, model.structures).to_json()
+        return method, Sum(model.nugget, model.structures, None, marginal_of(self.model)).to_json()
 
 
 def make_plan(job: Job, method: Method, model: str | None, outputs: int = 1) -> tuple[Plan, Seen]:
@@ -78,6 +85,9 @@ def make_plan(job: Job, method: Method, model: str | None, outputs: int = 1) -> 
         fields=options.fields,
         duplicates=duplicates,
         squared_mean=squared_mean,
+        marginal=options.marginal,
+        certain_at=() if options.mean is not None or options.biased or samples.noisy else _at_ends(options.marginal),
+        local_variance=bool(options.local_variance and options.variance),
         checked=not samples.lazy,
         repeats_checked=shows_repeats(samples),
     )
@@ -85,9 +95,14 @@ def make_plan(job: Job, method: Method, model: str | None, outputs: int = 1) -> 
     return plan, check_samples(samples, method, duplicates, None if options.refit else squared_mean)
 
 
+def _at_ends(marginal: Marginal) -> tuple[float, ...]:
+    latent = marginal.forward(np.array(marginal.ends))
+    return tuple(latent[np.isfinite(latent) & np.isfinite(marginal.ends)].tolist())
+
+
 def plan_kriging(job: Job, model: Model | Coregionalization | None = None, outputs: np.ndarray | None = None) -> Plan:
     """The plan to krige with `model`, by default that of the options. `outputs` are mixes of the variables."""
-    model = _single_model(job) if model is None else model
+    model = with_marginal(_single_model(job), job.options.marginal) if model is None else model
     method = _kriging(job, model, outputs)
     if not method.terms.bounded and (job.options.known_mean or job.options.biased):
         raise KrigError(
@@ -102,6 +117,8 @@ def plan_kriging(job: Job, model: Model | Coregionalization | None = None, outpu
     if arrays is None:
         return plan
     check_sill(method.terms, job.samples, arrays)
+    if plan.marginal.transform.name and isinstance(model, Model) and model.report is None:
+        doubt_latent_sill(model, job.samples, arrays)
     if surely_ill_conditioned(method, job.samples.sites, arrays, counts):
         warn(ILL_CONDITIONED)
         return dataclasses.replace(plan, warned=True)

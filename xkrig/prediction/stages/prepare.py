@@ -14,6 +14,7 @@ from xkrig.geometry.space import check_degrees
 from xkrig.kernels import flags
 from xkrig.kernels.blas import one_thread
 from xkrig.prediction.solvers import Deferred
+from xkrig.prediction.solvers.factory import KrigingFactory
 from xkrig.prediction.solvers.groups import Method, Pattern, SliceGroup, SolverFactory, gathered
 from xkrig.prediction.solvers.system import squared_means
 from xkrig.prediction.stages.checks import check_against_sites
@@ -78,6 +79,11 @@ def faulty_slices(plan: Plan, sites: Sites, arrays: Arrays) -> np.ndarray:
     for position in range(-1, faulty.size):  # First all at once, since faults are rare.
         part = arrays if position < 0 else arrays.one_slice(position)
         try:
+            if plan.marginal and (wrong := np.count_nonzero(np.isinf(part.values))):
+                raise KrigError(
+                    f"{plan.names[0]!r} has {wrong:,} value(s) that are infinite, or impossible with {plan.marginal}. "
+                    "Change that, or mask them if they are faults."
+                )
             check_numbers(part, plan.names)
             if plan.duplicates == "raise":
                 check_repeats(sites, part, plan.duplicates, plan.method.all_noisy)
@@ -107,10 +113,24 @@ def _groups(
         patterns = [Pattern(members[same], masks[same[0]]) for same in group_equal_rows(members.size, [masks])]
         shared = own.shared(sites, arrays, patterns) if share and len(patterns) > 1 else None
         if shared is not None:
-            groups.append(shared)
             patterns = [pattern for pattern in patterns if pattern.slices[0] not in shared.slices]
-        groups += [_alone(own, sites, arrays, pattern) for pattern in patterns]
+        made = [*([] if shared is None else [shared]), *(_alone(own, sites, arrays, pattern) for pattern in patterns)]
+        groups += [_with_spread(plan, own, sites, arrays, group) for group in made]
     return _factorised(groups)
+
+
+def _with_spread(plan: Plan, factory: SolverFactory, sites: Sites, arrays: Arrays, group: SliceGroup) -> SliceGroup:
+    """The group with any local variance, and with certainty for each slice that lies wholly at one limit."""
+    if not (plan.local_variance or plan.certain_at) or not group.rows.size or factory.constant:
+        return group
+    known, labels = gathered(sites, arrays, group.slices, group.rows)
+    if plan.certain_at:
+        extremes = np.stack([np.nanmin(known.values, axis=0), np.nanmax(known.values, axis=0)])
+        at_end = np.isclose(extremes[..., None], plan.certain_at, rtol=1e-13, atol=0).all(axis=0)
+        group = dataclasses.replace(group, certain=np.asarray(np.any(at_end, axis=1))[:, None])
+    if plan.local_variance and isinstance(factory, KrigingFactory):
+        group = dataclasses.replace(group, local=factory.local_variance(known, labels))
+    return group
 
 
 def _inputs_that_vary(arrays: Arrays, slices: np.ndarray) -> list[np.ndarray]:
@@ -124,7 +144,7 @@ def _alone(factory: SolverFactory, sites: Sites, arrays: Arrays, pattern: Patter
         return SliceGroup.failed(pattern.slices, flags.TOO_FEW_SAMPLES)
     known, labels = gathered(sites, arrays, pattern.slices, rows)
     return SliceGroup(
-        pattern.slices, factory.solver(known, labels), rows, known.points, known.covariates, constant=factory.constant
+        pattern.slices, factory.solver(known, labels), rows, known.points, known.covariates, certain=factory.constant
     )
 
 

@@ -18,7 +18,7 @@ from xkrig.data.inputs.targets import Located, Places, Target
 from xkrig.data.inputs.variables import check_variable_names, field_names, of_variable
 from xkrig.errors import KrigError, count, number, warn
 from xkrig.prediction.stages.chunking import plan_chunks
-from xkrig.prediction.stages.options import Options
+from xkrig.prediction.stages.options import BY_VARIABLE, Options
 
 _BLOCK_POINTS, _MOST_BLOCK_POINTS = 4, 4096
 _REFITTED_SLICES = 8  # Fits are slow, so blocks are small enough to spread over workers.
@@ -41,7 +41,7 @@ class Job:
 def read_each(located: Located, options: Options) -> list[Job]:
     """A job for each variable. They may have different dimensions."""
     obj = located.obj
-    check_variable_names(obj, model=options.model, mean=options.mean, error_variance=options.error_variance)
+    check_variable_names(obj, **{key: getattr(options, key) for key in BY_VARIABLE})
     if isinstance(obj, xr.DataArray):
         if options.variables is not None:
             raise KrigError("variables= picks from a Dataset, but the samples are a DataArray. Leave it out.")
@@ -80,7 +80,10 @@ def read_values(obj: Labelled, layout: Layout, options: Options) -> Samples:
 def read_target(places: Places, samples: Samples, options: Options) -> Target:
     """The places with their support, chunks, mask, covariates and means."""
     slices = samples.slice_chunks(_REFITTED_SLICES) if options.refit else samples.slice_chunks()
-    chunks = plan_chunks(options.chunks, slices, places, len(options.fields) * len(samples.values))
+    if clash := options.levels.keys() & {*samples.fields[0].coords, *samples.dims, *places.sizes}:
+        raise KrigError(f"The result needs the dimension {clash.pop()!r}, but the inputs use that name. Rename theirs.")
+    layers = len(options.fields) + sum(levels.size for levels in options.levels.values())
+    chunks = plan_chunks(options.chunks, slices, places, layers * len(samples.values))
     target = Target(places.source, places.layout, chunks=chunks, block=block_counts(options.block, places))
     if places.source is samples.source and places.layout.dims == samples.layout.dims and not target.block:
         covariates, means = samples.covariates, samples.means

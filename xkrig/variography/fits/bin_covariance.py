@@ -45,7 +45,7 @@ class BinCovariance:
         table, size = self.table, len(self.points)
         gamma = model.nugget * (1 - np.eye(size))
         for part in model.structures:
-            gamma += part.psill * part.unit_variogram(np.linalg.norm(self.lags @ part.transform().T, axis=-1))
+            gamma += part.psill * part.unit_variogram(np.linalg.norm(self.lags @ part.scaling().T, axis=-1))
         degrees = np.array([links.sum(axis=1) for links in self.links])
         products = np.array(
             [degree[:, None] * gamma - links @ gamma for degree, links in zip(degrees, self.links, strict=True)]

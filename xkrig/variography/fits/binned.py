@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xkrig.errors import KrigError, choice, number, warn
-from xkrig.models.base import FAMILIES, Nugget, Sum
+from xkrig.models.base import FAMILIES, Nugget, Sum, with_marginal
+from xkrig.models.marginal import Marginal
 from xkrig.models.report import Report
 from xkrig.variography.fits.bin_covariance import BinCovariance
 from xkrig.variography.fits.fit_warnings import NO_STRUCTURE, check_validity, doubt_parameters, free_geometry
@@ -194,9 +195,9 @@ class Fitter:
             problem, outcome, standard_errors=problem.unknowns.standard_errors(outcome.vector, variances)
         )
 
-    def compare(self, families: list[str]) -> xr.Dataset:
+    def compare(self, families: list[str], marginal: Marginal) -> xr.Dataset:
         """A table of the families' fits, best first."""
-        models = [self.reported(*fit) for fit in self.ranked(families)]
+        models = [with_marginal(self.reported(*fit), marginal) for fit in self.ranked(families)]
         parts = [model.structures[0] for model in models]
         length = {"units": self.table.unit} if self.table.unit else {}
         columns = {

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from xkrig.data.inputs.arrays import Arrays, check_numbers
+from xkrig.data.inputs.arrays import Arrays
+from xkrig.data.inputs.overview import FEWEST_SAMPLES, VALUES_TO_CHOOSE_BY, spread_slices
 from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError, warn
 from xkrig.geometry.sites import Sites
@@ -16,34 +17,17 @@ from xkrig.models.report import Report
 from xkrig.models.terms import Terms
 from xkrig.variography.fits.fit_warnings import NO_STRUCTURE, check_validity, doubt_parameters, free_geometry
 from xkrig.variography.fits.likelihood import Fit, Likelihood, gather
-from xkrig.variography.fits.model_search import FEWEST_SAMPLES, ModelSearch
+from xkrig.variography.fits.model_search import ModelSearch
 from xkrig.variography.fits.unknowns import Unknowns
 
 # The search uses so many samples' terms; `fit` then finishes on all, up to the larger number.
 _SEARCH_TERMS, MOST_TERMS = 12_000, 1_200_000
-_MOST_SLICES, _MOST_PATTERNS, _MOST_VALUES = 400, 32, 4_000_000
+_MOST_PATTERNS, _MOST_VALUES = 32, 4_000_000
+_ROUGH_PATTERNS, _ROUGH_TERMS = 8, 1500
 _FEWEST_TO_TURN = 40
 _FEW_TERMS = 3000  # Up to so many, further starts and digits cost little.
 # The log-likelihood by which structure must beat a pure nugget to count as found, and to be kept.
 _FOUND, _KEPT = 3.0, 2.0
-
-
-def _load(samples: Samples, most_values: float) -> Arrays:
-    """Slices evenly spread over the stack, as many as a fit can use."""
-    count = int(min(samples.slices, _MOST_SLICES, max(most_values // samples.size, 3)))
-
-    def spread_over(slices: np.ndarray) -> Arrays:
-        picked = slices[np.linspace(0, slices.size - 1, min(count, slices.size)).round().astype(int)]
-        return samples.load(None if picked.size == samples.slices else picked)
-
-    arrays = spread_over(np.arange(samples.slices))
-    if count < samples.slices and (arrays.usable(samples.sites).sum(axis=2) >= FEWEST_SAMPLES).mean() < 0.25:
-        filled = np.ravel(samples.values[0].count(samples.layout.dims).values)  # Mostly empty: look at all of it.
-        arrays = spread_over(np.flatnonzero(filled >= min(filled.max(), FEWEST_SAMPLES)))
-    check_numbers(arrays, samples.names)
-    if not arrays.usable(samples.sites).any():
-        samples.check(arrays)
-    return arrays
 
 
 def _fit(
@@ -166,7 +150,7 @@ def fit_samples(samples: Samples, request: Any, method: str, anisotropy: bool | 
     with one_thread():
         return _fit(
             samples.sites,
-            _load(samples, _MOST_VALUES),
+            spread_slices(samples, _MOST_VALUES),
             samples.drift.degree,
             False,
             request,
@@ -182,7 +166,7 @@ def choose_model(samples: Samples, request: Any, known_mean: bool) -> Model:
     with one_thread():
         return _fit(
             samples.sites,
-            _load(samples, _MOST_VALUES / 20),
+            spread_slices(samples, VALUES_TO_CHOOSE_BY),
             samples.drift.degree,
             known_mean,
             request,
@@ -191,6 +175,15 @@ def choose_model(samples: Samples, request: Any, known_mean: bool) -> Model:
             None,
             finish=False,
         )
+
+
+def rough_model(sites: Sites, arrays: Arrays, degree: int) -> Model | None:
+    """A quick exponential model, which says nothing of itself; None for constant values."""
+    if not (groups := gather(sites, arrays, degree, False)):
+        return None
+    search = ModelSearch(Likelihood(sites, groups[:_ROUGH_PATTERNS], True, _ROUGH_TERMS), None, 0.2)
+    fit = search.from_scratch(search.open("exponential"))
+    return fit.model if np.isfinite(fit.objective) else None
 
 
 def refit_slice(model: Model, degree: int, known_mean: bool, sites: Sites, arrays: Arrays) -> Model:

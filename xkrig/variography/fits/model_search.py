@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from xkrig.data.inputs.overview import FEWEST_SAMPLES
 from xkrig.models.base import Model, Structure, Sum
 from xkrig.models.families import Exponential, Matern, Spherical, Whittle
 from xkrig.variography.fits.likelihood import Fit, Likelihood
 from xkrig.variography.fits.unknowns import Unknowns, applicable
 
-FEWEST_SAMPLES = 10
 _FEWEST_TO_NEST, _FEWEST_FOR_THREE = 60, 3000
 # The log-likelihood that another family must gain. Too smooth a model does more harm than too rough a one.
 _SPHERICAL_COST = 0.5

@@ -1,0 +1,56 @@
+"""A bounded look at samples, for the choices that a call makes before it builds its graph."""
+
+import dataclasses
+import functools
+
+import dask
+import numpy as np
+
+from xkrig.data.inputs.arrays import Arrays, check_numbers
+from xkrig.data.inputs.samples import Samples
+
+FEWEST_SAMPLES = 10  # to fit a model to
+VALUES_TO_CHOOSE_BY = 200_000
+_MOST_SLICES = 400
+
+
+def spread_slices(samples: Samples, most_values: float) -> Arrays:
+    """Slices evenly spread over the stack, as many as a fit can use."""
+    count = int(min(samples.slices, _MOST_SLICES, max(most_values // samples.size, 3)))
+
+    def spread_over(slices: np.ndarray) -> Arrays:
+        picked = slices[np.linspace(0, slices.size - 1, min(count, slices.size)).round().astype(int)]
+        return samples.load(None if picked.size == samples.slices else picked)
+
+    arrays = spread_over(np.arange(samples.slices))
+    if count < samples.slices and (arrays.usable(samples.sites).sum(axis=2) >= FEWEST_SAMPLES).mean() < 0.25:
+        filled = np.ravel(samples.values[0].count(samples.layout.dims).values)  # Mostly empty: look at all of it.
+        arrays = spread_over(np.flatnonzero(filled >= min(filled.max(), FEWEST_SAMPLES)))
+    check_numbers(arrays, samples.names)
+    if not arrays.usable(samples.sites).any():
+        samples.check(arrays)
+    return arrays
+
+
+@dataclasses.dataclass(frozen=True)
+class Overview:
+    """One variable's values, of which only what is asked for is read."""
+
+    samples: Samples
+
+    @functools.cached_property
+    def arrays(self) -> Arrays:
+        """Some of the slices."""
+        return spread_slices(self.samples, VALUES_TO_CHOOSE_BY)
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        """Their usable values, in order of size."""
+        return np.sort(self.arrays.values[self.arrays.usable(self.samples.sites)])
+
+    @functools.cached_property
+    def extremes(self) -> np.ndarray:
+        """The least and the greatest value of all slices. This reads a dask-backed stack once."""
+        values = self.samples.values[0].data
+        finite = np.isfinite(values)
+        return np.array(dask.compute(np.where(finite, values, np.inf).min(), np.where(finite, values, -np.inf).max()))

@@ -1,0 +1,164 @@
+"""`fit`: the way in to every kind of fit."""
+
+from typing import Literal, cast, overload
+
+import xarray as xr
+
+from xkrig.aliases import Automatic, ByVariable, DriftLike, Fixed, Labelled, PerPlace
+from xkrig.data.inputs.overview import Overview
+from xkrig.data.inputs.samples import Samples, read_samples
+from xkrig.data.inputs.sources import whole_sources
+from xkrig.errors import KrigError, choice
+from xkrig.models.base import Model, check_linear, marginal_of, with_marginal
+from xkrig.models.coregionalization import Coregionalization
+from xkrig.models.marginal import LimitsLike, Marginal, read_limits
+from xkrig.models.transforms import UNCHANGED, TransformLike, read_transform
+from xkrig.prediction.stages.automatic import Chooser
+from xkrig.prediction.stages.settle import is_auto
+from xkrig.variography.fits.from_samples import fit_samples
+from xkrig.variography.fits.least_squares import METHODS
+from xkrig.variography.fitting import BinnedMethod, LagError, Start, check_lag_error, fit_binned, fit_variogram
+from xkrig.variography.marginals import (
+    check_one_variable,
+    check_transformable,
+    check_values,
+    fitted_transform,
+    found_limits,
+)
+from xkrig.variography.stored import is_variogram, transform_of
+
+_LIKELIHOODS = ("reml", "ml")
+
+
+@overload
+def fit(
+    obj: xr.DataArray,
+    model: Start = ...,
+    *,
+    method: BinnedMethod | Literal["reml", "ml"] | None = ...,
+    drift: DriftLike | None = ...,
+    anisotropy: bool | None = ...,
+    fixed: Fixed | None = ...,
+    error_variance: ByVariable[PerPlace] | None = ...,
+    lag_error: LagError | None = ...,
+    transform: TransformLike = ...,
+    limits: LimitsLike | Automatic = ...,
+) -> Model: ...
+@overload
+def fit(
+    obj: xr.Dataset,
+    model: Start = ...,
+    *,
+    method: BinnedMethod | Literal["reml", "ml"] | None = ...,
+    drift: DriftLike | None = ...,
+    anisotropy: bool | None = ...,
+    fixed: Fixed | None = ...,
+    error_variance: ByVariable[PerPlace] | None = ...,
+    lag_error: LagError | None = ...,
+    transform: TransformLike = ...,
+    limits: LimitsLike | Automatic = ...,
+) -> Model | Coregionalization: ...
+def fit(
+    obj: Labelled,
+    model: Start = "auto",
+    *,
+    method: BinnedMethod | Literal["reml", "ml"] | None = None,
+    drift: DriftLike | None = None,
+    anisotropy: bool | None = None,
+    fixed: Fixed | None = None,
+    error_variance: ByVariable[PerPlace] | None = None,
+    lag_error: LagError | None = None,
+    transform: TransformLike = None,
+    limits: LimitsLike | Automatic = None,
+) -> Model | Coregionalization:
+    """Fit a model to a variogram, or to the samples themselves. No starting values are needed.
+
+    A variogram is fitted by least squares, with the weights of Schaffrin and Uzun's section 3, up to their total least
+    squares. Samples are fitted by restricted likelihood, which needs no bins.
+
+    Args:
+        obj: A variogram, or samples. Cross variograms, or a Dataset of samples, give a
+            `Coregionalization`; anything else gives a `Model`.
+        model: "auto", a family's name, a list of names to nest, or a model to start from. A nugget is
+            fitted unless it is fixed.
+        method: "ols", "wls", "wls-empirical", "gls", "tls" or "tls-svd"; for samples also "reml" or "ml".
+            The default is "wls" for a variogram, and "reml" for samples.
+        drift: For samples, as in `predict`.
+        anisotropy: Whether to fit azimuth and ratio. By default they are fitted to a variogram of three
+            or more directions, and to samples where the likelihood calls for them.
+        fixed: Values to hold, such as `{"nugget": 0, "nu": 1.5}`. A list gives one for each structure,
+            with None where it is free.
+        error_variance: Known measurement error. It is left out of the fitted nugget.
+        lag_error: For "tls", the standard deviation of each bin's lag. By default, the standard error of
+            its mean distance.
+        transform: As in `predict`. The model then describes the transformed values, and keeps the transform.
+            By default, that of the variogram or of the starting model.
+        limits: As in `predict`. The model keeps them.
+
+    Examples:
+        >>> import numpy as np, xarray as xr, xkrig
+        >>> steps = np.random.default_rng(0).normal(size=2000)
+        >>> walk = xr.DataArray(steps.cumsum(), {"x": np.arange(2000.0)})
+        >>> model = walk.krig.variogram(max_lag=15).krig.fit("linear", fixed={"nugget": 0})
+        >>> round(float(model(1)), 1)  # half the variance of a step
+        0.5
+    """
+    if method is not None:
+        choice("method", method, (*METHODS, *_LIKELIHOODS))
+    check_lag_error(lag_error, method)
+    whole_sources([obj, drift, error_variance])
+    if getattr(obj, "attrs", {}).get("xkrig_kind", "variogram") != "variogram":
+        raise KrigError(
+            f"Models are fitted to a variogram or to samples, not to a {obj.attrs['xkrig_kind']}. "
+            "Use .krig.variogram()."
+        )
+    if is_variogram(obj):
+        if drift is not None or method in _LIKELIHOODS or is_auto(limits):
+            raise KrigError(
+                'drift=, limits="auto", "reml" and "ml" need the samples themselves: '
+                "use da.krig.fit(...), or give the drift to .krig.variogram()."
+            )
+        marginal = _of_variogram(obj, marginal_of(model), transform, limits)
+        check_transformable(marginal, error_variance=error_variance)
+        fitted = fit_variogram(obj, model, method or "wls", anisotropy, fixed, error_variance, lag_error)
+        return with_marginal(fitted, marginal) if isinstance(fitted, Model) else fitted
+    if isinstance(obj, xr.Dataset) and method in _LIKELIHOODS:
+        raise KrigError(
+            'A likelihood is fitted to one variable at a time: select one, or use method="wls" for a Coregionalization.'
+        )
+    samples = read_samples(obj, drift=drift, error_variance=error_variance)
+    if isinstance(obj, xr.Dataset):
+        if transform is not None or limits is not None:
+            check_one_variable(obj)
+        check_linear(model, "A Coregionalization")
+        return fit_binned(samples, model, method or "wls", anisotropy, fixed, lag_error, several=True)
+
+    def fit_latent(latent: Samples) -> Model:
+        if (method or "reml") in _LIKELIHOODS:
+            return fit_samples(latent, model, method or "reml", anisotropy, fixed)
+        return cast(Model, fit_binned(latent, model, method or "wls", anisotropy, fixed, lag_error, several=False))
+
+    own, overview = marginal_of(model), Overview(samples)
+    ends = found_limits(overview) if is_auto(limits) else own.limits if limits is None else read_limits(limits)
+    request = own.transform if transform is None or is_auto(transform) else read_transform(transform)
+    check_transformable(Marginal(request), error_variance=error_variance)
+    marginal = Marginal(fitted_transform(request, overview), ends)
+    if marginal:
+        check_values(samples, marginal, overview.extremes)
+    left_open = is_auto(transform) and error_variance is None and request == UNCHANGED
+    return Chooser(overview, ends, False, False, fit_latent).choose(None if left_open else marginal.transform)[0]
+
+
+def _of_variogram(vario: xr.Dataset, start: Marginal, transform: TransformLike, limits: object) -> Marginal:
+    """The variogram's transform, which is the only one that it can be fitted under, and the limits."""
+    own = transform_of(vario)
+    request = start.transform if transform is None or is_auto(transform) else read_transform(transform)
+    if request != UNCHANGED and not (own.answers(request) or (transform is None and own.name == request.name)):
+        raise KrigError(
+            f"The variogram was computed with transform={own!r}, so no model under {request!r} can be fitted to it. "
+            "Give that transform to .krig.variogram()."
+        )
+    marginal = Marginal(own, start.limits if limits is None else read_limits(limits))
+    if marginal and "first" in vario.dims and "second" in vario.dims:
+        check_one_variable(vario)
+    return marginal

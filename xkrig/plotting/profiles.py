@@ -1,0 +1,55 @@
+"""Results and samples along one axis."""
+
+import json
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from xkrig.data.cf.coordinates import Layout, find_layout
+from xkrig.plotting.labels import date_of, label
+from xkrig.plotting.layers import Layer, layers_of
+from xkrig.plotting.panels import panels
+
+
+def profiles(ds: xr.Dataset, names: list[Hashable], layout: Layout, samples: Any, ax: Any) -> Any:
+    """A panel for each variable, with its spread and any quantiles; and one more for any probabilities."""
+    ds = ds.sortby(layout.names[0])
+    x = ds[layout.names[0]]
+    figure, axes = panels(ax, sum(1 + (f"{name}_exceedance" in ds) for name in names), 1, (7.5, 3.2))
+    free = iter(axes[:, 0])
+    for name in names:
+        own, (first, *others) = next(free), layers_of(ds, name)
+        own.plot(x, first.field, label=first.title or ("estimate" if others else None))
+        if f"{name}_variance" in ds:
+            _band(own, x, ds[name], others.pop(0).field)
+        seen = samples.get(name) if isinstance(samples, xr.Dataset) else samples
+        if seen is not None:
+            own.plot(seen[find_layout(seen).names[0]], seen, ".", color="0.3", markersize=3)
+        chances = [layer for layer in others if layer.field.name == f"{name}_exceedance"]
+        _lines(own, x, others[: len(others) - len(chances)], label(first.field))
+        if chances:
+            _lines(next(free), x, chances, "probability")
+    if date := date_of(ds[names]):
+        axes[0, 0].set_title(date)
+    return figure
+
+
+def _band(ax: Axes, x: xr.DataArray, estimate: xr.DataArray, deviation: xr.DataArray) -> None:
+    """Under a transform or limits, the mean and the variance do not give an interval."""
+    options = json.loads(estimate.attrs.get("xkrig_options", "{}"))
+    normal = not (options.get("transform") or options.get("limits"))
+    margin, text = (1.96 * deviation, "95% interval") if normal else (deviation, "± standard deviation")
+    low, high = options.get("limits") or (None, None)
+    edges = (np.clip(edge.values, low, high) for edge in (estimate - margin, estimate + margin))
+    ax.fill_between(x, *edges, alpha=0.25, linewidth=0, label=text)
+
+
+def _lines(ax: Axes, x: xr.DataArray, layers: list[Layer], text: str) -> None:
+    for layer in layers:
+        ax.plot(x, layer.field, linewidth=0.9, label=layer.title.replace("$", r"\$"))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False)
+    ax.set(xlabel=label(x, str(x.name)), ylabel=text)

@@ -1,0 +1,119 @@
+"""The automatic call's choice of a transform and of local variance, by cross-validated CRPS in the data's units."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from xkrig.data.inputs.overview import Overview
+from xkrig.data.inputs.samples import Samples
+from xkrig.kernels.blas import one_thread
+from xkrig.models.base import Model, Sum
+from xkrig.models.marginal import GAUSSIAN, Limits, Marginal
+from xkrig.models.report import Report
+from xkrig.models.transforms import UNCHANGED, BoxCox, NormalScores, ValueTransform
+from xkrig.prediction.stages.trials import Losses, Trial
+from xkrig.variography.fits.from_samples import rough_model
+from xkrig.variography.marginals import as_latent, fitted_transform
+
+_FEWEST_VALUES = 30
+_CANDIDATES = (BoxCox(0.5), BoxCox(0.25), BoxCox(0), NormalScores())
+# To be clearly better is to gain this share of the CRPS, and so many standard errors.
+_GAIN, _STANDARD_ERRORS = 0.015, 2.0
+
+Way = tuple[int, bool]  # a marginal's position, and whether the variance is local
+Scores = list[dict[Way, Losses]]  # of each trial
+
+
+@dataclasses.dataclass(frozen=True)
+class Chooser:
+    """Chooses what is left open for one variable, and fits its model with `fit`."""
+
+    overview: Overview
+    limits: Limits
+    local_variance: bool | None  # None leaves it open.
+    known_mean: bool  # It has been taken from the samples.
+    fit: Callable[[Samples], Model]
+
+    def choose(self, transform: ValueTransform | None) -> tuple[Model, bool]:
+        """The model with its marginal, and whether the variance is local. None leaves the transform open."""
+        plain = Marginal(transform or UNCHANGED, self.limits)
+        if self.overview.values.size < _FEWEST_VALUES or (transform is not None and self.local_variance is not None):
+            return self._fitted(plain), bool(self.local_variance)
+        samples = self.overview.samples
+        trials = Trial.of(samples.sites, self.overview.arrays, samples.drift.degree, self.known_mean)
+        # The search for a model costs far more than a trial, so it is spent on the likeliest transform first.
+        for marginal in [*(self._promising(plain, trials) if transform is None else []), plain]:
+            model, marginals = self._fitted(marginal), list(dict.fromkeys([plain, marginal]))
+            if not model.sill:
+                return model, bool(self.local_variance)
+            scores = self._scores(trials, model, marginals)
+            ways = [self._better_way(scores, position) for position in range(len(marginals))]
+            if marginal == plain or _beats(scores, ways[-1], ways[0]):
+                break
+        return _reported(model, marginals, scores[0], ways[-1]), ways[-1][1]
+
+    def _fitted(self, marginal: Marginal) -> Model:
+        model = self.fit(as_latent(self.overview.samples, self._tried(marginal)))
+        return Sum(model.nugget, model.structures, model.report, marginal)
+
+    def _tried(self, marginal: Marginal) -> Marginal:
+        """Limits say nothing of what is left after a known mean."""
+        return GAUSSIAN if self.known_mean else marginal
+
+    def _scores(self, trials: list[Trial], model: Model, marginals: Sequence[Marginal]) -> Scores:
+        with one_thread():
+            return [trial.losses(model, [self._tried(marginal) for marginal in marginals]) for trial in trials]
+
+    def _promising(self, plain: Marginal, trials: list[Trial]) -> list[Marginal]:
+        """The transform that does best with a rough model, if it beats none."""
+        samples, ends = self.overview.samples, self.overview.values[[0, -1]]
+        with one_thread():
+            model = rough_model(samples.sites, trials[0].arrays, samples.drift.degree)
+        if model is None:
+            return []
+        offered = [Marginal(own, self.limits) for own in _CANDIDATES if not Marginal(own).outside(ends).any()]
+        scores = self._scores(trials, model, [plain, *offered])
+        without, *ways = (self._better_way(scores, position) for position in range(1 + len(offered)))
+        for way in sorted(
+            (way for way in ways if _beats(scores, way, without)), key=lambda way: -_gain(scores, way, without)[0]
+        ):
+            marginal = Marginal(fitted_transform(offered[way[0] - 1].transform, self.overview), self.limits)
+            if not marginal.outside(self.overview.extremes).any():
+                return [marginal]
+        return []
+
+    def _better_way(self, scores: Scores, position: int) -> Way:
+        if self.local_variance is not None:
+            return position, self.local_variance
+        return position, _beats(scores, (position, True), (position, False))
+
+
+def _change(new: np.ndarray, old: np.ndarray) -> tuple[float, float]:
+    """The share of a mean loss that is gained, and its standard error."""
+    if new.size != old.size or new.size < _FEWEST_VALUES or not (np.isfinite(new).all() and 0 < old.mean() < np.inf):
+        return -np.inf, 0.0
+    return float((old - new).mean() / old.mean()), float((old - new).std() / np.sqrt(old.size) / old.mean())
+
+
+def _gain(scores: Scores, way: Way, other: Way) -> tuple[float, float]:
+    """Of the CRPS over all trials, and its standard error."""
+    gains, errors = np.transpose([_change(own[way].crps, own[other].crps) for own in scores])
+    return float(gains.mean()), float(np.linalg.norm(errors) / errors.size)
+
+
+def _beats(scores: Scores, way: Way, other: Way) -> bool:
+    """Whether its CRPS is clearly better. A transform must also leave the estimates as good, in every trial."""
+    gain, error = _gain(scores, way, other)
+    changes = [_change(own[way].squared_errors, own[other].squared_errors) for own in scores if way[0] != other[0]]
+    return gain > max(_GAIN, _STANDARD_ERRORS * error) and all(own >= -max(spread, _GAIN) for own, spread in changes)
+
+
+def _reported(model: Model, marginals: list[Marginal], scores: dict[Way, Losses], way: Way) -> Model:
+    crps = {
+        f"{marginals[position].transform.name or 'none'}{', local' * local}": float(losses.crps.mean())
+        for (position, local), losses in sorted(scores.items())
+        if losses.crps.size
+    }
+    report = Report({**(model.report or {}), "local_variance": way[1], "crps": crps})
+    return Sum(model.nugget, model.structures, report, marginals[way[0]])

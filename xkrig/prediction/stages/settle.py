@@ -1,0 +1,101 @@
+"""Before stage 2: the options `transform`, `limits` and `local_variance` get their values, and "auto" its model."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from xkrig.data.inputs.overview import Overview
+from xkrig.errors import KrigError, warn
+from xkrig.models.base import marginal_of
+from xkrig.models.marginal import NO_LIMITS, Limits, Marginal, read_limits
+from xkrig.models.transforms import UNCHANGED, BoxCox, ValueTransform, read_transform
+from xkrig.multivariate.transform import is_factor
+from xkrig.prediction.stages.automatic import Chooser
+from xkrig.prediction.stages.read import Job
+from xkrig.variography.fits.from_samples import choose_model
+from xkrig.variography.marginals import check_transformable, check_values, fitted_transform, found_limits
+
+
+def is_auto(option: object) -> bool:
+    """Whether an option is left to the call."""
+    return isinstance(option, str) and option == "auto"
+
+
+def settled(job: Job) -> Job:
+    """The job with options that say exactly what is done, so that they repeat the call."""
+    options, samples = job.options, job.samples
+    left_open = any(map(is_auto, (options.transform, options.limits, options.local_variance)))
+    # Factors go back to their variables linearly, so nothing else is chosen for them.
+    automatic = left_open and (options.model is None or is_auto(options.model)) and not is_factor(samples)
+    linear = {name: getattr(options, name) for name in ("mean", "biased", "error_variance", "block")}
+    own, overview, local = marginal_of(options.model), Overview(samples), _read_local(options.local_variance)
+    request = own.transform if is_auto(options.transform) else read_transform(options.transform)
+    if is_auto(options.limits):
+        limits = found_limits(overview) if automatic else own.limits
+    else:
+        limits = read_limits(options.limits)
+    check_transformable(Marginal(request), **linear)
+    marginal = Marginal(_transform(request, own.transform, overview), limits)
+    _check_mean_exists(marginal)
+    if marginal and (automatic or samples.values[0].chunks is None):
+        check_values(samples, marginal, overview.extremes)
+    if not automatic:
+        return _with(job, options.model, marginal, bool(local))
+    stays_linear = options.filter_nugget or any(given is not None and given is not False for given in linear.values())
+    transform = None if is_auto(options.transform) and not stays_linear else marginal.transform
+    model, local = _chooser(job, overview, limits, local).choose(transform)
+    return _with(job, model, marginal_of(model), local)
+
+
+def _with(job: Job, model: object, marginal: Marginal, local: bool) -> Job:
+    options = dataclasses.replace(
+        job.options,
+        model=model,
+        transform=marginal.transform,
+        limits=None if marginal.limits == NO_LIMITS else marginal.limits,
+        local_variance=local,
+    )
+    return dataclasses.replace(job, options=options)
+
+
+def _chooser(job: Job, overview: Overview, limits: Limits, local: bool | None) -> Chooser:
+    samples, known_mean = job.samples, job.options.known_mean
+    if known_mean:
+        residuals = (samples.values[0] - samples.means[0]).transpose(*samples.dims)
+        overview = Overview(dataclasses.replace(samples, values=(residuals,)))
+    fit = functools.partial(choose_model, request="auto", known_mean=known_mean)
+    return Chooser(overview, limits, local, known_mean, fit)
+
+
+def _read_local(given: object) -> bool | None:
+    if not (is_auto(given) or isinstance(given, bool | np.bool_ | None)):
+        raise KrigError(f'local_variance must be True, False or "auto", but is {given!r}.')
+    return None if is_auto(given) else bool(given)
+
+
+def _transform(request: ValueTransform, own: ValueTransform, overview: Overview) -> ValueTransform:
+    """The requested transform, with the parameters of the model's `own` if it has one."""
+    if own == UNCHANGED:
+        return fitted_transform(request, overview)
+    if request == UNCHANGED:
+        warn(
+            f"The model describes values under the transform {own!r}, and transform=None takes the samples to be "
+            "those. Unless you transformed them yourself, leave it out."
+        )
+        return request
+    if not own.answers(request):
+        raise KrigError(
+            f"The model describes values under the transform {own!r}, so it does not hold under {request!r}. "
+            "Leave out transform=, or fit a model with that one."
+        )
+    return own
+
+
+def _check_mean_exists(marginal: Marginal) -> None:
+    transform = marginal.transform
+    if isinstance(transform, BoxCox) and (transform.power or 0) < 0 and marginal.limits[1] is None:
+        raise KrigError(
+            f"Under a negative power, as in {transform!r}, every prediction has an infinite mean. "
+            'Give an upper limit with limits=, or use transform="log".'
+        )
