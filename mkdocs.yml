@@ -7,6 +7,7 @@ nav:
   - Tables: tables.md
   - Variograms and fits: variograms.md
   - Kriging: kriging.md
+  - Skewed, bounded and uneven data: skewed.md
   - Several variables: multivariate.md
   - Collocation: collocation.md
   - Command line: command-line.md

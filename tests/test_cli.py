@@ -212,3 +212,24 @@ def test_errors_name_flags(words, flag, capsys):
     assert main([command, "stations.csv", "--var", "rain", *rest, "-o", "out.nc"]) == 1
     said = capsys.readouterr().err
     assert flag in said and not re.search(r"\w=|\.krig|xkrig\.", said), said
+
+
+def test_skewed_data_from_the_variogram_to_a_table(stations, capsys):
+    run("variogram stations.csv --var rain --transform box_cox:0.5,1 -o vario.nc")
+    run("fit vario.nc --model exponential --limits 0 none -o model.json")
+    model = xkrig.Model.from_json(Path("model.json").read_text())
+    assert (model.transform, model.limits) == (xkrig.BoxCox(0.5, 1), (0, None))
+    options = "stations.csv --var rain --model model.json --local-variance --quantiles 0.05 0.95 --thresholds 3"
+    run(f"predict {options} --shape 4 5 -o rain.csv")
+    assert "BoxCox(power=0.5, shift=1), limits=(0.0, None), and local variance" in capsys.readouterr().out
+    arguments = {"local_variance": True, "quantiles": [0.95], "thresholds": [3]}
+    expected = stations.krig.predict(xkrig.grid(stations, shape=(4, 5)), model, **arguments)
+    table = pd.read_csv("rain.csv")
+    agree(table["rain_quantile_0.95"], expected.rain_quantile.values.ravel())
+    agree(table["rain_exceedance_3"], expected.rain_exceedance.values.ravel())
+    run(f"validate {options} -o scores.json")
+    agree(
+        json.loads(Path("scores.json").read_text())["brier_3"], stations.krig.cross_validate(model, **arguments).brier
+    )
+    assert main(["fill", "stations.csv", "--var", "rain", "--limits", "0", "3", "-o", "out.nc"]) == 1
+    assert "Widen --limits" in capsys.readouterr().err

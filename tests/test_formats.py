@@ -1,6 +1,6 @@
 """Files that earlier releases wrote: format 1 is that of commit bb3394d.
 
-They are never written again: a new format gets a new folder.
+They are never written again: a new format gets a new folder, with what it adds.
 """
 
 import json
@@ -15,9 +15,9 @@ from tests.support import FIXTURES, agree, both
 NESTED = xkrig.Nugget(0.1) + xkrig.Matern(1, 200, nu=1.5, azimuth=30, ratio=0.5) + xkrig.Spherical(0.5, 700)
 
 
-@pytest.fixture(params=sorted(FIXTURES.glob("format_*")), ids=lambda path: path.name)
-def folder(request):
-    return request.param
+@pytest.fixture
+def folder():
+    return FIXTURES / "format_1"
 
 
 def stored(folder, name, kind=xkrig.Model):
@@ -76,3 +76,14 @@ def test_a_collocation_can_be_repeated_from_its_record(folder):
         result, xkrig.Model.from_json(result.a.xkrig_model), error_variance=noise, **options
     )
     agree(both(again, "a"), both(result, "a"))
+
+
+@pytest.mark.parametrize("name", ["power", "scores"])
+def test_a_transform_and_limits_still_give_their_map(name):
+    folder = FIXTURES / "format_2"
+    result, samples = (xr.load_dataset(folder / f"{own}.nc") for own in (f"{name}_result", "rain"))
+    model = xkrig.Model.from_json(result.rain.xkrig_model)
+    xr.testing.assert_allclose(samples.krig.predict(result, model, **json.loads(result.rain.xkrig_options)), result)
+    again = xr.load_dataset(folder / f"{name}_variogram.nc").krig.fit("exponential", limits=(0, None))
+    assert (again.transform, again.limits) == (model.transform, model.limits)
+    agree(again([5, 30]), model([5, 30]), 1e-3)

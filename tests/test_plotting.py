@@ -156,3 +156,21 @@ def test_samples_lie_on_a_map_whose_axes_are_other_angles(crs, unit, size, shown
     agree(ax.get_xlim(), np.array([0.005, 0.035]) * size)
     agree(np.unique(ax.collections[-1].get_offsets()[:, 0].data), field.x * size)
     assert ax.get_xlabel().endswith(shown)
+
+
+def test_quantiles_share_their_colours_and_a_validation_shows_its_pit(rain):
+    result = rain.krig.predict(xkrig.grid(rain, shape=(6, 7)), MODEL, quantiles=[0.05, 0.95], thresholds=[3]).compute()
+    maps = {ax.get_title(): ax.collections[0] for ax in result.krig.plot().axes if ax.get_title()}
+    assert list(maps) == ["5% quantile", "95% quantile", "above 3 [mm]"]
+    agree(maps["95% quantile"].get_array(), result.rain_quantile[1])
+    assert maps["5% quantile"].get_clim() == (result.rain_quantile.min(), result.rain_quantile.max())
+    assert maps["above 3 [mm]"].get_clim() == (0, 1)
+    assert result.rain_exceedance.sel(threshold=3).krig.plot().axes[0].get_title() == "above 3 [mm]"
+    line = points(*survey(20, axes=1)).krig.predict(
+        points(survey(9, axes=1)[0]), xkrig.Linear(1), quantiles=0.1, thresholds=3
+    )
+    assert [len(ax.lines) for ax in line.krig.plot().axes] == [2, 1]
+    scores = rain.krig.cross_validate(MODEL)
+    heights = [bar.get_height() for bar in scores.krig.plot().axes[2].patches]
+    agree(heights, np.histogram(scores.pit, 20, (0, 1), density=True)[0])
+    assert len(scores.krig.plot(ax=plt.subplots(1, 2)[1]).axes) == 2

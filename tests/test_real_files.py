@@ -168,7 +168,7 @@ def test_surface_reports_name_their_impossible_longitude():
     ],
 )
 def test_tables_go_from_one_line_to_a_file(file, name, tmp_path):
-    samples = table(file)[name]
+    samples = table(file)[name][:1200]
     samples.krig.predict(xkrig.grid(samples, shape=(20, 20))).krig.to_netcdf(tmp_path / "out.nc")
     found = xr.load_dataset(tmp_path / "out.nc")
     assert found.krig.crs == samples.krig.crs

@@ -66,7 +66,7 @@ def test_invalid_parameters_are_refused(make):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda c: c.update(format=2), "Upgrade"),
+        (lambda c: c.update(format=99), "Upgrade"),
         (lambda c: c.pop("format"), "format"),
         (lambda c: c.update(nugget="__import__('os')"), "finite number"),
         (lambda c: c.update(structures={}), "list"),

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -208,6 +210,7 @@ def test_gravity_covariances_match_differences_of_the_potentials(model):
     n, (a, b) = model.degrees, np.array([[10, 46, 2500], [10.1, 46.07, 3200.0]])
     spectrum = np.array(model.values) * (6_371_000 * 1e-5 / (n - 1)) ** 2
 
+    @functools.cache
     def potential(p, q):
         lon, lat = np.radians(np.subtract(p, q)[:2])
         cosine = 1 - 2 * (
@@ -218,7 +221,7 @@ def test_gravity_covariances_match_differences_of_the_potentials(model):
 
     def expected(first, p, second, q):
         (here, own), (there, others) = gravity_stencil(first, p), gravity_stencil(second, q)
-        return own @ np.array([[potential(x, y) for y in there] for x in here]) @ others
+        return own @ np.array([[potential(tuple(x), tuple(y)) for y in there] for x in here]) @ others
 
     for first in GRAVITY:
         for second in GRAVITY:

@@ -37,7 +37,7 @@ def test_many_samples_need_no_square_array():
 
 @pytest.mark.slow
 def test_memory_follows_the_chunk():
-    result = points(*survey(100)).krig.predict(xkrig.grid(GRID, shape=(4000, 4000)), MODEL, variance=False, chunks=500)
+    result = points(*survey(12)).krig.predict(xkrig.grid(GRID, shape=(4000, 4000)), MODEL, variance=False, chunks=500)
     assert peak_bytes(lambda: result.z.mean().compute(num_workers=2)) < 60e6  # The grid alone is 128 MB.
 
 

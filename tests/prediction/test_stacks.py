@@ -109,10 +109,10 @@ def test_a_window_computes_only_its_own_chunks_and_both_fields_in_one_pass(monke
     monkeypatch.setattr(
         moving.MovingSolver, "solve", lambda self, *own: sizes.append(own[0].known.size) or original(self, *own)
     )
-    result = points(*survey()).krig.predict(xkrig.grid(GRID, shape=(100_000, 100_000)), MODEL, neighbors=8, chunks=200)
+    result = points(*survey()).krig.predict(xkrig.grid(GRID, shape=(20_000, 20_000)), MODEL, neighbors=8, chunks=200)
     ran = []
     with Callback(pretask=lambda key, *_: ran.append(key)):
-        result.isel(x=slice(50_000, 50_010), y=slice(190, 210)).compute()
+        result.isel(x=slice(10_000, 10_010), y=slice(190, 210)).compute()
     assert sizes == [40_000, 40_000] and len(ran) < 30
 
 

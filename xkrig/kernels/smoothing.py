@@ -15,7 +15,7 @@ class Smoothed(NamedTuple):
 
     totals: np.ndarray  # of the weighted values
     weights: np.ndarray
-    hollows: np.ndarray  # the distance of the nearest sample over that of the first one left out
+    nearest: np.ndarray  # not a sum: the distance of the nearest
 
 
 class _Room(NamedTuple):
@@ -25,7 +25,7 @@ class _Room(NamedTuple):
 
 
 def smoothed(search: Search, places: np.ndarray, values: np.ndarray, count: int, targets: np.ndarray) -> Smoothed:
-    """Over the `count` nearest of `places` (3, sample) that have a value (slice, sample).
+    """Over the `count` nearest of `places` (3, sample) that have a value (slice, sample), which is at least 0.
 
     The search must find enough samples to leave one more than that in every slice, or all of them.
     """
@@ -77,4 +77,4 @@ def _smooth(
                 total += weight * values[layer, room.samples[room.used[position]]]
                 weights += weight
             out.totals[layer, start + target], out.weights[layer, start + target] = total, weights
-            out.hollows[layer, start + target] = np.sqrt(room.squares[room.used[0]] * shrink)
+            out.nearest[layer, start + target] = np.sqrt(room.squares[room.used[0]])

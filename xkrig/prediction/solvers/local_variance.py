@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from xkrig.data.inputs.repeats import group_equal_rows
 from xkrig.kernels.smoothing import smoothed
@@ -13,39 +14,42 @@ from xkrig.prediction.solvers.system import SystemSpec
 from xkrig.seeds import scrambled
 
 _KRIGED_FROM, _AVERAGED = 24, 30  # The samples behind each z-score, and the z-scores behind each factor.
-_SLICE_WEIGHT = 0.15  # Of the slice's mean, beside a weight of 1 for a sample at the target.
-_FEWEST_SCORES, _SPARSEST = 3, 150
-# A target's nearest sample is this share of the way to the edge of its neighbours where it starts to be in a gap,
-# and where it wholly is.
-_HOLLOW = (0.2, 0.5)
+_SLICE_WEIGHT = 0.5  # Of the slice's own level, beside a weight of 1 for a sample at the target.
+_FEWEST_SCORES, _SPARSEST = 3, 60
+# A target starts to be in a gap, and wholly is, this many times as far from the samples as they are from each other.
+_GAP = (1.2, 3.0)
 _FOLDS = 5
 
 
 class _Layer:
-    """The squared leave-one-out z-scores (slice, sample) among some samples."""
+    """The squared leave-one-out z-scores among some samples. Unless it is the `last`, it knows their spacing too."""
 
-    def __init__(self, spec: SystemSpec, known: SamplePoints) -> None:
+    def __init__(self, spec: SystemSpec, known: SamplePoints, last: bool) -> None:
         squares, usable = np.full(known.values.T.shape, np.nan), ~np.isnan(known.values.T)
         for slices in group_equal_rows(len(usable), [usable]):
             if (rows := np.flatnonzero(usable[slices[0]])).size >= _FEWEST_SCORES:
                 squares[np.ix_(slices, rows)] = _squared_scores(spec, _taken(known, rows, slices))
         counts, kept = np.isfinite(squares).sum(axis=1), np.isfinite(squares).any(axis=0)
-        self.scored = counts >= _FEWEST_SCORES
-        self.means = np.nansum(squares, axis=1) / np.maximum(counts, 1)
-        self.squares = np.ascontiguousarray(squares[:, kept])
-        self.places = np.ascontiguousarray(spec.ellipse.places(known.points[:, kept]))
-        if self.scored.any():
-            size = int(kept.sum())
-            listed = Neighborhood(min(_AVERAGED + 1 + size - int(counts[self.scored].min()), size))
-            self.search = make_search(listed, self.places, np.zeros(size, np.int64), np.arange(size))
+        self.scored = counts[:, None] >= _FEWEST_SCORES
+        if not self.scored.any():
+            return
+        # By the mean size of the scores, since that of their squares would carry rough country into calm.
+        self.levels = np.pi / 2 * (np.nansum(np.sqrt(squares), axis=1) / np.maximum(counts, 1))[:, None] ** 2
+        self.places, size = np.ascontiguousarray(spec.ellipse.places(known.points[:, kept])), int(kept.sum())
+        spacing = [] if last else [KDTree(self.places.T, balanced_tree=False).query(self.places.T, [2])[0].T]
+        self.values = np.ascontiguousarray(np.vstack([squares[:, kept], *spacing]))
+        listed = Neighborhood(min(_AVERAGED + 1 + size - int(counts[self.scored[:, 0]].min()), size))
+        self.search = make_search(listed, self.places, np.zeros(size, np.int64), np.arange(size))
 
     def at(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The factors (slice, target), and how far each target is in a gap of these samples, from 0 to 1."""
+        slices, nowhere = len(self.scored), np.zeros(places.shape[1])
         if not self.scored.any():
-            return np.ones((self.scored.size, places.shape[1])), np.zeros(places.shape[1])
-        totals, weights, hollows = smoothed(self.search, self.places, self.squares, _AVERAGED, places)
-        factors = (totals + _SLICE_WEIGHT * self.means[:, None]) / (weights + _SLICE_WEIGHT)
-        return np.where(self.scored[:, None], factors, 1), np.interp(hollows[0], _HOLLOW, (0, 1))
+            return np.ones((slices, places.shape[1])), nowhere
+        totals, weights, nearest = smoothed(self.search, self.places, self.values, _AVERAGED, places)
+        factors = (totals[:slices] + _SLICE_WEIGHT * self.levels) / (weights[:slices] + _SLICE_WEIGHT)
+        apart = nowhere if len(totals) == slices else nearest[-1] * (weights[-1] + 1e-9) / (totals[-1] + 1e-100)
+        return np.where(self.scored, factors, 1), np.interp(apart, _GAP, (0, 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,13 +70,13 @@ class LocalVariance:
         """Those of observations at the sites `labels`."""
         usable = ~np.isnan(known.values.T)
         if labels.size <= ALL_SITES:  # One search then serves all slices, whatever their gaps.
-            return cls(spec, known, labels, [(np.arange(len(usable)), [_Layer(spec, known)])])
+            return cls(spec, known, labels, [(np.arange(len(usable)), [_Layer(spec, known, last=True)])])
         parts = []
         for slices in group_equal_rows(len(usable), [usable]):
             rows = np.flatnonzero(usable[slices[0]])
             sparser = sparser_subsets(spec.ellipse.places(known.points), rows) if rows.size > ALL_SITES else []
             subsets = [rows, *(subset for subset in sparser if subset.size >= _SPARSEST)]
-            parts.append((slices, [_Layer(spec, _taken(known, subset, slices)) for subset in subsets]))
+            parts.append((slices, [_Layer(spec, _taken(known, own, slices), own is subsets[-1]) for own in subsets]))
         return cls(spec, known, labels, parts)
 
     def at(self, points: np.ndarray) -> np.ndarray:
@@ -98,7 +102,7 @@ class LocalVariance:
 
 def _blended(layers: list[_Layer], places: np.ndarray) -> np.ndarray:
     factors, in_gap = layers[0].at(places)
-    if len(layers) > 1 and (passed := np.flatnonzero(in_gap)).size:
+    if (passed := np.flatnonzero(in_gap)).size:
         factors[:, passed] += in_gap[passed] * (_blended(layers[1:], places[:, passed]) - factors[:, passed])
     return factors
 
