@@ -84,6 +84,8 @@ def test_a_transform_and_limits_still_give_their_map(name):
     result, samples = (xr.load_dataset(folder / f"{own}.nc") for own in (f"{name}_result", "rain"))
     model = xkrig.Model.from_json(result.rain.xkrig_model)
     xr.testing.assert_allclose(samples.krig.predict(result, model, **json.loads(result.rain.xkrig_options)), result)
-    again = xr.load_dataset(folder / f"{name}_variogram.nc").krig.fit("exponential", limits=(0, None))
+    again = xr.load_dataset(folder / f"{name}_variogram.nc").krig.fit(
+        "exponential", limits=(0, None), fixed={"range": 20}
+    )
     assert (again.transform, again.limits) == (model.transform, model.limits)
     agree(again([5, 30]), model([5, 30]), 1e-3)
