@@ -219,7 +219,7 @@ def test_skewed_data_from_the_variogram_to_a_table(stations, capsys):
     run("fit vario.nc --model exponential --limits 0 none -o model.json")
     model = xkrig.Model.from_json(Path("model.json").read_text())
     assert (model.transform, model.limits) == (xkrig.BoxCox(0.5, 1), (0, None))
-    options = "stations.csv --var rain --model model.json --local-variance --quantiles 0.05 0.95 --thresholds 3"
+    options = "stations.csv --var rain --model model.json --local-variance --quantiles 0.05 0.95 --thresholds 3 -1e-3"
     run(f"predict {options} --shape 4 5 -o rain.csv")
     assert "BoxCox(power=0.5, shift=1), limits=(0.0, None), and local variance" in capsys.readouterr().out
     arguments = {"local_variance": True, "quantiles": [0.95], "thresholds": [3]}

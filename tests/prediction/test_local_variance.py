@@ -120,3 +120,10 @@ def test_a_slice_that_the_choice_did_not_look_at_is_not_lost(monkeypatch):
     result = stack.chunk(time=1).krig.predict(points(TARGETS))
     assert chosen(result)[1] is None and result.z.notnull().all()
     xr.testing.assert_allclose(result, stack.krig.predict(points(TARGETS)))
+
+
+@pytest.mark.slow
+def test_rain_is_unlikely_among_dry_gauges():
+    samples = points(PLACES[:120], np.maximum(LATENT[:120] + PLACES[:120, 0] / 25 - 3, 0) ** 2)
+    chance = samples.krig.predict(points([[5, 30], [5, 70]]), thresholds=0).z_exceedance
+    assert chance.max() < 0.2

@@ -248,3 +248,14 @@ def test_refit_can_be_validated(folds):
     scores = stack.krig.cross_validate(MODEL, refit=True, folds=folds)
     agree(scores.slice_crps[1], 10 * scores.slice_crps[0], 1e-2)
     assert 0.7 < scores.msse < 1.5
+
+
+def test_a_single_precision_value_does_not_exceed_itself():
+    samples = RAIN.round(1).astype("f4")
+    filled = samples.krig.fill(MODEL, thresholds=[0.1, 0.3])
+    assert (samples == 0.1).any() and (filled.z_exceedance == [samples > 0.1, samples > 0.3]).all()
+
+
+def test_a_power_that_would_lose_the_digits_is_refused():
+    with pytest.raises(KrigError, match="round-off"):
+        (SKEWED * 1e-10).krig.predict(TARGET, MODEL, transform=BoxCox(2))

@@ -67,6 +67,7 @@ def test_a_variogram_is_fitted_only_under_its_own_transform():
         (np.random.default_rng(0).poisson(1, 500), (0, None)),
         (np.random.default_rng(0).normal(90, 10, 300).clip(0, 100).round(), (None, 100)),
         ([0, 0, 0.2, 1, 7], (0, None)),
+        ([0] * 111 + [1] * 44, (0, 1)),
         ([4, 4, 4], (None, None)),
     ],
 )

@@ -36,6 +36,10 @@ _COMMANDS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # Before Python 3.13, -1e-3 would pass for a flag.
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"xkrig: error: {message}. See '{self.prog} --help'.\n")
 

@@ -248,7 +248,7 @@ def _validate(options: CommandOptions) -> None:
         ).compute()
     table = result[[name for name, own in result.data_vars.items() if set(own.dims) <= {"quantity"}]]
     table = table.assign(
-        {f"brier_{level:g}": result["brier"].sel(threshold=level) for level in options.thresholds or ()}
+        {f"brier_{level:g}": result["brier"].sel(threshold=level, drop=True) for level in options.thresholds or ()}
     )
     table = table.reset_coords(drop=True)
     scores = {str(name): own.to_pandas() if own.ndim else own.item() for name, own in table.data_vars.items()}

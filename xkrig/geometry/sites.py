@@ -9,11 +9,12 @@ from xkrig.geometry.space import Space
 
 # Anisotropy on the globe needs one north for all sites.
 GREATEST_TILT = 20.0
+_SKEW = (0.7548776662466927, 0.5698402909980532, 0.3247, 0.2178539, 0.1319507)
 
 
 @dataclasses.dataclass(frozen=True)
 class Sites:
-    """Points (3, site) in a space. Those without coordinates are NaN."""
+    """Points (row, site) in a space. Those without coordinates are NaN."""
 
     space: Space
     points: np.ndarray
@@ -31,7 +32,7 @@ class Sites:
     def box(self) -> np.ndarray:
         """The lowest and the highest corner."""
         known = self._known
-        return np.array([known.min(axis=1), known.max(axis=1)]) if known.size else np.zeros((2, 3))
+        return np.array([known.min(axis=1), known.max(axis=1)]) if known.size else np.zeros((2, len(self.points)))
 
     @property
     def extent(self) -> float:
@@ -45,16 +46,34 @@ class Sites:
 
     @functools.cached_property
     def local_axes(self) -> np.ndarray:
-        """The rows east, north and up at the centre of the sites."""
+        """The rows east, north and up at the centre of the sites.
+
+        Where the vertical is an axis of its own, that is up, and a fourth row has the globe's sag below its tangent.
+        """
+        axes = np.eye(len(self.points))
+        axes[:3, :3] = self._tangent
+        return axes[[0, 1, 3, 2]] if len(axes) > 3 else axes
+
+    @functools.cached_property
+    def _tangent(self) -> np.ndarray:
         return self.space.frames(self._known.mean(axis=1)) if self.space.geographic and self.placed.any() else np.eye(3)
 
     @functools.cached_property
+    def feet(self) -> "Sites":
+        """The same without any vertical."""
+        return self.stretched(0.0) if self.space.has_vertical else self
+
+    def stretched(self, factor: float) -> "Sites":
+        """The same with the vertical multiplied by a factor."""
+        return self if factor == 1 else Sites(self.space, np.vstack([self.points[:-1], factor * self.points[-1:]]))
+
+    @functools.cached_property
     def tilts(self) -> np.ndarray:
-        """The degrees by which a site's own east, north and up depart from `local_axes`, at most."""
+        """The degrees by which a site's own east, north and up depart from those at the centre, at most."""
         if not (self.space.geographic and self.placed.any()):
             return np.zeros(3)
         local = self.space.frames(self._known[:, :: max(self._known.shape[1] // 20_000, 1)])
-        return np.degrees(np.arccos(np.einsum("ijn,ij->in", local, self.local_axes).min(axis=1).clip(-1, 1)))
+        return np.degrees(np.arccos(np.einsum("ijn,ij->in", local, self._tangent).min(axis=1).clip(-1, 1)))
 
     @property
     def has_one_north(self) -> bool:
@@ -66,7 +85,7 @@ class Sites:
         """For each site, the first site at the same place."""
         labels = np.arange(self.points.shape[1])
         # One sort along a skew line finds the few suspects; only those need a full comparison.
-        shadow = self.points[0] * 0.7548776662466927 + self.points[1] * 0.5698402909980532 + self.points[2] * 0.3247
+        shadow = np.einsum("i,in->n", _SKEW[: len(self.points)], self.points)
         if not (np.diff(np.sort(shadow)) <= 2 * self.grain).any():
             return labels
         order = np.argsort(shadow)
@@ -100,4 +119,4 @@ class Sites:
 
 def make_sites(space: Space, *coordinates: np.ndarray) -> Sites:
     """Sites from x, y and the vertical, which broadcast together."""
-    return Sites(space, space.points(*coordinates).reshape(3, -1))
+    return Sites(space, space.points(*coordinates).reshape(space.rows, -1))

@@ -16,15 +16,35 @@ _MEAN_RADIUS = 6371008.8
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """A coordinate system. On the globe, points are Earth-centred metres, so distance is the chord."""
+    """A coordinate system. On the globe, points are Earth-centred metres, so distance is the chord.
+
+    There, a vertical is a fourth axis beside the point's foot on the ellipsoid, so that layers follow the globe.
+    """
 
     crs: pyproj.CRS | None
     geographic: bool  # x and y are degrees, true or about a rotated pole
     axis_unit: str | None  # of x and y, on a plane
-    axes: int  # 1 for a profile, 2 for a map, 3 with a vertical
+    axes: int  # 1 for a profile, 2 for a map or a section, 3 for a map with a vertical
     vertical_unit: str | None = None
     downward: bool | None = None  # None where nothing says; it then counts upwards
     mirrored: bool = False  # It must be turned over to agree with samples that do not say which way they count.
+    section: bool = False  # x and a vertical, with no y
+    solid: bool = False  # On the globe, heights lift the points themselves, as the gravity field needs.
+
+    @property
+    def has_vertical(self) -> bool:
+        """Whether the last coordinate is a vertical."""
+        return self.axes == 3 or self.section
+
+    @property
+    def level_axes(self) -> int:
+        """The number of coordinates other than a vertical."""
+        return self.axes - self.has_vertical
+
+    @property
+    def rows(self) -> int:
+        """The number of axes of a point. Any vertical is the last."""
+        return 3 + (self.geographic and self.has_vertical and not self.solid)
 
     @property
     def unit(self) -> str | None:
@@ -96,18 +116,21 @@ class Space:
         return z * (-1 if bool(self.downward) != self.mirrored else 1) * (own / wanted if own and wanted else 1)
 
     def points(self, *coordinates: Any, source: "Space | None" = None) -> np.ndarray:
-        """Points (3, ...) from x, y and the vertical, which broadcast together and are in `source`."""
+        """Points (row, ...) from x, y and the vertical, which broadcast together and are in `source`."""
         source = source or self
-        x, y, z = (np.asarray(axis, dtype=float) for axis in (*coordinates, 0.0, 0.0)[:3])
+        given = (coordinates[0], 0.0, *coordinates[1:]) if source.section else coordinates
+        x, y, z = (np.asarray(axis, dtype=float) for axis in (*given, 0.0, 0.0)[:3])
         if source.vertical_unit and self.vertical_unit and source.vertical_unit != self.vertical_unit:
             scale, offset = units.conversion(source.vertical_unit, self.vertical_unit) or (1.0, 0.0)
             z, source = z * scale + offset, dataclasses.replace(source, vertical_unit=self.vertical_unit)
         z = source.height(z, self.unit)
         x, y = source.convert(x, y, self)
-        points = np.empty((3, *np.broadcast_shapes(x.shape, y.shape, z.shape)))
+        points = np.empty((self.rows, *np.broadcast_shapes(x.shape, y.shape, z.shape)))
         if not self.geographic:
             points[0], points[1], points[2] = x, y, z
             return points
+        if self.rows > 3:
+            points[3], z = z, np.zeros(())
         major, eccentricity, _, _ = self._globe
         with np.errstate(invalid="ignore"):
             longitude, latitude = self.angles(x, y)
@@ -124,7 +147,7 @@ class Space:
         return 1 / (1 - self._globe[1]) if self.geographic else 1.0
 
     def frames(self, points: np.ndarray) -> np.ndarray:
-        """East, north and up (3, 3, ...) at points (3, ...) of the globe."""
+        """East, north and up (3, 3, ...) at points (row, ...) of the globe."""
         longitude = np.arctan2(points[1], points[0])
         latitude = np.arctan2(points[2] * self.polar_stretch, np.hypot(points[0], points[1]))
         east = np.array([-np.sin(longitude), np.cos(longitude), 0 * longitude])

@@ -19,13 +19,14 @@ def trend(sites: Sites, degree: int, covariates: int, variables: int = 1, consta
     globe it is in the three Earth-centred coordinates, which gives the first spherical harmonics.
     """
     worldwide = bool(degree) and sites.tilts[2] > _REGIONAL
-    axes = range(1, 4 if worldwide else sites.space.axes + 1)
+    space, rows = sites.space, len(sites.local_axes)
+    axes = range(1, rows + 1) if worldwide else (1, 3) if space.section else range(1, space.axes + 1)
     factors = [(0, 0)] if constant else []
     factors += [(axis, 0) for axis in axes if degree >= 1]
     factors += [pair for pair in itertools.combinations_with_replacement(axes, 2) if degree >= 2]
-    if worldwide and degree >= 2 and sites.space.axes == 2:
-        factors.remove((3, 3))  # On the ellipsoid it follows from the others.
-    factors += [(4 + covariate, 0) for covariate in range(covariates)]
+    if worldwide and degree >= 2 and not (space.solid and space.has_vertical):
+        factors.remove((rows, rows))  # On the ellipsoid it follows from the others.
+    factors += [(1 + rows + covariate, 0) for covariate in range(covariates)]
     amounts = np.repeat(np.eye(variables), len(factors), axis=0)
     table = np.array(factors * variables, np.int64).reshape(-1, 2)
     return Trend(np.ascontiguousarray(sites.local_axes), table, amounts, np.zeros(len(table)))
@@ -44,14 +45,17 @@ def design(sites: Sites, degree: int, which: np.ndarray, covariates: np.ndarray)
 
 
 def drift_origin(sites: Sites) -> np.ndarray:
-    """Where the polynomial's coordinates are 0: on a plane its own origin, and on the globe the sites' centre."""
-    return sites.points[:, sites.placed].mean(axis=1) if sites.space.geographic and sites.placed.any() else np.zeros(3)
+    """Where the polynomial's coordinates are 0: a plane's own origin, or on the globe the foot of the sites' centre."""
+    origin = np.zeros(len(sites.points))
+    if sites.space.geographic and sites.placed.any():
+        origin[:3] = sites.points[:3, sites.placed].mean(axis=1)
+    return origin
 
 
 def term_names(sites: Sites, degree: int, covariates: Sequence[str]) -> list[str]:
     """What each drift column of one variable is called."""
-    axes = ("east", "north", "up") if sites.space.geographic else ("x", "y", "vertical")
-    factors = ["", *axes, *covariates]
+    axes = ("east", "north", "up", "outward") if sites.space.geographic else ("x", "y", "vertical")
+    factors = ["", *axes[: len(sites.points)], *covariates]
     pairs = trend(sites, degree, len(covariates)).factors
     return ["*".join(factors[factor] for factor in pair if factor) or "constant" for pair in pairs]
 

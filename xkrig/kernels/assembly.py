@@ -24,7 +24,7 @@ from xkrig.kernels.system import SamplePoints, TargetPoints, Trend
 class Side(NamedTuple):
     """A tile's samples or its targets, measured from the first sample."""
 
-    offsets: np.ndarray  # (3, point)
+    offsets: np.ndarray  # (axis, point)
     kinds: np.ndarray  # (point,)
     points: Points
 
@@ -46,10 +46,12 @@ class TileOrder(NamedTuple):
 def room_to_assemble(model: Covariance, trend: Trend, slots: int, wanted: TargetPoints) -> TileOrder:
     """An empty `TileOrder`."""
     sizes = padded(slots), TILE * max(len(wanted.blocks), 1)
-    known, targets = (Side(aligned(3, n), np.zeros(n, np.int64), room_for_points(model, n)) for n in sizes)
+    known, targets = (
+        Side(aligned(len(wanted.points), n), np.zeros(n, np.int64), room_for_points(model, n)) for n in sizes
+    )
     samples, places, users = np.zeros((3, sizes[0]), np.int64)
     reach, tops = np.zeros((2, model.headroom.size))
-    factors = aligned(4 + len(wanted.covariates), WIDTH)
+    factors = aligned(1 + len(trend.axes) + len(wanted.covariates), WIDTH)
     return TileOrder(
         samples, places, users, known, targets, reach, tops, factors, aligned(len(trend.factors), max(sizes))
     )
@@ -87,13 +89,17 @@ def _place(
     kinds: np.ndarray,
     which: np.ndarray,
     size: int,
-    origin: tuple[float, float, float],
+    origins: np.ndarray,
+    origin: int,
 ) -> None:
+    x, y, z = origins[0, origin], origins[1, origin], origins[2, origin]
     for position in range(size):
         point = which[position]
-        side.offsets[0, start + position] = points[0, point] - origin[0]
-        side.offsets[1, start + position] = points[1, point] - origin[1]
-        side.offsets[2, start + position] = points[2, point] - origin[2]
+        side.offsets[0, start + position] = points[0, point] - x
+        side.offsets[1, start + position] = points[1, point] - y
+        side.offsets[2, start + position] = points[2, point] - z
+        for axis in range(3, points.shape[0]):
+            side.offsets[axis, start + position] = points[axis, point] - origins[axis, origin]
         side.kinds[start + position] = kinds[point]
 
 
@@ -101,7 +107,7 @@ def _place(
 def _reach(points: Points, structure: int, size: int) -> float:
     farthest = 0.0
     for first in range(0, size, WIDTH):
-        lags = squared_lags(points.scaled, structure, first, 0.0, 0.0, 0.0)
+        lags = squared_lags(points.scaled, structure, first, 0.0, 0.0, 0.0, 0.0, 0.0)
         for position in range(min(size - first, WIDTH)):
             farthest = max(farthest, lane(lags, position))
     return farthest
@@ -126,17 +132,18 @@ def _drift(
         filled = min(size - first, WIDTH)
         for covariate in range(covariates.shape[0]):
             for position in range(filled):
-                factors[4 + covariate, position] = (
+                factors[1 + trend.axes.shape[0] + covariate, position] = (
                     covariates[covariate, which[first + position]] - origins[covariate, origin]
                 )
         for column in range(columns.shape[0]):
             store(columns, (column, first), spread(0.0))
         for start in range(first, runs * size, size):
             x, y, z = (load(side.offsets, (0, start)), load(side.offsets, (1, start)), load(side.offsets, (2, start)))
-            for axis in range(3):
-                store(
-                    factors, (1 + axis, 0), x * trend.axes[axis, 0] + y * trend.axes[axis, 1] + z * trend.axes[axis, 2]
-                )
+            for axis in range(trend.axes.shape[0]):
+                value = x * trend.axes[axis, 0] + y * trend.axes[axis, 1] + z * trend.axes[axis, 2]
+                for other in range(3, trend.axes.shape[1]):
+                    value = value + load(side.offsets, (other, start)) * trend.axes[axis, other]
+                store(factors, (1 + axis, 0), value)
             for column in range(columns.shape[0]):
                 value = load(factors, (trend.factors[column, 0], 0)) * load(factors, (trend.factors[column, 1], 0))
                 store(columns, (column, first), load(columns, (column, first)) + value * (1 / runs))
@@ -170,11 +177,10 @@ def assemble(
     matrix, samples, size = algebra.matrix, order.samples, rows.blank
     first, support = samples[0], wanted.blocks.shape[0]
     runs = max(support, 1)
-    origin = (known.points[0, first], known.points[1, first], known.points[2, first])
-    _place(order.known, 0, known.points, known.kinds, samples, size, origin)
+    _place(order.known, 0, known.points, known.kinds, samples, size, known.points, first)
     for run in range(runs):
         points = wanted.blocks[run] if support else wanted.points
-        _place(order.wanted, run * width, points, wanted.kinds, targets, width, origin)
+        _place(order.wanted, run * width, points, wanted.kinds, targets, width, known.points, first)
     scale_points(model, order.known.offsets, order.known.kinds, size, order.known.points)
     scale_points(model, order.wanted.offsets, order.wanted.kinds, runs * width, order.wanted.points)
     for structure in range(order.tops.size):

@@ -7,12 +7,13 @@ import numpy as np
 from xkrig.kernels.compiling import inlined, kernel, step
 from xkrig.kernels.curves import curve
 from xkrig.kernels.lanes import WIDTH, add_product, aligned, lane, load, padded, spread, store, where
+from xkrig.kernels.tree import more_of
 
 
 class Covariance(NamedTuple):
     """A model as arrays. The nugget is the last of the terms, after the structures."""
 
-    transforms: np.ndarray  # (term, 3, 3): a lag to a scaled lag; for the nugget, in units of round-off
+    transforms: np.ndarray  # (term, axis, axis): a lag to a scaled lag; for the nugget, in units of round-off
     sills: np.ndarray  # (term, variable, variable)
     tables: np.ndarray  # (structure, row, coefficient)
     addresses: np.ndarray  # (structure,)
@@ -22,21 +23,21 @@ class Covariance(NamedTuple):
 class Points(NamedTuple):
     """Points laid out for SIMD, each term in its own scaled coordinates."""
 
-    scaled: np.ndarray  # (term, 3, point)
+    scaled: np.ndarray  # (term, axis, point)
     sills: np.ndarray  # (term, variable, point): the sill between any variable and each point's own
 
 
 def room_for_points(model: Covariance, size: int) -> Points:
     """An empty `Points`."""
     terms, variables, _ = model.sills.shape
-    return Points(aligned(terms, 3, padded(size)), aligned(terms, variables, padded(size)))
+    return Points(aligned(terms, model.transforms.shape[1], padded(size)), aligned(terms, variables, padded(size)))
 
 
 @step
 def scale_points(model: Covariance, offsets: np.ndarray, kinds: np.ndarray, size: int, points: Points) -> None:
-    """Fill `points` from offsets (3, point) to a nearby origin, and from each point's variable."""
+    """Fill `points` from offsets (axis, point) to a nearby origin, and from each point's variable."""
     for term in range(model.sills.shape[0]):
-        for axis in range(3):
+        for axis in range(model.transforms.shape[1]):
             along_x = model.transforms[term, axis, 0]
             along_y = model.transforms[term, axis, 1]
             along_z = model.transforms[term, axis, 2]
@@ -44,6 +45,8 @@ def scale_points(model: Covariance, offsets: np.ndarray, kinds: np.ndarray, size
                 value = load(offsets, (0, first)) * along_x
                 value = add_product(value, load(offsets, (1, first)), along_y)
                 value = add_product(value, load(offsets, (2, first)), along_z)
+                for other in range(3, offsets.shape[0]):
+                    value = add_product(value, load(offsets, (other, first)), model.transforms[term, axis, other])
                 store(points.scaled, (term, axis, first), value)
         for variable in range(model.sills.shape[1]):
             for point in range(size):
@@ -52,12 +55,19 @@ def scale_points(model: Covariance, offsets: np.ndarray, kinds: np.ndarray, size
 
 
 @inlined
-def squared_lags(scaled: np.ndarray, term: int, first: int, x: Any, y: Any, z: Any) -> Any:
-    """Squared scaled distances from (x, y, z) to the points from `first` on."""
+def squared_lags(scaled: np.ndarray, term: int, first: int, x: Any, y: Any, z: Any, u: Any, v: Any) -> Any:
+    """Squared scaled distances to the points from `first` on, from (x, y, z) and (u, v) along any further axes."""
     dx = load(scaled, (term, 0, first)) - x
     dy = load(scaled, (term, 1, first)) - y
     dz = load(scaled, (term, 2, first)) - z
-    return add_product(add_product(dx * dx, dy, dy), dz, dz)
+    total = add_product(add_product(dx * dx, dy, dy), dz, dz)
+    if scaled.shape[1] > 3:
+        lag = load(scaled, (term, 3, first)) - u
+        total = add_product(total, lag, lag)
+        if scaled.shape[1] > 4:
+            lag = load(scaled, (term, 4, first)) - v
+            total = add_product(total, lag, lag)
+    return total
 
 
 @step
@@ -99,16 +109,18 @@ def fill_rows(
         kind = kinds[row]
         start = row - row % WIDTH if upper else first
         x, y, z = rows.scaled[nugget, 0, row], rows.scaled[nugget, 1, row], rows.scaled[nugget, 2, row]
+        u, v = more_of(rows.scaled[nugget], row)
         if fresh:
             limit = 1.0 if share == 0 else -1.0
             for column in range(start, stop, WIDTH):
-                coincide = squared_lags(columns.scaled, nugget, column, x, y, z) <= limit
+                coincide = squared_lags(columns.scaled, nugget, column, x, y, z, u, v) <= limit
                 store(out, (row, column + shift), where(coincide, load(columns.sills, (nugget, kind, column)), 0.0))
         for term in range(nugget):
             x, y, z = rows.scaled[term, 0, row], rows.scaled[term, 1, row], rows.scaled[term, 2, row]
+            u, v = more_of(rows.scaled[term], row)
             top, address = tops[term], model.addresses[term]
             for column in range(start, stop, WIDTH):
-                shape = curve(model.tables, term, address, squared_lags(columns.scaled, term, column, x, y, z))
+                shape = curve(model.tables, term, address, squared_lags(columns.scaled, term, column, x, y, z, u, v))
                 sill = load(columns.sills, (term, kind, column)) * (share if share > 0 else 1.0)
                 store(out, (row, column + shift), add_product(load(out, (row, column + shift)), sill, top - shape))
 
@@ -154,8 +166,10 @@ def fill_targets(
                     load(targets.scaled, (term, 1, here)),
                     load(targets.scaled, (term, 2, here)),
                 )
+                last = targets.scaled.shape[1] - 1
+                u, v = load(targets.scaled, (term, min(3, last), here)), load(targets.scaled, (term, last, here))
                 for there in range(first, here, width):
-                    lags = squared_lags(targets.scaled, term, there, x, y, z)
+                    lags = squared_lags(targets.scaled, term, there, x, y, z, u, v)
                     within += curve(model.tables, term, model.addresses[term], lags)
             for position in range(WIDTH):
                 kind = target_kinds[first + position]
@@ -197,12 +211,12 @@ def covariances(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The matrix (sample, target) and each target's own variance, with targets padded to a `multiple`.
 
-    Samples are `offsets` (3, sample) from a nearby origin. `targets` is (3, target) for points, or
-    (point, 3, target) for blocks. The matrix has `spare_rows` more rows for the caller to fill.
+    Samples are `offsets` (axis, sample) from a nearby origin. `targets` is (axis, target) for points, or
+    (point, axis, target) for blocks. The matrix has `spare_rows` more rows for the caller to fill.
     """
     size, width = kinds.size, padded(target_kinds.size, multiple)
     support = len(targets) if targets.ndim == 3 else 0
-    rows, columns = np.zeros((3, padded(size))), np.zeros((3, max(support, 1), width))
+    rows, columns = np.zeros((len(offsets), padded(size))), np.zeros((len(offsets), max(support, 1), width))
     rows[:, :size] = offsets
     columns[..., : target_kinds.size] = targets.swapaxes(0, 1) if support else targets[:, None]
     column_kinds = np.zeros(columns.shape[1:], np.int64)
@@ -218,7 +232,7 @@ def covariances(
         rows,
         np.ascontiguousarray(kinds, np.int64),
         room_for_points(model, size),
-        columns.reshape(3, -1),
+        columns.reshape(len(offsets), -1),
         column_kinds.ravel(),
         room_for_points(model, column_kinds.size),
         support,

@@ -35,7 +35,7 @@ from xkrig.kernels.lanes import WIDTH, spread, store
 from xkrig.kernels.search import DEPTH, MARGIN, Query, Search
 from xkrig.kernels.selection import TILE, WIDEST, Choice, Tile, choose, room_to_choose
 from xkrig.kernels.system import SamplePoints, Solution, TargetPoints, Trend
-from xkrig.kernels.tree import halve, measure_box
+from xkrig.kernels.tree import halve, measure_box, middle_of, side_of
 
 # Past this, round-off would show which tile a target was in, so it is solved alone.
 _SHARING_LIMIT = 1e7
@@ -44,7 +44,7 @@ _SHARING_LIMIT = 1e7
 class Queue(NamedTuple):
     """The targets in the coordinates of the search, reordered as they are split into tiles."""
 
-    points: np.ndarray  # (3, target)
+    points: np.ndarray  # (axis, target)
     targets: np.ndarray  # (target,)
     axes: np.ndarray  # (target or 1, 6): east and north, for sectors
     pending: np.ndarray  # (depth,): where each run that is yet to be solved stops
@@ -60,7 +60,7 @@ def krige_nearby(
     places: np.ndarray,
     axes: np.ndarray,
 ) -> Solution:
-    """Krige at `wanted`, whose coordinates in the search's space are `places` (3, target)."""
+    """Krige at `wanted`, whose coordinates in the search's space are `places` (axis, target)."""
     size = places.shape[1]
     tile, choice = room_to_choose(search)
     order = room_to_assemble(model, trend, choice.samples.size, wanted)
@@ -144,12 +144,14 @@ def _krige(
 
 @step
 def _query(box: np.ndarray, skipped: np.ndarray, target: int) -> Query:
-    x, y, z = (box[0, 0] + box[0, 3]) / 2, (box[0, 1] + box[0, 4]) / 2, (box[0, 2] + box[0, 5]) / 2
-    slack = np.sqrt((box[0, 3] - box[0, 0]) ** 2 + (box[0, 4] - box[0, 1]) ** 2 + (box[0, 5] - box[0, 2]) ** 2) / 2
+    x, y, z = middle_of(box, 0, 0), middle_of(box, 0, 1), middle_of(box, 0, 2)
+    more, slack = (middle_of(box, 0, 3), middle_of(box, 0, 4)), 0.0
+    for axis in range(box.shape[1] // 2):
+        slack += side_of(box, 0, axis) ** 2
     if slack > 0:
-        slack = slack * (1 + MARGIN) + 4e-16 * (abs(x) + abs(y) + abs(z))
+        slack = np.sqrt(slack) / 2 * (1 + MARGIN) + 4e-16 * (abs(x) + abs(y) + abs(z) + abs(more[0]) + abs(more[1]))
     label = skipped[target] if skipped.size else 0
-    return Query(x, y, z, slack, label, label + (skipped.size > 0))
+    return Query(x, y, z, more, slack, label, label + (skipped.size > 0))
 
 
 @step
@@ -157,7 +159,7 @@ def _fill_tile(queue: Queue, first: int, size: int, tile: Tile) -> None:
     for position in range(size + -size % WIDTH):
         source = first + min(position, size - 1)
         tile.targets[position] = queue.targets[source]
-        for axis in range(3):
+        for axis in range(queue.points.shape[0]):
             tile.points[axis, position] = queue.points[axis, source]
 
 

@@ -27,7 +27,7 @@ from xkrig.kernels.lanes import (
     where,
 )
 from xkrig.kernels.search import DEPTH
-from xkrig.kernels.tree import LEAF, Forest
+from xkrig.kernels.tree import LEAF, Forest, more_of, with_more
 
 # What a pair contributes, from the values a and b at its tail and head.
 DIFFERENCES, ROOT_DIFFERENCE, ABSOLUTE_DIFFERENCE, PRODUCT = range(4)
@@ -44,7 +44,6 @@ class Bins(NamedTuple):
     band: float  # the greatest squared distance from the cone's axis
     one_sided: bool  # Each pair is met both ways, and counts only along the heading.
     polar_stretch: float  # On the globe, as `Space` has it; 0 on a plane.
-    upright: bool  # Whether there is a vertical.
 
 
 class Layers(NamedTuple):
@@ -96,9 +95,9 @@ def _sum_pairs(forest: Forest, leaves: np.ndarray, bins: Bins, layers: Layers, r
         while depth:
             depth -= 1
             heads, gap = room.pending[depth], 0.0
-            for axis in range(3):
+            for axis in range(0, boxes.shape[1], 2):
                 gap += (
-                    max(boxes[heads, axis] - boxes[tails, axis + 3], boxes[tails, axis] - boxes[heads, axis + 3], 0.0)
+                    max(boxes[heads, axis] - boxes[tails, axis + 1], boxes[tails, axis] - boxes[heads, axis + 1], 0.0)
                     ** 2
                 )
             if gap > farthest or (links[heads, 1] <= links[tails, 0] and not bins.one_sided):
@@ -118,11 +117,11 @@ def _sum_pairs(forest: Forest, leaves: np.ndarray, bins: Bins, layers: Layers, r
 
 @inlined
 def _level(polar_stretch: float, middle: Any, dx: Any, dy: Any, dz: Any) -> Any:
-    """A chord as east, north and up at its midpoint."""
+    """A chord as east and north at its midpoint."""
     x, y, z = middle[0], middle[1], middle[2] * polar_stretch
     ring = root(x * x + y * y)
     outward, length = (x * dx + y * dy) / ring, root(ring * ring + z * z)
-    return (x * dy - y * dx) / ring, (ring * dz - z * outward) / length, (ring * outward + z * dz) / length
+    return (x * dy - y * dx) / ring, (ring * dz - z * outward) / length
 
 
 @step
@@ -136,14 +135,15 @@ def _measure(points: np.ndarray, spans: tuple[int, int, int, int], bins: Bins, r
         for tail in range(spans[0], spans[1]):
             dx, dy, dz = x - points[0, tail], y - points[1, tail], z - points[2, tail]
             used = filled & (-1 << max(tail + 1 - first, 0)) if once else filled
-            distance = where(from_bits(used), root(dx * dx + dy * dy + dz * dz), np.nan)
+            square = with_more(dx * dx + dy * dy + dz * dz, points, first, more_of(points, tail))
+            distance = where(from_bits(used), root(square), np.nan)
             least, most = smaller(distance, least), larger(distance, most)
             store(room.distances, (vector, 0), distance)
             if bins.polar_stretch > 0 and bins.headings.size:
-                dx, dy, dz = _level(
+                dx, dy = _level(
                     bins.polar_stretch, (x + points[0, tail], y + points[1, tail], z + points[2, tail]), dx, dy, dz
                 )
-                dz = dz * (1.0 if bins.upright else 0.0)
+                dz = load(points, (3, first)) - points[3, tail] if points.shape[0] > 3 else spread(0.0)
             store(room.lags, (0, vector, 0), dx)
             store(room.lags, (1, vector, 0), dy)
             store(room.lags, (2, vector, 0), dz)

@@ -19,7 +19,7 @@ from xkrig.kernels.lanes import (
     store,
     where,
 )
-from xkrig.kernels.tree import LEAF, Forest, box_gap, box_reach
+from xkrig.kernels.tree import LEAF, Forest, More, box_gap, box_reach, more_of, with_more
 
 # Halving a box of float64 can go no deeper than this.
 DEPTH = 6400
@@ -45,6 +45,7 @@ class Query(NamedTuple):
     x: float
     y: float
     z: float
+    more: More
     slack: float
     skip_from: int  # Samples with labels from here...
     skip_stop: int  # ...up to here are passed over.
@@ -110,12 +111,12 @@ def _box_outside(boxes: np.ndarray, node: int, query: Query, wedge: Wedge, sign:
     place = (query.x, query.y, query.z)
     most = least = 0.0
     for axis in range(3):
-        low, high = boxes[node, axis] - place[axis], boxes[node, axis + 3] - place[axis]
+        low, high = boxes[node, 2 * axis] - place[axis], boxes[node, 2 * axis + 1] - place[axis]
         most += max(low * wedge.first[axis], high * wedge.first[axis])
         least += min(low * wedge.second[axis], high * wedge.second[axis])
     slack = sign * query.slack
     if sign > 0 and wedge.sway > 0:
-        slack += wedge.sway * box_reach(boxes, node, query.x, query.y, query.z)
+        slack += wedge.sway * box_reach(boxes, node, query.x, query.y, query.z, query.more)
     return most < -slack or least > slack
 
 
@@ -168,14 +169,14 @@ def nearest(search: Search, group: int, query: Query, wedge: Wedge, found: Found
     while depth:
         depth -= 1
         node = pending[depth]
-        if box_gap(boxes, node, query.x, query.y, query.z) > bound:
+        if box_gap(boxes, node, query.x, query.y, query.z, query.more) > bound:
             continue
         if wedge.sector >= 0 and _box_outside(boxes, node, query, wedge, -1.0):
             continue
         child = links[node, 2]
         if child:
-            gap = box_gap(boxes, child, query.x, query.y, query.z)
-            swapped = box_gap(boxes, child + 1, query.x, query.y, query.z) < gap
+            gap = box_gap(boxes, child, query.x, query.y, query.z, query.more)
+            swapped = box_gap(boxes, child + 1, query.x, query.y, query.z, query.more) < gap
             pending[depth] = child + 1 - swapped
             pending[depth + 1] = child + swapped
             depth += 2
@@ -187,7 +188,7 @@ def nearest(search: Search, group: int, query: Query, wedge: Wedge, found: Found
                 load(points, (1, first)) - query.y,
                 load(points, (2, first)) - query.z,
             )
-            lags = dx * dx + dy * dy + dz * dz
+            lags = with_more(dx * dx + dy * dy + dz * dz, points, first, query.more)
             wanted = lags <= bound
             if wedge.sector >= 0:
                 slack = root(lags) * wedge.sway + query.slack
@@ -219,14 +220,18 @@ def candidates(search: Search, group: int, query: Query, wedge: Wedge, found: Fo
     """
     points, boxes, links = search.forest.points, search.forest.boxes, search.forest.links
     entries, squares, pending = found.entries, found.squares, found.pending
-    x = y = z = girth = 0.0
+    x = y = z = u = v = girth = 0.0
     for position in range(size):
         entry = entries[position]
-        x, y, z = x + points[0, entry], y + points[1, entry], z + points[2, entry]
-    x, y, z = x / max(size, 1), y / max(size, 1), z / max(size, 1)
+        own = more_of(points, entry)
+        x, y, z, u, v = x + points[0, entry], y + points[1, entry], z + points[2, entry], u + own[0], v + own[1]
+    count = max(size, 1)
+    x, y, z, more = x / count, y / count, z / count, (u / count, v / count)
     for position in range(size):
         entry = entries[position]
-        girth = max(girth, (points[0, entry] - x) ** 2 + (points[1, entry] - y) ** 2 + (points[2, entry] - z) ** 2)
+        own = more_of(points, entry)
+        square = (points[0, entry] - x) ** 2 + (points[1, entry] - y) ** 2 + (points[2, entry] - z) ** 2
+        girth = max(girth, square + (own[0] - more[0]) ** 2 + (own[1] - more[1]) ** 2)
     twice = 2 * query.slack
     limit = (bound + twice * np.sqrt(girth)) * (1 + MARGIN) if size == search.groups[group, 1] else np.inf
     farthest = min(np.sqrt(bound) + twice, search.radius + query.slack) ** 2 * (1 + MARGIN)
@@ -236,8 +241,8 @@ def candidates(search: Search, group: int, query: Query, wedge: Wedge, found: Fo
     while depth:
         depth -= 1
         node = pending[depth]
-        gap = box_gap(boxes, node, query.x, query.y, query.z)
-        if gap > farthest or (gap > limit and gap > limit + twice * box_reach(boxes, node, x, y, z)):
+        gap = box_gap(boxes, node, query.x, query.y, query.z, query.more)
+        if gap > farthest or (gap > limit and gap > limit + twice * box_reach(boxes, node, x, y, z, more)):
             continue
         if wedge.sector >= 0 and _box_outside(boxes, node, query, wedge, 1.0):
             continue
@@ -253,8 +258,10 @@ def candidates(search: Search, group: int, query: Query, wedge: Wedge, found: Fo
         for first in range(links[node, 0], stop, WIDTH):
             px, py, pz = load(points, (0, first)), load(points, (1, first)), load(points, (2, first))
             dx, dy, dz = px - query.x, py - query.y, pz - query.z
-            lags = dx * dx + dy * dy + dz * dz
-            apart = root((px - x) * (px - x) + (py - y) * (py - y) + (pz - z) * (pz - z))
+            lags = with_more(dx * dx + dy * dy + dz * dz, points, first, query.more)
+            apart = root(
+                with_more((px - x) * (px - x) + (py - y) * (py - y) + (pz - z) * (pz - z), points, first, more)
+            )
             wanted = (lags <= farthest) & (lags <= apart * twice + limit)
             if wedge.sector >= 0:
                 slack = root(lags) * wedge.sway + query.slack
@@ -286,7 +293,9 @@ def _list_nearest(
 ) -> None:
     for target in range(lists.shape[0]):
         span = (skipped[target, 0], skipped[target, 1]) if skipped.size else (0, 0)
-        query = Query(places[0, target], places[1, target], places[2, target], 0.0, span[0], span[1])
+        query = Query(
+            places[0, target], places[1, target], places[2, target], more_of(places, target), 0.0, span[0], span[1]
+        )
         start = 0
         for group in range(search.groups.shape[0]):
             wedge = wedge_at(search.edges, search.groups[group, 2], axes, target, 0.0)

@@ -32,6 +32,7 @@ from xkrig.kernels.search import (
     side,
     wedge_at,
 )
+from xkrig.kernels.tree import more_of, side_of, with_more
 
 TILE = 64  # Targets in a tile: one for each bit of an integer.
 # A tile wider than this share of its neighbourhood's radius has too little in common to be worth it.
@@ -44,8 +45,8 @@ class Tile(NamedTuple):
     """Nearby targets, in the coordinates of the search."""
 
     targets: np.ndarray  # (TILE,): their numbers, the last one repeated to fill the lanes
-    points: np.ndarray  # (3, TILE)
-    box: np.ndarray  # (1, 6)
+    points: np.ndarray  # (axis, TILE)
+    box: np.ndarray  # (1, 2 * axis)
     normals: np.ndarray  # (6, TILE): each target's own edges of one sector
 
 
@@ -58,7 +59,7 @@ class Choice(NamedTuple):
     fades: np.ndarray  # (slot, TILE): how much noise hides it from each target
     slots: np.ndarray  # (sample,): where a sample was last put
     found: Found
-    places: np.ndarray  # (4, candidate): x, y, z, and 1 if it is in every target's sector
+    places: np.ndarray  # (6, candidate): x, y, z, 1 if it is in every target's sector, and any further axes
     doubtful: np.ndarray  # (candidate,): entries that only some targets may use
     lags: np.ndarray  # (candidate, WIDTH)
 
@@ -68,12 +69,13 @@ def room_to_choose(search: Search) -> tuple[Tile, Choice]:
     slots = 2 * int(search.groups[:, 1].sum()) + 32
     found = room_to_search(int(search.groups[:, 1].max()))
     size = found.entries.size
-    tile = Tile(np.zeros(TILE, np.int64), aligned(3, TILE), aligned(1, 6), aligned(6, TILE))
+    axes = len(search.forest.points)
+    tile = Tile(np.zeros(TILE, np.int64), aligned(axes, TILE), aligned(1, 2 * axes), aligned(6, TILE))
     samples, users, entries = np.zeros((3, slots + 1), np.int64)
     fades = aligned(slots if search.smooth else 1, TILE)
     seen = np.zeros(search.labels.size if len(search.groups) > 1 else 0, np.int32)
     return tile, Choice(
-        samples, users, entries, fades, seen, found, aligned(4, size), np.zeros(size, np.int64), aligned(size, WIDTH)
+        samples, users, entries, fades, seen, found, aligned(6, size), np.zeros(size, np.int64), aligned(size, WIDTH)
     )
 
 
@@ -112,6 +114,8 @@ def _sort_out(
         places[0, position] = points[0, entry] - query.x
         places[1, position] = points[1, entry] - query.y
         places[2, position] = points[2, entry] - query.z
+        for axis in range(3, points.shape[0]):
+            places[axis + 1, position] = points[axis, entry] - query.more[axis - 3]
     for first in range(0, size, WIDTH):
         eligible = spread(1.0)
         if wedge.sector >= 0:
@@ -123,8 +127,8 @@ def _sort_out(
         store(places, (3, first), eligible)
 
     # Across the tile, the difference of two samples' squared distances moves by no more than `swing`.
-    grain = 4e-16 * (abs(query.x) + abs(query.y) + abs(query.z))
-    wide, deep, high = (box[0, 3] - box[0, 0] + grain, box[0, 4] - box[0, 1] + grain, box[0, 5] - box[0, 2] + grain)
+    grain = 4e-16 * (abs(query.x) + abs(query.y) + abs(query.z) + abs(query.more[0]) + abs(query.more[1]))
+    wide, deep, high = side_of(box, 0, 0) + grain, side_of(box, 0, 1) + grain, side_of(box, 0, 2) + grain
     sure = doubts = 0
     for first in range(0, size, WIDTH):
         x, y, z = load(places, (0, first)), load(places, (1, first)), load(places, (2, first))
@@ -134,6 +138,9 @@ def _sort_out(
         for other in range(size):
             swing = margin + magnitude(x - places[0, other]) * wide
             swing += magnitude(y - places[1, other]) * deep + magnitude(z - places[2, other]) * high
+            for axis in range(3, points.shape[0]):
+                apart = magnitude(load(places, (axis + 1, first)) - places[axis + 1, other])
+                swing += apart * (side_of(box, 0, axis) + grain)
             lead = square - squares[other]
             always_behind += where(lead > swing, places[3, other], 0.0)
             ever_behind += where(lead + swing >= 0.0, 1.0, 0.0)
@@ -182,7 +189,7 @@ def _settle(
         for doubt in range(doubts):
             entry = choice.doubtful[doubt]
             dx, dy, dz = points[0, entry] - x, points[1, entry] - y, points[2, entry] - z
-            lag = dx * dx + dy * dy + dz * dz
+            lag = with_more(dx * dx + dy * dy + dz * dz, tile.points, first, more_of(points, entry))
             if sector >= 0:
                 one = (load(normals, (0, first)), load(normals, (1, first)), load(normals, (2, first)))
                 two = (load(normals, (3, first)), load(normals, (4, first)), load(normals, (5, first)))
@@ -212,7 +219,7 @@ def _fade(search: Search, quota: int, tile: Tile, targets: int, choice: Choice, 
         for slot in range(start, stop):
             entry, uses = choice.entries[slot], from_bits(choice.users[slot] >> first)
             dx, dy, dz = points[0, entry] - x, points[1, entry] - y, points[2, entry] - z
-            lag = dx * dx + dy * dy + dz * dz
+            lag = with_more(dx * dx + dy * dy + dz * dz, tile.points, first, more_of(points, entry))
             inner, outer = where(uses, smaller(inner, lag), inner), where(uses, larger(outer, lag), outer)
             taken += where(uses, 1.0, 0.0)
             store(fades, (slot, first), lag)

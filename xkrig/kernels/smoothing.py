@@ -25,7 +25,7 @@ class _Room(NamedTuple):
 
 
 def smoothed(search: Search, places: np.ndarray, values: np.ndarray, count: int, targets: np.ndarray) -> Smoothed:
-    """Over the `count` nearest of `places` (3, sample) that have a value (slice, sample), which is at least 0.
+    """Over the `count` nearest of `places` (axis, sample) that have a value (slice, sample), which is at least 0.
 
     The search must find enough samples to leave one more than that in every slice, or all of them.
     """
@@ -43,7 +43,7 @@ def smoothed(search: Search, places: np.ndarray, values: np.ndarray, count: int,
 def _sort(places: np.ndarray, targets: np.ndarray, lists: np.ndarray, target: int, room: _Room) -> None:
     for size in range(lists.shape[1]):
         sample, square, position = lists[target, size], 0.0, size
-        for axis in range(3):
+        for axis in range(places.shape[0]):
             square += (places[axis, sample] - targets[axis, target]) ** 2
         while position and room.squares[position - 1] > square:
             room.samples[position], room.squares[position] = room.samples[position - 1], room.squares[position - 1]

@@ -8,7 +8,7 @@ import numpy as np
 class SamplePoints(NamedTuple):
     """The observations. Slices share them all but the values."""
 
-    points: np.ndarray  # (3, sample)
+    points: np.ndarray  # (axis, sample)
     kinds: np.ndarray  # (sample,): the variable
     covariates: np.ndarray  # (covariate, sample)
     noise: np.ndarray  # (sample,): the variance of the measurement error
@@ -18,32 +18,32 @@ class SamplePoints(NamedTuple):
 class TargetPoints(NamedTuple):
     """The targets."""
 
-    points: np.ndarray  # (3, target)
+    points: np.ndarray  # (axis, target)
     kinds: np.ndarray  # (target,): the variable
     covariates: np.ndarray  # (covariate, target)
-    blocks: np.ndarray  # (point, 3, target): what each block averages over; no points for point targets
+    blocks: np.ndarray  # (point, axis, target): what each block averages over; no points for point targets
     skipped: np.ndarray  # (target,): the label of samples that it may not use; empty if it may use all
 
 
 class Trend(NamedTuple):
-    """Drift columns. Each is a product of two factors: 1, three coordinates, or the covariates.
+    """Drift columns. Each is a product of two factors: 1, the coordinates, or the covariates.
 
     Solvers measure the factors from a nearby origin, which leaves the columns' span as it is and keeps
     them well conditioned.
     """
 
-    axes: np.ndarray  # (3, 3): a lag to the three coordinates
-    factors: np.ndarray  # (column, 2): 0 for 1; 1 to 3 for coordinates; then the covariates
+    axes: np.ndarray  # (coordinate, axis): a lag to the coordinates
+    factors: np.ndarray  # (column, 2): 0 for 1; then the coordinates; then the covariates
     amounts: np.ndarray  # (column, variable): how much of the column each variable has
     precisions: np.ndarray  # (column,): of the prior on its coefficient; 0 for none
 
     @property
     def droppable(self) -> np.ndarray:
         """The columns without coordinates: a target that does not depend on one can do without it."""
-        return np.isin(self.factors, (1, 2, 3)).sum(axis=1) == 0
+        return ((self.factors == 0) | (self.factors > len(self.axes))).all(axis=1)
 
     def columns(self, offsets: np.ndarray, kinds: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        """The matrix (column, point), from offsets (3, point) and covariates, both measured from an origin."""
+        """The matrix (column, point), from offsets (axis, point) and covariates, both measured from an origin."""
         coordinates = np.einsum("ij,jn->in", self.axes, offsets)
         values = np.concatenate([np.ones((1, kinds.size)), coordinates, covariates])
         return values[self.factors[:, 0]] * values[self.factors[:, 1]] * self.amounts[:, kinds]

@@ -5,23 +5,25 @@ from typing import NamedTuple
 import numpy as np
 
 from xkrig.kernels.compiling import kernel, step
-from xkrig.kernels.covariance import Covariance, set_tops
+from xkrig.kernels.covariance import Covariance, set_tops, squared_lags
 from xkrig.kernels.curves import curve
 from xkrig.kernels.lanes import WIDTH, add_product, aligned, lane, load, spread, store, subtract_product, where
+
+_NOISE, _FILLED = 0, 1
 
 
 class Chain(NamedTuple):
     """Samples, and for some of them the earlier ones that they are predicted from."""
 
-    points: np.ndarray  # (sample, 3)
+    points: np.ndarray  # (sample, axis)
     noise: np.ndarray  # (sample,)
     columns: np.ndarray  # (sample, column): values and drift
     lists: np.ndarray  # (row, place): earlier samples or -1, and last the sample itself
 
 
 class _Room(NamedTuple):
-    offsets: np.ndarray  # (place, 5, WIDTH): x, y, z, the noise, and 1 if the place is filled
-    scaled: np.ndarray  # (place, 3, WIDTH)
+    offsets: np.ndarray  # (place, 2 + axis, WIDTH): the noise, 1 if the place is filled, and the offsets
+    scaled: np.ndarray  # (1, axis, place * WIDTH), for one term
     matrix: np.ndarray  # (place, place, WIDTH), the lower half
     scratch: np.ndarray  # (3, place, WIDTH)
     reach: np.ndarray
@@ -30,10 +32,10 @@ class _Room(NamedTuple):
 
 def innovations(model: Covariance, reach: np.ndarray, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
     """The errors (row, column) of predicting each listed sample from its list, and their variances."""
-    rows, size = chain.lists.shape
+    (rows, size), axes = chain.lists.shape, chain.points.shape[1]
     room = _Room(
-        aligned(size, 5, WIDTH),
-        aligned(size, 3, WIDTH),
+        aligned(size, 2 + axes, WIDTH),
+        aligned(1, axes, size * WIDTH),
         aligned(size + 3, size, WIDTH),
         aligned(3, size, WIDTH),
         reach,
@@ -47,32 +49,34 @@ def innovations(model: Covariance, reach: np.ndarray, chain: Chain) -> tuple[np.
 @step
 def _fill(model: Covariance, chain: Chain, first: int, room: _Room) -> None:
     size, offsets, scaled, matrix = chain.lists.shape[1], room.offsets, room.scaled, room.matrix
+    axes = chain.points.shape[1]
     for position in range(WIDTH):
         row = min(first + position, chain.lists.shape[0] - 1)
         own = chain.lists[row, size - 1]
         for place in range(size):
             listed = chain.lists[row, place]
             sample = listed if listed >= 0 else own
-            for axis in range(3):
-                offsets[place, axis, position] = chain.points[sample, axis] - chain.points[own, axis]
-            offsets[place, 3, position], offsets[place, 4, position] = chain.noise[sample], listed >= 0
-    nugget = room.tops.size
+            for axis in range(axes):
+                offsets[place, 2 + axis, position] = chain.points[sample, axis] - chain.points[own, axis]
+            offsets[place, _NOISE, position], offsets[place, _FILLED, position] = chain.noise[sample], listed >= 0
+    nugget, last = room.tops.size, scaled.shape[1] - 1
     for term in range(nugget, -1, -1):
         for place in range(size):
-            x, y, z = load(offsets, (place, 0, 0)), load(offsets, (place, 1, 0)), load(offsets, (place, 2, 0))
-            for axis in range(3):
-                turn = model.transforms[term, axis]
-                store(scaled, (place, axis, 0), x * turn[0] + y * turn[1] + z * turn[2])
+            for axis in range(last + 1):
+                value = spread(0.0)
+                for along in range(axes):
+                    value = add_product(
+                        value, load(offsets, (place, 2 + along, 0)), model.transforms[term, axis, along]
+                    )
+                store(scaled, (0, axis, place * WIDTH), value)
         for place in range(size):
-            x, y, z = load(scaled, (place, 0, 0)), load(scaled, (place, 1, 0)), load(scaled, (place, 2, 0))
-            sill = load(offsets, (place, 4, 0)) * model.sills[term, 0, 0]
+            here = place * WIDTH
+            x, y, z = load(scaled, (0, 0, here)), load(scaled, (0, 1, here)), load(scaled, (0, 2, here))
+            u, v = load(scaled, (0, min(3, last), here)), load(scaled, (0, last, here))
+            sill = load(offsets, (place, _FILLED, 0)) * model.sills[term, 0, 0]
             for other in range(place + 1):
-                dx, dy, dz = (
-                    load(scaled, (other, 0, 0)) - x,
-                    load(scaled, (other, 1, 0)) - y,
-                    load(scaled, (other, 2, 0)) - z,
-                )
-                lag, both = (add_product(add_product(dx * dx, dy, dy), dz, dz), sill * load(offsets, (other, 4, 0)))
+                lag = squared_lags(scaled, 0, other * WIDTH, x, y, z, u, v)
+                both = sill * load(offsets, (other, _FILLED, 0))
                 if term == nugget:
                     value = where(lag <= 1.0, both, 0.0)
                 else:
@@ -80,8 +84,8 @@ def _fill(model: Covariance, chain: Chain, first: int, room: _Room) -> None:
                     value = add_product(load(matrix, (place, other, 0)), both, room.tops[term] - shape)
                 store(matrix, (place, other, 0), value)
     for place in range(size):  # An empty place is a sample that has nothing to do with the others.
-        diagonal = load(matrix, (place, place, 0)) + load(offsets, (place, 3, 0))
-        store(matrix, (place, place, 0), where(load(offsets, (place, 4, 0)) > 0.0, diagonal, 1.0))
+        diagonal = load(matrix, (place, place, 0)) + load(offsets, (place, _NOISE, 0))
+        store(matrix, (place, place, 0), where(load(offsets, (place, _FILLED, 0)) > 0.0, diagonal, 1.0))
 
 
 @kernel

@@ -12,13 +12,15 @@ from numpy.typing import ArrayLike
 
 from xkrig.errors import KrigError, choice, number
 from xkrig.geometry import units
-from xkrig.geometry.directions import ellipsoid_axes, heading
+from xkrig.geometry.directions import ellipsoid_axes, heading, in_frame
 from xkrig.models.marginal import GAUSSIAN, NO_LIMITS, Limits, Marginal
 from xkrig.models.report import Report, report_entries, report_in
 from xkrig.models.storage import Entries, Stored, check_keys
 from xkrig.models.transforms import UNCHANGED, ValueTransform
 
 FAMILIES: dict[str, type["Structure"]] = {}
+LEVEL_RANGE = 1e18
+_EAST_NORTH_UP = np.eye(3)
 
 
 class Model(Stored["Model"], key="nugget"):
@@ -222,7 +224,8 @@ class Structure(Model):
         ratio: The minor range over the major one, in (0, 1].
         dip: In 3-D, the degrees by which the major axis points below the horizontal.
         rake: In 3-D, the turn about the major axis in degrees; positive lowers its right-hand side.
-        vertical_ratio: In 3-D, the third range over the major one.
+        vertical_ratio: In 3-D, the third range over the major one. For a vertical that is no length, such as
+            pressure, it is in the vertical's unit for each unit of the data's distance.
         unit: The unit of `range`, such as "km". By default it is that of the data.
     """
 
@@ -303,11 +306,17 @@ class Structure(Model):
         r = np.asarray(scaled, dtype=float)
         return np.where(r == 0, 0.0, self.shape(np.clip(r, 1e-100, 1e100), *self.shape_values))
 
-    def scaling(self) -> np.ndarray:
-        """The matrix that turns a lag (east, north, up) into one whose length is the scaled distance."""
+    @property
+    def level(self) -> bool:
+        """Whether it reaches so far that it varies with the vertical alone, as a mean profile does."""
+        return self.range >= LEVEL_RANGE / 1e4 and self.vertical_ratio < 1
+
+    def scaling(self, frame: np.ndarray = _EAST_NORTH_UP) -> np.ndarray:
+        """The matrix that turns a lag into one whose length is the scaled distance. `frame` has east, north and up."""
         if self.isotropic:
-            return np.eye(3) / self.range
-        return ellipsoid_axes(self.azimuth, self.ratio, self.dip, self.rake, self.vertical_ratio) / self.range
+            return np.eye(len(frame)) / self.range
+        axes = ellipsoid_axes(self.azimuth, self.ratio, self.dip, self.rake, self.vertical_ratio)
+        return in_frame(axes, frame) / self.range
 
     def in_unit(self, unit: str | None) -> "Structure":
         """The same structure with its range in `unit`."""

@@ -37,10 +37,11 @@ class Terms:
 
     @property
     def longest(self) -> Structure | None:
-        """The structure that reaches farthest."""
-        if len(self.structures) == 1:
-            return self.structures[0]
-        return max(self.structures, key=lambda part: part.practical_range, default=None)
+        """The structure that reaches farthest, other than a mean profile."""
+        parts = [part for part in self.structures if not part.level] or self.structures
+        if len(parts) == 1:
+            return parts[0]
+        return max(parts, key=lambda part: part.practical_range, default=None)
 
     def mixed(self, mixes: np.ndarray) -> "Terms":
         """The terms of the variables `mixes @ variables`."""
@@ -65,11 +66,15 @@ class Terms:
 
         They hold addresses of compiled code, so each process makes its own.
         """
-        transforms = [part.scaling() if part.isotropic else part.scaling() @ frame for part in self.structures]
+        transforms = [part.scaling(frame) for part in self.structures]
         tables, addresses = aligned(len(transforms), ROWS, TERMS), np.zeros(len(transforms), np.int64)
         for position, part in enumerate(self.structures):
             tables[position], addresses[position] = tabulate(part.shape, part.shape_values)
         headroom = np.array([part.headroom for part in self.structures], float)
         return Covariance(
-            np.array([*transforms, np.eye(3) / grain]), np.ascontiguousarray(self.sills), tables, addresses, headroom
+            np.array([*transforms, np.eye(len(frame)) / grain]),
+            np.ascontiguousarray(self.sills),
+            tables,
+            addresses,
+            headroom,
         )

@@ -122,7 +122,7 @@ class BoxCox(ValueTransform):
         base = 1 + power * mean
         # The square's integrand peaks this far out, which is twice the deviation under a logarithm.
         root = np.sqrt(np.maximum(base**2 + 8 * power * deviation**2, 0))
-        peak = np.minimum(4 * deviation / np.maximum(base + root, 1e-300), 3 * FAR)
+        peak = 4 * deviation / np.maximum(base + root, deviation / 6)
         first, last = (np.clip(edge, -FAR, FAR + peak) for edge in between)
         half = (last - first) / 2
         deviates = first + half * (1 + _NODES[:, None])

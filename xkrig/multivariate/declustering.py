@@ -99,7 +99,7 @@ def _by_cells(samples: Samples, occupied: np.ndarray, size: float | None) -> np.
             "Their size is a distance: metres, for longitude and latitude."
         )
     total = np.zeros(occupied.size)
-    for origin in (np.arange(_ORIGINS)[:, None] * [1, 3, 5] + 0.5) % _ORIGINS / _ORIGINS:
+    for origin in (np.arange(_ORIGINS)[:, None] * [1, 3, 5, 7][: len(points)] + 0.5) % _ORIGINS / _ORIGINS:
         cells = np.floor((points.T - points.min(axis=1)) / side + origin)
         _, cell, counts = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
         total += 1 / counts[cell.ravel()] / counts.size
@@ -112,7 +112,7 @@ def _by_polygons(samples: Samples, places: np.ndarray, domain: Any) -> np.ndarra
     if isinstance(domain, xr.DataArray | xr.Dataset):
         probes, areas = _probes(samples, domain)
         return np.bincount(KDTree(points.T).query(probes.T)[1], areas, places.size)
-    if space.axes == 3:
+    if space.has_vertical:
         raise KrigError('In 3-D, give the domain as a grid with levels, or use method="cell".')
     if places.size == 1:
         return np.ones(1)

@@ -55,9 +55,13 @@ def swath(
                 f"The samples have {theirs.source.sizes[dim]} steps of {dim!r}, and the result has others. "
                 "Select the same ones."
             )
-    axes = dict(zip(("x", "y", "vertical"), range(len(layout.names)), strict=False)) | {
-        str(n): i for i, n in enumerate(layout.names)
-    }
+    axes = dict(
+        zip(
+            ("x", "vertical") if layout.space.section else ("x", "y", "vertical"),
+            range(len(layout.names)),
+            strict=False,
+        )
+    ) | {str(n): i for i, n in enumerate(layout.names)}
     axis = axes[choice("along", along, axes)]
     several = isinstance(theirs.source, xr.Dataset)
     given = (

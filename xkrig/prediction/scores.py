@@ -61,7 +61,7 @@ def scored(fields: Fields, job: Job, source: Mapping[str, Any]) -> dict[str, xr.
     if "quantile" in fields:
         found["estimate_quantile"] = (fields["quantile"], "quantile from the other samples", unit)
     if "exceedance" in fields:
-        exceeds = (xr.Variable("threshold", job.options.levels["threshold"]) < observed) * 1.0
+        exceeds = (xr.Variable("threshold", job.levels["threshold"]) < observed) * 1.0
         found["estimate_exceedance"] = (fields["exceedance"], "probability of a value above the threshold", none)
         found["brier"] = (mean((fields["exceedance"] - exceeds) ** 2), "Brier score of the exceedance", none)
     return {

@@ -82,9 +82,7 @@ class Binning:
         band = np.inf if self.bandwidth is None else (self.bandwidth + grain) ** 2 + 1e-14 * upper[-1] ** 2
         stretch = space.polar_stretch if space is not None and space.geographic else 0.0
         headings = heading(*self.directions.T).round(15)
-        return Bins(
-            lower, upper, headings, float(cosine), float(band), one_sided, stretch, space is None or space.axes == 3
-        )
+        return Bins(lower, upper, headings, float(cosine), float(band), one_sided, stretch)
 
 
 def read_directions(directions: Any, space: Space) -> np.ndarray:
@@ -100,6 +98,6 @@ def read_directions(directions: Any, space: Space) -> np.ndarray:
     rows = np.array(
         [(number("An azimuth", azimuth), number("A dip", dip, at_least=-90, at_most=90)) for azimuth, dip in pairs]
     )
-    if space.axes < 3 and rows[:, 1].any():
+    if not space.has_vertical and rows[:, 1].any():
         raise KrigError("A direction with a dip needs 3-D data. Mark the vertical with .krig.locate(vertical=...).")
     return rows

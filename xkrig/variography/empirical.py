@@ -85,8 +85,8 @@ def variogram(
     marginal = Marginal(read_transform(transform))
     if marginal:
         check_one_variable(obj)
-        marginal = Marginal(fitted_transform(marginal.transform, Overview(samples)))
-        check_values(samples, marginal)
+        marginal = Marginal(fitted_transform(marginal.transform, overview := Overview(samples)))
+        check_values(samples, marginal, overview.extremes)
     vario = variogram_of(as_latent(samples, marginal), binning, estimator, isinstance(obj, xr.Dataset), pool)
     return with_transform(vario, marginal.transform)
 
@@ -208,7 +208,7 @@ def described(samples: Samples) -> dict[str, Any]:
         "axes": space.axes,
         "distance_unit": space.unit or "",
         "drift": ", ".join(samples.drift.words),
-    }
+    } | ({"vertical_unit": space.vertical_unit or ""} if space.has_vertical else {})
 
 
 def length_attributes(samples: Samples, long_name: str) -> dict[str, str]:
@@ -267,7 +267,7 @@ def _labelled(
             binning.directions[:, 0],
             {"long_name": "azimuth", "units": "degrees"},
         )
-        if samples.layout.space.axes == 3:
+        if samples.layout.space.has_vertical:
             result.coords["dip"] = (
                 "direction",
                 binning.directions[:, 1],

@@ -51,8 +51,8 @@ def _level_lags(sites: Sites, tails: np.ndarray, heads: np.ndarray) -> np.ndarra
     lags = sites.points[:, heads] - sites.points[:, tails]
     if not sites.space.geographic:
         return lags
-    level = np.einsum("ijn,jn->in", sites.space.frames(sites.points[:, heads] + sites.points[:, tails]), lags)
-    return level * [[1], [1], [sites.space.axes == 3]]
+    level = np.einsum("ijn,jn->in", sites.space.frames(sites.points[:, heads] + sites.points[:, tails]), lags[:3])
+    return np.vstack([level[:2], lags[-1] * sites.space.has_vertical])
 
 
 def _differences(tails: np.ndarray, heads: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -175,10 +175,10 @@ def variogram_map(
     """
     samples = _read(da, drift)
     sites, steps = samples.sites, samples.steps
-    if sites.space.axes != 2:
+    if sites.space.axes != 2 or sites.space.section:
+        found = "a section" if sites.space.section else f"{sites.space.axes}-D"
         raise KrigError(
-            f"A variogram map needs 2-D data, and these are {sites.space.axes}-D. "
-            "Use .krig.variogram(), or select one level."
+            f"A variogram map needs 2-D data, and these are {found}. Use .krig.variogram(), or select one level."
         )
     lag, shape = default_lag(sites, max_lag), samples.values[0].shape[-2:]
     if bins is None and steps is not None:

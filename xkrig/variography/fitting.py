@@ -10,6 +10,7 @@ from xkrig.aliases import ByVariable, Fixed, PerPlace
 from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.sources import keeps_sources
 from xkrig.errors import KrigError
+from xkrig.geometry.space import Space
 from xkrig.kernels.blas import one_thread
 from xkrig.models.base import FAMILIES, Model, family_named
 from xkrig.models.coregionalization import Coregionalization
@@ -41,11 +42,19 @@ def fit_binned(
         float(noise.where(values.notnull()).mean()) for noise, values in zip(samples.noise, samples.values, strict=True)
     ]
     errors = dict(zip(samples.names, levels, strict=True)) if several else levels[0]
-    directions = [(0, 0), (45, 0), (90, 0), (135, 0), (0, 90)][: 2 + samples.layout.space.axes] if anisotropy else None
+    directions = _directions(samples.layout.space) if anisotropy else None
     binning = Binning.of(samples.sites, 15, None, None, directions, 22.5, None)
     return fit_variogram(
         variogram_of(samples, binning, "matheron", several, True), model, method, anisotropy, fixed, errors, lag_error
     )
+
+
+def _directions(space: Space) -> list[tuple[int, int]]:
+    """Enough to fix any anisotropy."""
+    if space.section:
+        return [(90, dip) for dip in (0, 45, 90, -45)]
+    tilted = [(0, 90), *((azimuth, 45) for azimuth in range(0, 360, 90))]
+    return [(azimuth, 0) for azimuth in range(0, 180, 45)] + tilted * space.has_vertical
 
 
 def check_lag_error(lag_error: object, method: str | None) -> None:

@@ -72,11 +72,12 @@ def piled_limits(values: np.ndarray) -> Limits:
     if distinct.size < 2:
         return None, None
 
-    def piled(end: float, count: int, usual: float) -> float | None:
+    def piled(end: float, count: int, beside: np.ndarray) -> float | None:
+        usual = beside.mean() if beside.size else 1
         enough = max(usual, 2) if end == 0 else 1.5 * usual + 2 * np.sqrt(usual)  # 0 is the usual limit.
         return float(end) + 0.0 if count >= enough else None
 
-    return piled(distinct[0], counts[0], counts[1:4].mean()), piled(distinct[-1], counts[-1], counts[-4:-1].mean())
+    return piled(distinct[0], counts[0], counts[1:-1][:3]), piled(distinct[-1], counts[-1], counts[1:-1][-3:])
 
 
 def found_limits(overview: Overview) -> Limits:
@@ -97,7 +98,10 @@ def _power(overview: Overview, shift: float) -> float:
 
     values = _with_neighbours(overview) + shift
     if len(values) < 2 * len(_RINGS) or np.unique(values[:, 0]).size < 3:
-        raise KrigError("There are too few different values to fit a power to. Give one, as in xkrig.BoxCox(0.5).")
+        raise KrigError(
+            f"A power is fitted to {_RINGS[-1][1]} or more places in a slice, with 3 or more different values. "
+            "Give one, as in xkrig.BoxCox(0.5)."
+        )
     values /= np.exp(np.log(values[values[:, 0] > 0, 0]).mean())  # So that the transform's Jacobian is 1.
     lowest = 0.0 if overview.extremes[0] + shift > 0 else 0.1
     best = minimize_scalar(functools.partial(_misfit, values), bounds=(lowest, 2), options={"xatol": 2e-3})
@@ -133,14 +137,25 @@ def _misfit(values: np.ndarray, power: float) -> float:
     return float((np.log(deviation) + scores[~censored] ** 2 / 2).sum() - special.log_ndtr(edge).sum())
 
 
-def check_values(samples: Samples, marginal: Marginal, extremes: np.ndarray | None = None) -> None:
+def check_values(samples: Samples, marginal: Marginal, extremes: np.ndarray) -> None:
     """Refuse values that the marginal rules out. This reads dask-backed ones, unless their `extremes` are sound."""
-    if extremes is not None and not marginal.outside(extremes).any():
-        return
+    if not marginal.outside(extremes).any():
+        return _check_digits(samples.names[0], marginal, extremes)
     values = samples.values[0]
     outside = xr.apply_ufunc(marginal.outside, values, dask="parallelized", output_dtypes=[bool])
     if (wrong := dask.compute(values.data[outside.data])[0]).size:
         raise KrigError(marginal.complaint(samples.names[0], wrong))
+
+
+def _check_digits(name: str, marginal: Marginal, extremes: np.ndarray) -> None:
+    """A power of very small values is lost beside the 1 that Box and Cox take from it."""
+    if isinstance(marginal.transform, BoxCox) and np.isfinite(extremes).all():
+        spans = [np.ptp(ends) / max(abs(ends).max(), 1e-300) for ends in (extremes, marginal.forward(extremes))]
+        if spans[1] < 1e-9 * spans[0]:
+            raise KrigError(
+                f"{name!r} runs from {extremes[0]:g} to {extremes[1]:g}, and under {marginal.transform!r} such values "
+                "differ by little more than round-off. Convert them to a unit in which they are nearer to 1."
+            )
 
 
 def as_latent(samples: Samples, marginal: Marginal) -> Samples:

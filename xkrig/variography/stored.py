@@ -44,7 +44,7 @@ def site_attributes(samples: Samples, occupied: np.ndarray, binning: Binning, po
         gaps = ((sites.points[:, pool_of] - np.median(kept, axis=1, keepdims=True)) ** 2).sum(axis=0)
         pool_of = pool_of[np.argpartition(gaps, size - 1)[:size]]
     return {
-        "site_points": (sites.local_axes @ (kept - kept.mean(axis=1, keepdims=True))).T.ravel(),
+        "site_points": (sites.local_axes[:3] @ (kept - kept.mean(axis=1, keepdims=True))).T.ravel(),
         "site_pool": pool_of.size,
         "site_count": occupied.size,
         "slices": samples.slices if pool else 1,
@@ -169,6 +169,8 @@ class VariogramBins:
                 width[:, None, None] / np.sqrt(2),
                 np.cos(ring) * across + np.sin(ring) * np.cross(axis, across),
             )
+        elif "vertical_unit" in self.attributes:  # A section's pairs spread within it.
+            across = np.cross(axis, across)
         return np.cos(turns) * axis + np.sin(turns) * across
 
     def modelled(self, model: Model, distance: np.ndarray | None = None) -> np.ndarray:

@@ -38,6 +38,16 @@ class Layout:
     rectilinear: bool
     scales: tuple[float, ...] = (1.0, 1.0, 1.0)  # Radians become degrees, and scan angles metres.
 
+    @property
+    def horizontal(self) -> tuple[Hashable, ...]:
+        """The names of x and any y."""
+        return self.names[: self.space.level_axes]
+
+    @property
+    def vertical(self) -> Hashable | None:
+        """The name of any vertical."""
+        return self.names[-1] if self.space.has_vertical and self.names else None
+
     def axis(self, obj: Labelled, position: int) -> xr.Variable:
         """x, y or the vertical in the space's unit, with NaN where it is missing."""
         name = self.names[position]
@@ -53,8 +63,8 @@ class Layout:
 
     def attributes(self, position: int, own: Mapping[Any, Any]) -> dict[str, Any]:
         """A coordinate's `own` attributes, with the CF marks of its axis."""
-        if position == 2:
-            return {**vertical_attributes(self.names[2], self.space), **own, "axis": "Z"}
+        if position == self.space.level_axes:
+            return {**vertical_attributes(self.vertical, self.space), **own, "axis": "Z"}
         marks = axis_attributes(self.space, position)
         if self.scales[position] != 1:
             marks["units"] = own.get("units", f"{self.scales[position]:.10g} degree")
@@ -74,7 +84,7 @@ def find_layout(obj: Labelled, subject: str = "The data", *, prefer_degrees: boo
         raise KrigError(
             "This is one variable of a variogram. Use the whole Dataset, which holds its bins and settings."
         )
-    if not axes[0] or (not axes[1] and (axes[2] or (kind in ANGULAR and not chosen(obj, "x")))):
+    if not axes[0] or (not axes[1] and kind in ANGULAR and not chosen(obj, "x")):
         raise KrigError(
             f"{subject}: found no {'y' if axes[0] else 'x'} coordinate among {list(variables)}. "
             "Name the coordinates with .krig.locate(x=..., y=...). If they are variables of a Dataset, "
@@ -88,7 +98,8 @@ def find_layout(obj: Labelled, subject: str = "The data", *, prefer_degrees: boo
             )
     if kind == "geographic" and mapping.crs is not None:
         mapping = mappings.find_mapping(obj, names[0])
-    space, scales = space_of({name: variables[name] for name in names}, kind if axes[1] else None, mapping.crs, subject)
+    held = {name: variables[name] for name in names}
+    space, scales = space_of(held, kind if axes[1] else None, mapping.crs, subject, bool(axes[2]))
     if space.crs is None and mapping.lost:
         warn(
             f"{subject} points to the grid mapping {mapping.lost!r}, which it does not hold, so its CRS is unknown. "

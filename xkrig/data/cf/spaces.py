@@ -17,21 +17,21 @@ from xkrig.geometry.space import Space
 
 
 def space_of(
-    axes: Mapping[Hashable, xr.Variable], kind: str | None, crs: pyproj.CRS | None, subject: str
+    axes: Mapping[Hashable, xr.Variable], kind: str | None, crs: pyproj.CRS | None, subject: str, vertical: bool
 ) -> tuple[Space, tuple[float, ...]]:
-    """The space of x, y and the vertical; and what each is multiplied by to be in that space's unit."""
-    names, variables = list(axes), list(axes.values())
+    """The space of x, any y and any `vertical`; and what each is multiplied by to be in that space's unit."""
+    names, variables, level = list(axes), list(axes.values()), len(axes) - vertical
     if kind == "geographic":
         crs = _crs_of_degrees(names[0], variables, crs, subject)
-    geographic = len(axes) > 1 and (kind == "rotated" if crs is None else crs.is_geographic)
-    stated = {name: units.canonical(axes[name].attrs.get("units")) for name in names[:2]}
+    geographic = level > 1 and (kind == "rotated" if crs is None else crs.is_geographic)
+    stated = {name: units.canonical(axes[name].attrs.get("units")) for name in names[:level]}
     if geographic:
         unit, scales = None, [_in_degrees(name, own, crs, subject) for name, own in stated.items()]
     else:
         unit, scales = _planar_unit(stated, crs, subject)
-    space = Space(crs, geographic, unit, len(axes))
-    if len(axes) > 2:
-        return _with_vertical(space, names[2], variables[2].attrs, subject), (*scales, 1.0)
+    space = Space(crs, geographic, unit, len(axes), section=vertical and level == 1)
+    if vertical:
+        return _with_vertical(space, names[-1], variables[-1].attrs, subject), (*scales, 1.0)
     return space, tuple(scales)
 
 
@@ -109,11 +109,6 @@ def _with_vertical(space: Space, name: Hashable, attributes: Mapping[Hashable, A
         axis = space.crs.axis_info[2]
         unit = unit or units.of_axis(axis.unit_name, axis.unit_conversion_factor)
         downward = axis.direction == "down" if downward is None else downward
-    if space.geographic and unit and units.metres(unit) is None:
-        raise KrigError(
-            f"{subject}: with longitude and latitude the vertical is a height, but it is in {unit!r}. "
-            "Convert it to metres, or leave out vertical= to treat each level on its own."
-        )
     return dataclasses.replace(space, vertical_unit=unit, downward=downward)
 
 

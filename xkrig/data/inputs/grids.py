@@ -46,7 +46,7 @@ def grid(
         spacing: The size of a cell, or (dy, dx). Where it does not divide the bounds, the grid runs past
             xmax and ymax. Without `bounds`, the edges fall on its multiples.
         shape: The number of cells (ny, nx), instead of `spacing`. With neither, the longer side has 200.
-        levels: The values of a vertical axis, which makes the grid 3-D.
+        levels: The values of a vertical axis, which makes the grid 3-D, or a section.
         crs: The grid's CRS.
 
     Examples:
@@ -67,7 +67,9 @@ def grid(
     else:
         assert like is not None and layout is not None
         spans = [(low * angle, high * angle) for low, high in _cover(like, layout, space)]
-    snapped = bounds is None and layout is not None and not (layout.rectilinear and space.axes > 1 and crs is None)
+    snapped = (
+        bounds is None and layout is not None and not (layout.rectilinear and layout.space.axes > 1 and crs is None)
+    )
 
     if shape is not None:
         counts = [count("shape", size) for size in _each_axis("shape", shape, space.axes)]
@@ -124,9 +126,7 @@ def _each_axis(name: str, value: Any, axes: int) -> list[Any]:
 
 
 def _space(layout: Layout | None, crs: CRSLike | None, bounds: Sequence[float] | None) -> Space:
-    axes = (
-        min(layout.space.axes, 2) if layout is not None else 1 if np.size(() if bounds is None else bounds) == 2 else 2
-    )
+    axes = layout.space.level_axes if layout is not None else 1 if np.size(() if bounds is None else bounds) == 2 else 2
     if crs is None:
         own = Space(None, False, None, axes) if layout is None else layout.space
         return Space(own.crs, own.geographic, own.axis_unit, axes)
@@ -152,7 +152,7 @@ def _spans(bounds: Sequence[float], space: Space) -> list[tuple[float, float]]:
 
 def _cover(like: Labelled, layout: Layout, space: Space) -> list[tuple[float, float]]:
     """The span of the data along each axis of `space`: a raster's outer edges, or the outermost points."""
-    axes = [axis.values for axis in layout.coordinates(like)[:2]]
+    axes = [axis.values for axis in layout.coordinates(like)[: layout.space.level_axes]]
     if layout.space.geographic:
         check_degrees(axes[0], axes[1], layout.names, "like")
     if layout.rectilinear and len(axes) == 2 and min(axis.size for axis in axes) > 1:
@@ -195,8 +195,8 @@ def _vertical(
     values = np.array([number("levels", level) for level in np.atleast_1d(levels)])
     name: Hashable = "z"
     attributes = {"positive": "up", "long_name": "height"} | ({"units": space.unit} if space.unit else {})
-    if like is not None and layout is not None and len(layout.names) == 3:
-        name = layout.names[2]
+    if like is not None and layout is not None and layout.vertical is not None:
+        name = layout.vertical
         attributes = vertical_attributes(name, layout.space) | {
             k: v for k, v in like[name].attrs.items() if k in ("units", "positive", "standard_name", "long_name")
         }

@@ -36,7 +36,7 @@ def locate(
         obj: A Dataset or DataArray.
         x: The name of x or longitude, where it is not found by itself. Alone, it makes a 1-D profile.
         y: The name of y or latitude.
-        vertical: The name of a height or depth. Giving it makes the data 3-D.
+        vertical: The name of a height, depth or pressure. It makes a map 3-D, and x alone a section.
         crs: The CRS that the coordinates are in: an EPSG code, WKT, a PROJ string or a `pyproj.CRS`.
 
     Examples:
@@ -74,7 +74,7 @@ def locate(
     layout, variables = find_layout(result), variables_of(result)
     for position, name in enumerate(layout.names):
         own = variables[name].attrs
-        own.update(layout.attributes(position, own) if position < 2 else {"axis": "Z"})
+        own.update(layout.attributes(position, own) if name != layout.vertical else {"axis": "Z"})
     if crs is not None:
         for coordinate in result.coords.variables.values():  # Some were variables when the pointer was set.
             coordinate.attrs.pop("grid_mapping", None)

@@ -51,7 +51,7 @@ def raster_at(
                 functools.partial(_where_agreed, name), values, agrees, dask="parallelized", output_dtypes=[float]
             )
         return values
-    axes = min(len(layout.names), 2)
+    axes = len(layout.horizontal)
     if len(own.names) != axes or len(own.dims) != axes:
         raise KrigError(f"{name} {_NOT_A_RASTER}")
     if min(raster.sizes[dim] for dim in own.dims) < 2:
@@ -129,7 +129,7 @@ def _where_agreed(name: str, values: np.ndarray, agrees: np.ndarray) -> np.ndarr
 
 def lies_elsewhere(array: xr.DataArray, obj: Labelled, layout: Layout) -> bool:
     """Whether an array has places of its own that its labels alone do not match with those of `obj`."""
-    horizontal = layout.names[:2]
+    horizontal = layout.horizontal
     if all(name in array.indexes and name in obj.indexes for name in horizontal):
         crs = find_mapping(array).crs
         other_crs = None not in (crs, layout.space.crs) and crs != layout.space.crs

@@ -16,7 +16,7 @@ Outline = tuple[np.ndarray, np.ndarray] | None
 
 def outline(obj: Labelled, layout: Layout) -> Outline:
     """Some thousands of an object's x and y; None where they are dask-backed, or are a profile's."""
-    axes = layout.coordinates(obj)[:2]
+    axes = layout.coordinates(obj)[: layout.space.level_axes]
     if len(axes) < 2 or any(axis.chunks is not None for axis in axes):
         return None
     count = int(4000 ** (1 / max(len(layout.dims), 1)))
@@ -42,12 +42,12 @@ def sharing(bare: Layout, own: Outline, space: Space, others: Outline, side: str
         plainly_not |= 100 * np.abs(own).max() < np.hypot(*others).min()
     if plainly_not:
         raise KrigError(
-            f"The coordinates {bare.names[:2]} of the {side} have no CRS, and plainly are not in the other side's, "
+            f"The coordinates {bare.horizontal} of the {side} have no CRS, and plainly are not in the other side's, "
             f"{getattr(space.crs, 'name', None)!r}. Give theirs with .krig.locate(crs=...)."
         )
     unit = None if space.geographic else bare.space.axis_unit or space.axis_unit
     shared = dataclasses.replace(
-        bare.space, crs=space.crs, geographic=space.geographic and bare.space.axes > 1, axis_unit=unit
+        bare.space, crs=space.crs, geographic=space.geographic and bare.space.level_axes > 1, axis_unit=unit
     )
     return dataclasses.replace(bare, space=shared)
 
@@ -55,7 +55,7 @@ def sharing(bare: Layout, own: Outline, space: Space, others: Outline, side: str
 def check_mapping(obj: Labelled, layout: Layout, own: Outline, side: str) -> None:
     """Warn where a grid mapping puts the places far from the object's own longitude and latitude."""
     degrees = degrees_of(obj)
-    if own is None or degrees is None or degrees.names == layout.names[:2] or degrees.dims != layout.dims[-2:]:
+    if own is None or degrees is None or degrees.names == layout.horizontal or degrees.dims != layout.dims[-2:]:
         return
     stated = outline(obj, degrees)
     if stated is None or stated[0].shape != own[0].shape or not looks_like_degrees(*stated):
@@ -91,7 +91,7 @@ def check_swap(samples: tuple[np.ndarray, np.ndarray], target: tuple[np.ndarray,
 def shared_with(raster: Labelled, own: Layout, obj: Labelled, layout: Layout, name: str) -> Layout:
     """A raster's layout, in the CRS of the places that it is read at if it has none."""
     if own.space.crs is None and layout.space.crs is not None:
-        if layout.space.geographic and len(own.names) > 1:
+        if layout.space.geographic and len(own.horizontal) > 1:
             own = find_layout(raster, name, prefer_degrees=True)
         if own.space.crs is None:
             return sharing(own, outline(raster, own), layout.space, outline(obj, layout), name)
@@ -100,7 +100,7 @@ def shared_with(raster: Labelled, own: Layout, obj: Labelled, layout: Layout, na
 
 def with_shared_vertical(ours: Layout, theirs: Layout) -> Layout:
     """The target's layout, whose vertical agrees with the samples' in unit and direction, or else is refused."""
-    a, b, names = ours.space, theirs.space, (ours.names[2], theirs.names[2])
+    a, b, names = ours.space, theirs.space, (ours.vertical, theirs.vertical)
     if a.vertical_unit and b.vertical_unit and units.conversion(b.vertical_unit, a.vertical_unit) is None:
         raise KrigError(
             f"The samples' vertical {names[0]!r} is in {a.vertical_unit!r}, and the target's {names[1]!r} is in "

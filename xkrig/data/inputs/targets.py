@@ -11,6 +11,7 @@ import xarray as xr
 from xkrig.aliases import Chunks, Labelled
 from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
 from xkrig.data.cf.labels import CHOSEN, variables_of
+from xkrig.data.cf.recognition import chosen
 from xkrig.data.inputs.cells import cell_edges
 from xkrig.data.inputs.sharing import check_mapping, check_swap, outline, sharing, with_shared_vertical
 from xkrig.errors import KrigError
@@ -84,10 +85,10 @@ def match_spaces(obj: Labelled, target: Labelled, *, any_axes: bool = False) -> 
     theirs = find_layout(_with_vertical(target, ours), "The target")
     # A side with bare x and y may also hold longitude and latitude, which do fit the other side.
     if ours.space.crs is None and theirs.space.geographic:
-        ours = find_layout(obj, "The samples", prefer_degrees=True) if len(ours.names) > 1 else ours
+        ours = find_layout(obj, "The samples", prefer_degrees=True) if len(ours.horizontal) > 1 else ours
     elif theirs.space.crs is None and ours.space.geographic:
         theirs = find_layout(_with_vertical(target, ours), "The target", prefer_degrees=True)
-    if ours.space.axes != theirs.space.axes and not any_axes:
+    if (ours.space.axes, ours.space.section) != (theirs.space.axes, theirs.space.section) and not any_axes:
         raise KrigError(
             f"The samples are {ours.space.axes}-D, in {ours.names}, but the target is {theirs.space.axes}-D, in "
             f"{theirs.names}. Mark a vertical with .krig.locate(vertical=...) or xkrig.grid(levels=...)."
@@ -96,7 +97,7 @@ def match_spaces(obj: Labelled, target: Labelled, *, any_axes: bool = False) -> 
         raise KrigError(
             f"The target has no places: its sizes are {dict(target.sizes)}. Check the selection that made it."
         )
-    if ours.space.axes == theirs.space.axes == 3:
+    if ours.space.has_vertical and theirs.space.has_vertical:
         theirs = with_shared_vertical(ours, theirs)
     here, there = outline(obj, ours), outline(target, theirs)
     if ours.space.crs is None and theirs.space.crs is not None:
@@ -117,10 +118,12 @@ def match_spaces(obj: Labelled, target: Labelled, *, any_axes: bool = False) -> 
 
 def _with_vertical(target: Labelled, samples: Layout) -> Labelled:
     """The target, in which a coordinate named like the samples' vertical counts as one too."""
+    if samples.space.section and not chosen(target, "x") and (x := samples.names[0]) in variables_of(target):
+        target = target.assign_coords({x: target[x].assign_attrs({CHOSEN: "x"})})
     variables = variables_of(target)
-    if len(samples.names) < 3 or any(variable.attrs.get(CHOSEN) == "vertical" for variable in variables.values()):
+    if samples.vertical is None or any(variable.attrs.get(CHOSEN) == "vertical" for variable in variables.values()):
         return target
-    names = [name for name in variables if name == samples.names[2]]
+    names = [name for name in variables if name == samples.vertical]
     for name in names or [name for name, variable in variables.items() if variable.attrs.get("axis") == "Z"]:
         marks = {"units": samples.space.vertical_unit} if names and samples.space.vertical_unit else {}
         marks = marks | variables[name].attrs | {CHOSEN: "vertical"}

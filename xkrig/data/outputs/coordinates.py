@@ -75,7 +75,11 @@ def result_coordinates(
     result = result.assign_coords(along.drop_vars([*result.coords, *result.dims, *sample_axes], errors="ignore").coords)
     for position, name in enumerate(layout.names):
         attributes = result.variables[name].attrs
-        attributes.update(layout.attributes(position, attributes) | ({CHOSEN: "vertical"} if position == 2 else {}))
+        attributes.update(
+            layout.attributes(position, attributes) | ({CHOSEN: "vertical"} if name == layout.vertical else {})
+        )
+        if layout.space.section and name != layout.vertical:
+            attributes[CHOSEN] = "x"
         if result[name].ndim > 1:
             del attributes["axis"]  # Only a 1-D coordinate is an axis.
         if "standard_name" not in attributes:

@@ -25,7 +25,7 @@ def write_geotiff(ds: xr.Dataset, path: Path, progress: bool) -> None:
         import rasterio
     ds = with_coordinates(ds)
     layout = find_layout(ds)
-    if not layout.rectilinear or len(layout.names) < 2:
+    if not layout.rectilinear or len(layout.horizontal) < 2:
         raise KrigError(
             "A GeoTIFF holds a grid with 1-D x and y axes. Predict on xkrig.grid(...), or write .nc or .csv."
         )

@@ -27,9 +27,9 @@ class PlacedFunctionals:
     """Functionals at their places. Each is a weighted sum of values, or of slopes, at points."""
 
     functional: Any  # of the kind that its field knows
-    points: np.ndarray  # (term, 3, place)
+    points: np.ndarray  # (term, row, place)
     weights: np.ndarray  # (term,)
-    slopes: np.ndarray | None = None  # (3, place): the unit vector along which each is a slope
+    slopes: np.ndarray | None = None  # (row, place): the unit vector along which each is a slope
     matrix: np.ndarray | None = None  # (functional, place): mixes the places' results
 
     @property
@@ -44,7 +44,7 @@ class PlacedFunctionals:
 
     @property
     def centres(self) -> np.ndarray:
-        """The middle (3, functional) of each one's points."""
+        """The middle (row, functional) of each one's points."""
         points = self.points.mean(axis=0)
         return points if self.matrix is None else points.mean(axis=1, keepdims=True).repeat(self.size, axis=1)
 
@@ -123,7 +123,7 @@ class ModelField:
                 "Use Gaussian, Hirvonen, Cubic, HoleEffect "
                 "or Matern with nu above 1, and give noise as error_variance instead of a nugget."
             )
-        if self.space.axes == 1 and functional.azimuth % 180 != 90:
+        if self.space.level_axes == 1 and functional.azimuth % 180 != 90:
             raise KrigError("A profile runs along x, which is the azimuth 90. Use Derivative(90).")
 
     def _order(self, cell: functionals.CellMean, source: Space) -> int:
@@ -145,14 +145,14 @@ class ModelField:
         shifts, weights = np.zeros((1, 3)), np.ones(1)
         if isinstance(functional, functionals.CellMean):
             nodes, shares = np.polynomial.legendre.leggauss(self._order(functional, source))
-            picks = np.array(list(itertools.product(range(nodes.size), repeat=min(len(coordinates), 2))))
+            picks = np.array(list(itertools.product(range(nodes.size), repeat=source.level_axes)))
             shifts, weights = np.zeros((len(picks), 3)), np.prod(shares[picks] / 2, axis=1)
             shifts[:, : picks.shape[1]] = nodes[picks] / 2 * np.broadcast_to(functional.size, 2)[::-1][: picks.shape[1]]
         points = np.array(
             [
                 self.space.points(
                     *(axis + own for axis, own in zip(coordinates, shift, strict=False)), source=source
-                ).reshape(3, -1)
+                ).reshape(self.space.rows, -1)
                 for shift in shifts
             ]
         )
@@ -164,6 +164,7 @@ class ModelField:
                 if self.space.geographic
                 else np.repeat(level[:, None], points.shape[2], 1)
             )
+            slopes = np.pad(slopes, ((0, self.space.rows - 3), (0, 0)))
         return PlacedFunctionals(functional, points, weights, slopes, getattr(functional, "matrix", None))
 
     def between(self, rows: PlacedFunctionals, columns: PlacedFunctionals) -> np.ndarray:
@@ -174,7 +175,7 @@ class ModelField:
         batch = max(_BATCH // (len(out) * columns.weights.size), 1)
         for start in range(0, out.shape[1], batch):
             part = slice(start, start + batch)
-            there = (columns.points[..., part] - origin).transpose(1, 0, 2).reshape(3, -1)
+            there = (columns.points[..., part] - origin).transpose(1, 0, 2).reshape(len(origin), -1)
             for weight, here in zip(rows.weights, rows.points - origin, strict=True):
                 if rows.slopes is None and columns.slopes is None:
                     found = covariances(model, here, kinds, there, np.zeros(there.shape[1], np.int64))[0][
@@ -200,10 +201,10 @@ class ModelField:
         return rows.mixed(columns.mixed(out).T).T
 
     def _sloped(self, lags: np.ndarray, first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray:
-        """Covariances at lags (3, ...) from the second point to the first, differentiated along the given vectors."""
+        """Covariances at lags (row, ...) from the second point to the first, differentiated along the given vectors."""
         total = np.zeros(lags.shape[1:])
         for part, sill in zip(self.terms.structures, self.terms.sills[:-1, 0, 0], strict=True):
-            turn = part.scaling() @ self.local_axes
+            turn = part.scaling(self.local_axes)
             lag, a, b = (None if v is None else np.einsum("ij,j...->i...", turn, v) for v in (lags, first, second))
             slope, bend = part.shape_slopes(np.maximum(np.linalg.norm(lag, axis=0), 1e-30), *part.shape_values)  # type: ignore[arg-type]
             along = [(lag * v).sum(axis=0) for v in (a, b) if v is not None]

@@ -10,6 +10,7 @@ import numpy as np
 
 from xkrig import functionals
 from xkrig.errors import KrigError
+from xkrig.geometry import units
 from xkrig.geometry.projections import wgs84
 from xkrig.geometry.space import Space
 from xkrig.kernels.legendre import Lattice, SeriesTable, look_up, tabulate_series
@@ -61,13 +62,15 @@ class GravityField:
             )
 
     def place(self, functional: Any, source: Space, *coordinates: np.ndarray) -> PlacedFunctionals:
-        if source.crs is None or source.axes < 2:
+        if source.crs is None or source.level_axes < 2:
             raise KrigError(
                 "The gravity field needs places on the Earth: "
                 "longitude and latitude, or a CRS from .krig.locate(crs=...)."
             )
         if functional.height is not None and len(coordinates) > 2:
             raise KrigError(f"{functional!r} has a height, and so have its places. Leave out one of them.")
+        if source.vertical_unit and units.metres(source.vertical_unit) is None:
+            raise KrigError(f"The gravity field needs heights, not {source.vertical_unit!r}. Convert them to metres.")
         globe = source if source.geographic else Space(wgs84(), True, None, 2)
         height = source.height(coordinates[2], "m") if len(coordinates) > 2 else functional.height or 0.0
         angles = globe.angles(*source.convert(coordinates[0], coordinates[1], globe))

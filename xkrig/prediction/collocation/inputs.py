@@ -64,7 +64,8 @@ def read_collocation(
     kinds, gravity = [own._kind for own in given], isinstance(model, DegreeVariances)
     _check_mean([*kinds, wanted], options, gravity)
     sources, places = _in_one_space(given, wanted._places(target), gravity)
-    sites = _all_sites(sources)
+    layered = _all_sites(sources, solid=False)
+    sites = _all_sites(sources, solid=True) if gravity else layered
     field = _field(model, sites)
     for functional in (*kinds, wanted):
         field.check(functional)
@@ -82,7 +83,7 @@ def read_collocation(
             wanted, places.layout.space, *(np.nanmin(axis.values, keepdims=True) for axis in places.coordinates)
         )
 
-    read = [_read_group(*parts, field, sites, options) for parts in zip(given, kinds, sources, strict=True)]
+    read = [_read_group(*parts, field, layered, options) for parts in zip(given, kinds, sources, strict=True)]
     observed = tuple(own for _, own in read)
     centres = np.hstack([own.placed.centres for own in observed])
     samples = pooled([own for own, _ in read], PooledSites(sites.space, centres, _repeatable(observed)))
@@ -226,11 +227,11 @@ def _axes(places: Places) -> tuple[np.ndarray, ...]:
     return tuple(axis.set_dims(places.layout.dims).values for axis in places.coordinates)
 
 
-def _all_sites(sources: list[Places]) -> Sites:
-    space, points = sources[0].layout.space, []
+def _all_sites(sources: list[Places], solid: bool) -> Sites:
+    space, points = dataclasses.replace(sources[0].layout.space, solid=solid), []
     for source in sources:
         axes = _axes(source)
         if source.layout.space.geographic:
             check_degrees(axes[0], axes[1], source.layout.names, "The observations")
-        points.append(space.points(*axes, source=source.layout.space).reshape(3, -1))
+        points.append(space.points(*axes, source=source.layout.space).reshape(space.rows, -1))
     return Sites(space, np.hstack(points))

@@ -22,7 +22,7 @@ class Placed(Protocol):
 
     @property
     def centres(self) -> np.ndarray:
-        """Their points (3, target)."""
+        """Their points (row, target)."""
 
     @property
     def known(self) -> np.ndarray:

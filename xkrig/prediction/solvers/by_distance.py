@@ -38,7 +38,7 @@ class InverseDistance(Solver[PlacedPoints]):
                 used = nearest_lists(
                     self.search, places, ellipse.axes(wanted.points[:, part], self.search), np.empty((0, 2), np.int64)
                 )
-            squares = sum((self.places[axis][used] - places[axis, :, None]) ** 2 for axis in range(3))
+            squares = sum((self.places[axis][used] - places[axis, :, None]) ** 2 for axis in range(len(places)))
             squares = np.where(used < 0, np.inf, np.maximum(squares, self.spec.grain**2))
             least = squares.min(axis=1, keepdims=True)
             with np.errstate(invalid="ignore"):

@@ -74,7 +74,7 @@ class DenseSolver(Solver[PlacedPoints]):
         covariates = wanted.covariates[:, part] - self.covariate_origin
         sides[size:] = 0
         sides[size:, : kinds.size] = np.mean(
-            [trend.columns(run, kinds, covariates) for run in offsets.reshape(-1, 3, kinds.size)], axis=0
+            [trend.columns(run, kinds, covariates) for run in offsets.reshape(-1, len(self.origin), kinds.size)], axis=0
         )
         return sides, own
 

@@ -79,7 +79,9 @@ class Kriging:
     def place(
         self, source: Space, coordinates: Sequence[np.ndarray], sub_cells: Iterable[Sequence[np.ndarray]]
     ) -> PlacedPoints:
-        centres, *blocks = (self.space.points(*own, source=source).reshape(3, -1) for own in (coordinates, *sub_cells))
+        centres, *blocks = (
+            self.space.points(*own, source=source).reshape(self.space.rows, -1) for own in (coordinates, *sub_cells)
+        )
         return PlacedPoints(centres, np.reshape(blocks, (len(blocks), *centres.shape)))
 
 

@@ -80,7 +80,7 @@ class LocalVariance:
         return cls(spec, known, labels, parts)
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """The factors (slice, target) at points (3, target)."""
+        """The factors (slice, target) at points (row, target)."""
         places = self.spec.ellipse.places(points)
         factors = np.empty((self.known.values.shape[1], places.shape[1]))
         for slices, layers in self.parts:

@@ -1,13 +1,14 @@
 """Which samples each target uses."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from xkrig.errors import KrigError, choice, count, number
-from xkrig.geometry.directions import ellipsoid_axes, heading
+from xkrig.geometry.directions import ellipsoid_axes, heading, in_frame
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
 from xkrig.kernels.search import Search
@@ -103,14 +104,16 @@ class Ellipse:
         for source in (longest if longest is not None and not longest.isotropic else None, neighbors):
             shape |= {name: value for name in shape if (value := getattr(source, name, None)) is not None}
         isotropic = shape["ratio"] == shape["vertical_ratio"] == 1
-        stretch = None if isotropic else ellipsoid_axes(**shape) @ sites.local_axes
+        stretch = None if isotropic else in_frame(ellipsoid_axes(**shape), sites.local_axes)
         return cls(sites.space, shape["azimuth"], stretch)
 
     def places(self, points: np.ndarray) -> np.ndarray:
-        """Points (3, point) in this space. Each is worked out alone, so that chunks agree to the last bit."""
+        """Points (row, point) in this space. Each is worked out alone, so that chunks agree to the last bit."""
         if self.stretch is None:
             return points
-        return self.stretch[:, :1] * points[0] + self.stretch[:, 1:2] * points[1] + self.stretch[:, 2:] * points[2]
+        return functools.reduce(
+            np.add, (column[:, None] * row for column, row in zip(self.stretch.T, points, strict=True))
+        )
 
     def axes(self, points: np.ndarray, search: Search) -> np.ndarray:
         """The directions (target or 1, 6) across and along the major axis, from which sectors count."""
@@ -168,7 +171,9 @@ def sparser_subsets(places: np.ndarray, samples: np.ndarray) -> list[np.ndarray]
     while samples.size > _SPARSEST:
         cells = np.floor(points / side)
         span = cells.max() + 1
-        keys = (cells[0] * span + cells[1]) * span + cells[2]
+        keys = cells[0]
+        for row in cells[1:]:
+            keys = keys * span + row
         off_centre = ((points / side - cells - 0.5) ** 2).sum(axis=0)
         order = np.argsort(off_centre, kind="stable")
         kept = np.sort(order[np.unique(keys[order], return_index=True)[1]])

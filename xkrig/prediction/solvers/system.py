@@ -17,8 +17,8 @@ from xkrig.prediction.solvers.neighborhoods import Ellipse
 class PlacedPoints:
     """Targets that are points, or equal means over points."""
 
-    centres: np.ndarray  # (3, target)
-    blocks: np.ndarray  # (point, 3, target); no points for point targets
+    centres: np.ndarray  # (row, target)
+    blocks: np.ndarray  # (point, row, target); no points for point targets
 
     @property
     def known(self) -> np.ndarray:
@@ -56,7 +56,7 @@ class SystemSpec:
 
     def at_samples(self, known: SamplePoints, labels: np.ndarray) -> TargetPoints:
         """The observations as targets, each of which may not use those of its label."""
-        no_blocks = np.empty((0, 3, labels.size))
+        no_blocks = np.empty((0, *known.points.shape))
         return TargetPoints(known.points, known.kinds + self.variables, known.covariates, no_blocks, labels)
 
 

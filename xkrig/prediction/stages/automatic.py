@@ -20,6 +20,10 @@ _FEWEST_VALUES = 30
 _CANDIDATES = (BoxCox(0.5), BoxCox(0.25), BoxCox(0), NormalScores())
 # To be clearly better is to gain this share of the CRPS, and so many standard errors.
 _GAIN, _STANDARD_ERRORS = 0.015, 2.0
+# With this share of the samples at a limit, only normal scores are offered, and need not be clearly better. The
+# others put those samples on the limit's very edge, so among dry gauges they give rain an even chance.
+_CROWDED = 0.1
+_HANDICAP = 0.03  # of a power against normal scores, whose mean does not run away where samples are few
 
 Way = tuple[int, bool]  # a marginal's position, and whether the variance is local
 Scores = list[dict[Way, Losses]]  # of each trial
@@ -49,9 +53,14 @@ class Chooser:
                 return model, bool(self.local_variance)
             scores = self._scores(trials, model, marginals)
             ways = [self._better_way(scores, position) for position in range(len(marginals))]
-            if marginal == plain or _beats(scores, ways[-1], ways[0]):
+            if marginal == plain or _beats(scores, ways[-1], ways[0], self._crowded):
                 break
         return _reported(model, marginals, scores[0], ways[-1]), ways[-1][1]
+
+    @property
+    def _crowded(self) -> bool:
+        ends = [end for end in self.limits if end is not None]
+        return bool(np.isin(self.overview.values, ends).mean() >= _CROWDED)
 
     def _fitted(self, marginal: Marginal) -> Model:
         model = self.fit(as_latent(self.overview.samples, self._tried(marginal)))
@@ -72,12 +81,16 @@ class Chooser:
             model = rough_model(samples.sites, trials[0].arrays, samples.drift.degree)
         if model is None:
             return []
-        offered = [Marginal(own, self.limits) for own in _CANDIDATES if not Marginal(own).outside(ends).any()]
+        candidates = _CANDIDATES[-1:] if self._crowded else _CANDIDATES
+        offered = [Marginal(own, self.limits) for own in candidates if not Marginal(own).outside(ends).any()]
         scores = self._scores(trials, model, [plain, *offered])
         without, *ways = (self._better_way(scores, position) for position in range(1 + len(offered)))
-        for way in sorted(
-            (way for way in ways if _beats(scores, way, without)), key=lambda way: -_gain(scores, way, without)[0]
-        ):
+        merits = {
+            way: _gain(scores, way, without)[0] - _HANDICAP * isinstance(marginal.transform, BoxCox)
+            for way, marginal in zip(ways, offered, strict=True)
+            if _beats(scores, way, without, self._crowded)
+        }
+        for way in sorted(merits, key=merits.__getitem__, reverse=True):
             marginal = Marginal(fitted_transform(offered[way[0] - 1].transform, self.overview), self.limits)
             if not marginal.outside(self.overview.extremes).any():
                 return [marginal]
@@ -102,11 +115,15 @@ def _gain(scores: Scores, way: Way, other: Way) -> tuple[float, float]:
     return float(gains.mean()), float(np.linalg.norm(errors) / errors.size)
 
 
-def _beats(scores: Scores, way: Way, other: Way) -> bool:
-    """Whether its CRPS is clearly better. A transform must also leave the estimates as good, in every trial."""
+def _beats(scores: Scores, way: Way, other: Way, preferred: bool = False) -> bool:
+    """Whether its CRPS is clearly better or, if it is `preferred`, not clearly worse.
+
+    A transform must also leave the estimates about as good, in every trial.
+    """
     gain, error = _gain(scores, way, other)
     changes = [_change(own[way].squared_errors, own[other].squared_errors) for own in scores if way[0] != other[0]]
-    return gain > max(_GAIN, _STANDARD_ERRORS * error) and all(own >= -max(spread, _GAIN) for own, spread in changes)
+    margin, slack = max(_GAIN, _STANDARD_ERRORS * error), _STANDARD_ERRORS if preferred else 1
+    return gain > (-margin if preferred else margin) and all(own >= -slack * max(by, _GAIN) for own, by in changes)
 
 
 def _reported(model: Model, marginals: list[Marginal], scores: dict[Way, Losses], way: Way) -> Model:

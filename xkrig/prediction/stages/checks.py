@@ -1,5 +1,6 @@
 """Stage 3's refusals and warnings: all that can be known before a dask-backed value is read."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from xkrig.data.inputs.overview import FEWEST_SAMPLES
 from xkrig.data.inputs.repeats import check_repeats
 from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError, warn
+from xkrig.geometry import units
 from xkrig.geometry.sites import GREATEST_TILT, Sites
 from xkrig.geometry.space import Space
 from xkrig.kernels import flags
@@ -29,15 +31,27 @@ MOST_IN_ONE_SYSTEM = 30_000
 
 def checked_terms(model: Model | Coregionalization, space: Space) -> Terms:
     """The model in the data's unit, if it is valid in their space."""
-    terms = Terms.of(model, space.unit)
+    terms = _in_vertical_unit(Terms.of(model, space.unit), model, space)
     terms.check_dimension(space.dimension, space.description)
     for part in terms.structures:
-        if (space.axes < 3 and (part.dip or part.rake)) or (space.axes == 1 and part.ratio < 1):
+        if (not space.has_vertical and (part.dip or part.rake)) or (space.axes == 1 and part.ratio < 1):
             raise KrigError(
                 f"{part!r} is anisotropic in more dimensions than the {space.axes}-D data have. "
                 "Drop that from the model, or mark the other axes with .krig.locate(...)."
             )
     return terms
+
+
+def _in_vertical_unit(terms: Terms, model: Model | Coregionalization, space: Space) -> Terms:
+    """A vertical that is no length gives `vertical_ratio` its unit, which a fit notes in its report."""
+    fitted, own = getattr(model.report, "vertical_unit", None), space.vertical_unit
+    if not (isinstance(fitted, str) and space.has_vertical and own):
+        return terms
+    if (found := units.conversion(fitted, own)) is None:
+        raise KrigError(f"The model was fitted to a vertical in {fitted!r}, and this one is in {own!r}. Fit it again.")
+    factor = found[0] / units.factor(getattr(model, "unit", None), space.unit)
+    parts = (dataclasses.replace(part, vertical_ratio=part.vertical_ratio * factor) for part in terms.structures)
+    return Terms(tuple(parts), terms.sills)
 
 
 class Seen(NamedTuple):
@@ -121,18 +135,12 @@ def check_against_sites(terms: Terms, neighbors: str | Neighborhood, sites: Site
             f"Local north departs from north at the centre of the sites by {sites.tilts[1]:.0f} degrees (over "
             f"{GREATEST_TILT:.0f}), so the azimuth holds only near the centre. Use an isotropic model, or a projection."
         )
-    if space.geographic and space.axes == 3:
-        sag = float(np.linalg.norm(sites.box[0])) * (1 - np.cos(np.radians(sites.tilts[2])))
-        if any(part.vertical_ratio != 1 and sag > 0.1 * part.range * part.vertical_ratio for part in structures):
-            warn(
-                f"The globe curves {sag:,.0f} m below the level at the centre of the sites, which distorts so short a "
-                "vertical range. Project the coordinates, or leave out vertical= to treat each level on its own."
-            )
     longest = terms.longest
     lengths = {
         "model's range": longest and longest.practical_range,
         "search radius": getattr(neighbors, "radius", None),
     }
+    sites = sites.feet  # Ranges are along the level.
     even_spacing = sites.extent / max(sites.points.shape[1], 1) ** (1 / space.axes)  # Spares a search, mostly.
     for name, length in lengths.items():
         if length and length < 0.2 * even_spacing and length < 0.1 * sites.spacing:

@@ -45,7 +45,7 @@ class Distribution:
             own[""], own["variance"] = of_distribution(Predictive.moments, self.marginal, mean, variance, outputs=2)
         if "flag" in own:
             own["flag"] = own["flag"].where(~held | (own["flag"] != flags.OK), flags.EXTRAPOLATED).astype(np.int8)
-        return [own | level_fields(self.marginal, mean, variance, job.options.levels)]
+        return [own | level_fields(self.marginal, mean, variance, job.levels)]
 
 
 def level_fields(marginal: Marginal, mean: xr.Variable, variance: xr.Variable, levels: dict[str, np.ndarray]) -> Fields:

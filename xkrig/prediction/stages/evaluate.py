@@ -139,6 +139,6 @@ def coefficients(solvers: SolverSet) -> np.ndarray:
 def at_sites(solvers: SolverSet, sites: Sites, arrays: Arrays, held: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
     """The fields (field, output, slice, site) at the sites `held`, with the covariates that `arrays` have there."""
     found = np.empty((len(solvers.plan.fields), *arrays.values.shape[:2], held.size))
-    targets = PlacedPoints(sites.points[:, held], np.empty((0, 3, held.size)))
+    targets = PlacedPoints(sites.points[:, held], np.empty((0, len(sites.points), held.size)))
     fill_strip(solvers, targets, mask, list(arrays.covariates[..., held]), found)
     return found

@@ -32,6 +32,6 @@ def _with_observed(fields: Fields, job: Job) -> Fields:
             kept[suffix] = field.where(gaps, given.get(at_sample, at_sample)).astype(field.dtype)
     # An observed cell is its value, give or take its noise.
     observed = Marginal(limits=job.options.marginal.limits), given["value"], on_chunks(given["noise"], chunks)
-    for suffix, field in level_fields(*observed, job.options.levels).items():
+    for suffix, field in level_fields(*observed, job.levels).items():
         kept[suffix] = fields[suffix].where(gaps, field)
     return fields | kept

@@ -74,7 +74,9 @@ def _described(estimate: Estimate, options: str) -> dict[str, xr.Variable]:
     attributes, layout = estimate.attributes, estimate.job.target.layout
     if estimate.job.target.block:
         attributes = as_cell_means(
-            attributes, ["area"] if layout.space.axes == 2 else layout.names, _spatial_names(estimate.job)
+            attributes,
+            ["area"] if layout.space.level_axes == layout.space.axes == 2 else layout.names,
+            _spatial_names(estimate.job),
         )
     model = {} if estimate.model is None else {"xkrig_model": estimate.model}
     distance_unit = estimate.job.samples.layout.space.unit
@@ -102,4 +104,4 @@ def models_by_name(estimates: Sequence[Estimate]) -> str:
 
 
 def _spatial_names(job: Job) -> set[Hashable]:
-    return {*job.samples.layout.dims, *job.samples.layout.names[:2]}
+    return {*job.samples.layout.dims, *job.samples.layout.horizontal}

@@ -32,6 +32,14 @@ class Job:
     target: Target
     options: Options
 
+    @property
+    def levels(self) -> dict[str, np.ndarray]:
+        """Those of the options, with thresholds as coarse as the samples, so that 0.1 does not exceed 0.1."""
+        levels = self.options.levels
+        if "threshold" in levels and self.samples.fields[0].dtype == np.float32:
+            levels["threshold"] = levels["threshold"].astype(np.float32).astype(float)
+        return levels
+
     def only(self, position: int) -> "Job":
         """The job of one of the variables."""
         target = dataclasses.replace(self.target, means=self.target.means[position : position + 1])

@@ -9,11 +9,18 @@ import numpy as np
 import xarray as xr
 
 from xkrig.errors import KrigError, choice, number, warn
+from xkrig.geometry.directions import heading
 from xkrig.models.base import FAMILIES, Nugget, Sum, with_marginal
 from xkrig.models.marginal import Marginal
 from xkrig.models.report import Report
 from xkrig.variography.fits.bin_covariance import BinCovariance
-from xkrig.variography.fits.fit_warnings import NO_STRUCTURE, check_validity, doubt_parameters, free_geometry
+from xkrig.variography.fits.fit_warnings import (
+    NO_STRUCTURE,
+    check_validity,
+    doubt_parameters,
+    free_geometry,
+    vertical_entries,
+)
 from xkrig.variography.fits.least_squares import DIVIDES_BY_GAMMA, METHODS, Outcome, Problem, gls_covariance
 from xkrig.variography.fits.unknowns import Scales, Unknowns, applicable
 from xkrig.variography.stored import VariogramBins
@@ -46,7 +53,11 @@ def table_geometry(table: VariogramBins, anisotropy: bool | None, fixed: Any) ->
     wanted = (
         anisotropy if anisotropy is not None else (enough or (steep and len(directions) >= 3)) and table.has_one_north
     )
-    return free_geometry(bool(wanted), enough, steep)
+    # An ellipsoid has six parameters, and a section's ellipse three.
+    axes = heading(*directions.T)
+    known = np.linalg.matrix_rank((axes[:, :, None] * axes[:, None]).reshape(-1, 9), 1e-6) if axes.size else 0
+    tilted = known == 6 or (known == 3 and table.attributes["axes"] == 2 and "vertical_unit" in table.attributes)
+    return free_geometry(bool(wanted), enough or known == 6, steep or tilted, tilted)
 
 
 class Fitter:
@@ -136,6 +147,7 @@ class Fitter:
             "bins": misfit.size,
         }
         entries |= {"error_variance": self.error} if self.error else {}
+        entries |= vertical_entries(self.table.attributes.get("vertical_unit"))
         return Sum(model.nugget, model.structures, Report(entries | more | outcome.extras))
 
     def significance(self, curve: np.ndarray) -> float:
@@ -168,7 +180,9 @@ class Fitter:
         """The fitted model, with standard errors, after any warnings."""
         attributes, automatic = self.table.attributes, isinstance(request, str) and request == "auto"
         if automatic:
-            valid = [name for name, family in FAMILIES.items() if family.max_dimension >= attributes["dimension"]]
+            layered = attributes.get("geometry") == "geographic" and attributes["axes"] == 3  # It has four axes.
+            dimension = np.inf if layered else attributes["dimension"]
+            valid = [name for name, family in FAMILIES.items() if family.max_dimension >= dimension]
             shapes = {"nu", "exponent"} & set(self.fixed if isinstance(self.fixed, Mapping) else ())
             problem, outcome = self.ranked(
                 [name for name in valid if shapes <= FAMILIES[name].shape_parameters.keys()] or valid

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from xkrig.errors import warn
+from xkrig.geometry import units
 from xkrig.models.base import Model
 from xkrig.variography.fits.unknowns import Unknowns
 
@@ -14,20 +15,21 @@ NO_STRUCTURE = (
 )
 
 
-def free_geometry(wanted: bool, level: bool, vertical: bool) -> list[str]:
-    """The parameters of anisotropy to fit: those in the level plane, and the vertical one."""
-    return (["azimuth", "ratio"] * level + ["vertical_ratio"] * vertical) * wanted
+def free_geometry(wanted: bool, level: bool, vertical: bool, tilted: bool = False) -> list[str]:
+    """The parameters of anisotropy to fit: those in the level plane, the vertical one, and any tilt."""
+    tilt = (["dip", "rake"] if level else ["dip"]) if tilted else []
+    return (["azimuth", "ratio"] * level + ["vertical_ratio"] * vertical + tilt) * wanted
 
 
 def doubt_parameters(unknowns: Unknowns, vector: np.ndarray, redundant: bool = False) -> None:
     """Warn of collapsed structures, ranges beyond what the lags can show, and parameters at a bound."""
     parts, scales = unknowns.model(vector).structures, unknowns.scales
-    amounts = [part.psill * float(part.unit_variogram(scales.longest / part.range)) for part in parts]
+    amounts = [part.psill * float(part.unit_variogram(scales.longest / part.range)) for part in parts if not part.level]
     twins = any(
         type(a) is type(b) and abs(np.log(a.range / b.range)) < 0.1 and a.ratio == b.ratio
         for a, b in itertools.combinations(parts, 2)
     )
-    if len(parts) > 1 and (redundant or twins or min(amounts) < 1e-3 * sum(amounts)):
+    if len(amounts) > 1 and (redundant or twins or min(amounts) < 1e-3 * sum(amounts)):
         warn(
             f"Some of the {len(parts)} structures have collapsed: fewer would fit as well. "
             "Drop one, or hold its range with fixed=."
@@ -71,3 +73,8 @@ def check_validity(model: Model, dimension: int, has_one_north: bool) -> None:
             "North turns by over 20 degrees across these sites, so the fitted azimuth holds only near their centre. "
             "Use anisotropy=False, or a projection."
         )
+
+
+def vertical_entries(unit: str | None) -> dict[str, str]:
+    """What a report says of a vertical that is no length, since `vertical_ratio` then carries its unit."""
+    return {"vertical_unit": unit} if unit and units.metres(unit) is None else {}

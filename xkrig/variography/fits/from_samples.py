@@ -15,8 +15,15 @@ from xkrig.kernels.blas import one_thread
 from xkrig.models.base import Model, Sum
 from xkrig.models.report import Report
 from xkrig.models.terms import Terms
-from xkrig.variography.fits.fit_warnings import NO_STRUCTURE, check_validity, doubt_parameters, free_geometry
+from xkrig.variography.fits.fit_warnings import (
+    NO_STRUCTURE,
+    check_validity,
+    doubt_parameters,
+    free_geometry,
+    vertical_entries,
+)
 from xkrig.variography.fits.likelihood import Fit, Likelihood, gather
+from xkrig.variography.fits.mean_profile import with_profile, without_profile
 from xkrig.variography.fits.model_search import ModelSearch
 from xkrig.variography.fits.unknowns import Unknowns
 
@@ -62,8 +69,10 @@ def _fit(
         )
         fit = search.from_scratch(search.open("exponential", nugget=0, range=scales.longest / 3))
     elif automatic:
-        fit = _doubted(search, _turned(search, search.automatic(), anisotropy), automatic)
+        fit = _doubted(search, _automatic(search, anisotropy, known_mean), automatic)
     else:
+        if anisotropy is not False and not isinstance(request, Model):
+            search.find_flatness(_surely_flat(space, anisotropy))
         unknowns = search.open(request)
         _check_families(unknowns.base, space, method == "reml" and not known_mean, freedom - len(unknowns.slots))
         fit = search.from_scratch(unknowns, tries=1 + (likelihood.terms < _FEW_TERMS))
@@ -79,15 +88,37 @@ def _fit(
     return _reported(likelihood, fit, method, automatic)
 
 
+def _surely_flat(space: Space, anisotropy: bool | None) -> bool:
+    """A vertical that is no length has no ratio of 1 to fall back on."""
+    return bool(anisotropy or vertical_entries(space.vertical_unit))
+
+
+def _automatic(search: ModelSearch, anisotropy: bool | None, known_mean: bool) -> Fit:
+    """The chosen model, with a mean profile where the values follow the vertical."""
+    likelihood, own = search.likelihood, search
+    layered = likelihood.flatness is not None and anisotropy is not False
+    if layered and not (known_mean or search.fixed) and (groups := without_profile(likelihood.groups)):
+        own = ModelSearch(Likelihood(likelihood.sites, groups, likelihood.restricted, _SEARCH_TERMS), None)
+    if layered:
+        own.find_flatness(_surely_flat(likelihood.sites.space, anisotropy))
+    fit = _turned(own, own.automatic(), anisotropy)
+    return fit if own is search else with_profile(own, fit, likelihood)
+
+
 def _turned(search: ModelSearch, fit: Fit, anisotropy: bool | None) -> Fit:
     """The fit with anisotropy, if that is asked for or, by default, if it earns its cost."""
     sites = search.likelihood.sites
     wanted = anisotropy or (anisotropy is None and sites.has_one_north and search.likelihood.count >= _FEWEST_TO_TURN)
-    geometry = free_geometry(wanted, sites.space.axes > 1, sites.space.axes > 2)
-    if not (geometry and fit.model.structures):
+    level, vertical = sites.space.level_axes > 1, sites.space.has_vertical
+    if not (wanted and fit.model.structures):
         return fit
-    turned = search.turned(fit, geometry)
-    return turned if anisotropy else search.worthier(fit, turned)
+    if level or (vertical and search.flatness is None):
+        turned = search.turned(fit, free_geometry(True, level, vertical))
+        fit = turned if anisotropy else search.worthier(fit, turned)
+    # Angles mean nothing between a length and a pressure.
+    if search.likelihood.flatness is None or vertical_entries(sites.space.vertical_unit):
+        return fit
+    return search.worthier(fit, search.turned(fit, free_geometry(True, level, True, True)))
 
 
 def _doubted(search: ModelSearch, fit: Fit, automatic: bool) -> Fit:
@@ -141,7 +172,7 @@ def _reported(likelihood: Likelihood, fit: Fit, method: str, automatic: bool) ->
         "samples": likelihood.count,
         "approximation": "exact" if likelihood.exact else "vecchia",
         "automatic": automatic,
-    }
+    } | vertical_entries(likelihood.sites.space.vertical_unit)
     return Sum(model.nugget, model.structures, Report(entries))
 
 
@@ -182,6 +213,7 @@ def rough_model(sites: Sites, arrays: Arrays, degree: int) -> Model | None:
     if not (groups := gather(sites, arrays, degree, False)):
         return None
     search = ModelSearch(Likelihood(sites, groups[:_ROUGH_PATTERNS], True, _ROUGH_TERMS), None, 0.2)
+    search.find_flatness(True)
     fit = search.from_scratch(search.open("exponential"))
     return fit.model if np.isfinite(fit.objective) else None
 

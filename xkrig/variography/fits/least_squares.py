@@ -134,7 +134,8 @@ class Problem:
             self._descend(residuals, start, self.unknowns.bounds, tolerance=1e-6) for start in self._starts(weights)
         ]
         least = min(cost for _, cost in fits)
-        return self._descend(residuals, next(v for v, cost in fits if cost <= least * (1 + 1e-5)), self.unknowns.bounds)
+        best = next(vector for vector, cost in fits if cost <= least * (1 + 1e-5))
+        return self._descend(residuals, self.unknowns.tidied(best), self.unknowns.bounds)
 
     def _weighted(self, weights: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return weights @ (self.table.gamma - self.curve(vector))

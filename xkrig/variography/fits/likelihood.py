@@ -29,6 +29,7 @@ from xkrig.variography.fits.unknowns import Scales, Unknowns
 
 EXACT_SAMPLES = 600
 _EARLIER = 31  # Samples that each is predicted from.
+_WITHIN = 4  # One sample in so many is also predicted from its own profile.
 _STEP = 1e-5
 
 
@@ -36,14 +37,15 @@ _STEP = 1e-5
 class Replicates:
     """Slices that share their samples, in a seeded random order. Drift columns follow the values."""
 
-    points: np.ndarray  # (sample, 3)
+    points: np.ndarray  # (sample, row)
     noise: np.ndarray
     columns: np.ndarray  # (sample, column)
     slices: int
 
-    def chain(self, rows: np.ndarray) -> Chain:
-        """The samples `rows`, each with its nearest earlier ones."""
-        lists, points = np.empty((rows.size, _EARLIER + 1), np.int32), np.ascontiguousarray(self.points.T)
+    def chain(self, rows: np.ndarray, flatness: float | None) -> Chain:
+        """The samples `rows`, each with its nearest earlier ones once the last axis is divided by `flatness`."""
+        lists, points = np.empty((rows.size, _EARLIER + 1), np.int32), self.points.T.copy()
+        points[-1] /= flatness or 1
         labels, start = np.arange(self.noise.size), 0
         while start < labels.size:  # Trees of doubling size, so that at least half of each is earlier.
             stop = min(max(2 * start, 256), labels.size)
@@ -55,6 +57,10 @@ class Replicates:
             skipped = np.stack([own[order], np.full(own.size, stop)], axis=1)
             lists[here, :-1] = nearest_lists(search, points[:, own[order]], np.zeros((1, 6)), skipped)
             lists[here, -1], start = own[order], stop
+        if flatness is not None:
+            # Maps are made between profiles. Left to itself, the fit would be ruled by the steps within them.
+            feet = self.points[:, :-1]
+            lists[:, :-1][(feet[lists[:, :-1]] == feet[lists[:, -1:]]).all(axis=2) & (lists[:, -1:] % _WITHIN > 0)] = -1
         return Chain(self.points, self.noise, self.columns, lists)
 
 
@@ -83,6 +89,21 @@ def gather(sites: Sites, arrays: Arrays, degree: int, known_mean: bool) -> list[
                 )
             )
     return groups
+
+
+def flatness_of(sites: Sites) -> float | None:
+    """The vertical spacing of the sites over their level one; None unless they spread both ways.
+
+    By that ratio a sample has neighbours both in its own profile and in others, whatever the model.
+    """
+    if not sites.space.has_vertical or not (sites.feet.extent and (thickness := np.ptp(sites.box[:, -1]))):
+        return None
+    feet, heights = sites.feet.labels[sites.placed], sites.points[-1, sites.placed]
+    order = np.lexsort((heights, feet))
+    steps = np.diff(heights[order])[np.diff(feet[order]) == 0]
+    if np.count_nonzero(steps) < heights.size / 3:
+        return float(thickness / sites.feet.extent)
+    return float(np.median(steps[steps > 0]) / sites.feet.spacing)
 
 
 class Errors(NamedTuple):
@@ -116,8 +137,11 @@ class Likelihood:
         sizes = np.array([group.noise.size for group in groups], float)
         self.exact = bool((sizes**3).sum() <= EXACT_SAMPLES**3)
         self.whole = self.exact or sizes.sum() <= most
+        self.flatness, share = flatness_of(sites), most / sizes.sum()
         self.chains = (
-            [] if self.exact else [g.chain(_some_rows(g.noise.size, most * g.noise.size / sizes.sum())) for g in groups]
+            []
+            if self.exact
+            else [g.chain(_some_rows(g.noise.size, share * g.noise.size), self.flatness) for g in groups]
         )
         self.terms = int(sizes.sum() if self.exact else sum(len(chain.lists) for chain in self.chains))
         self.count = sum(
@@ -129,8 +153,14 @@ class Likelihood:
         """The variance about the drift, and the lags that the samples have."""
         squares = sum(float((group.columns[:, : group.slices] ** 2).sum()) for group in self.groups)
         variance = squares / sum(group.slices * group.noise.size for group in self.groups)
-        extent = self.sites.extent or 1.0
-        return Scales(variance, min((self.sites.spacing or extent) / 2, extent / 8), extent / 2, self.sites.space.unit)
+        sites = self.sites if self.flatness is None else self.sites.feet
+        extent, spacing = sites.extent or 1.0, self.sites.stretched(1 / (self.flatness or 1)).spacing
+        scales = Scales(variance, min((spacing or extent) / 2, extent / 8), extent / 2, sites.space.unit)
+        if self.flatness is None:
+            return scales
+        thickness = np.ptp(self.sites.box[:, -1]) / extent
+        starts = np.geomspace(min(self.flatness, thickness) / 3, 30 * max(self.flatness, thickness), 4)
+        return scales._replace(flatnesses=tuple(starts))
 
     def _whitened(self, model: Covariance, position: int) -> tuple[np.ndarray, np.ndarray]:
         group = self.groups[position]

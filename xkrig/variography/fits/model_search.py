@@ -12,7 +12,7 @@ from xkrig.data.inputs.overview import FEWEST_SAMPLES
 from xkrig.models.base import Model, Structure, Sum
 from xkrig.models.families import Exponential, Matern, Spherical, Whittle
 from xkrig.variography.fits.likelihood import Fit, Likelihood
-from xkrig.variography.fits.unknowns import Unknowns, applicable
+from xkrig.variography.fits.unknowns import Unknowns, applicable, tilts
 
 _FEWEST_TO_NEST, _FEWEST_FOR_THREE = 60, 3000
 # The log-likelihood that another family must gain. Too smooth a model does more harm than too rough a one.
@@ -34,6 +34,7 @@ class ModelSearch:
     fixed: Any
     tolerance: float = _ROUGH
     dispersion: float = 1.0  # Outliers make differences of likelihood scatter more, by this factor.
+    flatness: float | None = None  # Where each structure has a vertical ratio of its own, the one to start from.
 
     @property
     def cost(self) -> float:
@@ -42,13 +43,30 @@ class ModelSearch:
 
     def open(self, request: Any, geometry: Sequence[str] = (), **held: Any) -> Unknowns:
         """A model with all its parameters free but those fixed or `held`."""
-        return Unknowns.of(
-            request,
-            {**held, **(self.fixed or {})} if held else self.fixed,
-            geometry,
-            self.likelihood.scales,
-            log_sills=True,
+        return self._unknowns(request, {**held, **(self.fixed or {})} if held else self.fixed, geometry)
+
+    def _unknowns(self, request: Any, fixed: Any, geometry: Sequence[str]) -> Unknowns:
+        scales = self.likelihood.scales
+        if self.flatness is None:
+            return Unknowns.of(request, fixed, geometry, scales, log_sills=True)
+        geometry, scales = (
+            list(dict.fromkeys([*geometry, "vertical_ratio"])),
+            scales._replace(flatnesses=(self.flatness,)),
         )
+        return Unknowns.of(request, fixed, geometry, scales, log_sills=True, own_verticals=True)
+
+    def find_flatness(self, surely: bool) -> None:
+        """From here on, give each structure a vertical ratio: `surely`, or if that earns its cost.
+
+        An ocean is a thousand times wider than deep, so no search could start from a ball.
+        """
+        request, fixed = Exponential(1, 1, unit=self.likelihood.scales.unit), self.fixed or {}
+        if self.likelihood.flatness is None or "vertical_ratio" in fixed:
+            return
+        plain = ModelSearch(self.likelihood, None, self.tolerance)
+        flat = plain.from_scratch(plain.open(request.family, ["vertical_ratio"]))
+        if surely or self.worthier(plain.from_scratch(plain.open(request.family)), flat) is flat:
+            self.flatness = flat.model.vertical_ratio
 
     def best_of(self, unknowns: Unknowns, trials: list[np.ndarray], tries: int = 1) -> Fit:
         """The best maximum from the best few trials."""
@@ -72,33 +90,43 @@ class ModelSearch:
 
     def turned(self, fit: Fit, geometry: Sequence[str]) -> Fit:
         """The same structures with anisotropy."""
-        slots = self.open(fit.model, geometry).slots
+        opened = self.open(fit.model, geometry)
         kept = {(slot.name, slot.structures) for slot in fit.unknowns.slots}
-        slots = tuple(slot for slot in slots if (slot.name, slot.structures) in kept or slot.name in geometry)
-        unknowns = dataclasses.replace(fit.unknowns, base=fit.model, slots=slots)
+        slots = tuple(slot for slot in opened.slots if (slot.name, slot.structures) in kept or slot.name in geometry)
+        unknowns = dataclasses.replace(fit.unknowns, base=opened.base, slots=slots)
+        turns: list[dict[str, Any]] = [{}]
+        if "dip" in geometry:
+            turns += tilts(geometry)
+        elif "ratio" in geometry:
+            turns = [{"azimuth": azimuth, "ratio": 0.6} for azimuth in (0, 45, 90, 135)]
+        if "vertical_ratio" in geometry and "dip" not in geometry and self.flatness is None:
+            turns = [turn | {"vertical_ratio": flat} for turn in turns for flat in (1, 0.1, 0.01)]
         trials = []
-        for azimuth in (0, 45, 90, 135) if "ratio" in geometry else (0,):
-            for flat in (1, 0.1, 0.01) if "vertical_ratio" in geometry else (1,):
-                level: dict[str, Any] = {"azimuth": azimuth, "ratio": 0.6} if "ratio" in geometry else {}
-                parts = (
-                    dataclasses.replace(p, range=p.range * 1.3, vertical_ratio=flat, **level)
-                    for p in fit.model.structures
-                )
-                trials.append(unknowns.vector(Sum(fit.model.nugget, tuple(parts))))
-        return self.best_of(unknowns, trials)
+        for turn in turns:
+            longer = 1.3 if turn else 1
+            parts = (
+                p if p.level else dataclasses.replace(p, range=p.range * longer, **turn) for p in opened.base.structures
+            )
+            trials.append(unknowns.vector(Sum(fit.model.nugget, tuple(parts))))
+        if "dip" not in geometry:
+            return self.best_of(unknowns, trials)
+        return self.likelihood.maximise(
+            unknowns, unknowns.tidied(self.best_of(unknowns, trials, 2).vector), self.tolerance
+        )
 
     def family(self, *parts: Structure) -> Unknowns:
         """Structures with their shape parameters held, unless `fixed` holds them otherwise."""
         fixed = dict(applicable(self.fixed, [part.family for part in parts]) or {})
         if any(part.shape_parameters for part in parts):
             fixed.setdefault("nu", [getattr(part, "nu", None) for part in parts])
-        unknowns = Unknowns.of(Sum(0.0, parts), fixed, (), self.likelihood.scales, log_sills=True)
+        unknowns = self._unknowns(Sum(0.0, parts), fixed, ())
         return dataclasses.replace(unknowns, given=False)
 
     def nested(self, fit: Fit) -> Fit:
         """A short structure under a long one: the fitted family or a smooth one, with a rough or a smooth one."""
         (part,), scales, fits = fit.model.structures, self.likelihood.scales, []
-        rough, smooth = Exponential(1, 1, unit=part.unit), Matern(1, 1, nu=1.5, unit=part.unit)
+        like: dict[str, Any] = {"unit": part.unit, "vertical_ratio": part.vertical_ratio}
+        rough, smooth = Exponential(1, 1, **like), Matern(1, 1, nu=1.5, **like)
         nugget = max(fit.model.nugget, 0.01 * float(fit.model(scales.shortest)))
         ranges = np.geomspace(2 * scales.shortest, max(min(part.range, scales.longest / 4), 4 * scales.shortest), 3)
         for short, long in [(part, rough), (part, smooth), *[(smooth, rough)] * (part.family != "matern")]:
@@ -118,9 +146,20 @@ class ModelSearch:
         unknowns, trials = self.family(*model.structures, Exponential(1, 1, unit=scales.unit)), []
         lower = tuple(dataclasses.replace(part, psill=0.7 * part.psill) for part in model.structures)
         for length in np.geomspace(4 * scales.shortest, scales.longest, 6):
-            third = Exponential(0.4 * float(model(length)), length, unit=scales.unit)
+            third = Exponential(0.4 * float(model(length)), length, unit=scales.unit, vertical_ratio=self.flatness or 1)
             trials.append(unknowns.vector(Sum(model.nugget, (*lower, third))))
         return self.pruned(self.best_of(unknowns, trials))
+
+    def with_offsets(self, fit: Fit) -> Fit:
+        """One more structure, which barely reaches the next profile but runs far along its own."""
+        scales, model = self.likelihood.scales, fit.model
+        unknowns, trials = self.family(*model.structures, Exponential(1, 1, unit=scales.unit)), []
+        thickness, length = np.ptp(self.likelihood.sites.box[:, -1]), scales.shortest / 8
+        for share, reach in itertools.product((0.3, 1), (0.1, 1, 10)):
+            amount = share * float(model(2 * scales.shortest))
+            own = Exponential(amount, length, vertical_ratio=reach * thickness / length, unit=scales.unit)
+            trials.append(unknowns.vector(Sum(model.nugget / 2, (*model.structures, own))))
+        return self.best_of(unknowns, trials)
 
     def pruned(self, fit: Fit) -> Fit:
         """The fit without structures that add next to nothing at any lag, shortest structure first."""
@@ -153,7 +192,10 @@ class ModelSearch:
         self.likelihood.penalty = functools.partial(_caution, self.dispersion)
         if count < 2 * FEWEST_SAMPLES:
             return best
-        spherical = self.from_scratch(self.family(Spherical(1, 1, unit=unit)))
+        # With a vertical, the globe has four axes, in which the spherical model is not valid.
+        spherical = (
+            best if self.likelihood.sites.space.rows > 3 else self.from_scratch(self.family(Spherical(1, 1, unit=unit)))
+        )
         least = min(best.objective, spherical.objective)
         best = spherical if spherical.objective < best.objective - _SPHERICAL_COST * self.dispersion else best
         for part, cost in _SMOOTHER.items():
@@ -164,7 +206,9 @@ class ModelSearch:
                 best, least = fit, fit.objective + cost * self.dispersion
         if count >= _FEWEST_TO_NEST and not set(self.fixed or ()) - {"nugget"}:
             best = self.worthier(best, self.nested(best))
-            if len(best.model.structures) > 1 and count >= _FEWEST_FOR_THREE:
+            if self.flatness is not None and self.likelihood.sites.feet.repeats.size:
+                best = self.worthier(best, self.with_offsets(best))
+            if len(best.model.structures) == 2 and count >= _FEWEST_FOR_THREE:
                 best = self.worthier(best, self.with_third(best))
         return best
 

@@ -3,13 +3,14 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xkrig.errors import KrigError, choice, number, warn
 from xkrig.geometry import units
+from xkrig.geometry.directions import ellipsoid_of
 from xkrig.models.base import Model, Structure, Sum, family_named
 
 _GEOMETRY = ("azimuth", "ratio", "dip", "rake", "vertical_ratio")
@@ -23,6 +24,7 @@ class Scales(NamedTuple):
     shortest: float  # lag
     longest: float
     unit: str | None
+    flatnesses: tuple[float, ...] = (1.0, 0.1)  # the vertical ratios to start from
 
 
 class Slot(NamedTuple):
@@ -63,12 +65,18 @@ class Unknowns:
         scales: Scales,
         *,
         log_sills: bool = False,
+        own_verticals: bool = False,
     ) -> "Unknowns":
         """Free the sills, ranges, shape parameters and `geometry` of a model, less what is `fixed`."""
         parts, start = read_families(request, scales.unit)
         if start is None:  # An unbounded structure's range only says where `psill` is measured.
             parts = [dataclasses.replace(part, range=scales.longest) for part in parts]
         held = _read_fixed(fixed, parts)
+        for own, part in zip(held, parts, strict=True):
+            if "dip" in geometry and "azimuth" not in geometry:  # A section runs along x.
+                own.setdefault("azimuth", 90.0)
+            if part.level:
+                own |= {"azimuth": 0.0, "ratio": 1.0, "dip": 0.0, "rake": 0.0}
         for own, part in zip(held, request.structures if isinstance(request, Model) else parts, strict=True):
             if "range" in own:  # In the unit of the model that it goes with.
                 own["range"] = number("A fixed range", own["range"], above=0) * units.factor(part.unit, scales.unit)
@@ -90,7 +98,7 @@ class Unknowns:
         for position, (part, own) in enumerate(zip(parts, held, strict=True)):
             reach = dataclasses.replace(part, range=1.0).practical_range
             options = [sill("psill", (position,))]
-            if part.bounded:
+            if part.bounded and not part.level:
                 options.append(
                     Slot("range", (position,), scales.longest, True, scales.shortest / reach / 4, 30 * scales.longest)
                 )
@@ -100,21 +108,24 @@ class Unknowns:
             ]
             slots += [slot for slot in options if slot.name not in own]
         # Structures share their anisotropy, unless the start gives them different ones.
-        alike = (
-            start is None or len({tuple(getattr(part, name) for name in _GEOMETRY) for part in start.structures}) < 2
-        )
+        shapes = {tuple(getattr(part, name) for name in _GEOMETRY) for part in parts if not part.level}
+        flattest, tallest = min(1, *scales.flatnesses[:1]), max(1, *scales.flatnesses)
         limits = {
             "azimuth": (math.degrees(1), False, -np.inf, np.inf),
             "ratio": (1.0, True, LEAST_RATIO, 1.0),
-            "vertical_ratio": (1.0, True, 1e-6, 1e3),
+            "dip": (math.degrees(1), False, -90.0, 90.0),
+            "rake": (math.degrees(1), False, -np.inf, np.inf),
+            "vertical_ratio": (1.0, True, 1e-6 * flattest, 1e3 * tallest),
         }
         for name in geometry:
             free = [
                 p for p, own in enumerate(held) if name not in own and not (name == "azimuth" and own.get("ratio") == 1)
             ]
-            slots += [
-                Slot(name, tuple(group), *limits[name]) for group in ([free] if alike else [[p] for p in free]) if group
-            ]
+            slots += [_level_slot(parts[p], p) for p in free if parts[p].level]
+            free, vertical = [p for p in free if not parts[p].level], name == "vertical_ratio"
+            alike = start is None or len(shapes if vertical else {shape[:-1] for shape in shapes}) < 2
+            groups = [free] if alike and not (vertical and own_verticals) else [[p] for p in free]
+            slots += [Slot(name, tuple(group), *limits[name]) for group in groups if group]
         level = number("The fixed nugget", nugget, at_least=0) if nugget is not None else start.nugget if start else 0.0
         return cls(Sum(level, tuple(parts)), tuple(slots), scales, start is not None)
 
@@ -131,10 +142,22 @@ class Unknowns:
         for slot, value in zip(self.slots, self.values(vector), strict=True):
             nugget = nugget if slot.structures else value
             for position in slot.structures:
-                changes[position][slot.name] = value % 180 if slot.name == "azimuth" else value
+                changes[position][slot.name] = value
+        for own, part in zip(changes, self.base.structures, strict=True):
+            if "azimuth" in own:  # A tilted axis is not the same when turned about.
+                own["azimuth"] %= 360 if "dip" in own or part.dip or part.rake else 180
         return Sum(
             nugget, tuple(dataclasses.replace(p, **own) for p, own in zip(self.base.structures, changes, strict=True))
         )
+
+    def tidied(self, vector: np.ndarray) -> np.ndarray:
+        """The same model with its longest axis as the major one, where a shared ellipsoid is wholly free."""
+        model, everyone = self.model(vector), tuple(range(len(self.base.structures)))
+        shared = {slot.name for slot in self.slots if slot.structures == everyone}
+        if not shared >= set(_GEOMETRY) or sum(slot.name == "range" for slot in self.slots) < len(everyone):
+            return vector
+        parts = (dataclasses.replace(part, **ellipsoid_of(part.scaling())) for part in model.structures)  # type: ignore[arg-type]
+        return self.vector(Sum(model.nugget, tuple(parts)))
 
     def encode(self, values: Sequence[float]) -> np.ndarray:
         """The vector for parameters in their own units, moved within their bounds."""
@@ -172,26 +195,20 @@ class Unknowns:
         families = {type(part) for part in self.base.structures}
         arrange = itertools.permutations if len(families) > 1 and len(ranged) < 3 else itertools.combinations
         names = {slot.name for slot in self.slots}
-        turns = [(azimuth, 0.5) for azimuth in ((0, 45, 90, 135) if "azimuth" in names else (0,))]
-        for chosen, (azimuth, ratio), flat in itertools.product(
-            arrange(lengths, len(ranged)), turns, (1, 0.1) if "vertical_ratio" in names else (1,)
-        ):
+        turns: list[dict[str, float]] = [
+            {"azimuth": azimuth, "ratio": 0.5, "vertical_ratio": flat}
+            for azimuth in ((0, 45, 90, 135) if "azimuth" in names else (0,))
+            for flat in (self.scales.flatnesses if "vertical_ratio" in names else (1,))
+        ]
+        for chosen, turn in itertools.product(arrange(lengths, len(ranged)), turns + tilts(names)):
             ranges = dict(zip(ranged, np.divide(chosen, reaches), strict=True))
             share = self.scales.variance / max(len(self.base.structures), 1)
-            usual = {
-                "nugget": 0.1 * self.scales.variance,
-                "psill": share,
-                "azimuth": azimuth,
-                "ratio": ratio,
-                "vertical_ratio": flat,
-            }
-            yield self.encode(
-                [
-                    ranges.get(s)
-                    or usual.get(s.name, getattr(self.base.structures[s.structures[0]], s.name) if s.structures else 0)
-                    for s in self.slots
-                ]
-            )
+            usual = {"nugget": 0.1 * self.scales.variance, "psill": share} | turn
+            yield self.encode([ranges.get(slot) or self._start(slot, usual) for slot in self.slots])
+
+    def _start(self, slot: Slot, usual: dict[str, float]) -> float:
+        part = self.base.structures[slot.structures[0]] if slot.structures else None
+        return usual[slot.name] if part is None or (slot.name in usual and not part.level) else getattr(part, slot.name)
 
     def named(self, numbers: Sequence[float]) -> dict[str, float]:
         """One number for each slot, by name. With several structures, names end in _1, _2 and so on."""
@@ -213,11 +230,32 @@ class Unknowns:
         """The parameters that a fit pressed against a limit that the model itself does not have."""
         lower, upper = self.bounds
         pressed = [
-            slot.name not in ("nugget", "psill", "azimuth")
+            slot.name not in ("nugget", "psill", "azimuth", "dip", "rake")
             and (entry < low + 1e-3 or (entry > high - 1e-3 and slot.name != "ratio" and slot.highest != 2))
             for slot, entry, low, high in zip(self.slots, vector, lower, upper, strict=True)
         ]
         return [name for name, flag in self.named(pressed).items() if flag]
+
+
+def _level_slot(part: Structure, position: int) -> Slot:
+    """The vertical scale of a mean profile, which can be anything."""
+    ratio = part.vertical_ratio
+    return Slot("vertical_ratio", (position,), ratio, True, ratio / 1e3, ratio * 1e3)
+
+
+def tilts(names: Collection[str]) -> list[dict[str, float]]:
+    """Ellipsoids that lean every way, to start from where the dip is among the free `names`."""
+    if "dip" not in names:
+        return []
+    leans = (
+        itertools.product((0, 90, 180, 270), (30, 60), (-40, 0, 40))
+        if "azimuth" in names
+        else [(90, dip, 0) for dip in (-60, -30, 30, 60)]
+    )
+    return [
+        {"azimuth": azimuth, "dip": dip, "rake": rake, "ratio": 0.6, "vertical_ratio": 0.35}
+        for azimuth, dip, rake in leans
+    ]
 
 
 def _read_fixed(fixed: Mapping[str, Any] | None, parts: list[Structure]) -> list[dict[str, Any]]:
