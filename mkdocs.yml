@@ -8,6 +8,7 @@ nav:
   - Variograms and fits: variograms.md
   - Kriging: kriging.md
   - Skewed, bounded and uneven data: skewed.md
+  - Depth: depth.md
   - Several variables: multivariate.md
   - Collocation: collocation.md
   - Command line: command-line.md

@@ -73,6 +73,8 @@ def rotated(lags, part):
 
 def gamma(model, a, b, nugget=True):
     lags = a[:, None] - b
+    if lags.shape[-1] > 3:  # Only isotropic models are tried with more axes.
+        lags = np.linalg.norm(lags, axis=-1, keepdims=True)
     total = model.nugget * ((np.abs(lags).sum(-1) > 0) if nugget else np.ones(lags.shape[:2]))
     for part in model.structures:
         r = np.linalg.norm(rotated(lags, part), axis=-1) / part.range

@@ -52,6 +52,8 @@ def fields(obj: Any, variable: str | None, samples: Any, ax: Any) -> Any:
         1 / np.cos(np.radians(float(y.mean()))) if layout.space.geographic and float(y.max() - y.min()) < 90 else 1.0
     )
     tall = float(np.clip(stretch * float(y.max() - y.min()) / (float(x.max() - x.min()) or 1), 0.35, 1.5))
+    section = layout.space.section
+    tall = 0.6 if section else tall
     each = [layers_of(ds, name) for name in names]
     most_layers = max(map(len, each))
     columns = min(len(names), 3) if most_layers == 1 else 2 if most_layers in (2, 4) else 3
@@ -76,7 +78,9 @@ def fields(obj: Any, variable: str | None, samples: Any, ax: Any) -> Any:
                 edgecolors="black",
                 linewidths=0.3,
             )
-        own.set(xlabel=label(x, str(x.name)), ylabel=label(y, str(y.name)), aspect=stretch)
+        own.set(xlabel=label(x, str(x.name)), ylabel=label(y, str(y.name)), aspect="auto" if section else stretch)
+        if section and layout.attributes(1, y.attrs)["positive"] == "down":
+            own.yaxis.set_inverted(True)
         own.locator_params(nbins=5)
         if title := ", ".join(filter(None, [layer.title, date])):
             own.set_title(title)

@@ -55,8 +55,8 @@ def table_geometry(table: VariogramBins, anisotropy: bool | None, fixed: Any) ->
     )
     # An ellipsoid has six parameters, and a section's ellipse three.
     axes = heading(*directions.T)
-    known = np.linalg.matrix_rank((axes[:, :, None] * axes[:, None]).reshape(-1, 9), 1e-6) if axes.size else 0
-    tilted = known == 6 or (known == 3 and table.attributes["axes"] == 2 and "vertical_unit" in table.attributes)
+    known = int(np.linalg.matrix_rank((axes[:, :, None] * axes[:, None]).reshape(-1, 9), 1e-6)) if axes.size else 0
+    tilted = known == 6 or (known == 3 and int(table.attributes["axes"]) == 2 and "vertical_unit" in table.attributes)
     return free_geometry(bool(wanted), enough or known == 6, steep or tilted, tilted)
 
 

@@ -174,9 +174,9 @@ class ModelSearch:
         unknowns = self.family(*kept)
         return self.likelihood.maximise(unknowns, unknowns.vector(Sum(model.nugget, tuple(kept))), self.tolerance)
 
-    def worthier(self, plain: Fit, richer: Fit) -> Fit:
+    def worthier(self, plain: Fit, richer: Fit, extra: int | None = None) -> Fit:
         """The richer fit, if it pays for its further parameters."""
-        extra = max(len(richer.unknowns.slots) - len(plain.unknowns.slots), 1)
+        extra = extra or max(len(richer.unknowns.slots) - len(plain.unknowns.slots), 1)
         return richer if richer.objective < plain.objective - extra * self.cost else plain
 
     def automatic(self) -> Fit:
@@ -207,7 +207,7 @@ class ModelSearch:
         if count >= _FEWEST_TO_NEST and not set(self.fixed or ()) - {"nugget"}:
             best = self.worthier(best, self.nested(best))
             if self.flatness is not None and self.likelihood.sites.feet.repeats.size:
-                best = self.worthier(best, self.with_offsets(best))
+                best = self.worthier(best, self.with_offsets(best), 1)  # Its sill is nearly all of it.
             if len(best.model.structures) == 2 and count >= _FEWEST_FOR_THREE:
                 best = self.worthier(best, self.with_third(best))
         return best
