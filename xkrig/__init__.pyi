@@ -29,6 +29,8 @@ from xkrig.models.families import RationalQuadratic as RationalQuadratic
 from xkrig.models.families import Spherical as Spherical
 from xkrig.models.families import Stable as Stable
 from xkrig.models.families import Whittle as Whittle
+from xkrig.models.space_time import Metric as Metric
+from xkrig.models.space_time import Separable as Separable
 from xkrig.models.transforms import BoxCox as BoxCox
 from xkrig.multivariate.declustering import decluster as decluster
 from xkrig.multivariate.factors import maf as maf

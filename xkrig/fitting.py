@@ -8,13 +8,14 @@ from xkrig.aliases import Automatic, ByVariable, DriftLike, Fixed, Labelled, Per
 from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.sources import whole_sources
+from xkrig.data.inputs.timing import spans_time, with_time_layout
 from xkrig.errors import KrigError, choice
-from xkrig.models.base import Model, check_linear, marginal_of, with_marginal
+from xkrig.models.base import Model, check_linear, has_time, marginal_of, with_marginal
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.marginal import LimitsLike, Marginal, read_limits
 from xkrig.models.transforms import UNCHANGED, TransformLike, read_transform
 from xkrig.prediction.stages.automatic import Chooser
-from xkrig.prediction.stages.settle import is_auto
+from xkrig.prediction.stages.options import is_auto
 from xkrig.variography.fits.from_samples import fit_samples
 from xkrig.variography.fits.least_squares import METHODS
 from xkrig.variography.fitting import BinnedMethod, LagError, Start, check_lag_error, fit_binned, fit_variogram
@@ -80,14 +81,15 @@ def fit(
         obj: A variogram, or samples. Cross variograms, or a Dataset of samples, give a
             `Coregionalization`; anything else gives a `Model`.
         model: "auto", a family's name, a list of names to nest, or a model to start from. A nugget is
-            fitted unless it is fixed.
+            fitted unless it is fixed. The result has time parts if that model has, or else if the variogram has time
+            lags or `locate` has marked the samples' time.
         method: "ols", "wls", "wls-empirical", "gls", "tls" or "tls-svd"; for samples also "reml" or "ml".
             The default is "wls" for a variogram, and "reml" for samples.
         drift: For samples, as in `predict`.
         anisotropy: Whether to fit azimuth and ratio. By default they are fitted to a variogram of three
             or more directions, and to samples where the likelihood calls for them.
         fixed: Values to hold, such as `{"nugget": 0, "nu": 1.5}`. A list gives one for each structure,
-            with None where it is free.
+            with None where it is free. With time, names are those of `report.standard_errors`, such as "speed_1".
         error_variance: Known measurement error. It is left out of the fitted nugget.
         lag_error: For "tls", the standard deviation of each bin's lag. By default, the standard error of
             its mean distance.
@@ -126,7 +128,10 @@ def fit(
         raise KrigError(
             'A likelihood is fitted to one variable at a time: select one, or use method="wls" for a Coregionalization.'
         )
-    samples = read_samples(obj, drift=drift, error_variance=error_variance)
+    layout = None
+    if isinstance(obj, xr.DataArray) and (has_time(model) or (not isinstance(model, Model) and spans_time(obj))):
+        obj, layout = with_time_layout(obj)
+    samples = read_samples(obj, drift=drift, error_variance=error_variance, layout=layout)
     if isinstance(obj, xr.Dataset):
         if transform is not None or limits is not None:
             check_one_variable(obj)

@@ -25,6 +25,7 @@ _COMMANDS = {
     "fill": (
         "krige the gaps of a raster or a stack",
         "xkrig fill scene.nc --var temperature -o filled.nc --plot filled.png",
+        "xkrig fill stations.nc --var pm10 --time -o filled.nc",
     ),
     "validate": (
         "cross-validate a model, and print its scores",
@@ -77,10 +78,16 @@ def _input(command: argparse.ArgumentParser) -> None:
         ("vertical", "height or depth, which makes the data 3-D"),
     ):
         places.add_argument(f"--{name}", metavar="NAME", help=text)
+    places.add_argument(
+        "--time",
+        nargs="?",
+        const=True,
+        metavar="NAME",
+        help="join space and time; of a table, also its column of dates, several such as year,month,day, or none",
+    )
     places.add_argument("--crs", help="the CRS that the input's coordinates are in, such as EPSG:28992")
     table = command.add_argument_group("tables, where they are ambiguous")
     for name, text in (
-        ("time", "the column of dates, several such as year,month,day, or none"),
         ("station", "the column of station labels"),
         ("encoding", "such as cp1250"),
         ("separator", "between cells"),
@@ -102,6 +109,7 @@ def _bins(command: argparse.ArgumentParser) -> None:
     group.add_argument("--tolerance", type=float, default=22.5, help="the half-angle about each direction")
     group.add_argument("--bandwidth", type=float, help="the greatest distance from a direction's line")
     group.add_argument("--estimator", default="matheron", help="matheron, cressie or madogram")
+    group.add_argument("--time-lags", type=float, nargs="*", metavar="DAYS", help="add lags in time (default: to suit)")
 
 
 def _kriging(command: argparse.ArgumentParser) -> None:
@@ -152,6 +160,9 @@ def _target(command: argparse.ArgumentParser) -> None:
         "--bounds", type=float, nargs=4, metavar=("XMIN", "YMIN", "XMAX", "YMAX"), help="the outer edges"
     )
     group.add_argument("--levels", type=float, nargs="+", help="the vertical axis, for 3-D data")
+    group.add_argument(
+        "--times", nargs="+", type=_number_or_name, metavar="DATE", help="with time (default: the samples')"
+    )
     group.add_argument("--grid-crs", metavar="CRS", help="the grid's CRS, if not the samples'")
     group.add_argument("--block", action="store_true", help="average over each cell")
 
@@ -244,6 +255,6 @@ def parser() -> argparse.ArgumentParser:
             command.add_argument(
                 "--folds",
                 type=_number_or_word,
-                help="a number, blocks, or a variable of labels (default: leave one out)",
+                help="a number, blocks, values, or a variable of labels (default: leave out each site)",
             )
     return main

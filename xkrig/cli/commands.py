@@ -26,11 +26,12 @@ from xkrig.cli.files import (
     with_paired,
 )
 from xkrig.data.cf.coordinates import find_layout, with_coordinates
+from xkrig.data.cf.times import marked_time
 from xkrig.data.inputs.variables import field_names
 from xkrig.data.outputs.safety import replacing
 from xkrig.data.outputs.writing import NETCDF
 from xkrig.errors import KrigError, optional_import
-from xkrig.models.base import Model, marginal_of
+from xkrig.models.base import Model, has_time, marginal_of
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.transforms import TransformLike
 from xkrig.variography.stored import is_variogram
@@ -148,8 +149,9 @@ def _first_slice(samples: Any = None) -> Callable[[xr.Dataset], Any]:
     return draw
 
 
-def _binned(options: CommandOptions, samples: Any, transform: TransformLike) -> xr.Dataset:
+def _binned(options: CommandOptions, samples: Any, transform: TransformLike, in_time: bool = False) -> xr.Dataset:
     given = {name: getattr(options, name) for name in ("max_lag", "directions", "tolerance", "bandwidth", "estimator")}
+    given["time_lags"] = options.time_lags or (True if options.time_lags == [] or in_time else None)
     return xkrig.variogram(samples, options.bins, drift=read_drift(options), transform=transform, **given)
 
 
@@ -166,6 +168,7 @@ def _fit(options: CommandOptions) -> None:
         options.directions
         or options.max_lag
         or options.bandwidth
+        or options.time_lags is not None
         or (options.bins, options.estimator) != (15, "matheron")
     )
     if is_variogram(source) and (binned or options.drift):
@@ -179,7 +182,7 @@ def _fit(options: CommandOptions) -> None:
         if "auto" in shape.values():  # These are chosen from the samples, which the fit to the bins does not see.
             chosen = marginal_of(xkrig.fit(source, drift=read_drift(options), error_variance=noise, **shape))
             shape = {"transform": chosen.transform, "limits": chosen.limits}
-        vario = _binned(options, source, shape.get("transform", marginal_of(start).transform))
+        vario = _binned(options, source, shape.get("transform", marginal_of(start).transform), has_time(start))
     model: Model | Coregionalization = xkrig.fit(
         source if likelihood or vario is None else vario,
         start,
@@ -194,7 +197,7 @@ def _fit(options: CommandOptions) -> None:
     if options.output:
         _save_text(options, model.to_json())
     if options.plot:
-        vario = _binned(options, source, marginal_of(model).transform) if vario is None else vario
+        vario = _binned(options, source, marginal_of(model).transform, has_time(model)) if vario is None else vario
         _save_picture(options, xkrig.plot(vario, model))
 
 
@@ -211,14 +214,16 @@ def _announce(result: xr.Dataset) -> xr.Dataset:
 def _predict(options: CommandOptions) -> None:
     given = open_input(options, model := read_model(options))
     samples = given.samples()
-    cells = {name: getattr(options, name) for name in ("bounds", "spacing", "shape", "levels")} | {
+    cells = {name: getattr(options, name) for name in ("bounds", "spacing", "shape", "levels", "times")} | {
         "crs": options.grid_crs
     }
     if options.target and any(value is not None for value in cells.values()):
         raise KrigError(
-            "--target gives the places, so --spacing, --shape, --bounds, --levels and --grid-crs do not apply. "
-            "Use one or the other."
+            "--target gives the places, so --spacing, --shape, --bounds, --levels, --times and --grid-crs do not "
+            "apply. Use one or the other."
         )
+    if options.times and not (has_time(model) or (model is None and marked_time(given.ds))):
+        raise KrigError("--times needs time to join the places. Add --time, or give a model with a time part.")
     target = open_target(options) if options.target else xkrig.grid(samples, **cells)
     method: Any = xkrig.cokrige if isinstance(model, xkrig.Coregionalization) and not options.refit else xkrig.predict
     if method is xkrig.cokrige and (refused := _distribution(options)):

@@ -17,6 +17,7 @@ from xkrig.data.inputs.aligned import named
 from xkrig.data.inputs.geotiff import open_geotiff
 from xkrig.data.inputs.rasters import raster_at
 from xkrig.data.inputs.targets import match_spaces
+from xkrig.data.inputs.timing import with_time_found
 from xkrig.data.inputs.variables import field_names
 from xkrig.data.outputs.safety import is_store, writable
 from xkrig.data.outputs.writing import SUFFIXES
@@ -62,7 +63,10 @@ def check_outputs(options: CommandOptions) -> None:
 def open_file(path: str, options: CommandOptions, names: tuple[str, ...] = ()) -> xr.Dataset:
     """A netCDF file, a Zarr store, a GeoTIFF or a table, read with the options `names`."""
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    if given.get("time") is True:
+        del given["time"]
     if (ds := _open_arrays(path)) is None:
+        options.table_time = "time" in given
         if "," in given.get("time", "") or given.get("time") == "none":
             given["time"] = [] if given["time"] == "none" else given["time"].split(",")
         try:
@@ -80,7 +84,7 @@ def open_file(path: str, options: CommandOptions, names: tuple[str, ...] = ()) -
         for name, variable in marked.items():
             variable.attrs, variable.encoding = ds[name].attrs, ds[name].encoding
         ds = ds.assign(marked)
-    places = {name: given[name] for name in _PLACE_OPTIONS if name in given}
+    places = {name: given[name] for name in (*_PLACE_OPTIONS, "time") if given.get(name, "none") != "none"}
     return xkrig.locate(ds, **places) if places else with_coordinates(ds)
 
 
@@ -128,6 +132,10 @@ def open_input(options: CommandOptions, model: object = None, *, several: bool =
         if options.command != "fit":
             raise KrigError(f"{first} is a variogram, which only 'xkrig fit' reads. Give the samples instead.")
         return Input(ds, [])
+    if _joins_time(options):
+        ds = with_time_found(
+            xkrig.locate(ds, time=options.time) if options.time in ds.variables else ds, "--time is given"
+        )
     inputs = [term if _file_in(term) else term.partition("=")[0] for term in getattr(options, "drift", None) or ()]
     inputs += [getattr(options, name, None) for name in ("error_variance", "folds", "mean", "mask")]
     asked = [matching(list(map(str, ds.variables)), name) for name in options.var or getattr(model, "variables", ())]
@@ -137,6 +145,14 @@ def open_input(options: CommandOptions, model: object = None, *, several: bool =
     if len(names) > 1 and not (asked or several or "maf_loadings" in ds):
         raise KrigError(f"{first} has several variables: {', '.join(map(str, names))}. Choose with --var.")
     return Input(ds.set_coords([name for name in inputs if name in ds.data_vars and name not in names]), names)
+
+
+def _joins_time(options: CommandOptions) -> bool:
+    """In `variogram` and `fit`, to name a table's column of dates only says how to read it."""
+    if getattr(options, "time_lags", None) is not None or options.time is True:
+        return True
+    only_reads = getattr(options, "table_time", False) and options.command in ("variogram", "fit", "maf")
+    return options.time not in (None, "none") and not only_reads
 
 
 def open_target(options: CommandOptions) -> xr.Dataset:

@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from xkrig.geometry.space import Space
+from xkrig.geometry.space import TIME_GRAIN, Space
 
 # Anisotropy on the globe needs one north for all sites.
 GREATEST_TILT = 20.0
@@ -14,7 +14,10 @@ _SKEW = (0.7548776662466927, 0.5698402909980532, 0.3247, 0.2178539, 0.1319507)
 
 @dataclasses.dataclass(frozen=True)
 class Sites:
-    """Points (row, site) in a space. Those without coordinates are NaN."""
+    """Points (row, site) in a space. Those without coordinates are NaN.
+
+    With time, a site is a place at one time. Lengths and directions are then those of the places.
+    """
 
     space: Space
     points: np.ndarray
@@ -26,13 +29,19 @@ class Sites:
 
     @property
     def _known(self) -> np.ndarray:
-        return self.points if self.placed.all() else self.points[:, self.placed]
+        points = self.points[:-1] if self.space.timed else self.points
+        return points if self.placed.all() else points[:, self.placed]
+
+    @functools.cached_property
+    def places(self) -> "Sites":
+        """The same without their times."""
+        return Sites(self.space.timeless, self.points[:-1]) if self.space.timed else self
 
     @functools.cached_property
     def box(self) -> np.ndarray:
         """The lowest and the highest corner."""
         known = self._known
-        return np.array([known.min(axis=1), known.max(axis=1)]) if known.size else np.zeros((2, len(self.points)))
+        return np.array([known.min(axis=1), known.max(axis=1)]) if known.size else np.zeros((2, len(known)))
 
     @property
     def extent(self) -> float:
@@ -50,7 +59,7 @@ class Sites:
 
         Where the vertical is an axis of its own, that is up, and a fourth row has the globe's sag below its tangent.
         """
-        axes = np.eye(len(self.points))
+        axes = np.eye(self.space.timeless.rows)
         axes[:3, :3] = self._tangent
         return axes[[0, 1, 3, 2]] if len(axes) > 3 else axes
 
@@ -60,12 +69,13 @@ class Sites:
 
     @functools.cached_property
     def feet(self) -> "Sites":
-        """The same without any vertical."""
-        return self.stretched(0.0) if self.space.has_vertical else self
+        """The places without any vertical."""
+        return self.stretched(0.0) if self.space.has_vertical else self.places
 
     def stretched(self, factor: float) -> "Sites":
-        """The same with the vertical multiplied by a factor."""
-        return self if factor == 1 else Sites(self.space, np.vstack([self.points[:-1], factor * self.points[-1:]]))
+        """The places with the vertical multiplied by a factor."""
+        own = self.places
+        return own if factor == 1 else Sites(own.space, np.vstack([own.points[:-1], factor * own.points[-1:]]))
 
     @functools.cached_property
     def tilts(self) -> np.ndarray:
@@ -82,18 +92,20 @@ class Sites:
 
     @functools.cached_property
     def labels(self) -> np.ndarray:
-        """For each site, the first site at the same place."""
-        labels = np.arange(self.points.shape[1])
+        """For each site, the first site at the same place and time."""
+        labels, points = np.arange(self.points.shape[1]), self.points
+        if self.space.timed:
+            points = np.vstack([points[:-1], points[-1:] * (self.grain / TIME_GRAIN)])
         # One sort along a skew line finds the few suspects; only those need a full comparison.
-        shadow = np.einsum("i,in->n", _SKEW[: len(self.points)], self.points)
+        shadow = shadow_of(points)
         if not (np.diff(np.sort(shadow)) <= 2 * self.grain).any():
             return labels
         order = np.argsort(shadow)
         close = np.diff(shadow[order]) <= 2 * self.grain
         suspect = np.append(close, False) | np.append(False, close)
         runs, order = np.append(0, np.cumsum(~close))[suspect], order[suspect]
-        order = order[np.lexsort((*self.points[:, order], runs))]
-        apart = np.append(True, np.linalg.norm(np.diff(self.points[:, order]), axis=0) > self.grain)
+        order = order[np.lexsort((*points[:, order], runs))]
+        apart = np.append(True, np.linalg.norm(np.diff(points[:, order]), axis=0) > self.grain)
         labels[order] = np.minimum.reduceat(order, np.flatnonzero(apart))[np.cumsum(apart) - 1]
         return labels
 
@@ -110,13 +122,19 @@ class Sites:
         """The median distance to the nearest other place; 0 if there is only one."""
         from scipy.spatial import KDTree
 
-        places = self.points[:, self.placed & (self.labels == np.arange(self.labels.size))].T
+        own = self.places
+        places = own.points[:, own.placed & (own.labels == np.arange(own.labels.size))].T
         if len(places) < 2:
             return 0.0
         tree = KDTree(places, balanced_tree=False, compact_nodes=False)
         return float(np.median(tree.query(places[:: max(len(places) // 2000, 1)], 2)[0][:, 1]))
 
 
+def shadow_of(points: np.ndarray) -> np.ndarray:
+    """Points (row, point) along a skew line, on which different ones hardly ever meet."""
+    return functools.reduce(np.add, (share * row for share, row in zip(_SKEW, points, strict=False)))
+
+
 def make_sites(space: Space, *coordinates: np.ndarray) -> Sites:
-    """Sites from x, y and the vertical, which broadcast together."""
+    """Sites from x, y, the vertical and the time, which broadcast together."""
     return Sites(space, space.points(*coordinates).reshape(space.rows, -1))

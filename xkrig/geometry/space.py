@@ -12,6 +12,7 @@ from xkrig.geometry import units
 from xkrig.geometry.projections import horizontal, transformer
 
 _MEAN_RADIUS = 6371008.8
+TIME_GRAIN = 1e-9  # Days within which times are the same. They are read to the millisecond, which is more.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Space:
     mirrored: bool = False  # It must be turned over to agree with samples that do not say which way they count.
     section: bool = False  # x and a vertical, with no y
     solid: bool = False  # On the globe, heights lift the points themselves, as the gravity field needs.
+    timed: bool = False  # Points have one more axis after those of their place: the time, in days.
 
     @property
     def has_vertical(self) -> bool:
@@ -43,8 +45,13 @@ class Space:
 
     @property
     def rows(self) -> int:
-        """The number of axes of a point. Any vertical is the last."""
-        return 3 + (self.geographic and self.has_vertical and not self.solid)
+        """The number of axes of a point. Any vertical is the last of its place."""
+        return 3 + (self.geographic and self.has_vertical and not self.solid) + self.timed
+
+    @functools.cached_property
+    def timeless(self) -> "Space":
+        """The space of the places alone."""
+        return dataclasses.replace(self, timed=False) if self.timed else self
 
     @property
     def unit(self) -> str | None:
@@ -116,8 +123,11 @@ class Space:
         return z * (-1 if bool(self.downward) != self.mirrored else 1) * (own / wanted if own and wanted else 1)
 
     def points(self, *coordinates: Any, source: "Space | None" = None) -> np.ndarray:
-        """Points (row, ...) from x, y and the vertical, which broadcast together and are in `source`."""
+        """Points (row, ...) from x, y, the vertical and the time, which broadcast together and are in `source`."""
         source = source or self
+        if self.timed:
+            places = self.timeless.points(*coordinates[:-1], source=source)
+            return np.stack(np.broadcast_arrays(*places, coordinates[-1]))
         given = (coordinates[0], 0.0, *coordinates[1:]) if source.section else coordinates
         x, y, z = (np.asarray(axis, dtype=float) for axis in (*given, 0.0, 0.0)[:3])
         if source.vertical_unit and self.vertical_unit and source.vertical_unit != self.vertical_unit:

@@ -29,7 +29,7 @@ def trend(sites: Sites, degree: int, covariates: int, variables: int = 1, consta
     factors += [(1 + rows + covariate, 0) for covariate in range(covariates)]
     amounts = np.repeat(np.eye(variables), len(factors), axis=0)
     table = np.array(factors * variables, np.int64).reshape(-1, 2)
-    return Trend(np.ascontiguousarray(sites.local_axes), table, amounts, np.zeros(len(table)))
+    return Trend(np.pad(sites.local_axes, [(0, 0), (0, int(space.timed))]).copy(), table, amounts, np.zeros(len(table)))
 
 
 def design(sites: Sites, degree: int, which: np.ndarray, covariates: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ def drift_origin(sites: Sites) -> np.ndarray:
 def term_names(sites: Sites, degree: int, covariates: Sequence[str]) -> list[str]:
     """What each drift column of one variable is called."""
     axes = ("east", "north", "up", "outward") if sites.space.geographic else ("x", "y", "vertical")
-    factors = ["", *axes[: len(sites.points)], *covariates]
+    factors = ["", *axes[: len(sites.local_axes)], *covariates]
     pairs = trend(sites, degree, len(covariates)).factors
     return ["*".join(factors[factor] for factor in pair if factor) or "constant" for pair in pairs]
 

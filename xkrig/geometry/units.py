@@ -1,11 +1,14 @@
 """Units: what UDUNITS makes of them, with a quick table for the usual lengths."""
 
+import datetime
 import functools
 import math
 import re
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pyproj.database
+from numpy.typing import ArrayLike
 
 from xkrig.errors import KrigError
 
@@ -68,6 +71,25 @@ def degrees(unit: str | None) -> float | None:
     return _size(unit, "degree") if re.search("rad|deg|arc|gon", unit, re.IGNORECASE) else None
 
 
+def days(unit: str | None) -> float | None:
+    """The length of a unit of time in days, or None if it is no time. A year has 365.2422 of them."""
+    if unit in (None, "day"):
+        return None if unit is None else 1.0
+    return None if unit in _METRES or " since " in str(unit) else _size(str(unit), "s", 86400)
+
+
+def in_days(lags: ArrayLike) -> np.ndarray:
+    """Time lags as numbers of days. They may be those already, or timedeltas."""
+    given = np.asarray(lags)
+    if given.dtype == object and given.size and isinstance(given.flat[0], datetime.timedelta):
+        given = given.astype("m8[us]")
+    if given.dtype.kind == "m" and np.datetime_data(given.dtype)[0] not in "YM":
+        return given / np.timedelta64(1, "D")
+    if given.dtype.kind not in "fiu":
+        raise KrigError(f"Time lags must be numbers of days, or timedeltas of a fixed length, but are {lags!r}.")
+    return given.astype(float)
+
+
 def is_pressure(unit: str | None) -> bool:
     """Whether a unit is one of pressure."""
     return unit is not None and unit not in _METRES and _size(unit, "Pa") is not None
@@ -99,9 +121,9 @@ def squared(unit: str) -> str | None:
     return None if _parsed(text) is None and _parsed(unit, as_written=True) is not None else text
 
 
-def _size(unit: str, base: str) -> float | None:
+def _size(unit: str, base: str, per: float = 1) -> float | None:
     found = conversion(unit, base)
-    return found[0] if found is not None and found[1] == 0 and found[0] > 0 else None
+    return found[0] / per if found is not None and found[1] == 0 and found[0] > 0 else None
 
 
 def _spelt(unit: str) -> str:
@@ -125,6 +147,8 @@ def factor(source: str | None, target: str | None, subject: str = "The model") -
     if source is None or source == target:
         return 1.0
     source_length, target_length = metres(source), metres(target)
+    if source_length is None and target_length is None:
+        source_length, target_length = days(source), days(target)
     if source_length is None or target_length is None:
         found = f"are in {target!r}" if target else "have no unit"
         raise KrigError(

@@ -15,9 +15,11 @@ class Covariance(NamedTuple):
 
     transforms: np.ndarray  # (term, axis, axis): a lag to a scaled lag; for the nugget, in units of round-off
     sills: np.ndarray  # (term, variable, variable)
-    tables: np.ndarray  # (structure, row, coefficient)
-    addresses: np.ndarray  # (structure,)
+    tables: np.ndarray  # (curve, row, coefficient): of each structure, and then of their factors in time
+    addresses: np.ndarray  # (curve,)
     headroom: np.ndarray  # (structure,): 0 where bounded
+    seconds: np.ndarray  # (structure,): the curve of a factor in time, which is the last axis; 0 for none
+    paces: np.ndarray  # (structure,): turns a squared time lag, as the nugget scales it, into that curve's
 
 
 class Points(NamedTuple):
@@ -70,6 +72,13 @@ def squared_lags(scaled: np.ndarray, term: int, first: int, x: Any, y: Any, z: A
     return total
 
 
+@inlined
+def time_factor(model: Covariance, term: int, lag: Any) -> Any:
+    """The correlation in time of a structure that has such a factor, at time lags as the nugget scales them."""
+    second = model.seconds[term]
+    return 1.0 - curve(model.tables, second, model.addresses[second], lag * lag * model.paces[term])
+
+
 @step
 def set_tops(model: Covariance, reach: np.ndarray, tops: np.ndarray) -> None:
     """The constant from which each variogram is taken to give a covariance.
@@ -118,10 +127,13 @@ def fill_rows(
         for term in range(nugget):
             x, y, z = rows.scaled[term, 0, row], rows.scaled[term, 1, row], rows.scaled[term, 2, row]
             u, v = more_of(rows.scaled[term], row)
-            top, address = tops[term], model.addresses[term]
+            top, address, last = tops[term], model.addresses[term], rows.scaled.shape[1] - 1
             for column in range(start, stop, WIDTH):
                 shape = curve(model.tables, term, address, squared_lags(columns.scaled, term, column, x, y, z, u, v))
                 sill = load(columns.sills, (term, kind, column)) * (share if share > 0 else 1.0)
+                if model.seconds[term]:
+                    lag = load(columns.scaled, (nugget, last, column)) - rows.scaled[nugget, last, row]
+                    sill = sill * time_factor(model, term, lag)
                 store(out, (row, column + shift), add_product(load(out, (row, column + shift)), sill, top - shape))
 
 

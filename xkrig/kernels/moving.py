@@ -32,10 +32,10 @@ from xkrig.kernels.flags import (
     UNSOLVABLE,
 )
 from xkrig.kernels.lanes import WIDTH, spread, store
-from xkrig.kernels.search import DEPTH, MARGIN, Query, Search
-from xkrig.kernels.selection import TILE, WIDEST, Choice, Tile, choose, room_to_choose
+from xkrig.kernels.search import DEPTH, Search
+from xkrig.kernels.selection import TILE, WIDEST, Choice, Tile, choose, query_of, room_to_choose, set_pace
 from xkrig.kernels.system import SamplePoints, Solution, TargetPoints, Trend
-from xkrig.kernels.tree import halve, measure_box, middle_of, side_of
+from xkrig.kernels.tree import halve, measure_box
 
 # Past this, round-off would show which tile a target was in, so it is solved alone.
 _SHARING_LIMIT = 1e7
@@ -98,13 +98,16 @@ def _krige(
         stop = queue.pending[depth]
         size = stop - first
         measure_box(queue.points, first, stop, tile.box, 0)
-        query = _query(tile.box, wanted.skipped, queue.targets[first])
+        label = wanted.skipped[queue.targets[first]] if wanted.skipped.size else 0
+        query = query_of(tile.box, label, label + (wanted.skipped.size > 0))
         solved = size <= (1 if wanted.skipped.size else TILE) and query.slack <= 1.5 * WIDEST * reach
         if solved:
             width = size + -size % WIDTH
             _fill_tile(queue, first, size, tile)
             used, reach = choose(search, tile, size, query, queue.axes, choice)
             solved = used >= 0
+            if search.paces.size:
+                set_pace(tile, size, 1.0)
         if solved:
             rows = order_rows(choice, used, size, search.smooth, droppable.size, order)
             pick_rows(algebra, rows, width, order.users)
@@ -143,24 +146,13 @@ def _krige(
 
 
 @step
-def _query(box: np.ndarray, skipped: np.ndarray, target: int) -> Query:
-    x, y, z = middle_of(box, 0, 0), middle_of(box, 0, 1), middle_of(box, 0, 2)
-    more, slack = (middle_of(box, 0, 3), middle_of(box, 0, 4)), 0.0
-    for axis in range(box.shape[1] // 2):
-        slack += side_of(box, 0, axis) ** 2
-    if slack > 0:
-        slack = np.sqrt(slack) / 2 * (1 + MARGIN) + 4e-16 * (abs(x) + abs(y) + abs(z) + abs(more[0]) + abs(more[1]))
-    label = skipped[target] if skipped.size else 0
-    return Query(x, y, z, more, slack, label, label + (skipped.size > 0))
-
-
-@step
 def _fill_tile(queue: Queue, first: int, size: int, tile: Tile) -> None:
     for position in range(size + -size % WIDTH):
         source = first + min(position, size - 1)
         tile.targets[position] = queue.targets[source]
         for axis in range(queue.points.shape[0]):
             tile.points[axis, position] = queue.points[axis, source]
+        tile.times[position] = queue.points[queue.points.shape[0] - 1, source]
 
 
 @step

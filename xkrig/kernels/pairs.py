@@ -29,8 +29,8 @@ from xkrig.kernels.lanes import (
 from xkrig.kernels.search import DEPTH
 from xkrig.kernels.tree import LEAF, Forest, more_of, with_more
 
-# What a pair contributes, from the values a and b at its tail and head.
-DIFFERENCES, ROOT_DIFFERENCE, ABSOLUTE_DIFFERENCE, PRODUCT = range(4)
+# What a pair contributes. The first multiplies its differences in a and in b; the rest take a's tail and b's head.
+DIFFERENCES, ROOT_DIFFERENCE, ABSOLUTE_DIFFERENCE, PRODUCT, SQUARED_DIFFERENCE = range(5)
 _VECTORS = LEAF * padded(LEAF) // WIDTH
 
 
@@ -52,6 +52,8 @@ class Layers(NamedTuple):
     values: np.ndarray  # (layer, entry), NaN where missing
     channels: np.ndarray  # (channel, 3): the first layers of a and of b, and how many are pooled
     statistic: int
+    times: np.ndarray = np.empty(0)  # (entry,), if only pairs count whose time lag is within...
+    spans: np.ndarray = np.empty((0, 2))  # ...(channel, 2): above the first, and up to the second
 
 
 class _Room(NamedTuple):
@@ -190,9 +192,13 @@ def _contribute(spans: tuple[int, int, int, int], layers: Layers, channel: int, 
                 elif statistic == PRODUCT:
                     term = head_b * values[a, tail]
                 elif statistic == ROOT_DIFFERENCE:
-                    term = root(magnitude(head_a - values[a, tail]))
+                    term = root(magnitude(head_b - values[a, tail]))
                 else:
-                    term = magnitude(head_a - values[a, tail])
+                    term = magnitude(head_b - values[a, tail])
+                    term = term * term if statistic == SQUARED_DIFFERENCE else term
+                if layers.times.size:
+                    lag = magnitude(load(layers.times, first) - layers.times[tail])
+                    term = where((lag > layers.spans[channel, 0]) & (lag <= layers.spans[channel, 1]), term, np.nan)
                 count, term = where(term <= term, 1.0, 0.0), where(term <= term, term, 0.0)
                 if layer:
                     count, term = count + load(room.counts, (vector, 0)), term + load(room.terms, (vector, 0))

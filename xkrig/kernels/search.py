@@ -37,6 +37,7 @@ class Search(NamedTuple):
     radius: float
     least: int
     smooth: bool
+    paces: np.ndarray = np.empty(0)  # (tree,): by how much each has shrunk the last axis; none if they all agree
 
 
 class Query(NamedTuple):

@@ -32,7 +32,7 @@ from xkrig.kernels.search import (
     side,
     wedge_at,
 )
-from xkrig.kernels.tree import more_of, side_of, with_more
+from xkrig.kernels.tree import measure_box, middle_of, more_of, side_of, with_more
 
 TILE = 64  # Targets in a tile: one for each bit of an integer.
 # A tile wider than this share of its neighbourhood's radius has too little in common to be worth it.
@@ -48,6 +48,7 @@ class Tile(NamedTuple):
     points: np.ndarray  # (axis, TILE)
     box: np.ndarray  # (1, 2 * axis)
     normals: np.ndarray  # (6, TILE): each target's own edges of one sector
+    times: np.ndarray  # (TILE,): the last axis of `points`, before a tree's pace has shrunk it
 
 
 class Choice(NamedTuple):
@@ -70,7 +71,7 @@ def room_to_choose(search: Search) -> tuple[Tile, Choice]:
     found = room_to_search(int(search.groups[:, 1].max()))
     size = found.entries.size
     axes = len(search.forest.points)
-    tile = Tile(np.zeros(TILE, np.int64), aligned(axes, TILE), aligned(1, 2 * axes), aligned(6, TILE))
+    tile = Tile(np.zeros(TILE, np.int64), aligned(axes, TILE), aligned(1, 2 * axes), aligned(6, TILE), aligned(TILE))
     samples, users, entries = np.zeros((3, slots + 1), np.int64)
     fades = aligned(slots if search.smooth else 1, TILE)
     seen = np.zeros(search.labels.size if len(search.groups) > 1 else 0, np.int32)
@@ -231,6 +232,26 @@ def _fade(search: Search, quota: int, tile: Tile, targets: int, choice: Choice, 
 
 
 @step
+def query_of(box: np.ndarray, skip_from: int, skip_stop: int) -> Query:
+    """The query that stands for all places in a box."""
+    x, y, z = middle_of(box, 0, 0), middle_of(box, 0, 1), middle_of(box, 0, 2)
+    more, slack = (middle_of(box, 0, 3), middle_of(box, 0, 4)), 0.0
+    for axis in range(box.shape[1] // 2):
+        slack += side_of(box, 0, axis) ** 2
+    if slack > 0:
+        slack = np.sqrt(slack) / 2 * (1 + MARGIN) + 4e-16 * (abs(x) + abs(y) + abs(z) + abs(more[0]) + abs(more[1]))
+    return Query(x, y, z, more, slack, skip_from, skip_stop)
+
+
+@step
+def set_pace(tile: Tile, targets: int, pace: float) -> None:
+    """Put a tile into the coordinates of a tree."""
+    for first in range(0, targets, WIDTH):
+        store(tile.points, (tile.points.shape[0] - 1, first), load(tile.times, first) * pace)
+    measure_box(tile.points, 0, targets, tile.box, 0)
+
+
+@step
 def choose(
     search: Search, tile: Tile, targets: int, query: Query, axes: np.ndarray, choice: Choice
 ) -> tuple[int, float]:
@@ -247,6 +268,9 @@ def choose(
     used, reach = 0, np.inf
     for group in range(search.groups.shape[0]):
         quota, sector, start = search.groups[group, 1], search.groups[group, 2], used
+        if search.paces.size:
+            set_pace(tile, targets, search.paces[search.groups[group, 0]])
+            query = query_of(tile.box, query.skip_from, query.skip_stop)
         wedge = wedge_at(search.edges, sector, axes, leader, sway)
         sure, bound = nearest(search, group, query, wedge, choice.found)
         reach = min(reach, np.sqrt(bound))

@@ -24,14 +24,16 @@ class Forest(NamedTuple):
     links: np.ndarray  # (node, 3): first entry, stop, first of two children or 0; node t is tree t's root
 
 
-def plant(points: np.ndarray, subsets: Sequence[np.ndarray]) -> Forest:
-    """Trees over `points` (axis, sample), one for each array of sample numbers."""
+def plant(points: np.ndarray, subsets: Sequence[np.ndarray], paces: Sequence[float] = ()) -> Forest:
+    """Trees over `points` (axis, sample), one for each array of sample numbers. Any `paces` scale their last axis."""
     samples = np.concatenate(subsets).astype(np.int64)
     stops = np.cumsum([len(subset) for subset in subsets])
     nodes = len(subsets) + samples.size // 5 + 64
     while True:
         entries = np.zeros((len(points), samples.size + WIDTH))
         np.take(points, samples, axis=1, out=entries[:, : samples.size], mode="clip")
+        if len(paces):
+            entries[-1, : samples.size] *= np.repeat(paces, np.diff(stops, prepend=0))
         forest = Forest(entries, samples.copy(), np.empty((nodes, 2 * len(points))), np.zeros((nodes, 3), np.int64))
         forest.links[: stops.size, 1] = stops
         forest.links[1 : stops.size, 0] = stops[:-1]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xkrig.kernels.compiling import kernel, step
-from xkrig.kernels.covariance import Covariance, set_tops, squared_lags
+from xkrig.kernels.covariance import Covariance, set_tops, squared_lags, time_factor
 from xkrig.kernels.curves import curve
 from xkrig.kernels.lanes import WIDTH, add_product, aligned, lane, load, spread, store, subtract_product, where
 
@@ -81,6 +81,9 @@ def _fill(model: Covariance, chain: Chain, first: int, room: _Room) -> None:
                     value = where(lag <= 1.0, both, 0.0)
                 else:
                     shape = curve(model.tables, term, model.addresses[term], lag)
+                    if model.seconds[term]:
+                        days = load(offsets, (place, 1 + axes, 0)) - load(offsets, (other, 1 + axes, 0))
+                        both = both * time_factor(model, term, days * model.transforms[nugget, last, last])
                     value = add_product(load(matrix, (place, other, 0)), both, room.tops[term] - shape)
                 store(matrix, (place, other, 0), value)
     for place in range(size):  # An empty place is a sample that has nothing to do with the others.

@@ -19,6 +19,7 @@ from xkrig.models.storage import Entries, Stored, check_keys
 from xkrig.models.transforms import UNCHANGED, ValueTransform
 
 FAMILIES: dict[str, type["Structure"]] = {}
+TIME_KINDS: dict[str, type["TimePart"]] = {}
 LEVEL_RANGE = 1e18
 _EAST_NORTH_UP = np.eye(3)
 
@@ -38,8 +39,17 @@ class Model(Stored["Model"], key="nugget"):
 
     @property
     def structures(self) -> tuple["Structure", ...]:
-        """The parts other than the nugget."""
+        """The parts other than the nugget and the `time_parts`."""
         return ()
+
+    @property
+    def time_parts(self) -> tuple["TimePart", ...]:
+        """The `Separable` and `Metric` parts. With any, the model joins the samples of different times."""
+        return ()
+
+    @property
+    def _products(self) -> tuple["Product", ...]:
+        return tuple(product for part in self.time_parts for product in part._expanded())
 
     @property
     def report(self) -> Report | None:
@@ -59,12 +69,13 @@ class Model(Stored["Model"], key="nugget"):
     @property
     def sill(self) -> float:
         """The total variance, nugget included. It is infinite for unbounded models."""
-        return self.nugget + sum(part.psill if part.bounded else math.inf for part in self.structures)
+        parts: tuple[Structure | Product, ...] = (*self.structures, *self._products)
+        return self.nugget + sum(part.psill if part.bounded else math.inf for part in parts)
 
     @property
     def practical_range(self) -> float:
         """Where the structures reach 95% of their sill, or the true range where that is finite."""
-        parts = [part for part in self.structures if part.psill > 0] or self.structures
+        parts = [part for part in spatial_structures(self) if part.psill > 0] or spatial_structures(self)
         if not all(part.bounded for part in parts):
             return math.inf
         if all(part.compact for part in parts):
@@ -77,25 +88,25 @@ class Model(Stored["Model"], key="nugget"):
             lags = np.linspace(lags[first - 1], lags[first], 200)
         return float(lags.mean())
 
-    def __call__(self, distance: ArrayLike, *, azimuth: ArrayLike | None = None, dip: ArrayLike = 0.0) -> np.ndarray:
-        """The variogram at distances along a direction; by default, along each structure's major axis."""
-        lag = np.abs(np.asarray(distance, dtype=float))
-        total = self.nugget * np.sign(lag)
-        for part in self.structures:
-            stretch = 1 / part.range
-            if azimuth is not None:
-                stretch = np.linalg.norm(heading(azimuth, dip) @ part.scaling().T, axis=-1)
-            total = total + part.psill * part.unit_variogram(lag * stretch)
-        return total
+    def __call__(
+        self, distance: ArrayLike, time_lag: ArrayLike = 0.0, *, azimuth: ArrayLike | None = None, dip: ArrayLike = 0.0
+    ) -> np.ndarray:
+        """The variogram at distances, and time lags in days. The direction is by default each one's major axis."""
+        lag, days = np.broadcast_arrays(np.abs(np.asarray(distance, dtype=float)), np.abs(units.in_days(time_lag)))
+        direction = None if azimuth is None else heading(azimuth, dip)
+        products = (*(Product(part.psill, part) for part in self.structures), *self._products)
+        return sum((own.variogram(lag, days, direction) for own in products), self.nugget * np.sign(lag + days))
 
-    def covariance(self, distance: ArrayLike, *, azimuth: ArrayLike | None = None, dip: ArrayLike = 0.0) -> np.ndarray:
+    def covariance(
+        self, distance: ArrayLike, time_lag: ArrayLike = 0.0, *, azimuth: ArrayLike | None = None, dip: ArrayLike = 0.0
+    ) -> np.ndarray:
         """The sill less the variogram."""
         if math.isinf(self.sill):
             raise KrigError(
                 "An unbounded model has no covariance. Call the model itself for its variogram, "
                 "or use a family with a sill, such as Exponential."
             )
-        return self.sill - self(distance, azimuth=azimuth, dip=dip)
+        return self.sill - self(distance, time_lag, azimuth=azimuth, dip=dip)
 
     def __add__(self, other: "Model") -> "Model":
         if not isinstance(other, Model):
@@ -105,15 +116,16 @@ class Model(Stored["Model"], key="nugget"):
                 f"Models with different transforms or limits cannot be added: one has {self._marginal}, and the other "
                 f"{other._marginal}. Fit them together, as a list of families."
             )
-        return Sum(
-            self.nugget + other.nugget, self.structures + other.structures, None, self._marginal or other._marginal
-        )
+        structures, time_parts = self.structures + other.structures, self.time_parts + other.time_parts
+        return Sum(self.nugget + other.nugget, structures, None, self._marginal or other._marginal, time_parts)
 
     def __radd__(self, other: int) -> "Model":
         return self if other == 0 else NotImplemented  # Lets the built-in sum() start from 0.
 
     def _key(self) -> tuple[Any, ...]:
-        return (self.nugget, self._marginal, *((type(part), *dataclasses.astuple(part)) for part in self.structures))
+        parts: tuple[Structure | TimePart, ...] = (*self.structures, *self.time_parts)
+        fields = ((type(part), *(getattr(part, own.name) for own in dataclasses.fields(part))) for part in parts)
+        return (self.nugget, self._marginal, *fields)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self._key() == other._key()
@@ -123,26 +135,28 @@ class Model(Stored["Model"], key="nugget"):
 
     @property
     def _format(self) -> int:
-        return 2 if self._marginal else 1
+        return 2 if self._marginal or self.time_parts else 1
 
     def _entries(self) -> Entries:
         structures = [entry_of(part) for part in self.structures]
-        return (
-            {"nugget": self.nugget, "structures": structures} | self._marginal.entries() | report_entries(self.report)
-        )
+        entries: Entries = {"nugget": self.nugget, "structures": structures}
+        if self.time_parts:
+            entries["time_parts"] = [part._entry() for part in self.time_parts]
+        return entries | self._marginal.entries() | report_entries(self.report)
 
     @classmethod
     def _from_entries(cls, entries: Entries) -> "Model":
-        check_keys("The model", entries, {"structures", "nugget"}, {"report", "transform", "limits"})
-        total, report = sum(parts_in(entries), Nugget(entries["nugget"])), report_in(entries)
-        if marginal := Marginal.stored_in(entries):
-            return Sum(total.nugget, total.structures, report, marginal)
-        if report is None and total.nugget == 0 and len(total.structures) == 1:
-            return total.structures[0]
-        return Sum(total.nugget, total.structures, report) if report or total.structures else Nugget(total.nugget)
+        check_keys("The model", entries, {"structures", "nugget"}, {"report", "transform", "limits", "time_parts"})
+        parts = [*parts_in(entries), *_time_parts_in(entries)]
+        total, report = sum(parts, Nugget(entries["nugget"])), report_in(entries)
+        if (marginal := Marginal.stored_in(entries)) or report is not None:
+            return Sum(total.nugget, total.structures, report, marginal, total.time_parts)
+        if total.nugget == 0 and len(parts) == 1:
+            return parts[0]
+        return total if total.structures or total.time_parts else Nugget(total.nugget)
 
     def _rows(self) -> list[tuple[str, dict[str, str]]]:
-        shows_nugget = self.nugget > 0 or not self.structures or self.report is not None
+        shows_nugget = self.nugget > 0 or not (self.structures or self.time_parts) or self.report is not None
         rows = [("Nugget", {"psill": _shown(self.nugget)})] if shows_nugget else []
         for part in self.structures:
             shown = {"psill": part.psill, "range": part.range, "practical_range": part.practical_range}
@@ -150,7 +164,7 @@ class Model(Stored["Model"], key="nugget"):
                 if field.name in part.shape_parameters or getattr(part, field.name) != field.default:
                     shown[field.name] = getattr(part, field.name)
             rows.append((type(part).__name__, {name: _shown(value) for name, value in shown.items()}))
-        return rows
+        return rows + [(type(part).__name__, part._arguments()) for part in self.time_parts]
 
     def __repr__(self) -> str:
         terms = " + ".join(
@@ -178,11 +192,38 @@ def marginal_of(model: object) -> Marginal:
 
 def with_marginal(model: Model, marginal: Marginal) -> Model:
     """The same variogram, of values that have this transform and these limits."""
-    return model if marginal == model._marginal else Sum(model.nugget, model.structures, model.report, marginal)
+    if marginal == model._marginal:
+        return model
+    return Sum(model.nugget, model.structures, model.report, marginal, model.time_parts)
+
+
+def with_report(model: Model, report: Report | None) -> Model:
+    """The same model with another report."""
+    return Sum(model.nugget, model.structures, report, model._marginal, model.time_parts)
+
+
+def has_time(model: object) -> bool:
+    """Whether anything that is given as a model has a time part."""
+    return isinstance(model, Model) and bool(model.time_parts)
+
+
+def products_of(model: Model) -> tuple["Product", ...]:
+    """The time parts of a model, multiplied out."""
+    return model._products
+
+
+def spatial_structures(model: Model) -> tuple["Structure", ...]:
+    """The structures of a model's variogram at one time."""
+    more = (dataclasses.replace(part, psill=own.psill) for own in model._products if (part := own.space_structure))
+    return (*model.structures, *more)
 
 
 def check_linear(model: object, method: str) -> None:
-    """Refuse a model with a transform or limits, for a `method` that has neither."""
+    """Refuse a model with a transform, limits or a time part, for a `method` that has none of these."""
+    if has_time(model):
+        raise KrigError(
+            f"{method} keeps times apart, but the model has a time part. Use one without, or .krig.predict()."
+        )
     if marginal := marginal_of(model):
         raise KrigError(f"{method} is linear, but the model has {marginal}. Fit one without, or use .krig.predict().")
 
@@ -323,8 +364,76 @@ class Structure(Model):
         return dataclasses.replace(self, range=self.range * units.factor(self.unit, unit), unit=unit)
 
 
+class Product(NamedTuple):
+    """One term of a time part. Its factors have a sill of 1, a missing one is 1, and `time` is in days."""
+
+    psill: float
+    space: Nugget | Structure | None
+    time: Nugget | Structure | None = None
+    speed: float = 0.0  # Above 0, `space` is taken at hypot(distance, speed * time lag).
+
+    @property
+    def space_structure(self) -> Structure | None:
+        """The factor in space, if it has a range."""
+        return self.space if isinstance(self.space, Structure) else None
+
+    @property
+    def bounded(self) -> bool:
+        """Whether it has a sill."""
+        return all(own.bounded for own in (self.space, self.time) if isinstance(own, Structure))
+
+    @property
+    def days(self) -> float | None:
+        """Its range in time, if it has one."""
+        if self.speed and isinstance(self.space, Structure):
+            return self.space.range / self.speed
+        return self.time.range if isinstance(self.time, Structure) else None
+
+    def variogram(self, lag: np.ndarray, time_lag: np.ndarray, direction: np.ndarray | None = None) -> np.ndarray:
+        """At lags of at least 0, along unit vectors or else along the major axis."""
+        if isinstance(self.space, Structure):
+            stretch = 1 / self.space.range
+            if direction is not None:
+                stretch = np.linalg.norm(direction @ self.space.scaling().T, axis=-1)  # type: ignore[assignment]
+            space = self.space.unit_variogram(np.hypot(lag * stretch, time_lag * self.speed / self.space.range))
+        else:
+            space = np.sign(lag) * (self.space is not None)
+        time = 0 * time_lag if self.time is None else self.time(time_lag)
+        return self.psill * (space + time - space * time)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TimePart(Model):
+    """What `Separable` and `Metric` share."""
+
+    def __init_subclass__(cls) -> None:
+        TIME_KINDS[cls.__name__.lower()] = cls
+
+    @property
+    def time_parts(self) -> tuple["TimePart", ...]:
+        return (self,)
+
+    def in_unit(self, unit: str | None) -> "TimePart":
+        """The same part with its distances in `unit`."""
+        raise NotImplementedError
+
+    def _expanded(self) -> list[Product]:
+        raise NotImplementedError
+
+    def _given(self) -> dict[str, Model | float]:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: value for name, value in fields.items() if value is not None}
+
+    def _arguments(self) -> dict[str, str]:
+        return {name: _shown(value) for name, value in self._given().items()}
+
+    def _entry(self) -> Entries:
+        given = {name: own._entries() if isinstance(own, Model) else own for name, own in self._given().items()}
+        return {"kind": type(self).__name__.lower()} | given
+
+
 class Sum(Model):
-    """A nugget and any number of structures. With one structure, its parameters are attributes."""
+    """A nugget, and any number of structures and time parts. With one structure, its parameters are attributes."""
 
     def __init__(
         self,
@@ -332,11 +441,19 @@ class Sum(Model):
         structures: tuple[Structure, ...],
         report: Report | None = None,
         marginal: Marginal = GAUSSIAN,
+        time_parts: tuple[TimePart, ...] = (),
     ) -> None:
-        if len({part.unit is None for part in structures}) > 1:
+        given = [part.unit for own in (*structures, *time_parts) for part in spatial_structures(own)]
+        if len({unit is None for unit in given}) > 1:
             raise KrigError("Some structures have a unit and some have none. Give unit= to all or to none.")
-        converted = tuple(part.in_unit(structures[0].unit) for part in structures)
-        vars(self).update(_nugget=Nugget(nugget).psill, _structures=converted, _report=report, _marginal=marginal)
+        unit = next(iter(given), None)
+        vars(self).update(
+            _nugget=Nugget(nugget).psill,
+            _structures=tuple(part.in_unit(unit) for part in structures),
+            _time_parts=tuple(part.in_unit(unit) for part in time_parts),
+            _report=report,
+            _marginal=marginal,
+        )
 
     @property
     def nugget(self) -> float:
@@ -347,13 +464,17 @@ class Sum(Model):
         return self._structures
 
     @property
+    def time_parts(self) -> tuple[TimePart, ...]:
+        return vars(self).get("_time_parts", ())  # Older pickles have none.
+
+    @property
     def report(self) -> Report | None:
         return self._report
 
     @property
     def unit(self) -> str | None:
         """The unit of the ranges, or None where they are in the data's."""
-        return self.structures[0].unit if self.structures else None
+        return next((part.unit for part in spatial_structures(self)), None)
 
     def __getattr__(self, name: str) -> Any:
         parts = () if name.startswith("_") else self.structures
@@ -388,4 +509,20 @@ def parts_in(entries: Entries, *more_keys: str) -> list[Model]:
         required = fields - {"azimuth", "ratio", "dip", "rake", "vertical_ratio", "unit"}
         check_keys(f"The {entry['family']} structure", entry, {*required, *more_keys, "family"}, fields)
         parts.append(family(**{name: entry[name] for name in fields & entry.keys()}))
+    return parts
+
+
+def _time_parts_in(entries: Entries) -> list[Model]:
+    listed = entries.get("time_parts", [])
+    if not isinstance(listed, list) or not all(isinstance(entry, dict) for entry in listed):
+        raise KrigError('The model\'s "time_parts" must be a list of objects.')
+    parts: list[Model] = []
+    for entry in listed:
+        kind = TIME_KINDS[choice("A time part's kind", entry.get("kind"), TIME_KINDS)]
+        fields = {field.name: field.default is dataclasses.MISSING for field in dataclasses.fields(kind)}
+        check_keys(f"The {entry['kind']} part", entry, {"kind", *filter(fields.get, fields)}, set(fields))
+        given = {name: entry[name] for name in fields.keys() & entry.keys()}
+        parts.append(
+            kind(**{k: Model._from_entries(own) if isinstance(own, dict) else own for k, own in given.items()})
+        )
     return parts

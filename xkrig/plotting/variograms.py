@@ -7,15 +7,19 @@ import xarray as xr
 
 from xkrig.errors import KrigError
 from xkrig.geometry import units
-from xkrig.models.base import Model
+from xkrig.models.base import Model, spatial_structures
 from xkrig.plotting.labels import label
 from xkrig.plotting.panels import one_slice, panels
+
+_TIME_UNITS = ((1 / 365.2422, "year"), (1, "day"), (24, "hour"), (1440, "minute"), (86_400, "s"))
 
 
 def curves(vario: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
     """Values by lag and direction, with any model. Several variables make a matrix of panels."""
     several = "first" in vario.dims and "second" in vario.dims
     name = kind or ("gamma" if "gamma" in vario else "correlation" if several else "covariance")
+    if "time_lag" in vario.dims:
+        return _in_time(one_slice(vario, vario[name].dims, ("time_lag", "direction", "lag")), model, ax)
     vario = one_slice(
         vario, vario[name].dims, ("first", "second", "direction", "lag") if several else ("direction", "lag")
     )
@@ -46,6 +50,50 @@ def curves(vario: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
     return figure
 
 
+def _in_time(vario: xr.Dataset, model: Any, ax: Any) -> Any:
+    """For each direction: against distance with a curve for each time lag, and the other way round."""
+    from matplotlib import colormaps
+
+    parts, days = _directions(vario), float(vario["time_lag"].max())
+    per, unit = next((own for own in _TIME_UNITS if days * own[0] >= 2), _TIME_UNITS[-1])
+    figure, axes = panels(ax, len(parts), 2, (4.8, 3.6), sharey=True)
+    for (by_distance, by_time), part in zip(axes, parts, strict=True):
+        heading, reach = _heading(part), float(part["lag_upper"].max())
+        for position, color in enumerate(colormaps["viridis"](np.linspace(0, 0.9, part.sizes["time_lag"]))):
+            own, lags = part.isel(time_lag=position), np.linspace(1e-6, 1, 200) * reach
+            text, lag = f"{float(own['time_lag']) * per:.3g}", float(own["time_distance"].mean())
+            by_distance.plot(
+                own["distance"], own["gamma"], "o" + "-" * (model is None), c=color, ms=4, lw=0.8, label=text
+            )
+            if model is not None and np.isfinite(lag):
+                by_distance.plot(lags, _modelled(model, own, "gamma", lags, heading | {"time_lag": lag}), c=color)
+        filled = np.flatnonzero(part["pairs"].sum("time_lag").values)
+        shown = filled[np.unique(np.geomspace(1, filled.size, 5).round().astype(int)) - 1] if filled.size else []
+        for position, color in zip(shown, colormaps["plasma"](np.linspace(0, 0.85, len(shown))), strict=True):
+            own, lags = part.isel(lag=position), np.linspace(1e-6, 1, 200) * days
+            lag = float(own["distance"].mean())
+            text = f"{float(f'{lag:.3g}'):g}" if lag else "same place"
+            by_time.plot(
+                own["time_distance"] * per, own["gamma"], "o" + "-" * (model is None), c=color, ms=4, lw=0.8, label=text
+            )
+            if model is not None:
+                by_time.plot(
+                    lags * per, _modelled(model, own, "gamma", lag + 0 * lags, heading | {"time_lag": lags}), c=color
+                )
+        distance, time = label(vario["distance"], "distance"), f"time lag [{unit}]"
+        title = ", ".join([_title(vario), *(f"{angle:g}°" for angle in heading.values())])
+        by_distance.set(xlabel=distance, ylabel=label(vario["gamma"]), title=title)
+        by_time.set(xlabel=time)
+        by_distance.legend(title=time, fontsize="small", frameon=False, ncols=3, loc="lower right")
+        by_time.legend(title=distance, fontsize="small", frameon=False, ncols=2, loc="lower right")
+    axes[0, 0].set_ylim(bottom=0)
+    return figure
+
+
+def _heading(vario: xr.Dataset) -> dict[str, Any]:
+    return {key: float(vario[own]) for key, own in (("azimuth", "direction"), ("dip", "dip")) if own in vario.coords}
+
+
 def _title(vario: xr.Dataset) -> str:
     names = [vario[dim].item() for dim in ("first", "second") if dim in vario.coords and vario[dim].size == 1]
     return " × ".join(dict.fromkeys(names)) or vario.attrs.get("variable", "")
@@ -62,9 +110,8 @@ def _directions(vario: xr.Dataset) -> list[xr.Dataset]:
 def _curve(ax: Any, vario: xr.Dataset, name: str, model: Any) -> None:
     lags = np.linspace(1e-6, 1, 300) * float(vario["lag_upper"].max())
     for position, part in enumerate(_directions(vario)):
-        heading = {
-            key: float(part[own]) for key, own in (("azimuth", "direction"), ("dip", "dip")) if own in part.coords
-        }
+        heading = _heading(part)
+        lag = {"time_lag": float(part["time_lag"])} if "time_lag" in part.coords and isinstance(model, Model) else {}
         style = "o" if model is not None else "o-"
         ax.plot(
             part["distance"],
@@ -76,14 +123,13 @@ def _curve(ax: Any, vario: xr.Dataset, name: str, model: Any) -> None:
             label=", ".join(f"{angle:g}°" for angle in heading.values()),
         )
         if model is not None:
-            ax.plot(lags, _modelled(model, part, name, lags, heading), color=f"C{position}", linewidth=1.3)
+            ax.plot(lags, _modelled(model, part, name, lags, heading | lag), color=f"C{position}", linewidth=1.3)
     ax.axhline(0, color="0.5", linewidth=0.6)
     ax.set_xlim(left=0)
 
 
-def _modelled(model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, heading: dict[str, float]) -> np.ndarray:
-
-    parts = model.structures if isinstance(model, Model) else [part for part, _ in model.structures]
+def _modelled(model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, heading: dict[str, Any]) -> np.ndarray:
+    parts = spatial_structures(model) if isinstance(model, Model) else [part for part, _ in model.structures]
     lags = lags / units.factor(
         next((part.unit for part in parts if getattr(part, "unit", None)), None),
         vario.attrs.get("distance_unit") or None,

@@ -18,19 +18,24 @@ FoldsLike: TypeAlias = int | str | ArrayLike | xr.DataArray
 _BLOCK_HALVINGS = 4
 
 
-def fold_labels(folds: FoldsLike, samples: Samples) -> np.ndarray:
-    """A fold for each site, numbered from 0; -1 for one that is never left out."""
-    held = variables_of(samples.source)
+def fold_labels(folds: FoldsLike | None, samples: Samples) -> xr.Variable | None:
+    """A fold for each place or site, numbered from 0; -1 for one that is never left out. None for one at a time."""
+    held, places = variables_of(samples.source), samples.apart
+    if folds is None or (isinstance(folds, str) and folds == "values" and folds not in held):
+        return None
     if isinstance(folds, str) and folds not in held:
-        choice("folds, unless a number or labels,", folds, ["blocks", *held])
-        labels = _compact(samples.sites)
+        choice("folds, unless a number or labels,", folds, ["blocks", "values", *held])
+        labels = _compact(places.sites)
     elif not isinstance(folds, str) and np.ndim(folds) == 0:
-        labels = _random(count("folds", folds, at_least=2), samples.sites)
+        labels = _random(count("folds", folds, at_least=2), places.sites)
     else:
-        labels = _given(held[folds] if isinstance(folds, str) else folds, samples)
+        given = held[folds] if isinstance(folds, str) else folds
+        dims = getattr(given, "dims", samples.layout.steps if np.size(given) == samples.size else ())
+        places = samples if set(dims) & set(samples.layout.steps) or not samples.layout.steps else places
+        labels = _given(given, places)
     if np.unique(labels[labels >= 0]).size < 2:
         raise KrigError("All sites are in one fold, so none is left to predict it from. Give two or more labels.")
-    return labels
+    return xr.Variable(places.layout.dims, labels.reshape([places.values[0].sizes[dim] for dim in places.layout.dims]))
 
 
 def _compact(sites: Sites) -> np.ndarray:

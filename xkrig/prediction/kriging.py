@@ -27,7 +27,7 @@ from xkrig.prediction.solvers.neighborhoods import Neighbors, read_neighbors
 from xkrig.prediction.stages.label import label
 from xkrig.prediction.stages.options import ModelLike, Options
 from xkrig.prediction.stages.plan import plan_inverse_distance
-from xkrig.prediction.stages.read import at_gaps, read_each
+from xkrig.prediction.stages.read import at_gaps, read_each, read_for_kriging
 
 
 @keeps_sources
@@ -65,8 +65,10 @@ def predict(
         obj: The samples: points or a grid. Dimensions other than the spatial ones are carried through.
             A Dataset's variables are kriged one by one; `model`, `mean`, `error_variance`, `transform`,
             `limits` and `local_variance` may then be dicts by name.
-        target: Any Dataset or DataArray with coordinates, in any CRS.
-        model: A model; or a family's name, or None, to fit one by restricted likelihood.
+        target: Any Dataset or DataArray with coordinates, in any CRS. Where time joins, it may have times
+            of its own; otherwise it gets those of the samples.
+        model: A model; or a family's name, or None, to fit one by restricted likelihood. Time joins the places
+            if the model has a time part, or if it is None and `locate` has marked a time.
         variables: Of a Dataset. By default, all that are numeric and spatial; or the MAF factors.
         mean: A known mean, as a number or a raster, for simple kriging.
         drift: "linear", "quadratic", a covariate, or a list of these. A covariate is a raster, or the
@@ -121,7 +123,7 @@ def predict(
         diagnostics=diagnostics,
         chunks=chunks,
     )
-    jobs = read_each(match_spaces(obj, target), options)
+    jobs = read_for_kriging(obj, target, options)
     return label([estimate for job in jobs for estimate in run(job)], "Kriging", predict)
 
 
@@ -149,7 +151,7 @@ def fill(
     diagnostics: bool = False,
     chunks: ChunksLike = "auto",
 ) -> xr.Dataset:
-    """Krige the gaps of a raster, a stack or a station record, slice by slice.
+    """Krige the gaps of a raster, a stack or a station record: slice by slice, or from space and time together.
 
     It is `predict` at the samples' own places, with the same equations and arguments. Observed cells stay as they
     are, with their error variance (0 unless given) as the variance. `mask` is true where gaps are to be filled.
@@ -181,7 +183,7 @@ def fill(
         diagnostics=diagnostics,
         chunks=chunks,
     )
-    jobs = read_each(match_spaces(obj, obj), options)
+    jobs = read_for_kriging(obj, obj, options)
     return label([estimate for job in jobs for estimate in run(at_gaps(job))], "Kriging", fill)
 
 

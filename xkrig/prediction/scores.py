@@ -20,7 +20,7 @@ _SUREST = 38.0  # The normal deviate of the least probability that a float holds
 def scored(fields: Fields, job: Job, source: Mapping[str, Any]) -> dict[str, xr.Variable]:
     """The errors of one variable's held-out `fields`, and their scores. `source` has the attributes of its values."""
     samples, estimate = job.samples, fields[""]
-    observed, spatial = samples.values[0], samples.layout.dims
+    observed, spatial = samples.values[0], samples.layout.places.dims
     residual = observed - estimate
     if job.options.marginal:
         latent = fields["latent"], fields["latent_variance"] + fields["noise"]
@@ -54,7 +54,7 @@ def scored(fields: Fields, job: Job, source: Mapping[str, Any]) -> dict[str, xr.
         "coverage": (mean(covered), "share within the 95% interval", none),
         "crps": (mean(crps), "continuous ranked probability score", unit),
     }
-    if samples.carried:
+    if samples.carried or samples.layout.steps:
         by_slice = {"rmse": mean(residual**2, spatial) ** 0.5, "crps": mean(crps, spatial)}
         for name, values in (by_slice | {"coverage": mean(covered, spatial)}).items():
             found[f"slice_{name}"] = (values, f"{found[name][1]}, in each slice", found[name][2])

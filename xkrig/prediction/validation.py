@@ -25,15 +25,15 @@ from xkrig.prediction.maf_kriging import FactorModels, FactorSettings, read_for_
 from xkrig.prediction.pipeline import Planner, run
 from xkrig.prediction.scores import scored
 from xkrig.prediction.solvers import report
+from xkrig.prediction.solvers.factory import Kriging
 from xkrig.prediction.solvers.neighborhoods import Neighbors
 from xkrig.prediction.stages.evaluate import at_sites
-from xkrig.prediction.stages.graph import over_blocks, over_slices, unstacked
+from xkrig.prediction.stages.graph import Block, over_blocks, over_slices, unstacked
 from xkrig.prediction.stages.label import Estimate, assembled, models_by_name
-from xkrig.prediction.stages.options import Options
-from xkrig.prediction.stages.plan import Plan, plan_kriging
+from xkrig.prediction.stages.options import Options, is_auto
+from xkrig.prediction.stages.plan import Plan, plan_kriging, windows_of
 from xkrig.prediction.stages.prepare import SolverSet, faulty_slices, prepare
-from xkrig.prediction.stages.read import Job, read_each
-from xkrig.prediction.stages.settle import is_auto
+from xkrig.prediction.stages.read import Job, read_for_kriging
 
 _SLICES_IN_A_BLOCK = 256
 _CHOSEN = ("transform", "limits", "local_variance")
@@ -75,8 +75,9 @@ def cross_validate(
     Args:
         obj: The samples.
         model: As in `predict`, `cokrige` or `kmaf`.
-        folds: None leaves out one site at a time. A number makes so many seeded random folds, and "blocks"
-            16 compact ones. Otherwise, a label for each site: an array, or a coordinate's name.
+        folds: None leaves out one site at a time, with all its times, and "values" one value. A number makes so
+            many seeded random folds of sites, and "blocks" 16 compact ones. Otherwise, a label for each site or,
+            where time joins, for each value: an array, or a coordinate's name.
         method: For a Dataset: "kriging", "cokriging" or "kmaf". All variables at a site are left out together.
         maf_options: For "kmaf": `lag`, and the other arguments of `maf`.
 
@@ -118,19 +119,20 @@ def cross_validate(
         options = _linear(options, method)
     if isinstance(obj, xr.Dataset) and isinstance(folds, str) and folds in obj:
         obj = obj.set_coords(folds)
-    located = at_own_places(obj)
-    if method == "kmaf":
-        jobs = [read_for_factors(located, options, maf_options.get("weights"))]
+    if method == "kriging":
+        jobs = read_for_kriging(obj, None, options)
+    elif method == "kmaf":
+        jobs = [read_for_factors(at_own_places(obj), options, maf_options.get("weights"))]
     else:
-        jobs = [read_jointly(located, options)] if method == "cokriging" else read_each(located, options)
+        jobs = [read_jointly(at_own_places(obj), options)]
     if len({job.samples.dims for job in jobs}) > 1:
         raise KrigError(
             f"The variables have different dimensions: { {job.samples.names[0]: job.samples.dims for job in jobs} }. "
             "Choose some that share theirs with variables=."
         )
 
-    labels = None if folds is None else fold_labels(folds, jobs[0].samples)
-    evaluator = functools.partial(_held_out_fields, labels)
+    labels = fold_labels(folds, jobs[0].samples)
+    evaluator = functools.partial(_held_out_fields, labels, folds is None)
     if method == "kmaf":
         estimates = run_factors(jobs[0], maf_options, evaluator=evaluator)
     else:
@@ -166,7 +168,7 @@ def _chosen(estimates: list[Estimate]) -> dict[str, object]:
     return {key: own if len(set(own.values())) > 1 else own[estimates[0].name] for key, own in found.items()}
 
 
-def _scores(estimates: list[Estimate], labels: np.ndarray | None) -> xr.Dataset:
+def _scores(estimates: list[Estimate], labels: xr.Variable | None) -> xr.Dataset:
     job, names = estimates[0].job, [estimate.name for estimate in estimates]
     several = isinstance(job.samples.source, xr.Dataset)
     each = [scored(own.fields, own.job, {} if several else own.attributes) for own in estimates]
@@ -177,49 +179,51 @@ def _scores(estimates: list[Estimate], labels: np.ndarray | None) -> xr.Dataset:
     if several:
         result.coords["quantity"] = names
     if labels is not None:
-        result.coords["fold"] = tuple(job.target.sizes), labels.reshape(tuple(job.target.sizes.values()))
+        result.coords["fold"] = labels
     return result.assign_attrs(xkrig_kind="validation", variable=", ".join(names))
 
 
-def _held_out_fields(labels: np.ndarray | None, plan: Plan, job: Job) -> list[Fields]:
-    """Stages 4 and 5, with each sample predicted from those of other folds, or else of other sites."""
-    samples, shape = job.samples, tuple(job.target.sizes.values())
-    function = functools.partial(_validate_block, plan, shape, labels)
-    blocks = over_slices(
-        function, plan, samples, samples.slice_chunks(_SLICES_IN_A_BLOCK) if plan.refit is None else job.target.chunks
+def _held_out_fields(labels: xr.Variable | None, by_place: bool, plan: Plan, job: Job) -> list[Fields]:
+    """Stages 4 and 5, with each sample predicted from those of other folds; or else of other places, or all others."""
+    assert isinstance(plan.method, Kriging)
+    samples, method = job.samples, dataclasses.replace(plan.method, by_place=by_place and plan.timed)
+    plan = dataclasses.replace(plan, method=method)
+    chunks = samples.slice_chunks(_SLICES_IN_A_BLOCK) if plan.refit is None else job.target.chunks
+    more = [] if labels is None else [samples.conform(labels)]
+    blocks, windows = (
+        over_slices(functools.partial(_validate_block, plan), plan, samples, chunks, *more),
+        windows_of(plan, samples),
     )
-    outputs = unstacked(plan, samples.dims, over_blocks(np.asarray, blocks, 2 * plan.outputs, shape))
-    assert plan.method.terms is not None
-    filtered = np.diag(plan.method.terms.sills[-1]) if job.options.filter_nugget else np.zeros(plan.outputs)
+    shape = [windows.cores if dim == windows.dim else size for dim, size in job.target.sizes.items()]
+    stacked = over_blocks(np.asarray, blocks, len(plan.fields) * plan.outputs, shape, timed=plan.timed)
+    filtered = np.diag(method.terms.sills[-1]) if job.options.filter_nugget else np.zeros(plan.outputs)
     return [
-        fields | {"noise": (noise + nugget).set_dims(samples.values[0].sizes)}
-        for fields, noise, nugget in zip(outputs, samples.noise, filtered, strict=True)
+        {suffix: windows.unsorted(field) for suffix, field in fields.items()}
+        | {"noise": (noise + nugget).set_dims(samples.values[0].sizes)}
+        for fields, noise, nugget in zip(unstacked(plan, samples.dims, stacked), samples.noise, filtered, strict=True)
     ]
 
 
-def _validate_block(
-    plan: Plan,
-    spatial: tuple[int, ...],
-    labels: np.ndarray | None,
-    sites: Sites | None,
-    arrays: Arrays,
-    shape: tuple[int, ...],
-) -> np.ndarray:
-    """Estimates and variances (field and variable, carried..., spatial...)."""
-    out = np.full((2, *arrays.values.shape), np.nan)
-    if sites is not None and labels is None:
+def _validate_block(plan: Plan, block: Block) -> np.ndarray:
+    """The fields (field and variable, carried..., the sites' own dimensions...)."""
+    sites, arrays, shape = block[:3]
+    out = np.full((len(plan.fields), *arrays.values.shape), np.nan)
+    if sites is not None and not block.more:
         _leave_one_out(prepare(plan, sites, arrays, shape, share=False), sites, arrays, out)
-    elif sites is not None and labels is not None:
+    elif sites is not None:
         if not plan.checked:  # Or the fold that leaves out the faulty value would be scored against it.
             arrays = arrays._replace(
                 values=np.where(faulty_slices(plan, sites, arrays)[:, None], np.nan, arrays.values)
             )
-        for fold in np.unique(labels[labels >= 0]):
+        labels, served = block.more[0][0], np.zeros(block.site_shape, bool)
+        served[block.core] = labels.reshape(served.shape)[block.core] >= 0
+        for fold in np.unique(labels[served.ravel()]):
             rest = arrays._replace(values=np.where(labels == fold, np.nan, arrays.values))
-            held = np.flatnonzero(labels == fold)
+            held = np.flatnonzero((labels == fold) & served.ravel())
             wanted = (~np.isnan(arrays.values[..., held])).any(axis=0)
             out[..., held] = at_sites(prepare(plan, sites, rest, shape), sites, arrays, held, wanted)
-    return np.where(np.isnan(arrays.values - out[0]), np.nan, out).reshape(-1, *shape, *spatial)
+    out = np.where(np.isnan(arrays.values - out[0]), np.nan, out)
+    return out.reshape(-1, *shape, *block.site_shape)[(slice(None),) * (1 + len(shape)) + block.core]
 
 
 def _leave_one_out(solvers: SolverSet, sites: Sites, arrays: Arrays, out: np.ndarray) -> None:
@@ -230,6 +234,8 @@ def _leave_one_out(solvers: SolverSet, sites: Sites, arrays: Arrays, out: np.nda
         kinds, site = np.divmod(group.rows, sites.labels.size)
         out[0][kinds, group.slices[:, None], site] = solution.estimates
         out[1][kinds, group.slices[:, None], site] = solution.variances
+        if len(out) > 2 and group.extremes is not None:
+            out[2:, :, group.slices] = group.extremes[:, None]
     leaders = merged(sites, arrays, solvers.plan.method.all_noisy)[1]  # Averaged repeats were left out as one.
     out[..., sites.repeats] = np.take_along_axis(
         out, np.broadcast_to(leaders, (*out.shape[:-1], sites.repeats.size)), axis=-1

@@ -53,10 +53,18 @@ class Binning:
 
     @classmethod
     def of(
-        cls, sites: Sites, bins: Any, max_lag: Any, lag_tolerance: Any, directions: Any, tolerance: Any, bandwidth: Any
+        cls,
+        sites: Sites,
+        bins: Any,
+        max_lag: Any,
+        lag_tolerance: Any,
+        directions: Any,
+        tolerance: Any,
+        bandwidth: Any,
+        timed: bool = False,
     ) -> "Binning":
-        """Read the arguments of a variogram."""
-        edges = read_edges(bins, default_lag(sites, max_lag))
+        """Read the arguments of a variogram. One that is `timed` has pairs even at a single place."""
+        edges = read_edges(bins, default_lag(sites, max_lag) if sites.extent or not timed else 1.0)
         if edges[0] < 0 or (np.ndim(bins) and max_lag is not None and edges[-1] > max_lag * (1 + 1e-9)):
             raise KrigError(
                 f"The bin edges run from {edges[0]:g} to {edges[-1]:g}, but must lie between 0 and any max_lag."

@@ -1,5 +1,6 @@
 """Empirical variograms and covariograms, direct and cross."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Hashable
@@ -14,6 +15,7 @@ from xkrig.aliases import ByVariable, DriftLike, Labelled, Variables
 from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.sources import keeps_sources
+from xkrig.data.inputs.timing import spans_time, with_time_layout
 from xkrig.data.inputs.variables import of_variable
 from xkrig.data.outputs.coordinates import coordinates_on
 from xkrig.data.outputs.fields import squared
@@ -25,8 +27,11 @@ from xkrig.seeds import SEED
 from xkrig.variography.bins import Binning
 from xkrig.variography.marginals import as_latent, check_one_variable, check_values, fitted_transform
 from xkrig.variography.pair_sums import Request, lazy_values, pair_sums, run
-from xkrig.variography.stored import FORMAT, site_attributes, with_transform
+from xkrig.variography.stored import FORMAT, LAST_FORMAT, site_attributes, with_transform
+from xkrig.variography.time_bins import TimeBins
+from xkrig.variography.time_pairs import time_pair_sums
 
+_VALUES_IN_TIME = 4_000_000  # A longer record is sampled.
 _STATISTICS = {"matheron": DIFFERENCES, "cressie": ROOT_DIFFERENCE, "madogram": ABSOLUTE_DIFFERENCE}
 
 
@@ -45,8 +50,9 @@ def variogram(
     pool: bool = True,
     variables: Variables | None = None,
     transform: TransformLike = None,
+    time_lags: int | ArrayLike | None = None,
 ) -> xr.Dataset:
-    """The empirical variogram: `gamma`, `distance`, `distance_std` and `pairs` on ([direction,] lag).
+    """The empirical variogram: `gamma`, `distance`, `distance_std` and `pairs` on ([time_lag,] [direction,] lag).
 
     In each bin it is half the mean squared difference of the pairs, at their mean distance: Schaffrin and Uzun's
     equation (2.1).
@@ -67,6 +73,9 @@ def variogram(
         variables: Of a Dataset.
         transform: "log", "normal_score" or a `BoxCox`, for the variogram of the transformed values. A fitted
             power or table stays with it, and with any model that is fitted to it.
+        time_lags: A count, or lags in days or as timedeltas. They add the dimension `time_lag`, and a first lag of
+            0 for pairs at one place. By default, one variable whose time is marked gets lags that suit it, unless
+            pool=False; True asks for those, and False for none.
 
     Examples:
         >>> import xarray as xr, xkrig
@@ -75,8 +84,17 @@ def variogram(
         >>> vario.gamma.values.round(2), vario.pairs.values
         (array([2.33, 8.5 ]), array([3, 2]))
     """
-    samples = read_samples(obj, variables, drift=drift)
-    binning = Binning.of(samples.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth)
+    layout = None
+    if time_lags is not False and (
+        time_lags is not None or (pool and isinstance(obj, xr.DataArray) and spans_time(obj))
+    ):
+        if isinstance(obj, xr.Dataset):
+            raise KrigError("time_lags= is for one variable at a time. Select one, as in ds[name].krig.variogram(...).")
+        obj, layout = with_time_layout(obj, "time_lags= asks for lags in time")
+    samples = read_samples(obj, variables, drift=drift, layout=layout)
+    binning = Binning.of(
+        samples.apart.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth, layout is not None
+    )
     if isinstance(transform, str) and transform == "auto":
         raise KrigError(
             'transform="auto" needs a model to validate. Choose with model = da.krig.fit(transform="auto"), '
@@ -87,11 +105,18 @@ def variogram(
         check_one_variable(obj)
         marginal = Marginal(fitted_transform(marginal.transform, overview := Overview(samples)))
         check_values(samples, marginal, overview.extremes)
-    vario = variogram_of(as_latent(samples, marginal), binning, estimator, isinstance(obj, xr.Dataset), pool)
+    vario = variogram_of(as_latent(samples, marginal), binning, estimator, isinstance(obj, xr.Dataset), pool, time_lags)
     return with_transform(vario, marginal.transform)
 
 
-def variogram_of(samples: Samples, binning: Binning, estimator: str, several: bool, pool: bool) -> xr.Dataset:
+def variogram_of(
+    samples: Samples,
+    binning: Binning,
+    estimator: str,
+    several: bool,
+    pool: bool,
+    time_lags: int | ArrayLike | None = None,
+) -> xr.Dataset:
     """`variogram`, of samples and bins that have been read."""
     statistic = _STATISTICS[choice("estimator", estimator, _STATISTICS)]
     size = len(samples.values)
@@ -100,9 +125,15 @@ def variogram_of(samples: Samples, binning: Binning, estimator: str, several: bo
             f'Cross variograms have a sign, which {estimator!r} loses. Use "matheron", or one variable at a time.'
         )
     couples = tuple(itertools.combinations_with_replacement(range(size), 2))
-    occupied = _checked(samples, binning, pool)
-    sums, shares, used = pair_sums(samples, binning, Request(couples, statistic, pool), occupied)
-    sums = sums[[couples.index((min(a, b), max(a, b))) for a, b in np.ndindex(size, size)]]
+    occupied, overview, time_bins = _checked(samples.apart, binning, pool), Overview(samples, _VALUES_IN_TIME), None
+    if samples.layout.time is None:
+        sums, shares, used = pair_sums(samples, binning, Request(couples, statistic, pool), occupied)
+        sums = sums[[couples.index((min(a, b), max(a, b))) for a, b in np.ndindex(size, size)]]
+    else:
+        time_bins = TimeBins.of(time_lags, overview.excerpt.coordinates[-1].values, samples.stacked)
+        sums, shares, used = time_pair_sums(overview, binning, time_bins, statistic)
+        sums, shares = sums.sum(axis=0, keepdims=True) if pool else sums, shares * overview.excerpt.size / samples.size
+        binning = dataclasses.replace(binning, lower=np.append(0, binning.lower), upper=np.append(0, binning.upper))
     pairs = sums[..., 0]
     with np.errstate(invalid="ignore", divide="ignore"):
         mean = sums[..., 3] / pairs
@@ -112,9 +143,9 @@ def variogram_of(samples: Samples, binning: Binning, estimator: str, several: bo
     described = squared(source, "semivariance")
     if statistic == ABSOLUTE_DIFFERENCE:
         described = {"long_name": "madogram"} | {key: source[key] for key in ("units",) if key in source}
-    result = _labelled(samples, binning, used, sums, shares, {"gamma": (gamma, described)}, several, pool)
+    result = _labelled(samples, binning, used, sums, shares, {"gamma": (gamma, described)}, several, pool, time_bins)
     return result.assign_attrs(
-        xkrig_kind="variogram", estimator=estimator, **site_attributes(samples, occupied, binning, pool)
+        xkrig_kind="variogram", estimator=estimator, **site_attributes(samples.apart, occupied, binning, pool)
     )
 
 
@@ -226,6 +257,7 @@ def _labelled(
     found: dict[str, tuple[np.ndarray, dict[str, Any]]],
     several: bool,
     pool: bool,
+    time_bins: TimeBins | None = None,
 ) -> xr.Dataset:
     pairs = sums[..., 0]
     if not pairs.any():
@@ -242,12 +274,16 @@ def _labelled(
         "distance_std": (deviation, length_attributes(samples, "standard deviation of the pairs' distances")),
         "pairs": (pairs.astype(np.int64), {"long_name": "number of pairs", "units": "1"}),
     }
+    if time_bins is not None:
+        with np.errstate(invalid="ignore"):
+            found["time_distance"] = sums[..., 4] / pairs, {"long_name": "mean time lag of the pairs", "units": "day"}
     carried = {} if pool else {dim: samples.values[0].sizes[dim] for dim in samples.carried}
-    if clash := set(carried) & {"first", "second", "direction", "lag"}:
+    if clash := set(carried) & {"first", "second", "direction", "lag", "time_lag"}:
         raise KrigError(
             f"The carried dimensions {sorted(map(str, clash))} have names that a variogram uses. Rename them."
         )
     sizes: dict[Hashable, int] = dict.fromkeys(("first", "second") if several else (), len(samples.values)) | carried
+    sizes |= {} if time_bins is None else {"time_lag": time_bins.lags.size}
     sizes |= ({"direction": len(binning.directions)} if len(binning.directions) else {}) | {"lag": binning.lower.size}
     result = xr.Dataset(
         {name: (tuple(sizes), values.reshape(tuple(sizes.values())), about) for name, (values, about) in found.items()},
@@ -273,6 +309,9 @@ def _labelled(
                 binning.directions[:, 1],
                 {"long_name": "dip below the horizontal", "units": "degrees"},
             )
+    if time_bins is not None:
+        result.coords["time_lag"] = "time_lag", time_bins.lags, {"long_name": "time lag", "units": "day"}
+        result.attrs["xkrig_format"] = LAST_FORMAT
     if several:
         result = result.assign_coords(first=samples.names, second=samples.names)
     if binning.bandwidth is not None:

@@ -19,6 +19,7 @@ from xkrig.variography.bins import Binning
 from xkrig.variography.empirical import variogram_of
 from xkrig.variography.fits.binned import Fitter
 from xkrig.variography.fits.coregional import fit_coregionalization
+from xkrig.variography.fits.time_binned import TimeFitter
 from xkrig.variography.marginals import check_transformable
 from xkrig.variography.stored import is_variogram, transform_of
 
@@ -43,7 +44,7 @@ def fit_binned(
     ]
     errors = dict(zip(samples.names, levels, strict=True)) if several else levels[0]
     directions = _directions(samples.layout.space) if anisotropy else None
-    binning = Binning.of(samples.sites, 15, None, None, directions, 22.5, None)
+    binning = Binning.of(samples.apart.sites, 15, None, None, directions, 22.5, None, samples.layout.time is not None)
     return fit_variogram(
         variogram_of(samples, binning, "matheron", several, True), model, method, anisotropy, fixed, errors, lag_error
     )
@@ -76,7 +77,8 @@ def fit_variogram(
     with one_thread():
         if "first" in vario.dims and "second" in vario.dims:
             return fit_coregionalization(vario, model, method, anisotropy, fixed, error_variance)
-        return Fitter(vario, method, anisotropy, fixed, error_variance, lag_error).fit(model)
+        kind = TimeFitter if "time_lag" in vario.dims else Fitter
+        return kind(vario, method, anisotropy, fixed, error_variance, lag_error).fit(model)
 
 
 @keeps_sources
@@ -106,6 +108,8 @@ def compare_models(
     """
     if not is_variogram(vario):
         raise KrigError("compare_models takes a variogram. Compute one with .krig.variogram().")
+    if "time_lag" in vario.dims:
+        raise KrigError("compare_models ranks families in space. Select the time lag 0, with .sel(time_lag=0).")
     check_lag_error(lag_error, method)
     asked = FAMILIES if families is None else [families] if isinstance(families, str) else families
     names = list(dict.fromkeys(family_named(name).family for name in asked))

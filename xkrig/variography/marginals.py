@@ -13,6 +13,7 @@ from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.repeats import merged
 from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError
+from xkrig.geometry.cadence import Cadence
 from xkrig.models.marginal import Limits, Marginal
 from xkrig.models.transforms import BoxCox, NormalScores, ValueTransform, density
 from xkrig.seeds import SEED
@@ -110,12 +111,16 @@ def _power(overview: Overview, shift: float) -> float:
 
 def _with_neighbours(overview: Overview) -> np.ndarray:
     """Some values, each followed by those of its nearest samples."""
-    sites, random, rows = overview.samples.sites, np.random.default_rng(SEED), [np.empty((0, _RINGS[-1][1]))]
+    sites, random, rows = overview.sites, np.random.default_rng(SEED), [np.empty((0, _RINGS[-1][1]))]
     arrays = merged(sites, overview.arrays, False)[0]
+    places = sites.points.copy()
+    if sites.space.timed:  # Each time's own samples come first.
+        cadence = Cadence.of(places[:, sites.placed])
+        places[-1] *= cadence.usable(np.inf) if cadence.fixed else cadence.extent / cadence.span
     slices = random.permutation(arrays.values.shape[1])[:_POWER_SLICES]
     for values, usable in zip(arrays.values[0, slices], arrays.usable(sites)[0, slices], strict=True):
         if usable.sum() >= _RINGS[-1][1]:
-            points = sites.points[:, usable].T
+            points = places[:, usable].T
             chosen = random.permutation(len(points))[: _POWER_VALUES // slices.size]
             rows.append(values[usable][KDTree(points).query(points[chosen], _RINGS[-1][1])[1]])
     return np.concatenate(rows)

@@ -115,7 +115,7 @@ def _by_tree(request: Request, bins: Bins, part: slice, forest: Any, values: np.
     return sum_pairs(forest, leaves, bins, Layers(ordered, channels, request.statistic))
 
 
-def _thinning(points: np.ndarray, bins: Bins, layers: int) -> tuple[np.ndarray, np.ndarray]:
+def thinning(points: np.ndarray, bins: Bins, layers: int) -> tuple[np.ndarray, np.ndarray]:
     """The share of the sites that each bin uses, and the pairs that all sites have up to its edge.
 
     Thinning at random samples every pair alike. Short lags have few pairs, so they keep more sites.
@@ -150,7 +150,7 @@ def pair_sums(
         jobs.append((shares > 0, functools.partial(_by_shifts, request, shape, steps, bins), ()))
     else:
         layers = samples.slices * len(request.couples)
-        shares, pairs = _thinning(sites.points[:, occupied], bins, layers)
+        shares, pairs = thinning(sites.points[:, occupied], bins, layers)
         order = np.random.default_rng(SEED).permutation(occupied) if shares.min() < 1 else occupied
         for share in np.unique(shares):
             lags = shares == share

@@ -1,6 +1,6 @@
 """What a variogram Dataset records for later fits, and how they read it. Formats are permanent.
 
-Format 2 adds the attribute `transform`, and is written only where there is one.
+Format 2 adds the attribute `transform` and the dimension `time_lag`, and is written only where there is one of these.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError
 from xkrig.geometry.directions import heading
 from xkrig.geometry.sites import GREATEST_TILT
-from xkrig.models.base import Model
+from xkrig.models.base import Model, products_of
 from xkrig.models.transforms import UNCHANGED, ValueTransform, stored_transform, transform_entries
 from xkrig.seeds import SEED
 from xkrig.variography.bins import Binning
@@ -89,6 +89,7 @@ class VariogramBins:
     binning: Binning
     cells: np.ndarray  # (2, bin): each bin's direction and lag in `binning`
     attributes: dict[Any, Any]
+    days: np.ndarray  # each bin's mean time lag
 
     @classmethod
     def of(cls, vario: xr.Dataset) -> "VariogramBins":
@@ -107,7 +108,12 @@ class VariogramBins:
                 "Pass what .krig.variogram() returned, with its attributes."
             )
         crossed = [dim for dim in ("first", "second") if dim in vario.dims]
-        if extra := set(vario["gamma"].dims) - {"direction", "lag", *(crossed if len(crossed) == 2 else ())}:
+        if extra := set(vario["gamma"].dims) - {
+            "time_lag",
+            "direction",
+            "lag",
+            *(crossed if len(crossed) == 2 else ()),
+        }:
             raise KrigError(
                 f"The variogram has the dimensions {sorted(map(str, extra))}. Select one variogram, compute it with "
                 "pool=True, or use predict(..., refit=True) for a model for each slice."
@@ -125,19 +131,29 @@ class VariogramBins:
             float(attributes["tolerance"]),
             attributes.get("bandwidth"),
         )
-        shape = [vario.sizes[dim] for dim in crossed]
+        shape, timed = [vario.sizes[dim] for dim in crossed], ["time_lag"] * ("time_lag" in vario.dims)
         gamma, distance, deviation, pairs = (
-            vario[name].transpose(*crossed, ..., "lag").values.reshape(*shape, -1).astype(float) for name in needed[:4]
+            vario[name].transpose(*crossed, *timed, ..., "lag").values.reshape(*shape, -1).astype(float)
+            for name in needed[:4]
         )
-        pairs = np.where(np.isfinite(gamma) & (pairs > 0) & (distance > 0), pairs, 0)
+        days = np.zeros(gamma.shape[-1])
+        if "time_lag" in vario.dims:
+            days = np.nan_to_num(
+                vario.get("time_distance", vario["time_lag"])
+                .broadcast_like(vario["gamma"])
+                .transpose("time_lag", ..., "lag")
+                .values.ravel()
+            )
+        pairs = np.where(np.isfinite(gamma) & (pairs > 0) & ((distance > 0) | (days > 0)), pairs, 0)
         filled = np.flatnonzero(pairs.reshape(-1, pairs.shape[-1]).any(axis=0))
         gamma = np.pi * gamma**2 if attributes["estimator"] == "madogram" else gamma
         columns = (np.nan_to_num(array[..., filled]) for array in (gamma, distance, deviation, pairs))
-        return cls(*columns, binning, np.array(np.divmod(filled, binning.lower.size)), dict(attributes))  # type: ignore[call-arg,arg-type]
+        cells = np.array(np.divmod(filled % (max(len(directions), 1) * binning.lower.size), binning.lower.size))
+        return cls(*columns, binning, cells, dict(attributes), days[filled])  # type: ignore[call-arg,arg-type]
 
     def only(self, kept: np.ndarray) -> "VariogramBins":
         """Some of the bins."""
-        names = ("gamma", "distance", "distance_std", "pairs", "cells")
+        names = ("gamma", "distance", "distance_std", "pairs", "cells", "days")
         return dataclasses.replace(self, **{name: getattr(self, name)[..., kept] for name in names})
 
     @property
@@ -158,7 +174,10 @@ class VariogramBins:
             return np.broadcast_to(heading(np.arange(12) * 15.0), (self.cells.shape[1], 12, 3))
         centres = (self.binning.lower + self.binning.upper)[self.cells[1]] / 2
         width = np.arcsin(
-            np.minimum((self.binning.bandwidth or np.inf) / centres, np.sin(np.radians(self.binning.tolerance)))
+            np.minimum(
+                (self.binning.bandwidth or np.inf) / np.maximum(centres, 1e-100),
+                np.sin(np.radians(self.binning.tolerance)),
+            )
         )
         azimuth, dip = self.binning.directions[self.cells[0]].T
         axis, across = heading(azimuth, dip)[:, None], heading(azimuth + 90)[:, None]
@@ -180,4 +199,7 @@ class VariogramBins:
         for part in model.structures:
             stretch = 1 / part.range if part.isotropic else np.linalg.norm(self.headings @ part.scaling().T, axis=-1)
             total += part.psill * part.unit_variogram(distance[..., None] * stretch).mean(axis=-1)
+        for product in products_of(model):
+            cone = None if getattr(product.space, "isotropic", True) else self.headings
+            total += product.variogram(distance[..., None], self.days[:, None], cone).mean(axis=-1)
         return total

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Mapping
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 import pyproj
@@ -16,13 +16,11 @@ from xkrig.data.cf.missing import cleaned
 from xkrig.data.cf.recognition import ANGULAR, RULES, axis_attributes, candidates_of, chosen, horizontal_names, kind_of
 from xkrig.data.cf.spaces import space_of, vertical_attributes
 from xkrig.data.cf.stations import as_slices, without_repeats_in_time
+from xkrig.data.cf.times import Object, Times, marked_time, read_times
 from xkrig.errors import KrigError, warn
 from xkrig.geometry import units
 from xkrig.geometry.projections import wgs84
 from xkrig.geometry.space import Space
-
-Object = TypeVar("Object", bound=xr.DataArray | xr.Dataset)
-
 
 _VALUES = "xkrig_values"
 
@@ -37,6 +35,26 @@ class Layout:
     mapping: Hashable | None  # the variable that holds the CRS
     rectilinear: bool
     scales: tuple[float, ...] = (1.0, 1.0, 1.0)  # Radians become degrees, and scan angles metres.
+    time: Hashable | None = None  # where it joins the places
+    steps: tuple[Hashable, ...] = ()  # those of `dims` that only the time spans; they come first
+
+    def with_time(self, obj: Labelled, name: Hashable) -> "Layout":
+        """The layout of places at their times."""
+        steps = tuple(dim for dim in variables_of(obj)[name].dims if dim not in self.dims)
+        space = dataclasses.replace(self.space, timed=True)
+        return dataclasses.replace(self, dims=steps + self.dims, space=space, time=name, steps=steps)
+
+    @property
+    def places(self) -> "Layout":
+        """The layout without any time."""
+        if self.time is None:
+            return self
+        dims = self.dims[len(self.steps) :]
+        return dataclasses.replace(self, dims=dims, space=self.space.timeless, time=None, steps=())
+
+    def times(self, obj: Labelled) -> Times:
+        """The time, on its own dimensions."""
+        return read_times(self.time, variables_of(obj)[self.time])
 
     @property
     def horizontal(self) -> tuple[Hashable, ...]:
@@ -57,9 +75,14 @@ class Layout:
         values = cleaned(variable, name, always_valid=(-np.inf, np.inf) if variable.dims == (name,) else longitudes)
         return values if self.scales[position] == 1 else values * self.scales[position]
 
+    def axes(self, obj: Labelled) -> list[xr.Variable]:
+        """Each `axis`, and then any time in days."""
+        places = [self.axis(obj, position) for position in range(len(self.names))]
+        return places if self.time is None else [*places, self.times(obj).days]
+
     def coordinates(self, obj: Labelled) -> list[xr.Variable]:
-        """Each `axis` on all of `dims`, with length 1 where it does not vary."""
-        return [self.axis(obj, position).set_dims(self.dims) for position in range(len(self.names))]
+        """The `axes` on all of `dims`, with length 1 where they do not vary."""
+        return [axis.set_dims(self.dims) for axis in self.axes(obj)]
 
     def attributes(self, position: int, own: Mapping[Any, Any]) -> dict[str, Any]:
         """A coordinate's `own` attributes, with the CF marks of its axis."""
@@ -108,12 +131,13 @@ def find_layout(obj: Labelled, subject: str = "The data", *, prefer_degrees: boo
     spans = [variables[name].dims for name in names]
     rectilinear = all(len(span) == 1 for span in spans) and len(set(spans)) == len(spans)
     dims = tuple(dict.fromkeys(dim for span in spans[::-1] for dim in span))
-    for dim in dims if len(dims) > 1 else ():
+    for dim in dims if len(dims) > 1 and marked_time(obj) is None else ():
         if str(dim).lower() == "time" or (dim in variables and variables[dim].dtype.kind == "M"):
             warn(
                 f"{subject}: x and y vary along {dim!r}, so all its steps count as places of one map. To carry it "
                 "through, give them one position each, as with "
-                f".assign_coords({names[0]}=obj.{names[0]}.isel({dim}=0, drop=True))."
+                f".assign_coords({names[0]}=obj.{names[0]}.isel({dim}=0, drop=True)). "
+                "For places that move, use .krig.locate(time=...)."
             )
     return Layout(names, dims, space, mapping.name, rectilinear, scales)
 

@@ -32,7 +32,10 @@ def bounds_names(obj: Labelled) -> set[str]:
 def is_time(name: Hashable, variable: xr.Variable, *, coordinate: bool) -> bool:
     """Whether a variable says when the data were taken. Among data variables, dates alone are not enough."""
     attributes = variable.attrs
-    if attributes.get("standard_name") == "time" or attributes.get("axis") == "T" or str(name).lower() == "time":
+    if (
+        "time" in (attributes.get("standard_name"), attributes.get(CHOSEN), str(name).lower())
+        or attributes.get("axis") == "T"
+    ):
         return True
     dated = variable.dtype.kind == "M" or "calendar" in variable.encoding or " since " in str(attributes.get("units"))
     if variable.dtype == object and variable.size and variable.chunks is None:

@@ -18,6 +18,7 @@ from xkrig.data.cf.missing import cleaned
 from xkrig.errors import KrigError
 
 _FILLED_LEVELS = 0.25  # Profiles share their levels if they fill this much of a (level, profile) array.
+_FILLED_STEPS = 0.02
 _MOST_LABELS_READ = 5e7  # of dask-backed ones
 _ROW = "xkrig_row"
 
@@ -139,6 +140,11 @@ def _shared_levels(owners: np.ndarray, levels: np.ndarray) -> bool:
     return len(pairs) >= pairs["level"].nunique() * max(min(1.5, stations), _FILLED_LEVELS * stations)
 
 
+def _unshared(times: np.ndarray, owners: np.ndarray) -> bool:
+    """Whether stations keep times of their own, so that a (time, station) array would be nearly empty."""
+    return owners.size < _FILLED_STEPS * pd.unique(times).size * pd.unique(owners).size
+
+
 def _spread(ds: xr.Dataset, row: Hashable, station: Hashable, owners: np.ndarray) -> xr.Dataset:
     """Rows of fixed places as ([time,] [level,] station), or as points where they have no slices in common."""
     labels = {name: word for name, word in slice_labels(ds).items() if ds[name].dims == (row,)}
@@ -147,6 +153,8 @@ def _spread(ds: xr.Dataset, row: Hashable, station: Hashable, owners: np.ndarray
     feature = str(ds.attrs.get("featureType")).lower()
     if "profile" in feature and "timeseries" not in feature:
         time = None  # It only says when each level of a profile was reached.
+    if time is not None and ds[time].attrs.get(CHOSEN) == "time" and _unshared(ds[time].values, owners):
+        time = None
     gaps = [_label_values(ds, name).isnull().values for name in (time, level) if name is not None]
     if np.any(gaps):
         kept = np.flatnonzero(~np.any(gaps, axis=0))  # CF leaves unused rows so.

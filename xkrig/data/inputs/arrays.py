@@ -27,13 +27,18 @@ class Arrays(NamedTuple):
         return Arrays(*(array[:, [min(int(position), array.shape[1] - 1)]] for array in self))
 
 
+def by_site(block: Any, size: int) -> np.ndarray:
+    """An input as (slice or 1, site). One of the places alone serves all their times."""
+    if not np.ndim(block):
+        return np.broadcast_to(block, (1, size))
+    return np.reshape(block, (-1, size)) if np.size(block) >= size else np.resize(block, (1, size))
+
+
 def as_arrays(size: int, values: Sequence[Any], noise: Sequence[Any], covariates: Sequence[Any]) -> Arrays:
-    """Flatten blocks whose last axes are the spatial ones, of `size` sites."""
+    """Flatten blocks whose last axes are those of `size` sites."""
 
     def stacked(blocks: Sequence[Any]) -> np.ndarray:
-        flat = [
-            np.reshape(block, (-1, size)) if np.ndim(block) else np.broadcast_to(block, (1, size)) for block in blocks
-        ]
+        flat = [by_site(block, size) for block in blocks]
         return (
             flat[0][None]
             if len(flat) == 1

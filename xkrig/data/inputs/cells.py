@@ -28,7 +28,7 @@ def grid_steps(obj: Labelled, layout: Layout) -> tuple[float, ...] | None:
     """The steps along the spatial dimensions of an even planar grid; otherwise None."""
     space, held = layout.space, variables_of(obj)
     axes = [held[name] for name in layout.names]  # In their own type, whose round-off counts.
-    if not layout.rectilinear or space.geographic or space.section or any(axis.chunks for axis in axes):
+    if not layout.rectilinear or space.geographic or space.section or space.timed or any(axis.chunks for axis in axes):
         return None
     steps = [(even_step(axis.values) or 0.0) * scale for axis, scale in zip(axes, layout.scales, strict=False)]
     steps[2:] = [space.height(step, space.unit) for step in steps[2:]]

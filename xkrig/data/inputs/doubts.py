@@ -35,7 +35,7 @@ def doubt_slices(obj: Labelled, field: xr.DataArray, layout: Layout) -> None:
     for name, word in labels.items():
         own = variables_of(obj)[name]
         spatial, carried = ([dim for dim in own.dims if (dim in layout.dims) == kind] for kind in (True, False))
-        if name in layout.names or not (spatial and carried) or not set(own.dims) <= set(field.dims):
+        if name in (*layout.names, layout.time) or not (spatial and carried) or not set(own.dims) <= set(field.dims):
             continue
         # A dimension with its own times, or its own levels, says what the slices are.
         carried = [dim for dim in carried if word == "time" or labels.get(dim) != "time"]
@@ -53,7 +53,7 @@ def doubt_repeats(obj: Labelled, layout: Layout, sites: Sites) -> None:
     """Warn where samples at one place lie at different times or levels, which a map takes for repeats."""
     for name, word in slice_labels(obj).items():
         own = variables_of(obj)[name]
-        if name in layout.names or own.chunks is not None or not set(own.dims) <= set(layout.dims):
+        if name in (*layout.names, layout.time) or own.chunks is not None or not set(own.dims) <= set(layout.dims):
             continue
         if not sites.repeats.size:
             return
@@ -61,7 +61,11 @@ def doubt_repeats(obj: Labelled, layout: Layout, sites: Sites) -> None:
             own.to_base_variable().set_dims({dim: obj.sizes[dim] for dim in layout.dims}).values.ravel()
         )[0]
         if (labels != labels[sites.labels]).any():
-            remedy = f"Name it with .krig.locate(vertical={name!r})" if word == "level" else "Make it a dimension"
+            remedy = (
+                f"Name it with .krig.locate(vertical={name!r})"
+                if word == "level"
+                else f"Name it with .krig.locate(time={name!r})"
+            )
             warn(
                 f"Samples at one place differ in {name!r}, and all their {word}s go into one map. "
                 f"{remedy}, or select one {word}."

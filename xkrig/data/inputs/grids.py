@@ -16,6 +16,7 @@ from xkrig.data.cf.recognition import axis_attributes
 from xkrig.data.cf.spaces import unit_of, vertical_attributes
 from xkrig.data.inputs.cells import CELL_SIZE, cell_edges
 from xkrig.data.inputs.sources import keeps_sources
+from xkrig.data.inputs.timing import time_axis
 from xkrig.errors import KrigError, count, number
 from xkrig.geometry.projections import parse
 from xkrig.geometry.space import Space, check_degrees
@@ -33,6 +34,7 @@ def grid(
     spacing: float | Sequence[float] | None = None,
     shape: Sequence[int] | None = None,
     levels: ArrayLike | None = None,
+    times: ArrayLike | None = None,
     crs: CRSLike | None = None,
 ) -> xr.Dataset:
     """A regular grid of cell centres, with its CRS and no data.
@@ -47,6 +49,8 @@ def grid(
             xmax and ymax. Without `bounds`, the edges fall on its multiples.
         shape: The number of cells (ny, nx), instead of `spacing`. With neither, the longer side has 200.
         levels: The values of a vertical axis, which makes the grid 3-D, or a section.
+        times: The times to predict at, where time joins the places: dates, or text or numbers that are read as the
+            times of `like` are. Without them, such a call uses the samples' times.
         crs: The grid's CRS.
 
     Examples:
@@ -101,6 +105,7 @@ def grid(
             raise KrigError(f"The spacing {steps[1]:g} is too large: on a geographic grid it is in degrees.")
     names = ("rlon", "rlat") if space.rotated else ("lon", "lat") if space.geographic else ("x", "y")
     coordinates: dict[Hashable, xr.Variable] = {} if levels is None else _vertical(levels, like, layout, space)
+    coordinates = coordinates if times is None else time_axis(times, like) | coordinates
     for position in reversed(range(space.axes)):
         attributes = axis_attributes(space, position) | (
             {CELL_SIZE: steps[position]} if axes[position].size == 1 else {}

@@ -10,9 +10,10 @@ import xarray as xr
 from xkrig.aliases import CRSLike, Labelled
 from xkrig.data.cf import grid_mappings as mappings
 from xkrig.data.cf.containers import with_point_coordinates
-from xkrig.data.cf.coordinates import Layout, Object, check_labelled, find_layout, with_coordinates
+from xkrig.data.cf.coordinates import Layout, check_labelled, find_layout, with_coordinates
 from xkrig.data.cf.labels import CHOSEN, variables_of
 from xkrig.data.cf.recognition import horizontal_names
+from xkrig.data.cf.times import Object, read_times
 from xkrig.data.inputs.sources import keeps_sources
 from xkrig.errors import KrigError
 from xkrig.geometry.projections import horizontal, parse
@@ -26,6 +27,7 @@ def locate(
     x: Hashable | None = None,
     y: Hashable | None = None,
     vertical: Hashable | None = None,
+    time: Hashable | None = None,
     crs: CRSLike | None = None,
 ) -> Object:
     """Return a copy with its coordinates and CRS marked in attributes. Nothing is reprojected.
@@ -37,6 +39,8 @@ def locate(
         x: The name of x or longitude, where it is not found by itself. Alone, it makes a 1-D profile.
         y: The name of y or latitude.
         vertical: The name of a height, depth or pressure. It makes a map 3-D, and x alone a section.
+        time: The name of a time: a dimension, or a coordinate of each point. A call with no model then joins the
+            samples of all times, where it would keep the slices apart.
         crs: The CRS that the coordinates are in: an EPSG code, WKT, a PROJ string or a `pyproj.CRS`.
 
     Examples:
@@ -48,7 +52,8 @@ def locate(
     check_labelled(obj)
     result = cast(Object, with_point_coordinates(obj).copy())
     variables = variables_of(result)
-    given = {axis: name for axis, name in {"x": x, "y": y, "vertical": vertical}.items() if name is not None}
+    asked = {"x": x, "y": y, "vertical": vertical, "time": time}
+    given = {axis: name for axis, name in asked.items() if name is not None}
     for axis, name in given.items():
         if name not in variables or list(given.values()).count(name) > 1:
             raise KrigError(f"{axis}={name!r} must be one of {list(variables)}, and differ from the other axes.")
@@ -64,9 +69,11 @@ def locate(
         for other, variable in variables.items():
             if variable.attrs.get(CHOSEN) == axis or other == name:
                 variable.attrs.pop(CHOSEN, None)
-            if variable.attrs.get("axis") == {"x": "X", "y": "Y"}.get(axis, "Z"):
+            if variable.attrs.get("axis") == {"x": "X", "y": "Y", "vertical": "Z"}.get(axis, "none"):
                 del variable.attrs["axis"]
         variables[name].attrs[CHOSEN] = axis
+    if time is not None and variables[time].chunks is None:
+        read_times(time, variables[time])
     if isinstance(result, xr.Dataset):
         result = cast(Object, result.set_coords(list(given.values())))
 

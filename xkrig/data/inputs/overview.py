@@ -7,14 +7,15 @@ import dask
 import numpy as np
 
 from xkrig.data.inputs.arrays import Arrays, check_numbers
+from xkrig.data.inputs.excerpts import excerpt
 from xkrig.data.inputs.samples import Samples
+from xkrig.geometry.sites import Sites
 
 FEWEST_SAMPLES = 10  # to fit a model to
-VALUES_TO_CHOOSE_BY = 200_000
 _MOST_SLICES = 400
 
 
-def spread_slices(samples: Samples, most_values: float) -> Arrays:
+def _spread_slices(samples: Samples, most_values: float) -> Arrays:
     """Slices evenly spread over the stack, as many as a fit can use."""
     count = int(min(samples.slices, _MOST_SLICES, max(most_values // samples.size, 3)))
 
@@ -37,16 +38,27 @@ class Overview:
     """One variable's values, of which only what is asked for is read."""
 
     samples: Samples
+    most: int = 200_000  # values, about
+
+    @functools.cached_property
+    def excerpt(self) -> Samples:
+        """All samples or, of a long record in time, some."""
+        return excerpt(self.samples, self.most)
+
+    @property
+    def sites(self) -> Sites:
+        """Their sites."""
+        return self.excerpt.sites
 
     @functools.cached_property
     def arrays(self) -> Arrays:
-        """Some of the slices."""
-        return spread_slices(self.samples, VALUES_TO_CHOOSE_BY)
+        """Some of the slices, at those sites."""
+        return _spread_slices(self.excerpt, self.most)
 
     @functools.cached_property
     def values(self) -> np.ndarray:
         """Their usable values, in order of size."""
-        return np.sort(self.arrays.values[self.arrays.usable(self.samples.sites)])
+        return np.sort(self.arrays.values[self.arrays.usable(self.sites)])
 
     @functools.cached_property
     def extremes(self) -> np.ndarray:

@@ -25,12 +25,11 @@ def check_repeats(
     starts = _runs(sites)[0]
     extra = (np.add.reduceat(exact, starts, axis=-1, dtype=int) - 1).reshape(-1, starts.size).max(axis=0).clip(0)
     if extra.any():
-        found = (
-            f"{extra.sum():,} sample(s) repeat a location, first that of sample {sites.repeats[starts[extra.argmax()]]}"
-        )
+        what = "a location and a time" if sites.space.timed else "a location"
+        found = f"{extra.sum():,} sample(s) repeat {what}, first that of sample {sites.repeats[starts[extra.argmax()]]}"
         if duplicates == "raise":
             raise KrigError(f'{found}. Use duplicates="mean" to average them, or give an error_variance.')
-        found = "Some samples repeat a location" if in_task else found
+        found = f"Some samples repeat {what}" if in_task else found
         warn(f"{found}. The duplicates are averaged; give an error_variance to keep them as separate observations.")
 
 

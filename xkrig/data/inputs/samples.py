@@ -35,7 +35,7 @@ def even_chunks(size: int, most: int, multiple: int = 1) -> tuple[int, ...]:
     return (step,) * (size // step) + (size % step,) * bool(size % step)
 
 
-def _split(given: tuple[int, ...], most: int) -> tuple[int, ...]:
+def split_chunks(given: tuple[int, ...], most: int) -> tuple[int, ...]:
     """Smaller chunks that are even, as Zarr needs; and that end where the given ones do, if some size allows both."""
     sizes = [size for size in range(most, most // 4, -1) if len(given) > 1 and given[0] % size == 0]
     if not sizes:
@@ -46,7 +46,10 @@ def _split(given: tuple[int, ...], most: int) -> tuple[int, ...]:
 
 @dataclasses.dataclass(frozen=True)
 class Samples:
-    """Variables on common places. Each input is a scalar, on the spatial dimensions, or on `dims`."""
+    """Variables on common places. Each input is a scalar, or on the dimensions of the places, of the layout or of all.
+
+    Where time joins the places, its dimension is among the layout's, and a slice holds all its steps.
+    """
 
     source: Labelled  # what they were read from
     fields: tuple[xr.DataArray, ...]  # as given, for their names and metadata
@@ -80,8 +83,27 @@ class Samples:
 
     @functools.cached_property
     def coordinates(self) -> list[xr.Variable]:
-        """x, y and the vertical, as `Layout.coordinates` gives them."""
+        """x, y, the vertical and the time, as `Layout.coordinates` gives them."""
         return self.layout.coordinates(self.fields[0])
+
+    @functools.cached_property
+    def apart(self) -> "Samples":
+        """The same with their steps as slices, and no time."""
+        if self.layout.time is None:
+            return self
+        own = dataclasses.replace(self, layout=self.layout.places, carried=self.carried + self.layout.steps)
+        return dataclasses.replace(
+            own, noise=tuple(map(own.conform, own.noise)), covariates=tuple(map(own.conform, own.covariates))
+        )
+
+    @property
+    def stacked(self) -> bool:
+        """Whether time joins them as the distinct steps of a stack, so that `apart` shows all their repeats."""
+        if self.layout.time is None:
+            return False
+        days = self.coordinates[-1]
+        own = days.size == math.prod(days.sizes[dim] for dim in self.layout.steps)
+        return bool(own and np.isfinite(days.values).all() and np.unique(days.values).size == days.size)
 
     @property
     def steps(self) -> tuple[float, ...] | None:
@@ -96,15 +118,21 @@ class Samples:
     @property
     def wraps(self) -> bool:
         """Whether any repeats are those of a global grid: its pole rows, or both ends of its longitudes."""
-        if not (self.layout.space.geographic and self.layout.rectilinear) or self.lazy_sites:
+        if not (self.layout.space.geographic and self.layout.rectilinear) or self.apart.lazy_sites:
             return False
         x, y = (axis.values.ravel() for axis in self.coordinates[:2])
-        return np.unique(x).size == x.size and np.unique(y).size == y.size and np.ptp(x) < 360.001
+        return (
+            (self.stacked or not self.layout.time)
+            and np.unique(x).size == x.size
+            and np.unique(y).size == y.size
+            and np.ptp(x) < 360.001
+        )
 
     @property
     def lazy_sites(self) -> bool:
-        """Whether the coordinates are dask-backed."""
-        return any(variable.chunks is not None for variable in self.coordinates)
+        """Whether the coordinates are dask-backed, or stand for a dask-backed record too long to list its sites."""
+        long = self.layout.time is not None and self.values[0].chunks is not None and self.size > _VALUES_IN_A_BLOCK
+        return long or any(variable.chunks is not None for variable in self.coordinates)
 
     @property
     def noisy(self) -> bool:
@@ -160,20 +188,21 @@ class Samples:
         room = max(min(most, _VALUES_IN_A_BLOCK // (self.size * len(self.values))), 1)
         for dim in reversed(self.carried):
             given = own.get(dim, (self.values[0].sizes[dim],))
-            chunks[dim] = given if max(given) <= room else _split(given, room)
+            chunks[dim] = given if max(given) <= room else split_chunks(given, room)
             room = max(room // max(chunks[dim]), 1)
         return chunks
 
     def conform(self, variable: xr.Variable) -> xr.Variable:
-        """An input on the spatial dimensions, and on all carried ones if it has any."""
-        dims = self.dims if set(variable.dims) & set(self.carried) else self.layout.dims if variable.ndim else ()
+        """An input on the fewest dimensions that it can have."""
+        spans = ((), self.layout.places.dims, self.layout.dims)
+        dims = next((span for span in spans if set(variable.dims) <= set(span)), self.dims)
         return variable.set_dims({dim: self.values[0].sizes[dim] for dim in dims})
 
     def beside(self, value: PerPlace, name: str, position: int = 0) -> xr.Variable:
         """An argument with a value for each sample. A string may also name another variable of their Dataset."""
         if isinstance(value, str) and isinstance(self.source, xr.Dataset) and value in self.source.data_vars:
             value = self.source[value]
-        return aligned_input(value, name, self.fields[position], self.layout.dims)
+        return aligned_input(value, name, self.fields[position], self.layout.places.dims)
 
     def only(self, position: int) -> "Samples":
         """One of the variables."""
@@ -216,7 +245,7 @@ def read_samples(
     covariates = [
         samples.beside(part, "drift")
         if isinstance(part, str)
-        else raster_at(part, "drift", fields[0], layout, fields[0])
+        else raster_at(part, "drift", fields[0], layout.places, fields[0])
         for part in wanted.covariates
     ]
     return dataclasses.replace(samples, noise=tuple(noise), covariates=tuple(map(samples.conform, covariates)))

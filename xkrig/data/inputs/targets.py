@@ -32,8 +32,13 @@ class Places:
 
     @functools.cached_property
     def coordinates(self) -> list[xr.Variable]:
-        """x, y and the vertical, each on its own dimensions."""
-        return [self.layout.axis(self.source, position) for position in range(len(self.layout.names))]
+        """x, y, the vertical and the time, each on its own dimensions."""
+        return self.layout.axes(self.source)
+
+    @property
+    def apart(self) -> "Places":
+        """The places without any time."""
+        return Places(self.source, self.layout.places)
 
     @property
     def own_chunks(self) -> Chunks:

@@ -69,8 +69,8 @@ def result_coordinates(
     """A Dataset with the coordinates and CRS of a result, and no data yet."""
     layout, source = target.layout, target.source
     result = xr.Dataset(coords=coordinates_on(source, layout.dims, scalars=False))
-    held = variables_of(source)
-    result = result.assign_coords({name: plain_copy(held[name]) for name in layout.names if name not in result.coords})
+    held, names = variables_of(source), layout.names + (layout.time,) * (layout.time is not None)
+    result = result.assign_coords({name: plain_copy(held[name]) for name in names if name not in result.coords})
     along = coordinates_on(samples, carried, scalars=True).to_dataset()
     result = result.assign_coords(along.drop_vars([*result.coords, *result.dims, *sample_axes], errors="ignore").coords)
     for position, name in enumerate(layout.names):

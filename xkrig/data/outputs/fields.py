@@ -54,6 +54,8 @@ FIELDS = {
     "exceedance": FieldKind("probability that {} exceeds the threshold", "count", dimension="threshold"),
     "latent": FieldKind("latent estimate of {}", None, internal=True),
     "latent_variance": FieldKind("latent error variance of {}", None, internal=True),
+    "least": FieldKind("least latent value among the samples of {}", None, internal=True),
+    "greatest": FieldKind("greatest latent value among the samples of {}", None, internal=True),
     "samples": FieldKind("number of samples used for {}", "count", dtype=np.int32, blank=0, worst=np.minimum),
     "nearest": FieldKind("distance to the nearest sample of {}", "distance", at_sample=0.0, worst=np.minimum),
     "flag": FieldKind(

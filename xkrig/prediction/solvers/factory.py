@@ -39,6 +39,8 @@ class Kriging:
     known_mean: bool  # It has been taken from the values.
     filter_nugget: bool
     variance: bool
+    blocks: bool = False  # The targets are means over cells.
+    by_place: bool = False  # A sample that is left out takes all times of its place with it.
     power: float | None = None  # of inverse distance weighting, which then takes kriging's place
 
     @property
@@ -63,18 +65,20 @@ class Kriging:
         terms = terms.mixed(mixes)
         if self.filter_nugget:  # The samples' nuggets stay correlated with each other, but not with the targets.
             terms.sills[-1, variables:] = terms.sills[-1, :, variables:] = 0
+        for term in terms.pointlike if self.blocks else ():
+            terms.sills[term, variables:] = terms.sills[term, :, variables:] = 0
         columns = trend(sites, self.degree, covariates, variables, constant=not self.known_mean)
         spec = SystemSpec(
             terms=terms,
             variables=variables,
             extra_noise=extra_noise,
             trend=columns._replace(amounts=columns.amounts @ mixes.T),
-            ellipse=Ellipse.of(self.neighbors, terms.longest, sites),
+            ellipse=Ellipse.of(self.neighbors, terms, sites),
             local_axes=sites.local_axes,
             grain=sites.grain,
             origin=drift_origin(sites),
         )
-        return KrigingFactory(self, spec, constant)
+        return KrigingFactory(self, spec, constant, sites.places.labels if self.by_place else None)
 
     def place(
         self, source: Space, coordinates: Sequence[np.ndarray], sub_cells: Iterable[Sequence[np.ndarray]]
@@ -92,13 +96,14 @@ class KrigingFactory:
     method: Kriging
     spec: SystemSpec
     constant: bool
+    owners: np.ndarray | None = None  # The label that each site is left out by, if not its own.
 
     def with_squared_mean(self, squared_mean: float) -> "KrigingFactory":
         spec = dataclasses.replace(self.spec, trend=with_prior(self.spec.trend, squared_mean))
         return dataclasses.replace(self, spec=spec)
 
     def solver(self, known: SamplePoints, labels: np.ndarray) -> Solver[PlacedPoints]:
-        neighbors, power = self.method.neighbors, self.method.power
+        neighbors, power, labels = self.method.neighbors, self.method.power, self._owners(labels)
         all_used = uses_all(neighbors, np.bincount(known.kinds))
         if power is not None:
             near = neighbors if isinstance(neighbors, Neighborhood) else Neighborhood()
@@ -129,15 +134,17 @@ class KrigingFactory:
             ]
             if all(taken):
                 finished = solver.finish(self.method.variance)
-                return SliceGroup(
-                    slices, finished, rows, known.points, known.covariates, usable.repeat(sizes, axis=0), self.constant
-                )
+                places, usable = known.points[: sites.space.timeless.rows], usable.repeat(sizes, axis=0)
+                return SliceGroup(slices, finished, rows, places, known.covariates, usable, self.constant)
             close = list(itertools.compress(close, taken))
         return None
 
     def local_variance(self, known: SamplePoints, labels: np.ndarray) -> LocalVariance:
         """That of observations at the sites `labels`, whose values are NaN in their gaps."""
-        return LocalVariance.of(self.spec, self._with_nugget(known), labels)
+        return LocalVariance.of(self.spec, self._with_nugget(known), self._owners(labels))
+
+    def _owners(self, sites: np.ndarray) -> np.ndarray:
+        return sites if self.owners is None else self.owners[sites]
 
     def _uses_all(self, pattern: Pattern) -> bool:
         return uses_all(self.method.neighbors, pattern.usable.reshape(self.spec.variables, -1).sum(axis=1))

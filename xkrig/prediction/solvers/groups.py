@@ -33,11 +33,12 @@ class SliceGroup:
     slices: np.ndarray
     solver: Solver[Any]
     rows: np.ndarray  # The observations, numbered through (variable, site).
-    points: np.ndarray
+    points: np.ndarray  # their places
     covariates: np.ndarray  # (covariate, observation)
     usable: np.ndarray | None = None  # (slice, observation), where the slices differ
     certain: bool | np.ndarray = False  # The estimates have no variance: of all slices, or of each (slice, 1).
     local: LocalVariance | None = None
+    extremes: np.ndarray | None = None  # (2, slice, 1): the least and the greatest value
 
     @classmethod
     def failed(cls, slices: np.ndarray, flag: int) -> "SliceGroup":

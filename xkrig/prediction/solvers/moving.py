@@ -4,10 +4,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xkrig.kernels.moving import krige_nearby
-from xkrig.kernels.system import SamplePoints, Solution, TargetPoints
+from xkrig.kernels.search import Search
+from xkrig.kernels.system import SamplePoints, Solution, TargetPoints, unsolved
 from xkrig.prediction.solvers import Solver
 from xkrig.prediction.solvers.neighborhoods import Neighborhood, make_search
 from xkrig.prediction.solvers.system import PlacedPoints, SystemSpec
+from xkrig.prediction.solvers.time_neighborhoods import TimeSearches
 
 
 class MovingSolver(Solver[PlacedPoints]):
@@ -16,10 +18,13 @@ class MovingSolver(Solver[PlacedPoints]):
     def __init__(
         self, spec: SystemSpec, known: SamplePoints, labels: np.ndarray, neighbors: str | Neighborhood
     ) -> None:
-        self.spec, self.known = spec, known
-        places = spec.ellipse.places(known.points)
-        self.search = make_search(neighbors, places, known.kinds, labels)
-        self.fade_scales = self._fade_scales(places) if self.search.smooth else np.empty(0)
+        self.spec, self.known, self.ellipse, self.in_time = spec, known, spec.ellipse, None
+        if spec.ellipse.space.timed and isinstance(neighbors, str):
+            self.in_time = TimeSearches.of(spec.ellipse, known.points, labels)
+            self.ellipse, self.search = self.in_time.ellipse, self.in_time.anywhere
+        else:
+            self.search = make_search(neighbors, spec.ellipse.places(known.points), known.kinds, labels)
+        self.fade_scales = self._fade_scales(spec.ellipse.places(known.points)) if self.search.smooth else np.empty(0)
 
     def _fade_scales(self, places: np.ndarray) -> np.ndarray:
         """The variogram across each sample's own neighbourhood: noise on this scale halves its weight."""
@@ -31,17 +36,34 @@ class MovingSolver(Solver[PlacedPoints]):
             scales[own] = sills[-1, kind, kind] + self.known.noise[own]
             for part, sill in zip(self.spec.terms.structures, sills, strict=False):
                 scales[own] += sill[kind, kind] * part.unit_variogram(np.where(np.isinf(reach), 1, reach / part.range))
+            for product in self.spec.terms.products:
+                lag = np.where(np.isinf(reach), 1, reach) / 2**0.5
+                scales[own] += product.variogram(lag, lag / self.ellipse.speed)
         return scales
 
     def solve(self, targets: PlacedPoints, covariates: np.ndarray) -> Solution:
-        return self._solve(self.spec.at(targets, covariates))
+        if (
+            self.in_time is None
+            or len(targets.blocks)
+            or not (deep := self.in_time.have_history(targets.centres)).any()
+        ):
+            return self._solve(self.spec.at(targets, covariates), self.search)
+        solution = unsolved(self.known.values.shape[1], deep.size, 0)
+        for own, search in ((deep, self.in_time.at_places), (~deep, self.search)):
+            if own.any():
+                part = self._solve(self.spec.at(targets.take(own), covariates[:, own]), search)
+                for whole, found in zip(solution, part, strict=True):
+                    whole[..., own] = found
+        return solution
 
-    def _solve(self, wanted: TargetPoints) -> Solution:
-        ellipse = self.spec.ellipse
-        places, axes = ellipse.places(wanted.points), ellipse.axes(wanted.points, self.search)
+    def _solve(self, wanted: TargetPoints, search: Search) -> Solution:
+        places, axes = self.ellipse.places(wanted.points), self.ellipse.axes(wanted.points, search)
         return krige_nearby(
-            self.spec.covariance(), self.spec.trend, self.known, self.search, self.fade_scales, wanted, places, axes
+            self.spec.covariance(), self.spec.trend, self.known, search, self.fade_scales, wanted, places, axes
         )
 
     def leave_out(self) -> Solution:
-        return self._solve(self.spec.at_samples(self.known, self.search.labels))
+        labels, search = self.search.labels, self.search
+        if self.in_time is not None and np.unique(labels).size == labels.size:  # Each place keeps its history.
+            search = self.in_time.at_places
+        return self._solve(self.spec.at_samples(self.known, labels), search)

@@ -8,18 +8,19 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from xkrig.errors import KrigError, choice, count, number
+from xkrig.geometry.cadence import Cadence
 from xkrig.geometry.directions import ellipsoid_axes, heading, in_frame
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
 from xkrig.kernels.search import Search
 from xkrig.kernels.tree import plant
-from xkrig.models.base import Structure
+from xkrig.models.terms import Terms
 
 MOST_NEIGHBORS = 2000
 # "auto" uses all samples up to so many sites, and so many observations of all variables together.
 ALL_SITES, ALL_OBSERVATIONS = 1000, 4000
 # Beyond that it uses the nearest samples, and a few more from each of several ever sparser subsets.
-_NEAREST, _FROM_EACH_SUBSET, _SPARSEST = 24, 16, 32
+_NEAREST, FROM_EACH_SUBSET, SPARSEST = 24, 16, 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +30,8 @@ class Neighborhood:
     Args:
         max_samples: How many of the nearest samples are used; in cokriging, of each variable.
         min_samples: With fewer than this, the target is NaN.
-        radius: How far to search along the ellipse's major axis, in the data's unit of distance.
+        radius: How far to search along the ellipse's major axis, in the data's unit of distance. With time, a
+            day counts as the distance that the model makes it worth.
         sectors: Split the ellipse into so many equal sectors, clockwise from its major axis, and take
             the nearest `max_samples // sectors` in each.
         azimuth: The major axis of the search ellipse. By default, that of the longest structure.
@@ -96,19 +98,29 @@ class Ellipse:
     space: Space
     azimuth: float
     stretch: np.ndarray | None  # a lag to one across, along and normal to the major axis; None if isotropic
+    speed: float = 1.0  # With time: the distance that a day is worth...
+    epoch: float = 0.0  # ...and the day from which they are counted, so that round-off stays small
 
     @classmethod
-    def of(cls, neighbors: str | Neighborhood, longest: Structure | None, sites: Sites) -> "Ellipse":
+    def of(cls, neighbors: str | Neighborhood, terms: Terms, sites: Sites) -> "Ellipse":
         """The ellipse of the longest structure, with whatever the neighbourhood sets instead."""
+        longest = terms.longest
         shape = {"azimuth": 0.0, "ratio": 1.0, "dip": 0.0, "rake": 0.0, "vertical_ratio": 1.0}
         for source in (longest if longest is not None and not longest.isotropic else None, neighbors):
             shape |= {name: value for name in shape if (value := getattr(source, name, None)) is not None}
         isotropic = shape["ratio"] == shape["vertical_ratio"] == 1
         stretch = None if isotropic else in_frame(ellipsoid_axes(**shape), sites.local_axes)
-        return cls(sites.space, shape["azimuth"], stretch)
+        if not (sites.space.timed and sites.placed.any()):
+            return cls(sites.space, shape["azimuth"], stretch)
+        points, speed = sites.points[:, sites.placed], terms.speed
+        speed = speed if 0 < speed < np.inf else Cadence.of(points).usable(speed)
+        return cls(sites.space, shape["azimuth"], stretch, speed, float(np.floor(points[-1].min())))
 
     def places(self, points: np.ndarray) -> np.ndarray:
         """Points (row, point) in this space. Each is worked out alone, so that chunks agree to the last bit."""
+        if self.space.timed:
+            own = dataclasses.replace(self, space=self.space.timeless)
+            return np.vstack([own.places(points[:-1]), (points[-1:] - self.epoch) * self.speed])
         if self.stretch is None:
             return points
         return functools.reduce(
@@ -132,7 +144,7 @@ def make_search(neighbors: str | Neighborhood, places: np.ndarray, kinds: np.nda
         quotas = [_NEAREST] * len(subsets)
         for subset in list(subsets):
             sparser = sparser_subsets(places, subset)
-            subsets, quotas = subsets + sparser, quotas + [_FROM_EACH_SUBSET] * len(sparser)
+            subsets, quotas = subsets + sparser, quotas + [FROM_EACH_SUBSET] * len(sparser)
         groups = [(tree, quota, -1) for tree, quota in enumerate(quotas)]
         neighbors = Neighborhood()
     else:
@@ -168,7 +180,7 @@ def sparser_subsets(places: np.ndarray, samples: np.ndarray) -> list[np.ndarray]
     side = max(float(points.max()), 1e-300) * 2 / samples.size**0.75
     subsets: list[np.ndarray] = []
     last = samples.size
-    while samples.size > _SPARSEST:
+    while samples.size > SPARSEST:
         cells = np.floor(points / side)
         span = cells.max() + 1
         keys = cells[0]

@@ -43,7 +43,7 @@ class SystemSpec:
 
     def covariance(self) -> Covariance:
         """The model for the kernels of this process."""
-        return self.terms.covariance(self.local_axes, self.grain)
+        return self.terms.covariance(self.local_axes, self.grain, self.ellipse.space.timed)
 
     def at(self, targets: PlacedPoints, covariates: np.ndarray) -> TargetPoints:
         """The targets as kernels take them. Each output is a target of its own."""

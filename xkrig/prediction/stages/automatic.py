@@ -8,7 +8,7 @@ import numpy as np
 from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.samples import Samples
 from xkrig.kernels.blas import one_thread
-from xkrig.models.base import Model, Sum
+from xkrig.models.base import Model, with_marginal, with_report
 from xkrig.models.marginal import GAUSSIAN, Limits, Marginal
 from xkrig.models.report import Report
 from xkrig.models.transforms import UNCHANGED, BoxCox, NormalScores, ValueTransform
@@ -44,8 +44,9 @@ class Chooser:
         plain = Marginal(transform or UNCHANGED, self.limits)
         if self.overview.values.size < _FEWEST_VALUES or (transform is not None and self.local_variance is not None):
             return self._fitted(plain), bool(self.local_variance)
-        samples = self.overview.samples
-        trials = Trial.of(samples.sites, self.overview.arrays, samples.drift.degree, self.known_mean)
+        trials = Trial.of(
+            self.overview.sites, self.overview.arrays, self.overview.samples.drift.degree, self.known_mean
+        )
         # The search for a model costs far more than a trial, so it is spent on the likeliest transform first.
         for marginal in [*(self._promising(plain, trials) if transform is None else []), plain]:
             model, marginals = self._fitted(marginal), list(dict.fromkeys([plain, marginal]))
@@ -64,7 +65,7 @@ class Chooser:
 
     def _fitted(self, marginal: Marginal) -> Model:
         model = self.fit(as_latent(self.overview.samples, self._tried(marginal)))
-        return Sum(model.nugget, model.structures, model.report, marginal)
+        return with_marginal(model, marginal)
 
     def _tried(self, marginal: Marginal) -> Marginal:
         """Limits say nothing of what is left after a known mean."""
@@ -78,7 +79,7 @@ class Chooser:
         """The transform that does best with a rough model, if it beats none."""
         samples, ends = self.overview.samples, self.overview.values[[0, -1]]
         with one_thread():
-            model = rough_model(samples.sites, trials[0].arrays, samples.drift.degree)
+            model = rough_model(self.overview.sites, trials[0].arrays, samples.drift.degree)
         if model is None:
             return []
         candidates = _CANDIDATES[-1:] if self._crowded else _CANDIDATES
@@ -133,4 +134,4 @@ def _reported(model: Model, marginals: list[Marginal], scores: dict[Way, Losses]
         if losses.crps.size
     }
     report = Report({**(model.report or {}), "local_variance": way[1], "crps": crps})
-    return Sum(model.nugget, model.structures, report, marginals[way[0]])
+    return with_marginal(with_report(model, report), marginals[way[0]])

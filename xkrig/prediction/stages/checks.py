@@ -18,7 +18,7 @@ from xkrig.kernels import flags
 from xkrig.kernels.blas import one_thread
 from xkrig.kernels.covariance import covariances
 from xkrig.kernels.dense import whitener
-from xkrig.models.base import Model, Nugget
+from xkrig.models.base import Model, Nugget, spatial_structures
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.terms import Terms
 from xkrig.prediction.solvers.factory import Kriging
@@ -32,8 +32,8 @@ MOST_IN_ONE_SYSTEM = 30_000
 def checked_terms(model: Model | Coregionalization, space: Space) -> Terms:
     """The model in the data's unit, if it is valid in their space."""
     terms = _in_vertical_unit(Terms.of(model, space.unit), model, space)
-    terms.check_dimension(space.dimension, space.description)
-    for part in terms.structures:
+    terms.check_dimension(space)
+    for part in terms.spatial:
         if (not space.has_vertical and (part.dip or part.rake)) or (space.axes == 1 and part.ratio < 1):
             raise KrigError(
                 f"{part!r} is anisotropic in more dimensions than the {space.axes}-D data have. "
@@ -50,8 +50,7 @@ def _in_vertical_unit(terms: Terms, model: Model | Coregionalization, space: Spa
     if (found := units.conversion(fitted, own)) is None:
         raise KrigError(f"The model was fitted to a vertical in {fitted!r}, and this one is in {own!r}. Fit it again.")
     factor = found[0] / units.factor(getattr(model, "unit", None), space.unit)
-    parts = (dataclasses.replace(part, vertical_ratio=part.vertical_ratio * factor) for part in terms.structures)
-    return Terms(tuple(parts), terms.sills)
+    return terms.with_spatial(lambda part: dataclasses.replace(part, vertical_ratio=part.vertical_ratio * factor))
 
 
 class Seen(NamedTuple):
@@ -63,10 +62,12 @@ class Seen(NamedTuple):
 
 def check_samples(samples: Samples, method: Method, duplicates: str | None, squared_mean: float | None) -> Seen:
     """Check the values, their number, their sites and their repeats, as far as those are in memory."""
-    arrays, counts = None, np.full(len(samples.values), samples.size)
+    arrays, counts, slices = None, np.full(len(samples.values), samples.size), samples.slices
+    if samples.stacked:  # Its places are far fewer than its sites.
+        samples, squared_mean = samples.apart, None
     if not samples.lazy:
         arrays = samples.load()
-        counts = samples.check(arrays).sum(axis=2).max(axis=1)
+        counts = samples.check(arrays).reshape(counts.size, slices, -1).sum(axis=2).max(axis=1)
     _check_size(method, counts)
     if not samples.lazy_sites and method.terms is not None:
         check_against_sites(method.terms, method.neighbors, samples.sites)
@@ -79,6 +80,7 @@ def check_samples(samples: Samples, method: Method, duplicates: str | None, squa
 
 def shows_repeats(samples: Samples) -> bool:
     """Whether the noise-free repeats are known without reading anything dask-backed."""
+    samples = samples.apart if samples.stacked else samples
     return not samples.lazy or not (samples.lazy_sites or samples.noisy)
 
 
@@ -95,7 +97,8 @@ def check_sill(terms: Terms, samples: Samples, arrays: Arrays) -> None:
 def doubt_latent_sill(model: Model, samples: Samples, arrays: Arrays) -> None:
     """Warn of a model that seems to describe the values themselves, where it must describe the transformed ones."""
     variance, unit = float(np.nanvar(arrays.values)), samples.layout.space.unit
-    nearby = float(sum((part.in_unit(unit) for part in model.structures), Nugget(model.nugget))(samples.sites.spacing))
+    parts = (part.in_unit(unit) for part in spatial_structures(model))
+    nearby = float(sum(parts, Nugget(model.nugget))(samples.apart.sites.spacing))
     if nearby > 50 * variance > 0 and np.isfinite(arrays.values).sum() >= FEWEST_SAMPLES:
         warn(
             f"The model describes the transformed values, whose variance is {variance:.3g}, but its variogram is "
@@ -128,7 +131,7 @@ def require_dense(size: int, remedy: str) -> None:
 
 def check_against_sites(terms: Terms, neighbors: str | Neighborhood, sites: Sites) -> None:
     """Warn of a model or search that does not suit these sites."""
-    space, structures = sites.space, terms.structures
+    space, structures = sites.space, terms.spatial
     turned = [part for part in structures if part.ratio < 1 or part.dip or part.rake]
     if space.geographic and (turned or (getattr(neighbors, "ratio", None) or 1) < 1) and not sites.has_one_north:
         warn(

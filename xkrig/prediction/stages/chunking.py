@@ -10,15 +10,14 @@ import xarray as xr
 
 from xkrig import limits
 from xkrig.aliases import Chunks, ChunksLike
-from xkrig.data.inputs.samples import even_chunks
+from xkrig.data.inputs.samples import Samples, even_chunks, split_chunks
 from xkrig.data.inputs.targets import Places
 from xkrig.errors import KrigError
 
 # Automatic chunks: at most so many cells, and so many values of all slices; at least this many cells
 # where that still leaves work for several cores.
 _MOST_CELLS, _MOST_VALUES, _FEWEST_CELLS, _WANTED_CHUNKS = 2**20, 2**21, 6000, 16
-
-
+_MOST_STEPS, _FEWEST_STEPS = 128, 4
 _MOST_CHUNKS = 5_000_000
 
 
@@ -68,6 +67,16 @@ def plan_chunks(request: ChunksLike, carried: Chunks, target: Places, layers: in
             "Computing the whole result now",
             'Use chunks="auto" and write it to a file.',
         )
+    return chunks
+
+
+def step_chunks(target: Places, samples: Samples) -> Chunks:
+    """The chunks along a target's own times: the samples' own if they suit, and otherwise some weeks of steps."""
+    chunks, most = {}, max(min(_MOST_STEPS, _MOST_VALUES // math.prod(target.apart.sizes.values())), _FEWEST_STEPS)
+    for dim in target.layout.steps:
+        given = samples.values[0].chunksizes.get(dim, ())
+        given = given if sum(given) == target.sizes[dim] else (target.sizes[dim],)
+        chunks[dim] = given if max(given) <= most else split_chunks(given, most)
     return chunks
 
 

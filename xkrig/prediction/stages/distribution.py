@@ -33,11 +33,10 @@ class Distribution:
         return Job(as_latent(job.samples, self.marginal), job.target, options)
 
     def back(self, fields: list[Fields], job: Job) -> list[Fields]:
-        (own,), values, spatial = fields, job.samples.values[0], job.samples.layout.dims
-        extremes = values.fillna(np.inf).min(spatial, skipna=False), values.fillna(-np.inf).max(spatial, skipna=False)
+        (own,) = fields
         mean, variance, held = _by_cell(
             functools.partial(_guarded, self.marginal),
-            [own[""], own["variance"], *(on_chunks(end, job.target.chunks) for end in extremes)],
+            [own[""], own["variance"], *self._extremes(own, job)],
             [float, float, bool],
         )
         own = own | {"latent": mean, "latent_variance": variance}
@@ -46,6 +45,15 @@ class Distribution:
         if "flag" in own:
             own["flag"] = own["flag"].where(~held | (own["flag"] != flags.OK), flags.EXTRAPOLATED).astype(np.int8)
         return [own | level_fields(self.marginal, mean, variance, job.levels)]
+
+    def _extremes(self, fields: Fields, job: Job) -> list[xr.Variable]:
+        """The latent extremes of each slice. With time they are those of each window, which stage 5 has noted."""
+        if "least" in fields:
+            return [fields["least"], fields["greatest"]]
+        values, spatial = job.samples.values[0], job.samples.layout.dims
+        ends = values.fillna(np.inf).min(spatial, skipna=False), values.fillna(-np.inf).max(spatial, skipna=False)
+        latent = functools.partial(_latent, self.marginal)
+        return [_by_cell(latent, [on_chunks(end, job.target.chunks)], [float])[0] for end in ends]
 
 
 def level_fields(marginal: Marginal, mean: xr.Variable, variance: xr.Variable, levels: dict[str, np.ndarray]) -> Fields:
@@ -83,16 +91,20 @@ def _by_cell(function: Callable[..., object], inputs: list[xr.Variable], types: 
     return found if len(types) > 1 else (found,)
 
 
+def _latent(marginal: Marginal, values: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):  # An empty or faulty slice.
+        return marginal.forward(values)
+
+
 def _guarded(
-    marginal: Marginal, mean: np.ndarray, variance: np.ndarray, least: np.ndarray, greatest: np.ndarray
+    marginal: Marginal, mean: np.ndarray, variance: np.ndarray, least: np.ndarray, top: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The latent mean and variance without round-off at the samples, held where they explode; and where that is.
 
-    `least` and `greatest` are the extremes of each slice's values.
+    `least` and `top` are the extremes of the latent values.
     """
     with np.errstate(invalid="ignore"):  # An empty or faulty slice.
-        top = marginal.forward(greatest)
-        width = top - marginal.forward(least)
+        width = top - least
         variance = np.where(variance <= (_ROUND_OFF * width) ** 2, 0, variance)
         for value in (0.0, *filter(np.isfinite, marginal.latent_ends)):
             mean = np.where((variance == 0) & (abs(mean - value) <= 1e-9 * (width + abs(value))), value, mean)

@@ -19,14 +19,15 @@ from xkrig.prediction.solvers.dense import DenseSolver
 from xkrig.prediction.solvers.groups import SliceGroup
 from xkrig.prediction.solvers.system import PlacedPoints
 from xkrig.prediction.stages.plan import Plan
-from xkrig.prediction.stages.prepare import SolverSet
+from xkrig.prediction.stages.prepare import SolverSet, WindowSolvers
+from xkrig.prediction.stages.windows import window_at
 
 _STRIP = 65_536  # Targets whose coordinates are worked out at a time.
 
 
 @dataclasses.dataclass(frozen=True)
 class ChunkInputs:
-    """What the arrays that `evaluate` takes are: x, y and the vertical, then the mask, covariates and edges."""
+    """What the arrays that `evaluate` takes are: the coordinates, then the mask, covariates and edges."""
 
     space: Space
     dimensions: int
@@ -43,9 +44,11 @@ def _strips(shape: tuple[int, ...], size: int) -> Iterator[tuple[tuple[slice, ..
         yield (slice(start, start + rows),)[: len(shape)], slice(start * row, (start + rows) * row)
 
 
-def evaluate(inputs: ChunkInputs, solvers: SolverSet, *arrays: np.ndarray) -> np.ndarray:
+def evaluate(inputs: ChunkInputs, solvers: SolverSet | WindowSolvers, *arrays: np.ndarray) -> np.ndarray:
     """The stacked block (field and output, carried..., target...). An array has length 1 where it is constant."""
-    plan, carried, axes = solvers.plan, len(solvers.shape), inputs.space.axes
+    borders, sets = solvers if isinstance(solvers, WindowSolvers) else ((), [solvers])
+    solvers, axes = sets[0], inputs.space.axes + inputs.space.timed
+    plan, carried = solvers.plan, len(solvers.shape)
     arrays = tuple(np.reshape(a, (1,) * (carried + inputs.dimensions - np.ndim(a)) + np.shape(a)) for a in arrays)
     shape = np.broadcast_shapes(*(array.shape[carried:] for array in arrays))
     out = np.empty((len(plan.fields), plan.outputs, math.prod(solvers.shape), math.prod(shape)))
@@ -61,8 +64,24 @@ def evaluate(inputs: ChunkInputs, solvers: SolverSet, *arrays: np.ndarray) -> np
         mask = by_slice(rest.pop(0), size) if inputs.masked else None
         covariates = [by_slice(array, size) for array in rest[: inputs.covariates]]
         cells = sub_cells(inputs.block, rest[inputs.covariates :]) if inputs.block else ()
-        fill_strip(solvers, plan.method.place(inputs.space, coordinates, cells), mask, covariates, out[..., run])
+        time = coordinates[inputs.space.axes :]
+        targets = plan.method.place(inputs.space, coordinates, ([*cell, *time] for cell in cells))
+        if len(sets) == 1:
+            fill_strip(solvers, targets, mask, covariates, out[..., run])
+        else:
+            _fill_by_window(WindowSolvers(borders, sets), targets, mask, covariates, out[..., run])
     return out.reshape(-1, *solvers.shape, *shape)
+
+
+def _fill_by_window(
+    solvers: WindowSolvers, targets: Placed, mask: np.ndarray | None, covariates: list[np.ndarray], out: np.ndarray
+) -> None:
+    windows = window_at(solvers.borders, targets.centres[-1])
+    for window in np.unique(windows):
+        own = np.flatnonzero(windows == window)
+        part, wanted = np.empty((*out.shape[:-1], own.size)), None if mask is None else mask[:, own]
+        fill_strip(solvers.sets[window], targets.take(own), wanted, [array[:, own] for array in covariates], part)
+        out[..., own] = part
 
 
 def fill_strip(
@@ -112,13 +131,14 @@ def _solve(plan: Plan, group: SliceGroup, targets: Placed, covariates: np.ndarra
         "flag": solution.flags,
     }
     slices, size = group.slices.size, covariates.shape[1]
+    fields["least"], fields["greatest"] = np.full(2, np.nan) if group.extremes is None else group.extremes
     if "flag" in plan.fields:
         far = group.extrapolates(covariates).repeat(plan.outputs)
         fields["flag"] = np.where(far & (solution.flags == flags.OK), flags.EXTRAPOLATED, solution.flags)
     if "nearest" in plan.fields:
         fields["nearest"] = np.full((slices, size * plan.outputs), np.nan)
         for members, tree in group.trees:
-            fields["nearest"][members] = tree.query(targets.centres.T)[0].repeat(plan.outputs)
+            fields["nearest"][members] = tree.query(targets.centres[: tree.m].T)[0].repeat(plan.outputs)
     spread = (np.broadcast_to(fields[suffix], (slices, size * plan.outputs)) for suffix in plan.fields)
     return [field.reshape(slices, size, plan.outputs).transpose(2, 0, 1) for field in spread]
 

@@ -1,11 +1,14 @@
-"""The dask graph that runs stages 4 and 5: one task for the sites, one for each block of slices, one for each chunk."""
+"""The dask graph that runs stages 4 and 5: one task for the sites, one for each block of slices, one for each chunk.
+
+With time, each window has its own sites and blocks, and a chunk takes those that its times fall in.
+"""
 
 import dataclasses
 import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -14,17 +17,26 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 from xkrig.aliases import Chunks
-from xkrig.data.inputs.arrays import Arrays, as_arrays
+from xkrig.data.inputs.arrays import Arrays, as_arrays, by_site
 from xkrig.data.inputs.samples import Samples
 from xkrig.data.outputs.fields import FIELDS, Fields
 from xkrig.geometry.sites import Sites
 from xkrig.prediction.stages.evaluate import ChunkInputs, coefficients, evaluate
-from xkrig.prediction.stages.plan import Plan
-from xkrig.prediction.stages.prepare import SolverSet, prepare, sites_in_task
+from xkrig.prediction.stages.plan import Plan, windows_of
+from xkrig.prediction.stages.prepare import SolverSet, WindowSolvers, prepare, sites_in_task
 from xkrig.prediction.stages.read import Job
+from xkrig.prediction.stages.windows import Windows, window_at
 
-# A block's sites (None if they are faulty), its arrays, and its shape on the carried dimensions.
-BlockFunction = Callable[[Sites | None, Arrays, tuple[int, ...]], object]
+
+class Block(NamedTuple):
+    """A block of slices; with time, in one window."""
+
+    sites: Sites | None  # None if they are faulty
+    arrays: Arrays
+    shape: tuple[int, ...]  # on the carried dimensions
+    site_shape: tuple[int, ...]
+    core: tuple[slice, ...]  # the part of that shape that is not halo
+    more: tuple[np.ndarray, ...]  # further inputs, each (1, site)
 
 
 def lazy_fields(plan: Plan, job: Job, solvers: da.Array | None = None) -> list[Fields]:
@@ -42,15 +54,13 @@ def lazy_fields(plan: Plan, job: Job, solvers: da.Array | None = None) -> list[F
     )
     dims = (*samples.carried, *target.layout.dims)
     arrays = [*target.coordinates, *masks, *target.covariates, *edges]
-    fields = unstacked(
-        plan,
-        dims,
-        _over_chunks(
-            functools.partial(evaluate, inputs), solvers, arrays, dims, target.chunks, len(plan.fields) * plan.outputs
-        ),
+    served = _by_time(solvers, windows_of(plan, samples), job) if plan.timed else xr.Variable(samples.carried, solvers)
+    stacked = _over_chunks(
+        functools.partial(evaluate, inputs), served, arrays, dims, target.chunks, len(plan.fields) * plan.outputs
     )
+    fields = unstacked(plan, dims, stacked)
     if plan.drift_terms:
-        both = over_blocks(coefficients, solvers, 2 * len(plan.names), [len(plan.drift_terms)])
+        both = over_blocks(coefficients, solvers, 2 * len(plan.names), [len(plan.drift_terms)], timed=plan.timed)
         for layer, (suffix, own) in enumerate(
             itertools.product(("coefficient", "coefficient_variance"), fields[: len(plan.names)])
         ):
@@ -63,8 +73,8 @@ def lazy_fields(plan: Plan, job: Job, solvers: da.Array | None = None) -> list[F
 
 
 def lazy_solvers(plan: Plan, job: Job) -> da.Array:
-    """An array on the carried dimensions, each of whose chunks is a `SolverSet`."""
-    return over_slices(functools.partial(prepare, plan), plan, job.samples, job.target.chunks)
+    """An array on the carried dimensions and any windows, each of whose chunks is a `SolverSet`."""
+    return over_slices(functools.partial(_prepared, plan), plan, job.samples, job.target.chunks)
 
 
 def unstacked(plan: Plan, dims: tuple[Hashable, ...], stacked: da.Array) -> list[Fields]:
@@ -78,56 +88,113 @@ def unstacked(plan: Plan, dims: tuple[Hashable, ...], stacked: da.Array) -> list
     ]
 
 
-def over_slices(function: BlockFunction, plan: Plan, samples: Samples, chunks: Chunks) -> da.Array:
-    """An array on the carried dimensions whose chunks are what `function` makes of each block of slices.
+def over_slices(
+    function: Callable[[Block], object], plan: Plan, samples: Samples, chunks: Chunks, *more: xr.Variable
+) -> da.Array:
+    """An array on the carried dimensions, and then any windows, whose chunks are what `function` makes of each block.
 
     It is a layer of plain tasks: dask would fuse a blockwise one into every chunk that uses it.
     """
-    own = {dim: chunks[dim] for dim in samples.carried}
+    own, windows = {dim: chunks[dim] for dim in samples.carried}, windows_of(plan, samples)
     place: Callable[..., Sites | None]
-    if samples.lazy and samples.coordinates:  # A raster's axes are far smaller than its points, so those travel.
-        place = functools.partial(sites_in_task, plan, samples.layout, not samples.lazy_sites)
-        coordinates = [_chunked(variable, {}) for variable in samples.coordinates]
-        places = tokenize(place, [array.name for array in coordinates])
+    if (samples.lazy or plan.timed) and samples.coordinates:  # A raster's axes are far smaller than its points.
+        checked = not (samples.apart if samples.stacked else samples).lazy_sites
+        place = functools.partial(sites_in_task, plan, samples.layout, checked)
+        coordinates = [_Input.of(variable, {}, windows) for variable in samples.coordinates]
+        places = tokenize(place, [source.array.name for source in coordinates])
     else:
         place, coordinates = functools.partial(_given, samples.sites), []
         places = tokenize([getattr(samples.sites, field.name) for field in dataclasses.fields(samples.sites)])
-    variables = [*samples.values, *samples.noise, *samples.covariates]
-    arrays = [_chunked(variable, own) for variable in variables]
-    task = functools.partial(_on_block, function, len(samples.values), len(samples.carried))
-    name = f"xkrig-prepare-{tokenize(task, places, [array.name for array in arrays])}"
-    sites = f"xkrig-sites-{places}"
+    inputs = [
+        _Input.of(variable, own, windows) for variable in (*samples.values, *samples.noise, *samples.covariates, *more)
+    ]
+    task = functools.partial(_on_block, function, len(samples.values), len(more), len(samples.carried))
+    name = f"xkrig-prepare-{tokenize(task, places, [source.array.name for source in inputs])}"
 
-    tasks: dict[Any, Any] = {sites: (place, *((array.name, *[0] * array.ndim) for array in coordinates))}
-    for index in itertools.product(*(range(len(own[dim])) for dim in samples.carried)):
-        block = dict(zip(samples.carried, index, strict=True))
-        keys = [
-            (array.name, *(block.get(dim, 0) for dim in v.dims)) for v, array in zip(variables, arrays, strict=True)
-        ]
-        tasks[(name, *index)] = (task, sites, *keys)
-    inputs: list[Any] = [*coordinates, *arrays]
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=inputs)
-    return da.Array(graph, name, tuple(own.values()), meta=np.empty((0,) * len(own), object))
+    tasks: dict[Any, Any] = {}
+    for window in range(len(windows)):
+        sites, parts = f"xkrig-sites-{places}-{window}", windows.blocks_of(window)
+        tasks[sites] = (place, *(source.key({}, parts) for source in coordinates))
+        core = tuple(windows.core_of(window) if dim == windows.dim else slice(None) for dim in samples.layout.dims)
+        for index in itertools.product(*(range(len(own[dim])) for dim in samples.carried)):
+            keys = (source.key(dict(zip(samples.carried, index, strict=True)), parts) for source in inputs)
+            tasks[(name, *index, *[window] * plan.timed)] = (functools.partial(task, core), sites, *keys)
+    arrays: list[Any] = [source.array for source in (*coordinates, *inputs)]
+    sizes = (*own.values(), *[(1,) * len(windows)] * plan.timed)
+    return da.Array(
+        HighLevelGraph.from_collections(name, tasks, arrays), name, sizes, meta=np.empty((0,) * len(sizes), object)
+    )
 
 
-def over_blocks(function: Callable[[Any], np.ndarray], blocks: da.Array, layers: int, shape: Sequence[int]) -> da.Array:
-    """The array (layer, carried..., *shape) whose chunks are `function` of each of `blocks`, whole in `shape`."""
-    axes = tuple(range(1 + blocks.ndim + len(shape)))
-    carried, spatial = axes[1 : 1 + blocks.ndim], axes[1 + blocks.ndim :]
+class _Input(NamedTuple):
+    """An input of stage 4, in its blocks."""
+
+    array: da.Array
+    dims: tuple[Hashable, ...]
+    cut: Hashable | None  # The dimension along which windows join its blocks.
+
+    @classmethod
+    def of(cls, variable: xr.Variable, chunks: Chunks, windows: Windows) -> "_Input":
+        if not windows.cuts(variable):
+            return cls(_chunked(variable, chunks), variable.dims, None)
+        return cls(
+            _chunked(windows.sorted(variable), chunks | {windows.dim: windows.blocks}), variable.dims, windows.dim
+        )
+
+    def key(self, block: dict[Hashable, int], parts: range) -> object:
+        """What gives a block's values in a window."""
+        keys = [(self.array.name, *((block | {self.cut: part}).get(dim, 0) for dim in self.dims)) for part in parts]
+        if self.cut is None or len(keys) == 1:
+            return keys[0]
+        return functools.partial(np.concatenate, axis=self.dims.index(self.cut)), keys
+
+
+def _by_time(solvers: da.Array, windows: Windows, job: Job) -> xr.Variable:
+    """An array on the carried dimensions and those of the target's time, whose chunks are `WindowSolvers`."""
+    days, chunks = job.target.coordinates[-1], job.target.chunks
+    served, sizes = window_at(windows.borders, days.values), tuple(chunks[dim] for dim in days.dims)
+    name, tasks = f"xkrig-windows-{tokenize(solvers.name, served, sizes)}", dict[Any, Any]()
+    for where, cells in zip(np.ndindex(*map(len, sizes)), da.core.slices_from_chunks(sizes), strict=True):
+        needed = np.unique(served[cells]).tolist()
+        join = functools.partial(WindowSolvers, tuple(windows.borders[window] for window in needed[:-1]))
+        for index in np.ndindex(*solvers.numblocks[:-1]):
+            tasks[(name, *index, *where)] = (join, [(solvers.name, *index, window) for window in needed])
+    graph, sizes = HighLevelGraph.from_collections(name, tasks, list[Any]([solvers])), (*solvers.chunks[:-1], *sizes)
+    array = da.Array(graph, name, sizes, meta=np.empty((0,) * len(sizes), object))
+    return xr.Variable((*job.samples.carried, *days.dims), array)
+
+
+def over_blocks(
+    function: Callable[[Any], np.ndarray],
+    blocks: da.Array,
+    layers: int,
+    shape: Sequence[int | tuple[int, ...]],
+    *,
+    timed: bool = False,
+) -> da.Array:
+    """The array (layer, carried..., *shape) whose chunks are `function` of each of `blocks`.
+
+    If `timed`, the windows follow each other along any axis for which `shape` gives their lengths.
+    """
+    axes = tuple(range(1 + blocks.ndim - timed + len(shape)))
+    carried, spatial = axes[1 : len(axes) - len(shape)], axes[len(axes) - len(shape) :]
     sizes = dict(zip((0, *spatial), (layers, *shape), strict=True))
-    return da.blockwise(function, axes, blocks, carried, new_axes=sizes, meta=np.empty((0,) * len(axes)))
+    along = [next((axis for axis in spatial if isinstance(sizes[axis], tuple)), 0)] * timed
+    cut = {axis: sizes.pop(axis) for axis in along}
+    meta = np.empty((0,) * len(axes))
+    return da.blockwise(function, axes, blocks, (*carried, *along), new_axes=sizes, adjust_chunks=cut, meta=meta)
 
 
 def _over_chunks(
     function: Callable[..., np.ndarray],
-    solvers: da.Array,
+    solvers: xr.Variable,
     inputs: Sequence[xr.Variable],
     dims: tuple[Hashable, ...],
     chunks: Chunks,
     layers: int,
 ) -> da.Array:
     """The array (layer, *dims) whose chunks are `function(solvers, *inputs)`."""
-    arguments: list[Any] = [solvers, tuple(range(1, solvers.ndim + 1))]
+    arguments: list[Any] = [solvers.data, tuple(1 + dims.index(dim) for dim in solvers.dims)]
     for variable in inputs:
         variable = variable.transpose(*(dim for dim in dims if dim in variable.dims))
         spread = _chunked(variable, chunks)[tuple(slice(None) if dim in variable.dims else None for dim in dims)]
@@ -145,11 +212,22 @@ def _over_chunks(
 
 
 def _on_block(
-    function: BlockFunction, variables: int, carried: int, sites: Sites | None, *blocks: np.ndarray
+    function: Callable[[Block], object],
+    variables: int,
+    extra: int,
+    carried: int,
+    core: tuple[slice, ...],
+    sites: Sites | None,
+    *blocks: np.ndarray,
 ) -> object:
-    shape, size = blocks[0].shape[:carried], math.prod(blocks[0].shape[carried:])
-    values, noise, covariates = blocks[:variables], blocks[variables : 2 * variables], blocks[2 * variables :]
-    return function(sites, as_arrays(size, values, noise, covariates), shape)
+    shape, site_shape, stop = blocks[0].shape[:carried], blocks[0].shape[carried:], len(blocks) - extra
+    size = math.prod(site_shape)
+    arrays = as_arrays(size, blocks[:variables], blocks[variables : 2 * variables], blocks[2 * variables : stop])
+    return function(Block(sites, arrays, shape, site_shape, core, tuple(by_site(own, size) for own in blocks[stop:])))
+
+
+def _prepared(plan: Plan, block: Block) -> SolverSet:
+    return prepare(plan, block.sites, block.arrays, block.shape)
 
 
 def _models(text: np.dtype, solvers: SolverSet) -> np.ndarray:

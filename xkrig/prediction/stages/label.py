@@ -43,7 +43,9 @@ def label(
 
 def assembled(variables: Mapping[str, xr.Variable], jobs: Sequence[Job], title: str) -> xr.Dataset:
     """The variables with the coordinates, bounds, CRS and MAF transform that their jobs' inputs have."""
-    frames = [_coordinates(job) for job in {job.samples.carried: job for job in jobs}.values()]
+    frames = [
+        _coordinates(job) for job in {(job.samples.carried, job.target.layout.steps): job for job in jobs}.values()
+    ]
     frame = frames[0]
     if len(frames) > 1:
         frame = xr.merge(frames, compat="override", join="override", combine_attrs="override")
@@ -90,7 +92,7 @@ def _described(estimate: Estimate, options: str) -> dict[str, xr.Variable]:
 
 def _coordinates(job: Job) -> xr.Dataset:
     samples, target = job.samples, job.target
-    frame = result_coordinates(target, samples.fields[0], samples.carried, samples.layout.names)
+    frame = result_coordinates(target, samples.fields[0], samples.carried, (*samples.layout.names, samples.layout.time))
     for axis, edges, scale in zip(target.layout.names, target.edges, target.layout.scales, strict=False):
         bounds = xr.Variable((*frame[axis].dims, "bounds"), edges / scale, encoding={"_FillValue": None})
         frame = frame.assign_coords({f"{axis}_bounds": bounds})
@@ -104,4 +106,4 @@ def models_by_name(estimates: Sequence[Estimate]) -> str:
 
 
 def _spatial_names(job: Job) -> set[Hashable]:
-    return {*job.samples.layout.dims, *job.samples.layout.horizontal}
+    return {*job.samples.layout.places.dims, *job.samples.layout.horizontal}

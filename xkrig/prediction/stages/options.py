@@ -111,6 +111,11 @@ class Options:
         return as_json(given | more)
 
 
+def is_auto(option: object) -> bool:
+    """Whether an option is left to the call."""
+    return isinstance(option, str) and option == "auto"
+
+
 def _read_levels(name: str, given: Levels | None, **limits: float) -> "_Levels | None":
     if given is None:
         return None

@@ -28,6 +28,7 @@ from xkrig.prediction.stages.checks import (
     surely_ill_conditioned,
 )
 from xkrig.prediction.stages.read import Job
+from xkrig.prediction.stages.windows import Windows
 from xkrig.variography.fits.from_samples import choose_model, refit_slice
 
 
@@ -47,6 +48,7 @@ class Plan:
     marginal: Marginal = GAUSSIAN  # The values are its latent ones.
     certain_at: tuple[float, ...] = ()  # A slice whose values are all one of these has no variance.
     local_variance: bool = False
+    timed: bool = False  # Time joins the places.
     checked: bool  # The call has seen the values, and said what there was to say.
     repeats_checked: bool  # It has at least seen which samples repeat a place.
     warned: bool = False  # It has also said that the system is ill-conditioned.
@@ -76,13 +78,14 @@ def make_plan(job: Job, method: Method, model: str | None, outputs: int = 1) -> 
     samples, options, squared_mean = job.samples, job.options, None
     if options.biased:
         squared_mean = float(job.target.means[0]) ** 2 if job.target.means else np.nan
-    duplicates = None if samples.wraps else options.duplicates
+    duplicates, timed = None if samples.wraps else options.duplicates, samples.layout.time is not None
     plan = Plan(
         names=tuple(samples.names),
         method=method,
         model=model,
         outputs=outputs,
-        fields=options.fields,
+        fields=options.fields + ("least", "greatest") * bool(timed and (options.marginal or options.levels)),
+        timed=timed,
         duplicates=duplicates,
         squared_mean=squared_mean,
         marginal=options.marginal,
@@ -93,6 +96,12 @@ def make_plan(job: Job, method: Method, model: str | None, outputs: int = 1) -> 
     )
     # Refitted slices each have a sill of their own, so the given one says nothing of their squared means.
     return plan, check_samples(samples, method, duplicates, None if options.refit else squared_mean)
+
+
+def windows_of(plan: Plan, samples: Samples) -> Windows:
+    """The stretches of time that are kriged together. They are no part of the plan, which every task carries."""
+    terms = plan.method.terms
+    return Windows.of(samples, terms.duration, plan.method.neighbors) if plan.timed and terms else Windows()
 
 
 def _at_ends(marginal: Marginal) -> tuple[float, ...]:
@@ -110,8 +119,13 @@ def plan_kriging(job: Job, model: Model | Coregionalization | None = None, outpu
             "Leave out mean= and biased=, or use a model with a sill."
         )
     plan, (arrays, counts) = make_plan(job, method, model.to_json(), len(method.outputs))
-    if job.options.diagnostics and job.samples.drift and uses_all(method.neighbors, counts):
+    whole = uses_all(method.neighbors, counts) and len(windows_of(plan, job.samples)) == 1
+    if job.options.diagnostics and job.samples.drift and whole:
         plan = dataclasses.replace(plan, drift_terms=_drift_terms(job.samples))
+    if job.options.refit and plan.timed:
+        raise KrigError(
+            "refit=True fits each slice alone, but a model with a time part joins them. Use one or the other."
+        )
     if job.options.refit and isinstance(model, Model):
         return dataclasses.replace(plan, refit=Refit(method, model))
     if arrays is None:
@@ -119,7 +133,7 @@ def plan_kriging(job: Job, model: Model | Coregionalization | None = None, outpu
     check_sill(method.terms, job.samples, arrays)
     if plan.marginal.transform.name and isinstance(model, Model) and model.report is None:
         doubt_latent_sill(model, job.samples, arrays)
-    if surely_ill_conditioned(method, job.samples.sites, arrays, counts):
+    if not plan.timed and surely_ill_conditioned(method, job.samples.sites, arrays, counts):
         warn(ILL_CONDITIONED)
         return dataclasses.replace(plan, warned=True)
     return plan
@@ -143,7 +157,7 @@ def _single_model(job: Job) -> Model:
 
 
 def _drift_terms(samples: Samples) -> tuple[str, ...]:
-    space, drift = samples.layout.space, samples.drift
+    space, drift, samples = samples.layout.space.timeless, samples.drift, samples.apart
     # Only a polynomial on the globe depends on where the sites are, and only that reads dask-backed ones.
     sites = samples.sites if space.geographic and drift.degree else Sites(space, np.empty((space.rows, 0)))
     return tuple(term_names(sites, drift.degree, drift.covariate_names))
@@ -160,4 +174,5 @@ def _kriging(job: Job, model: Model | Coregionalization, outputs: np.ndarray | N
         known_mean=options.known_mean,
         filter_nugget=bool(options.filter_nugget),
         variance=bool(options.variance),
+        blocks=bool(job.target.block),
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,13 @@ class SolverSet:
     shape: tuple[int, ...]
     groups: list[SliceGroup]
     models: list[str]  # JSON for each slice, where they were refitted
+
+
+class WindowSolvers(NamedTuple):
+    """The same with time: the solvers of the windows that a chunk's times fall in."""
+
+    borders: tuple[float, ...]
+    sets: list[SolverSet]
 
 
 def sites_in_task(plan: Plan, layout: Layout, checked: bool, *coordinates: np.ndarray) -> Sites | None:
@@ -121,12 +129,15 @@ def _groups(
 
 def _with_spread(plan: Plan, factory: SolverFactory, sites: Sites, arrays: Arrays, group: SliceGroup) -> SliceGroup:
     """The group with any local variance, and with certainty for each slice that lies wholly at one limit."""
-    if not (plan.local_variance or plan.certain_at) or not group.rows.size or factory.constant:
+    if not (plan.local_variance or plan.certain_at or "least" in plan.fields) or not group.rows.size:
         return group
     known, labels = gathered(sites, arrays, group.slices, group.rows)
+    extremes = np.stack([np.nanmin(known.values, axis=0), np.nanmax(known.values, axis=0)])[..., None]
+    group = dataclasses.replace(group, extremes=extremes)
+    if factory.constant:
+        return group
     if plan.certain_at:
-        extremes = np.stack([np.nanmin(known.values, axis=0), np.nanmax(known.values, axis=0)])
-        at_end = np.isclose(extremes[..., None], plan.certain_at, rtol=1e-13, atol=0).all(axis=0)
+        at_end = np.isclose(extremes, plan.certain_at, rtol=1e-13, atol=0).all(axis=0)
         group = dataclasses.replace(group, certain=np.asarray(np.any(at_end, axis=1))[:, None])
     if plan.local_variance and isinstance(factory, KrigingFactory):
         group = dataclasses.replace(group, local=factory.local_variance(known, labels))
@@ -143,9 +154,8 @@ def _alone(factory: SolverFactory, sites: Sites, arrays: Arrays, pattern: Patter
     if not rows.size:
         return SliceGroup.failed(pattern.slices, flags.TOO_FEW_SAMPLES)
     known, labels = gathered(sites, arrays, pattern.slices, rows)
-    return SliceGroup(
-        pattern.slices, factory.solver(known, labels), rows, known.points, known.covariates, certain=factory.constant
-    )
+    places, solver = known.points[: sites.space.timeless.rows], factory.solver(known, labels)
+    return SliceGroup(pattern.slices, solver, rows, places, known.covariates, certain=factory.constant)
 
 
 def _factorised(groups: list[SliceGroup]) -> list[SliceGroup]:

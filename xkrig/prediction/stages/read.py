@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable, Hashable, Mapping
 from typing import TypeGuard
 
 import numpy as np
@@ -14,11 +15,13 @@ from xkrig.data.inputs.conversion import Conversion, conversion_of
 from xkrig.data.inputs.doubts import doubt_step
 from xkrig.data.inputs.rasters import covers, lies_elsewhere, raster_at
 from xkrig.data.inputs.samples import Samples, read_samples
-from xkrig.data.inputs.targets import Located, Places, Target
+from xkrig.data.inputs.targets import Located, Places, Target, at_own_places, match_spaces
+from xkrig.data.inputs.timing import in_time, spans_time, with_time_found
 from xkrig.data.inputs.variables import check_variable_names, field_names, of_variable
 from xkrig.errors import KrigError, count, number, warn
-from xkrig.prediction.stages.chunking import plan_chunks
-from xkrig.prediction.stages.options import BY_VARIABLE, Options
+from xkrig.models.base import has_time
+from xkrig.prediction.stages.chunking import plan_chunks, step_chunks
+from xkrig.prediction.stages.options import BY_VARIABLE, Options, is_auto
 
 _BLOCK_POINTS, _MOST_BLOCK_POINTS = 4, 4096
 _REFITTED_SLICES = 8  # Fits are slow, so blocks are small enough to spread over workers.
@@ -46,16 +49,35 @@ class Job:
         return Job(self.samples.only(position), target, self.options)
 
 
-def read_each(located: Located, options: Options) -> list[Job]:
+def read_for_kriging(obj: Labelled, target: Labelled | None, options: Options) -> list[Job]:
+    """`read_each`, with time joined to the places where that is asked for. With no target, samples are their own."""
+    models = options.model.values() if isinstance(options.model, Mapping) else [options.model]
+    marked = with_time_found(obj) if any(map(has_time, models)) else obj
+    located = at_own_places(marked) if target is None else match_spaces(marked, marked if target is obj else target)
+    return read_each(located, options, _with_any_time)
+
+
+def _with_any_time(located: Located, field: xr.DataArray, options: Options) -> Located:
+    automatic = (options.model is None or is_auto(options.model)) and not options.refit
+    return in_time(located, field) if has_time(options.model) or (automatic and spans_time(field)) else located
+
+
+def read_each(
+    located: Located,
+    options: Options,
+    locate: Callable[[Located, xr.DataArray, Options], Located] = lambda located, *_: located,
+) -> list[Job]:
     """A job for each variable. They may have different dimensions."""
     obj = located.obj
     check_variable_names(obj, **{key: getattr(options, key) for key in BY_VARIABLE})
     if isinstance(obj, xr.DataArray):
         if options.variables is not None:
             raise KrigError("variables= picks from a Dataset, but the samples are a DataArray. Leave it out.")
-        return [read_together(located, options.for_variable(obj.name))]
-    names = field_names(obj, located.layout, options.variables, options.inputs)
-    return [read_together(located, dataclasses.replace(options.for_variable(name), variables=[name])) for name in names]
+        each = [(obj, options.for_variable(obj.name))]
+    else:
+        names = field_names(obj, located.layout, options.variables, options.inputs)
+        each = [(obj[name], dataclasses.replace(options.for_variable(name), variables=[name])) for name in names]
+    return [read_together(locate(located, field, own), own) for field, own in each]
 
 
 def read_together(located: Located, options: Options) -> Job:
@@ -77,9 +99,10 @@ def read_values(obj: Labelled, layout: Layout, options: Options) -> Samples:
     )
     means = []
     for mean, field, values in zip(_given_means(samples, options), samples.fields, samples.values, strict=False):
-        found = (
-            raster_at(mean, "mean", field, layout, field) if _is_raster(mean, samples) else samples.beside(mean, "mean")
-        )
+        if _is_raster(mean, samples.apart.carried):
+            found = raster_at(mean, "mean", field, layout.places, field)
+        else:
+            found = samples.beside(mean, "mean")
         doubt_step(mean, field)
         means.append(_conversion(mean, obj, "mean", field).checked(found, values))
     return dataclasses.replace(samples, means=tuple(means))
@@ -88,10 +111,13 @@ def read_values(obj: Labelled, layout: Layout, options: Options) -> Samples:
 def read_target(places: Places, samples: Samples, options: Options) -> Target:
     """The places with their support, chunks, mask, covariates and means."""
     slices = samples.slice_chunks(_REFITTED_SLICES) if options.refit else samples.slice_chunks()
+    if both := set(places.layout.steps) & set(samples.carried):
+        raise KrigError(f"The target's time lies along {both.pop()!r}, which the samples carry through. Rename one.")
+    slices |= step_chunks(places, samples)
     if clash := options.levels.keys() & {*samples.fields[0].coords, *samples.dims, *places.sizes}:
         raise KrigError(f"The result needs the dimension {clash.pop()!r}, but the inputs use that name. Rename theirs.")
     layers = len(options.fields) + sum(levels.size for levels in options.levels.values())
-    chunks = plan_chunks(options.chunks, slices, places, layers * len(samples.values))
+    chunks = plan_chunks(options.chunks, slices, places.apart, layers * len(samples.values))
     target = Target(places.source, places.layout, chunks=chunks, block=block_counts(options.block, places))
     if places.source is samples.source and places.layout.dims == samples.layout.dims and not target.block:
         covariates, means = samples.covariates, samples.means
@@ -123,11 +149,22 @@ def at_target(
 
     A raster is averaged over each block.
     """
-    if _is_raster(value, samples):
-        found = raster_at(value, name, target.source, target.layout, samples.fields[0], target.chunks, target.block)
+    layout, others = target.layout.places, _slices_at(target, samples)
+    if _is_raster(value, samples.carried + target.layout.steps):
+        found = raster_at(value, name, target.source, layout, others, target.chunks, target.block)
     else:
-        found = aligned_input(value, name, target.source, target.layout.dims, samples.fields[0])
+        found = aligned_input(value, name, target.source, layout.dims, others)
     return found if like is None else _conversion(value, target.source, name, like)(found)
+
+
+def _slices_at(target: Target, samples: Samples) -> xr.DataArray:
+    """An array with the slices and the times that an input at the targets may vary along."""
+    field = samples.fields[0]
+    if samples.layout.time is None or target.source is samples.source:
+        return field
+    holders = dict.fromkeys(samples.carried, field) | dict.fromkeys(target.layout.steps, target.source)
+    labels = {dim: own[dim].variable for dim, own in holders.items() if dim in own.indexes}
+    return xr.DataArray(np.broadcast_to(0.0, [own.sizes[dim] for dim, own in holders.items()]), labels, tuple(holders))
 
 
 def _conversion(value: MeanLike, owner: Labelled, name: str, like: xr.DataArray) -> Conversion:
@@ -136,7 +173,7 @@ def _conversion(value: MeanLike, owner: Labelled, name: str, like: xr.DataArray)
 
 def _wanted_cells(mask: PerPlace, target: Target, samples: Samples) -> xr.Variable:
     """Where an estimate is wanted. NaN counts as false, and so does all beyond a mask on another grid."""
-    field, layout = samples.fields[0], target.layout
+    field, layout = _slices_at(target, samples), target.layout.places
     if not (isinstance(mask, xr.DataArray) and lies_elsewhere(mask, target.source, layout)):
         return abs(aligned_input(mask, "mask", target.source, layout.dims, field)) > 0
     if not covers(mask, "mask", target.source, layout):
@@ -144,10 +181,8 @@ def _wanted_cells(mask: PerPlace, target: Target, samples: Samples) -> xr.Variab
     return abs(raster_at(mask, "mask", target.source, layout, field, target.chunks, nearest=True)) > 0
 
 
-def _is_raster(value: MeanLike, samples: Samples) -> TypeGuard[xr.DataArray]:
-    return isinstance(value, xr.DataArray) and any(
-        size > 1 for dim, size in value.sizes.items() if dim not in samples.carried
-    )
+def _is_raster(value: MeanLike, slices: tuple[Hashable, ...]) -> TypeGuard[xr.DataArray]:
+    return isinstance(value, xr.DataArray) and any(size > 1 for dim, size in value.sizes.items() if dim not in slices)
 
 
 def _given_means(samples: Samples, options: Options) -> list[MeanLike]:

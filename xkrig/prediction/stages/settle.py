@@ -12,14 +12,10 @@ from xkrig.models.marginal import NO_LIMITS, Limits, Marginal, read_limits
 from xkrig.models.transforms import UNCHANGED, BoxCox, ValueTransform, read_transform
 from xkrig.multivariate.transform import is_factor
 from xkrig.prediction.stages.automatic import Chooser
+from xkrig.prediction.stages.options import is_auto
 from xkrig.prediction.stages.read import Job
 from xkrig.variography.fits.from_samples import choose_model
 from xkrig.variography.marginals import check_transformable, check_values, fitted_transform, found_limits
-
-
-def is_auto(option: object) -> bool:
-    """Whether an option is left to the call."""
-    return isinstance(option, str) and option == "auto"
 
 
 def settled(job: Job) -> Job:

@@ -32,8 +32,12 @@ _SIGNIFICANT = 3.3
 
 def scales_of(table: VariogramBins) -> Scales:
     """The level and the lags of a table."""
-    lags = table.distance[table.pairs > 0]
-    return Scales(float(np.abs(table.gamma).mean()), float(lags.min()), float(lags.max()), table.unit)
+    lags, days = (
+        own if own.size else np.ones(1)
+        for own in (table.distance[(table.pairs > 0) & (table.distance > 0)], table.days[table.days > 0])
+    )
+    scales = Scales(float(np.abs(table.gamma).mean()), float(lags.min()), float(lags.max()), table.unit)
+    return scales._replace(days=(float(days.min()), float(days.max())))
 
 
 def table_geometry(table: VariogramBins, anisotropy: bool | None, fixed: Any) -> list[str]:
@@ -92,6 +96,8 @@ class Fitter:
 
     def _by_bin(self, vario: xr.Dataset, lag_error: Any) -> np.ndarray:
         like = vario["gamma"].transpose(..., "lag")
+        if "time_lag" in like.dims and np.ndim(lag_error):
+            raise KrigError("With time lags, lag_error must be one distance for all bins.")
         try:
             values = (
                 lag_error.broadcast_like(like).transpose(*like.dims)
@@ -148,7 +154,7 @@ class Fitter:
         }
         entries |= {"error_variance": self.error} if self.error else {}
         entries |= vertical_entries(self.table.attributes.get("vertical_unit"))
-        return Sum(model.nugget, model.structures, Report(entries | more | outcome.extras))
+        return Sum(model.nugget, model.structures, Report(entries | more | outcome.extras), time_parts=model.time_parts)
 
     def significance(self, curve: np.ndarray) -> float:
         """By how many standard deviations the bins follow a curve's shape, were the values white noise."""

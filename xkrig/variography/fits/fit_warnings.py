@@ -6,7 +6,7 @@ import numpy as np
 
 from xkrig.errors import warn
 from xkrig.geometry import units
-from xkrig.models.base import Model
+from xkrig.models.base import Model, spatial_structures
 from xkrig.variography.fits.unknowns import Unknowns
 
 NO_STRUCTURE = (
@@ -53,7 +53,13 @@ def doubt_parameters(unknowns: Unknowns, vector: np.ndarray, redundant: bool = F
         else:
             continue
         doubted = True
-    if not doubted and (names := unknowns.at_bounds(vector)):
+    if not doubted:
+        doubt_bounds(unknowns, vector)
+
+
+def doubt_bounds(unknowns: Unknowns, vector: np.ndarray) -> None:
+    """Warn of parameters at a bound."""
+    if names := unknowns.at_bounds(vector):
         warn(
             f"The fit left {', '.join(names)} at a bound, so the data do not fix it. "
             "Hold it with fixed=, or use another family."
@@ -62,13 +68,13 @@ def doubt_parameters(unknowns: Unknowns, vector: np.ndarray, redundant: bool = F
 
 def check_validity(model: Model, dimension: int, has_one_north: bool) -> None:
     """Warn of a fitted model that kriging will refuse, or doubt."""
-    for part in model.structures:
+    for part in spatial_structures(model):
         if part.max_dimension < dimension:
             warn(
                 f"The {part.family} model is valid only up to {part.max_dimension:g}-D, so it cannot krige these "
                 f"{dimension}-D data. Use another family for that."
             )
-    if not has_one_north and any(part.ratio < 1 for part in model.structures):
+    if not has_one_north and any(part.ratio < 1 for part in spatial_structures(model)):
         warn(
             "North turns by over 20 degrees across these sites, so the fitted azimuth holds only near their centre. "
             "Use anisotropy=False, or a projection."

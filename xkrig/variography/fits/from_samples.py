@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 
 from xkrig.data.inputs.arrays import Arrays
-from xkrig.data.inputs.overview import FEWEST_SAMPLES, VALUES_TO_CHOOSE_BY, spread_slices
+from xkrig.data.inputs.overview import FEWEST_SAMPLES, Overview
 from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError, warn
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
 from xkrig.kernels.blas import one_thread
-from xkrig.models.base import Model, Sum
+from xkrig.models.base import Model, Nugget, Sum, products_of, with_report
 from xkrig.models.report import Report
+from xkrig.models.space_time import Separable
 from xkrig.models.terms import Terms
 from xkrig.variography.fits.fit_warnings import (
     NO_STRUCTURE,
     check_validity,
+    doubt_bounds,
     doubt_parameters,
     free_geometry,
     vertical_entries,
@@ -25,12 +27,14 @@ from xkrig.variography.fits.fit_warnings import (
 from xkrig.variography.fits.likelihood import Fit, Likelihood, gather
 from xkrig.variography.fits.mean_profile import with_profile, without_profile
 from xkrig.variography.fits.model_search import ModelSearch
-from xkrig.variography.fits.unknowns import Unknowns
+from xkrig.variography.fits.time_search import TimeSearch
+from xkrig.variography.fits.unknowns import Unknowns, read_families
 
 # The search uses so many samples' terms; `fit` then finishes on all, up to the larger number.
 _SEARCH_TERMS, MOST_TERMS = 12_000, 1_200_000
 _MOST_PATTERNS, _MOST_VALUES = 32, 4_000_000
 _ROUGH_PATTERNS, _ROUGH_TERMS = 8, 1500
+_TIME_TERMS = (3000, 8000, 30_000)  # With time: for the search, to finish a prediction's, and to finish `fit`.
 _FEWEST_TO_TURN = 40
 _FEW_TERMS = 3000  # Up to so many, further starts and digits cost little.
 # The log-likelihood by which structure must beat a pure nugget to count as found, and to be kept.
@@ -56,9 +60,12 @@ def _fit(
             raise KrigError("The values are constant, or the drift explains them wholly, so there is nothing to fit.")
         if arrays.usable(sites).sum(axis=2).max() < 2 + 2 * degree + len(arrays.covariates):
             raise KrigError("There are too few samples to fit a model to. Give a model, or more samples.")
-        return Sum(0.0, (), Report({"method": "constant"}))
+        return Sum(0.0, (), Report({"method": "constant"}), time_parts=(Separable(time=Nugget(0)),) * space.timed)
     if len(groups) > _MOST_PATTERNS:
         groups = [groups[position] for position in np.linspace(0, len(groups) - 1, _MOST_PATTERNS).astype(int)]
+    if space.timed:
+        in_time = TimeSearch.among(sites, groups, method == "reml", _TIME_TERMS[0], fixed, anisotropy)
+        return _fit_in_time(in_time, request, method, known_mean, finish)
     likelihood = Likelihood(sites, groups, method == "reml", _SEARCH_TERMS)
     search, scales = ModelSearch(likelihood, fixed), likelihood.scales
     freedom = sum(own.slices * (own.noise.size - own.columns.shape[1] + own.slices) for own in groups)
@@ -86,6 +93,26 @@ def _fit(
     fit = likelihood.maximise(fit.unknowns, fit.vector, tolerance, 60 if likelihood.terms < 1e5 else 6)
     check_validity(fit.model, space.dimension, sites.has_one_north)
     return _reported(likelihood, fit, method, automatic)
+
+
+def _fit_in_time(search: TimeSearch, request: Any, method: str, known_mean: bool, finish: bool) -> Model:
+    likelihood, given = search.likelihood, isinstance(request, Model)
+    if likelihood.count < FEWEST_SAMPLES:
+        raise KrigError(f"{likelihood.count} samples are too few to fit a model of space and time to. Give a model.")
+    if given or request != "auto":
+        form = request if given else Sum(0.0, tuple(read_families(request, likelihood.scales.unit)[0]))
+        _check_families(form, likelihood.sites.space, method == "reml" and not known_mean, 0)
+    fit = search.best(request)
+    blank = search.from_scratch(Unknowns.of([], None, (), likelihood.scales, log_sills=True))
+    _check_finite(fit)
+    if blank.objective - fit.objective < _FOUND + len(fit.unknowns.slots) / 2:
+        warn(NO_STRUCTURE)
+    elif given:
+        doubt_bounds(fit.unknowns, fit.vector)
+    if not likelihood.whole:
+        search.at_speed_of(fit.model, _TIME_TERMS[1 + finish])
+    fit = search.likelihood.maximise(fit.unknowns, fit.vector, 1e-3 if likelihood.exact else 1.0, 30 if given else 3)
+    return _reported(search.likelihood, fit, method, request == "auto")
 
 
 def _surely_flat(space: Space, anisotropy: bool | None) -> bool:
@@ -123,11 +150,7 @@ def _turned(search: ModelSearch, fit: Fit, anisotropy: bool | None) -> Fit:
 
 def _doubted(search: ModelSearch, fit: Fit, automatic: bool) -> Fit:
     """The fit after any warnings; or, of an automatic one that many samples do not bear out, a pure nugget."""
-    if not np.isfinite(fit.objective):
-        raise KrigError(
-            "The model's covariance matrix is singular for these samples. "
-            "Let the nugget be fitted, or use a less smooth family."
-        )
+    _check_finite(fit)
     blank = search.from_scratch(Unknowns.of([], None, (), search.likelihood.scales, log_sills=True))
     gain = blank.objective - fit.objective
     if fit.model.structures and gain < _FOUND and not search.fixed:
@@ -139,9 +162,17 @@ def _doubted(search: ModelSearch, fit: Fit, automatic: bool) -> Fit:
     return fit
 
 
+def _check_finite(fit: Fit) -> None:
+    if not np.isfinite(fit.objective):
+        raise KrigError(
+            "The model's covariance matrix is singular for these samples. "
+            "Let the nugget be fitted, or use a less smooth family."
+        )
+
+
 def _check_families(model: Model, space: Space, contrasts: bool, spare: int) -> None:
-    terms = Terms(model.structures, np.empty(0))
-    terms.check_dimension(space.dimension, space.description)
+    terms = Terms(model.structures, np.empty(0), products_of(model))
+    terms.check_dimension(space)
     if not terms.bounded and not contrasts:
         raise KrigError(
             'An unbounded model has a likelihood only for differences. Use method="reml", with the mean unknown.'
@@ -157,7 +188,7 @@ def _reported(likelihood: Likelihood, fit: Fit, method: str, automatic: bool) ->
     # On a log scale a nugget only nears 0. A smooth model keeps that trace, which keeps its systems sound.
     if "nugget" in unknowns.named(list(fit.vector)) and not any(part.differentiable for part in model.structures):
         bare = Sum(0.0, model.structures)
-        if bare.structures and likelihood.errors(bare).objective <= fit.objective:
+        if bare.structures and not model.time_parts and likelihood.errors(bare).objective <= fit.objective:
             model = bare
     lengths = np.sqrt(np.diag(fit.information))
     moves, variances = lengths > 1e-7, np.full(lengths.size, np.inf)
@@ -173,15 +204,16 @@ def _reported(likelihood: Likelihood, fit: Fit, method: str, automatic: bool) ->
         "approximation": "exact" if likelihood.exact else "vecchia",
         "automatic": automatic,
     } | vertical_entries(likelihood.sites.space.vertical_unit)
-    return Sum(model.nugget, model.structures, Report(entries))
+    return with_report(model, Report(entries))
 
 
 def fit_samples(samples: Samples, request: Any, method: str, anisotropy: bool | None, fixed: Any) -> Model:
     """What `fit` does with "reml" and "ml"."""
+    overview = Overview(samples, _MOST_VALUES)
     with one_thread():
         return _fit(
-            samples.sites,
-            spread_slices(samples, _MOST_VALUES),
+            overview.sites,
+            overview.arrays,
             samples.drift.degree,
             False,
             request,
@@ -194,17 +226,10 @@ def fit_samples(samples: Samples, request: Any, method: str, anisotropy: bool | 
 
 def choose_model(samples: Samples, request: Any, known_mean: bool) -> Model:
     """The model of a prediction that was given none, or only a family."""
+    overview = Overview(samples)
     with one_thread():
         return _fit(
-            samples.sites,
-            spread_slices(samples, VALUES_TO_CHOOSE_BY),
-            samples.drift.degree,
-            known_mean,
-            request,
-            "reml",
-            None,
-            None,
-            finish=False,
+            overview.sites, overview.arrays, samples.drift.degree, known_mean, request, "reml", None, None, finish=False
         )
 
 
@@ -212,9 +237,12 @@ def rough_model(sites: Sites, arrays: Arrays, degree: int) -> Model | None:
     """A quick exponential model, which says nothing of itself; None for constant values."""
     if not (groups := gather(sites, arrays, degree, False)):
         return None
-    search = ModelSearch(Likelihood(sites, groups[:_ROUGH_PATTERNS], True, _ROUGH_TERMS), None, 0.2)
-    search.find_flatness(True)
-    fit = search.from_scratch(search.open("exponential"))
+    if sites.space.timed:
+        fit = TimeSearch.among(sites, groups[:_ROUGH_PATTERNS], True, _ROUGH_TERMS, None, False).first()
+    else:
+        search = ModelSearch(Likelihood(sites, groups[:_ROUGH_PATTERNS], True, _ROUGH_TERMS), None, 0.2)
+        search.find_flatness(True)
+        fit = search.from_scratch(search.open("exponential"))
     return fit.model if np.isfinite(fit.objective) else None
 
 

@@ -16,6 +16,7 @@ from scipy.linalg import lapack
 
 from xkrig.data.inputs.arrays import Arrays
 from xkrig.data.inputs.repeats import group_equal_rows, merged
+from xkrig.geometry.cadence import Cadence
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.trends import design
 from xkrig.kernels.covariance import Covariance, covariances
@@ -28,7 +29,7 @@ from xkrig.seeds import SEED
 from xkrig.variography.fits.unknowns import Scales, Unknowns
 
 EXACT_SAMPLES = 600
-_EARLIER = 31  # Samples that each is predicted from.
+_EARLIER, _EARLIER_IN_TIME = 31, 39  # Samples that each is predicted from.
 _WITHIN = 4  # One sample in so many is also predicted from its own profile.
 _STEP = 1e-5
 
@@ -42,26 +43,45 @@ class Replicates:
     columns: np.ndarray  # (sample, column)
     slices: int
 
-    def chain(self, rows: np.ndarray, flatness: float | None) -> Chain:
-        """The samples `rows`, each with its nearest earlier ones once the last axis is divided by `flatness`."""
-        lists, points = np.empty((rows.size, _EARLIER + 1), np.int32), self.points.T.copy()
-        points[-1] /= flatness or 1
-        labels, start = np.arange(self.noise.size), 0
-        while start < labels.size:  # Trees of doubling size, so that at least half of each is earlier.
-            stop = min(max(2 * start, 256), labels.size)
-            here = slice(*np.searchsorted(rows, [start, stop]))
-            forest = plant(points, [labels[:stop]])
-            own = rows[here]
-            order = np.argsort(np.argsort(forest.samples)[own])  # Searching in tree order keeps to the cache.
-            search = Search(forest, np.array([[0, _EARLIER, -1]]), np.zeros((2, 2)), labels, np.inf, 1, False)
-            skipped = np.stack([own[order], np.full(own.size, stop)], axis=1)
-            lists[here, :-1] = nearest_lists(search, points[:, own[order]], np.zeros((1, 6)), skipped)
-            lists[here, -1], start = own[order], stop
+    def chain(self, rows: np.ndarray, sites: Sites, flatness: float | None, speed: float) -> Chain:
+        """The samples `rows`, each with its nearest earlier ones.
+
+        The vertical is divided by any `flatness`. With time, they are the nearest at several speeds about `speed`.
+        """
+        points, vertical = self.points.T.copy(), sites.space.timeless.rows - 1
+        points[vertical] /= flatness or 1
+        if not sites.space.timed:
+            lists = _earlier(points, rows, _EARLIER)
+        else:
+            points[-1] -= points[-1].min()
+            rungs, scales = Cadence.of(points).ladder(speed), np.ones((len(points), 1))
+            each = [
+                _earlier(points * np.vstack([scales[1:], rung.speed]), rows, _EARLIER_IN_TIME // len(rungs))
+                for rung in rungs
+            ]
+            lists = np.sort(np.hstack([own[np.argsort(own[:, -1]), :-1] for own in each]), axis=1)
+            lists[:, 1:][lists[:, 1:] == lists[:, :-1]] = -1
+            lists = np.column_stack([lists, rows]).astype(np.int32)[np.searchsorted(rows, each[0][:, -1])]
         if flatness is not None:
             # Maps are made between profiles. Left to itself, the fit would be ruled by the steps within them.
-            feet = self.points[:, :-1]
+            feet = np.delete(self.points, vertical, axis=1)
             lists[:, :-1][(feet[lists[:, :-1]] == feet[lists[:, -1:]]).all(axis=2) & (lists[:, -1:] % _WITHIN > 0)] = -1
         return Chain(self.points, self.noise, self.columns, lists)
+
+
+def _earlier(points: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    """For each of `rows`, in an order that keeps to the cache: its nearest earlier points or -1, and last itself."""
+    lists, labels, start = np.empty((rows.size, count + 1), np.int32), np.arange(points.shape[1]), 0
+    while start < labels.size:  # Trees of doubling size, so that at least half of each is earlier.
+        stop = min(max(2 * start, 256), labels.size)
+        here = slice(*np.searchsorted(rows, [start, stop]))
+        forest = plant(points, [labels[:stop]])
+        own = rows[here][np.argsort(np.argsort(forest.samples)[rows[here]])]
+        search = Search(forest, np.array([[0, count, -1]]), np.zeros((2, 2)), labels, np.inf, 1, False)
+        skipped = np.stack([own, np.full(own.size, stop)], axis=1)
+        lists[here, :-1] = nearest_lists(search, points[:, own], np.zeros((1, 6)), skipped)
+        lists[here, -1], start = own, stop
+    return lists
 
 
 def gather(sites: Sites, arrays: Arrays, degree: int, known_mean: bool) -> list[Replicates]:
@@ -96,6 +116,7 @@ def flatness_of(sites: Sites) -> float | None:
 
     By that ratio a sample has neighbours both in its own profile and in others, whatever the model.
     """
+    sites = sites.places
     if not sites.space.has_vertical or not (sites.feet.extent and (thickness := np.ptp(sites.box[:, -1]))):
         return None
     feet, heights = sites.feet.labels[sites.placed], sites.points[-1, sites.placed]
@@ -129,24 +150,32 @@ class Fit(NamedTuple):
 
 
 class Likelihood:
-    """The likelihood of groups of replicates, from about `most` samples' terms."""
+    """The likelihood of groups of replicates, from about `most` samples' terms. `speed` is as in `chain`."""
 
-    def __init__(self, sites: Sites, groups: list[Replicates], restricted: bool, most: float) -> None:
+    def __init__(
+        self, sites: Sites, groups: list[Replicates], restricted: bool, most: float, speed: float = 1.0
+    ) -> None:
         self.sites, self.groups, self.restricted = sites, groups, restricted
         self.penalty: Callable[[Model], float] = lambda model: 0.0
         sizes = np.array([group.noise.size for group in groups], float)
         self.exact = bool((sizes**3).sum() <= EXACT_SAMPLES**3)
         self.whole = self.exact or sizes.sum() <= most
         self.flatness, share = flatness_of(sites), most / sizes.sum()
-        self.chains = (
-            []
-            if self.exact
-            else [g.chain(_some_rows(g.noise.size, share * g.noise.size), self.flatness) for g in groups]
-        )
+        rows = _rows_in_time if sites.space.timed else _some_rows
+        self.chains = [
+            group.chain(rows(group.noise.size, share * group.noise.size), sites, self.flatness, speed)
+            for group in groups
+            if not self.exact
+        ]
         self.terms = int(sizes.sum() if self.exact else sum(len(chain.lists) for chain in self.chains))
         self.count = sum(
             g.slices * (g.noise.size if self.exact else len(self.chains[i].lists)) for i, g in enumerate(groups)
         )
+
+    @functools.cached_property
+    def cadence(self) -> Cadence:
+        """Of samples that have times."""
+        return Cadence.of(max(self.groups, key=lambda group: group.noise.size).points.T)
 
     @functools.cached_property
     def scales(self) -> Scales:
@@ -156,6 +185,8 @@ class Likelihood:
         sites = self.sites if self.flatness is None else self.sites.feet
         extent, spacing = sites.extent or 1.0, self.sites.stretched(1 / (self.flatness or 1)).spacing
         scales = Scales(variance, min((spacing or extent) / 2, extent / 8), extent / 2, sites.space.unit)
+        if self.sites.space.timed:
+            scales = scales._replace(days=(min(self.cadence.step / 2, self.cadence.span / 8), self.cadence.span / 2))
         if self.flatness is None:
             return scales
         thickness = np.ptp(self.sites.box[:, -1]) / extent
@@ -165,8 +196,11 @@ class Likelihood:
     def _whitened(self, model: Covariance, position: int) -> tuple[np.ndarray, np.ndarray]:
         group = self.groups[position]
         if not self.exact:
-            reach = (np.linalg.norm(model.transforms[:-1], 2, axis=(1, 2)) * self.sites.extent / 2) ** 2
-            errors, variances = innovations(model, reach, self.chains[position])
+            transforms, rows = model.transforms[:-1], self.sites.space.timeless.rows
+            reach = np.linalg.norm(transforms[:, :rows, :rows], 2, axis=(1, 2)) * self.sites.extent / 2
+            if self.sites.space.timed:
+                reach += transforms[:, -1, -1] * self.cadence.span / 2
+            errors, variances = innovations(model, reach**2, self.chains[position])
             deviations = np.sqrt(np.where(variances > 0, variances, np.nan))
             return errors / deviations[:, None], deviations
         offsets, kinds = (group.points - group.points[0]).T, np.zeros(group.noise.size, np.int64)
@@ -179,7 +213,8 @@ class Likelihood:
 
     def errors(self, model: Model) -> Errors:
         """The terms under a model, with each slice's drift fitted by generalised least squares."""
-        covariance = Terms.of(model, self.sites.space.unit).covariance(self.sites.local_axes, self.sites.grain)
+        space = self.sites.space
+        covariance = Terms.of(model, space.unit).covariance(self.sites.local_axes, self.sites.grain, space.timed)
         objective, standardised, logs = self.penalty(model), [], []
         for position, group in enumerate(self.groups):
             whitened, deviations = self._whitened(covariance, position)
@@ -279,3 +314,10 @@ def _some_rows(size: int, most: float) -> np.ndarray:
     return np.concatenate(
         [np.arange(start, start + min(length, each)) for start, length in zip(starts, lengths, strict=True)]
     )
+
+
+def _rows_in_time(size: int, most: float) -> np.ndarray:
+    """Mostly late ones, since only those have their own station's last steps and their own day's next stations."""
+    if size <= most:
+        return np.arange(size)
+    return np.union1d(_some_rows(size, most / 4), np.linspace(0, size - 1, int(0.75 * most) + 1).astype(int))

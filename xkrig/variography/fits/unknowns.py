@@ -11,7 +11,7 @@ import numpy as np
 from xkrig.errors import KrigError, choice, number, warn
 from xkrig.geometry import units
 from xkrig.geometry.directions import ellipsoid_of
-from xkrig.models.base import Model, Structure, Sum, family_named
+from xkrig.models.base import Model, Structure, Sum, family_named, has_time
 
 _GEOMETRY = ("azimuth", "ratio", "dip", "rake", "vertical_ratio")
 LEAST_RATIO = 0.02
@@ -25,6 +25,7 @@ class Scales(NamedTuple):
     longest: float
     unit: str | None
     flatnesses: tuple[float, ...] = (1.0, 0.1)  # the vertical ratios to start from
+    days: tuple[float, float] = (1.0, 1.0)  # the shortest and the longest time lag
 
 
 class Slot(NamedTuple):
@@ -40,6 +41,10 @@ class Slot(NamedTuple):
 
 def read_families(request: Any, unit: str | None) -> tuple[list[Structure], Model | None]:
     """Structures from a name, a list of names or a model; and that model, as a start."""
+    if has_time(request):
+        raise KrigError(
+            "The model has a time part, so it is fitted to one variable's samples, or to a variogram with time_lags=."
+        )
     if isinstance(request, Model):
         parts = [part.in_unit(unit) for part in request.structures]
         return parts, Sum(request.nugget, tuple(parts))
@@ -230,7 +235,7 @@ class Unknowns:
         """The parameters that a fit pressed against a limit that the model itself does not have."""
         lower, upper = self.bounds
         pressed = [
-            slot.name not in ("nugget", "psill", "azimuth", "dip", "rake")
+            slot.name not in ("nugget", "psill", "share", "azimuth", "dip", "rake")
             and (entry < low + 1e-3 or (entry > high - 1e-3 and slot.name != "ratio" and slot.highest != 2))
             for slot, entry, low, high in zip(self.slots, vector, lower, upper, strict=True)
         ]

@@ -1,0 +1,118 @@
+"""Models of space and time together."""
+
+import dataclasses
+import itertools
+from dataclasses import dataclass
+
+from xkrig.errors import KrigError, number
+from xkrig.geometry import units
+from xkrig.models.base import Model, Nugget, Product, Structure, Sum, TimePart, marginal_of, with_report
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Separable(TimePart):
+    """The covariance `space(h) * time(u)`, at a distance h and a time lag u.
+
+    The sills multiply, so that of one factor is usually 1. `Separable(space=Nugget(p))` is a site's lasting offset,
+    and `Separable(time=Nugget(p))` is shared by all sites at one time.
+
+    Args:
+        space: A model of distance. None is a factor of 1.
+        time: A model whose ranges are in days, unless it has `unit="hour"` or the like. None is a factor of 1.
+
+    Examples:
+        >>> import xkrig
+        >>> model = xkrig.Separable(xkrig.Exponential(4, 100), xkrig.BoundedLinear(1, 10))
+        >>> model.covariance(0, [0, 5, 10])
+        array([4., 2., 0.])
+    """
+
+    space: Model | None = None
+    time: Model | None = None
+
+    def __post_init__(self) -> None:
+        if self.space is None and self.time is None:
+            raise KrigError("Separable needs a model for space=, for time= or for both.")
+        for name in ("space", "time"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, _factor(f"Separable: {name}", getattr(self, name), name == "time"))
+        if self.space is not None and self.time is not None and not all(own.bounded for own in self._expanded()):
+            raise KrigError(
+                "Separable multiplies covariances, which an unbounded model lacks. Use families with a sill, "
+                "or add the two as Separable(space=...) + Separable(time=...)."
+            )
+
+    def in_unit(self, unit: str | None) -> "Separable":
+        return self if self.space is None else Separable(_in_unit(self.space, unit), self.time)
+
+    def _expanded(self) -> list[Product]:
+        time = None if self.time is None else _in_unit(self.time, "day")
+        pairs = itertools.product(_terms(self.space), _terms(time))
+        return [Product(first * second, space, time) for (first, space), (second, time) in pairs]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Metric(TimePart):
+    """A model at the distance `hypot(h, speed * u)`, so that time is one more axis.
+
+    Args:
+        model: Any model of distance.
+        speed: The distance that a day is worth, in the unit of the model's ranges.
+
+    Examples:
+        >>> import xkrig
+        >>> xkrig.Metric(xkrig.Linear(1), speed=2)(3, 2)
+        np.float64(5.0)
+    """
+
+    model: Model
+    speed: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "model", _factor("Metric: model", self.model, False))
+        object.__setattr__(self, "speed", number("Metric: speed", self.speed, above=0))
+
+    def in_unit(self, unit: str | None) -> "Metric":
+        own = next((part.unit for part in self.model.structures), None)
+        return Metric(_in_unit(self.model, unit), self.speed * units.factor(own, unit))
+
+    def _expanded(self) -> list[Product]:
+        return [
+            Product(psill, part, part) if isinstance(part, Nugget) else Product(psill, part, None, self.speed)
+            for psill, part in _terms(self.model)
+        ]
+
+
+def _factor(subject: str, model: object, of_time: bool) -> Model:
+    if not isinstance(model, Model) or model.time_parts:
+        raise KrigError(f"{subject} must be a model with no time part, such as xkrig.Exponential(1, 5), not {model!r}.")
+    if marginal := marginal_of(model):
+        raise KrigError(
+            f"{subject} has {marginal}, which belongs to a whole model. Build it from model.nugget and "
+            "model.structures, and give transform= and limits= to the call."
+        )
+    for part in model.structures:
+        if of_time and part.unit is not None and units.days(part.unit) is None:
+            raise KrigError(
+                f"{subject} has the unit {part.unit!r}, which is no time that UDUNITS knows. "
+                'Use "second", "minute", "hour", "day" or "year".'
+            )
+        if of_time and not part.isotropic:
+            raise KrigError(f"{subject} is anisotropic, but time has one axis. Leave out ratio and vertical_ratio.")
+        if not of_time and part.unit is not None and units.metres(part.unit) is None and units.days(part.unit):
+            raise KrigError(f"{subject} has the unit {part.unit!r}, but is a model of distance. Pass it as time=.")
+    return model if model.report is None else with_report(model, None)
+
+
+def _in_unit(model: Model, unit: str | None) -> Model:
+    if all(part.unit == unit for part in model.structures):
+        return model
+    return Sum(model.nugget, tuple(part.in_unit(unit) for part in model.structures))
+
+
+def _terms(model: Model | None) -> list[tuple[float, Nugget | Structure | None]]:
+    """Each term's sill, and the term with a sill of 1."""
+    if model is None:
+        return [(1.0, None)]
+    nugget = [(model.nugget, Nugget(1))] if model.nugget else []
+    return [*nugget, *((part.psill, dataclasses.replace(part, psill=1.0)) for part in model.structures)]

@@ -1,0 +1,51 @@
+"""The samples that "auto" uses where time joins the places."""
+
+import dataclasses
+
+import numpy as np
+
+from xkrig.geometry.cadence import Cadence
+from xkrig.geometry.sites import shadow_of
+from xkrig.kernels.search import Search
+from xkrig.kernels.tree import plant
+from xkrig.prediction.solvers.neighborhoods import ALL_SITES, FROM_EACH_SUBSET, SPARSEST, Ellipse, sparser_subsets
+
+# The samples of its history that a gap at a station uses, and a gap in a raster, where they are far more.
+_STATION_HISTORY, _CELL_HISTORY, _MOST_STATIONS = 200, 48, 5000
+
+
+@dataclasses.dataclass(frozen=True)
+class TimeSearches:
+    """A search for any target, and a deeper one for those at a sample's place."""
+
+    ellipse: Ellipse  # in whose space the targets must be
+    anywhere: Search
+    at_places: Search
+    shadows: np.ndarray  # of the places that have a history
+
+    @classmethod
+    def of(cls, ellipse: Ellipse, points: np.ndarray, labels: np.ndarray) -> "TimeSearches":
+        """Those among points (row, sample) with times."""
+        cadence, everyone = Cadence.of(dataclasses.replace(ellipse, speed=1.0).places(points)), np.arange(labels.size)
+        places = labels.size / cadence.visits
+        rungs = cadence.ladder(ellipse.speed)
+        deeper = cadence.ladder(ellipse.speed, _STATION_HISTORY if places <= _MOST_STATIONS else _CELL_HISTORY)
+        # Across a cloud, it is the cells of the same time that are wanted; between tracks, those of any.
+        speed, sparser = cadence.usable(np.inf) if cadence.fixed else ellipse.speed, []
+        if places > ALL_SITES:
+            sparser = sparser_subsets(dataclasses.replace(ellipse, speed=speed).places(points), everyone)
+            sparser = [subset for subset in sparser if subset.size > SPARSEST * cadence.visits / 2]
+        speeds = np.array([rung.speed for rung in rungs] + [speed] * len(sparser))
+        ellipse, paces = dataclasses.replace(ellipse, speed=speeds.max()), speeds / speeds.max()
+        forest = plant(ellipse.places(points), [everyone] * len(rungs) + sparser, paces.tolist())
+        searches = []
+        for ladder in (rungs, deeper):
+            quotas = [rung.quota for rung in ladder] + [FROM_EACH_SUBSET] * len(sparser)
+            groups = np.array([(tree, quota, -1) for tree, quota in enumerate(quotas)], np.int64)
+            searches.append(Search(forest, groups, np.zeros((2, 2)), labels, np.inf, 1, False, paces))
+        shadows = np.unique(shadow_of(points[:-1])) if cadence.fixed else np.empty(0)
+        return cls(ellipse, searches[0], searches[1], shadows)
+
+    def have_history(self, points: np.ndarray) -> np.ndarray:
+        """Which targets lie at a sample's place."""
+        return np.isin(shadow_of(points[:-1]), self.shadows)
