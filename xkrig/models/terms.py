@@ -1,7 +1,8 @@
 """Check a model against the data, and turn it into the arrays that kernels read."""
 
 import dataclasses
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from xkrig.geometry.space import TIME_GRAIN, Space
 from xkrig.kernels.covariance import Covariance
 from xkrig.kernels.curves import ROWS, TERMS, tabulate
 from xkrig.kernels.lanes import aligned
+from xkrig.kernels.vecchia import Blends
 from xkrig.models.base import FAMILIES, Model, Nugget, Product, Structure, products_of
 from xkrig.models.coregionalization import Coregionalization
 
@@ -137,6 +139,26 @@ class Terms:
             tables[position], addresses[position] = curve
         headroom = np.array([getattr(own.space or own.time, "headroom", 0) for own in products], float)
         return Covariance(transforms, np.ascontiguousarray(self.sills), tables, addresses, headroom, seconds, paces)
+
+
+def blended(models: Sequence[Terms]) -> tuple[Terms, Blends]:
+    """The distinct terms of several models of one variable, and how each is made of them."""
+    each = [
+        [
+            *(Product(1.0, dataclasses.replace(part, psill=1.0)) for part in own.structures),
+            *(product._replace(psill=1.0) for product in own.products),
+        ]
+        for own in models
+    ]
+    distinct = {product: term for term, product in enumerate(dict.fromkeys(itertools.chain(*each)))}
+    shape = len(models), 1 + max(map(len, each))
+    terms, weights = np.full(shape, len(distinct)), np.zeros(shape)
+    for row, (own, products) in enumerate(zip(models, each, strict=True)):
+        terms[row, : len(products)], weights[row, : len(own.sills)] = (
+            [distinct[p] for p in products],
+            own.sills[:, 0, 0],
+        )
+    return Terms((), np.ones((len(distinct) + 1, 1, 1)), tuple(distinct)), Blends(terms, weights)
 
 
 def _step(r: np.ndarray) -> np.ndarray:

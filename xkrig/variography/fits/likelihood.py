@@ -24,7 +24,7 @@ from xkrig.kernels.search import Search, nearest_lists
 from xkrig.kernels.tree import plant
 from xkrig.kernels.vecchia import Chain, innovations
 from xkrig.models.base import Model, Sum
-from xkrig.models.terms import Terms
+from xkrig.models.terms import Terms, blended
 from xkrig.seeds import SEED
 from xkrig.variography.fits.unknowns import Scales, Unknowns
 
@@ -32,6 +32,8 @@ EXACT_SAMPLES = 600
 _EARLIER, _EARLIER_IN_TIME = 31, 39  # Samples that each is predicted from.
 _WITHIN = 4  # One sample in so many is also predicted from its own profile.
 _STEP = 1e-5
+_TASKS, _WORTH_THREADS = 4, 6000  # rows times curves
+Whitened = tuple[np.ndarray, np.ndarray]  # A group's columns (row, column) over their deviations, and those.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -193,31 +195,48 @@ class Likelihood:
         starts = np.geomspace(min(self.flatness, thickness) / 3, 30 * max(self.flatness, thickness), 4)
         return scales._replace(flatnesses=tuple(starts))
 
-    def _whitened(self, model: Covariance, position: int) -> tuple[np.ndarray, np.ndarray]:
-        group = self.groups[position]
-        if not self.exact:
-            transforms, rows = model.transforms[:-1], self.sites.space.timeless.rows
-            reach = np.linalg.norm(transforms[:, :rows, :rows], 2, axis=(1, 2)) * self.sites.extent / 2
-            if self.sites.space.timed:
-                reach += transforms[:, -1, -1] * self.cadence.span / 2
-            errors, variances = innovations(model, reach**2, self.chains[position])
-            deviations = np.sqrt(np.where(variances > 0, variances, np.nan))
-            return errors / deviations[:, None], deviations
-        offsets, kinds = (group.points - group.points[0]).T, np.zeros(group.noise.size, np.int64)
-        matrix = covariances(model, offsets, kinds, offsets, kinds)[0][:, : kinds.size]
-        matrix[np.diag_indices(kinds.size)] += group.noise
-        lower, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
-        if failed:
-            return group.columns, np.full(kinds.size, np.nan)
-        return linalg.solve_triangular(lower, group.columns, lower=True, check_finite=False), np.diag(lower)
+    def _covariance(self, terms: Terms) -> Covariance:
+        return terms.covariance(self.sites.local_axes, self.sites.grain, self.sites.space.timed)
 
-    def errors(self, model: Model) -> Errors:
-        """The terms under a model, with each slice's drift fitted by generalised least squares."""
-        space = self.sites.space
-        covariance = Terms.of(model, space.unit).covariance(self.sites.local_axes, self.sites.grain, space.timed)
+    def _exactly(self, terms: Terms) -> list[Whitened]:
+        model, found = self._covariance(terms), []
+        for group in self.groups:
+            offsets, kinds = (group.points - group.points[0]).T, np.zeros(group.noise.size, np.int64)
+            matrix = covariances(model, offsets, kinds, offsets, kinds)[0][:, : kinds.size]
+            matrix[np.diag_indices(kinds.size)] += group.noise
+            lower, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+            if failed:
+                return [(group.columns, np.full(kinds.size, np.nan))]
+            found.append(
+                (linalg.solve_triangular(lower, group.columns, lower=True, check_finite=False), np.diag(lower))
+            )
+        return found
+
+    def _by_chains(self, models: list[Terms]) -> list[list[Whitened]]:
+        terms, blends = blended(models)
+        model, rows = self._covariance(terms), self.sites.space.timeless.rows
+        transforms = model.transforms[:-1]
+        reach = np.linalg.norm(transforms[:, :rows, :rows], 2, axis=(1, 2)) * self.sites.extent / 2
+        if self.sites.space.timed:
+            reach += transforms[:, -1, -1] * self.cadence.span / 2
+        parts = _TASKS if self.terms * len(model.tables) >= _WORTH_THREADS else 1
+
+        def of_part(part: int) -> list[Whitened]:
+            own = (chain._replace(lists=np.array_split(chain.lists, parts)[part]) for chain in self.chains)
+            return [innovations(model, reach**2, blends, chain) for chain in own]
+
+        tasks = [dask.delayed(functools.partial(of_part, part))() for part in range(parts)] if parts > 1 else []
+        found: list[list[Whitened]] = [[] for _ in models]
+        for pieces in zip(*(dask.compute(*tasks, scheduler="threads") if tasks else [of_part(0)]), strict=True):
+            errors, variances = (np.concatenate(own, axis=1) for own in zip(*pieces, strict=True))
+            deviations = np.sqrt(np.where(variances > 0, variances, np.nan))
+            for own, *both in zip(found, errors / deviations[..., None], deviations, strict=True):
+                own.append((both[0], both[1]))
+        return found
+
+    def _errors(self, model: Model, each: list[Whitened]) -> Errors:
         objective, standardised, logs = self.penalty(model), [], []
-        for position, group in enumerate(self.groups):
-            whitened, deviations = self._whitened(covariance, position)
+        for group, (whitened, deviations) in zip(self.groups, each, strict=False):
             if not np.isfinite(deviations).all():
                 return Errors(np.inf, np.empty(0), np.empty(0))
             basis, triangle = np.linalg.qr(whitened[:, group.slices :])
@@ -229,15 +248,15 @@ class Likelihood:
                 objective += group.slices * (np.log(np.abs(np.diag(triangle))) - np.log(2 * np.pi) / 2).sum()
         return Errors(float(objective), np.concatenate(standardised), np.concatenate(logs))
 
+    def errors(self, model: Model) -> Errors:
+        """The terms under a model, with each slice's drift fitted by generalised least squares."""
+        return self.several([model])[0]
+
     def several(self, models: list[Model]) -> list[Errors]:
-        """The terms under several models, side by side where that pays."""
-        if self.terms < 3000:
-            return [self.errors(model) for model in models]
-        return list(
-            dask.compute(
-                *(dask.delayed(functools.partial(self.errors, model))() for model in models), scheduler="threads"
-            )
-        )
+        """The same under several models. What they have in common is worked out once."""
+        terms = [Terms.of(model, self.sites.space.unit) for model in models]
+        whitened = map(self._exactly, terms) if self.exact else self._by_chains(terms)
+        return list(map(self._errors, models, whitened))
 
     def _score(self, unknowns: Unknowns, vector: np.ndarray, here: Errors) -> tuple[np.ndarray, np.ndarray]:
         """The objective's gradient and Fisher's information, by forward differences."""
