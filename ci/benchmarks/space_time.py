@@ -106,7 +106,9 @@ def speed():
     ((ours, found), memory), ((theirs, expected), other) = (apart(workload, own) for own in ("xkrig", "krigekit"))
     differences = np.abs(np.subtract(found, expected))
     print(f"ST: xkrig {ours:.3f} s, {memory:.0f} MB; krigekit {theirs:.2f} s, {other:.0f} MB: {theirs / ours:.1f} x")
-    print(f"    99.9% of the results agree to {np.quantile(differences, 0.999):.0e}, and all to {differences.max():.0e}")
+    print(
+        f"    99.9% of the results agree to {np.quantile(differences, 0.999):.0e}, and all to {differences.max():.0e}"
+    )
 
 
 def long_record(years):

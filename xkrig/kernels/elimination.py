@@ -74,7 +74,7 @@ def room_to_solve(slots: int, quota: int, drifts: int) -> Algebra:
         picks=np.zeros((own, TILE), np.int64),
         noise=aligned(own, TILE),
         counts=np.zeros(TILE, np.int64),
-        small=aligned(own, own + 1, WIDTH),
+        small=aligned(own, own + 3 + own % 2, WIDTH),
         scratch=aligned(3, own, WIDTH),
     )
 
@@ -195,13 +195,19 @@ def solve_own(algebra: Algebra, rows: Rows, first: int, faded: bool, droppable: 
         if row == probe:
             condition -= whole
             break
-        for column in range(row, last + 1, 2):
+        for column in range(row, last + 1, 4):
             a, b = load(small, (row, column, 0)), load(small, (row, column + 1, 0))
+            c, d = load(small, (row, column + 2, 0)), load(small, (row, column + 3, 0))
             for k in range(above):
-                a = subtract_product(a, load(scratch, (factor, k, 0)), load(small, (k, column, 0)))
-                b = subtract_product(b, load(scratch, (factor, k, 0)), load(small, (k, column + 1, 0)))
+                share = load(scratch, (factor, k, 0))
+                a = subtract_product(a, share, load(small, (k, column, 0)))
+                b = subtract_product(b, share, load(small, (k, column + 1, 0)))
+                c = subtract_product(c, share, load(small, (k, column + 2, 0)))
+                d = subtract_product(d, share, load(small, (k, column + 3, 0)))
             store(small, (row, column, 0), a)
             store(small, (row, column + 1, 0), b)
+            store(small, (row, column + 2, 0), c)
+            store(small, (row, column + 3, 0), d)
         pivot, value = load(small, (row, row, 0)), load(small, (row, last, 0))
         if row < own:
             condition = where(pivot > 0.0, condition, np.inf)

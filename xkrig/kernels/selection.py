@@ -1,30 +1,16 @@
 """Choose the exact neighbours of every target in a tile, from one search for the whole tile."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xkrig.kernels.compiling import inlined, step
-from xkrig.kernels.lanes import (
-    WIDTH,
-    aligned,
-    bits,
-    from_bits,
-    larger,
-    load,
-    magnitude,
-    root,
-    smaller,
-    spread,
-    store,
-    where,
-)
+from xkrig.kernels.lanes import WIDTH, aligned, bits, from_bits, larger, load, smaller, spread, store, where
 from xkrig.kernels.search import (
     MARGIN,
     Found,
     Query,
     Search,
-    Wedge,
     candidates,
     in_sector,
     nearest,
@@ -60,7 +46,6 @@ class Choice(NamedTuple):
     fades: np.ndarray  # (slot, TILE): how much noise hides it from each target
     slots: np.ndarray  # (sample,): where a sample was last put
     found: Found
-    places: np.ndarray  # (6, candidate): x, y, z, 1 if it is in every target's sector, and any further axes
     doubtful: np.ndarray  # (candidate,): entries that only some targets may use
     lags: np.ndarray  # (candidate, WIDTH)
 
@@ -75,9 +60,7 @@ def room_to_choose(search: Search) -> tuple[Tile, Choice]:
     samples, users, entries = np.zeros((3, slots + 1), np.int64)
     fades = aligned(slots if search.smooth else 1, TILE)
     seen = np.zeros(search.labels.size if len(search.groups) > 1 else 0, np.int32)
-    return tile, Choice(
-        samples, users, entries, fades, seen, found, aligned(6, size), np.zeros(size, np.int64), aligned(size, WIDTH)
-    )
+    return tile, Choice(samples, users, entries, fades, seen, found, np.zeros(size, np.int64), aligned(size, WIDTH))
 
 
 @inlined
@@ -103,111 +86,80 @@ def _record(choice: Choice, used: int, sample: int, entry: int, users: int) -> i
 
 
 @step
-def _sort_out(
-    search: Search, quota: int, query: Query, wedge: Wedge, box: np.ndarray, choice: Choice, size: int
-) -> tuple[int, int]:
-    """Keep the candidates that all targets use, list those in doubt by sample order, and drop the rest."""
-    points, samples = search.forest.points, search.forest.samples
-    entries, squares = choice.found.entries, choice.found.squares
-    places, doubtful = choice.places, choice.doubtful
+def _sort_out(search: Search, query: Query, sector: int, bound: float, choice: Choice, size: int) -> tuple[int, int]:
+    """Keep the candidates that are so far within `bound` that all targets use them, and list the rest as doubtful."""
+    entries, squares, sure, doubts = choice.found.entries, choice.found.squares, 0, 0
+    inner = min(np.sqrt(bound) - 2 * query.slack, search.radius - query.slack) * (1 - MARGIN)
+    inner = inner * inner if inner > 0 and sector < 0 else -1.0
     for position in range(size):
-        entry = entries[position]
-        places[0, position] = points[0, entry] - query.x
-        places[1, position] = points[1, entry] - query.y
-        places[2, position] = points[2, entry] - query.z
-        for axis in range(3, points.shape[0]):
-            places[axis + 1, position] = points[axis, entry] - query.more[axis - 3]
-    for first in range(0, size, WIDTH):
-        eligible = spread(1.0)
-        if wedge.sector >= 0:
-            x, y, z = load(places, (0, first)), load(places, (1, first)), load(places, (2, first))
-            slack = root(load(squares, first)) * wedge.sway + query.slack
-            eligible = where(
-                (side(wedge.first, x, y, z) > slack) & (side(wedge.second, x, y, z) + slack < 0.0), 1.0, 0.0
-            )
-        store(places, (3, first), eligible)
-
-    # Across the tile, the difference of two samples' squared distances moves by no more than `swing`.
-    grain = 4e-16 * (abs(query.x) + abs(query.y) + abs(query.z) + abs(query.more[0]) + abs(query.more[1]))
-    wide, deep, high = side_of(box, 0, 0) + grain, side_of(box, 0, 1) + grain, side_of(box, 0, 2) + grain
-    sure = doubts = 0
-    for first in range(0, size, WIDTH):
-        x, y, z = load(places, (0, first)), load(places, (1, first)), load(places, (2, first))
-        square = load(squares, first)
-        margin = (square + query.slack**2) * MARGIN
-        always_behind = ever_behind = spread(0.0)
-        for other in range(size):
-            swing = margin + magnitude(x - places[0, other]) * wide
-            swing += magnitude(y - places[1, other]) * deep + magnitude(z - places[2, other]) * high
-            for axis in range(3, points.shape[0]):
-                apart = magnitude(load(places, (axis + 1, first)) - places[axis + 1, other])
-                swing += apart * (side_of(box, 0, axis) + grain)
-            lead = square - squares[other]
-            always_behind += where(lead > swing, places[3, other], 0.0)
-            ever_behind += where(lead + swing >= 0.0, 1.0, 0.0)
-        within = root(square) + query.slack < search.radius * (1 - MARGIN)
-        taken = bits((ever_behind <= quota) & (load(places, (3, first)) > 0.0) & within)
-        possible = bits(always_behind < quota) & ~taken
-        for position in range(min(size - first, WIDTH)):
-            entry = entries[first + position]
-            entries[sure] = entry
-            doubtful[doubts] = entry
-            sure += (taken >> position) & 1
-            doubts += (possible >> position) & 1
-
-    keys = choice.found.ranks
-    for position in range(doubts):
-        keys[position] = samples[doubtful[position]]
-        squares[position] = doubtful[position]
-    for first in range(0, doubts, WIDTH):
-        key, order = load(keys, first), spread(0.0)
-        for other in range(doubts):
-            order += where(key > keys[other], 1.0, 0.0)
-        store(places, (3, first), order)
-    for position in range(doubts):
-        doubtful[int(places[3, position])] = int(squares[position])
+        entry, within = entries[position], squares[position] < inner
+        entries[sure] = choice.doubtful[doubts] = entry
+        sure, doubts = sure + within, doubts + (not within)
     return sure, doubts
 
 
 @step
-def _settle(
-    search: Search,
-    sector: int,
-    tile: Tile,
-    targets: int,
-    choice: Choice,
-    doubts: int,
-    places_left: int,
-    users: np.ndarray,
-) -> None:
-    """Rank the doubtful candidates at each target, and mark the `users` of each."""
-    points, lags, normals = search.forest.points, choice.lags, tile.normals
-    limit = min(search.radius**2, 1e300)
+def _measure(search: Search, sector: int, tile: Tile, first: int, choice: Choice, doubts: int) -> tuple[Any, Any]:
+    """Note the squared distances from a vector of targets, or infinity if unusable. Returns the others' extremes."""
+    points, normals, limit = search.forest.points, tile.normals, min(search.radius**2, 1e300)
+    x, y, z = load(tile.points, (0, first)), load(tile.points, (1, first)), load(tile.points, (2, first))
+    low, high = spread(np.inf), spread(0.0)
     for doubt in range(doubts):
-        users[doubt] = 0
-    for first in range(0, targets, WIDTH):
-        x, y, z = load(tile.points, (0, first)), load(tile.points, (1, first)), load(tile.points, (2, first))
+        entry = choice.doubtful[doubt]
+        dx, dy, dz = points[0, entry] - x, points[1, entry] - y, points[2, entry] - z
+        lag = with_more(dx * dx + dy * dy + dz * dz, tile.points, first, more_of(points, entry))
+        usable = lag <= limit
+        if sector >= 0:
+            one = (load(normals, (0, first)), load(normals, (1, first)), load(normals, (2, first)))
+            two = (load(normals, (3, first)), load(normals, (4, first)), load(normals, (5, first)))
+            usable &= in_sector(sector, side(one, dx, dy, dz), side(two, dx, dy, dz))
+        high, lag = larger(high, where(usable, lag, 0.0)), where(usable, lag, np.inf)
+        low = smaller(low, lag)
+        store(choice.lags, (doubt, 0), lag)
+    return smaller(low, high), high
+
+
+@step
+def _last_taken(lags: np.ndarray, doubts: int, places: int, low: Any, high: Any) -> Any:
+    """The lag that fills the last of so many places, or else the greatest. Bisection, from one lag to another."""
+    while bits(low < high):
+        middle = (low + high) * 0.5
+        middle = where(middle < high, middle, low)
+        count, below, above = spread(0.0), low, high
         for doubt in range(doubts):
-            entry = choice.doubtful[doubt]
-            dx, dy, dz = points[0, entry] - x, points[1, entry] - y, points[2, entry] - z
-            lag = with_more(dx * dx + dy * dy + dz * dz, tile.points, first, more_of(points, entry))
-            if sector >= 0:
-                one = (load(normals, (0, first)), load(normals, (1, first)), load(normals, (2, first)))
-                two = (load(normals, (3, first)), load(normals, (4, first)), load(normals, (5, first)))
-                lag = where(in_sector(sector, side(one, dx, dy, dz), side(two, dx, dy, dz)), lag, np.inf)
-            store(lags, (doubt, 0), lag)
-        store(lags, (doubts, 0), spread(np.inf))
-        for doubt in range(0, doubts, 2):  # Earlier samples win ties. Two at a time hide the latency.
-            this, that = load(lags, (doubt, 0)), load(lags, (doubt + 1, 0))
-            this_rank, that_rank = where(that < this, 1.0, 0.0), where(this <= that, 1.0, 0.0)
-            for other in range(doubt):
-                this_rank += where(load(lags, (other, 0)) <= this, 1.0, 0.0)
-                that_rank += where(load(lags, (other, 0)) <= that, 1.0, 0.0)
-            for other in range(doubt + 2, doubts):
-                this_rank += where(load(lags, (other, 0)) < this, 1.0, 0.0)
-                that_rank += where(load(lags, (other, 0)) < that, 1.0, 0.0)
-            users[doubt] = users[doubt] | bits((this_rank < places_left) & (this <= limit)) << first
-            users[doubt + 1] = users[doubt + 1] | bits((that_rank < places_left) & (that <= limit)) << first
+            lag = load(lags, (doubt, 0))
+            inside = lag <= middle
+            count += where(inside, 1.0, 0.0)
+            below, above = larger(below, where(inside, lag, 0.0)), smaller(above, where(inside, np.inf, lag))
+        high = where(count >= places, below, high)
+        low = where(count > places, low, where(count < places, above, below))
+    return high
+
+
+@step
+def _settle(
+    search: Search, sector: int, tile: Tile, targets: int, choice: Choice, doubts: int, places: int, users: np.ndarray
+) -> None:
+    """Give each target's remaining `places` to its nearest doubtful candidates, and mark the `users` of each."""
+    lags, numbers = choice.lags, choice.found.ranks
+    for doubt in range(doubts):
+        users[doubt], numbers[doubt] = 0, search.forest.samples[choice.doubtful[doubt]]
+    for first in range(0, targets, WIDTH):
+        low, high = _measure(search, sector, tile, first, choice, doubts)
+        last, excess = _last_taken(lags, doubts, places, low, high), spread(-1.0 * places)
+        for doubt in range(doubts):
+            taken = load(lags, (doubt, 0)) <= last
+            users[doubt] = users[doubt] | bits(taken) << first
+            excess += where(taken, 1.0, 0.0)
+        loser = spread(np.inf)
+        while bits(excess > 0.0):  # Earlier samples win ties.
+            latest = spread(-1.0)
+            for doubt in range(doubts):
+                tied = (load(lags, (doubt, 0)) >= last) & (load(lags, (doubt, 0)) <= last) & (loser > numbers[doubt])
+                latest = larger(latest, where(tied, numbers[doubt], -1.0))
+            loser, excess = where(excess > 0.0, latest, loser), excess - 1.0
+        for doubt in range(doubts if bits(loser < np.inf) else 0):
+            users[doubt] &= ~(bits((load(lags, (doubt, 0)) >= last) & (loser <= numbers[doubt])) << first)
 
 
 @step
@@ -281,7 +233,7 @@ def choose(
             size = candidates(search, group, query, wedge, choice.found, sure, bound)
             if size < 0:
                 return -1, reach
-            sure, doubts = _sort_out(search, quota, query, wedge, tile.box, choice, size)
+            sure, doubts = _sort_out(search, query, sector, bound, choice, size)
         for position in range(sure):
             used = _record(choice, used, samples[entries[position]], entries[position], everyone)
         if doubts:

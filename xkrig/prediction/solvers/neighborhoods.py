@@ -120,7 +120,9 @@ class Ellipse:
         """Points (row, point) in this space. Each is worked out alone, so that chunks agree to the last bit."""
         if self.space.timed:
             own = dataclasses.replace(self, space=self.space.timeless)
-            return np.vstack([own.places(points[:-1]), (points[-1:] - self.epoch) * self.speed])
+            # On a flat map, time takes the idle third axis, which kernels keep in a register.
+            rows = None if self.space.geographic or self.space.has_vertical else 2
+            return np.vstack([own.places(points[:-1])[:rows], (points[-1:] - self.epoch) * self.speed])
         if self.stretch is None:
             return points
         return functools.reduce(

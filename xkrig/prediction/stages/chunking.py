@@ -72,8 +72,11 @@ def plan_chunks(request: ChunksLike, carried: Chunks, target: Places, layers: in
 
 def step_chunks(target: Places, samples: Samples) -> Chunks:
     """The chunks along a target's own times: the samples' own if they suit, and otherwise some weeks of steps."""
-    chunks, most = {}, max(min(_MOST_STEPS, _MOST_VALUES // math.prod(target.apart.sizes.values())), _FEWEST_STEPS)
+    chunks, cells = {}, math.prod(target.apart.sizes.values())
     for dim in target.layout.steps:
+        # Small maps are not split, so their steps are, to leave work for several cores.
+        shared = math.ceil(target.sizes[dim] / 2) if cells < 2 * _FEWEST_CELLS else target.sizes[dim]
+        most = max(min(_MOST_STEPS, _MOST_VALUES // cells, shared), _FEWEST_STEPS)
         given = samples.values[0].chunksizes.get(dim, ())
         given = given if sum(given) == target.sizes[dim] else (target.sizes[dim],)
         chunks[dim] = given if max(given) <= most else split_chunks(given, most)
