@@ -9,6 +9,7 @@ nav:
   - Kriging: kriging.md
   - Skewed, bounded and uneven data: skewed.md
   - Depth: depth.md
+  - Time: time.md
   - Several variables: multivariate.md
   - Collocation: collocation.md
   - Command line: command-line.md

@@ -89,15 +89,17 @@ def covariance(model, a, b):
 def krige(model, places, values, targets, *, mean=None, drift=None, noise=0.0, block=None, choose=None):
     """The bordered system, target by target. `drift` is (columns at samples, columns at targets)."""
     out, noise = np.full((2, len(targets)), np.nan), np.broadcast_to(noise, len(places))
-    top = 0.0 if mean is None else model.sill
-    whole = top - gamma(model, places, places) + np.diag(noise)
+    top, variogram = 0.0 if mean is None else model.sill, gamma
+    if model.time_parts:
+        variogram = lambda model, a, b, _=None: time_gamma(model, a, b)  # noqa: E731
+    whole = top - variogram(model, places, places) + np.diag(noise)
     for position, target in enumerate(targets):
         used = np.arange(len(places)) if choose is None else choose(target)
         if not len(used):
             continue
         support = target[None] if block is None else target + block
-        side = top - gamma(model, places[used], support, block is None).mean(1)
-        own = top - gamma(model, support, support, block is None).mean()
+        side = top - variogram(model, places[used], support, block is None).mean(1)
+        own = top - variogram(model, support, support, block is None).mean()
         columns, wanted = np.ones((len(used), int(mean is None))), np.ones(int(mean is None))
         if drift is not None:
             columns, wanted = (np.column_stack([columns, drift[0][used]]), np.append(wanted, drift[1][position]))
@@ -157,3 +159,34 @@ def no_computing():
 
     with dask.config.set(scheduler=refuse):
         yield
+
+
+def time_gamma(model, a, b):
+    """The variogram between points whose last axis is the time in days, by the definitions of the time parts."""
+    here, there, then, now = a[:, :-1], b[:, :-1], a[:, -1:], b[:, -1:]
+    total = gamma(model, here, there) + model.nugget * ((here[:, None] == there).all(-1) & (then != now.T))
+    for part in model.time_parts:
+        if hasattr(part, "speed"):
+            total = total + gamma(part.model, *(np.hstack([own[:, :-1], part.speed * own[:, -1:]]) for own in (a, b)))
+        elif part.space is None or part.time is None:
+            total = total + (gamma(part.time, then, now) if part.space is None else gamma(part.space, here, there))
+        else:
+            total = total + part.sill - covariance(part.space, here, there) * covariance(part.time, then, now)
+    return total
+
+
+def record(model, stations=12, steps=20, seed=0, gaps=0.15, side=100):
+    """Daily values (time, point) drawn from a model, with gaps."""
+    random = np.random.default_rng(seed)
+    places, days = random.uniform(0, side, (stations, 2)), xr.date_range("2020-01-01", periods=steps)
+    empty = points(places, np.zeros((steps, stations))).assign_coords(time=days)
+    sites = sites_of(empty)
+    matrix = model.sill * (1 + 1e-10 * np.eye(len(sites))) - time_gamma(model, sites, sites)
+    values = (np.linalg.cholesky(matrix) @ random.standard_normal(len(sites))).reshape(steps, stations)
+    return empty.copy(data=np.where(random.random(values.shape) < gaps, np.nan, 10 + values))
+
+
+def sites_of(obj):
+    """The (x, y, day) of each entry of a DataArray."""
+    days = (obj.time - np.datetime64("2020-01-01")) / np.timedelta64(1, "D")
+    return np.stack([own.broadcast_like(obj).transpose(*obj.dims).values.ravel() for own in (obj.x, obj.y, days)], 1)

@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import xkrig
-from tests.support import agree, points, survey
+from tests.support import agree, points, record, survey
 from xkrig.cli import main
 
 
@@ -233,3 +233,21 @@ def test_skewed_data_from_the_variogram_to_a_table(stations, capsys):
     )
     assert main(["fill", "stations.csv", "--var", "rain", "--limits", "0", "3", "-o", "out.nc"]) == 1
     assert "Widen --limits" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_time_joins_the_places():
+    model = xkrig.Nugget(0.1) + xkrig.Metric(xkrig.Exponential(1, 40), 12)
+    samples = record(model, 7, 11)
+    samples.to_netcdf("record.nc")
+    samples.to_dataframe().reset_index().rename(columns={"point": "station"}).to_csv("record.csv", index=False)
+    Path("model.json").write_text(model.to_json())
+    run("predict record.nc --model model.json --shape 2 2 --times 2020-01-03T12:00 -o map.nc --plot map.png")
+    found = xr.load_dataset("map.nc")
+    agree(found.z, samples.krig.predict(xkrig.grid(samples, shape=(2, 2), times="2020-01-03T12:00"), model).z)
+    for given, timed in (("record.nc --time", True), ("record.csv --time time", True), ("record.csv", False)):
+        run(f"fill {given} -o filled.nc")
+        assert ("time_parts" in xr.load_dataset("filled.nc").z.xkrig_model) == timed
+    for given, timed in (("nc --time time", True), ("csv --time time", False), ("csv --time-lags 0 1", True)):
+        run(f"variogram record.{given} -o vario.nc")
+        assert ("time_lag" in xr.load_dataset("vario.nc").dims) == timed

@@ -89,3 +89,12 @@ def test_a_transform_and_limits_still_give_their_map(name):
     )
     assert (again.transform, again.limits) == (model.transform, model.limits)
     agree(again([5, 30]), model([5, 30]), 1e-3)
+
+
+def test_a_model_and_a_variogram_of_space_and_time():
+    folder = FIXTURES / "format_2"
+    result, samples, vario = (xr.load_dataset(folder / f"time_{own}.nc") for own in ("result", "samples", "variogram"))
+    model = xkrig.Model.from_json(result.z.xkrig_model)
+    assert [type(part) for part in model.time_parts] == [xkrig.Separable, xkrig.Metric]
+    xr.testing.assert_allclose(samples.krig.predict(result, model, **json.loads(result.z.xkrig_options)), result)
+    agree(vario.krig.fit(model, fixed={"range_2": 30, "speed_2": 8})([0, 20], 1), model([0, 20], 1), 1e-3)

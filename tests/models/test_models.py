@@ -114,3 +114,47 @@ def test_a_new_family_works_everywhere():
         assert "tanh" in samples.krig.variogram().krig.compare_models()["family"]
     finally:
         del FAMILIES["tanh"], SHAPES["tanh"]
+
+
+TIMED = (
+    xkrig.Nugget(1)
+    + xkrig.Exponential(2, 10, unit="km")
+    + xkrig.Separable(space=xkrig.Nugget(4))
+    + xkrig.Separable(time=xkrig.Nugget(8))
+    + xkrig.Separable(xkrig.Exponential(16, 5000, unit="m"), xkrig.BoundedLinear(1, 48, unit="hour"))
+    + xkrig.Metric(xkrig.Exponential(32, 5000, unit="m"), 4000)
+)
+
+
+def test_the_covariance_in_space_and_time():
+    decay = np.exp([-0.3, -0.6, -0.8, -1.0])
+    wanted = [
+        [63, 2 + 4 + 8 + 32 * decay[2]],
+        [2 * decay[0] + 8 + 48 * decay[1], 2 * decay[0] + 8 * decay[1] + 32 * decay[3]],
+    ]
+    np.testing.assert_allclose(TIMED.covariance([[0], [3]], [0, 1]), wanted)
+    np.testing.assert_allclose(TIMED(3, np.timedelta64(24, "h")), 63 - wanted[1][1])
+
+
+def test_time_parts_are_stored_in_format_2():
+    assert xkrig.Model.from_json(TIMED.to_json()) == TIMED != TIMED + xkrig.Separable(time=xkrig.Nugget(1))
+    assert '"format": 2' in TIMED.to_json() and "Metric(model=Exponential(psill=32, range=5," in repr(TIMED)
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: xkrig.Separable(), "needs a model"),
+        (lambda: xkrig.Separable(xkrig.Linear(1), xkrig.Exponential(1, 1)), "unbounded"),
+        (lambda: xkrig.Separable(time=xkrig.Exponential(1, 1, unit="moon")), "'moon'"),
+        (lambda: xkrig.Separable(time=xkrig.Exponential(1, 1, unit="m")), "no time"),
+        (lambda: xkrig.Separable(xkrig.Exponential(1, 1, unit="hour")), "time="),
+        (lambda: xkrig.Separable(time=xkrig.Exponential(1, 1, ratio=0.5)), "one axis"),
+        (lambda: xkrig.Metric(TIMED, 1), "no time part"),
+        (lambda: xkrig.Metric(xkrig.Exponential(1, 1), 0), "speed"),
+        (lambda: xkrig.Model.from_json(TIMED.to_json().replace('"speed"', '"sped"')), "speed"),
+    ],
+)
+def test_faulty_time_parts(make, words):
+    with pytest.raises(xkrig.KrigError, match=words):
+        make()

@@ -8,11 +8,10 @@ from numpy.typing import ArrayLike
 from xkrig.errors import KrigError, count
 from xkrig.geometry import units
 from xkrig.geometry.space import TIME_GRAIN
-from xkrig.seeds import SEED
 
 _USUAL, _MOST = 9, 200
 _MOST_STEPS, _FEW_TIMES = 60, 12  # The default lags of a stack reach so many steps; those of few times, all.
-_TRIED = 600  # times, between which lags are looked for
+_UNEVEN = 0.12  # The share by which steps may differ, as months do.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +31,9 @@ class TimeBins:
         step, regular = float(np.median(np.diff(times))), _regular(times)
         if request is None or request is True or (np.ndim(request) == 0 and np.asarray(request).dtype.kind in "iuf"):
             size = _USUAL if request is None or request is True else count("time_lags, unless a list,", request)
-            lags = _usual(times, min(size, _MOST), step, regular, stepped)
+            campaigns, size = _campaigns(times), min(size, _MOST)
+            lags = _usual(times, size, stepped) if campaigns is None else _of_campaigns(campaigns, size, stepped)
+            lags, regular = np.unique((lags * 86_400_000).round() / 86_400_000), regular and campaigns is None
         else:
             lags = np.atleast_1d(units.in_days(request))
         if (
@@ -57,27 +58,36 @@ def _regular(times: np.ndarray) -> bool:
     """Whether the times are whole steps apart, give or take the lengths of months."""
     gaps = np.diff(times)
     steps = gaps / np.median(gaps)
-    return bool((np.abs(steps - steps.round()) < 0.12 * steps.round()).mean() > 0.9)
+    return bool((np.abs(steps - steps.round()) < _UNEVEN * steps.round()).mean() > 0.9)
 
 
-def _usual(times: np.ndarray, size: int, step: float, regular: bool, stepped: bool) -> np.ndarray:
-    """0, and then lags that grow by a like factor, each moved to one that the samples have."""
-    some = np.random.default_rng(SEED).choice(times, min(times.size, _TRIED), replace=False)
-    found = np.abs(some[:, None] - some)[np.triu_indices(some.size, 1)]
-    found = np.unique(np.concatenate([found, *(times[k:] - times[:-k] for k in range(1, min(times.size, 4)))]))
-    if times.size <= _FEW_TIMES and not regular:
-        return np.append(0, found[np.unique(np.linspace(0, found.size - 1, size - 1).round().astype(int))])
-    span = np.ptp(times)
+def _campaigns(times: np.ndarray) -> list[np.ndarray] | None:
+    """The times of each of a few surveys, if that is what they are: brief, and far apart."""
+    gaps, span = np.diff(times), np.ptp(times)
+    long = gaps > span / (4 * _FEW_TIMES)
+    if long.sum() >= _FEW_TIMES or gaps[~long].sum() > span / 8 or (long.all() and _regular(times)):
+        return None
+    return np.split(times, np.flatnonzero(long) + 1)
+
+
+def _of_campaigns(campaigns: list[np.ndarray], size: int, stepped: bool) -> np.ndarray:
+    centres, longest = np.array([own.mean() for own in campaigns]), max(campaigns, key=len)
+    within = _usual(longest, (size + 1) // 2, stepped) if longest.size > 1 else np.zeros(1)
+    gaps = np.unique(_rounded(np.abs(centres[:, None] - centres)[np.triu_indices(centres.size, 1)], 4))
+    return np.append(within, gaps[np.linspace(0, gaps.size - 1, size - within.size).round().astype(int)])
+
+
+def _usual(times: np.ndarray, size: int, stepped: bool) -> np.ndarray:
+    """0, and then lags that grow by a like factor."""
+    gaps, span = np.diff(times), np.ptp(times)
+    step = np.median(gaps)
     longest = span if times.size <= _FEW_TIMES else min(span / 3, _MOST_STEPS * step if stepped else np.inf)
-    if np.diff(times).max() > span / 4:  # Campaigns, far apart.
-        longest = span
-    shortest = step if regular else max(step, longest / 100)
-    wanted = np.geomspace(shortest, max(longest, shortest), size - 1)
-    if regular:
-        usual = np.diff(times)[np.abs(np.diff(times) / step - 1) < 0.12].mean()
-        steps = np.maximum((wanted / usual).round(), np.arange(1, size))
-        wanted = steps[steps * usual <= span + usual / 2] * usual
-    nearest = found[np.abs(np.log(found / wanted[:, None])).argmin(axis=1)] if wanted.size else wanted
-    lags = np.where(np.abs(nearest - wanted) <= (step / 2 if regular else wanted / 4), wanted, nearest)
-    lags = lags if regular else np.array([float(f"{lag:.2g}") for lag in lags])
-    return np.unique(np.append(0, (lags * 86_400_000).round() / 86_400_000))
+    if not _regular(times):
+        return np.append(0, _rounded(np.geomspace(min(max(step, longest / 100), longest), longest, size - 1), 2))
+    step = gaps[np.abs(gaps / step - 1) < _UNEVEN].mean()
+    steps = np.maximum(np.geomspace(1, max(longest / step, 1), size - 1).round(), np.arange(1, size))
+    return np.append(0, step * steps[steps <= span / step + 0.5])
+
+
+def _rounded(lags: np.ndarray, digits: int) -> np.ndarray:
+    return np.array([float(f"{lag:.{digits}g}") for lag in lags])

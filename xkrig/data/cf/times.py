@@ -84,7 +84,9 @@ def read_times(name: Hashable, variable: xr.Variable) -> Times:
     if variable.dtype.kind in "fiu":
         milliseconds, calendar = _of_numbers(name, variable)
     else:
-        milliseconds, calendar = _of_dates(name, np.ravel(variable.values))
+        zoned = getattr(variable.dtype, "tz", None) is not None
+        values = pd.DatetimeIndex(variable.data).tz_convert(None).to_numpy() if zoned else np.ravel(variable.values)
+        milliseconds, calendar = _of_dates(name, values)
     days = np.where(np.isfinite(milliseconds), np.round(milliseconds) / _MILLISECONDS, np.nan)
     return Times(xr.Variable(variable.dims, days.reshape(variable.shape)), calendar)
 

@@ -91,7 +91,8 @@ class Samples:
         """The same with their steps as slices, and no time."""
         if self.layout.time is None:
             return self
-        own = dataclasses.replace(self, layout=self.layout.places, carried=self.carried + self.layout.steps)
+        source, carried = self.source.drop_vars([self.layout.time]), self.carried + self.layout.steps
+        own = dataclasses.replace(self, source=source, layout=self.layout.places, carried=carried)
         return dataclasses.replace(
             own, noise=tuple(map(own.conform, own.noise)), covariates=tuple(map(own.conform, own.covariates))
         )
