@@ -7,6 +7,9 @@ import numpy as np
 from xkrig.geometry.sites import Sites, shadow_of
 from xkrig.geometry.space import Space
 
+# Speeds, as multiples of the model's or of a spacing in each step; and the samples that are taken at each.
+_MOVING, _FIXED, _HISTORY = ((4, 16), (1, 32), (1 / 4, 16)), ((8, 24), (1 / 2, 32), (1 / 15, 16)), 1 / 6
+
 
 class Rung(NamedTuple):
     """The nearest samples, where a day is worth some distance."""
@@ -46,16 +49,13 @@ class Cadence(NamedTuple):
         """A model's speed; for 0 and infinity, one that puts a place's own times first, or a time's own places."""
         return self.extent / self.step if speed == np.inf else speed or self.spacing / self.span
 
-    def ladder(self, speed: float, history: int = 16) -> list[Rung]:
+    def ladder(self, speed: float, history: int = 0) -> list[Rung]:
         """Groups of neighbours that together serve any model, the fastest first. `speed` is the model's own.
 
-        No one speed would do for stations. A gap needs the other stations at its time, and a `history` of its own
-        station and those nearby, to tell what is the station's and what is the weather's.
+        No one speed would do for stations. A gap needs the other stations at its time, and the past and future of
+        its own. Any `history` adds that of the stations nearby, to tell what is a station's and what the weather's.
         """
         if not self.fixed:
-            return [Rung(speed * factor, quota) for factor, quota in MOVING]
-        rungs = ((8, 24), (1 / 2, 32), (1 / 15, history))
+            return [Rung(speed * factor, quota) for factor, quota in _MOVING]
+        rungs = (*_FIXED, (_HISTORY, history)) if history else _FIXED
         return [Rung(self.spacing / self.step * factor, quota) for factor, quota in rungs]
-
-
-MOVING = ((4, 16), (1, 32), (1 / 4, 16))

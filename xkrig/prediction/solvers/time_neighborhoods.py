@@ -35,16 +35,15 @@ class TimeSearches:
         if places > ALL_SITES:
             sparser = sparser_subsets(dataclasses.replace(ellipse, speed=speed).places(points), everyone)
             sparser = [subset for subset in sparser if subset.size > SPARSEST * cadence.visits / 2]
-        speeds = np.array([rung.speed for rung in rungs] + [speed] * len(sparser))
+        speeds = np.array([rung.speed for rung in deeper] + [speed] * len(sparser))
         ellipse, paces = dataclasses.replace(ellipse, speed=speeds.max()), speeds / speeds.max()
-        forest = plant(ellipse.places(points), [everyone] * len(rungs) + sparser, paces.tolist())
-        searches = []
-        for ladder in (rungs, deeper):
-            quotas = [rung.quota for rung in ladder] + [FROM_EACH_SUBSET] * len(sparser)
-            groups = np.array([(tree, quota, -1) for tree, quota in enumerate(quotas)], np.int64)
-            searches.append(Search(forest, groups, np.zeros((2, 2)), labels, np.inf, 1, False, paces))
+        forest = plant(ellipse.places(points), [everyone] * len(deeper) + sparser, paces.tolist())
+        quotas = [rung.quota for rung in deeper] + [FROM_EACH_SUBSET] * len(sparser)
+        groups = np.array([(tree, quota, -1) for tree, quota in enumerate(quotas)], np.int64)
+        deep = Search(forest, groups, np.zeros((2, 2)), labels, np.inf, 1, False, paces)
+        light = deep._replace(groups=np.delete(groups, slice(len(rungs), len(deeper)), axis=0))
         shadows = np.unique(shadow_of(points[:-1])) if cadence.fixed else np.empty(0)
-        return cls(ellipse, searches[0], searches[1], shadows)
+        return cls(ellipse, light, deep, shadows)
 
     def have_history(self, points: np.ndarray) -> np.ndarray:
         """Which targets lie at a sample's place."""
