@@ -1,6 +1,7 @@
 """The error, the warning, and the argument checks that every layer shares."""
 
 import contextlib
+import datetime
 import difflib
 import math
 import numbers
@@ -61,6 +62,8 @@ def number(
     at_most: float | None = None,
 ) -> float:
     """Return `value` as a finite float within the given limits, or say what is wrong with it."""
+    if isinstance(value, datetime.timedelta) or getattr(getattr(value, "dtype", None), "kind", None) == "m":
+        raise KrigError(f'{name} must be a plain number, not a timedelta. Times count in days, or take unit="hour".')
     if getattr(value, "shape", None) == ():
         value = value.item()  # type: ignore[attr-defined]
     limits = {"above": above, "at least": at_least, "below": below, "at most": at_most}

@@ -191,3 +191,23 @@ def test_a_section_gives_its_dip():
     values = simulate(model, np.insert(places, 1, 0, axis=1), 0, 8)
     fitted = points(places, values, axes=("x", "height")).krig.locate(x="x", vertical="height").krig.fit("exponential")
     assert fitted.azimuth == 90 and abs(fitted.dip + 20) < 3
+
+
+def test_a_sum_keeps_the_unit_of_its_vertical_and_a_cut_is_drawn_as_a_section():
+    places, values = survey(30, axes=3, side=3)
+    samples = points(places * [1, 1, 100], values, axes=("lon", "lat", "pressure"))
+    samples.pressure.attrs["units"] = "dbar"
+    pascals = samples.assign_coords(
+        pressure=samples.pressure.copy(data=1e4 * samples.pressure).assign_attrs(units="Pa")
+    )
+    entries = json.loads(xkrig.Exponential(1, 2e5, vertical_ratio=5e-4).to_json()) | {
+        "report": {"vertical_unit": "dbar"}
+    }
+    model = xkrig.Model.from_json(json.dumps(entries)) + xkrig.Nugget(0.1)
+    grid = xkrig.grid(samples, shape=(3, 4), levels=[50, 100, 200])
+    found = samples.krig.predict(grid, model)
+    agree(both(pascals.krig.predict(grid, model)), both(found))
+    ax = found.isel(lat=1).krig.plot().axes[0]
+    assert "pressure" in ax.get_ylabel() and ax.yaxis_inverted() and ax.get_title().startswith("lat 1.")
+    with pytest.warns(xkrig.KrigWarning, match="above the surface"):
+        samples.krig.predict(xkrig.grid(samples, shape=(3, 4), levels=[-50]), model)

@@ -356,3 +356,30 @@ def test_a_constant_record_and_a_single_time():
     assert not xkrig.Model.from_json(
         (0 * marked[0] + marked.x).rename("z").krig.fill(transform=None).z.xkrig_model
     ).time_parts
+
+
+def test_a_long_gap_keeps_its_stations_level():
+    samples = long_record(400, 4)
+    whole = (0 * samples.fillna(0) + np.sin(samples.time.dt.dayofyear / 58) + 3 * samples.point).rename("z")
+    model = Nugget(0.01) + Separable(space=Nugget(10)) + Separable(time=Exponential(1, 100))
+    filled = whole.where((whole.point < 3) | (abs(whole.time.dt.dayofyear - 200) > 100)).krig.fill(model)
+    assert abs(filled.z - whole).max() < 0.05
+
+
+def test_a_covariate_of_time_alone():
+    trend = RECORD.time.dt.day
+    agree(
+        both(RECORD.krig.predict(GRID, METRIC, drift=trend)),
+        both(RECORD.assign_coords(trend=trend).krig.predict(GRID.assign(trend=trend), METRIC, drift="trend")),
+    )
+
+
+def test_doubtful_times_are_named():
+    with pytest.warns(KrigWarning, match="times, 'time', are not used"):
+        RECORD.krig.predict(xkrig.grid(RECORD, shape=(2, 2), times=WHEN), Exponential(1, 40))
+    with pytest.raises(KrigError, match="could be any of"):
+        RECORD.rename(time="valid").assign_coords(time=WHEN[0]).krig.fill(METRIC)
+    with pytest.raises(KrigError, match="timedelta"):
+        Exponential(1, np.timedelta64(10**9, "ns"))
+    with pytest.raises(KrigError, match="Give dates"):
+        xkrig.grid(RECORD, times=[6])

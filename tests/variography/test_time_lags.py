@@ -171,3 +171,10 @@ def test_an_excerpt_has_its_own_values_at_close_places_and_steps():
     x, y, _, days = part.sites.points
     agree(part.load().values.ravel(), (days - 18261) * 1e4 + y * 100 + x)
     assert part.size <= 8000 and part.sites.spacing < 2 and part.sites.extent > 60 and np.ptp(days) == 31
+
+
+def test_tracks_have_pairs_between_their_passes():
+    days = (0.07 * np.arange(20)[:, None] + np.arange(30) * 5 / 86_400).ravel()
+    random = np.random.default_rng(0)
+    samples = points(random.uniform(0, 100, (600, 2)), random.normal(size=600), day=days).krig.locate(time="day")
+    assert (samples.krig.variogram(3).pairs.sum("lag") > 1000).sum() >= 5

@@ -223,7 +223,7 @@ def _predict(options: CommandOptions) -> None:
             "apply. Use one or the other."
         )
     if options.times and not (has_time(model) or (model is None and marked_time(given.ds))):
-        raise KrigError("--times needs time to join the places. Add --time, or give a model with a time part.")
+        raise KrigError("--times needs a --model with a time part, or else --time and no --model.")
     target = open_target(options) if options.target else xkrig.grid(samples, **cells)
     method: Any = xkrig.cokrige if isinstance(model, xkrig.Coregionalization) and not options.refit else xkrig.predict
     if method is xkrig.cokrige and (refused := _distribution(options)):

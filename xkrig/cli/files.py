@@ -23,6 +23,7 @@ from xkrig.data.outputs.safety import is_store, writable
 from xkrig.data.outputs.writing import SUFFIXES
 from xkrig.data.tables.names import matching
 from xkrig.errors import KrigError, optional_import
+from xkrig.models.base import has_time
 from xkrig.prediction.stages.chunking import plan_chunks
 from xkrig.prediction.stages.read import block_counts
 from xkrig.variography.stored import is_variogram
@@ -133,6 +134,12 @@ def open_input(options: CommandOptions, model: object = None, *, several: bool =
             raise KrigError(f"{first} is a variogram, which only 'xkrig fit' reads. Give the samples instead.")
         return Input(ds, [])
     if _joins_time(options):
+        apart = "neighbors" in options and not (options.model in (None, ["auto"]) or has_time(read_model(options)))
+        if (apart or getattr(options, "refit", False)) and not getattr(options, "table_time", False):
+            raise KrigError(
+                "--time joins the slices, but --refit or a --model with no time part keeps them apart. "
+                "Leave that out, or make the model with 'xkrig fit --time'."
+            )
         ds = with_time_found(
             xkrig.locate(ds, time=options.time) if options.time in ds.variables else ds, "--time is given"
         )

@@ -47,6 +47,7 @@ class Queue(NamedTuple):
     points: np.ndarray  # (axis, target)
     targets: np.ndarray  # (target,)
     axes: np.ndarray  # (target or 1, 6): east and north, for sectors
+    anchors: np.ndarray  # (target,), in the first order
     pending: np.ndarray  # (depth,): where each run that is yet to be solved stops
 
 
@@ -59,13 +60,18 @@ def krige_nearby(
     wanted: TargetPoints,
     places: np.ndarray,
     axes: np.ndarray,
+    anchors: np.ndarray | None = None,
 ) -> Solution:
-    """Krige at `wanted`, whose coordinates in the search's space are `places` (axis, target)."""
+    """Krige at `wanted`, whose coordinates in the search's space are `places` (axis, target).
+
+    `anchors` stand in for the last axis in the search's anchored tree.
+    """
     size = places.shape[1]
     tile, choice = room_to_choose(search)
     order = room_to_assemble(model, trend, choice.samples.size, wanted)
     algebra = room_to_solve(choice.samples.size, int(search.groups[:, 1].sum()), len(trend.factors))
-    queue = Queue(np.array(places, order="C"), np.arange(size), axes, np.empty(DEPTH, np.int64))
+    anchors = np.ascontiguousarray(places[-1] if anchors is None else anchors)
+    queue = Queue(np.array(places, order="C"), np.arange(size), axes, anchors, np.empty(DEPTH, np.int64))
     solution = Solution(
         np.empty((known.values.shape[1], size)), np.empty(size), np.empty(size, np.int32), np.empty(size, np.int8)
     )
@@ -107,7 +113,7 @@ def _krige(
             used, reach = choose(search, tile, size, query, queue.axes, choice)
             solved = used >= 0
             if search.paces.size:
-                set_pace(tile, size, 1.0)
+                set_pace(tile, size, 1.0, 0)
         if solved:
             rows = order_rows(choice, used, size, search.smooth, droppable.size, order)
             pick_rows(algebra, rows, width, order.users)
@@ -152,7 +158,8 @@ def _fill_tile(queue: Queue, first: int, size: int, tile: Tile) -> None:
         tile.targets[position] = queue.targets[source]
         for axis in range(queue.points.shape[0]):
             tile.points[axis, position] = queue.points[axis, source]
-        tile.times[position] = queue.points[queue.points.shape[0] - 1, source]
+        tile.times[0, position] = queue.points[queue.points.shape[0] - 1, source]
+        tile.times[1, position] = queue.anchors[queue.targets[source]]
 
 
 @step

@@ -38,6 +38,7 @@ class Search(NamedTuple):
     least: int
     smooth: bool
     paces: np.ndarray = np.empty(0)  # (tree,): by how much each has shrunk the last axis; none if they all agree
+    anchored: int = -1  # The tree that is searched about each target's anchor, in place of its own time.
 
 
 class Query(NamedTuple):

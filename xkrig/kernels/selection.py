@@ -34,7 +34,7 @@ class Tile(NamedTuple):
     points: np.ndarray  # (axis, TILE)
     box: np.ndarray  # (1, 2 * axis)
     normals: np.ndarray  # (6, TILE): each target's own edges of one sector
-    times: np.ndarray  # (TILE,): the last axis of `points`, before a tree's pace has shrunk it
+    times: np.ndarray  # (2, TILE): the last axis of `points` before a tree's pace has shrunk it, and the anchors
 
 
 class Choice(NamedTuple):
@@ -56,7 +56,7 @@ def room_to_choose(search: Search) -> tuple[Tile, Choice]:
     found = room_to_search(int(search.groups[:, 1].max()))
     size = found.entries.size
     axes = len(search.forest.points)
-    tile = Tile(np.zeros(TILE, np.int64), aligned(axes, TILE), aligned(1, 2 * axes), aligned(6, TILE), aligned(TILE))
+    tile = Tile(np.zeros(TILE, np.int64), aligned(axes, TILE), aligned(1, 2 * axes), aligned(6, TILE), aligned(2, TILE))
     samples, users, entries = np.zeros((3, slots + 1), np.int64)
     fades = aligned(slots if search.smooth else 1, TILE)
     seen = np.zeros(search.labels.size if len(search.groups) > 1 else 0, np.int32)
@@ -196,10 +196,10 @@ def query_of(box: np.ndarray, skip_from: int, skip_stop: int) -> Query:
 
 
 @step
-def set_pace(tile: Tile, targets: int, pace: float) -> None:
+def set_pace(tile: Tile, targets: int, pace: float, anchored: int) -> None:
     """Put a tile into the coordinates of a tree."""
     for first in range(0, targets, WIDTH):
-        store(tile.points, (tile.points.shape[0] - 1, first), load(tile.times, first) * pace)
+        store(tile.points, (tile.points.shape[0] - 1, first), load(tile.times, (anchored, first)) * pace)
     measure_box(tile.points, 0, targets, tile.box, 0)
 
 
@@ -221,7 +221,8 @@ def choose(
     for group in range(search.groups.shape[0]):
         quota, sector, start = search.groups[group, 1], search.groups[group, 2], used
         if search.paces.size:
-            set_pace(tile, targets, search.paces[search.groups[group, 0]])
+            tree = search.groups[group, 0]
+            set_pace(tile, targets, search.paces[tree], 1 if tree == search.anchored else 0)
             query = query_of(tile.box, query.skip_from, query.skip_stop)
         wedge = wedge_at(search.edges, sector, axes, leader, sway)
         sure, bound = nearest(search, group, query, wedge, choice.found)

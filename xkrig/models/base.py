@@ -117,7 +117,8 @@ class Model(Stored["Model"], key="nugget"):
                 f"{other._marginal}. Fit them together, as a list of families."
             )
         structures, time_parts = self.structures + other.structures, self.time_parts + other.time_parts
-        return Sum(self.nugget + other.nugget, structures, None, self._marginal or other._marginal, time_parts)
+        report, marginal = lasting_report(self, other), self._marginal or other._marginal
+        return Sum(self.nugget + other.nugget, structures, report, marginal, time_parts)
 
     def __radd__(self, other: int) -> "Model":
         return self if other == 0 else NotImplemented  # Lets the built-in sum() start from 0.
@@ -200,6 +201,13 @@ def with_marginal(model: Model, marginal: Marginal) -> Model:
 def with_report(model: Model, report: Report | None) -> Model:
     """The same model with another report."""
     return Sum(model.nugget, model.structures, report, model._marginal, model.time_parts)
+
+
+def lasting_report(*models: Model) -> Report | None:
+    """What a model made of others keeps of their reports: the vertical's unit, which `vertical_ratio` depends on."""
+    if len(found := {unit for own in models if (unit := getattr(own.report, "vertical_unit", None))}) > 1:
+        raise KrigError(f"The models were fitted to verticals in different units, {sorted(found)}. Fit them to one.")
+    return Report({"vertical_unit": found.pop()}) if found else None
 
 
 def has_time(model: object) -> bool:
@@ -412,6 +420,10 @@ class TimePart(Model):
     @property
     def time_parts(self) -> tuple["TimePart", ...]:
         return (self,)
+
+    @property
+    def report(self) -> Report | None:
+        return lasting_report(*(own for own in self._given().values() if isinstance(own, Model)))
 
     def in_unit(self, unit: str | None) -> "TimePart":
         """The same part with its distances in `unit`."""

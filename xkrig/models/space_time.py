@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from xkrig.errors import KrigError, number
 from xkrig.geometry import units
-from xkrig.models.base import Model, Nugget, Product, Structure, Sum, TimePart, marginal_of, with_report
+from xkrig.models.base import Model, Nugget, Product, Structure, Sum, TimePart, lasting_report, marginal_of, with_report
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,13 +101,13 @@ def _factor(subject: str, model: object, of_time: bool) -> Model:
             raise KrigError(f"{subject} is anisotropic, but time has one axis. Leave out ratio and vertical_ratio.")
         if not of_time and part.unit is not None and units.metres(part.unit) is None and units.days(part.unit):
             raise KrigError(f"{subject} has the unit {part.unit!r}, but is a model of distance. Pass it as time=.")
-    return model if model.report is None else with_report(model, None)
+    return model if model.report is None else with_report(model, lasting_report(model))
 
 
 def _in_unit(model: Model, unit: str | None) -> Model:
     if all(part.unit == unit for part in model.structures):
         return model
-    return Sum(model.nugget, tuple(part.in_unit(unit) for part in model.structures))
+    return Sum(model.nugget, tuple(part.in_unit(unit) for part in model.structures), model.report)
 
 
 def _terms(model: Model | None) -> list[tuple[float, Nugget | Structure | None]]:

@@ -78,7 +78,9 @@ class Terms:
 
     @property
     def duration(self) -> float:
-        """The days over which values are related, other than by what lasts for ever."""
+        """The days over which a place's past adds to what its neighbours tell."""
+        if any(isinstance(own.space, Nugget) and own.time is None for own in self.products):
+            return np.inf
         return max((_duration(own) if own.bounded else np.inf for own in self.products if own.days), default=0.0)
 
     def with_spatial(self, change: Callable[[Structure], Structure]) -> "Terms":

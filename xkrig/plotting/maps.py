@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import Collection, PolyCollection
 from matplotlib.colors import Normalize
 
+from xkrig.aliases import Labelled
 from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
-from xkrig.data.cf.labels import pointer
+from xkrig.data.cf.labels import CHOSEN, pointer, variables_of
 from xkrig.data.cf.missing import cleaned
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.inputs.variables import field_names
@@ -28,7 +29,7 @@ _MOST_SITES = 20_000
 
 def fields(obj: Any, variable: str | None, samples: Any, ax: Any) -> Any:
     """Rows for each variable: its values, and any standard deviation, quantiles and probabilities."""
-    obj = with_coordinates(obj)
+    obj, cut = _as_flat(with_coordinates(obj))
     layout = find_layout(obj)
     ds = obj.to_dataset(name=obj.name or "value") if isinstance(obj, xr.DataArray) else obj
     names = field_names(ds, layout, variable)
@@ -41,7 +42,7 @@ def fields(obj: Any, variable: str | None, samples: Any, ax: Any) -> Any:
     most = _MOST_CELLS if layout.rectilinear else _MOST_POLYGONS
     steps = {dim: ds.sizes[dim] // most + 1 for dim in flat if len(flat) == 2}
     ds = ds.isel({dim: slice(None, None, step) for dim, step in steps.items()}).compute()
-    sites = None if samples is None else _sites(ds, samples, layout)
+    sites = None if samples is None or (cut and layout.space.section) else _sites(ds, samples, layout)
     if layout.space.axes == 1:
         return profiles(ds, names, layout, samples, ax)
 
@@ -82,9 +83,26 @@ def fields(obj: Any, variable: str | None, samples: Any, ax: Any) -> Any:
         if section and layout.attributes(1, y.attrs)["positive"] == "down":
             own.yaxis.set_inverted(True)
         own.locator_params(nbins=5)
-        if title := ", ".join(filter(None, [layer.title, date])):
+        if title := ", ".join(filter(None, [layer.title, date, cut])):
             own.set_title(title)
     return figure
+
+
+def _as_flat(obj: Labelled) -> tuple[Labelled, str]:
+    """A 3-D grid at one x or one y as a section; and the words for any coordinate that has one value."""
+    layout = find_layout(obj)
+    single = [name for name in layout.names if obj[name].size == 1] if layout.space.axes == 3 else []
+    if len(single) != 1:
+        return obj, ""
+    words = f"{single[0]} {obj[single[0]].item():g} {obj[single[0]].attrs.get('units', '')}".strip()
+    if single[0] != layout.vertical:
+        (along,) = set(layout.horizontal) - set(single)
+        obj = obj.squeeze(obj[single[0]].dims).drop_vars([single[0], layout.mapping], errors="ignore").copy()
+        for own in [*variables_of(obj).values(), obj]:
+            own.attrs.pop("grid_mapping", None)
+            own.encoding.pop("grid_mapping", None)
+        obj.coords.variables[along].attrs[CHOSEN] = "x"
+    return obj, words.replace("$", r"\$")
 
 
 def _draw(ax: Axes, places: Places, field: xr.DataArray, colours: str, layout: Layout) -> Collection:

@@ -11,7 +11,7 @@ from xkrig.models.base import Model, spatial_structures
 from xkrig.plotting.labels import label
 from xkrig.plotting.panels import one_slice, panels
 
-_TIME_UNITS = ((1 / 365.2422, "year"), (1, "day"), (24, "hour"), (1440, "minute"), (86_400, "s"))
+_TIME_UNITS = ((1 / 365.2422, "year"), (1, "day"), (24, "h"), (1440, "min"), (86_400, "s"))
 
 
 def curves(vario: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
@@ -55,13 +55,13 @@ def _in_time(vario: xr.Dataset, model: Any, ax: Any) -> Any:
     from matplotlib import colormaps
 
     parts, days = _directions(vario), float(vario["time_lag"].max())
-    per, unit = next((own for own in _TIME_UNITS if days * own[0] >= 2), _TIME_UNITS[-1])
+    per, unit = _time_unit(days)
     figure, axes = panels(ax, len(parts), 2, (4.8, 3.6), sharey=True)
     for (by_distance, by_time), part in zip(axes, parts, strict=True):
         heading, reach = _heading(part), float(part["lag_upper"].max())
         for position, color in enumerate(colormaps["viridis"](np.linspace(0, 0.9, part.sizes["time_lag"]))):
             own, lags = part.isel(time_lag=position), np.linspace(1e-6, 1, 200) * reach
-            text, lag = f"{float(own['time_lag']) * per:.3g}", float(own["time_distance"].mean())
+            text, lag = _duration(float(own["time_lag"])), float(own["time_distance"].mean())
             by_distance.plot(
                 own["distance"], own["gamma"], "o" + "-" * (model is None), c=color, ms=4, lw=0.8, label=text
             )
@@ -84,10 +84,19 @@ def _in_time(vario: xr.Dataset, model: Any, ax: Any) -> Any:
         title = ", ".join([_title(vario), *(f"{angle:g}°" for angle in heading.values())])
         by_distance.set(xlabel=distance, ylabel=label(vario["gamma"]), title=title)
         by_time.set(xlabel=time)
-        by_distance.legend(title=time, fontsize="small", frameon=False, ncols=3, loc="lower right")
-        by_time.legend(title=distance, fontsize="small", frameon=False, ncols=2, loc="lower right")
+        by_distance.legend(title="time lag", fontsize="small", framealpha=0.9, ncols=3, loc="lower right")
+        by_time.legend(title=distance, fontsize="small", framealpha=0.9, ncols=2, loc="lower right")
     axes[0, 0].set_ylim(bottom=0)
     return figure
+
+
+def _time_unit(days: float) -> tuple[float, str]:
+    return next((own for own in _TIME_UNITS if days * own[0] >= 1), _TIME_UNITS[-1])
+
+
+def _duration(days: float) -> str:
+    per, unit = _time_unit(days)
+    return f"{days * per:.3g} {unit}" if days else "0"
 
 
 def _heading(vario: xr.Dataset) -> dict[str, Any]:

@@ -266,6 +266,8 @@ def _labelled(
             f"No pair of samples falls in any bin: they reach {binning.upper[-1]:g}, in {unit}. "
             "Raise max_lag, or widen the tolerance."
         )
+    elif time_bins is not None and time_bins.lags[-1] and not pairs[:, time_bins.lags > 0].any():
+        warn(f"No pair of samples is {time_bins.lags[time_bins.lags > 0].tolist()} days apart. Hours need timedeltas.")
     with np.errstate(invalid="ignore"):
         past, squares = sums[..., 1] / pairs, sums[..., 2] / pairs
     deviation = np.sqrt(np.where(squares - past**2 < 1e-13 * squares, 0, squares - past**2))

@@ -28,7 +28,7 @@ class TimeBins:
         times = np.unique(days[np.isfinite(days)])
         if times.size < 2:
             raise KrigError("The samples are all of one time, so there are no time lags. Leave out time_lags=.")
-        step, regular = float(np.median(np.diff(times))), _regular(times)
+        step, regular = float(np.median(np.diff(times))), _regular(times, stepped)
         if request is None or request is True or (np.ndim(request) == 0 and np.asarray(request).dtype.kind in "iuf"):
             size = _USUAL if request is None or request is True else count("time_lags, unless a list,", request)
             campaigns, size = _campaigns(times), min(size, _MOST)
@@ -54,11 +54,12 @@ class TimeBins:
         return cls(lags, np.where(lags > 0, np.maximum(lower, TIME_GRAIN), -1), lags + above + TIME_GRAIN)
 
 
-def _regular(times: np.ndarray) -> bool:
-    """Whether the times are whole steps apart, give or take the lengths of months."""
+def _regular(times: np.ndarray, stepped: bool = False) -> bool:
+    """Whether the times are whole steps apart, give or take the lengths of months. Points must fill half of those."""
     gaps = np.diff(times)
     steps = gaps / np.median(gaps)
-    return bool((np.abs(steps - steps.round()) < _UNEVEN * steps.round()).mean() > 0.9)
+    whole = np.abs(steps - steps.round()) < _UNEVEN * steps.round()
+    return bool(whole.mean() > 0.9 and (stepped or steps.mean() < 2))
 
 
 def _campaigns(times: np.ndarray) -> list[np.ndarray] | None:
@@ -82,7 +83,7 @@ def _usual(times: np.ndarray, size: int, stepped: bool) -> np.ndarray:
     gaps, span = np.diff(times), np.ptp(times)
     step = np.median(gaps)
     longest = span if times.size <= _FEW_TIMES else min(span / 3, _MOST_STEPS * step if stepped else np.inf)
-    if not _regular(times):
+    if not _regular(times, stepped):
         return np.append(0, _rounded(np.geomspace(min(max(step, longest / 100), longest), longest, size - 1), 2))
     step = gaps[np.abs(gaps / step - 1) < _UNEVEN].mean()
     steps = np.maximum(np.geomspace(1, max(longest / step, 1), size - 1).round(), np.arange(1, size))

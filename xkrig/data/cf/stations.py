@@ -188,6 +188,11 @@ def spread_over_time(
     return _spread_over(ds, row, [time], station, owners)
 
 
+def too_sparse(rows: int, cells: int) -> bool:
+    """Whether an array of so many cells would be too large for the rows that fill it."""
+    return cells > max(100 * rows, 10**8)
+
+
 def _spread_over(
     ds: xr.Dataset, row: Hashable, keys: list[Hashable], station: Hashable, owners: np.ndarray
 ) -> xr.Dataset:
@@ -202,7 +207,7 @@ def _spread_over(
             first = xr.Variable(key, np.unique(step, return_index=True)[1])
             axes[edges] = ds.variables[edges].isel({row: first}, missing_dims="ignore")
     shape = (*(axes[key].size for key in keys), ds.sizes[station])
-    if math.prod(shape) > max(100 * owners.size, 10**8):
+    if too_sparse(owners.size, math.prod(shape)):
         raise KrigError(
             f"The {shape[-1]:,} stations have {shape[0]:,} different times in {owners.size:,} rows, too sparse for a "
             f"(time, station) array. Round {keys[0]!r} to common steps first."

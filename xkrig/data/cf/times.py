@@ -27,7 +27,6 @@ _CALENDARS = {
     "365_day": "noleap",
     "366_day": "all_leap",
 }
-_UNIT_NAMES = {f"{unit}{s}" for unit in ("second", "minute", "hour", "day", "week", "year") for s in ("", "s")}
 
 
 class Times(NamedTuple):
@@ -64,7 +63,8 @@ def find_time(obj: Labelled, subject: str, like: Hashable | None = None) -> Hash
         name for name, own in held.items() if name not in edges and is_time(name, own, coordinate=name in obj.coords)
     ]
     stated = [name for name in found if is_time(name, held[name], coordinate=False)] or found
-    best = [name for name in stated if held[name].ndim] or stated
+    varying = [name for name in found if held[name].ndim]
+    best = [name for name in stated if name in varying] or stated + varying
     if len(best) > 1:
         raise KrigError(f"{subject}: the time could be any of {best}. Choose with .krig.locate(time=...).")
     return next(iter(best), None)
@@ -115,12 +115,20 @@ def _of_dates(name: Hashable, values: np.ndarray) -> tuple[np.ndarray, str]:
     return np.where(known, whole + (part >= 500), np.nan), REAL if values.dtype.kind == "M" else ELAPSED
 
 
+def unit_in_name(name: Hashable) -> str | None:
+    """The unit of a time that is called "day", "hours" or the like."""
+    unit = str(name).lower().removesuffix("s")
+    return unit if unit in ("second", "minute", "hour", "day", "week", "year") else None
+
+
 def _of_numbers(name: Hashable, variable: xr.Variable) -> tuple[np.ndarray, str]:
     import cftime
 
     numbers = np.ravel(cleaned(variable, name).values).astype(float)
-    named = str(name).lower() if str(name).lower() in _UNIT_NAMES else None
-    unit, calendar = units.canonical(variable.attrs.get("units")) or named, variable.attrs.get("calendar", REAL)
+    unit, calendar = (
+        units.canonical(variable.attrs.get("units")) or unit_in_name(name),
+        variable.attrs.get("calendar", REAL),
+    )
     if unit is None:
         raise KrigError(
             f"The time {name!r} is plain numbers with no unit. Set its units attribute, as in "

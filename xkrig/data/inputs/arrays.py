@@ -8,7 +8,7 @@ import numpy as np
 from xkrig.errors import KrigError, how_many, warn
 from xkrig.geometry.sites import Sites
 
-_LACKED = "coordinates, an error variance or a covariate (is the drift raster large enough?)"
+_LACKED = "coordinates, a time, an error variance or a covariate (is the drift raster large enough?)"
 
 
 class Arrays(NamedTuple):

@@ -245,7 +245,7 @@ def read_samples(
     noise = [read_noise(samples, of_variable(error_variance, field.name), at) for at, field in enumerate(fields)]
     covariates = [
         samples.beside(part, "drift")
-        if isinstance(part, str)
+        if isinstance(part, str) or (layout.steps and set(part.dims) <= {*carried, *layout.steps})
         else raster_at(part, "drift", fields[0], layout.places, fields[0])
         for part in wanted.covariates
     ]

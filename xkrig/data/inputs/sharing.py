@@ -98,6 +98,16 @@ def shared_with(raster: Labelled, own: Layout, obj: Labelled, layout: Layout, na
     return own
 
 
+def doubt_sign(obj: Labelled, ours: Layout, target: Labelled, theirs: Layout) -> None:
+    """Warn of depths that are all given as heights."""
+    depths, levels = ours.axis(obj, len(ours.names) - 1), theirs.axis(target, len(theirs.names) - 1)
+    downward = ours.space.downward and theirs.space.downward and depths.chunks is None and levels.chunks is None
+    if downward and not (depths < 0).any() and (levels < 0).all():
+        warn(
+            f"{theirs.vertical!r} counts downwards, so the target's negative levels lie above the surface. Negate them."
+        )
+
+
 def with_shared_vertical(ours: Layout, theirs: Layout) -> Layout:
     """The target's layout, whose vertical agrees with the samples' in unit and direction, or else is refused."""
     a, b, names = ours.space, theirs.space, (ours.vertical, theirs.vertical)

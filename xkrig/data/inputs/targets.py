@@ -13,7 +13,7 @@ from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
 from xkrig.data.cf.labels import CHOSEN, variables_of
 from xkrig.data.cf.recognition import chosen
 from xkrig.data.inputs.cells import cell_edges
-from xkrig.data.inputs.sharing import check_mapping, check_swap, outline, sharing, with_shared_vertical
+from xkrig.data.inputs.sharing import check_mapping, check_swap, doubt_sign, outline, sharing, with_shared_vertical
 from xkrig.errors import KrigError
 from xkrig.geometry.space import check_degrees
 
@@ -104,6 +104,7 @@ def match_spaces(obj: Labelled, target: Labelled, *, any_axes: bool = False) -> 
         )
     if ours.space.has_vertical and theirs.space.has_vertical:
         theirs = with_shared_vertical(ours, theirs)
+        doubt_sign(obj, ours, target, theirs)
     here, there = outline(obj, ours), outline(target, theirs)
     if ours.space.crs is None and theirs.space.crs is not None:
         ours = sharing(ours, here, theirs.space, there, "samples")

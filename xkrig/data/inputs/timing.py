@@ -13,7 +13,7 @@ from xkrig.data.cf.coordinates import Layout, check_labelled, find_layout, with_
 from xkrig.data.cf.labels import CHOSEN, pointer, variables_of
 from xkrig.data.cf.times import Object, find_time, marked_time, read_times, with_time_marked
 from xkrig.data.inputs.targets import Located, Places
-from xkrig.errors import KrigError
+from xkrig.errors import KrigError, warn
 
 
 def with_time_found(obj: Object, need: str = "The model has a time part") -> Object:
@@ -71,6 +71,19 @@ def in_time(located: Located, field: xr.DataArray) -> Located:
     return Located(obj, layout, Places(source, theirs))
 
 
+def doubt_unused_times(located: Located) -> None:
+    """Warn of a target that asks for times of its own, in a call that keeps the slices apart."""
+    target, held = located.places.source, variables_of(located.obj)
+    if (name := marked_time(target)) is None or located.layout.time is not None:
+        return
+    times = variables_of(target)[name]
+    if not set(times.dims) & set(located.places.layout.dims) and not (name in held and held[name].equals(times)):
+        warn(
+            f"The target's times, {name!r}, are not used: each slice is predicted apart, at the samples' own time. "
+            "Give a model with a time part, or no model and samples marked by .krig.locate(time=...)."
+        )
+
+
 def _with_times_of(obj: Labelled, layout: Layout, target: Labelled, theirs: Layout) -> xr.Dataset:
     held, time = variables_of(obj), variables_of(obj)[layout.time]
     if set(time.dims) <= set(layout.steps):
@@ -104,8 +117,8 @@ def time_axis(times: ArrayLike, like: Labelled | None) -> dict[Hashable, xr.Vari
         values = _dates(values, own)
     elif values.dtype.kind in "fiu" and own is not None and own.dtype.kind in "fiu":
         attributes = own.attrs | attributes
-    elif values.dtype.kind in "fiu":
-        name = "time"  # A name such as "day" would give numbers a unit.
+    elif values.dtype.kind in "fiu" and "units" not in attributes:
+        raise KrigError(f"times are plain numbers, such as {values[0]}, but like= has no numbered times. Give dates.")
     elif values.dtype == object and all(isinstance(date, datetime.date) for date in values):
         values = pd.to_datetime(values, utc=True).tz_localize(None).to_numpy()
     name = name or "time"
@@ -113,6 +126,7 @@ def time_axis(times: ArrayLike, like: Labelled | None) -> dict[Hashable, xr.Vari
     axis = xr.Variable(name, values, kept, {"_FillValue": None})
     if np.isnan(read_times(name, axis).days.values).any():
         raise KrigError("times has missing entries. Leave them out.")
+    axis.attrs[CHOSEN] = "time"
     return {name: axis}
 
 

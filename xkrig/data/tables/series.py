@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xkrig.data.cf.stations import spread_over_time
+from xkrig.data.cf.stations import spread_over_time, too_sparse
+from xkrig.data.cf.times import unit_in_name
 from xkrig.data.tables.dates import DATE_NAME, clock_times, holds_dates
 from xkrig.data.tables.times import calendar_columns, clock_columns, date_columns, hints_at_time, stamps
 from xkrig.errors import KrigError, warn
@@ -69,6 +70,8 @@ def with_time(
     ds, time = _with_dates(ds, stations.frame, names, dayfirst, bool(times))
     if not asked and pd.unique(ds[time].values).size < 2:
         return ds.set_coords(time)
+    if asked and not by_station and too_sparse(len(others), pd.unique(ds[time].values).size * stations.groups.ngroups):
+        return ds.set_coords(time)  # Floats or tracks.
     distinct = stations.groups.nunique()
     if stations.labelled and (moving := distinct.index[(distinct[stations.axes] > 1).any(axis=1)]).size:
         found = f"Station {moving[0]} has more than one position"
@@ -183,6 +186,8 @@ def _spread(ds: xr.Dataset, stations: Stations, distinct: pd.DataFrame, time: st
     rest = ds.drop_vars([*keys, *steady, *parts])
     clashes = {"time": "time_label", "station": "station_name"}
     rest = rest.rename({own: new for own, new in clashes.items() if own in rest and own != time})
+    if rest[time].dtype.kind in "fiu" and (unit := unit_in_name(time)) not in (None, "year"):
+        rest[time].attrs.setdefault("units", unit)
     rest = rest.rename({time: "time"} if time != "time" else {})
     series = spread_over_time(rest.assign_coords(fixed), "point", "time", "station", stations.owners)
     if not parts:

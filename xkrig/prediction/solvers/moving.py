@@ -42,24 +42,23 @@ class MovingSolver(Solver[PlacedPoints]):
         return scales
 
     def solve(self, targets: PlacedPoints, covariates: np.ndarray) -> Solution:
-        if (
-            self.in_time is None
-            or len(targets.blocks)
-            or not (deep := self.in_time.have_history(targets.centres)).any()
-        ):
+        if self.in_time is None or len(targets.blocks):
             return self._solve(self.spec.at(targets, covariates), self.search)
-        solution = unsolved(self.known.values.shape[1], deep.size, 0)
+        anchors = self.in_time.anchors(targets.centres)
+        solution, deep = unsolved(self.known.values.shape[1], anchors.size, 0), ~np.isnan(anchors)
         for own, search in ((deep, self.in_time.at_places), (~deep, self.search)):
             if own.any():
-                part = self._solve(self.spec.at(targets.take(own), covariates[:, own]), search)
+                part = self._solve(self.spec.at(targets.take(own), covariates[:, own]), search, anchors[own])
                 for whole, found in zip(solution, part, strict=True):
                     whole[..., own] = found
         return solution
 
-    def _solve(self, wanted: TargetPoints, search: Search) -> Solution:
-        places, axes = self.ellipse.places(wanted.points), self.ellipse.axes(wanted.points, search)
+    def _solve(self, wanted: TargetPoints, search: Search, anchors: np.ndarray | None = None) -> Solution:
+        spec, ellipse = self.spec, self.ellipse
+        places, axes = ellipse.places(wanted.points), ellipse.axes(wanted.points, search)
+        anchors = None if anchors is None else (anchors - ellipse.epoch) * ellipse.speed
         return krige_nearby(
-            self.spec.covariance(), self.spec.trend, self.known, search, self.fade_scales, wanted, places, axes
+            spec.covariance(), spec.trend, self.known, search, self.fade_scales, wanted, places, axes, anchors
         )
 
     def leave_out(self) -> Solution:

@@ -21,7 +21,7 @@ class TimeSearches:
     ellipse: Ellipse  # in whose space the targets must be
     anywhere: Search
     at_places: Search
-    shadows: np.ndarray  # of the places that have a history
+    visits: np.ndarray  # Of places that come back, in order: each as its place's shadow + its time * 1j.
 
     @classmethod
     def of(cls, ellipse: Ellipse, points: np.ndarray, labels: np.ndarray) -> "TimeSearches":
@@ -40,11 +40,25 @@ class TimeSearches:
         forest = plant(ellipse.places(points), [everyone] * len(deeper) + sparser, paces.tolist())
         quotas = [rung.quota for rung in deeper] + [FROM_EACH_SUBSET] * len(sparser)
         groups = np.array([(tree, quota, -1) for tree, quota in enumerate(quotas)], np.int64)
-        deep = Search(forest, groups, np.zeros((2, 2)), labels, np.inf, 1, False, paces)
+        deep = Search(
+            forest, groups, np.zeros((2, 2)), labels, np.inf, 1, False, paces, len(rungs) if cadence.fixed else -1
+        )
         light = deep._replace(groups=np.delete(groups, slice(len(rungs), len(deeper)), axis=0))
-        shadows = np.unique(shadow_of(points[:-1])) if cadence.fixed else np.empty(0)
-        return cls(ellipse, light, deep, shadows)
+        return cls(ellipse, light, deep, np.sort(_keys(points)) if cadence.fixed else np.empty(0, complex))
 
-    def have_history(self, points: np.ndarray) -> np.ndarray:
-        """Which targets lie at a sample's place."""
-        return np.isin(shadow_of(points[:-1]), self.shadows)
+    def anchors(self, points: np.ndarray) -> np.ndarray:
+        """The time of the nearest sample at each target's own place, or NaN.
+
+        History is taken about that time, so that deep in a long gap it still shows the station's own level.
+        """
+        keys, anchors = _keys(points), np.full(points.shape[1], np.nan)
+        after = np.searchsorted(self.visits, keys)
+        for side in (after, after - 1) if self.visits.size else ():
+            visits = self.visits[side.clip(0, self.visits.size - 1)]
+            nearer = (visits.real == keys.real) & ~(np.abs(anchors - keys.imag) < np.abs(visits.imag - keys.imag))
+            anchors[nearer] = visits.imag[nearer]
+        return anchors
+
+
+def _keys(points: np.ndarray) -> np.ndarray:
+    return shadow_of(points[:-1]) + 1j * points[-1]

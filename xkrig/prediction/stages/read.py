@@ -16,7 +16,7 @@ from xkrig.data.inputs.doubts import doubt_step
 from xkrig.data.inputs.rasters import covers, lies_elsewhere, raster_at
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.targets import Located, Places, Target, at_own_places, match_spaces
-from xkrig.data.inputs.timing import in_time, spans_time, with_time_found
+from xkrig.data.inputs.timing import doubt_unused_times, in_time, spans_time, with_time_found
 from xkrig.data.inputs.variables import check_variable_names, field_names, of_variable
 from xkrig.errors import KrigError, count, number, warn
 from xkrig.models.base import has_time
@@ -82,6 +82,7 @@ def read_each(
 
 def read_together(located: Located, options: Options) -> Job:
     """One job for all the variables."""
+    doubt_unused_times(located)
     samples = read_values(located.obj, located.layout, options)
     return Job(samples, read_target(located.places, samples, options), options)
 
