@@ -71,6 +71,8 @@ def landing(ds, place=PLACE):
 def test_every_mapping_of_appendix_f_in_any_length(name, parameters, words, unit, metres):
     right = np.array(pyproj.Proj(f"+proj={words} +lon_0=8 +R=6371000 +x_0=4e5 +y_0=-1e5")(10, 50)) / metres
     offsets = {"false_easting": 4e5 / metres, "false_northing": -1e5 / metres}
+    if unit != "m":  # PROJ is slow to look up the default.
+        offsets |= {"longitude_of_prime_meridian": 0.0}
     ds = ruler(*right, 1e4 / metres, unit, {"grid_mapping_name": name} | parameters | EARTH | offsets)
     np.testing.assert_allclose(landing(ds), right, atol=1 / metres)
 
