@@ -98,7 +98,7 @@ def workload(package):
         kriging.solve()
         return kriging.get_results(copy=True)
 
-    seconds, result = timed(ours, 7) if package == "xkrig" else timed(theirs, 2)
+    seconds, result = timed(ours, 25) if package == "xkrig" else timed(theirs, 2)
     return seconds, np.ravel(result).astype(float).tolist()
 
 

@@ -22,7 +22,7 @@ from xkrig.kernels.tree import measure_box, middle_of, more_of, side_of, with_mo
 
 TILE = 64  # Targets in a tile: one for each bit of an integer.
 # A tile wider than this share of its neighbourhood's radius has too little in common to be worth it.
-WIDEST = 0.4
+WIDEST = 0.45
 # In a smooth neighbourhood, this inner share of the area keeps its full weight.
 _CORE = 0.5
 
@@ -52,7 +52,8 @@ class Choice(NamedTuple):
 
 def room_to_choose(search: Search) -> tuple[Tile, Choice]:
     """An empty `Tile` and `Choice`."""
-    slots = 2 * int(search.groups[:, 1].sum()) + 32
+    quota = int(search.groups[:, 1].sum())
+    slots = 2 * quota + min(quota, 64) + 32
     found = room_to_search(int(search.groups[:, 1].max()))
     size = found.entries.size
     axes = len(search.forest.points)
