@@ -289,7 +289,7 @@ def test_validation_leaves_out_stations_or_values(folds, neighbors):
 
 def test_windows_change_no_number():
     samples = long_record()
-    target = points([[30, 40]] * 60, time=samples.time.values[::7][::-1] + np.timedelta64(5, "h"))
+    target = points([[30, 40]] * 140, time=samples.time.values[::-3] + np.timedelta64(5, "h"))
     found = samples.krig.predict(target, METRIC, neighbors=9)
     assert sum("xkrig-sites" in str(key) for key in found.z.data.dask) > 3
     agree(both(found), expected(METRIC, samples, found.z, count=9))
