@@ -45,6 +45,11 @@ class Cadence(NamedTuple):
         """Whether the places come back, as stations and cells do."""
         return self.visits >= 2
 
+    @property
+    def speed(self) -> float:
+        """The one to start from, with no model: the whole span is worth the whole extent."""
+        return self.extent / self.span
+
     def usable(self, speed: float) -> float:
         """A model's speed; for 0 and infinity, one that puts a place's own times first, or a time's own places."""
         return self.extent / self.step if speed == np.inf else speed or self.spacing / self.span

@@ -48,10 +48,6 @@ class Model(Stored["Model"], key="nugget"):
         return ()
 
     @property
-    def _products(self) -> tuple["Product", ...]:
-        return tuple(product for part in self.time_parts for product in part._expanded())
-
-    @property
     def report(self) -> Report | None:
         """Of a fitted model: `method`, `objective`, `rms`, `standard_errors` and more. Otherwise None."""
         return None
@@ -69,7 +65,7 @@ class Model(Stored["Model"], key="nugget"):
     @property
     def sill(self) -> float:
         """The total variance, nugget included. It is infinite for unbounded models."""
-        parts: tuple[Structure | Product, ...] = (*self.structures, *self._products)
+        parts: tuple[Structure | Product, ...] = (*self.structures, *products_of(self))
         return self.nugget + sum(part.psill if part.bounded else math.inf for part in parts)
 
     @property
@@ -94,7 +90,7 @@ class Model(Stored["Model"], key="nugget"):
         """The variogram at distances, and time lags in days. The direction is by default each one's major axis."""
         lag, days = np.broadcast_arrays(np.abs(np.asarray(distance, dtype=float)), np.abs(units.in_days(time_lag)))
         direction = None if azimuth is None else heading(azimuth, dip)
-        products = (*(Product(part.psill, part) for part in self.structures), *self._products)
+        products = (*(Product(part.psill, part) for part in self.structures), *products_of(self))
         return sum((own.variogram(lag, days, direction) for own in products), self.nugget * np.sign(lag + days))
 
     def covariance(
@@ -198,7 +194,7 @@ def with_marginal(model: Model, marginal: Marginal) -> Model:
     return Sum(model.nugget, model.structures, model.report, marginal, model.time_parts)
 
 
-def with_report(model: Model, report: Report | None) -> Model:
+def with_report(model: Model, report: Report | None) -> "Sum":
     """The same model with another report."""
     return Sum(model.nugget, model.structures, report, model._marginal, model.time_parts)
 
@@ -217,12 +213,12 @@ def has_time(model: object) -> bool:
 
 def products_of(model: Model) -> tuple["Product", ...]:
     """The time parts of a model, multiplied out."""
-    return model._products
+    return tuple(product for part in model.time_parts for product in part._expanded())
 
 
 def spatial_structures(model: Model) -> tuple["Structure", ...]:
     """The structures of a model's variogram at one time."""
-    more = (dataclasses.replace(part, psill=own.psill) for own in model._products if (part := own.space_structure))
+    more = (dataclasses.replace(part, psill=own.psill) for own in products_of(model) if (part := own.space_structure))
     return (*model.structures, *more)
 
 

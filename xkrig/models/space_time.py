@@ -43,10 +43,10 @@ class Separable(TimePart):
             )
 
     def in_unit(self, unit: str | None) -> "Separable":
-        return self if self.space is None else Separable(_in_unit(self.space, unit), self.time)
+        return self if self.space is None else Separable(model_in_unit(self.space, unit), self.time)
 
     def _expanded(self) -> list[Product]:
-        time = None if self.time is None else _in_unit(self.time, "day")
+        time = None if self.time is None else model_in_unit(self.time, "day")
         pairs = itertools.product(_terms(self.space), _terms(time))
         return [Product(first * second, space, time) for (first, space), (second, time) in pairs]
 
@@ -74,7 +74,7 @@ class Metric(TimePart):
 
     def in_unit(self, unit: str | None) -> "Metric":
         own = next((part.unit for part in self.model.structures), None)
-        return Metric(_in_unit(self.model, unit), self.speed * units.factor(own, unit))
+        return Metric(model_in_unit(self.model, unit), self.speed * units.factor(own, unit))
 
     def _expanded(self) -> list[Product]:
         return [
@@ -104,7 +104,8 @@ def _factor(subject: str, model: object, of_time: bool) -> Model:
     return model if model.report is None else with_report(model, lasting_report(model))
 
 
-def _in_unit(model: Model, unit: str | None) -> Model:
+def model_in_unit(model: Model, unit: str | None) -> Model:
+    """A factor with its ranges in `unit`."""
     if all(part.unit == unit for part in model.structures):
         return model
     return Sum(model.nugget, tuple(part.in_unit(unit) for part in model.structures), model.report)

@@ -47,6 +47,12 @@ class Terms:
         return all(part.bounded for part in self.structures) and all(own.bounded for own in self.products)
 
     @property
+    def as_products(self) -> list[Product]:
+        """Every term but the nugget, in the order of the sills."""
+        plain = (Product(part.psill, dataclasses.replace(part, psill=1.0)) for part in self.structures)
+        return [*plain, *self.products]
+
+    @property
     def spatial(self) -> tuple[Structure, ...]:
         """All structures in space, those of products too."""
         return (*self.structures, *(part for own in self.products if (part := own.space_structure)))
@@ -65,7 +71,7 @@ class Terms:
 
         It is infinite with no range in time, and 0 with none in space.
         """
-        products = [*(Product(part.psill, part) for part in self.structures), *self.products]
+        products = self.as_products
         if both := [own for own in products if own.space_structure and own.days]:
             products = both
         if len({own.speed for own in products}) == 1 and products[0].speed:
@@ -121,7 +127,7 @@ class Terms:
         If `timed`, points have one more axis, in days. The arrays hold addresses of compiled code, so each process
         makes its own.
         """
-        products = [*(Product(1.0, part) for part in self.structures), *self.products]
+        products = self.as_products
         size, axes = len(products), len(frame)
         transforms, paces = np.zeros((size + 1, axes + timed, axes + timed)), np.zeros(size)
         curves, seconds = [_curve(own.space or own.time) for own in products], np.zeros(size, np.int64)
@@ -145,21 +151,13 @@ class Terms:
 
 def blended(models: Sequence[Terms]) -> tuple[Terms, Blends]:
     """The distinct terms of several models of one variable, and how each is made of them."""
-    each = [
-        [
-            *(Product(1.0, dataclasses.replace(part, psill=1.0)) for part in own.structures),
-            *(product._replace(psill=1.0) for product in own.products),
-        ]
-        for own in models
-    ]
+    each = [[product._replace(psill=1.0) for product in own.as_products] for own in models]
     distinct = {product: term for term, product in enumerate(dict.fromkeys(itertools.chain(*each)))}
     shape = len(models), 1 + max(map(len, each))
     terms, weights = np.full(shape, len(distinct)), np.zeros(shape)
     for row, (own, products) in enumerate(zip(models, each, strict=True)):
-        terms[row, : len(products)], weights[row, : len(own.sills)] = (
-            [distinct[p] for p in products],
-            own.sills[:, 0, 0],
-        )
+        terms[row, : len(products)] = [distinct[product] for product in products]
+        weights[row, : len(own.sills)] = own.sills[:, 0, 0]
     return Terms((), np.ones((len(distinct) + 1, 1, 1)), tuple(distinct)), Blends(terms, weights)
 
 

@@ -116,7 +116,7 @@ def _with_neighbours(overview: Overview) -> np.ndarray:
     places = sites.points.copy()
     if sites.space.timed:  # Each time's own samples come first.
         cadence = Cadence.of(places[:, sites.placed])
-        places[-1] *= cadence.usable(np.inf) if cadence.fixed else cadence.extent / cadence.span
+        places[-1] *= cadence.usable(np.inf) if cadence.fixed else cadence.speed
     slices = random.permutation(arrays.values.shape[1])[:_POWER_SLICES]
     for values, usable in zip(arrays.values[0, slices], arrays.usable(sites)[0, slices], strict=True):
         if usable.sum() >= _RINGS[-1][1]:

@@ -82,7 +82,7 @@ def candidates_of(obj: Labelled, kind: str) -> list[list[Hashable]]:
 
 
 def chosen(obj: Labelled, axis: str) -> list[Hashable]:
-    """The variables that `locate` has marked as "x", "y" or "vertical"."""
+    """The variables that `locate` has marked as "x", "y", "vertical" or "time"."""
     return [name for name, variable in variables_of(obj).items() if variable.attrs.get(CHOSEN) == axis]
 
 

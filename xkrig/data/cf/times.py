@@ -11,6 +11,7 @@ import xarray as xr
 from xkrig.aliases import Labelled
 from xkrig.data.cf.labels import CHOSEN, bounds_names, is_time, variables_of
 from xkrig.data.cf.missing import cleaned
+from xkrig.data.cf.recognition import chosen
 from xkrig.errors import KrigError
 from xkrig.geometry import units
 
@@ -51,7 +52,7 @@ class Times(NamedTuple):
 
 def marked_time(obj: Labelled) -> Hashable | None:
     """The time that `locate` has marked."""
-    return next((name for name, own in variables_of(obj).items() if own.attrs.get(CHOSEN) == "time"), None)
+    return next(iter(chosen(obj, "time")), None)
 
 
 def find_time(obj: Labelled, subject: str, like: Hashable | None = None) -> Hashable | None:
@@ -70,9 +71,9 @@ def find_time(obj: Labelled, subject: str, like: Hashable | None = None) -> Hash
     return next(iter(best), None)
 
 
-def with_time_marked(obj: Object, name: Hashable | None) -> Object:
+def with_time_marked(obj: Object, name: Hashable) -> Object:
     """A copy in which this is the time that counts."""
-    if name is None or name == marked_time(obj):
+    if name == marked_time(obj):
         return obj
     result = cast(Object, obj.copy(deep=False))
     variables_of(result)[name].attrs[CHOSEN] = "time"

@@ -61,11 +61,7 @@ def doubt_repeats(obj: Labelled, layout: Layout, sites: Sites) -> None:
             own.to_base_variable().set_dims({dim: obj.sizes[dim] for dim in layout.dims}).values.ravel()
         )[0]
         if (labels != labels[sites.labels]).any():
-            remedy = (
-                f"Name it with .krig.locate(vertical={name!r})"
-                if word == "level"
-                else f"Name it with .krig.locate(time={name!r})"
-            )
+            remedy = f"Name it with .krig.locate({'vertical' if word == 'level' else 'time'}={name!r})"
             warn(
                 f"Samples at one place differ in {name!r}, and all their {word}s go into one map. "
                 f"{remedy}, or select one {word}."

@@ -97,7 +97,7 @@ class Samples:
             own, noise=tuple(map(own.conform, own.noise)), covariates=tuple(map(own.conform, own.covariates))
         )
 
-    @property
+    @functools.cached_property
     def stacked(self) -> bool:
         """Whether time joins them as the distinct steps of a stack, so that `apart` shows all their repeats."""
         if self.layout.time is None:
@@ -105,6 +105,11 @@ class Samples:
         days = self.coordinates[-1]
         own = days.size == math.prod(days.sizes[dim] for dim in self.layout.steps)
         return bool(own and np.isfinite(days.values).all() and np.unique(days.values).size == days.size)
+
+    @property
+    def checkable(self) -> "Samples":
+        """The smallest form that shows all their faults: a stack's places are far fewer than its sites."""
+        return self.apart if self.stacked else self
 
     @property
     def steps(self) -> tuple[float, ...] | None:

@@ -63,8 +63,7 @@ class Seen(NamedTuple):
 def check_samples(samples: Samples, method: Method, duplicates: str | None, squared_mean: float | None) -> Seen:
     """Check the values, their number, their sites and their repeats, as far as those are in memory."""
     arrays, counts, slices = None, np.full(len(samples.values), samples.size), samples.slices
-    if samples.stacked:  # Its places are far fewer than its sites.
-        samples, squared_mean = samples.apart, None
+    samples, squared_mean = samples.checkable, None if samples.stacked else squared_mean
     if not samples.lazy:
         arrays = samples.load()
         counts = samples.check(arrays).reshape(counts.size, slices, -1).sum(axis=2).max(axis=1)
@@ -80,7 +79,7 @@ def check_samples(samples: Samples, method: Method, duplicates: str | None, squa
 
 def shows_repeats(samples: Samples) -> bool:
     """Whether the noise-free repeats are known without reading anything dask-backed."""
-    samples = samples.apart if samples.stacked else samples
+    samples = samples.checkable
     return not samples.lazy or not (samples.lazy_sites or samples.noisy)
 
 

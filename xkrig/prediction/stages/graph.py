@@ -98,7 +98,7 @@ def over_slices(
     own, windows = {dim: chunks[dim] for dim in samples.carried}, windows_of(plan, samples)
     place: Callable[..., Sites | None]
     if (samples.lazy or plan.timed) and samples.coordinates:  # A raster's axes are far smaller than its points.
-        checked = not (samples.apart if samples.stacked else samples).lazy_sites
+        checked = not samples.checkable.lazy_sites
         place = functools.partial(sites_in_task, plan, samples.layout, checked)
         coordinates = [_Input.of(variable, {}, windows) for variable in samples.coordinates]
         places = tokenize(place, [source.array.name for source in coordinates])

@@ -119,8 +119,8 @@ def plan_kriging(job: Job, model: Model | Coregionalization | None = None, outpu
             "Leave out mean= and biased=, or use a model with a sill."
         )
     plan, (arrays, counts) = make_plan(job, method, model.to_json(), len(method.outputs))
-    whole = uses_all(method.neighbors, counts) and len(windows_of(plan, job.samples)) == 1
-    if job.options.diagnostics and job.samples.drift and whole:
+    reported = job.options.diagnostics and job.samples.drift and uses_all(method.neighbors, counts)
+    if reported and len(windows_of(plan, job.samples)) == 1:
         plan = dataclasses.replace(plan, drift_terms=_drift_terms(job.samples))
     if job.options.refit and plan.timed:
         raise KrigError(

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xkrig.errors import KrigError, choice, number, warn
 from xkrig.geometry.directions import heading
-from xkrig.models.base import FAMILIES, Nugget, Sum, with_marginal
+from xkrig.models.base import FAMILIES, Nugget, Sum, with_marginal, with_report
 from xkrig.models.marginal import Marginal
 from xkrig.models.report import Report
 from xkrig.variography.fits.bin_covariance import BinCovariance
@@ -154,7 +154,7 @@ class Fitter:
         }
         entries |= {"error_variance": self.error} if self.error else {}
         entries |= vertical_entries(self.table.attributes.get("vertical_unit"))
-        return Sum(model.nugget, model.structures, Report(entries | more | outcome.extras), time_parts=model.time_parts)
+        return with_report(model, Report(entries | more | outcome.extras))
 
     def significance(self, curve: np.ndarray) -> float:
         """By how many standard deviations the bins follow a curve's shape, were the values white noise."""

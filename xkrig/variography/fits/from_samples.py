@@ -24,9 +24,10 @@ from xkrig.variography.fits.fit_warnings import (
     free_geometry,
     vertical_entries,
 )
-from xkrig.variography.fits.likelihood import Fit, Likelihood, gather
+from xkrig.variography.fits.likelihood import Fit, Likelihood
 from xkrig.variography.fits.mean_profile import with_profile, without_profile
 from xkrig.variography.fits.model_search import ModelSearch
+from xkrig.variography.fits.replicates import gather
 from xkrig.variography.fits.time_search import TimeSearch
 from xkrig.variography.fits.unknowns import Unknowns, read_families
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from xkrig.models.base import LEVEL_RANGE, Sum
 from xkrig.models.families import Matern
-from xkrig.variography.fits.likelihood import Fit, Likelihood, Replicates
+from xkrig.variography.fits.likelihood import Fit, Likelihood
 from xkrig.variography.fits.model_search import ModelSearch
+from xkrig.variography.fits.replicates import Replicates
 from xkrig.variography.fits.unknowns import Unknowns
 
 _MOST_KNOTS, _SAMPLES_FOR_A_KNOT = 24, 8

@@ -179,6 +179,11 @@ class ModelSearch:
         extra = extra or max(len(richer.unknowns.slots) - len(plain.unknowns.slots), 1)
         return richer if richer.objective < plain.objective - extra * self.cost else plain
 
+    def dispersion_under(self, model: Model) -> float:
+        """From the tails of a model's errors; 1 for normal ones."""
+        errors = self.likelihood.errors(model).standardised
+        return max((np.mean(errors**4) / np.mean(errors**2) ** 2 - 1) / 2, 1.0) if errors.size else 1.0
+
     def automatic(self) -> Fit:
         """Start from the exponential model, and take a richer one only where it earns its cost."""
         unit, count = self.likelihood.scales.unit, self.likelihood.count
@@ -186,9 +191,7 @@ class ModelSearch:
             if name in (self.fixed or ()):
                 return self.from_scratch(self.open(family))
         best = self.from_scratch(self.family(Exponential(1, 1, unit=unit)))
-        errors = self.likelihood.errors(best.model).standardised
-        if errors.size:
-            self.dispersion = max((np.mean(errors**4) / np.mean(errors**2) ** 2 - 1) / 2, 1.0)
+        self.dispersion = self.dispersion_under(best.model)
         self.likelihood.penalty = functools.partial(_caution, self.dispersion)
         if count < 2 * FEWEST_SAMPLES:
             return best

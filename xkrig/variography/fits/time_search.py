@@ -13,8 +13,9 @@ from xkrig.models.base import LEVEL_RANGE, Model, Nugget, Structure, Sum, TimePa
 from xkrig.models.families import Exponential, Matern
 from xkrig.models.space_time import Metric, Separable
 from xkrig.models.terms import Terms
-from xkrig.variography.fits.likelihood import Fit, Likelihood, Replicates
+from xkrig.variography.fits.likelihood import Fit, Likelihood
 from xkrig.variography.fits.model_search import ModelSearch
+from xkrig.variography.fits.replicates import Replicates
 from xkrig.variography.fits.time_unknowns import TimeUnknowns, check_searchable
 from xkrig.variography.fits.unknowns import read_families
 
@@ -44,9 +45,7 @@ class TimeSearch(ModelSearch):
     ) -> "TimeSearch":
         """The search of these samples, from about so many `terms` of their likelihood."""
         cadence = Cadence.of(groups[0].points.T)
-        search = cls(
-            Likelihood(sites, groups, restricted, terms, cadence.extent / cadence.span), None, anisotropy=anisotropy
-        )
+        search = cls(Likelihood(sites, groups, restricted, terms, cadence.speed), None, anisotropy=anisotropy)
         search.find_flatness(True)
         search.fixed = fixed
         return search
@@ -142,9 +141,7 @@ class TimeSearch(ModelSearch):
 
     def improved(self, fit: Fit) -> Fit:
         """The best fit of all, from the `first`."""
-        space, errors = self.likelihood.sites.space, self.likelihood.errors(fit.model).standardised
-        if errors.size:
-            self.dispersion = max((np.mean(errors**4) / np.mean(errors**2) ** 2 - 1) / 2, 1.0) ** 0.5
+        space, self.dispersion = self.likelihood.sites.space, self.dispersion_under(fit.model) ** 0.5
         if self.likelihood.count >= _FEWEST_TO_ADD:
             fit = self.worthier(fit, self.richer(fit), 3)
             fit = self.tried(fit, [_with_weather(fit.model, _smooth_in_time)])

@@ -9,7 +9,7 @@ import numpy as np
 
 from xkrig.errors import KrigError, choice, number
 from xkrig.models.base import Model, Nugget, Structure, Sum, TimePart
-from xkrig.models.space_time import Metric, Separable
+from xkrig.models.space_time import Metric, Separable, model_in_unit
 from xkrig.seeds import SEED
 from xkrig.variography.fits.unknowns import LEAST_RATIO, Scales, Slot, Unknowns
 
@@ -43,7 +43,7 @@ def _leaves(model: Model) -> list[Leaf]:
 
 def _in_days(model: Model) -> Model:
     parts = [
-        Separable(part.space, Sum(part.time.nugget, tuple(own.in_unit("day") for own in part.time.structures)))
+        Separable(part.space, model_in_unit(part.time, "day"))
         if isinstance(part, Separable) and part.time is not None
         else part
         for part in model.time_parts
