@@ -94,7 +94,7 @@ def _as_flat(obj: Labelled) -> tuple[Labelled, str]:
     single = [name for name in layout.names if obj[name].size == 1] if layout.space.axes == 3 else []
     if len(single) != 1:
         return obj, ""
-    words = f"{single[0]} {obj[single[0]].item():g} {obj[single[0]].attrs.get('units', '')}".strip()
+    words = label(obj[single[0]], f"{single[0]} {obj[single[0]].item():g}")
     if single[0] != layout.vertical:
         (along,) = set(layout.horizontal) - set(single)
         obj = obj.squeeze(obj[single[0]].dims).drop_vars([single[0], layout.mapping], errors="ignore").copy()

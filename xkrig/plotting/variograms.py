@@ -83,6 +83,7 @@ def _in_time(vario: xr.Dataset, model: Any, ax: Any) -> Any:
         distance, time = label(vario["distance"], "distance"), f"time lag [{unit}]"
         title = ", ".join([_title(vario), *(f"{angle:g}°" for angle in heading.values())])
         by_distance.set(xlabel=distance, ylabel=label(vario["gamma"]), title=title)
+        by_distance.locator_params(axis="x", nbins=4)
         by_time.set(xlabel=time)
         by_distance.legend(title="time lag", fontsize="small", framealpha=0.9, ncols=3, loc="lower right")
         by_time.legend(title=distance, fontsize="small", framealpha=0.9, ncols=2, loc="lower right")
