@@ -30,5 +30,6 @@ Fixed: TypeAlias = Mapping[str, float | Sequence[float | None]]
 Keep: TypeAlias = int | Sequence[str | int]
 Levels: TypeAlias = float | Sequence[float] | np.ndarray | xr.DataArray
 PathLike: TypeAlias = str | os.PathLike[str]
+Realizations: TypeAlias = int | Sequence[int] | np.ndarray  # How many, or their numbers.
 
 Chunks: TypeAlias = dict[Hashable, tuple[int, ...]]

@@ -61,7 +61,7 @@ class Sites:
         """
         axes = np.eye(self.space.timeless.rows)
         axes[:3, :3] = self._tangent
-        return axes[[0, 1, 3, 2]] if len(axes) > 3 else axes
+        return self.space.plain_axes @ axes
 
     @functools.cached_property
     def _tangent(self) -> np.ndarray:

@@ -48,6 +48,12 @@ class Space:
         """The number of axes of a point. Any vertical is the last of its place."""
         return 3 + (self.geographic and self.has_vertical and not self.solid) + self.timed
 
+    @property
+    def plain_axes(self) -> np.ndarray:
+        """East, north and up for a model that is the same along all level directions, and so needs no sites."""
+        axes = np.eye(self.timeless.rows)
+        return axes[[0, 1, 3, 2]] if len(axes) > 3 else axes
+
     @functools.cached_property
     def timeless(self) -> "Space":
         """The space of the places alone."""

@@ -108,6 +108,13 @@ class Terms:
         first = len(self.structures)
         return [position for position, own in enumerate(self.products, first) if isinstance(own.space, Nugget)]
 
+    def needs_north(self, space: Space) -> bool:
+        """Whether the model depends on where on the globe its axes are set up."""
+        upright = (part.ratio == 1 and not (part.dip or part.rake) and space.has_vertical for part in self.spatial)
+        return space.geographic and not all(
+            own or part.isotropic for own, part in zip(upright, self.spatial, strict=True)
+        )
+
     def check_dimension(self, space: Space) -> None:
         """Refuse a structure that can give negative variances in this space."""
         metric = max(space.dimension, space.axes + 1), f"the data are {space.axes}-D, and Metric adds time"

@@ -25,7 +25,7 @@ from xkrig.errors import KrigError
 from xkrig.geometry.sites import Sites, make_sites
 from xkrig.geometry.space import check_degrees
 
-_VALUES_IN_A_BLOCK = 2**22
+_VALUES_IN_A_BLOCK, MOST_SLICES = 2**22, 512
 
 
 def even_chunks(size: int, most: int, multiple: int = 1) -> tuple[int, ...]:
@@ -188,10 +188,15 @@ class Samples:
             return np.flatnonzero(self.sites.placed)
         return np.flatnonzero(self.check(self.load()).any(axis=(0, 1)))
 
-    def slice_chunks(self, most: int = 512) -> Chunks:
-        """Blocks of at most so many slices: the samples' own chunks, unless a block would be too large to hold."""
+    @property
+    def room(self) -> int:
+        """How many slices a block can hold."""
+        return _VALUES_IN_A_BLOCK // (self.size * len(self.values))
+
+    def slice_chunks(self, most: int = MOST_SLICES, copies: int = 1) -> Chunks:
+        """Blocks of at most so many slices and their `copies`: the samples' own chunks, unless those are too large."""
         own, chunks = self.values[0].chunksizes, {}
-        room = max(min(most, _VALUES_IN_A_BLOCK // (self.size * len(self.values))), 1)
+        room = max(min(most, self.room) // copies, 1)
         for dim in reversed(self.carried):
             given = own.get(dim, (self.values[0].sizes[dim],))
             chunks[dim] = given if max(given) <= room else split_chunks(given, room)

@@ -75,10 +75,10 @@ class Located(NamedTuple):
     places: Places
 
 
-def at_own_places(obj: Labelled) -> Located:
+def at_own_places(obj: Labelled, subject: str = "The samples") -> Located:
     """Samples that are their own target."""
-    obj = with_coordinates(obj, "The samples")
-    layout = find_layout(obj, "The samples")
+    obj = with_coordinates(obj, subject)
+    layout = find_layout(obj, subject)
     return Located(obj, layout, Places(obj, layout))
 
 

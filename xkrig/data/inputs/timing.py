@@ -16,12 +16,13 @@ from xkrig.data.inputs.targets import Located, Places
 from xkrig.errors import KrigError, warn
 
 
-def with_time_found(obj: Object, need: str = "The model has a time part") -> Object:
+def with_time_found(obj: Object, need: str = "The model has a time part", subject: str = "the samples") -> Object:
     """Samples with their time marked, for a call that has this `need` of it."""
-    check_labelled(obj, "The samples")
-    if (name := find_time(obj, "The samples")) is None:
+    check_labelled(obj, subject.capitalize())
+    if (name := find_time(obj, subject.capitalize())) is None:
+        verb = "have" if subject.endswith("s") else "has"
         raise KrigError(
-            f"{need}, but the samples have no time among {list(variables_of(obj))}. "
+            f"{need}, but {subject} {verb} no time among {list(variables_of(obj))}. "
             "Name it with .krig.locate(time=...), or leave time out of the call."
         )
     return with_time_marked(obj, name)

@@ -54,6 +54,8 @@ FIELDS = {
     "exceedance": FieldKind("probability that {} exceeds the threshold", "count", dimension="threshold"),
     "latent": FieldKind("latent estimate of {}", None, internal=True),
     "latent_variance": FieldKind("latent error variance of {}", None, internal=True),
+    "error": FieldKind("simulated error of {}", None, blank=None, internal=True),
+    "error_variance": FieldKind("variance of the simulated error of {}", None, internal=True),
     "least": FieldKind("least latent value among the samples of {}", None, internal=True),
     "greatest": FieldKind("greatest latent value among the samples of {}", None, internal=True),
     "samples": FieldKind("number of samples used for {}", "count", dtype=np.int32, blank=0, worst=np.minimum),

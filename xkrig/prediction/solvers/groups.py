@@ -45,13 +45,12 @@ class SliceGroup:
         """Slices that are NaN, for the reason `flag`."""
         return cls(slices, Failed(slices.size, flag), np.empty(0, int), np.empty((3, 0)), np.empty((0, 0)))
 
-    def solve(self, targets: Placed, covariates: np.ndarray) -> Solution:
-        """The solver's solution, with the variances of these slices."""
-        solution = self.solver.solve(targets, covariates)
+    def scaled(self, solution: Solution, targets: Placed) -> Solution:
+        """The solver's solution at the targets, with the variances of these slices."""
         return self._scaled(solution, None if self.local is None else self.local.at(targets.centres))
 
     def leave_out(self) -> Solution:
-        """The same at each observation, from the others."""
+        """The solution at each observation from the others, likewise."""
         return self._scaled(self.solver.leave_out(), None if self.local is None else self.local.leave_out())
 
     def _scaled(self, solution: Solution, factors: np.ndarray | None) -> Solution:

@@ -132,11 +132,8 @@ def check_against_sites(terms: Terms, neighbors: str | Neighborhood, sites: Site
     """Warn of a model or search that does not suit these sites."""
     space, structures = sites.space, terms.spatial
     turned = [part for part in structures if part.ratio < 1 or part.dip or part.rake]
-    if space.geographic and (turned or (getattr(neighbors, "ratio", None) or 1) < 1) and not sites.has_one_north:
-        warn(
-            f"Local north departs from north at the centre of the sites by {sites.tilts[1]:.0f} degrees (over "
-            f"{GREATEST_TILT:.0f}), so the azimuth holds only near the centre. Use an isotropic model, or a projection."
-        )
+    if space.geographic and (turned or (getattr(neighbors, "ratio", None) or 1) < 1):
+        check_north(sites)
     longest = terms.longest
     lengths = {
         "model's range": longest and longest.practical_range,
@@ -155,6 +152,15 @@ def check_against_sites(terms: Terms, neighbors: str | Neighborhood, sites: Site
                     else "Check its unit."
                 )
             )
+
+
+def check_north(sites: Sites) -> None:
+    """Warn of sites on the globe that are too far apart for one azimuth."""
+    if not sites.has_one_north:
+        warn(
+            f"Local north departs from north at the centre of the sites by {sites.tilts[1]:.0f} degrees (over "
+            f"{GREATEST_TILT:.0f}), so the azimuth holds only near the centre. Use an isotropic model, or a projection."
+        )
 
 
 def surely_ill_conditioned(method: Kriging, sites: Sites, arrays: Arrays, counts: np.ndarray) -> bool:

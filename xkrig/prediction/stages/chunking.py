@@ -10,14 +10,17 @@ import xarray as xr
 
 from xkrig import limits
 from xkrig.aliases import Chunks, ChunksLike
-from xkrig.data.inputs.samples import Samples, even_chunks, split_chunks
+from xkrig.data.inputs.samples import MOST_SLICES, Samples, even_chunks, split_chunks
 from xkrig.data.inputs.targets import Places
 from xkrig.errors import KrigError
+from xkrig.models.random_functions import FAMILY
+from xkrig.prediction.stages.options import REALIZATION
 
 # Automatic chunks: at most so many cells, and so many values of all slices; at least this many cells
 # where that still leaves work for several cores.
 _MOST_CELLS, _MOST_VALUES, _FEWEST_CELLS, _WANTED_CHUNKS = 2**20, 2**21, 6000, 16
 _MOST_STEPS, _FEWEST_STEPS = 128, 4
+_FEWEST_MEMBERS, _FEWEST_DRAWN = 4, 20_000  # realizations, and cells of each
 _MOST_CHUNKS = 5_000_000
 
 
@@ -49,7 +52,10 @@ def plan_chunks(request: ChunksLike, carried: Chunks, target: Places, layers: in
 
     slices = math.prod(max(chunks[dim]) for dim in carried)
     cells = math.prod(target.sizes.values())
-    room = min(max(cells / _WANTED_CHUNKS, _FEWEST_CELLS), _MOST_CELLS, max(_MOST_VALUES / slices, 1024))
+    fewest = _FEWEST_DRAWN if REALIZATION in carried else _FEWEST_CELLS
+    room = min(max(cells / _WANTED_CHUNKS, fewest), _MOST_CELLS, max(_MOST_VALUES / slices, 1024))
+    if REALIZATION in carried and len(target.sizes) > 1 and (last := list(target.sizes)[-1]) not in chunks:
+        chunks[last] = even_chunks(sizes[last], int(2 * room**0.5), 8)  # A row's waves serve all its cells.
     room /= math.prod(max(chunks[dim]) for dim in target.sizes if dim in chunks)
     free = sorted((dim for dim in target.sizes if dim not in chunks), key=sizes.__getitem__)
     for position, dim in enumerate(free):  # As square as can be, and in whole tiles of 8 x 8.
@@ -70,13 +76,23 @@ def plan_chunks(request: ChunksLike, carried: Chunks, target: Places, layers: in
     return chunks
 
 
-def step_chunks(target: Places, samples: Samples) -> Chunks:
+def realization_chunks(count: int, target: Places, samples: Samples) -> Chunks:
+    """The chunks along so many realizations, if any: whole families, which share their waves, where there is room."""
+    if not count:
+        return {}
+    suited = _MOST_VALUES // (math.prod(target.sizes.values()) * samples.slices)
+    most = min(max(suited, FAMILY if count > 2 * FAMILY else count), MOST_SLICES, max(samples.room, _FEWEST_MEMBERS))
+    size = count if count <= most else 2 ** int(math.log2(most))
+    return {REALIZATION: da.core.normalize_chunks(size, (count,))[0]}
+
+
+def step_chunks(target: Places, samples: Samples, copies: int = 1) -> Chunks:
     """The chunks along a target's own times: the samples' own if they suit, and otherwise some weeks of steps."""
     chunks, cells = {}, math.prod(target.apart.sizes.values())
     for dim in target.layout.steps:
         # Small maps are not split, so their steps are, to leave work for several cores.
         shared = math.ceil(target.sizes[dim] / 2) if cells < 2 * _FEWEST_CELLS else target.sizes[dim]
-        most = max(min(_MOST_STEPS, _MOST_VALUES // cells, shared), _FEWEST_STEPS)
+        most = max(min(_MOST_STEPS, _MOST_VALUES // (cells * copies), shared), _FEWEST_STEPS)
         given = samples.values[0].chunksizes.get(dim, ())
         given = given if sum(given) == target.sizes[dim] else (target.sizes[dim],)
         chunks[dim] = given if max(given) <= most else split_chunks(given, most)

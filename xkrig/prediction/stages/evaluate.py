@@ -122,11 +122,13 @@ def fill_strip(
 def _solve(plan: Plan, group: SliceGroup, targets: Placed, covariates: np.ndarray) -> list[np.ndarray]:
     """Each field (output, slice, target)."""
     with one_thread():
-        solution = group.solve(targets, covariates)
+        plain = group.solver.solve(targets, covariates)
+        solution = group.scaled(plain, targets)
     report(solution, warned=plan.warned)
     fields = {
         "": solution.estimates,
         "variance": solution.variances,
+        "error_variance": plain.variances,
         "samples": solution.counts,
         "flag": solution.flags,
     }

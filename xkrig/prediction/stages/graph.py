@@ -55,9 +55,8 @@ def lazy_fields(plan: Plan, job: Job, solvers: da.Array | None = None) -> list[F
     dims = (*samples.carried, *target.layout.dims)
     arrays = [*target.coordinates, *masks, *target.covariates, *edges]
     served = _by_time(solvers, windows_of(plan, samples), job) if plan.timed else xr.Variable(samples.carried, solvers)
-    stacked = _over_chunks(
-        functools.partial(evaluate, inputs), served, arrays, dims, target.chunks, len(plan.fields) * plan.outputs
-    )
+    task, layers = functools.partial(evaluate, inputs), len(plan.fields) * plan.outputs
+    stacked = over_chunks(task, arrays, dims, target.chunks, layers, "xkrig-predict", served)
     fields = unstacked(plan, dims, stacked)
     if plan.drift_terms:
         both = over_blocks(coefficients, solvers, 2 * len(plan.names), [len(plan.drift_terms)], timed=plan.timed)
@@ -185,16 +184,17 @@ def over_blocks(
     return da.blockwise(function, axes, blocks, (*carried, *along), new_axes=sizes, adjust_chunks=cut, meta=meta)
 
 
-def _over_chunks(
+def over_chunks(
     function: Callable[..., np.ndarray],
-    solvers: xr.Variable,
     inputs: Sequence[xr.Variable],
     dims: tuple[Hashable, ...],
     chunks: Chunks,
     layers: int,
+    token: str,
+    solvers: xr.Variable | None = None,
 ) -> da.Array:
-    """The array (layer, *dims) whose chunks are `function(solvers, *inputs)`."""
-    arguments: list[Any] = [solvers.data, tuple(1 + dims.index(dim) for dim in solvers.dims)]
+    """The array (layer, *dims) whose chunks are `function` of any `solvers` and the `inputs`."""
+    arguments: list[Any] = [] if solvers is None else [solvers.data, tuple(1 + dims.index(dim) for dim in solvers.dims)]
     for variable in inputs:
         variable = variable.transpose(*(dim for dim in dims if dim in variable.dims))
         spread = _chunked(variable, chunks)[tuple(slice(None) if dim in variable.dims else None for dim in dims)]
@@ -207,7 +207,7 @@ def _over_chunks(
         align_arrays=False,
         adjust_chunks={position: chunks[dim] for position, dim in enumerate(dims, 1)},
         meta=np.empty((0,) * (len(dims) + 1)),
-        token="xkrig-predict",
+        token=token,
     )
 
 

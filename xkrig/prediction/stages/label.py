@@ -5,12 +5,14 @@ import json
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xkrig.data.outputs.cell_methods import as_cell_means, with_valid_methods
 from xkrig.data.outputs.coordinates import added, result_coordinates, with_bounds, with_data, with_measures
 from xkrig.data.outputs.fields import Fields, described_fields, field_name
 from xkrig.multivariate.transform import with_transform
+from xkrig.prediction.stages.options import REALIZATION
 from xkrig.prediction.stages.read import Job
 
 
@@ -61,14 +63,17 @@ def assembled(variables: Mapping[str, xr.Variable], jobs: Sequence[Job], title: 
 
 
 def _levels(jobs: Sequence[Job]) -> dict[str, xr.Variable]:
-    """The coordinates `quantile` and `threshold`, where they are asked for."""
+    """The coordinates `quantile`, `threshold` and `realization`, where they are asked for."""
     units = {str(field.attrs.get("units") or "") for job in jobs for field in job.samples.fields}
     unit = {"units": units.pop()} if len(units) == 1 and "" not in units else {}
     about = {
         "quantile": {"long_name": "probability of a value up to the quantile", "units": "1"},
         "threshold": {"long_name": "threshold"} | unit,
+        REALIZATION: {"long_name": "number of the realization", "standard_name": "realization", "units": "1"},
     }
     levels = jobs[0].options.levels
+    if numbers := jobs[0].options.numbers:
+        levels[REALIZATION] = np.array(numbers, np.int32)
     return {dim: xr.Variable(dim, own, about[dim], {"_FillValue": None}) for dim, own in levels.items()}
 
 
@@ -81,6 +86,8 @@ def _described(estimate: Estimate, options: str) -> dict[str, xr.Variable]:
             _spatial_names(estimate.job),
         )
     model = {} if estimate.model is None else {"xkrig_model": estimate.model}
+    if (seed := estimate.job.options.seed) is not None:
+        attributes = attributes | {"xkrig_seed": seed if seed < 2**63 else str(seed)}
     distance_unit = estimate.job.samples.layout.space.unit
     variables = described_fields(
         estimate.name, estimate.fields, attributes | model | {"xkrig_options": options}, distance_unit

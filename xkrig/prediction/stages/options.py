@@ -3,21 +3,35 @@
 import dataclasses
 import inspect
 import json
+import secrets
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import xarray as xr
 
-from xkrig.aliases import Automatic, BlockLike, ByVariable, ChunksLike, DriftLike, Levels, MeanLike, PerPlace, Variables
+from xkrig.aliases import (
+    Automatic,
+    BlockLike,
+    ByVariable,
+    ChunksLike,
+    DriftLike,
+    Levels,
+    MeanLike,
+    PerPlace,
+    Realizations,
+    Variables,
+)
 from xkrig.data.inputs.drift import Drift
-from xkrig.errors import KrigError, choice, number
+from xkrig.errors import KrigError, choice, count, number
 from xkrig.models.base import Model
 from xkrig.models.marginal import LimitsLike, Marginal, read_limits
 from xkrig.models.transforms import TransformLike, ValueTransform, read_transform
 from xkrig.prediction.solvers.neighborhoods import Neighborhood, Neighbors, read_neighbors
 
 ModelLike: TypeAlias = Model | str | Sequence[str] | None  # A model, or the families of one to fit.
-_LONGEST_LIST = 64
+_LONGEST_LIST, _MOST_REALIZATIONS = 64, 10**7
+REALIZATION = "realization"
 # The options that may be dicts by variable, with the value of a variable that the dict does not name.
 BY_VARIABLE = dict.fromkeys(("model", "mean", "error_variance")) | dict.fromkeys(
     ("transform", "limits", "local_variance"), "auto"
@@ -49,12 +63,16 @@ class Options:
     local_variance: ByVariable[bool | Automatic] = False
     quantiles: Levels | None = None
     thresholds: Levels | None = None
+    realizations: Realizations | None = None
+    seed: int | None = None
 
     def __post_init__(self) -> None:
         read_neighbors(self.neighbors)
         choice("duplicates", self.duplicates, ("mean", "raise"))
         object.__setattr__(self, "quantiles", _read_levels("quantiles", self.quantiles, above=0, below=1))
         object.__setattr__(self, "thresholds", _read_levels("thresholds", self.thresholds))
+        if self.seed is not None:
+            object.__setattr__(self, "realizations", _read_realizations(self.realizations))
         if (self.mean is not None or self.biased) and Drift.of(self.drift):
             raise KrigError(
                 "drift= estimates the mean, while mean= and biased=True take it as known. Use one of them; "
@@ -78,6 +96,12 @@ class Options:
         """The probabilities of the quantiles and the thresholds that are asked for, by the result's dimension."""
         asked = {"quantile": self.quantiles, "threshold": self.thresholds}
         return {dim: np.array(levels) for dim, levels in asked.items() if levels is not None}
+
+    @property
+    def numbers(self) -> Sequence[int]:
+        """Those of the realizations; none unless this is a simulation."""
+        given = self.realizations
+        return range(given) if isinstance(given, int) else given if isinstance(given, _Levels) else ()
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -126,7 +150,25 @@ def _read_levels(name: str, given: Levels | None, **limits: float) -> "_Levels |
     return levels
 
 
-class _Levels(tuple[float, ...]):
+def read_seed(seed: object) -> int:
+    """The argument `seed`, or a new one for None."""
+    return secrets.randbits(31) if seed is None else count("seed", seed, at_least=0)
+
+
+def _read_realizations(given: object) -> "int | _Levels":
+    if isinstance(given, range | list | tuple | np.ndarray | xr.DataArray) and np.ndim(given) == 1:
+        numbers = _Levels(count("Each of realizations=", own, at_least=0) for own in np.asarray(given).tolist())
+        if not numbers or len(set(numbers)) < len(numbers) or max(numbers) >= 2**31:
+            raise KrigError(
+                f"realizations must be a count, or a list of different numbers below 2**31, but is {given!r}."
+            )
+        return numbers
+    if (size := count("realizations", given)) > _MOST_REALIZATIONS:
+        raise KrigError(f"{size:,} realizations are too many for one call. Draw some at a time, as range(0, 10_000).")
+    return size
+
+
+class _Levels(tuple[Any, ...]):
     """Numbers that are recorded in full, however many they are."""
 
 

@@ -14,14 +14,14 @@ from xkrig.data.inputs.aligned import aligned_input, named
 from xkrig.data.inputs.conversion import Conversion, conversion_of
 from xkrig.data.inputs.doubts import doubt_step
 from xkrig.data.inputs.rasters import covers, lies_elsewhere, raster_at
-from xkrig.data.inputs.samples import Samples, read_samples
+from xkrig.data.inputs.samples import MOST_SLICES, Samples, read_samples
 from xkrig.data.inputs.targets import Located, Places, Target, at_own_places, match_spaces
 from xkrig.data.inputs.timing import doubt_unused_times, in_time, spans_time, with_time_found
 from xkrig.data.inputs.variables import check_variable_names, field_names, of_variable
 from xkrig.errors import KrigError, count, number, warn
 from xkrig.models.base import has_time
-from xkrig.prediction.stages.chunking import plan_chunks, step_chunks
-from xkrig.prediction.stages.options import BY_VARIABLE, Options, is_auto
+from xkrig.prediction.stages.chunking import plan_chunks, realization_chunks, step_chunks
+from xkrig.prediction.stages.options import BY_VARIABLE, REALIZATION, Options, is_auto
 
 _BLOCK_POINTS, _MOST_BLOCK_POINTS = 4, 4096
 _REFITTED_SLICES = 8  # Fits are slow, so blocks are small enough to spread over workers.
@@ -111,11 +111,13 @@ def read_values(obj: Labelled, layout: Layout, options: Options) -> Samples:
 
 def read_target(places: Places, samples: Samples, options: Options) -> Target:
     """The places with their support, chunks, mask, covariates and means."""
-    slices = samples.slice_chunks(_REFITTED_SLICES) if options.refit else samples.slice_chunks()
+    members = realization_chunks(len(options.numbers), places, samples)
+    copies = max(members.get(REALIZATION, [1]))
+    slices = members | samples.slice_chunks(_REFITTED_SLICES if options.refit else MOST_SLICES, copies)
     if both := set(places.layout.steps) & set(samples.carried):
         raise KrigError(f"The target's time lies along {both.pop()!r}, which the samples carry through. Rename one.")
-    slices |= step_chunks(places, samples)
-    if clash := options.levels.keys() & {*samples.fields[0].coords, *samples.dims, *places.sizes}:
+    slices |= step_chunks(places, samples, copies)
+    if clash := {*options.levels, *members} & {*samples.fields[0].coords, *samples.dims, *places.sizes}:
         raise KrigError(f"The result needs the dimension {clash.pop()!r}, but the inputs use that name. Rename theirs.")
     layers = len(options.fields) + sum(levels.size for levels in options.levels.values())
     chunks = plan_chunks(options.chunks, slices, places.apart, layers * len(samples.values))

@@ -11,6 +11,7 @@ from xkrig.data.outputs.fields import FIELDS, Fields, blanked
 from xkrig.errors import how_many, warn
 from xkrig.prediction.stages.chunking import on_chunks
 from xkrig.prediction.stages.distribution import Distribution
+from xkrig.prediction.stages.draws import Draws, rescales
 from xkrig.prediction.stages.options import Options
 from xkrig.prediction.stages.read import Job
 
@@ -44,7 +45,7 @@ class KnownMean:
 def transforms_of(options: Options) -> list[Transform]:
     """The transforms that a call asks for, in the order of their way forward."""
     distribution: list[Transform] = [Distribution(options.marginal)] if options.marginal or options.levels else []
-    return [*distribution, KnownMean()] if options.known_mean else distribution
+    return [Draws()] * rescales(options) + distribution + [KnownMean()] * options.known_mean
 
 
 def _less_mean(name: str, lazy: bool, values: np.ndarray, mean: np.ndarray) -> np.ndarray:

@@ -1,0 +1,191 @@
+"""A Gaussian field with a model's covariance, whose value follows from a key and the place alone.
+
+Each structure is a sum of random waves. A nugget is a draw that is keyed by the place. Where a nugget is a factor of a
+product, the waves run along a random whole number that labels each place, and so are white.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from xkrig.errors import KrigError
+from xkrig.geometry.space import Space
+from xkrig.kernels.waves import summed
+from xkrig.models.base import Nugget, Product, Structure
+from xkrig.models.spectra import BANDS, Spectrum, spectrum
+from xkrig.models.terms import Terms
+from xkrig.models.wave_draws import drawn_frequencies
+from xkrig.seeds import keyed, uniform
+
+# So many realizations share their frequencies, and differ in their phases. That makes them several times cheaper.
+FAMILY = 16
+_MISFIT = 0.05  # Up to this much, the nearest valid spectrum has the variogram to 0.6%.
+_PLACE_BITS, _LABEL_BITS = 32, 30
+_EARTH, _MILLISECONDS = 6.4e6, 86_400_000
+
+
+class _Factor(NamedTuple):
+    """One factor of a term: waves along some rows of the points, or white between points that differ in them."""
+
+    rows: tuple[int, ...]
+    spectrum: Spectrum | None = None
+    scaling: np.ndarray = np.ones((1, 1))  # (axis, row): a lag to a scaled lag
+
+
+class _Term(NamedTuple):
+    factors: tuple[_Factor, ...]
+    mixes: np.ndarray  # (variable, variable): the root of the sills
+
+
+@dataclasses.dataclass(frozen=True)
+class RandomFunction:
+    """The realizations of a model in a space."""
+
+    terms: tuple[_Term, ...]
+    lengths: tuple[float, ...]  # of each row of a place: its round-off is at least that of a number of this size
+
+    @classmethod
+    def of(cls, terms: Terms, space: Space, frame: np.ndarray) -> "RandomFunction":
+        """`frame` has the rows east, north and up, from which anisotropy counts."""
+        parts = (part for own in terms.as_products for part in (own.space, own.time))
+        if unbounded := [part for part in parts if isinstance(part, Structure) and not part.bounded]:
+            raise KrigError(
+                f"The {unbounded[0].family} model has no sill, so its waves would have to grow with the area, and no "
+                "realization could be extended. Use a bounded family with a range well beyond the area, such as "
+                "Exponential for Linear, or Stable for Power."
+            )
+        place = (
+            tuple(range(space.timeless.rows)) if space.geographic else (0, 2) if space.section else range(space.axes)
+        )
+        time = (space.rows - 1,) * space.timed
+        each = [_factors(own, tuple(place), time, frame) for own in terms.as_products] + [(_Factor((*place, *time)),)]
+        shortest = min((part.range for part in terms.spatial if not part.level), default=1.0)
+        lengths = [_EARTH if space.geographic else shortest] * space.timeless.rows
+        if space.has_vertical:
+            lengths[-1] = min(shortest, 1.0)
+        return cls(tuple(map(_Term, each, map(_root, terms.sills))), tuple(lengths))
+
+    @property
+    def variables(self) -> int:
+        """How many vary together."""
+        return len(self.terms[0].mixes)
+
+    def fill(self, points: np.ndarray, key: np.ndarray, realizations: np.ndarray, out: np.ndarray) -> None:
+        """Fill `out` (variable, realization, ...) with the values at points (row, ...)."""
+        known, out[...] = np.isfinite(points).all(axis=0), 0
+        rows = [_compact(np.where(known, row, 0)) for row in points]
+        for position, (factors, mixes) in enumerate(self.terms):
+            if not mixes.any():
+                continue
+            own = keyed(key, position)
+            streams = keyed(keyed(keyed(own, 0), realizations), np.arange(self.variables)[:, None])
+            if all(factor.spectrum is None for factor in factors):
+                labels = self._labels(rows, [row for factor in factors for row in factor.rows])
+                values = normal(keyed(streams.reshape(*streams.shape, *[1] * known.ndim), labels))
+            else:
+                values = self._waves(factors, rows, known.shape, keyed(keyed(own, 1), realizations // FAMILY), streams)
+            out += mixes[0, 0] * values if self.variables == 1 else np.tensordot(mixes, values, 1)
+        if not known.all():
+            np.copyto(out, np.nan, where=~known)
+
+    def _labels(self, rows: list[np.ndarray], which: list[int] | tuple[int, ...]) -> np.ndarray:
+        """A key for each point, which those share that differ in these rows by round-off alone."""
+        labels = np.zeros((), np.uint64)
+        for row in which:
+            if row < len(self.lengths):
+                unit = np.ldexp(1.0, np.frexp(np.maximum(abs(rows[row]), self.lengths[row]))[1] - _PLACE_BITS)
+            else:
+                unit = np.array(1 / _MILLISECONDS)
+            labels = keyed(labels, np.asarray(np.round(rows[row] / unit) * unit + 0.0).view(np.uint64))
+        return labels
+
+    def _waves(
+        self,
+        factors: tuple[_Factor, ...],
+        rows: list[np.ndarray],
+        shape: tuple[int, ...],
+        families: np.ndarray,
+        streams: np.ndarray,
+    ) -> np.ndarray:
+        """The sums (variable, realization, *shape) of a term with a sill of 1."""
+        axes = []
+        for own in factors:
+            labels = [] if own.spectrum else [self._labels(rows, own.rows) >> np.uint64(64 - _LABEL_BITS)]
+            axes += [np.asarray(label, float) for label in labels] or [rows[row] for row in own.rows]
+        order, down, across = _split(axes, shape, streams[:, :FAMILY].size)
+        out, ends = np.empty((*streams.shape, *shape)), np.cumsum([len(own.scaling) for own in factors])
+        for family in np.unique(families):
+            scaled, shares = drawn_frequencies(family, [(own.spectrum, len(own.scaling)) for own in factors])
+            parts = zip(factors, np.split(scaled, ends[:-1], axis=1), strict=True)
+            frequencies = np.hstack([np.einsum("ar,maw->mrw", own.scaling, part) for own, part in parts])
+            members = families == family
+            phases = uniform(keyed(streams[:, members].reshape(-1, 1), np.arange(2 * BANDS).reshape(2, 1, -1)))
+            sums = summed(frequencies[:, order], np.sqrt(shares), phases, down, across)
+            out[:, members] = sums.reshape(len(streams), members.sum(), *shape)
+        return out
+
+
+def normal(keys: np.ndarray) -> np.ndarray:
+    """The standard normal draw of each key."""
+    return special.ndtri(uniform(keys))
+
+
+def _factors(term: Product, place: tuple[int, ...], time: tuple[int, ...], frame: np.ndarray) -> tuple[_Factor, ...]:
+    factors = [_Factor(rows) for own, rows in ((term.space, place), (term.time, time)) if isinstance(own, Nugget)]
+    if part := term.space_structure:
+        # The same lengths with no idle axis. It is triangular, so that a pair of waves agrees along x.
+        upper = np.linalg.qr(part.scaling(frame)[:, place]).R
+        scaling = np.pad(upper * np.sign(np.diag(upper))[:, None], (0, bool(term.speed)))
+        if term.speed:
+            scaling[-1, -1] = term.speed / part.range
+        factors.insert(0, _Factor(place + time * bool(term.speed), _spectrum(part, len(scaling)), scaling))
+    if isinstance(term.time, Structure):
+        factors.insert(bool(part), _Factor(time, _spectrum(term.time, 1), np.array([[1 / term.time.range]])))
+    return tuple(factors)
+
+
+def _spectrum(part: Structure, dimension: int) -> Spectrum:
+    found = spectrum(part.shape, part.shape_values, dimension)
+    if found.misfit > _MISFIT:
+        raise KrigError(
+            f"No field has the {part.family} model in {dimension} dimensions; the globe counts as three, and a "
+            "vertical or the time of Metric as one more each. Use a family that is valid in any, such as Matern."
+        )
+    return found
+
+
+def _root(sills: np.ndarray) -> np.ndarray:
+    """Through the correlations, so that a variable in small units keeps its digits."""
+    deviations = np.sqrt(np.diag(sills))
+    safe = np.where(deviations > 0, deviations, 1)
+    strengths, vectors = np.linalg.eigh(sills / np.outer(safe, safe))
+    return deviations[:, None] * (vectors * np.sqrt(np.where(strengths > 1e-14, strengths, 0))) @ vectors.T
+
+
+def _compact(values: np.ndarray) -> np.ndarray:
+    """The values with a length of 1 along each axis on which they do not vary."""
+    for axis in range(values.ndim):
+        if (values == (first := values.take([0], axis))).all():
+            values = first
+    return values
+
+
+def _split(axes: list[np.ndarray], shape: tuple[int, ...], layers: int) -> tuple[list[int], np.ndarray, np.ndarray]:
+    """The cheapest way to see points as rows plus columns: an order of their axes, and both (axis, point)."""
+    cuts = [
+        cut
+        for cut in range(len(shape) + 1)
+        if all(own.size in (math.prod(own.shape[:cut]), math.prod(own.shape[cut:])) for own in axes)
+    ]
+    cut = min(cuts, key=lambda cut: layers * math.prod(shape[:cut]) + math.prod(shape[cut:]))
+    down = [position for position, own in enumerate(axes) if math.prod(own.shape[cut:]) == 1]
+    across = [position for position in range(len(axes)) if position not in down]
+
+    def flat(positions: list[int], part: slice) -> np.ndarray:
+        own = [np.broadcast_to(axes[at].reshape(axes[at].shape[part]), shape[part]) for at in positions]
+        return np.reshape(own, (len(own), math.prod(shape[part])))
+
+    return down + across, flat(down, slice(cut)), flat(across, slice(cut, None))

@@ -1,0 +1,96 @@
+"""Stage 5 of a simulation: a field drawn from the model, plus the kriging of what the samples differ from it.
+
+All the realizations of a slice share one set of weights.
+"""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+import xarray as xr
+
+from xkrig.data.inputs.samples import Samples, even_chunks
+from xkrig.data.inputs.targets import Places
+from xkrig.data.outputs.fields import Fields
+from xkrig.models.random_functions import RandomFunction, normal
+from xkrig.prediction.simulation.fields import lazy_realizations, slice_keys
+from xkrig.prediction.solvers.factory import Kriging
+from xkrig.prediction.stages.chunking import on_chunks
+from xkrig.prediction.stages.draws import rescales
+from xkrig.prediction.stages.graph import lazy_fields
+from xkrig.prediction.stages.options import REALIZATION
+from xkrig.prediction.stages.plan import Plan
+from xkrig.prediction.stages.read import Job
+from xkrig.seeds import keyed
+
+_SITES_IN_A_CHUNK = 2**16
+_ROUND_OFF = 1e-13  # of a variance at a sample, over the sill
+
+
+def conditioned(plan: Plan, job: Job) -> list[Fields]:
+    """The realizations of each variable; or what `Draws` makes them of, where the errors are not the model's own."""
+    method, samples, numbers = plan.method, job.samples, job.options.numbers
+    assert isinstance(method, Kriging)
+    space, terms = samples.layout.space, method.terms
+    # Reading the sites would compute dask-backed coordinates, and only anisotropy on the globe needs them.
+    frame = samples.apart.sites.local_axes if terms.needs_north(space) else space.plain_axes
+    signal = terms.without_nugget() if method.filter_nugget else terms
+    keys = slice_keys(samples, job.options.seed, *samples.names)
+    truths = lazy_realizations(
+        RandomFunction.of(signal, space, frame), space, job.target, numbers, keys, job.target.chunks
+    )
+
+    # A filtered nugget of one variable is noise, of which each repeat has its own.
+    observed, more_noise = (signal, terms.sills[-1, 0, 0]) if method.all_noisy else (terms, 0.0)
+    residuals = _residuals(RandomFunction.of(observed, space, frame), more_noise, keys, job)
+    plain = dataclasses.replace(
+        plan, method=dataclasses.replace(method, variance=False), fields=("",), certain_at=(), local_variance=False
+    )
+    kriged = lazy_fields(plain, dataclasses.replace(job, samples=residuals))
+    draws = [truth + own[""] for truth, own in zip(truths, kriged, strict=True)]
+    if not rescales(job.options):
+        return [{"": own} for own in draws]
+    (fields,) = lazy_fields(dataclasses.replace(plan, fields=(*plan.fields, "error_variance")), job)
+    variance = fields["error_variance"].where(fields["error_variance"] > _ROUND_OFF * terms.sills.sum(), 0)
+    return [fields | {"error": draws[0] - fields[""], "error_variance": variance}]
+
+
+def _residuals(function: RandomFunction, more_noise: float, keys: xr.Variable, job: Job) -> Samples:
+    """The job's samples, less realizations of `function` with their noise."""
+    samples, numbers = job.samples, job.options.numbers
+    sizes = {dim: samples.values[0].sizes[dim] for dim in samples.layout.dims}
+    chunks = job.target.chunks | {dim: (size,) for dim, size in sizes.items()}
+    for dim, size in list(sizes.items())[:1]:
+        chunks[dim] = even_chunks(size, _SITES_IN_A_CHUNK * size // samples.size)
+    places = Places(samples.fields[0], samples.layout)
+    truths = lazy_realizations(function, samples.layout.space, places, numbers, keys, chunks)
+    values = []
+    for position, (truth, given, noise) in enumerate(zip(truths, samples.values, samples.noise, strict=True)):
+        if samples.noisy or more_noise:
+            strides = [math.prod(list(sizes.values())[axis + 1 :]) for axis in range(len(sizes))]
+            indices = (xr.Variable(dim, np.arange(sizes[dim]) * step) for dim, step in zip(sizes, strides, strict=True))
+            inputs = (noise + more_noise, xr.Variable(REALIZATION, np.array(numbers)), keys, *indices)
+            task = functools.partial(_with_noise, position)
+            truth = xr.apply_ufunc(
+                task, truth, *(on_chunks(own, chunks) for own in inputs), dask="parallelized", output_dtypes=[float]
+            )
+        values.append((on_chunks(given, chunks) - truth).transpose(*truth.dims))
+    drawn = dataclasses.replace(samples, carried=(REALIZATION, *samples.carried), values=tuple(values))
+
+    def spread(variable: xr.Variable) -> xr.Variable:
+        by_slice = set(variable.dims) & set(samples.carried)
+        return drawn.conform(on_chunks(variable, chunks)) if by_slice else variable
+
+    return dataclasses.replace(
+        drawn, noise=tuple(map(spread, samples.noise)), covariates=tuple(map(spread, samples.covariates))
+    )
+
+
+def _with_noise(
+    position: int, truth: np.ndarray, noise: np.ndarray, numbers: np.ndarray, keys: np.ndarray, *indices: np.ndarray
+) -> np.ndarray:
+    """Keyed by the sample and not by its place, since repeats have errors of their own."""
+    streams = keyed(keyed(keys, -1 - position), numbers)
+    deviations = np.sqrt(np.where((noise > 0) & (noise < np.inf), noise, 0))  # Stage 4 tells of the faulty ones.
+    return truth + deviations * normal(keyed(streams, sum(indices)))

@@ -1,0 +1,80 @@
+"""Realizations of a random function as lazy arrays, at any places."""
+
+import functools
+import math
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xkrig.aliases import Chunks
+from xkrig.data.cf.times import read_times
+from xkrig.data.inputs.samples import Samples
+from xkrig.data.inputs.targets import Places
+from xkrig.geometry.space import Space
+from xkrig.kernels.blas import one_thread
+from xkrig.models.random_functions import RandomFunction
+from xkrig.prediction.stages.graph import over_chunks
+from xkrig.prediction.stages.options import REALIZATION
+from xkrig.seeds import key_of, keyed
+
+
+def slice_keys(samples: Samples, *words: object) -> xr.Variable:
+    """A key for each slice, from the `words` and its labels: so a day has its own draws, alone as in any stack."""
+    field, keys = samples.fields[0], xr.Variable((), key_of(*words))
+    dates = {
+        name: own
+        for name, own in field.coords.variables.items()
+        if set(own.dims) <= set(samples.carried)
+        and own.chunks is None
+        and own.dims in ((), (name,))
+        and _are_dates(own)
+    }
+    labels = [_keys_of(read_times(name, own).days) for name, own in dates.items()]
+    for dim in samples.carried:
+        distinct = dim in field.indexes and field.indexes[dim].is_unique
+        if not (distinct and dim in dates):
+            own = field[dim].values if distinct else np.arange(field.sizes[dim])
+            labels.append(_keys_of(xr.Variable(dim, own), str(dim)))
+    with np.errstate(over="ignore"):  # A sum, so that the order of the dimensions does not count.
+        total = sum(labels, keys).transpose(*samples.carried)
+    return total.copy(data=keyed(total.values, 0))
+
+
+def _are_dates(variable: xr.Variable) -> bool:
+    return variable.dtype.kind == "M" or (variable.dtype == object and hasattr(variable.values.flat[0], "calendar"))
+
+
+def _keys_of(labels: xr.Variable, *words: str) -> xr.Variable:
+    own = [float(label) if pd.api.types.is_number(label) else str(label) for label in labels.values.ravel().tolist()]
+    return xr.Variable(labels.dims, np.reshape([key_of(*words, label) for label in own], labels.shape))
+
+
+def lazy_realizations(
+    function: RandomFunction, space: Space, places: Places, numbers: Sequence[int], keys: xr.Variable, chunks: Chunks
+) -> list[xr.Variable]:
+    """Each variable (realization, slices..., places...). `function` is in `space`, and each slice has a key."""
+    dims: tuple[Hashable, ...] = (REALIZATION, *keys.dims, *places.layout.dims)
+    task = functools.partial(_realizations, function, space, places.layout.space, 1 + keys.ndim)
+    inputs = [xr.Variable(REALIZATION, np.array(numbers)), keys, *places.coordinates]
+    stacked = over_chunks(task, inputs, dims, chunks, function.variables, "xkrig-waves")
+    return [xr.Variable(dims, stacked[position]) for position in range(function.variables)]
+
+
+def _realizations(
+    function: RandomFunction,
+    space: Space,
+    source: Space,
+    leading: int,
+    numbers: np.ndarray,
+    keys: np.ndarray,
+    *coordinates: np.ndarray,
+) -> np.ndarray:
+    points = space.points(*(own[(0,) * leading] for own in coordinates), source=source)
+    slices = keys.shape[1:leading]
+    out = np.empty((function.variables, numbers.size, math.prod(slices), *points.shape[1:]))
+    with one_thread():
+        for position, key in enumerate(keys.ravel()):
+            function.fill(points, key, numbers.ravel(), out[:, :, position])
+    return out.reshape(*out.shape[:2], *slices, *points.shape[1:])

@@ -1,0 +1,150 @@
+"""Realizations of a model alone."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from xkrig.aliases import ByVariable, ChunksLike, Labelled, MeanLike, PerPlace, Realizations
+from xkrig.data.cf.coordinates import check_labelled
+from xkrig.data.cf.times import marked_time
+from xkrig.data.inputs.aligned import named
+from xkrig.data.inputs.drift import Drift
+from xkrig.data.inputs.samples import Samples
+from xkrig.data.inputs.sharing import outline
+from xkrig.data.inputs.sources import keeps_sources
+from xkrig.data.inputs.targets import Places, at_own_places
+from xkrig.data.inputs.timing import with_time_found
+from xkrig.data.outputs.coordinates import coordinates_on
+from xkrig.errors import KrigError, number
+from xkrig.geometry.sites import make_sites
+from xkrig.geometry.space import check_degrees
+from xkrig.models.base import Model, has_time, marginal_of
+from xkrig.models.coregionalization import Coregionalization
+from xkrig.models.random_functions import RandomFunction
+from xkrig.models.terms import Terms
+from xkrig.prediction.pipeline import estimates_of
+from xkrig.prediction.simulation.fields import lazy_realizations, slice_keys
+from xkrig.prediction.stages.checks import check_north, checked_terms
+from xkrig.prediction.stages.chunking import on_chunks
+from xkrig.prediction.stages.draws import values_of
+from xkrig.prediction.stages.label import label
+from xkrig.prediction.stages.options import Options, read_seed
+from xkrig.prediction.stages.read import Job, read_target
+
+
+@keeps_sources
+def random_field(
+    target: Labelled,
+    model: Model | Coregionalization,
+    *,
+    realizations: Realizations = 1,
+    seed: int | None = None,
+    mean: ByVariable[MeanLike] = 0,
+    name: str = "field",
+    mask: PerPlace | None = None,
+    north_at: tuple[float, float] | None = None,
+    chunks: ChunksLike = "auto",
+) -> xr.Dataset:
+    """Draw Gaussian fields with a model's covariance and no samples. The result is lazy, with `realization` first.
+
+    Each structure is a sum of random waves from its spectrum, and the nugget is keyed by the place. So a value follows
+    from the seed, the realization's number and the place alone.
+
+    Args:
+        target: Any places, as in `predict`. Its times are independent, unless the model has a time part.
+        model: A bounded model. Any transform and limits that it has are applied. A `Coregionalization` gives each of
+            its variables.
+        realizations: How many, or their numbers.
+        seed: A whole number. None draws one, which the attribute `xkrig_seed` records.
+        mean: A number or a raster, or a dict of them by variable. Under a transform, it is that of the latent values.
+        name: Of the result, for a model of one variable.
+        mask: True where values are wanted.
+        north_at: On the globe, the place (x, y) from whose north an anisotropic model's azimuth counts. By default it
+            is the target's centre, so give the one in `xkrig_options` to extend such a field.
+        chunks: As in `predict`.
+
+    Examples:
+        >>> import xkrig
+        >>> grid = xkrig.grid(bounds=(0, 0, 100, 100), spacing=1)
+        >>> field = xkrig.random_field(grid, xkrig.Spherical(4, 3), seed=1, mean=10).field
+        >>> field.shape, round(float(field.mean())), round(float(field.var()))
+        ((1, 100, 100), 10, 4)
+    """
+    if not isinstance(model, Model | Coregionalization):
+        raise KrigError(
+            f"model must be a Model or a Coregionalization, such as xkrig.Exponential(1, 50), not {model!r}."
+        )
+    if not (isinstance(name, str) and name):
+        raise KrigError(f"name must be text, but is {name!r}.")
+    places, names = _places(target, model), [name] if isinstance(model, Model) else list(model.variables)
+    given = mean if isinstance(mean, Mapping) else dict.fromkeys(names, mean)
+    if set(given) != set(names):
+        raise KrigError(f"mean must have an entry for each of {names}, but has {list(given)}.")
+    means = {key: named(own, "mean", places.source) if isinstance(own, str) else own for key, own in given.items()}
+    options = Options(mean=means, mask=mask, realizations=realizations, seed=read_seed(seed), chunks=chunks)
+    samples, space = _blank_samples(places, names), places.layout.space
+    job = Job(samples, read_target(places, samples, options), dataclasses.replace(options, mean=mean))
+
+    terms = checked_terms(model, space)
+    frame, north_at = _frame(terms, places, north_at)
+    function, keys = RandomFunction.of(terms, space, frame), slice_keys(samples, options.seed)
+    fields = []
+    for own, level in zip(
+        lazy_realizations(function, space, places, options.numbers, keys, job.target.chunks),
+        job.target.means,
+        strict=True,
+    ):
+        own = values_of(marginal_of(model), own + on_chunks(level, job.target.chunks))
+        fields.append(
+            {"": own if job.target.mask is None else own.where(on_chunks(job.target.mask, job.target.chunks))}
+        )
+    return label(estimates_of(job, fields, model.to_json()), "Random field", random_field, name=name, north_at=north_at)
+
+
+def _places(target: Labelled, model: Model | Coregionalization) -> Places:
+    check_labelled(target, "The target")
+    target = with_time_found(target, subject="the target") if has_time(model) else target
+    places = at_own_places(target, "The target").places
+    if not all(places.source.sizes.values()):
+        raise KrigError(f"The target has no places: its sizes are {dict(target.sizes)}. Check the selection.")
+    if places.layout.space.geographic and (seen := outline(places.source, places.layout)) is not None:
+        check_degrees(*seen, places.layout.names, "The target")
+    if has_time(model):
+        return Places(places.source, places.layout.with_time(places.source, marked_time(places.source)))
+    return places
+
+
+def _blank_samples(places: Places, names: list[str]) -> Samples:
+    """Samples with no values at the target, whose slices are its times. They say what the result looks like."""
+    source, layout, time = places.source, places.layout, marked_time(places.source)
+    carried = () if time is None else tuple(dim for dim in source[time].dims if dim not in layout.dims)
+    dims = (*carried, *layout.dims)
+    values = xr.Variable(dims, np.broadcast_to(np.nan, [source.sizes[dim] for dim in dims]))
+    blank, zero = xr.DataArray(values, coordinates_on(source, dims, scalars=True)), xr.Variable((), 0.0)
+    if layout.mapping is not None:
+        blank = blank.assign_coords({layout.mapping: source[layout.mapping].variable})
+    fields = tuple(blank.rename(name) for name in names)
+    return Samples(blank, fields, layout, carried, (values,) * len(names), (zero,) * len(names), (), Drift.of(None))
+
+
+def _frame(
+    terms: Terms, places: Places, north_at: tuple[float, float] | None
+) -> tuple[np.ndarray, tuple[float, float] | None]:
+    """East, north and up for the model's anisotropy; and where they hold, if that matters."""
+    space = places.layout.space.timeless
+    if not terms.needs_north(space):
+        return space.plain_axes, None
+    seen = outline(places.source.coords.to_dataset().compute(), places.layout) or (np.zeros(1), np.zeros(1))
+    check_north(make_sites(space, *seen))
+    if north_at is None:
+        x, y = np.radians(seen)
+        middle = np.mean([np.cos(y) * np.cos(x), np.cos(y) * np.sin(x), np.sin(y)], axis=1)
+        east, north = np.degrees(np.arctan2(middle[1:], [middle[0], np.hypot(*middle[:2])])).round(6).tolist()
+        north_at = east, north
+    if np.shape(north_at) != (2,):
+        raise KrigError(f"north_at must be (longitude, latitude), but is {north_at!r}.")
+    x, y = (np.array([number("Each of north_at", own)]) for own in north_at)
+    check_degrees(x, y, places.layout.names, "north_at")
+    return make_sites(space, x, y).local_axes, north_at
