@@ -44,6 +44,7 @@ from xkrig.prediction.kriging import fill as fill
 from xkrig.prediction.kriging import idw as idw
 from xkrig.prediction.kriging import predict as predict
 from xkrig.prediction.maf_kriging import kmaf as kmaf
+from xkrig.prediction.regions import region_mean as region_mean
 from xkrig.prediction.simulation import simulate as simulate
 from xkrig.prediction.simulation.unconditional import random_field as random_field
 from xkrig.prediction.solvers.neighborhoods import Neighborhood as Neighborhood

@@ -2,12 +2,16 @@
 
 import os
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Literal, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import pyproj
 import xarray as xr
 from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from shapely import Geometry
 
 _Value = TypeVar("_Value")
 
@@ -30,6 +34,9 @@ Fixed: TypeAlias = Mapping[str, float | Sequence[float | None]]
 Keep: TypeAlias = int | Sequence[str | int]
 Levels: TypeAlias = float | Sequence[float] | np.ndarray | xr.DataArray
 PathLike: TypeAlias = str | os.PathLike[str]
+RegionsLike: TypeAlias = (
+    "pd.DataFrame | pd.Series | xr.DataArray | Geometry | Sequence[Geometry] | Mapping[Hashable, Geometry] | np.ndarray"
+)
 Realizations: TypeAlias = int | Sequence[int] | np.ndarray  # How many, or their numbers.
 
 Chunks: TypeAlias = dict[Hashable, tuple[int, ...]]

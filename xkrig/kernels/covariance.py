@@ -211,6 +211,14 @@ def _fill_matrix(
     fill_targets(model, tops, samples, kinds, size, targets, target_kinds, own.size, support, out, 0, own)
 
 
+def reach_of(model: Covariance, offsets: np.ndarray) -> np.ndarray:
+    """The squared scaled radius of some offsets, for each unbounded structure."""
+    reach = np.zeros(model.headroom.size)
+    for structure in np.flatnonzero(model.headroom):
+        reach[structure] = (np.einsum("ij,jn->in", model.transforms[structure], offsets) ** 2).sum(axis=0).max()
+    return reach
+
+
 def covariances(
     model: Covariance,
     offsets: np.ndarray,
@@ -220,11 +228,13 @@ def covariances(
     *,
     spare_rows: int = 0,
     multiple: int = WIDTH,
+    system: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The matrix (sample, target) and each target's own variance, with targets padded to a `multiple`.
 
     Samples are `offsets` (axis, sample) from a nearby origin. `targets` is (axis, target) for points, or
-    (point, axis, target) for blocks. The matrix has `spare_rows` more rows for the caller to fill.
+    (point, axis, target) for blocks. The matrix has `spare_rows` more rows for the caller to fill. An unbounded
+    model's constant suits the offsets of the whole `system`, which by default are these samples.
     """
     size, width = kinds.size, padded(target_kinds.size, multiple)
     support = len(targets) if targets.ndim == 3 else 0
@@ -233,9 +243,7 @@ def covariances(
     columns[..., : target_kinds.size] = targets.swapaxes(0, 1) if support else targets[:, None]
     column_kinds = np.zeros(columns.shape[1:], np.int64)
     column_kinds[:, : target_kinds.size] = target_kinds
-    reach = np.zeros(model.headroom.size)
-    for structure in np.flatnonzero(model.headroom):
-        reach[structure] = (np.einsum("ij,jn->in", model.transforms[structure], offsets) ** 2).sum(axis=0).max()
+    reach = reach_of(model, offsets if system is None else system)
     out, own = np.empty((size + spare_rows, width)), np.empty(width)
     _fill_matrix(
         model,

@@ -68,7 +68,7 @@ class System:
         """Lay out the rows that `variances` multiplies by, once for all chunks."""
         self._strips = in_strips(self.whiten), in_strips(self.drift_misfit)
 
-    @property
+    @functools.cached_property
     def drift_misfit(self) -> np.ndarray:
         """Rows that turn a target's [covariances; drift] into its whitened error from the fitted drift."""
         return np.hstack([-self.basis @ self.whiten, self.mixes])

@@ -51,6 +51,19 @@ class Queue(NamedTuple):
     pending: np.ndarray  # (depth,): where each run that is yet to be solved stops
 
 
+class Weights(NamedTuple):
+    """What each target's estimate is made of. Places that are left over have a weight of 0."""
+
+    samples: np.ndarray  # (target, place)
+    weights: np.ndarray  # (target, place)
+
+    @classmethod
+    def room(cls, targets: int, search: Search) -> "Weights":
+        """For the kernel to fill."""
+        shape = targets, int(search.groups[:, 1].sum())
+        return cls(np.zeros(shape, np.int64), np.zeros(shape))
+
+
 def krige_nearby(
     model: Covariance,
     trend: Trend,
@@ -61,10 +74,11 @@ def krige_nearby(
     places: np.ndarray,
     axes: np.ndarray,
     anchors: np.ndarray | None = None,
+    noted: Weights | None = None,
 ) -> Solution:
     """Krige at `wanted`, whose coordinates in the search's space are `places` (axis, target).
 
-    `anchors` stand in for the last axis in the search's anchored tree.
+    `anchors` stand in for the last axis in the search's anchored tree. The weights are `noted`, if that is given.
     """
     size = places.shape[1]
     tile, choice = room_to_choose(search)
@@ -75,8 +89,22 @@ def krige_nearby(
     solution = Solution(
         np.empty((known.values.shape[1], size)), np.empty(size), np.empty(size, np.int32), np.empty(size, np.int8)
     )
+    noted = noted or Weights.room(0, search)
     _krige(
-        model, trend, known, search, fade_scales, wanted, queue, trend.droppable, tile, choice, order, algebra, solution
+        model,
+        trend,
+        known,
+        search,
+        fade_scales,
+        wanted,
+        queue,
+        trend.droppable,
+        tile,
+        choice,
+        order,
+        algebra,
+        solution,
+        noted,
     )
     return solution
 
@@ -96,6 +124,7 @@ def _krige(
     order: TileOrder,
     algebra: Algebra,
     solution: Solution,
+    noted: Weights,
 ) -> None:
     first = depth = 0
     queue.pending[0] = queue.targets.size
@@ -142,6 +171,8 @@ def _krige(
                     algebra,
                     solution,
                 )
+                if noted.weights.size:
+                    _note(order.samples, rows, tile.targets, size, algebra, noted)
             else:
                 reach = 0.0  # Its parts would fail too: go straight to single places.
         if solved:
@@ -226,3 +257,14 @@ def _write(
         for position in range(size):
             estimate = weights[total, position] + algebra.variances[position]
             solution.estimates[layer, targets[position]] = estimate
+
+
+@step
+def _note(samples: np.ndarray, rows: Rows, targets: np.ndarray, size: int, algebra: Algebra, noted: Weights) -> None:
+    for position in range(size):
+        place = 0
+        for row in range(rows.blank):
+            if algebra.weights[row, position] != 0 and place < noted.weights.shape[1]:
+                noted.samples[targets[position], place] = samples[row]
+                noted.weights[targets[position], place] = algebra.weights[row, position]
+                place += 1

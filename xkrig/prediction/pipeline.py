@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 from xkrig.data.outputs.fields import Fields, inherited
 from xkrig.prediction.stages.finish import finish
@@ -10,20 +11,34 @@ from xkrig.prediction.stages.label import Estimate
 from xkrig.prediction.stages.plan import Plan, plan_kriging
 from xkrig.prediction.stages.read import Job
 from xkrig.prediction.stages.settle import settled
-from xkrig.prediction.stages.transforms import transforms_of
+from xkrig.prediction.stages.transforms import Transform, transforms_of
 
 Planner = Callable[[Job], Plan]
 Evaluator = Callable[[Plan, Job], list[Fields]]
 
 
-def run(job: Job, planner: Planner = plan_kriging, evaluator: Evaluator = lazy_fields) -> list[Estimate]:
-    """The lazy estimate of each of the job's variables. A method brings its own planner, or its own evaluator."""
+class Planned(NamedTuple):
+    """A job after stage 3."""
+
+    job: Job  # with its options settled
+    steps: list[tuple[Transform, Job]]  # each transform, with the job that it changed
+    changed: Job
+    plan: Plan
+
+
+def planned(job: Job, planner: Planner = plan_kriging) -> Planned:
+    """Stages 2 and 3."""
     job = settled(job)
     steps, changed = [], job
     for transform in transforms_of(job.options):
         steps.append((transform, changed))
         changed = transform.forward(changed)
-    plan = planner(changed)
+    return Planned(job, steps, changed, planner(changed))
+
+
+def run(job: Job, planner: Planner = plan_kriging, evaluator: Evaluator = lazy_fields) -> list[Estimate]:
+    """The lazy estimate of each of the job's variables. A method brings its own planner, or its own evaluator."""
+    job, steps, changed, plan = planned(job, planner)
     estimates = estimates_of(job, finish(evaluator(plan, changed), steps, job), plan.model)
     return [dataclasses.replace(estimate, drift_terms=plan.drift_terms) for estimate in estimates]
 

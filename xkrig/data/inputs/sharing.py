@@ -41,9 +41,10 @@ def sharing(bare: Layout, own: Outline, space: Space, others: Outline, side: str
     elif own is not None and others is not None and bare.space.axis_unit is None:
         plainly_not |= 100 * np.abs(own).max() < np.hypot(*others).min()
     if plainly_not:
+        polygons = ", or for polygons geopandas.GeoSeries(..., crs=...)" * (side == "regions")
         raise KrigError(
             f"The coordinates {bare.horizontal} of the {side} have no CRS, and plainly are not in the other side's, "
-            f"{getattr(space.crs, 'name', None)!r}. Give theirs with .krig.locate(crs=...)."
+            f"{getattr(space.crs, 'name', None)!r}. Give theirs with .krig.locate(crs=...){polygons}."
         )
     unit = None if space.geographic else bare.space.axis_unit or space.axis_unit
     shared = dataclasses.replace(

@@ -82,7 +82,7 @@ def at_own_places(obj: Labelled, subject: str = "The samples") -> Located:
     return Located(obj, layout, Places(obj, layout))
 
 
-def match_spaces(obj: Labelled, target: Labelled, *, any_axes: bool = False) -> Located:
+def match_spaces(obj: Labelled, target: Labelled, *, any_axes: bool = False, side: str = "target") -> Located:
     """The samples, their layout and the target, with a CRS that only one side has given to both."""
     same, obj = target is obj, with_coordinates(obj, "The samples")
     target = obj if same else with_coordinates(target, "The target")
@@ -109,7 +109,7 @@ def match_spaces(obj: Labelled, target: Labelled, *, any_axes: bool = False) -> 
     if ours.space.crs is None and theirs.space.crs is not None:
         ours = sharing(ours, here, theirs.space, there, "samples")
     elif theirs.space.crs is None and ours.space.crs is not None:
-        theirs = sharing(theirs, there, ours.space, here, "target")
+        theirs = sharing(theirs, there, ours.space, here, side)
     if ours.space.crs != theirs.space.crs:
         check_mapping(obj, ours, here, "samples")
         check_mapping(target, theirs, there, "target")

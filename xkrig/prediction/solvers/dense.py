@@ -64,7 +64,7 @@ class DenseSolver(Solver[PlacedPoints]):
             self.system.prepare()
         return self
 
-    def _sides(self, model: Covariance, wanted: TargetPoints, part: slice) -> tuple[np.ndarray, np.ndarray]:
+    def sides(self, model: Covariance, wanted: TargetPoints, part: slice) -> tuple[np.ndarray, np.ndarray]:
         """[covariances; drift] of some targets, and their own variances."""
         trend, kinds, size = self.spec.trend, wanted.kinds[part], self.labels.size
         offsets = (wanted.blocks[..., part] if len(wanted.blocks) else wanted.points[:, part]) - self.origin
@@ -86,7 +86,7 @@ class DenseSolver(Solver[PlacedPoints]):
         batch = padded(max(BATCH // self.labels.size, 1024 if self.gaps else 192), PANEL)
         for start in range(0, size, batch):
             part, filled = slice(start, start + batch), min(batch, size - start)
-            sides, own = self._sides(model, wanted, part)
+            sides, own = self.sides(model, wanted, part)
             estimates[:, part] = multiply(self.duals, sides)[:slices, :filled]
             reasons[part][self.system.undetermined(sides[self.labels.size :, :filled])] = flags.SINGULAR_DRIFT
             if self.variance:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from xkrig.kernels.moving import krige_nearby
+from xkrig.kernels.moving import Weights, krige_nearby
 from xkrig.kernels.search import Search
 from xkrig.kernels.system import SamplePoints, Solution, TargetPoints, unsolved
 from xkrig.prediction.solvers import Solver
@@ -53,12 +53,19 @@ class MovingSolver(Solver[PlacedPoints]):
                     whole[..., own] = found
         return solution
 
-    def _solve(self, wanted: TargetPoints, search: Search, anchors: np.ndarray | None = None) -> Solution:
+    def weighed(self, wanted: TargetPoints) -> tuple[Solution, Weights]:
+        """The solution at targets that are at no sample's place, and its weights."""
+        noted = Weights.room(wanted.kinds.size, self.search)
+        return self._solve(wanted, self.search, noted=noted), noted
+
+    def _solve(
+        self, wanted: TargetPoints, search: Search, anchors: np.ndarray | None = None, noted: Weights | None = None
+    ) -> Solution:
         spec, ellipse = self.spec, self.ellipse
         places, axes = ellipse.places(wanted.points), ellipse.axes(wanted.points, search)
         anchors = None if anchors is None else (anchors - ellipse.epoch) * ellipse.speed
         return krige_nearby(
-            spec.covariance(), spec.trend, self.known, search, self.fade_scales, wanted, places, axes, anchors
+            spec.covariance(), spec.trend, self.known, search, self.fade_scales, wanted, places, axes, anchors, noted
         )
 
     def leave_out(self) -> Solution:

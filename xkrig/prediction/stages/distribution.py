@@ -35,7 +35,7 @@ class Distribution:
     def back(self, fields: list[Fields], job: Job) -> list[Fields]:
         (own,) = fields
         mean, variance, held = _by_cell(
-            functools.partial(_guarded, self.marginal),
+            functools.partial(guarded, self.marginal),
             [own[""], own["variance"], *self._extremes(own, job)],
             [float, float, bool],
         )
@@ -96,7 +96,7 @@ def _latent(marginal: Marginal, values: np.ndarray) -> np.ndarray:
         return marginal.forward(values)
 
 
-def _guarded(
+def guarded(
     marginal: Marginal, mean: np.ndarray, variance: np.ndarray, least: np.ndarray, top: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The latent mean and variance without round-off at the samples, held where they explode; and where that is.

@@ -54,9 +54,8 @@ def lazy_fields(plan: Plan, job: Job, solvers: da.Array | None = None) -> list[F
     )
     dims = (*samples.carried, *target.layout.dims)
     arrays = [*target.coordinates, *masks, *target.covariates, *edges]
-    served = _by_time(solvers, windows_of(plan, samples), job) if plan.timed else xr.Variable(samples.carried, solvers)
     task, layers = functools.partial(evaluate, inputs), len(plan.fields) * plan.outputs
-    stacked = over_chunks(task, arrays, dims, target.chunks, layers, "xkrig-predict", served)
+    stacked = over_chunks(task, arrays, dims, target.chunks, layers, "xkrig-predict", served_by(solvers, plan, job))
     fields = unstacked(plan, dims, stacked)
     if plan.drift_terms:
         both = over_blocks(coefficients, solvers, 2 * len(plan.names), [len(plan.drift_terms)], timed=plan.timed)
@@ -148,8 +147,11 @@ class _Input(NamedTuple):
         return functools.partial(np.concatenate, axis=self.dims.index(self.cut)), keys
 
 
-def _by_time(solvers: da.Array, windows: Windows, job: Job) -> xr.Variable:
-    """An array on the carried dimensions and those of the target's time, whose chunks are `WindowSolvers`."""
+def served_by(solvers: da.Array, plan: Plan, job: Job) -> xr.Variable:
+    """The solvers on the carried dimensions. With time, also on those of the target's, as `WindowSolvers`."""
+    if not plan.timed:
+        return xr.Variable(job.samples.carried, solvers)
+    windows = windows_of(plan, job.samples)
     days, chunks = job.target.coordinates[-1], job.target.chunks
     served, sizes = window_at(windows.borders, days.values), tuple(chunks[dim] for dim in days.dims)
     name, tasks = f"xkrig-windows-{tokenize(solvers.name, served, sizes)}", dict[Any, Any]()
@@ -192,8 +194,12 @@ def over_chunks(
     layers: int,
     token: str,
     solvers: xr.Variable | None = None,
+    result_chunks: Chunks | None = None,
 ) -> da.Array:
-    """The array (layer, *dims) whose chunks are `function` of any `solvers` and the `inputs`."""
+    """The array (layer, *dims) whose chunks are `function` of any `solvers` and the `inputs`.
+
+    It has the `chunks` of the inputs, unless the function makes others of them.
+    """
     arguments: list[Any] = [] if solvers is None else [solvers.data, tuple(1 + dims.index(dim) for dim in solvers.dims)]
     for variable in inputs:
         variable = variable.transpose(*(dim for dim in dims if dim in variable.dims))
@@ -205,7 +211,7 @@ def over_chunks(
         *arguments,
         new_axes={0: layers},
         align_arrays=False,
-        adjust_chunks={position: chunks[dim] for position, dim in enumerate(dims, 1)},
+        adjust_chunks={position: (result_chunks or chunks)[dim] for position, dim in enumerate(dims, 1)},
         meta=np.empty((0,) * (len(dims) + 1)),
         token=token,
     )

@@ -51,13 +51,19 @@ class Job:
 
 def read_for_kriging(obj: Labelled, target: Labelled | None, options: Options) -> list[Job]:
     """`read_each`, with time joined to the places where that is asked for. With no target, samples are their own."""
-    models = options.model.values() if isinstance(options.model, Mapping) else [options.model]
-    marked = with_time_found(obj) if any(map(has_time, models)) else obj
+    marked = with_needed_time(obj, options)
     located = at_own_places(marked) if target is None else match_spaces(marked, marked if target is obj else target)
-    return read_each(located, options, _with_any_time)
+    return read_each(located, options, with_any_time)
 
 
-def _with_any_time(located: Located, field: xr.DataArray, options: Options) -> Located:
+def with_needed_time(obj: Labelled, options: Options) -> Labelled:
+    """The samples, with their time marked if a model needs it."""
+    models = options.model.values() if isinstance(options.model, Mapping) else [options.model]
+    return with_time_found(obj) if any(map(has_time, models)) else obj
+
+
+def with_any_time(located: Located, field: xr.DataArray, options: Options) -> Located:
+    """Both sides with their times, if those are to join the places for this variable."""
     automatic = (options.model is None or is_auto(options.model)) and not options.refit
     return in_time(located, field) if has_time(options.model) or (automatic and spans_time(field)) else located
 
@@ -122,7 +128,12 @@ def read_target(places: Places, samples: Samples, options: Options) -> Target:
     layers = len(options.fields) + sum(levels.size for levels in options.levels.values())
     chunks = plan_chunks(options.chunks, slices, places.apart, layers * len(samples.values))
     target = Target(places.source, places.layout, chunks=chunks, block=block_counts(options.block, places))
-    if places.source is samples.source and places.layout.dims == samples.layout.dims and not target.block:
+    return with_inputs(target, samples, options)
+
+
+def with_inputs(target: Target, samples: Samples, options: Options) -> Target:
+    """The target with its mask, covariates and means."""
+    if target.source is samples.source and target.layout.dims == samples.layout.dims and not target.block:
         covariates, means = samples.covariates, samples.means
     else:
         covariates = tuple(_covariate_at(part, target, samples) for part in samples.drift.covariates)

@@ -1,0 +1,196 @@
+"""Means over regions, with the variance of their error."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from xkrig.aliases import (
+    Automatic,
+    ByVariable,
+    Chunks,
+    ChunksLike,
+    DriftLike,
+    Duplicates,
+    Labelled,
+    Levels,
+    MeanLike,
+    PerPlace,
+    RegionsLike,
+    Variables,
+)
+from xkrig.data.inputs.drift import Drift
+from xkrig.data.inputs.polygons import listed
+from xkrig.data.inputs.regions import MOST_POINTS, POINTS, REGION, Quadrature, Regions
+from xkrig.data.inputs.samples import even_chunks
+from xkrig.data.inputs.sources import keeps_sources
+from xkrig.data.inputs.targets import Target
+from xkrig.data.outputs.cell_methods import as_cell_means
+from xkrig.data.outputs.fields import FIELDS, Fields
+from xkrig.errors import KrigError, count
+from xkrig.models.marginal import LimitsLike
+from xkrig.models.transforms import TransformLike
+from xkrig.prediction.pipeline import estimates_of, planned
+from xkrig.prediction.regions.averaging import Averaging, average
+from xkrig.prediction.solvers.factory import Kriging
+from xkrig.prediction.solvers.neighborhoods import Neighbors
+from xkrig.prediction.stages.graph import lazy_solvers, over_chunks, served_by
+from xkrig.prediction.stages.label import Estimate, label
+from xkrig.prediction.stages.options import ModelLike, Options
+from xkrig.prediction.stages.read import Job, read_each, with_any_time, with_inputs, with_needed_time
+
+_POINTS_ON_RASTERS = 1024
+_MOST_SAMPLES = 200_000  # in one region, whose variance takes all their pairs
+_VALUES_IN_A_CHUNK, _POINTS_IN_A_CHUNK = 2**21, 2**15
+
+
+@keeps_sources
+def region_mean(
+    obj: Labelled,
+    regions: RegionsLike,
+    model: ByVariable[ModelLike] = None,
+    *,
+    variables: Variables | None = None,
+    mean: ByVariable[MeanLike] | None = None,
+    drift: DriftLike | None = None,
+    neighbors: Neighbors = "auto",
+    error_variance: ByVariable[PerPlace] | None = None,
+    filter_nugget: bool = False,
+    mask: xr.DataArray | None = None,
+    duplicates: Duplicates = "mean",
+    transform: ByVariable[TransformLike] = "auto",
+    limits: ByVariable[LimitsLike | Automatic] = "auto",
+    local_variance: ByVariable[bool | Automatic] = "auto",
+    quantiles: Levels | None = None,
+    thresholds: Levels | None = None,
+    variance: bool = True,
+    points: int | None = None,
+    chunks: ChunksLike = "auto",
+) -> xr.Dataset:
+    """Krige the mean over each region. The result is lazy, with `<name>` and `<name>_variance` on `region`.
+
+    The estimate is the mean of `predict`'s map, weighted by true area. The variance is that of this mean's error, in
+    which the errors of nearby places add up and those of distant ones cancel. Under a transform or limits, both are
+    those of the mean of the values themselves.
+
+    Args:
+        obj: The samples, as in `predict`, with no vertical.
+        regions: A GeoDataFrame or GeoSeries, a list or dict of shapely polygons, or a raster of whole-number labels.
+            Their index or labels become the coordinate `region`. With no CRS, they are in that of the samples.
+        model: As in `predict`.
+        drift: As in `predict`. A covariate's name is also a column of the regions' table that holds its mean over
+            each, or a coordinate of the raster of labels.
+        mask: A raster that is true in the parts to average over.
+        points: The least number of points that stand for a region: by default 256, or 1,024 with a mask, a
+            covariate or a mean that varies. A region with many samples gets more.
+
+    The other arguments are those of `predict`; quantiles and thresholds are those of the mean.
+
+    Examples:
+        >>> import shapely, xarray as xr, xkrig
+        >>> rain = xr.DataArray([1.0, 3.0], {"x": ("gauge", [0.0, 2.0]), "y": ("gauge", [0.0, 0.0])}, "gauge", "rain")
+        >>> result = rain.krig.region_mean({"valley": shapely.box(0, -1, 2, 1)}, xkrig.Exponential(1, 2))
+        >>> result.region.values, result.rain.values.round(2), result.rain_variance.values.round(2)
+        (array(['valley'], dtype=object), array([2.]), array([0.12]))
+    """
+    options = Options(
+        model=model,
+        variables=variables,
+        mean=mean,
+        drift=drift,
+        neighbors=neighbors,
+        error_variance=error_variance,
+        filter_nugget=filter_nugget,
+        mask=mask,
+        duplicates=duplicates,
+        transform=transform,
+        limits=limits,
+        local_variance=local_variance,
+        quantiles=quantiles,
+        thresholds=thresholds,
+        variance=variance,
+        chunks=chunks,
+    )
+    given = [*Drift.of(drift).covariates, *(mean.values() if isinstance(mean, Mapping) else [mean])]
+    if points is not None and count("points", points) > MOST_POINTS:
+        raise KrigError(f"points must be at most {MOST_POINTS:,}, but is {points:,}. Split the regions instead.")
+    read = Regions.of(with_needed_time(obj, options), regions, [own for own in given if isinstance(own, str)])
+    jobs = read_each(read.located, dataclasses.replace(options, mask=None), with_any_time)
+    estimates = [_estimate(read, job, mask, points) for job in jobs]
+    return label(estimates, "Kriged region means", region_mean, points=points)
+
+
+def _estimate(regions: Regions, job: Job, mask: xr.DataArray | None, points: int | None) -> Estimate:
+    """That of one variable, whose job has the regions' centres as its target."""
+    job, samples, centres = (
+        dataclasses.replace(job, options=dataclasses.replace(job.options, mask=mask)),
+        job.samples,
+        job.target,
+    )
+    rasters = mask is not None or any(REGION in own.dims for own in (*centres.covariates, *centres.means))
+    quadrature = regions.quadrature(samples.apart.sites.places, points or (_POINTS_ON_RASTERS if rasters else POINTS))
+    uncertain = bool(job.options.variance or job.options.levels)
+    if uncertain and (crowded := quadrature.samples > _MOST_SAMPLES).any():
+        raise KrigError(
+            f"The regions {listed(regions.shapes.index[crowded])} hold over {_MOST_SAMPLES:,} samples, and the "
+            "variance of a mean takes all their pairs. Coarsen the samples, split those regions, or use variance=False."
+        )
+    chunks = _chunks(job, quadrature)
+    sizes = np.add.reduceat(quadrature.counts, np.cumsum((0, *chunks[REGION][:-1])))
+    places = regions.at_points(centres, quadrature)
+    target = Target(places.source, places.layout, chunks=chunks | {REGION: tuple(sizes.tolist())})
+    stages = planned(Job(samples, with_inputs(target, samples, job.options), job.options))
+    plan, job = stages.plan, stages.job
+    assert isinstance(plan.method, Kriging)
+    # Without a transform, no point's own variance is needed.
+    method = dataclasses.replace(plan.method, variance=bool(plan.marginal))
+    plan = dataclasses.replace(plan, method=method, fields=("", "least", "greatest") if plan.marginal else ("",))
+
+    target, levels, none = job.target, job.levels, np.empty(0)
+    request = Averaging(target.layout.space, uncertain, levels.get("quantile", none), levels.get("threshold", none))
+    owners = np.arange(quadrature.counts.size).repeat(quadrature.counts)
+    inputs = [
+        *(xr.Variable(REGION, own) for own in (owners, quadrature.sides, quadrature.areas)),
+        xr.Variable((), True) if target.mask is None else target.mask,
+        *(target.means or [xr.Variable((), 0.0)]),
+        *target.coordinates,
+        *target.covariates,
+    ]
+    dims, solvers = (
+        (*samples.carried, *target.layout.dims),
+        served_by(lazy_solvers(plan, stages.changed), plan, stages.changed),
+    )
+    task = functools.partial(average, request)
+    stacked = over_chunks(task, inputs, dims, target.chunks, request.layers, "xkrig-regions", solvers, chunks)
+    fields: Fields = {"": xr.Variable(dims, stacked[0])}
+    if job.options.variance:
+        fields["variance"] = xr.Variable(dims, stacked[1])
+    for suffix, rows in (
+        ("quantile", np.s_[2 : 2 + request.quantiles.size]),
+        ("exceedance", np.s_[2 + request.quantiles.size :]),
+    ):
+        if (dim := FIELDS[suffix].dimension) in levels:
+            fields[suffix] = xr.Variable((dim, *dims), stacked[rows])
+    (estimate,) = estimates_of(dataclasses.replace(job, target=centres), [fields], plan.model)
+    spatial = {*samples.layout.places.dims, *samples.layout.horizontal}
+    return dataclasses.replace(estimate, attributes=as_cell_means(estimate.attributes, ["area"], spatial))
+
+
+def _chunks(job: Job, quadrature: Quadrature) -> Chunks:
+    """Those of the result. Where none were asked for, they follow from the number of points."""
+    chunks, asked = dict(job.target.chunks), job.options.chunks
+    named = (
+        {dim for dim, size in asked.items() if not isinstance(size, str | None)}
+        if isinstance(asked, Mapping)
+        else set()
+    )
+    small = job.samples.slice_chunks(max(_VALUES_IN_A_CHUNK // int(quadrature.counts.max()), 1))
+    chunks |= {dim: own for dim, own in small.items() if dim not in named}
+    if REGION not in named and not isinstance(asked, int | np.integer):
+        slices = math.prod(max(chunks[dim]) for dim in job.samples.carried)
+        points = min(_VALUES_IN_A_CHUNK / slices, _POINTS_IN_A_CHUNK)
+        chunks[REGION] = even_chunks(quadrature.counts.size, int(points / quadrature.counts.mean()))
+    return chunks
