@@ -27,6 +27,15 @@ _COMMANDS = {
         "xkrig fill scene.nc --var temperature -o filled.nc --plot filled.png",
         "xkrig fill stations.nc --var pm10 --time -o filled.nc",
     ),
+    "simulate": (
+        "draw realizations that honour the samples",
+        "xkrig simulate gauges.csv --var rain --spacing 0.05 --realizations 100 --seed 1 -o members.zarr",
+        "xkrig simulate soil.csv --var Co Cr Ni --lag 500 --realizations 50 -o members.nc --plot members.png",
+    ),
+    "regions": (
+        "krige the mean over each polygon or label",
+        "xkrig regions gauges.nc --var rain --regions basins.gpkg --id name --quantiles 0.05 0.95 -o basins.csv",
+    ),
     "validate": (
         "cross-validate a model, and print its scores",
         "xkrig validate soil.csv --var zinc --model model.json --folds blocks -o scores.json",
@@ -147,11 +156,12 @@ def _distribution(command: argparse.ArgumentParser, name: str) -> None:
         group.add_argument(
             "--local-variance", action=argparse.BooleanOptionalAction, help="scale the variance by the errors nearby"
         )
+    if predicts and name != "simulate":
         group.add_argument("--quantiles", nargs="+", type=float, metavar="P", help="add these, as in 0.05 0.95")
         group.add_argument("--thresholds", nargs="+", type=float, metavar="VALUE", help="add the probability of more")
 
 
-def _target(command: argparse.ArgumentParser) -> None:
+def _target(command: argparse.ArgumentParser, blocks: bool) -> None:
     group = command.add_argument_group("the target; by default, a grid over the samples")
     group.add_argument("--target", metavar="FILE", help="a file whose places to predict at")
     group.add_argument("--spacing", type=float, help="the size of a cell; in degrees for longitude and latitude")
@@ -164,7 +174,30 @@ def _target(command: argparse.ArgumentParser) -> None:
         "--times", nargs="+", type=_number_or_name, metavar="DATE", help="with time (default: the samples')"
     )
     group.add_argument("--grid-crs", metavar="CRS", help="the grid's CRS, if not the samples'")
-    group.add_argument("--block", action="store_true", help="average over each cell")
+    if blocks:
+        group.add_argument("--block", action="store_true", help="average over each cell")
+
+
+def _ensemble(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("realizations")
+    group.add_argument("--realizations", type=int, required=True, metavar="COUNT", help="how many")
+    group.add_argument("--first", type=int, default=0, metavar="NUMBER", help="of the first, to add to earlier ones")
+    group.add_argument("--seed", type=int, help="a whole number (default: a new one, which is printed and recorded)")
+    group.add_argument("--lag", type=float, help="join several variables through their MAF factors at this distance")
+    group.add_argument("--lag-tolerance", type=float, help="its half-width")
+
+
+def _regions(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("regions")
+    group.add_argument(
+        "--regions",
+        required=True,
+        metavar="FILE[:NAME]",
+        help="polygons in GeoPackage, GeoJSON, GeoParquet or a shapefile, with any layer; or a raster of labels",
+    )
+    group.add_argument("--id", metavar="COLUMN", help="that names each polygon (default: its row, from 0)")
+    group.add_argument("--regions-crs", metavar="CRS", help="their CRS, where the file states none or a wrong one")
+    group.add_argument("--points", type=int, help="the least number of points that stand for a region")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -193,7 +226,7 @@ def parser() -> argparse.ArgumentParser:
             "-o",
             "--output",
             metavar="FILE",
-            required=name in ("predict", "fill", "maf"),
+            required=name in ("predict", "fill", "simulate", "maf"),
             default=default,
             help=f"the result, {kinds}; or .png for its picture alone",
         )
@@ -239,17 +272,23 @@ def parser() -> argparse.ArgumentParser:
             command.add_argument(
                 "--anisotropy", action=argparse.BooleanOptionalAction, help="whether to fit azimuth and ratio"
             )
-        if name == "predict":
-            _target(command)
-        if name in ("predict", "fill"):
+        if name in ("predict", "simulate"):
+            _target(command, blocks=name == "predict")
+        if name == "simulate":
+            _ensemble(command)
+        if name == "regions":
+            _regions(command)
+        if name in ("predict", "fill", "simulate", "regions"):
             command.add_argument("--mask", help="true where estimates are wanted: FILE[:NAME], or a name of the target")
             command.add_argument(
                 "--resume", action="store_true", help="skip the chunks that an earlier try at a .zarr finished"
             )
+        if name in ("predict", "fill"):
             command.add_argument("--refit", action="store_true", help="fit the model again for each slice")
             command.add_argument(
                 "--diagnostics", action="store_true", help="add each cell's sample count, nearest distance and flag"
             )
+        if name in ("predict", "fill", "regions"):
             command.add_argument("--no-variance", action="store_true", help="skip the variance")
         if name == "validate":
             command.add_argument(

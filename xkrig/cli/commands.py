@@ -17,6 +17,7 @@ import xkrig
 from xkrig.cli.demo import TRUE_MODEL, survey
 from xkrig.cli.files import (
     CommandOptions,
+    Input,
     check_outputs,
     name_or_raster,
     open_input,
@@ -25,15 +26,17 @@ from xkrig.cli.files import (
     read_model,
     with_paired,
 )
+from xkrig.cli.regions import as_table, open_regions
 from xkrig.data.cf.coordinates import find_layout, with_coordinates
 from xkrig.data.cf.times import marked_time
 from xkrig.data.inputs.variables import field_names
 from xkrig.data.outputs.safety import replacing
 from xkrig.data.outputs.writing import NETCDF
-from xkrig.errors import KrigError, optional_import
+from xkrig.errors import KrigError, count, optional_import
 from xkrig.models.base import Model, has_time, marginal_of
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.transforms import TransformLike
+from xkrig.prediction.stages.options import REALIZATION
 from xkrig.variography.stored import is_variogram
 
 
@@ -89,9 +92,8 @@ def _kriging(options: CommandOptions) -> dict[str, Any]:
         if name in options
     }
     own |= {name: name_or_raster(getattr(options, name), options) for name in ("mean", "mask") if name in options}
-    extra = (
-        {"variance": not options.no_variance} | ({"refit": True} if options.refit else {}) if "refit" in options else {}
-    )
+    extra = {"variance": not options.no_variance} if "no_variance" in options else {}
+    extra |= {"refit": True} if getattr(options, "refit", False) else {}
     return own | extra | _distribution(options) | {"drift": read_drift(options), "neighbors": neighbors}
 
 
@@ -139,12 +141,13 @@ def _save_text(options: CommandOptions, text: str) -> None:
     print(f"Wrote {options.output}")
 
 
-def _first_slice(samples: Any = None) -> Callable[[xr.Dataset], Any]:
+def _first_slice(samples: Any = None, regions: Any = None) -> Callable[[xr.Dataset], Any]:
     def draw(ds: xr.Dataset) -> Any:
         layout = find_layout(with_coordinates(ds))
         flat = layout.dims[-2:] if layout.rectilinear else layout.dims
         dims = ds[field_names(with_coordinates(ds), layout)[0]].dims
-        return xkrig.plot(ds.isel({dim: [0] for dim in dims if dim not in flat}), samples=samples)
+        first = ds.isel({dim: [0] for dim in dims if dim not in (*flat, REALIZATION)})
+        return xkrig.plot(first, samples=samples, regions=regions)
 
     return draw
 
@@ -211,9 +214,7 @@ def _announce(result: xr.Dataset) -> xr.Dataset:
     return result
 
 
-def _predict(options: CommandOptions) -> None:
-    given = open_input(options, model := read_model(options))
-    samples = given.samples()
+def _target(options: CommandOptions, given: Input, model: object) -> xr.Dataset:
     cells = {name: getattr(options, name) for name in ("bounds", "spacing", "shape", "levels", "times")} | {
         "crs": options.grid_crs
     }
@@ -224,14 +225,51 @@ def _predict(options: CommandOptions) -> None:
         )
     if options.times and not (has_time(model) or (model is None and marked_time(given.ds))):
         raise KrigError("--times needs a --model with a time part, or else --time and no --model.")
-    target = open_target(options) if options.target else xkrig.grid(samples, **cells)
+    target = open_target(options) if options.target else xkrig.grid(given.samples(), **cells)
+    return with_paired(target, given.ds, options)
+
+
+def _predict(options: CommandOptions) -> None:
+    given = open_input(options, model := read_model(options))
+    target = _target(options, given, model)
     method: Any = xkrig.cokrige if isinstance(model, xkrig.Coregionalization) and not options.refit else xkrig.predict
     if method is xkrig.cokrige and (refused := _distribution(options)):
         raise KrigError(f"Cokriging is linear, and takes no {next(iter(refused))}=. Use a model of one variable.")
-    target = with_paired(target, given.ds, options)
     # The whole Dataset, which holds the bounds and any MAF transform.
     result = method(given.ds, target, model, variables=given.names, block=options.block or None, **_kriging(options))
-    _save(options, _announce(result), _first_slice(samples))
+    _save(options, _announce(result), _first_slice(given.samples()))
+
+
+def _simulate(options: CommandOptions) -> None:
+    if options.resume and options.seed is None:
+        raise KrigError("--resume needs the --seed of the earlier try, which that printed.")
+    given = open_input(options, model := read_model(options), several=options.lag is not None)
+    size, first = count("--realizations", options.realizations), options.first
+    result = xkrig.simulate(
+        given.ds,
+        _target(options, given, model),
+        model,
+        realizations=range(first, first + size) if first else size,
+        seed=options.seed,
+        variables=given.names,
+        lag=options.lag,
+        lag_tolerance=options.lag_tolerance,
+        **_kriging(options),
+    )
+    print(f"Seed: {result[given.names[0]].attrs['xkrig_seed']}")
+    _save(options, result if options.lag is not None else _announce(result), _first_slice(given.samples()))
+
+
+def _regions(options: CommandOptions) -> None:
+    given = open_input(options, model := read_model(options))
+    regions = open_regions(options, given.ds)
+    result = xkrig.region_mean(
+        given.ds, regions, model, variables=given.names, points=options.points, **_kriging(options)
+    )
+    _announce(result)
+    if not (options.output or options.plot):
+        print(as_table(result.compute()).to_string())
+    _save(options, result, _first_slice(given.samples(), regions))
 
 
 def _fill(options: CommandOptions) -> None:
@@ -300,6 +338,8 @@ _COMMANDS = {
     "fit": _fit,
     "predict": _predict,
     "fill": _fill,
+    "simulate": _simulate,
+    "regions": _regions,
     "validate": _validate,
     "maf": _maf,
     "demo": _demo,

@@ -42,14 +42,17 @@ def check_outputs(options: CommandOptions) -> None:
     """Refuse names that cannot be written, or must not be, before any work is done."""
     if options.output is not None and options.output.lower().endswith(_PICTURES) and not options.plot:
         options.output, options.plot = None, options.output
-    words = [*getattr(options, "input", ()), *(getattr(options, name, None) for name in ("target", "mask", "mean"))]
+    words = [
+        *getattr(options, "input", ()),
+        *(getattr(options, name, None) for name in ("target", "mask", "mean", "regions")),
+    ]
     words += [word for name in ("model", "drift") for word in getattr(options, name, None) or ()]
     inputs = [
         path
         for word in words
         if isinstance(word, str)
         for own in (word, word.partition("=")[2])
-        if (path := _file_in(own))
+        if (path := file_in(own))
     ]
     endings = {"fit": (".json",), "validate": (*SUFFIXES, ".json")}.get(options.command, SUFFIXES)
     for flag, path, allowed in (("-o", options.output, endings), ("--plot", options.plot, _PICTURES)):
@@ -66,7 +69,7 @@ def open_file(path: str, options: CommandOptions, names: tuple[str, ...] = ()) -
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     if given.get("time") is True:
         del given["time"]
-    if (ds := _open_arrays(path)) is None:
+    if (ds := open_arrays(path)) is None:
         options.table_time = "time" in given
         if "," in given.get("time", "") or given.get("time") == "none":
             given["time"] = [] if given["time"] == "none" else given["time"].split(",")
@@ -89,7 +92,7 @@ def open_file(path: str, options: CommandOptions, names: tuple[str, ...] = ()) -
     return xkrig.locate(ds, **places) if places else with_coordinates(ds)
 
 
-def _open_arrays(path: str) -> xr.Dataset | None:
+def open_arrays(path: str) -> xr.Dataset | None:
     """None for what may be a table."""
     if is_store(Path(path)):
         with optional_import("Zarr stores need zarr", "zarr"):
@@ -143,7 +146,7 @@ def open_input(options: CommandOptions, model: object = None, *, several: bool =
         ds = with_time_found(
             xkrig.locate(ds, time=options.time) if options.time in ds.variables else ds, "--time is given"
         )
-    inputs = [term if _file_in(term) else term.partition("=")[0] for term in getattr(options, "drift", None) or ()]
+    inputs = [term if file_in(term) else term.partition("=")[0] for term in getattr(options, "drift", None) or ()]
     inputs += [getattr(options, name, None) for name in ("error_variance", "folds", "mean", "mask")]
     asked = [matching(list(map(str, ds.variables)), name) for name in options.var or getattr(model, "variables", ())]
     layout = find_layout(ds)
@@ -171,7 +174,7 @@ def open_target(options: CommandOptions) -> xr.Dataset:
     return target.set_coords([name for name, own in target.items() if own.ndim == 1 and own.dtype.kind in "OU"])
 
 
-def _file_in(word: str) -> str | None:
+def file_in(word: str) -> str | None:
     """The file of FILE or FILE:NAME, if there is one."""
     return next(
         (path for path in (word, word.rpartition(":")[0]) if os.path.isfile(path) or (path and is_store(Path(path)))),
@@ -183,7 +186,7 @@ def name_or_raster(word: Word, options: CommandOptions) -> Word | xr.DataArray:
     """The variable of FILE or FILE:NAME. Anything else stands for itself."""
     if not isinstance(word, str):
         return word
-    if (path := _file_in(word)) is None:
+    if (path := file_in(word)) is None:
         if Path(word.partition(":")[0]).suffix.lower() in SUFFIXES:
             raise KrigError(f"Cannot read {word}: there is no such file. Check the path.")
         return word
@@ -196,7 +199,7 @@ def name_or_raster(word: Word, options: CommandOptions) -> Word | xr.DataArray:
 
 def read_drift(options: CommandOptions) -> list[str | xr.DataArray] | None:
     """The terms of the drift. Of COLUMN=RASTER that is the column: `with_paired` gives the target its side."""
-    terms = [term if _file_in(term) else term.partition("=")[0] for term in options.drift or ()]
+    terms = [term if file_in(term) else term.partition("=")[0] for term in options.drift or ()]
     return [name_or_raster(term, options) for term in terms] or None
 
 
@@ -204,13 +207,16 @@ def with_paired(target: xr.Dataset, samples: xr.Dataset, options: CommandOptions
     """The target, with each raster or variable that a drift term pairs with a column under that column's name."""
     for term in options.drift or ():
         column, _, word = term.partition("=")
-        if word and not _file_in(term):
+        if word and not file_in(term):
             found = name_or_raster(word, options)
             if isinstance(found, str):
                 values = named(found, "--drift, in the target", target).variable
             else:
                 places = match_spaces(samples, target).places
-                chunks, block = plan_chunks("auto", {}, places, 1), block_counts(options.block or None, places)
+                chunks, block = (
+                    plan_chunks("auto", {}, places, 1),
+                    block_counts(getattr(options, "block", None), places),
+                )
                 values = raster_at(found, "--drift", places.source, places.layout, samples, chunks, block)
                 values.attrs = {key: found.attrs[key] for key in ("units",) if key in found.attrs}
             target = target.drop_vars(column, errors="ignore").assign({column: values})

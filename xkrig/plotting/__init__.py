@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from xkrig.aliases import RegionsLike
 from xkrig.errors import KrigError, choice, optional_import, warn
 from xkrig.models.base import Model, marginal_of
 from xkrig.models.coregionalization import Coregionalization
@@ -23,6 +24,7 @@ def plot(
     kind: str | None = None,
     variable: str | None = None,
     samples: xr.DataArray | xr.Dataset | None = None,
+    regions: "RegionsLike | None" = None,
     ax: "Axes | Sequence[Axes] | np.ndarray | None" = None,
 ) -> "Figure":
     """Draw a variogram, covariogram, cloud, map, model comparison, validation, swath, result or samples.
@@ -31,12 +33,13 @@ def plot(
     workflow.
 
     Args:
-        obj: What to draw. Select one slice of a stack first.
+        obj: What to draw. Select one slice of a stack first. Of several realizations, the first six are drawn.
         model: A model to draw over a variogram or covariogram.
         kind: Another view: "surface" of a directional variogram, "correlation" or "covariance" of a
             covariogram, "root" of a cloud.
         variable: Of a result that has several. By default all, each with any quantiles and probabilities.
         samples: Samples whose sites to mark on a result.
+        regions: Those that a result of `region_mean` was made from, to draw their shapes and not only their centres.
         ax: Matplotlib axes to draw in: one, or one for each panel.
 
     Returns:
@@ -79,6 +82,10 @@ def plot(
         choice("kind, for this object,", kind, [name for name in own or () if name])
     given = np.array([] if ax is None else ax, dtype=object).ravel()
     earlier = labels.texts_of(given[0].figure.axes if len(given) else [])  # The user's own words stay as they are.
-    figure = maps.fields(obj, variable, samples, ax) if own is None else own[kind](obj, model=model, kind=kind, ax=ax)
+    figure = (
+        maps.fields(obj, variable, samples, regions, ax)
+        if own is None
+        else own[kind](obj, model=model, kind=kind, ax=ax)
+    )
     labels.fit_texts(figure.axes, earlier)
     return figure

@@ -18,20 +18,23 @@ from xkrig.data.inputs.variables import field_names
 from xkrig.errors import KrigError
 from xkrig.plotting.cells import Places, column_order, corners, outlines_of, places_of, polygons
 from xkrig.plotting.labels import date_of, label
-from xkrig.plotting.layers import companions, layers_of, level_dims
+from xkrig.plotting.layers import companions, first_realizations, layers_of, level_dims
 from xkrig.plotting.panels import one_slice, panels
 from xkrig.plotting.profiles import profiles
+from xkrig.plotting.regions import draw_shapes, with_shapes
 
 _MOST_CELLS = 1500  # along an axis; larger grids are thinned
 _MOST_POLYGONS = 700  # likewise for curvilinear grids, whose cells may be drawn one by one
 _MOST_SITES = 20_000
 
 
-def fields(obj: Any, variable: str | None, samples: Any, ax: Any) -> Any:
+def fields(obj: Any, variable: str | None, samples: Any, regions: object, ax: Any) -> Any:
     """Rows for each variable: its values, and any standard deviation, quantiles and probabilities."""
-    obj, cut = _as_flat(with_coordinates(obj))
-    layout = find_layout(obj)
-    ds = obj.to_dataset(name=obj.name or "value") if isinstance(obj, xr.DataArray) else obj
+    obj, cut = _as_flat(first_realizations(with_coordinates(obj)))
+    ds, paths = obj.to_dataset(name=obj.name or "value") if isinstance(obj, xr.DataArray) else obj, None
+    if regions is not None:
+        ds, paths = with_shapes(ds, regions, find_layout(ds))
+    layout = find_layout(ds)
     names = field_names(ds, layout, variable)
     flat = layout.dims[-2:] if layout.rectilinear else layout.dims
     if len(flat) > 2:
@@ -53,6 +56,7 @@ def fields(obj: Any, variable: str | None, samples: Any, ax: Any) -> Any:
         1 / np.cos(np.radians(float(y.mean()))) if layout.space.geographic and float(y.max() - y.min()) < 90 else 1.0
     )
     tall = float(np.clip(stretch * float(y.max() - y.min()) / (float(x.max() - x.min()) or 1), 0.35, 1.5))
+    tall = tall if paths is None or len(paths) > 9 else 1.0  # A few centres say little of the regions' extent.
     section = layout.space.section
     tall = 0.6 if section else tall
     each = [layers_of(ds, name) for name in names]
@@ -66,7 +70,10 @@ def fields(obj: Any, variable: str | None, samples: Any, ax: Any) -> Any:
         if layer is None:
             own.set_visible(False)
             continue
-        drawn = _draw(own, places, layer.field, layer.colours, layout)
+        if paths is None:
+            drawn = _draw(own, places, layer.field, layer.colours, layout, contours=regions is None and not layer.rough)
+        else:
+            drawn = draw_shapes(own, paths, places, layer.field.values, layer.colours)
         if layer.limits is not None:
             drawn.set_clim(*layer.limits)
         figure.colorbar(drawn, ax=own, label=label(layer.field), shrink=0.85)
@@ -79,7 +86,8 @@ def fields(obj: Any, variable: str | None, samples: Any, ax: Any) -> Any:
                 edgecolors="black",
                 linewidths=0.3,
             )
-        own.set(xlabel=label(x, str(x.name)), ylabel=label(y, str(y.name)), aspect="auto" if section else stretch)
+        across, up = (label(axis, str(axis.name).removeprefix("region_")) for axis in (x, y))
+        own.set(xlabel=across, ylabel=up, aspect="auto" if section else stretch)
         if section and layout.attributes(1, y.attrs)["positive"] == "down":
             own.yaxis.set_inverted(True)
         own.locator_params(nbins=5)
@@ -105,7 +113,7 @@ def _as_flat(obj: Labelled) -> tuple[Labelled, str]:
     return obj, words.replace("$", r"\$")
 
 
-def _draw(ax: Axes, places: Places, field: xr.DataArray, colours: str, layout: Layout) -> Collection:
+def _draw(ax: Axes, places: Places, field: xr.DataArray, colours: str, layout: Layout, contours: bool) -> Collection:
     """A field as a mesh where its cells join up on the page, else cell by cell, or as dots where it has none."""
     known = cleaned(field.variable, field.name).transpose(*(dim for dim in layout.dims if dim in field.dims))
     x, y = (axis.variable.to_base_variable().set_dims(known.sizes).values for axis in (places.x, places.y))
@@ -130,7 +138,7 @@ def _draw(ax: Axes, places: Places, field: xr.DataArray, colours: str, layout: L
     else:
         drawn = ax.pcolormesh(*np.moveaxis(corners(x, y, geographic), -1, 0), values, cmap=colours, rasterized=True)
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-    if joined and colours == "viridis" and known.max() > known.min():
+    if joined and contours and colours == "viridis" and known.max() > known.min():
         ax.contour(x, y, values, levels=7, colors="black", linewidths=0.4, alpha=0.5, negative_linestyles="solid")
     ax.set(**limits)  # Sites outside the grid must not widen the map.
     return drawn

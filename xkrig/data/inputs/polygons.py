@@ -100,11 +100,14 @@ class Polygons:
             )
         return dataclasses.replace(self, shapes=shapes, geographic=True)
 
+    def rings(self, position: int) -> list[list[np.ndarray]]:
+        """The outer ring (2, vertex) and the holes of each part of a region, unless that is invalid."""
+        shape = self.shapes[position]
+        return [_rings(part) for part in _parts(shape) if part.area > 0] if shape is not None and shape.is_valid else []
+
     def cover(self, position: int, count: int) -> Cover | None:
         """About `count` cells of one region; None if it is empty, invalid or has no area."""
-        shape = self.shapes[position]
-        parts = [part for part in _parts(shape) if part.area > 0] if shape is not None and shape.is_valid else []
-        cover = covered([_rings(part) for part in parts], count, self.geographic) if parts else None
+        cover = covered(parts, count, self.geographic) if (parts := self.rings(position)) else None
         return cover if cover is not None and cover.areas.size else None
 
 

@@ -50,7 +50,7 @@ class Regions:
     @classmethod
     def of(cls, obj: Labelled, given: object, wanted: Iterable[Hashable]) -> "Regions":
         """`wanted` names what the call may look up in the target."""
-        shapes, (obj, layout, places) = _matched(obj, given)
+        shapes, (obj, layout, places) = matched(obj, given)
         space = places.layout.space
         _require_points(POINTS, len(shapes.index))
         covers = [_true_cover(shapes, position, POINTS, space) for position in range(len(shapes.index))]
@@ -107,7 +107,8 @@ def _require_points(each: int, regions: int) -> None:
     limits.require(200 * each * regions, f"Averaging {regions:,} regions over {each:,} points each", remedy)
 
 
-def _matched(obj: Labelled, given: object) -> tuple[Polygons | LabelRaster, Located]:
+def matched(obj: Labelled, given: object) -> tuple[Polygons | LabelRaster, Located]:
+    """The shapes of the argument `regions`, and both sides with a CRS that only one has given to both."""
     polygons = None if isinstance(given, xr.DataArray) and given.dtype != object else Polygons.of(given)
     target = given if polygons is None else polygons.places()
     assert isinstance(target, xr.DataArray | xr.Dataset)

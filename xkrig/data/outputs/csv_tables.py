@@ -23,7 +23,7 @@ _FORMULA = re.compile(r"^(?=\s*[=+\-@]|[\t\r])")
 def write_csv(ds: xr.Dataset, path: Path, progress: bool) -> None:
     """Write the coordinates, and the variables that lie on the dimensions of the largest."""
     ds = ds.drop_vars([name for name, own in ds.variables.items() if is_mapping(own) or name in bounds_names(ds)])
-    ds = _with_level_columns(ds)
+    ds = with_level_columns(ds)
     plain = [own for own in ds.data_vars.values() if not any(f"{dim}_other" in own.dims for dim in own.dims)]
     dims = max(plain, key=lambda own: own.size).dims if plain else tuple(ds.dims)
     if left_out := [str(name) for name, own in ds.data_vars.items() if set(own.dims) - set(dims)]:
@@ -53,7 +53,7 @@ def write_csv(ds: xr.Dataset, path: Path, progress: bool) -> None:
                 writer.writerows(zip(*columns, strict=True))
 
 
-def _with_level_columns(ds: xr.Dataset) -> xr.Dataset:
+def with_level_columns(ds: xr.Dataset) -> xr.Dataset:
     """With a variable for each quantile and threshold, such as `rain_quantile_0.05`, so that a place has one row."""
     for suffix, kind in FIELDS.items():
         names = [name for name, own in ds.data_vars.items() if kind.dimension in own.dims]

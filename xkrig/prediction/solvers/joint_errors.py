@@ -22,7 +22,7 @@ class JointErrors(Protocol):
     """The errors of a solver's estimates at some targets, for each of its slices."""
 
     def of_sums(self, edges: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The variances (slice or 1, run) of the errors between each two `edges`, times `weights` (slice or 1, target)."""
+        """The variances (slice or 1, run) of errors between each two `edges`, times `weights` (slice or 1, target)."""
 
     def matrices(self, run: slice) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Slices, and the covariance (target, target) that their errors have."""

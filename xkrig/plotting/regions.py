@@ -1,0 +1,71 @@
+"""Means over regions, drawn as the regions' own shapes."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection, PathCollection
+from matplotlib.path import Path
+
+from xkrig.data.cf.coordinates import Layout
+from xkrig.data.inputs.label_rasters import LabelRaster
+from xkrig.data.inputs.polygons import Polygons, listed
+from xkrig.data.inputs.regions import REGION, matched
+from xkrig.errors import KrigError
+from xkrig.plotting.cells import Places
+
+
+def with_shapes(ds: xr.Dataset, regions: object, layout: Layout) -> tuple[xr.Dataset, list[Path] | None]:
+    """The means and the outline of each region; or for a raster of labels, the means as a raster."""
+    if REGION not in ds.indexes:
+        raise KrigError("regions= draws a result of region_mean, and this has no dimension 'region'. Leave it out.")
+    shapes, located = matched(ds, regions)
+    labels = ds.indexes[REGION]
+    same = labels.equals(shapes.index)
+    if not (same or (shapes.index.is_unique and labels.isin(shapes.index).all())):
+        raise KrigError(f"regions= does not have each of {listed(labels)} once. Give those that made the result.")
+    positions = np.arange(len(labels)) if same else shapes.index.get_indexer(labels)
+    if isinstance(shapes, LabelRaster):
+        return _on_raster(ds, shapes, positions), None
+    source = located.places.layout.space
+    rings = (
+        [np.array(source.convert(x, y, layout.space)).T for x, y in _rings(shapes, own)] for own in positions.tolist()
+    )
+    return ds, [Path.make_compound_path(*(Path(ring, closed=True) for ring in own)) for own in rings]
+
+
+def _rings(shapes: Polygons, position: int) -> list[np.ndarray]:
+    """Outer rings turn one way and holes the other, which leaves the holes unfilled."""
+    turned = []
+    for part in shapes.rings(position):
+        for number, ring in enumerate(part):
+            clockwise = (ring[0, 1:] + ring[0, :-1] - 2 * ring[0, 0]) @ np.diff(ring[1]) < 0
+            turned.append(ring if clockwise == bool(number) else ring[:, ::-1])
+    return turned
+
+
+def _on_raster(ds: xr.Dataset, shapes: LabelRaster, positions: np.ndarray) -> xr.Dataset:
+    sizes = shapes.places.sizes
+    owners = np.full(tuple(sizes.values()), -1)
+    for owner, position in enumerate(positions):
+        owners.flat[shapes.members[position]] = owner
+    cells = xr.Variable(tuple(sizes), owners)
+    bare = ds.drop_vars([name for name, own in ds.coords.items() if REGION in own.dims or "crs_wkt" in own.attrs])
+    return bare.isel({REGION: cells}).where(cells >= 0).assign_coords(shapes.places.source.squeeze(drop=True).coords)
+
+
+def draw_shapes(ax: Axes, paths: list[Path], places: Places, values: np.ndarray, colours: str) -> Collection:
+    """Each outline, filled with the colour of its value."""
+    known = [own for own, path in enumerate(paths) if len(path) and np.isfinite(places.x.values[own])]
+    shown = []
+    for own in known:
+        vertices = np.array(paths[own].vertices)
+        if places.west is not None:  # Each part beside its region's centre, across any seam.
+            for part in np.split(vertices, np.flatnonzero(paths[own].codes == Path.MOVETO)[1:]):
+                part[:, 0] -= 360 * np.round((part[:, 0].mean() - places.x.values[own]) / 360)
+        shown.append(Path(vertices, paths[own].codes))
+    drawn = PathCollection(shown, array=values[known], cmap=colours, edgecolors="0.25", linewidths=0.4)
+    ax.add_collection(drawn, autolim=False)
+    if shown:
+        ax.update_datalim(np.vstack([path.vertices for path in shown]))
+        ax.autoscale_view()
+    return drawn
