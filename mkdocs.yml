@@ -11,6 +11,8 @@ nav:
   - Depth: depth.md
   - Time: time.md
   - Several variables: multivariate.md
+  - Simulation: simulation.md
+  - Means over regions: regions.md
   - Collocation: collocation.md
   - Command line: command-line.md
   - Clusters: clusters.md
