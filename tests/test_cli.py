@@ -7,9 +7,11 @@ import sys
 import time
 from pathlib import Path
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import xarray as xr
 
 import xkrig
@@ -251,3 +253,26 @@ def test_time_joins_the_places():
     for given, timed in (("nc --time time", True), ("csv --time time", False), ("csv --time-lags 0 1", True)):
         run(f"variogram record.{given} -o vario.nc")
         assert ("time_lag" in xr.load_dataset("vario.nc").dims) == timed
+
+
+@pytest.mark.slow
+def test_simulate_continues_an_ensemble(stations, capsys):
+    model = xkrig.Exponential(1, 1e5)
+    Path("model.json").write_text(model.to_json())
+    run("simulate stations.csv --var rain --model model.json --spacing 0.2 --realizations 2 --first 3 -o more.nc")
+    seed = int(re.search(r"Seed: (\d+)", capsys.readouterr().out)[1])
+    expected = stations.krig.simulate(xkrig.grid(stations, spacing=0.2), model, realizations=5, seed=seed)
+    agree(xr.load_dataset("more.nc").rain, expected.rain[3:])
+
+
+@pytest.mark.slow
+def test_regions_reads_a_layer_in_another_crs_and_writes_a_table(stations):
+    model, boxes = xkrig.Exponential(1, 1e5), [shapely.box(5, 45, 6, 46), shapely.box(6, 46, 8, 47)]
+    Path("model.json").write_text(model.to_json())
+    basins = geopandas.GeoDataFrame({"River": ["=Po", "Rhône"]}, geometry=boxes, crs=4326).to_crs(3035)
+    for layer in ("basins", "lakes"):
+        basins.to_file("water.gpkg", layer=layer)
+    run("regions stations.csv --var rain --model model.json --regions water.gpkg:basins --id river -o means.csv")
+    table = pd.read_csv("means.csv")
+    assert table.region.tolist() == ["'=Po", "Rhône"]
+    agree(table.rain_variance, stations.krig.region_mean(basins, model).rain_variance)

@@ -1,6 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import shapely
 import xarray as xr
 from matplotlib.collections import PolyCollection, QuadMesh
 
@@ -174,3 +175,25 @@ def test_quantiles_share_their_colours_and_a_validation_shows_its_pit(rain):
     heights = [bar.get_height() for bar in scores.krig.plot().axes[2].patches]
     agree(heights, np.histogram(scores.pit, 20, (0, 1), density=True)[0])
     assert len(scores.krig.plot(ax=plt.subplots(1, 2)[1]).axes) == 2
+
+
+@pytest.mark.slow
+def test_a_few_realizations_share_their_colours(rain):
+    members = rain.krig.simulate(xkrig.grid(rain, spacing=10), MODEL, realizations=9, seed=1)
+    maps = [ax for ax in members.krig.plot().axes if ax.get_title()]
+    assert [ax.get_title() for ax in maps] == [f"realization {number}" for number in range(6)]
+    assert len({ax.collections[0].get_clim() for ax in maps}) == 1
+    agree(maps[4].collections[0].get_array(), members.rain[4])
+
+
+@pytest.mark.slow
+def test_regions_are_drawn_as_their_shapes(rain):
+    shapes = {"a": shapely.box(0, 0, 40, 90).difference(shapely.box(9, 9, 20, 20)), "b": shapely.box(50, 0, 90, 30)}
+    means = rain.krig.region_mean(shapes, MODEL).isel(region=[1, 0])
+    drawn = means.krig.plot(regions=shapes).axes[0].collections[0]
+    agree(drawn.get_array(), means.rain)
+    assert [len(path.to_polygons()) for path in drawn.get_paths()] == [1, 2]
+    grid = xkrig.grid(rain, spacing=10)
+    labels = (grid.y > 50) * 5 + 0 * grid.x
+    means = rain.krig.region_mean(labels, MODEL)
+    agree(means.krig.plot(regions=labels).axes[0].collections[0].get_array(), means.rain.sel(region=labels))

@@ -58,6 +58,11 @@ def test_same_numbers_as_threads_and_files_written_by_workers(client, tmp_path):
     agree(samples.krig.variogram().gamma, samples.compute().krig.variogram().gamma)
 
 
+def test_realizations_are_those_of_threads(client):
+    members = points(*survey(300)).krig.simulate(GRID, MODEL, realizations=2, neighbors=16, chunks=100).z
+    np.testing.assert_array_equal(members, members.compute(scheduler="threads"))
+
+
 def test_samples_travel_once_and_lazy_ones_not_at_all(client):
     import cloudpickle
 

@@ -42,6 +42,8 @@ class Way(NamedTuple):
     def __call__(self, ds, target=GRID, model=MODEL, **options):
         several = self.function is xkrig.cokrige or self.arguments.get("method") == "cokriging"
         given = {"target": target, "model": joint(model) if several else model}
+        if self.takes("regions"):
+            given["regions"] = ((target.x > 40) & (target.y > 0)).assign_coords(target.data_vars)
         given = {name: value for name, value in given.items() if self.takes(name)}
         return self.function(ds.a if self.one_variable else ds, **given | self.arguments | options)
 
@@ -55,6 +57,8 @@ WAYS = {
     "idw": Way(xkrig.idw, {}),
     "cokrige": Way(xkrig.cokrige, {}),
     "kmaf": Way(xkrig.kmaf, {"lag": 20, "lag_tolerance": 10}),
+    "simulate": Way(xkrig.simulate, {"realizations": 2, "seed": 1}),
+    "region_mean": Way(xkrig.region_mean, {}),
     "validate": Way(xkrig.cross_validate, {}),
     "validate by folds": Way(xkrig.cross_validate, {"folds": 3}),
     "validate cokriging": Way(xkrig.cross_validate, {"method": "cokriging"}),
@@ -75,6 +79,7 @@ OTHERS = {
     "inverse": lambda ds: ds.krig.maf(lag=20).krig.inverse_maf(),
     "decluster": lambda ds: ds.a.krig.decluster().to_dataset(),
     "swath": lambda ds: ds.krig.idw(GRID).krig.swath(ds),
+    "random_field": lambda ds: ds.krig.random_field(MODEL),
     "locate": lambda ds: ds.krig.locate(crs=32632),
 }
 
@@ -223,7 +228,7 @@ def test_every_nan_has_a_flag_that_says_why(way):
 @pytest.mark.slow
 @ways("chunks", where=lambda way: not way.one_slice)
 def test_chunks_are_those_asked_for_and_change_no_number(way):
-    spatial = {"x": 3} if way.takes("target") else {"point": 30}
+    spatial = {"x": 3} if way.takes("target") else {"region": 1} if way.takes("regions") else {"point": 30}
     found, whole = way(stack(), chunks={"time": 1} | spatial), way(stack(), chunks=None)
     assert found.chunksizes["time"] == (1, 1, 1, 1) and all(found.chunksizes[dim][0] == spatial[dim] for dim in spatial)
     assert not whole.chunks

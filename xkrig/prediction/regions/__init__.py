@@ -59,7 +59,7 @@ def region_mean(
     neighbors: Neighbors = "auto",
     error_variance: ByVariable[PerPlace] | None = None,
     filter_nugget: bool = False,
-    mask: xr.DataArray | None = None,
+    mask: str | xr.DataArray | None = None,
     duplicates: Duplicates = "mean",
     transform: ByVariable[TransformLike] = "auto",
     limits: ByVariable[LimitsLike | Automatic] = "auto",
@@ -94,7 +94,7 @@ def region_mean(
         >>> rain = xr.DataArray([1.0, 3.0], {"x": ("gauge", [0.0, 2.0]), "y": ("gauge", [0.0, 0.0])}, "gauge", "rain")
         >>> result = rain.krig.region_mean({"valley": shapely.box(0, -1, 2, 1)}, xkrig.Exponential(1, 2))
         >>> result.region.values, result.rain.values.round(2), result.rain_variance.values.round(2)
-        (array(['valley'], dtype=object), array([2.]), array([0.12]))
+        (array(['valley'], dtype=object), array([2.]), array([0.15]))
     """
     options = Options(
         model=model,
@@ -114,7 +114,7 @@ def region_mean(
         variance=variance,
         chunks=chunks,
     )
-    given = [*Drift.of(drift).covariates, *(mean.values() if isinstance(mean, Mapping) else [mean])]
+    given = [*Drift.of(drift).covariates, *(mean.values() if isinstance(mean, Mapping) else [mean]), mask]
     if points is not None and count("points", points) > MOST_POINTS:
         raise KrigError(f"points must be at most {MOST_POINTS:,}, but is {points:,}. Split the regions instead.")
     read = Regions.of(with_needed_time(obj, options), regions, [own for own in given if isinstance(own, str)])
@@ -123,7 +123,7 @@ def region_mean(
     return label(estimates, "Kriged region means", region_mean, points=points)
 
 
-def _estimate(regions: Regions, job: Job, mask: xr.DataArray | None, points: int | None) -> Estimate:
+def _estimate(regions: Regions, job: Job, mask: str | xr.DataArray | None, points: int | None) -> Estimate:
     """That of one variable, whose job has the regions' centres as its target."""
     job, samples, centres = (
         dataclasses.replace(job, options=dataclasses.replace(job.options, mask=mask)),

@@ -75,7 +75,8 @@ def _residuals(function: RandomFunction, more_noise: float, keys: xr.Variable, j
             truth = xr.apply_ufunc(
                 task, truth, *(on_chunks(own, chunks) for own in inputs), dask="parallelized", output_dtypes=[float]
             )
-        values.append((on_chunks(given, chunks) - truth).transpose(*truth.dims))
+        # A sample with no place keeps its value, so that stage 4 tells of it.
+        values.append((on_chunks(given, chunks) - truth.fillna(0)).transpose(*truth.dims))
     drawn = dataclasses.replace(samples, carried=(REALIZATION, *samples.carried), values=tuple(values))
 
     def spread(variable: xr.Variable) -> xr.Variable:
