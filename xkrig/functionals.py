@@ -29,8 +29,17 @@ __all__ = [
 class Functional:
     """A linear functional at each of an object's places."""
 
-    _is_level: ClassVar[bool] = False  # It has the field's own unit and meaning.
     _is_mean: ClassVar[bool] = False  # It averages over an area.
+
+    @property
+    def _is_level(self) -> bool:
+        """Whether it has the field's own unit and meaning."""
+        return False
+
+    @property
+    def _point(self) -> "Functional":
+        """What it is a mean of, if it is one."""
+        return self
 
     @property
     def _rows(self) -> int | None:
@@ -50,8 +59,11 @@ class Functional:
         """The same for its places taken in this `order`. `placed` says whether all have coordinates."""
         return self
 
-    def _unit_factor(self, unit: object) -> float:
-        """What turns observations in `unit` into its own. Without a unit they are taken to be in that."""
+    def _unit_factor(self, unit: object, value_unit: str | None, length: str | None) -> float:
+        """What turns observations in `unit` into its own, where values and distances have those units.
+
+        Without a unit they are taken to be in its own.
+        """
         return 1.0
 
     def _described(self, name: str, seen: "Functional", unit: str | None, length: str | None) -> dict[str, str]:
@@ -63,14 +75,16 @@ class Functional:
 class Value(Functional):
     """The field itself."""
 
-    _is_level = True
+    @property
+    def _is_level(self) -> bool:
+        return True
 
 
 @dataclasses.dataclass(frozen=True)
 class Derivative(Functional):
     """The slope towards `azimuth`, in degrees clockwise from north, per unit of distance.
 
-    The default is along x, as on a profile. The model must be differentiable, with no nugget.
+    The default is along x, as on a profile. The model's structures must be differentiable, and its nugget is noise.
     """
 
     azimuth: float = 90.0
@@ -82,27 +96,66 @@ class Derivative(Functional):
     def _share_of_mean(self) -> float:
         return 0.0
 
+    def _unit_factor(self, unit: object, value_unit: str | None, length: str | None) -> float:
+        if not (unit := str(unit or "").strip()) or units.metres(length) is None:
+            return 1.0
+        above, below = units.over_length(unit)
+        if value_unit is None:
+            return 1.0 if below is None else 1 / units.factor(below, length)
+        # A slope is a difference, so a scale's offset does not count.
+        found = units.conversion(*((unit, f"({value_unit})/({length})") if below is None else (above, value_unit)))
+        if found is None or (units.degrees(unit) and units.metres(value_unit)):
+            raise KrigError(
+                f"The slopes are in {unit!r}, which cannot be converted to {value_unit!r} for each {length!r}. "
+                "Convert them (an angle by its tangent), and set their 'units' attribute."
+            )
+        return found[0] / units.factor(below, length)
+
     def _described(self, name: str, seen: Functional, unit: str | None, length: str | None) -> dict[str, str]:
         if not isinstance(seen, Derivative):
             unit = f"({unit})/{length}" if unit and length and seen._is_level else None
+        elif self._unit_factor(unit, None, length) != 1:
+            unit = f"({units.over_length(str(unit))[0]})/{length}"
         return {"long_name": f"slope of {name} towards {self.azimuth:g} degrees"} | ({"units": unit} if unit else {})
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class CellMean(Functional):
     """The mean over a cell about each place. The nugget averages out.
 
     Args:
         size: The cell's side, or (dy, dx), in the unit of the coordinates: degrees for longitude and latitude.
-        points: Gauss-Legendre points along each side. By default 8, or up to 24 where the model's range is short.
+        points: Gauss-Legendre points along each side. By default 8, or up to 24 where the model's range is short;
+            in the gravity field, 3 to 8.
+        of: In the gravity field, what is averaged: `GravityAnomaly()` by default, a disturbance or a geoid height.
     """
 
     size: float | tuple[float, float]
     points: int | None = None
+    of: "_Gravity | None" = dataclasses.field(default=None, kw_only=True)
 
-    _is_level = _is_mean = True
+    _is_mean = True
+
+    def __repr__(self) -> str:
+        return f"CellMean(size={self.size!r}, points={self.points!r}{f', of={self.of!r}' * (self.of is not None)})"
+
+    @property
+    def _is_level(self) -> bool:
+        return self.of is None
+
+    @property
+    def _point(self) -> Functional:
+        return self.of or Value()
+
+    def _unit_factor(self, unit: object, value_unit: str | None, length: str | None) -> float:
+        return self._point._unit_factor(unit, value_unit, length)
+
+    def _described(self, name: str, seen: Functional, unit: str | None, length: str | None) -> dict[str, str]:
+        return self._point._described(name, seen, unit, length)
 
     def __post_init__(self) -> None:
+        if self.of is not None and not (isinstance(self.of, _Gravity) and self.of._azimuth is None):
+            raise KrigError(f"of must be GravityAnomaly(), GravityDisturbance() or GeoidHeight(), but is {self.of!r}.")
         sides = tuple(number("size", side, above=0) for side in np.atleast_1d(self.size))
         if len(sides) not in (1, 2) or count("points", 8 if self.points is None else self.points) > 64:
             raise KrigError(
@@ -199,7 +252,7 @@ class _Gravity(Functional):
         if self.height is not None:
             object.__setattr__(self, "height", number("height", self.height))
 
-    def _unit_factor(self, unit: object) -> float:
+    def _unit_factor(self, unit: object, value_unit: str | None, length: str | None) -> float:
         if not unit:
             return 1.0
         key = (units.canonical(unit) or "").lower().replace(" ", "").replace("^", "").replace("**", "")
@@ -212,13 +265,22 @@ class _Gravity(Functional):
         return factor
 
     def _described(self, name: str, seen: Functional, unit: str | None, length: str | None) -> dict[str, str]:
-        return {"long_name": self.long_name, "units": self.unit}
+        where = "the height of each place" if self.height is None else f"a height of {self.height:g} m"
+        return {"long_name": f"{self._name} at {where}", "units": self.unit}
+
+    @property
+    def _name(self) -> str:
+        return self.long_name
 
 
 class GeoidHeight(_Gravity):
     """`T / gamma`, in m: the geoid height or, above the sphere, the height anomaly."""
 
     long_name, unit, _units = "geoid height", "m", _METRES
+
+    @property
+    def _name(self) -> str:
+        return self.long_name if self.height == 0 else "height anomaly"
 
 
 class GravityAnomaly(_Gravity):

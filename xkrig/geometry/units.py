@@ -90,6 +90,14 @@ def in_days(lags: ArrayLike) -> np.ndarray:
     return given.astype(float)
 
 
+def over_length(unit: str) -> tuple[str, str | None]:
+    """What a unit such as "K/km" or "K km-1" has above and below the line; None below unless that is a length."""
+    found = re.fullmatch(r"(.+?)\s*(?:/|\bper\b)\s*(\w+)", unit) or re.fullmatch(
+        r"(.+?)[ .*](\w+?)(?:\^|\*\*)?-1", unit
+    )
+    return (found[1], canonical(found[2])) if found and metres(canonical(found[2])) else (unit, None)
+
+
 def is_pressure(unit: str | None) -> bool:
     """Whether a unit is one of pressure."""
     return unit is not None and unit not in _METRES and _size(unit, "Pa") is not None
@@ -127,7 +135,7 @@ def _size(unit: str, base: str, per: float = 1) -> float | None:
 
 
 def _spelt(unit: str) -> str:
-    unit = re.sub(r"(/|\bper )a$| a\^?-1$", "/year", unit)  # To UDUNITS, an a is an area.
+    unit = re.sub(r"(/|\bper )[ay]$| [ay]\^?-1$", "/year", unit)  # To UDUNITS, an a is an area.
     return next((name for form, name in _SPELLINGS.items() if re.fullmatch(form, unit.strip(), re.IGNORECASE)), unit)
 
 

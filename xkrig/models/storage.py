@@ -1,7 +1,7 @@
 """Models as JSON: the envelope, and a register of kinds. Each class writes and reads its own entries.
 
 Formats are permanent: a change needs a new number. Each model is written in the earliest format that can hold it.
-Format 2 adds a model's transform, limits and time parts.
+Format 2 adds a model's transform, limits and time parts; and a gravity model's own parameters, errors and noise.
 """
 
 import json

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -92,6 +93,27 @@ class Field(Protocol):
         """The variances."""
 
 
+def cell_points(
+    functional: Functional, source: Space, order: Callable[[functionals.CellMean, Space], int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The shifts (point, 3) from a place to the points that a functional is a mean of, and their weights."""
+    if not isinstance(functional, functionals.CellMean):
+        return np.zeros((1, 3)), np.ones(1)
+    nodes, shares = np.polynomial.legendre.leggauss(order(functional, source))
+    picks = np.array(list(itertools.product(range(nodes.size), repeat=source.level_axes)))
+    shifts = np.zeros((len(picks), 3))
+    shifts[:, : picks.shape[1]] = nodes[picks] / 2 * np.broadcast_to(functional.size, 2)[::-1][: picks.shape[1]]
+    return shifts, np.prod(shares[picks] / 2, axis=1)
+
+
+def variances_by_shape(field: Field, placed: PlacedFunctionals, *more: np.ndarray) -> np.ndarray:
+    """Cells of one shape have one variance, if they agree in any `more`. On the globe, that is a row of a grid."""
+    sides = np.linalg.norm(placed.points[[-1, placed.weights.size // 2]] - placed.points[0], axis=1)
+    keys = np.log(np.vstack([sides, *more]) + 1e-300).round(8)
+    _, first, same = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+    return np.array([field.between(one := placed.take([position]), one)[0, 0] for position in first])[same.ravel()]
+
+
 @dataclasses.dataclass(frozen=True)
 class ModelField:
     """A field with a bounded variogram model."""
@@ -107,21 +129,17 @@ class ModelField:
         return cls(terms, sites.space, sites.local_axes, sites.grain)
 
     def check(self, functional: Functional) -> None:
-        if isinstance(functional, functionals._Gravity):
+        if isinstance(functional._point, functionals._Gravity):
             raise KrigError(
                 f"{functional!r} needs a model of the gravity field. "
                 "Use xkrig.DegreeVariances, or treat the quantity as a Value()."
             )
         if not isinstance(functional, functionals.Derivative):
             return
-        rough = [part.family for part in self.terms.structures if not part.differentiable] + ["nugget"] * bool(
-            self.terms.sills[-1].any()
-        )
-        if rough:
+        if rough := [part.family for part in self.terms.structures if not part.differentiable]:
             raise KrigError(
-                f"The model is not differentiable, because of its {' and '.join(rough)}. "
-                "Use Gaussian, Hirvonen, Cubic, HoleEffect "
-                "or Matern with nu above 1, and give noise as error_variance instead of a nugget."
+                f"The model is not differentiable, because of its {' and '.join(rough)}. Use Gaussian, Hirvonen, "
+                "Cubic, HoleEffect or Matern with nu above 1; or no model, to have one chosen."
             )
         if self.space.level_axes == 1 and functional.azimuth % 180 != 90:
             raise KrigError("A profile runs along x, which is the azimuth 90. Use Derivative(90).")
@@ -142,12 +160,7 @@ class ModelField:
         return cell.points or min(max(needed, 8), _MOST_POINTS)
 
     def place(self, functional: Functional, source: Space, *coordinates: np.ndarray) -> PlacedFunctionals:
-        shifts, weights = np.zeros((1, 3)), np.ones(1)
-        if isinstance(functional, functionals.CellMean):
-            nodes, shares = np.polynomial.legendre.leggauss(self._order(functional, source))
-            picks = np.array(list(itertools.product(range(nodes.size), repeat=source.level_axes)))
-            shifts, weights = np.zeros((len(picks), 3)), np.prod(shares[picks] / 2, axis=1)
-            shifts[:, : picks.shape[1]] = nodes[picks] / 2 * np.broadcast_to(functional.size, 2)[::-1][: picks.shape[1]]
+        shifts, weights = cell_points(functional, source, self._order)
         points = np.array(
             [
                 self.space.points(
@@ -219,7 +232,4 @@ class ModelField:
             return np.einsum("ij,ij->i", self.between(placed, dataclasses.replace(placed, matrix=None)), placed.matrix)
         if placed.slopes is not None:
             return self._sloped(np.zeros_like(placed.slopes), placed.slopes, placed.slopes)
-        # Cells of one shape have one variance. On the globe, that is a row of a grid.
-        sides = np.linalg.norm(placed.points[[-1, placed.weights.size // 2]] - placed.points[0], axis=1)
-        _, first, same = np.unique(np.log(sides + 1e-300).round(8), axis=1, return_index=True, return_inverse=True)
-        return np.array([self.between(one := placed.take([position]), one)[0, 0] for position in first])[same.ravel()]
+        return variances_by_shape(self, placed)

@@ -175,7 +175,7 @@ def _read_group(
             )
         values, layout = given.da, _bare(given.da.dims[-1], layout.space)
     samples = read_values(values, layout, dataclasses.replace(options, error_variance=given.error_variance))
-    factor, sizes = functional._unit_factor(given.da.attrs.get("units")), Places(values, layout).sizes
+    factor, sizes = functional._unit_factor(given.da.attrs.get("units"), None, None), Places(values, layout).sizes
     observed = ObservedFunctionals(field.place(functional, places.layout.space, *_axes(places)))
     white, correlated = samples.noise[0] * factor**2, given.error_covariance
     if isinstance(correlated, Model):

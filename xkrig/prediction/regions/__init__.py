@@ -118,19 +118,15 @@ def region_mean(
     if points is not None and count("points", points) > MOST_POINTS:
         raise KrigError(f"points must be at most {MOST_POINTS:,}, but is {points:,}. Split the regions instead.")
     read = Regions.of(with_needed_time(obj, options), regions, [own for own in given if isinstance(own, str)])
-    jobs = read_each(read.located, dataclasses.replace(options, mask=None), with_any_time)
-    estimates = [_estimate(read, job, mask, points) for job in jobs]
+    jobs = read_each(read.located, options, with_any_time)
+    estimates = [_estimate(read, job, points) for job in jobs]
     return label(estimates, "Kriged region means", region_mean, points=points)
 
 
-def _estimate(regions: Regions, job: Job, mask: str | xr.DataArray | None, points: int | None) -> Estimate:
+def _estimate(regions: Regions, job: Job, points: int | None) -> Estimate:
     """That of one variable, whose job has the regions' centres as its target."""
-    job, samples, centres = (
-        dataclasses.replace(job, options=dataclasses.replace(job.options, mask=mask)),
-        job.samples,
-        job.target,
-    )
-    rasters = mask is not None or any(REGION in own.dims for own in (*centres.covariates, *centres.means))
+    samples, centres = job.samples, job.target
+    rasters = centres.mask is not None or any(REGION in own.dims for own in (*centres.covariates, *centres.means))
     quadrature = regions.quadrature(samples.apart.sites.places, points or (_POINTS_ON_RASTERS if rasters else POINTS))
     uncertain = bool(job.options.variance or job.options.levels)
     if uncertain and (crowded := quadrature.samples > _MOST_SAMPLES).any():
