@@ -193,6 +193,9 @@ def test_regions_are_drawn_as_their_shapes(rain):
     drawn = means.krig.plot(regions=shapes).axes[0].collections[0]
     agree(drawn.get_array(), means.rain)
     assert [len(path.to_polygons()) for path in drawn.get_paths()] == [1, 2]
+    days = xr.concat([rain, 2 * rain], "time").assign_coords(time=xr.date_range("2020-01-01", periods=2))
+    one = days.krig.region_mean(shapes, MODEL).sel(region="b")
+    agree(one.krig.plot().axes[0].lines[0].get_ydata(), one.rain)
     grid = xkrig.grid(rain, spacing=10)
     labels = (grid.y > 50) * 5 + 0 * grid.x
     means = rain.krig.region_mean(labels, MODEL)

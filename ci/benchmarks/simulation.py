@@ -1,5 +1,6 @@
 """Simulation beside the peers, a large ensemble to Zarr, and many basins."""
 
+import contextlib
 import tempfile
 import time
 
@@ -9,7 +10,7 @@ import xkrig
 from ci.benchmarks.common import MODEL, apart, centres, points, run_cases, square, timed, uniform
 
 PEERS = {"C": ["boitata", "boitata_bands", "krigekit"], "U": ["gstlearn"]}
-MEMBERS, DAYS = 20, 365
+MEMBERS = 20
 
 
 def xkrig_run(workload):
@@ -38,7 +39,12 @@ def krigekit_run(workload):
     import krigekit
 
     model, targets = {"vtype": "exp", "nugget": 0.1, "sill": 0.9, "a_major": 180}, centres(square(200))
-    return lambda: krigekit.sequential_gaussian_simulation(*uniform(1000), targets, model, nsim=MEMBERS, nmax=32)
+
+    def run():
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # It leaves files where it runs.
+            return krigekit.sequential_gaussian_simulation(*uniform(1000), targets, model, nsim=MEMBERS, nmax=32)
+
+    return run
 
 
 def gstlearn_run(workload):
@@ -77,32 +83,37 @@ def to_zarr(side, realizations):
 
 
 def ensemble():
-    for side, realizations in ((1000, 100), (3000, 16), (3000, 100)):
+    for side, realizations in ((1000, 100), (3000, 100)):
         (seconds, chunk), memory = apart(to_zarr, side, realizations)
         print(f"{realizations} x {side} x {side} cells to Zarr in chunks of {chunk}: {seconds:.0f} s, {memory:.0f} MB")
 
 
-def basin_means(gaps, options):
+def basin_means(days, gaps, options):
     import shapely
 
     outer = shapely.box(0, 0, 1000, 1000)
     seeds = shapely.multipoints(np.random.default_rng(2).uniform(0, 1000, (1000, 2)))
     regions = shapely.segmentize(shapely.intersection(shapely.get_parts(shapely.voronoi_polygons(seeds)), outer), 0.5)
-    places, values = uniform(1000, DAYS)
+    places, values = uniform(1000, days)
     values[np.random.default_rng(1).random(values.shape) < gaps] = np.nan
     samples = points(places, np.exp(values) if "transform" in options else values)
     samples[:1].krig.region_mean(regions[:2], MODEL, **options).compute()
     seconds, result = timed(lambda: samples.krig.region_mean(regions, MODEL, **options).compute(), 1)
-    assert result.z_variance.count() == 1000 * DAYS
+    assert result.z_variance.count() == 1000 * days
     return seconds
 
 
 def basins():
-    print("1,000 basins, 1,000 stations, 365 days:")
-    for options in ({}, {"neighbors": 32}, {"transform": "log"}):
-        for gaps in (0, 0.05):
-            seconds, memory = apart(basin_means, gaps, options)
-            print(f"    {options or 'all samples'}, {gaps:.0%} gaps: {seconds:.1f} s, {memory:.0f} MB")
+    print("1,000 basins and 1,000 stations:")
+    for options, gaps, days in (
+        ({}, 0, 365),
+        ({}, 0.05, 365),
+        ({"neighbors": 32}, 0, 365),
+        ({"neighbors": 32}, 0.05, 30),
+        ({"transform": "log"}, 0, 30),
+    ):
+        seconds, memory = apart(basin_means, days, gaps, options)
+        print(f"    {options or 'defaults'}, {gaps:.0%} gaps, {days} days: {seconds:.1f} s, {memory:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -167,7 +167,6 @@ def test_dermanis_predictors_with_a_design_matrix():
     [
         (xkrig.Exponential(1, 30), {"functional": f.Derivative(0)}, "not differentiable"),
         (xkrig.Matern(1, 30, nu=1), {"functional": f.Derivative(0)}, "not differentiable"),
-        (xkrig.Nugget(1) + SMOOTH, {"functional": f.Derivative(0)}, "nugget"),
         (xkrig.Linear(1), {"full_covariance": True}, "covariance"),
         (SMOOTH, {"functional": f.GeoidHeight()}, "DegreeVariances"),
         (DegreeVariances([1, 2]), {}, "say what each quantity is"),

@@ -252,3 +252,18 @@ UTM = points(PLACES * 100 + [5e5, 5.2e6], VALUES)
 def test_bad_regions_are_refused(samples, regions, message):
     with pytest.raises(KrigError, match=message):
         samples.krig.region_mean(regions, MODEL)
+
+
+def test_polygons_in_grads_lie_where_they_do_in_degrees():
+    samples, model = points(PLACES / 100 + [2, 48], VALUES, axes=("lon", "lat")), Exponential(1, 3e4)
+    box = geopandas.GeoSeries([shapely.box(2.2, 48.2, 2.6, 48.5)], crs=4326)
+    found, expected = (samples.krig.region_mean(own, model).compute() for own in (box.to_crs(4807), box))
+    check_close(found.squeeze(), *expected.to_array().values[:, 0])
+    agree(found.region_y, box.to_crs(4807)[0].centroid.y, 1e-4)
+
+
+def test_regions_far_from_all_samples_are_in_doubt():
+    with pytest.warns(KrigWarning, match="signs of longitudes"):
+        points(PLACES / 100 + [-91, 40], VALUES, axes=("lon", "lat")).krig.region_mean(
+            shapely.box(90, 40, 91, 41), Exponential(1, 3e4)
+        )

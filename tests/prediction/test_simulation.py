@@ -294,3 +294,17 @@ def test_a_family_with_no_spectrum_in_four_dimensions_is_refused():
     grid = xkrig.grid(bounds=(5, 45, 9, 48), spacing=1, crs=4326, times=["2020-01-01"])
     with pytest.raises(KrigError, match="in 4 dimensions"):
         xkrig.random_field(grid, Metric(xkrig.HoleEffect(1, 1e5), 1e4))
+
+
+def test_joined_variables_warn_of_a_raw_model_and_of_sites_left_out():
+    ds = xr.Dataset({"a": 2 * SAMPLES, "b": SAMPLES**2})
+    with pytest.warns(xkrig.KrigWarning, match="Fit it to transformed values"):
+        ds.krig.simulate(GRID, JOINT, realizations=1, transform="log")
+    with pytest.warns(xkrig.KrigWarning, match="5 value.*do not honour"):
+        ds.assign(a=ds.a.where(ds.point > 4)).krig.simulate(GRID, MODEL, lag=20, lag_tolerance=10, realizations=1)
+
+
+def test_a_selected_slice_has_the_draws_of_its_label():
+    stack = xr.concat([SAMPLES] * 2, "month").assign_coords(month=[6, 7])
+    whole, july = (own.krig.simulate(GRID, MODEL, realizations=1, seed=1).z for own in (stack, stack.sel(month=7)))
+    agree(july, whole.sel(month=7))

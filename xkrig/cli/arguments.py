@@ -220,7 +220,8 @@ def parser() -> argparse.ArgumentParser:
             epilog="examples:\n  " + "\n  ".join(lines),
             **style,
         )
-        kinds = {"fit": ".json", "validate": ".nc, .zarr, .csv or .json"}.get(name, ".nc, .zarr, .tif or .csv")
+        others = {"fit": ".json", "validate": ".nc, .zarr, .csv or .json", "regions": ".nc, .zarr or .csv"}
+        kinds = others.get(name, ".nc, .zarr, .tif or .csv")
         default = "xkrig-demo.nc" if name == "demo" else None
         command.add_argument(
             "-o",

@@ -257,7 +257,11 @@ def _simulate(options: CommandOptions) -> None:
         **_kriging(options),
     )
     print(f"Seed: {result[given.names[0]].attrs['xkrig_seed']}")
-    _save(options, result if options.lag is not None else _announce(result), _first_slice(given.samples()))
+    _save(
+        options,
+        result if options.lag is not None or isinstance(model, Coregionalization) else _announce(result),
+        _first_slice(given.samples()),
+    )
 
 
 def _regions(options: CommandOptions) -> None:
@@ -267,7 +271,7 @@ def _regions(options: CommandOptions) -> None:
         given.ds, regions, model, variables=given.names, points=options.points, **_kriging(options)
     )
     _announce(result)
-    if not (options.output or options.plot):
+    if not options.output:
         print(as_table(result.compute()).to_string())
     _save(options, result, _first_slice(given.samples(), regions))
 

@@ -54,14 +54,14 @@ def check_outputs(options: CommandOptions) -> None:
         for own in (word, word.partition("=")[2])
         if (path := file_in(own))
     ]
-    endings = {"fit": (".json",), "validate": (*SUFFIXES, ".json")}.get(options.command, SUFFIXES)
+    tables = tuple(own for own in SUFFIXES if "tif" not in own)
+    endings = {"fit": (".json",), "validate": (*SUFFIXES, ".json"), "regions": tables}.get(options.command, SUFFIXES)
     for flag, path, allowed in (("-o", options.output, endings), ("--plot", options.plot, _PICTURES)):
         if path is not None:
             writable(path, inputs)
             if Path(path).suffix.lower() not in allowed:
-                raise KrigError(
-                    f"xkrig {options.command} does not write {path!r} for {flag}. End the name in {allowed[0]}."
-                )
+                remedy = f"End the name in {' or '.join(allowed)}."
+                raise KrigError(f"xkrig {options.command} does not write {path!r} for {flag}. {remedy}")
 
 
 def open_file(path: str, options: CommandOptions, names: tuple[str, ...] = ()) -> xr.Dataset:

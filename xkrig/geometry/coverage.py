@@ -31,7 +31,8 @@ class Cover(NamedTuple):
 
     def centre(self, geographic: bool) -> np.ndarray:
         """The centroid."""
-        return self._replace(cells=0 * self.cells).merged(1, geographic).places[:, 0]
+        plain = np.average(self.places, 1, self.areas)
+        return as_degrees(as_vectors(self.places) @ self.areas, plain[0]) if geographic else plain
 
 
 def as_vectors(degrees: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from xkrig.plotting.labels import date_of, label
 from xkrig.plotting.layers import companions, first_realizations, layers_of, level_dims
 from xkrig.plotting.panels import one_slice, panels
 from xkrig.plotting.profiles import profiles
-from xkrig.plotting.regions import draw_shapes, with_shapes
+from xkrig.plotting.regions import draw_shapes, is_record, record, with_shapes
 
 _MOST_CELLS = 1500  # along an axis; larger grids are thinned
 _MOST_POLYGONS = 700  # likewise for curvilinear grids, whose cells may be drawn one by one
@@ -32,6 +32,8 @@ def fields(obj: Any, variable: str | None, samples: Any, regions: object, ax: An
     """Rows for each variable: its values, and any standard deviation, quantiles and probabilities."""
     obj, cut = _as_flat(first_realizations(with_coordinates(obj)))
     ds, paths = obj.to_dataset(name=obj.name or "value") if isinstance(obj, xr.DataArray) else obj, None
+    if is_record(ds):
+        return record(ds, variable, ax)
     if regions is not None:
         ds, paths = with_shapes(ds, regions, find_layout(ds))
     layout = find_layout(ds)
@@ -47,7 +49,7 @@ def fields(obj: Any, variable: str | None, samples: Any, regions: object, ax: An
     ds = ds.isel({dim: slice(None, None, step) for dim, step in steps.items()}).compute()
     sites = None if samples is None or (cut and layout.space.section) else _sites(ds, samples, layout)
     if layout.space.axes == 1:
-        return profiles(ds, names, layout, samples, ax)
+        return profiles(ds, names, layout.names[0], samples, ax)
 
     with_bounds = max(steps.values(), default=1) == 1 and np.prod([ds.sizes[dim] for dim in flat]) <= _MOST_POLYGONS**2
     places = places_of(ds, layout, flat, bool(with_bounds))
@@ -90,7 +92,7 @@ def fields(obj: Any, variable: str | None, samples: Any, regions: object, ax: An
         own.set(xlabel=across, ylabel=up, aspect="auto" if section else stretch)
         if section and layout.attributes(1, y.attrs)["positive"] == "down":
             own.yaxis.set_inverted(True)
-        own.locator_params(nbins=5)
+        own.locator_params(nbins=5 if tall < 1.2 and paths is None else 3)
         if title := ", ".join(filter(None, [layer.title, date, cut])):
             own.set_title(title)
     return figure

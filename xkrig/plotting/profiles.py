@@ -8,16 +8,16 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from xkrig.data.cf.coordinates import Layout, find_layout
+from xkrig.data.cf.coordinates import find_layout
 from xkrig.plotting.labels import date_of, label
 from xkrig.plotting.layers import Layer, layers_of
 from xkrig.plotting.panels import panels
 
 
-def profiles(ds: xr.Dataset, names: list[Hashable], layout: Layout, samples: Any, ax: Any) -> Any:
+def profiles(ds: xr.Dataset, names: list[Hashable], axis: Hashable, samples: Any, ax: Any) -> Any:
     """A panel for each variable, with its spread and any quantiles; and one more for any probabilities."""
-    ds = ds.sortby(layout.names[0])
-    x = ds[layout.names[0]]
+    ds = ds.sortby(axis)
+    x = ds[axis]
     figure, axes = panels(ax, sum(1 + (f"{name}_exceedance" in ds) for name in names), 1, (7.5, 3.2))
     free = iter(axes[:, 0])
     for name in names:

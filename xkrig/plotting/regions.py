@@ -1,5 +1,8 @@
 """Means over regions, drawn as the regions' own shapes."""
 
+from collections.abc import Hashable
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -10,8 +13,13 @@ from xkrig.data.cf.coordinates import Layout
 from xkrig.data.inputs.label_rasters import LabelRaster
 from xkrig.data.inputs.polygons import Polygons, listed
 from xkrig.data.inputs.regions import REGION, matched
+from xkrig.data.inputs.variables import field_names
 from xkrig.errors import KrigError
+from xkrig.geometry.space import Space
 from xkrig.plotting.cells import Places
+from xkrig.plotting.layers import level_dims
+from xkrig.plotting.panels import one_slice
+from xkrig.plotting.profiles import profiles
 
 
 def with_shapes(ds: xr.Dataset, regions: object, layout: Layout) -> tuple[xr.Dataset, list[Path] | None]:
@@ -69,3 +77,23 @@ def draw_shapes(ax: Axes, paths: list[Path], places: Places, values: np.ndarray,
         ax.update_datalim(np.vstack([path.vertices for path in shown]))
         ax.autoscale_view()
     return drawn
+
+
+def is_record(ds: xr.Dataset) -> bool:
+    """Whether these are the means of one region at several times."""
+    return "region_area" in ds.coords and ds["region_area"].size == 1 and len(_steps(ds)) == 1
+
+
+def _steps(ds: xr.Dataset) -> list[Hashable]:
+    return [dim for dim, size in ds.sizes.items() if size > 1 and dim in ds.indexes and ds[dim].dtype.kind == "M"]
+
+
+def record(ds: xr.Dataset, variable: str | None, ax: Any) -> Any:
+    """A region's means against time."""
+    ds = ds.squeeze(REGION) if REGION in ds.dims else ds
+    (time,), title = _steps(ds), f"region {ds[REGION].item()}"
+    names = field_names(ds, Layout((), (time,), Space(None, False, None, 1), None, True), variable)
+    ds = one_slice(ds, tuple(ds[names].dims), (time, *level_dims(ds))).compute()
+    figure = profiles(ds, names, time, None, ax)
+    figure.axes[0].set_title(title)
+    return figure

@@ -39,9 +39,10 @@ class LabelRaster:
         raster = raster.transpose(*dims).compute()
         if raster.dtype.kind not in "biuf":
             raise KrigError(f"A raster of labels holds whole numbers, and this has the type {raster.dtype}.")
-        numbers = cleaned(raster.variable, raster.name).values.ravel()
+        numbers = cleaned(raster.variable, raster.name, codes=True).values.ravel()
+        numbers = np.where(numbers == raster.attrs.get("nodata", np.nan), np.nan, numbers)
         known = np.flatnonzero(~np.isnan(numbers))
-        if not known.size or (numbers[known] % 1).any():
+        if not known.size or (numbers[known] % 1).any() or abs(numbers[known]).max() >= 2.0**63:
             raise KrigError("A raster of labels holds whole numbers, and NaN outside all regions. This one does not.")
         # Long identifiers would lose digits as floats.
         exact = raster.dtype.kind in "iu" and "scale_factor" not in raster.attrs and "add_offset" not in raster.attrs

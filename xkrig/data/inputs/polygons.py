@@ -70,6 +70,15 @@ class Polygons:
         )
         return locate(xr.Dataset(coords={"x": ("region", x), "y": ("region", y)}), x="x", y="y", crs=self.crs)  # type: ignore[arg-type]
 
+    def scaled(self, scales: tuple[float, ...]) -> "Polygons":
+        """The same in the unit of their space, as from grads to degrees."""
+        import shapely
+
+        same = scales == (1, 1)
+        return (
+            self if same else dataclasses.replace(self, shapes=shapely.transform(self.shapes, lambda xy: xy * scales))
+        )
+
     def on_globe(self, samples: Outline) -> "Polygons":
         """The same in degrees, with no jump at the antimeridian. `samples` tell whether a wide box is in doubt."""
         import shapely

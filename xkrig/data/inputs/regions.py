@@ -61,7 +61,12 @@ class Regions:
             )
         centres = _centres(shapes, covers, places)
         held = shapes.columns if isinstance(shapes, Polygons) else dict.fromkeys(places.source.coords, lost * np.nan)
-        centres = centres.assign({name: (REGION, held[name]) for name in wanted if name in held})
+        if lacking := [name for name in wanted if name not in held]:
+            raise KrigError(
+                f"The regions have no numbers named {lacking[0]!r}. Give polygons a column with its mean over each, "
+                "or a raster of labels a coordinate; or pass a raster instead of the name."
+            )
+        centres = centres.assign({name: (REGION, held[name]) for name in wanted})
         theirs = dataclasses.replace(places.layout, names=AXES, dims=(REGION,), rectilinear=False)
         return cls(shapes, Located(obj, layout, Places(centres, theirs)), covers)
 
@@ -83,6 +88,7 @@ class Regions:
                 own = _sides(cover, space, sites.space)
             covers.append(cover)
             sides.append(own)
+        _doubt_distance(tree, sites, sites.space.points(*np.hstack([own.places for own in self.covers]), source=space))
         # A point that fell on a sample would take its nugget, which has no area.
         places = np.hstack([own.places + 1e-7 * np.ptp(own.places, axis=1).max() for own in covers])
         areas, counts = np.hstack([own.areas for own in covers]), np.array([own.areas.size for own in covers])
@@ -102,6 +108,16 @@ class Regions:
         return Places(source, layout)
 
 
+def _doubt_distance(tree: KDTree, sites: Sites, points: np.ndarray) -> None:
+    points = points[:, np.isfinite(points).all(axis=0)]
+    gap = tree.query(points[:, :: points.shape[1] // 5000 + 1].T)[0].min(initial=np.inf)
+    if tree.n > 2 and 3 * sites.extent < gap < np.inf:
+        warn(
+            f"Every region is at least {gap / sites.extent:.0f} times as far from the samples as those spread. "
+            "Check the CRS of both, and the signs of longitudes."
+        )
+
+
 def _require_points(each: int, regions: int) -> None:
     remedy = "Take some regions at a time, or lower points=."
     limits.require(200 * each * regions, f"Averaging {regions:,} regions over {each:,} points each", remedy)
@@ -109,6 +125,8 @@ def _require_points(each: int, regions: int) -> None:
 
 def matched(obj: Labelled, given: object) -> tuple[Polygons | LabelRaster, Located]:
     """The shapes of the argument `regions`, and both sides with a CRS that only one has given to both."""
+    if isinstance(given, xr.Dataset):
+        raise KrigError(f"regions is a Dataset. Select its variable of labels, among {list(given.data_vars)}.")
     polygons = None if isinstance(given, xr.DataArray) and given.dtype != object else Polygons.of(given)
     target = given if polygons is None else polygons.places()
     assert isinstance(target, xr.DataArray | xr.Dataset)
@@ -125,6 +143,7 @@ def matched(obj: Labelled, given: object) -> tuple[Polygons | LabelRaster, Locat
         _check_same_crs(here, there, ours)
     if polygons is None:
         return LabelRaster.of(located.places), located
+    polygons = polygons.scaled(theirs.scales[:2])
     if theirs.space.geographic:
         polygons = polygons.on_globe(None if here is None else ours.space.convert(*here, theirs.space))
     return polygons, located
@@ -149,9 +168,13 @@ def _check_same_crs(samples: Outline, regions: Outline, layout: Layout) -> None:
 def _true_cover(shapes: Polygons | LabelRaster, position: int, count: int, space: Space) -> Cover:
     if (cover := shapes.cover(position, count)) is None:
         return _NO_PLACE
-    cover = cover._replace(areas=cover.areas * area_scales(space, cover.places, surface_of(space)))
-    if not np.isfinite(cover.areas).all():
+    scales = area_scales(space, cover.places, surface_of(space))
+    if not np.isfinite(scales).all():
         return _NO_PLACE
+    if np.ptp(scales) > 0.2 * scales.max() and cover.areas.size < 16 * POINTS:  # Each cell's scale varies too.
+        cover = shapes.cover(position, 17 * count) or cover
+        scales = area_scales(space, cover.places, surface_of(space))
+    cover = cover._replace(areas=cover.areas * scales)
     factor = math.isqrt(cover.areas.size // count)
     return cover.merged(factor, space.geographic) if factor > 1 else cover
 

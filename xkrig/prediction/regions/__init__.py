@@ -31,6 +31,7 @@ from xkrig.data.inputs.targets import Target
 from xkrig.data.outputs.cell_methods import as_cell_means
 from xkrig.data.outputs.fields import FIELDS, Fields
 from xkrig.errors import KrigError, count
+from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.marginal import LimitsLike
 from xkrig.models.transforms import TransformLike
 from xkrig.prediction.pipeline import estimates_of, planned
@@ -96,6 +97,8 @@ def region_mean(
         >>> result.region.values, result.rain.values.round(2), result.rain_variance.values.round(2)
         (array(['valley'], dtype=object), array([2.]), array([0.15]))
     """
+    if isinstance(model, Coregionalization):
+        raise KrigError("Regions are kriged one variable at a time. Pass model[name], or a dict of those by name.")
     options = Options(
         model=model,
         variables=variables,

@@ -96,12 +96,8 @@ def _of_group(request: Averaging, plan: Plan, group: SliceGroup, points: _Points
     out = np.full((request.layers, group.slices.size, points.edges.size - 1), np.nan)
     weights, means = _rows(points.weights, group.slices), _rows(points.means, group.slices)
     possible = points.places.known & np.isfinite(covariates).all(axis=0)
-    if ((weights > 0) & ~(possible & np.isfinite(means))).any():
-        warn(
-            "Some regions are NaN, since part of them lacks a covariate or a mean, or lies outside the samples' CRS. "
-            "Is the raster large enough? mask= gives the mean of the rest."
-        )
     if not possible.any():
+        _doubt_gaps(weights > 0)
         return out
     stand_ins = np.where(possible, np.arange(possible.size), possible.argmax())
     places = points.places.take(stand_ins)
@@ -110,6 +106,7 @@ def _of_group(request: Averaging, plan: Plan, group: SliceGroup, points: _Points
     if errors is None:
         return out
     estimates = np.where(weights > 0, np.where(possible, solution.estimates, np.nan) + means, 0)
+    _doubt_gaps(np.isnan(estimates))
     factors = group.scaled(solution._replace(variances=np.ones((1, possible.size))), places).variances
     variances = np.where(weights > 0, solution.variances, 0)
     # The points' error exceeds the region's by what they miss of their cells; unless samples between them tell that.
@@ -122,6 +119,14 @@ def _of_group(request: Averaging, plan: Plan, group: SliceGroup, points: _Points
             region = _Kriged(errors, np.array([start, stop]), *(own[:, start:stop] for own in whole[2:]))
             out[:, :, position] = _transformed(request, plan, group, region)
     return out
+
+
+def _doubt_gaps(lacking: np.ndarray) -> None:
+    if lacking.any():
+        warn(
+            "Some regions are NaN, since part of them lacks a covariate, a mean or neighbours. "
+            "Is the raster, or the search radius, large enough? mask= gives the mean of the rest."
+        )
 
 
 class _Kriged(NamedTuple):

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
+import numpy as np
 import xarray as xr
 
 from xkrig.aliases import (
@@ -19,10 +20,11 @@ from xkrig.aliases import (
     Realizations,
     Variables,
 )
+from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.inputs.variables import check_variable_names
-from xkrig.errors import KrigError
+from xkrig.errors import KrigError, warn
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.marginal import LimitsLike
 from xkrig.models.transforms import TransformLike
@@ -112,6 +114,7 @@ def simulate(
     if lag is not None:
         settings: FactorSettings = {"lag": lag, **more}  # type: ignore[typeddict-item]
         job = read_for_factors(match_spaces(obj, target), options, weights)
+        _doubt_partial_sites(job.samples)
         estimates = _together(job, functools.partial(run_factors, settings=settings, evaluator=conditioned))
         return label(estimates, "Simulation through MAF factors", simulate, **settings, variables=variables)
     if given := [name for name, value in more.items() if value is not None]:
@@ -141,6 +144,9 @@ def _together(job: Job, run_linear: Callable[[Job], list[Estimate]]) -> list[Est
         )
         each.append(settled(dataclasses.replace(job.only(position), options=own)))
     values = tuple(as_latent(own.samples, own.options.marginal).values[0] for own in each)
+    if isinstance(options.model, Coregionalization) and not job.samples.lazy:
+        for name, given, latent in zip(job.samples.names, job.samples.values, values, strict=True):
+            _doubt_sill(options.model, name, given, latent)
     linear = dataclasses.replace(options, transform=None, limits=None, local_variance=False)
     estimates = run_linear(Job(dataclasses.replace(job.samples, values=values), job.target, linear))
     by_name = list(zip(job.samples.names, (own.options.marginal for own in each), strict=True))
@@ -157,3 +163,24 @@ def _together(job: Job, run_linear: Callable[[Job], list[Estimate]]) -> list[Est
         )
         for estimate, own in zip(estimates, each, strict=True)
     ]
+
+
+def _doubt_sill(model: Coregionalization, name: str, given: xr.Variable, latent: xr.Variable) -> None:
+    """Warn of a sill that suits the values themselves far better than the transformed ones."""
+    if name not in model.variables:
+        return
+    sill, variances = model[name].sill, np.array([float(own.var()) for own in (given, latent)])
+    if sill > 0 and variances.all() and (misses := abs(np.log(sill / variances)))[1] > misses[0] + 1:
+        warn(
+            f"The model describes the transformed values of {name!r}, whose variance is {variances[1]:.3g}, but its "
+            f"sill is {sill:.3g}. Fit it to transformed values, or use lag= and no model."
+        )
+
+
+def _doubt_partial_sites(samples: Samples) -> None:
+    known = np.array([] if samples.lazy else [own.notnull().values for own in samples.values], bool)
+    if lost := np.count_nonzero(known & ~known.all(axis=0)):
+        warn(
+            f"{lost:,} value(s) are at sites that lack another variable. MAF leaves them out, so realizations do not "
+            "honour them. A Coregionalization as the model uses them all."
+        )

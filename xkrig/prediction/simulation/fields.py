@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xkrig.aliases import Chunks
+from xkrig.data.cf.grid_mappings import is_mapping
 from xkrig.data.cf.times import read_times
 from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.targets import Places
@@ -22,23 +23,17 @@ from xkrig.seeds import key_of, keyed
 
 def slice_keys(samples: Samples, *words: object) -> xr.Variable:
     """A key for each slice, from the `words` and its labels: so a day has its own draws, alone as in any stack."""
-    field, keys = samples.fields[0], xr.Variable((), key_of(*words))
-    dates = {
-        name: own
-        for name, own in field.coords.variables.items()
-        if set(own.dims) <= set(samples.carried)
-        and own.chunks is None
-        and own.dims in ((), (name,))
-        and _are_dates(own)
-    }
-    labels = [_keys_of(read_times(name, own).days) for name, own in dates.items()]
+    field = samples.fields[0]
+    labels = {name: own for name, own in field.coords.variables.items() if not (own.ndim or is_mapping(own))}
     for dim in samples.carried:
         distinct = dim in field.indexes and field.indexes[dim].is_unique
-        if not (distinct and dim in dates):
-            own = field[dim].values if distinct else np.arange(field.sizes[dim])
-            labels.append(_keys_of(xr.Variable(dim, own), str(dim)))
+        labels[dim] = field[dim].variable if distinct else xr.Variable(dim, np.arange(field.sizes[dim]))
+    keys = (
+        _keys_of(read_times(name, own).days) if _are_dates(own) else _keys_of(own, str(name))
+        for name, own in labels.items()
+    )
     with np.errstate(over="ignore"):  # A sum, so that the order of the dimensions does not count.
-        total = sum(labels, keys).transpose(*samples.carried)
+        total = sum(keys, xr.Variable((), key_of(*words))).transpose(*samples.carried)
     return total.copy(data=keyed(total.values, 0))
 
 

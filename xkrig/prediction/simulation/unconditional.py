@@ -53,7 +53,8 @@ def random_field(
     from the seed, the realization's number and the place alone.
 
     Args:
-        target: Any places, as in `predict`. Its times are independent, unless the model has a time part.
+        target: Any places, as in `predict`. Times from `grid(times=...)` or `locate(time=...)` are independent
+            slices, unless the model has a time part.
         model: A bounded model. Any transform and limits that it has are applied. A `Coregionalization` gives each of
             its variables.
         realizations: How many, or their numbers.
@@ -122,7 +123,7 @@ def _blank_samples(places: Places, names: list[str]) -> Samples:
     carried = () if time is None else tuple(dim for dim in source[time].dims if dim not in layout.dims)
     dims = (*carried, *layout.dims)
     values = xr.Variable(dims, np.broadcast_to(np.nan, [source.sizes[dim] for dim in dims]))
-    blank, zero = xr.DataArray(values, coordinates_on(source, dims, scalars=True)), xr.Variable((), 0.0)
+    blank, zero = xr.DataArray(values, coordinates_on(source, dims, scalars=False)), xr.Variable((), 0.0)
     if layout.mapping is not None:
         blank = blank.assign_coords({layout.mapping: source[layout.mapping].variable})
     fields = tuple(blank.rename(name) for name in names)
