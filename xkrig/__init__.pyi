@@ -48,6 +48,7 @@ from xkrig.prediction.regions import region_mean as region_mean
 from xkrig.prediction.simulation import simulate as simulate
 from xkrig.prediction.simulation.unconditional import random_field as random_field
 from xkrig.prediction.solvers.neighborhoods import Neighborhood as Neighborhood
+from xkrig.prediction.strain import strain_rate as strain_rate
 from xkrig.prediction.validation import cross_validate as cross_validate
 from xkrig.variography.empirical import covariogram as covariogram
 from xkrig.variography.empirical import variogram as variogram

@@ -58,6 +58,7 @@ class KrigAccessor:
     decluster = _Method()
     swath = _Method()
     collocate = _Method()
+    strain_rate = _Method()
     plot = _Method()
     to_netcdf = _Method()
     write = _Method()

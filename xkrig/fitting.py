@@ -1,5 +1,6 @@
 """`fit`: the way in to every kind of fit."""
 
+from collections.abc import Mapping
 from typing import Literal, cast, overload
 
 import xarray as xr
@@ -10,12 +11,16 @@ from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.sources import whole_sources
 from xkrig.data.inputs.timing import spans_time, with_time_layout
 from xkrig.errors import KrigError, choice
+from xkrig.functionals import Functional
 from xkrig.models.base import Model, check_linear, has_time, marginal_of, with_marginal
 from xkrig.models.coregionalization import Coregionalization
+from xkrig.models.degree_variances import DegreeVariances
 from xkrig.models.marginal import LimitsLike, Marginal, read_limits
 from xkrig.models.transforms import UNCHANGED, TransformLike, read_transform
+from xkrig.prediction.collocation.gravity_fit import fit_gravity
+from xkrig.prediction.collocation.inputs import read_at_own_places
 from xkrig.prediction.stages.automatic import Chooser
-from xkrig.prediction.stages.options import is_auto
+from xkrig.prediction.stages.options import Options, is_auto
 from xkrig.variography.fits.from_samples import fit_samples
 from xkrig.variography.fits.least_squares import METHODS
 from xkrig.variography.fitting import BinnedMethod, LagError, Start, check_lag_error, fit_binned, fit_variogram
@@ -31,6 +36,17 @@ from xkrig.variography.stored import is_variogram, transform_of
 _LIKELIHOODS = ("reml", "ml")
 
 
+@overload
+def fit(
+    obj: xr.DataArray,
+    model: DegreeVariances,
+    *,
+    method: Literal["reml", "ml"] | None = ...,
+    drift: DriftLike | None = ...,
+    fixed: Fixed | None = ...,
+    error_variance: PerPlace | None = ...,
+    functional: Functional | str | None = ...,
+) -> DegreeVariances: ...
 @overload
 def fit(
     obj: xr.DataArray,
@@ -61,7 +77,7 @@ def fit(
 ) -> Model | Coregionalization: ...
 def fit(
     obj: Labelled,
-    model: Start = "auto",
+    model: Start | DegreeVariances = "auto",
     *,
     method: BinnedMethod | Literal["reml", "ml"] | None = None,
     drift: DriftLike | None = None,
@@ -71,7 +87,8 @@ def fit(
     lag_error: LagError | None = None,
     transform: TransformLike = None,
     limits: LimitsLike | Automatic = None,
-) -> Model | Coregionalization:
+    functional: Functional | str | None = None,
+) -> Model | Coregionalization | DegreeVariances:
     """Fit a model to a variogram, or to the samples themselves. No starting values are needed.
 
     A variogram is fitted by least squares, with the weights of Schaffrin and Uzun's section 3, up to their total least
@@ -82,7 +99,8 @@ def fit(
             `Coregionalization`; anything else gives a `Model`.
         model: "auto", a family's name, a list of names to nest, or a model to start from. A nugget is
             fitted unless it is fixed. The result has time parts if that model has, or else if the variogram has time
-            lags or `locate` has marked the samples' time.
+            lags or `locate` has marked the samples' time. Of `DegreeVariances`, the `amplitude`, `depth`,
+            `reference_error` and `noise` are fitted, about a mean of 0 unless there is a drift.
         method: "ols", "wls", "wls-empirical", "gls", "tls" or "tls-svd"; for samples also "reml" or "ml".
             The default is "wls" for a variogram, and "reml" for samples.
         drift: For samples, as in `predict`.
@@ -96,6 +114,7 @@ def fit(
         transform: As in `predict`. The model then describes the transformed values, and keeps the transform.
             By default, that of the variogram or of the starting model.
         limits: As in `predict`. The model keeps them.
+        functional: With `DegreeVariances`, what the samples are. By default `GravityAnomaly()`.
 
     Examples:
         >>> import numpy as np, xarray as xr, xkrig
@@ -109,6 +128,11 @@ def fit(
         choice("method", method, (*METHODS, *_LIKELIHOODS))
     check_lag_error(lag_error, method)
     whole_sources([obj, drift, error_variance])
+    if isinstance(model, DegreeVariances):
+        unused = {"anisotropy": anisotropy or None, "transform": transform, "limits": limits}
+        return _fit_gravity(obj, model, method or "reml", drift, fixed, error_variance, functional, unused)
+    if functional is not None:
+        raise KrigError("functional= is for a gravity model. Give xkrig.DegreeVariances, or leave it out.")
     if getattr(obj, "attrs", {}).get("xkrig_kind", "variogram") != "variogram":
         raise KrigError(
             f"Models are fitted to a variogram or to samples, not to a {obj.attrs['xkrig_kind']}. "
@@ -152,6 +176,27 @@ def fit(
         check_values(samples, marginal, overview.extremes)
     left_open = is_auto(transform) and error_variance is None and request == UNCHANGED
     return Chooser(overview, ends, False, False, fit_latent).choose(None if left_open else marginal.transform)[0]
+
+
+def _fit_gravity(
+    obj: Labelled,
+    model: DegreeVariances,
+    method: str,
+    drift: DriftLike | None,
+    fixed: Fixed | None,
+    error_variance: ByVariable[PerPlace] | None,
+    functional: Functional | str | None,
+    unused: Mapping[str, object],
+) -> DegreeVariances:
+    if not isinstance(obj, xr.DataArray) or method not in _LIKELIHOODS:
+        raise KrigError(
+            "A gravity model is fitted by likelihood to the samples of one variable, not to a variogram or a Dataset. "
+            'Use anomalies.krig.fit(model), with method="reml" or "ml".'
+        )
+    if given := [name for name, own in unused.items() if own is not None]:
+        raise KrigError(f"A gravity model takes no {given[0]}=. Leave it out.")
+    options = Options(drift=drift, error_variance=error_variance, neighbors="all")
+    return fit_gravity(read_at_own_places(obj, model._with(None, noise=0.0), functional, options), model, method, fixed)
 
 
 def _of_variogram(vario: xr.Dataset, start: Marginal, transform: TransformLike, limits: object) -> Marginal:

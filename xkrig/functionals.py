@@ -42,6 +42,11 @@ class Functional:
         return self
 
     @property
+    def _on_sphere(self) -> "Functional":
+        """The same at places that have no height."""
+        return self
+
+    @property
     def _rows(self) -> int | None:
         """How many results it has, if not one for each place."""
         return None
@@ -146,6 +151,10 @@ class CellMean(Functional):
     @property
     def _point(self) -> Functional:
         return self.of or Value()
+
+    @property
+    def _on_sphere(self) -> Functional:
+        return self if self.of is None else dataclasses.replace(self, of=self.of._on_sphere)
 
     def _unit_factor(self, unit: object, value_unit: str | None, length: str | None) -> float:
         return self._point._unit_factor(unit, value_unit, length)
@@ -271,6 +280,10 @@ class _Gravity(Functional):
     @property
     def _name(self) -> str:
         return self.long_name
+
+    @property
+    def _on_sphere(self) -> "_Gravity":
+        return dataclasses.replace(self, height=self.height or 0.0)
 
 
 class GeoidHeight(_Gravity):

@@ -279,7 +279,7 @@ def test_a_geoid_is_recovered_from_anomalies_within_its_stated_error():
         geoid = np.einsum("nm,nmp,n->p", coefficients, at_cells, 1e-5 * 6_371_000**3 / 3.986004418e14 / (n - 1)).real
         seen = on_the_globe(places, anomaly * 1e-5).assign_attrs(units="m s-2")
         found = xkrig.collocate(
-            [Observations(seen, f.GravityAnomaly(), 1e-10)], grid, model, functional=f.GeoidHeight(), name="geoid"
+            [Observations(seen, f.GravityAnomaly(), 1e-10)], grid, model, functional=f.GeoidHeight(0), name="geoid"
         )
         estimate, variance = both(found, "geoid")
         assert np.std(estimate - geoid) < 0.1 * np.std(geoid) and found.geoid.units == "m"

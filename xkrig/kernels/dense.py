@@ -10,8 +10,10 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from xkrig.errors import KrigError
+from xkrig.kernels import flags
 from xkrig.kernels.flags import CONDITION_LIMIT, DRIFT_LIMIT, FIRST_JITTER, LAST_JITTER
 from xkrig.kernels.product import in_strips, multiply
+from xkrig.kernels.system import Solution, unsolved
 
 
 def whitener(matrix: np.ndarray) -> tuple[np.ndarray | None, float]:
@@ -100,6 +102,31 @@ class System:
         """The targets whose drift (column, target) the observations cannot fix."""
         left = np.einsum("ij,jn->in", self._idle, drift)
         return (left**2 > self._idle_limits[:, None]).any(axis=0) | self.singular
+
+    def coefficients(self, values: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Mixes (column, mix) of the drift's coefficients for each slice, and their variances. NaN if undetermined."""
+        lost = np.where(self.undetermined(parts), np.nan, 0.0)
+        return self.duals(values)[:, self.size :] @ parts + lost, ((self.mixes @ parts) ** 2).sum(axis=0) + lost
+
+    def leave_out(self, values: np.ndarray, labels: np.ndarray, noise: np.ndarray) -> Solution:
+        """Each observation from those with other labels, with variances less `noise`.
+
+        A label's block of the precision matrix is the inverse of its error covariance.
+        """
+        duals, misfit = self.duals(values)[:, : self.size], self.drift_misfit[:, : self.size]
+        solution = unsolved(values.shape[1], self.size, flags.SINGULAR_DRIFT)
+        order = np.argsort(labels, kind="stable")
+        starts, sizes = np.unique(labels[order], return_index=True, return_counts=True)[1:]
+        for size in np.unique(sizes) if not self.singular else ():
+            rows = order[starts[sizes == size, None] + np.arange(size)]
+            whole, fitted = (np.einsum("kni,knj->nij", *[own[:, rows]] * 2) for own in (self.whiten, misfit))
+            scale = np.diagonal(whole, axis1=1, axis2=2)[..., None] ** -0.5
+            sound = np.linalg.eigvalsh((whole - fitted) * scale * scale.swapaxes(1, 2))[:, 0] > 1e-10
+            rows, errors = rows[sound], np.linalg.inv((whole - fitted)[sound])
+            solution.estimates[:, rows] = values.T[:, rows] - np.einsum("sni,nij->snj", duals[:, rows], errors)
+            solution.variances[rows] = np.maximum(np.diagonal(errors, axis1=1, axis2=2) - noise[rows], 0)
+            solution.flags[rows] = flags.REGULARISED if self.jitter else flags.OK
+        return solution
 
     def without(self, missing: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """Leave observations out without factorising again.

@@ -14,12 +14,15 @@ from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.targets import at_own_places
 from xkrig.data.outputs.fields import Fields
 from xkrig.errors import KrigError, choice
+from xkrig.functionals import Functional
 from xkrig.geometry.sites import Sites
 from xkrig.kernels.blas import one_thread
 from xkrig.models.coregionalization import Coregionalization
+from xkrig.models.degree_variances import DegreeVariances
 from xkrig.models.marginal import LimitsLike
 from xkrig.models.transforms import TransformLike
 from xkrig.prediction.cokriging import plan_cokriging, read_jointly
+from xkrig.prediction.collocation.inputs import read_at_own_places
 from xkrig.prediction.folds import FoldsLike, fold_labels
 from xkrig.prediction.maf_kriging import FactorModels, FactorSettings, read_for_factors, run_factors
 from xkrig.prediction.pipeline import Planner, run
@@ -42,7 +45,7 @@ _CHOSEN = ("transform", "limits", "local_variance")
 @keeps_sources
 def cross_validate(
     obj: Labelled,
-    model: FactorModels | Coregionalization = None,
+    model: FactorModels | Coregionalization | DegreeVariances = None,
     *,
     folds: FoldsLike | None = None,
     method: Literal["kriging", "cokriging", "kmaf"] = "kriging",
@@ -60,6 +63,7 @@ def cross_validate(
     local_variance: ByVariable[bool | Automatic] = "auto",
     quantiles: Levels | None = None,
     thresholds: Levels | None = None,
+    functional: Functional | str | None = None,
     **maf_options: Unpack[FactorSettings],
 ) -> xr.Dataset:
     """Predict each sample from the others, and score the errors.
@@ -74,11 +78,12 @@ def cross_validate(
 
     Args:
         obj: The samples.
-        model: As in `predict`, `cokrige` or `kmaf`.
+        model: As in `predict`, `cokrige` or `kmaf`; or `DegreeVariances`, whose mean is 0 unless there is a drift.
         folds: None leaves out one site at a time, with all its times, and "values" one value. A number makes so
             many seeded random folds of sites, and "blocks" 16 compact ones. Otherwise, a label for each site or,
             where time joins, for each value: an array, or a coordinate's name.
         method: For a Dataset: "kriging", "cokriging" or "kmaf". All variables at a site are left out together.
+        functional: What the samples are, as in `collocate`. With `DegreeVariances`, by default `GravityAnomaly()`.
         maf_options: For "kmaf": `lag`, and the other arguments of `maf`.
 
     The other arguments are those of `predict`.
@@ -115,11 +120,18 @@ def cross_validate(
         thresholds=thresholds,
         chunks=-1,
     )
-    if method != "kriging":
-        options = _linear(options, method)
+    functionals = functional is not None or isinstance(model, DegreeVariances)
+    if functionals and (method != "kriging" or filter_nugget):
+        raise KrigError("Functionals and gravity models take no method= or filter_nugget=. Leave those out.")
+    if method != "kriging" or functionals:
+        options = _linear(options, "Collocation" if functionals else f"method={method!r}", refits=method == "kmaf")
+    planner: Planner = plan_cokriging if method == "cokriging" else plan_kriging
     if isinstance(obj, xr.Dataset) and isinstance(folds, str) and folds in obj:
         obj = obj.set_coords(folds)
-    if method == "kriging":
+    if functionals:
+        inputs = read_at_own_places(obj, model, functional, options)
+        jobs, planner = [inputs.job], inputs.plan
+    elif method == "kriging":
         jobs = read_for_kriging(obj, None, options)
     elif method == "kmaf":
         jobs = [read_for_factors(at_own_places(obj), options, maf_options.get("weights"))]
@@ -136,29 +148,34 @@ def cross_validate(
     if method == "kmaf":
         estimates = run_factors(jobs[0], maf_options, evaluator=evaluator)
     else:
-        planner: Planner = plan_cokriging if method == "cokriging" else plan_kriging
         estimates = [estimate for job in jobs for estimate in run(job, planner, evaluator)]
+    if functionals:
+        estimates = [dataclasses.replace(estimates[0], attributes=inputs.described(estimates[0].name))]
 
     result = _scores(estimates, labels).assign_attrs(
         method=method,
         xkrig_model=estimates[0].model if len(jobs) == 1 else models_by_name(estimates),
         xkrig_options=options.recorded(
-            cross_validate, **_chosen(estimates), folds=folds, method=method, variables=variables, **maf_options
+            cross_validate,
+            **_chosen(estimates),
+            folds=folds,
+            method=method,
+            variables=variables,
+            **maf_options,
+            **({"functional": repr(inputs.method.wanted)} if functionals else {}),
         ),
     )
     return result if any(job.samples.lazy for job in jobs) else result.compute()
 
 
-def _linear(options: Options, method: str) -> Options:
+def _linear(options: Options, method: str, refits: bool) -> Options:
     """The options of a method that has no transform, limits or local variance."""
     given = {name: getattr(options, name) for name in _CHOSEN}
     refused = [name for name, own in given.items() if not (own is None or own is False or is_auto(own))]
-    if refused := refused + ["refit"] * (options.refit and method == "cokriging"):
-        raise KrigError(f'method={method!r} takes no {refused[0]}=. Leave it out, or use method="kriging".')
+    if refused := refused + ["refit"] * (options.refit and not refits):
+        raise KrigError(f"{method} takes no {refused[0]}=. Leave it out, or use plain kriging.")
     if options.levels:
-        raise KrigError(
-            f'method={method!r} takes no quantiles= or thresholds=. Leave them out, or use method="kriging".'
-        )
+        raise KrigError(f"{method} takes no quantiles= or thresholds=. Leave them out, or use plain kriging.")
     return dataclasses.replace(options, transform=None, limits=None, local_variance=False)
 
 
@@ -185,9 +202,10 @@ def _scores(estimates: list[Estimate], labels: xr.Variable | None) -> xr.Dataset
 
 def _held_out_fields(labels: xr.Variable | None, by_place: bool, plan: Plan, job: Job) -> list[Fields]:
     """Stages 4 and 5, with each sample predicted from those of other folds; or else of other places, or all others."""
-    assert isinstance(plan.method, Kriging)
-    samples, method = job.samples, dataclasses.replace(plan.method, by_place=by_place and plan.timed)
-    plan = dataclasses.replace(plan, method=method)
+    samples, filtered = job.samples, np.zeros(plan.outputs)
+    if isinstance(method := plan.method, Kriging):
+        plan = dataclasses.replace(plan, method=dataclasses.replace(method, by_place=by_place and plan.timed))
+        filtered = np.diag(method.terms.sills[-1]) if job.options.filter_nugget else filtered
     chunks = samples.slice_chunks(_SLICES_IN_A_BLOCK) if plan.refit is None else job.target.chunks
     more = [] if labels is None else [samples.conform(labels)]
     blocks, windows = (
@@ -196,7 +214,6 @@ def _held_out_fields(labels: xr.Variable | None, by_place: bool, plan: Plan, job
     )
     shape = [windows.cores if dim == windows.dim else size for dim, size in job.target.sizes.items()]
     stacked = over_blocks(np.asarray, blocks, len(plan.fields) * plan.outputs, shape, timed=plan.timed)
-    filtered = np.diag(method.terms.sills[-1]) if job.options.filter_nugget else np.zeros(plan.outputs)
     return [
         {suffix: windows.unsorted(field) for suffix, field in fields.items()}
         | {"noise": (noise + nugget).set_dims(samples.values[0].sizes)}

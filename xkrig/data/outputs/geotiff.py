@@ -117,5 +117,5 @@ def _text(label: object) -> str:
 
 
 def _is_geoid(band: xr.DataArray) -> bool:
-    names = (band.name, band.attrs.get("standard_name"), band.attrs.get("long_name"))
+    names = (band.name, band.attrs.get("standard_name"), str(band.attrs.get("long_name")).split(" at a height")[0])
     return any(name in _GEOID_NAMES for name in names) and units.canonical(band.attrs.get("units")) in ("m", None)

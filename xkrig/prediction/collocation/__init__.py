@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import xarray as xr
 
@@ -11,12 +10,13 @@ from xkrig.aliases import ChunksLike, DriftLike, Labelled, MeanLike, PerPlace
 from xkrig.data.inputs.drift import Drift
 from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.targets import match_spaces
-from xkrig.data.outputs.cell_methods import as_cell_means
-from xkrig.data.outputs.fields import inherited
+from xkrig.data.outputs.fields import Fields, described_fields, inherited
 from xkrig.errors import KrigError
 from xkrig.functionals import Functional
 from xkrig.models.base import Model, check_linear
 from xkrig.models.degree_variances import DegreeVariances
+from xkrig.prediction.collocation.automatic import automatic_model
+from xkrig.prediction.collocation.doubts import with_doubt
 from xkrig.prediction.collocation.inputs import read_collocation
 from xkrig.prediction.collocation.observations import (
     NoiseLike,
@@ -24,6 +24,7 @@ from xkrig.prediction.collocation.observations import (
     read_functional,
     read_groups,
     recorded_noise,
+    under,
 )
 from xkrig.prediction.collocation.running import run_functionals
 from xkrig.prediction.pipeline import run
@@ -44,7 +45,7 @@ _ZERO = _Unset(0.0)
 def collocate(
     obj: xr.DataArray | Observations | Sequence[Observations],
     target: Labelled | None,
-    model: Model | DegreeVariances,
+    model: Model | DegreeVariances | None = None,
     *,
     error_variance: PerPlace | None = None,
     error_covariance: NoiseLike | None = None,
@@ -67,18 +68,21 @@ def collocate(
     Args:
         obj: Values of the field, or a list of `Observations` of any functionals of it.
         target: The places to predict at. For a `Combination` it only labels the rows, and may be None.
-        model: The signal's covariance: a `Model` with a sill, or `DegreeVariances`.
+        model: The signal's covariance: a `Model` with a sill, or `DegreeVariances`. With None, one is fitted to the
+            field's values, about a mean that is then unknown by default. It has slopes if any functional needs them.
         error_variance: White noise: a number, an array or a name.
         error_covariance: Correlated noise: a full matrix, or a `Model`.
         mean: The known mean, a number or a raster; None to fit a constant.
-        drift: A trend to fit instead, as in `predict`.
+        drift: A trend to fit instead, as in `predict`. In the gravity field, the mean and the drift are those of the
+            first observations' quantity, and are no part of any other.
         biased: Dermanis's biased predictor, with mu from `mean` or, if that is not given, from the data.
         functional: What to predict, from `xkrig.functionals`. By default the field's value or, of the
             gravity field, what the first observations are.
         match_covariance: Add `<name>_matched` and `<name>_matched_variance`: Kotsakis's de-smoothed field.
             Its attribute `variance_reached` is the share of the model's variance that it has.
         full_covariance: Add `<name>_covariance`, the errors' covariance between all targets.
-        neighbors: As in `predict`, for values with white noise.
+        neighbors: As in `predict`, for values with white noise. Otherwise a count makes blended tiles, each with
+            so many observations; 500 to 1,000 suit a geoid.
         name: The result's name. By default, that of the first observations.
         variance: False skips the variance.
         chunks: As in `predict`.
@@ -90,17 +94,16 @@ def collocate(
         >>> result.height.values.round(3), result.height_variance.values.round(3)
         (array([1.5]), array([0.75]))
     """
-    groups = read_groups(obj, error_variance, error_covariance)
-    if not isinstance(model, Model | DegreeVariances):
+    groups = read_groups(obj, error_variance, error_covariance, model)
+    if not isinstance(model, Model | DegreeVariances | None):
         raise KrigError(
             f"collocate needs a Model or DegreeVariances, not a {type(model).__name__}. Fit one with da.krig.fit()."
         )
     check_linear(model, "Collocation")
-    first = groups[0]
-    wanted = first._kind if isinstance(model, DegreeVariances) and functional is None else read_functional(functional)
+    first, gravity = groups[0], isinstance(model, DegreeVariances)
+    wanted = first._kind if gravity and functional is None else under(model, read_functional(functional))
     options = Options(
-        model=model,
-        mean=_known_mean(mean, drift, biased),
+        mean=_known_mean(None if model is None and mean is _ZERO else mean, drift, biased),
         drift=drift,
         biased=biased,
         neighbors=neighbors,
@@ -108,24 +111,23 @@ def collocate(
         variance=variance,
         chunks=None if match_covariance else chunks,
     )
-    values_alone = len(groups) == 1 and first._kind == wanted == functionals.Value() and first.error_covariance is None
-    if values_alone and isinstance(model, Model) and target is not None and not (match_covariance or full_covariance):
-        (estimate,) = run(read_each(match_spaces(first.da, target), options)[0])
-    elif not isinstance(neighbors, str) or neighbors != "all":
-        raise KrigError(
-            "Functionals, correlated noise, matching and the full covariance use all observations. "
-            'Leave neighbors="all".'
-        )
+    model = automatic_model(groups, wanted, options) if model is None else model
+    options, biases = dataclasses.replace(options, model=model), Fields()
+    whole = "Matching" if match_covariance else "The full covariance" if full_covariance else None
+    plain = first._kind == wanted == functionals.Value() and first.error_covariance is None and not first.bias
+    if plain and len(groups) == 1 and isinstance(model, Model) and target is not None and whole is None:
+        (job,) = read_each(match_spaces(first.da, target), options)
+        (estimate,) = run(dataclasses.replace(job, samples=with_doubt(job.samples, wanted, model.sill)))
+        attributes = inherited(first.da.attrs, name := name or estimate.name)
     else:
-        inputs = read_collocation(groups, target, model, wanted, options)
-        estimate = run_functionals(inputs, model.to_json(), match_covariance, full_covariance)
+        inputs = read_collocation(groups, target, model, wanted, options, whole)
+        estimate, biases = run_functionals(inputs, match_covariance, full_covariance)
+        attributes = inputs.described(name := name or estimate.name)
 
-    name = name or estimate.name
-    attributes = _attributes(name, wanted, first, estimate.job.samples.layout.space.unit)
     if not isinstance(obj, xr.DataArray):
         attributes["xkrig_observations"] = as_json([_recorded(group) for group in groups])
-    return label(
-        [dataclasses.replace(estimate, name=name, attributes=attributes)],
+    result = label(
+        [dataclasses.replace(estimate, name=name, attributes=attributes, companions=_described(biases, groups))],
         "Collocation",
         collocate,
         error_variance=error_variance,
@@ -135,6 +137,8 @@ def collocate(
         full_covariance=full_covariance,
         name=name,
     )
+    about = {"long_name": "number of the set of observations"}
+    return result.assign_coords(observations=("observations", range(len(groups)), about)) if biases else result
 
 
 def _known_mean(mean: MeanLike | None, drift: DriftLike | None, biased: bool) -> MeanLike | None:
@@ -146,14 +150,13 @@ def _known_mean(mean: MeanLike | None, drift: DriftLike | None, biased: bool) ->
     return mean
 
 
-def _attributes(name: str, wanted: Functional, first: Observations, length: str | None) -> dict[str, Any]:
-    """Those of the predicted quantity, with the units that follow from the first observations."""
-    if not (wanted._is_level and first._kind._is_level):
-        return wanted._described(name, first._kind, first.da.attrs.get("units"), length)
-    attributes = inherited(first.da.attrs, name)
-    return as_cell_means(attributes, ["area"]) if wanted._is_mean else attributes
+def _described(biases: Fields, groups: list[Observations]) -> dict[str, xr.Variable]:
+    """`bias` and `bias_variance`, which have units if all biased sets share theirs."""
+    found = {own.da.attrs.get("units") or getattr(own._kind._point, "unit", None) for own in groups if own.bias}
+    unit = {"units": found.pop()} if len(found) == 1 and None not in found else {}
+    return described_fields("bias", biases, {"long_name": "bias of each set of observations, in its unit"} | unit, None)
 
 
 def _recorded(group: Observations) -> dict[str, object]:
     noise = {"error_variance": group.error_variance, "error_covariance": recorded_noise(group.error_covariance)}
-    return {"functional": repr(group.functional), **noise}
+    return {"functional": repr(group.functional), **noise} | ({"bias": True} if group.bias else {})

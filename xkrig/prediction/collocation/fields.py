@@ -16,7 +16,6 @@ from xkrig.geometry.directions import heading
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
 from xkrig.kernels.covariance import covariances
-from xkrig.kernels.system import Trend
 from xkrig.models.terms import Terms
 
 _MOST_POINTS = 24
@@ -61,21 +60,6 @@ class PlacedFunctionals:
         """Results (..., place) as (..., functional)."""
         return values if self.matrix is None else values @ self.matrix.T
 
-    def drift(self, trend: Trend, origin: np.ndarray, step: float, covariates: np.ndarray) -> np.ndarray:
-        """The functionals of the drift columns. A central difference is exact for their polynomials."""
-        kinds = np.zeros(self.points.shape[2], int)
-        covariates = covariates if len(covariates) else np.empty((0, kinds.size))
-
-        def at(shift: Any) -> Any:
-            return sum(
-                w * trend.columns(points - origin + shift, kinds, covariates)
-                for w, points in zip(self.weights, self.points, strict=True)
-            )
-
-        return self.mixed(
-            at(0) if self.slopes is None else (at(step * self.slopes) - at(-step * self.slopes)) / (2 * step)
-        )
-
 
 class Field(Protocol):
     """A random field whose functionals have covariances."""
@@ -91,6 +75,9 @@ class Field(Protocol):
 
     def own(self, placed: PlacedFunctionals) -> np.ndarray:
         """The variances."""
+
+    def typical_variance(self, placed: PlacedFunctionals) -> float:
+        """About that of each, at little cost."""
 
 
 def cell_points(
@@ -200,7 +187,7 @@ class ModelField:
                         if columns.slopes is None
                         else np.tile(columns.slopes[:, part], columns.weights.size)[:, None]
                     )
-                    found = self._sloped(
+                    found = self.sloped(
                         here[:, :, None] - there[:, None],
                         None if rows.slopes is None else rows.slopes[:, :, None],
                         ahead,
@@ -213,7 +200,7 @@ class ModelField:
                 )
         return rows.mixed(columns.mixed(out).T).T
 
-    def _sloped(self, lags: np.ndarray, first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray:
+    def sloped(self, lags: np.ndarray, first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray:
         """Covariances at lags (row, ...) from the second point to the first, differentiated along the given vectors."""
         total = np.zeros(lags.shape[1:])
         for part, sill in zip(self.terms.structures, self.terms.sills[:-1, 0, 0], strict=True):
@@ -231,5 +218,10 @@ class ModelField:
         if placed.matrix is not None:
             return np.einsum("ij,ij->i", self.between(placed, dataclasses.replace(placed, matrix=None)), placed.matrix)
         if placed.slopes is not None:
-            return self._sloped(np.zeros_like(placed.slopes), placed.slopes, placed.slopes)
+            return self.sloped(np.zeros_like(placed.slopes), placed.slopes, placed.slopes)
         return variances_by_shape(self, placed)
+
+    def typical_variance(self, placed: PlacedFunctionals) -> float:
+        return float(
+            self.own(placed if placed.matrix is not None else placed.take(np.flatnonzero(placed.known)[:1])).max()
+        )

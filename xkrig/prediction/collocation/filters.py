@@ -61,7 +61,7 @@ def match_dense(solver: FunctionalSolver, wanted: PlacedFunctionals, covariates:
     possible = np.flatnonzero(~np.isnan(estimate))
     some, matched, matched_variance, share = wanted.take(possible), estimate.copy(), variance.copy(), np.nan
     if possible.size:
-        prior = solver.random.field.between(some, some)
+        prior = solver.field.between(some, some)
         strengths, axes = linalg.eigh(prior, driver="evd")
         root = axes * np.sqrt(strengths.clip(0))
         plain = (

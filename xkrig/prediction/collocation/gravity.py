@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xkrig import functionals
-from xkrig.errors import KrigError
+from xkrig.errors import KrigError, warn
 from xkrig.functionals import Functional
 from xkrig.geometry import units
 from xkrig.geometry.projections import wgs84
@@ -22,6 +22,7 @@ _BATCH = 500_000
 _ARCSECONDS = 648_000 / np.pi
 # Below the sphere high degrees grow. Tscherning and Rapp's series diverges at 1,220 m.
 LOWEST_HEIGHT = -500.0
+_WIDEST_CELL = 70_000.0  # m
 _lock = threading.Lock()
 
 
@@ -52,6 +53,7 @@ class GravityField:
 
     model: DegreeVariances
     lift: float = 0.0  # Degree n is damped by exp(-(n + 2) lift), as under a deeper Bjerhammar sphere.
+    most_lift: float = 0.0  # Fields with any lift up to this one share their tables.
 
     def check(self, functional: Functional) -> None:
         """Refuse a functional that this field does not have."""
@@ -109,6 +111,7 @@ class GravityField:
         # Limits are rounded outwards, so that all chunks share a few tables.
         widest = min(4.0 ** math.ceil(math.log(max(2 * math.asin(min(chord / 2, 1)), 0.06), 4)), math.pi)
         ends = np.array([here[3].min() + there[3].min(), here[3].max() + there[3].max()])
+        ends = ends - self.lift + [0.0, max(self.lift, self.most_lift)]
         low, high = _lattice(self.model).along_lifts(ends)
         span = min(math.floor(low / 4 + 1e-6) * 4, max(math.floor(low / 64) * 64, 0)), math.ceil(high / 64 - 1e-6) * 64
         with _lock:
@@ -143,7 +146,17 @@ class GravityField:
         table = self._table((placed.functional,) * 2, int(placed.slopes is not None), points, points, 0.0)
         return look_up(table, points[:, 0], points[:, 0], paired=True)[0] * scale**2
 
+    def typical_variance(self, placed: PlacedFunctionals) -> float:
+        potential, shift = self.model._potential(), placed.functional._point._degree_shift
+        degrees = np.arange(potential.size)
+        factors = (degrees + shift) ** 2 if shift is not None else 1 if placed.slopes is None else degrees**2 / 2
+        return float(
+            np.sum(potential * factors) * self._parts(placed.take(np.flatnonzero(placed.known)[:1]))[1][0] ** 2
+        )
+
 
 def _points_along(cell: functionals.CellMean, source: Space) -> int:
     side = np.max(cell.size) * (111_000 if source.geographic else units.metres(source.unit) or 1)
+    if cell.points is None and side > _WIDEST_CELL:
+        warn(f"The variance of {cell!r} comes out too high, by a tenth or more. Use smaller cells, or more points.")
     return cell.points or int(np.clip(2 + np.sqrt(side / 2000), 3, 8))

@@ -11,7 +11,8 @@ from xkrig.kernels.toeplitz import Toeplitz
 from xkrig.prediction.collocation.fields import ModelField
 from xkrig.prediction.collocation.filters import Match, match_dense, match_filtered, match_streamed
 from xkrig.prediction.collocation.inputs import CollocationInputs
-from xkrig.prediction.collocation.solver import Collocation, FunctionalSolver
+from xkrig.prediction.collocation.method import Collocation
+from xkrig.prediction.collocation.solver import FunctionalSolver
 from xkrig.prediction.solvers import ILL_CONDITIONED
 from xkrig.prediction.solvers.system import squared_means
 from xkrig.prediction.stages.checks import require_dense
@@ -55,7 +56,7 @@ def match(inputs: CollocationInputs, plan: Plan, samples: Samples) -> Match:
             means = squared_means(plan.squared_mean, method.prior, arrays, usable, tell=not plan.checked)
             method = method.with_squared_mean(means[0])
         return _filtered(
-            method, arrays.values[0, 0], noise, method.random.drift(wanted, covariates), _prior(inputs, steps)
+            method, arrays.values[0, 0], noise, method.columns.at(wanted, covariates), _prior(inputs, steps)
         )
 
     solver = functional_solver(prepare(plan, samples.sites, arrays, ()))
@@ -82,7 +83,7 @@ def functional_solver(solvers: SolverSet) -> FunctionalSolver | None:
 
 
 def _filtered(method: Collocation, values: np.ndarray, noise: float, drift: np.ndarray, prior: Toeplitz) -> Match:
-    found = match_filtered(values.reshape(prior.shape), noise, drift, method.random.trend.precisions, prior)
+    found = match_filtered(values.reshape(prior.shape), noise, drift, method.columns.precisions, prior)
     if found.attributes["matching_error"] > 0.03:
         warn(
             f"The matched field is approximate: it may be off by {found.attributes['matching_error']:.0%} of the "
@@ -93,7 +94,7 @@ def _filtered(method: Collocation, values: np.ndarray, noise: float, drift: np.n
 
 def _even_steps(inputs: CollocationInputs) -> tuple[float, ...] | None:
     """The steps of the targets' grid, if the covariance of two cells depends only on the shift between them."""
-    field, places = inputs.method.random.field, inputs.places
+    field, places = inputs.method.field, inputs.places
     flat = isinstance(field, ModelField) and not field.space.geographic and field.space.crs == places.layout.space.crs
     return grid_steps(places.source, places.layout) if flat and inputs.method.wanted._rows is None else None
 
@@ -107,7 +108,7 @@ def _even_noise(inputs: CollocationInputs, arrays: Arrays) -> float | None:
 
 def _prior(inputs: CollocationInputs, steps: tuple[float, ...]) -> Toeplitz:
     """The targets' covariance at every shift of their grid."""
-    target, wanted, field = inputs.places, inputs.method.wanted, inputs.method.random.field
+    target, wanted, field = inputs.places, inputs.method.wanted, inputs.method.field
     space = target.layout.space
     centre = [float(axis[0]) for axis in target.coordinates]
     shifts = [step * np.arange(1 - size, size) for step, size in zip(steps, target.sizes.values(), strict=True)]

@@ -16,6 +16,7 @@ from xkrig.errors import KrigError
 from xkrig.functionals import Functional
 from xkrig.geometry import units
 from xkrig.models.base import Model, check_linear
+from xkrig.models.degree_variances import DegreeVariances
 
 NoiseLike: TypeAlias = Model | ArrayLike | xr.DataArray
 
@@ -29,6 +30,7 @@ class Observations:
         functional: What was observed, from `xkrig.functionals`. The default is the field's value.
         error_variance: White noise: a number, an array, or a coordinate's name.
         error_covariance: Correlated noise: a matrix over all the places, or a `Model`. It adds to the white.
+        bias: Whether all of them hold one unknown offset, as levelled heights do. It is estimated with the rest.
 
     Examples:
         >>> import xarray as xr, xkrig
@@ -41,10 +43,13 @@ class Observations:
     functional: Functional | None = None
     error_variance: PerPlace | None = None
     error_covariance: NoiseLike | None = None
+    bias: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.da, xr.DataArray):
             raise KrigError(f"Observations take a DataArray, not a {type(self.da).__name__}. Select one variable.")
+        if not isinstance(self.bias, bool | np.bool_):
+            raise KrigError(f"bias must be True or False, but is {self.bias!r}. Subtract a known one from the values.")
         object.__setattr__(self, "functional", read_functional(self.functional))
 
     @property
@@ -56,10 +61,7 @@ def read_functional(functional: Functional | str | None) -> Functional:
     """The argument, with `Value()` for None. Text is a functional as `xkrig_options` records it."""
     if isinstance(functional, str):
         with contextlib.suppress(AttributeError, SyntaxError, TypeError, ValueError):
-            call: Any = ast.parse(functional, mode="eval").body  # Parsed, and never evaluated.
-            if call.func.id in functionals.__all__ and not call.args:
-                kind = getattr(functionals, call.func.id)
-                return kind(**{keyword.arg: ast.literal_eval(keyword.value) for keyword in call.keywords})
+            functional = _built(ast.parse(functional, mode="eval").body)
     if not isinstance(functional, Functional | None):
         raise KrigError(
             "functional must be one from xkrig.functionals, such as Derivative(90) or GeoidHeight(), but is "
@@ -68,10 +70,32 @@ def read_functional(functional: Functional | str | None) -> Functional:
     return functional or functionals.Value()
 
 
+def _built(node: Any) -> Any:
+    """What parsed text stands for. It is never evaluated."""
+    if not isinstance(node, ast.Call):
+        return ast.literal_eval(node)
+    name = getattr(node.func, "id", None)
+    if name not in functionals.__all__ or node.args:
+        raise ValueError(name)
+    return getattr(functionals, name)(**{str(keyword.arg): _built(keyword.value) for keyword in node.keywords})
+
+
+def under(model: object, functional: Functional) -> Functional:
+    """The functional as a model means it: in the gravity field, a cell's mean is by default that of the anomaly."""
+    bare = isinstance(model, DegreeVariances) and isinstance(functional, functionals.CellMean) and functional.of is None
+    return dataclasses.replace(functional, of=functionals.GravityAnomaly()) if bare else functional  # type: ignore[type-var]
+
+
+def leading(groups: Sequence[Observations]) -> Observations:
+    """The set that gives the field its unit: the first of the field's own values, or else the first."""
+    return next((group for group in groups if group._kind._is_level), groups[0])
+
+
 def read_groups(
     obj: xr.DataArray | Observations | Sequence[Observations],
     error_variance: PerPlace | None,
     error_covariance: NoiseLike | str | None,
+    model: object,
 ) -> list[Observations]:
     """The first arguments of `collocate` as observations. Text as the covariance is the JSON of a model."""
     if isinstance(obj, xr.DataArray):
@@ -91,6 +115,7 @@ def read_groups(
             "With a list of Observations, each carries its own noise. "
             "Move error_variance and error_covariance into them."
         )
+    groups = [dataclasses.replace(group, functional=under(model, group._kind)) for group in groups]
     plain = [group.da for group in groups if group._kind._is_level]
     if len(found := {units.canonical(values.attrs.get("units")) for values in plain} - {None}) > 1:
         raise KrigError(f"The observed values are in different units, {sorted(map(str, found))}. Convert them to one.")

@@ -31,7 +31,7 @@ class PooledSites(Sites):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PooledSamples(Samples):
-    """Observations side by side along one dimension. Their sites are in memory, and have no coordinates to send."""
+    """One set, or several side by side along one dimension. Their sites are in memory, so no coordinates are sent."""
 
     pooled_sites: PooledSites
 
@@ -47,6 +47,10 @@ class PooledSamples(Samples):
 def pooled(groups: Sequence[Samples], sites: PooledSites) -> PooledSamples:
     """The samples of all groups, which must have the same slices. The first gives the name and the labels."""
     first = groups[0]
+    if len(groups) == 1:
+        given = {field.name: getattr(first, field.name) for field in dataclasses.fields(first)}
+        given["noise"] = (first.conform(first.noise[0]),)
+        return PooledSamples(**given, pooled_sites=sites)
     slices = {dim: first.values[0].sizes[dim] for dim in first.carried}
     for group in groups[1:]:
         _check_slices(slices, first, group)
@@ -56,7 +60,7 @@ def pooled(groups: Sequence[Samples], sites: PooledSites) -> PooledSamples:
             return variables[0]
         carried = slices if any(set(variable.dims) & set(slices) for variable in variables) else {}
         parts = [_flat(variable, carried, group) for variable, group in zip(variables, groups, strict=True)]
-        return parts[0] if len(parts) == 1 else xr.Variable.concat(parts, _DIMENSION)
+        return xr.Variable.concat(parts, _DIMENSION)
 
     def each(name: str) -> tuple[xr.Variable, ...]:
         return tuple(map(joined, zip(*(getattr(group, name) for group in groups), strict=True)))

@@ -13,22 +13,26 @@ from xkrig import limits
 from xkrig.data.inputs.targets import Target
 from xkrig.data.outputs.fields import Fields
 from xkrig.errors import KrigError
+from xkrig.kernels.blas import one_thread
 from xkrig.prediction.collocation.fields import PlacedFunctionals
 from xkrig.prediction.collocation.filters import Match
 from xkrig.prediction.collocation.inputs import CollocationInputs
+from xkrig.prediction.collocation.local import LocalSolver
 from xkrig.prediction.collocation.matching import functional_solver, match
+from xkrig.prediction.collocation.solver import FunctionalSolver
 from xkrig.prediction.pipeline import run
+from xkrig.prediction.solvers import Deferred
 from xkrig.prediction.stages.chunking import on_chunks
 from xkrig.prediction.stages.evaluate import fill_strip
 from xkrig.prediction.stages.graph import lazy_fields, lazy_solvers, over_blocks, unstacked
 from xkrig.prediction.stages.label import Estimate
-from xkrig.prediction.stages.plan import Plan, make_plan
+from xkrig.prediction.stages.plan import Plan
 from xkrig.prediction.stages.prepare import SolverSet
 from xkrig.prediction.stages.read import Job
 
 
-def run_functionals(inputs: CollocationInputs, model: str, matched: bool, full_covariance: bool) -> Estimate:
-    """The estimate, with the matched field and the errors' covariance if they are wanted."""
+def run_functionals(inputs: CollocationInputs, matched: bool, full_covariance: bool) -> tuple[Estimate, Fields]:
+    """The estimate, with the matched field and the errors' covariance if they are wanted, and any biases."""
     carried, method = inputs.job.samples.carried, inputs.method
     if (matched or full_covariance) and carried:
         raise KrigError(
@@ -41,9 +45,10 @@ def run_functionals(inputs: CollocationInputs, model: str, matched: bool, full_c
     if matched:  # Its forms have limits of their own, and all give the variance.
         method = dataclasses.replace(method, variance=True, size_remedy=method.size_remedy if full_covariance else None)
     reached: dict[str, object] = {}
+    biases: Fields = {}
 
     def evaluator(plan: Plan, job: Job) -> list[Fields]:
-        solvers = lazy_solvers(plan, job) if full_covariance or not matched else None
+        solvers = lazy_solvers(plan, job) if full_covariance or method.columns.biases or not matched else None
         if matched:
             found = match(inputs, plan, job.samples)
             reached.update(found.attributes)
@@ -52,12 +57,14 @@ def run_functionals(inputs: CollocationInputs, model: str, matched: bool, full_c
             fields = _combinations(inputs, plan, solvers)
         else:
             (fields,) = lazy_fields(plan, job, solvers)
-        return [
-            fields | {"covariance": _covariance(inputs, solvers)} if solvers is not None and full_covariance else fields
-        ]
+        if solvers is not None and full_covariance:
+            fields |= {"covariance": _covariance(inputs, solvers)}
+        if solvers is not None and method.columns.biases:
+            biases.update(_biases(inputs, solvers))
+        return [fields]
 
-    (estimate,) = run(inputs.job, lambda job: make_plan(job, method, model)[0], evaluator)
-    return dataclasses.replace(estimate, field_attributes={"matched": reached, "matched_variance": reached})
+    (estimate,) = run(inputs.job, dataclasses.replace(inputs, method=method).plan, evaluator)
+    return dataclasses.replace(estimate, field_attributes={"matched": reached, "matched_variance": reached}), biases
 
 
 def _matched_fields(found: Match, target: Target) -> Fields:
@@ -99,3 +106,23 @@ def _covariance(inputs: CollocationInputs, solvers: da.Array) -> xr.Variable:
 def _error_covariance(solvers: SolverSet, target: tuple[PlacedFunctionals, np.ndarray]) -> np.ndarray:
     solver = functional_solver(solvers)
     return np.full((target[0].size,) * 2, np.nan) if solver is None else solver.error_covariance(*target)
+
+
+def _biases(inputs: CollocationInputs, solvers: da.Array) -> Fields:
+    """Each set's bias in its own unit, which is 0 for one that has none."""
+    numbers = [-1 if own.bias is None else own.bias for own in inputs.method.observed]
+    parts = np.equal.outer(np.arange(inputs.method.columns.biases), numbers) / np.array(inputs.factors)
+    both = over_blocks(functools.partial(_bias_block, parts), solvers, 2, [len(numbers)])
+    dims = (*inputs.job.samples.carried, "observations")
+    return {"": xr.Variable(dims, both[0]), "variance": xr.Variable(dims, both[1])}
+
+
+def _bias_block(parts: np.ndarray, solvers: SolverSet) -> np.ndarray:
+    out = np.full((2, math.prod(solvers.shape), parts.shape[1]), np.nan)
+    for group in solvers.groups:
+        with one_thread():
+            solver = group.solver.made() if isinstance(group.solver, Deferred) else group.solver
+            if isinstance(solver, FunctionalSolver | LocalSolver) and solver.columns is not None:
+                trend = solver.columns.precisions.size - len(parts)
+                out[0, group.slices], out[1, group.slices] = solver.coefficients(np.pad(parts, [(trend, 0), (0, 0)]))
+    return out.reshape(2, *solvers.shape, -1)

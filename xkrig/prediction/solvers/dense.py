@@ -10,7 +10,7 @@ from xkrig.kernels.covariance import Covariance, covariances
 from xkrig.kernels.dense import System
 from xkrig.kernels.lanes import padded
 from xkrig.kernels.product import PANEL, in_strips, multiply
-from xkrig.kernels.system import SamplePoints, Solution, TargetPoints, unsolved
+from xkrig.kernels.system import SamplePoints, Solution, TargetPoints
 from xkrig.prediction.solvers import BATCH, Solver
 from xkrig.prediction.solvers.system import PlacedPoints, SystemSpec
 
@@ -110,30 +110,17 @@ class DenseSolver(Solver[PlacedPoints]):
             [[0.0], spec.trend.axes @ (self.origin[:, 0] - spec.origin), self.covariate_origin[:, 0]]
         )
         parts = shift_of_columns(spec.trend, spec.variables, origin)
-        estimates = self.system.duals(self.known.values)[:, size:] @ parts
-        variances = np.tile(((self.system.mixes @ parts) ** 2).sum(axis=0), (len(estimates), 1))
+        estimates, variances = self.system.coefficients(self.known.values, parts)
+        variances = np.tile(variances, (len(estimates), 1))
         for gaps in self.gaps:
             variances[gaps.slices] += ((gaps.whiten @ self.system.weights[gaps.missing, size:] @ parts) ** 2).sum(
                 axis=0
             )
         # An unbounded model has no level of its own, so the constant has no meaning.
-        lost = self.system.undetermined(parts) | (~spec.trend.factors.any(axis=1) & (not spec.terms.bounded))
+        lost = ~spec.trend.factors.any(axis=1) & (not spec.terms.bounded)
         return np.where(lost, np.nan, estimates), np.where(lost, np.nan, variances)
 
     def leave_out(self) -> Solution:
-        """In closed form: a label's block of the precision matrix is the inverse of its error covariance."""
-        size, values = self.labels.size, self.known.values
-        precision, duals = self.system.weights[:, :size], self.system.duals(values)[:, :size]
-        solution = unsolved(values.shape[1], size, flags.SINGULAR_DRIFT)
-        scale = np.einsum("ij,ij->j", self.system.whiten, self.system.whiten) ** -0.5
-        order = np.argsort(self.labels, kind="stable")
         sills, kinds, variables = self.spec.terms.sills[-1], self.known.kinds, self.spec.variables
         noise = self.known.noise + sills[kinds, kinds] - sills[kinds + variables, kinds + variables]
-        for rows in np.split(order, np.flatnonzero(np.diff(self.labels[order])) + 1):
-            block = precision[np.ix_(rows, rows)]
-            if not self.system.singular and np.linalg.eigvalsh(block * np.outer(scale[rows], scale[rows]))[0] > 1e-10:
-                errors = np.linalg.inv(block)
-                solution.estimates[:, rows] = values[rows].T - duals[:, rows] @ errors
-                solution.variances[rows] = np.maximum(np.diag(errors) - noise[rows], 0)
-                solution.flags[rows] = flags.REGULARISED if self.system.jitter else flags.OK
-        return solution
+        return self.system.leave_out(self.known.values, self.labels, noise)

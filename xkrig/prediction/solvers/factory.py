@@ -88,6 +88,9 @@ class Kriging:
         )
         return PlacedPoints(centres, np.reshape(blocks, (len(blocks), *centres.shape)))
 
+    def at_sites(self, sites: Sites, which: np.ndarray) -> PlacedPoints:
+        return PlacedPoints(sites.points[:, which], np.empty((0, len(sites.points), which.size)))
+
 
 @dataclasses.dataclass(frozen=True)
 class KrigingFactory:

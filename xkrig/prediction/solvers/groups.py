@@ -130,3 +130,6 @@ class Method(Protocol):
         self, source: Space, coordinates: Sequence[np.ndarray], sub_cells: Iterable[Sequence[np.ndarray]]
     ) -> Placed:
         """Targets at coordinates in `source`. Blocks have the coordinates of their `sub_cells` too."""
+
+    def at_sites(self, sites: Sites, which: np.ndarray) -> Placed:
+        """Some of the observations as targets."""

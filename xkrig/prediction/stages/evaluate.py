@@ -17,7 +17,6 @@ from xkrig.kernels.blas import one_thread
 from xkrig.prediction.solvers import Deferred, Placed, report
 from xkrig.prediction.solvers.dense import DenseSolver
 from xkrig.prediction.solvers.groups import SliceGroup
-from xkrig.prediction.solvers.system import PlacedPoints
 from xkrig.prediction.stages.plan import Plan
 from xkrig.prediction.stages.prepare import SolverSet, WindowSolvers
 from xkrig.prediction.stages.windows import window_at
@@ -161,6 +160,6 @@ def coefficients(solvers: SolverSet) -> np.ndarray:
 def at_sites(solvers: SolverSet, sites: Sites, arrays: Arrays, held: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
     """The fields (field, output, slice, site) at the sites `held`, with the covariates that `arrays` have there."""
     found = np.empty((len(solvers.plan.fields), *arrays.values.shape[:2], held.size))
-    targets = PlacedPoints(sites.points[:, held], np.empty((0, len(sites.points), held.size)))
+    targets = solvers.plan.method.at_sites(sites, held)
     fill_strip(solvers, targets, mask, list(arrays.covariates[..., held]), found)
     return found

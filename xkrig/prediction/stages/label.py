@@ -27,6 +27,7 @@ class Estimate:
     model: str | None  # as JSON
     drift_terms: tuple[str, ...] = ()
     field_attributes: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)  # by suffix
+    companions: Mapping[str, xr.Variable] = dataclasses.field(default_factory=dict)  # with names of their own
 
 
 def label(
@@ -94,7 +95,7 @@ def _described(estimate: Estimate, options: str) -> dict[str, xr.Variable]:
     )
     for suffix in estimate.fields.keys() & estimate.field_attributes.keys():
         variables[field_name(estimate.name, suffix)].attrs.update(estimate.field_attributes[suffix])
-    return variables
+    return added(variables, estimate.companions)
 
 
 def _coordinates(job: Job) -> xr.Dataset:

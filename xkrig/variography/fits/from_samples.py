@@ -28,9 +28,11 @@ from xkrig.variography.fits.likelihood import Fit, Likelihood
 from xkrig.variography.fits.mean_profile import with_profile, without_profile
 from xkrig.variography.fits.model_search import ModelSearch
 from xkrig.variography.fits.replicates import gather
+from xkrig.variography.fits.scoring import variances_of
 from xkrig.variography.fits.time_search import TimeSearch
 from xkrig.variography.fits.unknowns import Unknowns, read_families
 
+DIFFERENTIABLE = object()  # A request for the automatic choice among models that have slopes.
 # The search uses so many samples' terms; `fit` then finishes on all, up to the larger number.
 _SEARCH_TERMS, MOST_TERMS = 12_000, 1_200_000
 _MOST_PATTERNS, _MOST_VALUES = 32, 4_000_000
@@ -55,7 +57,8 @@ def _fit(
     finish: bool,
 ) -> Model:
     groups, space = gather(sites, arrays, degree, known_mean), sites.space
-    automatic = isinstance(request, str) and request == "auto"
+    smooth = request is DIFFERENTIABLE
+    automatic = smooth or (isinstance(request, str) and request == "auto")
     if not groups:
         if finish:
             raise KrigError("The values are constant, or the drift explains them wholly, so there is nothing to fit.")
@@ -73,9 +76,14 @@ def _fit(
     if freedom < FEWEST_SAMPLES - 1 and not fixed and (automatic or not finish):
         warn(
             f"{likelihood.count} samples are too few to fit a model. "
-            "An exponential one, with a practical range of half their extent, is scaled to them."
+            f"{'A Matérn' if smooth else 'An exponential'} one, with a practical range of about half their extent, "
+            "is scaled to them."
         )
-        fit = search.from_scratch(search.open("exponential", nugget=0, range=scales.longest / 3))
+        family, shape = ("matern", {"nu": 1.5}) if smooth else ("exponential", {})
+        fit = search.from_scratch(search.open(family, (), nugget=0, range=scales.longest / (3 + 2 * smooth), **shape))
+    elif smooth:
+        search.find_flatness(_surely_flat(space, anisotropy))
+        _check_finite(fit := _turned(search, search.differentiable(), anisotropy))
     elif automatic:
         fit = _doubted(search, _automatic(search, anisotropy, known_mean), automatic)
     else:
@@ -191,16 +199,12 @@ def _reported(likelihood: Likelihood, fit: Fit, method: str, automatic: bool) ->
         bare = Sum(0.0, model.structures)
         if bare.structures and not model.time_parts and likelihood.errors(bare).objective <= fit.objective:
             model = bare
-    lengths = np.sqrt(np.diag(fit.information))
-    moves, variances = lengths > 1e-7, np.full(lengths.size, np.inf)
-    correlations = fit.information[np.ix_(moves, moves)] / np.outer(lengths[moves], lengths[moves])
-    variances[moves] = np.diag(np.linalg.inv(correlations + 1e-10 * np.eye(moves.sum()))) / lengths[moves] ** 2
     errors = likelihood.errors(model)
     entries = {
         "method": method,
         "objective": errors.objective - likelihood.penalty(model),
-        "rms": float(np.sqrt(np.mean((errors.standardised * np.exp(errors.log_deviations)) ** 2))),
-        "standard_errors": unknowns.standard_errors(fit.vector, variances),
+        "rms": errors.rms,
+        "standard_errors": unknowns.standard_errors(fit.vector, variances_of(fit.information)),
         "samples": likelihood.count,
         "approximation": "exact" if likelihood.exact else "vecchia",
         "automatic": automatic,

@@ -10,8 +10,6 @@ from typing import NamedTuple
 
 import dask
 import numpy as np
-from scipy import linalg
-from scipy.linalg import lapack
 
 from xkrig.geometry.cadence import Cadence
 from xkrig.geometry.sites import Sites
@@ -20,20 +18,11 @@ from xkrig.kernels.vecchia import innovations
 from xkrig.models.base import Model, Sum
 from xkrig.models.terms import Terms, blended
 from xkrig.variography.fits.replicates import Replicates, flatness_of
+from xkrig.variography.fits.scoring import Errors, Whitened, errors_of, maximum, whitened_by
 from xkrig.variography.fits.unknowns import Scales, Unknowns
 
 EXACT_SAMPLES = 600
-_STEP = 1e-5
 _TASKS, _WORTH_THREADS = 4, 6000  # rows times curves
-Whitened = tuple[np.ndarray, np.ndarray]  # A group's columns (row, column) over their deviations, and those.
-
-
-class Errors(NamedTuple):
-    """A likelihood's terms."""
-
-    objective: float  # the negative log-likelihood
-    standardised: np.ndarray  # each value's error over its standard deviation
-    log_deviations: np.ndarray
 
 
 class Fit(NamedTuple):
@@ -100,12 +89,7 @@ class Likelihood:
             offsets, kinds = (group.points - group.points[0]).T, np.zeros(group.noise.size, np.int64)
             matrix = covariances(model, offsets, kinds, offsets, kinds)[0][:, : kinds.size]
             matrix[np.diag_indices(kinds.size)] += group.noise
-            lower, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
-            if failed:
-                return [(group.columns, np.full(kinds.size, np.nan))]
-            found.append(
-                (linalg.solve_triangular(lower, group.columns, lower=True, check_finite=False), np.diag(lower))
-            )
+            found.append(whitened_by(matrix, group.columns))
         return found
 
     def _by_chains(self, models: list[Terms]) -> list[list[Whitened]]:
@@ -131,18 +115,7 @@ class Likelihood:
         return found
 
     def _errors(self, model: Model, each: list[Whitened]) -> Errors:
-        objective, standardised, logs = self.penalty(model), [], []
-        for group, (whitened, deviations) in zip(self.groups, each, strict=False):
-            if not np.isfinite(deviations).all():
-                return Errors(np.inf, np.empty(0), np.empty(0))
-            basis, triangle = np.linalg.qr(whitened[:, group.slices :])
-            left = whitened[:, : group.slices] - basis @ (basis.T @ whitened[:, : group.slices])
-            standardised.append(left.ravel())
-            logs.append(np.repeat(np.log(deviations), group.slices))
-            objective += logs[-1].sum() + ((left**2).sum() + left.size * np.log(2 * np.pi)) / 2
-            if self.restricted:
-                objective += group.slices * (np.log(np.abs(np.diag(triangle))) - np.log(2 * np.pi) / 2).sum()
-        return Errors(float(objective), np.concatenate(standardised), np.concatenate(logs))
+        return errors_of(each, [group.slices for group in self.groups], self.restricted, self.penalty(model))
 
     def errors(self, model: Model) -> Errors:
         """The terms under a model, with each slice's drift fitted by generalised least squares."""
@@ -154,20 +127,6 @@ class Likelihood:
         whitened = map(self._exactly, terms) if self.exact else self._by_chains(terms)
         return list(map(self._errors, models, whitened))
 
-    def _score(self, unknowns: Unknowns, vector: np.ndarray, here: Errors) -> tuple[np.ndarray, np.ndarray]:
-        """The objective's gradient and Fisher's information, by forward differences."""
-        steps = np.where(vector + _STEP > unknowns.bounds[1], -_STEP, _STEP)
-        moved = self.several([unknowns.model(vector + step) for step in np.diag(steps)])
-        gradient, means, spreads = np.zeros(vector.size), *np.zeros((2, vector.size, here.standardised.size))
-        for position, (step, there) in enumerate(zip(steps, moved, strict=True)):
-            if np.isfinite(there.objective):
-                gradient[position] = (there.objective - here.objective) / step
-                spreads[position] = (there.log_deviations - here.log_deviations) / step
-                means[position] = (there.standardised - here.standardised) / step + here.standardised * spreads[
-                    position
-                ]
-        return gradient, means @ means.T + 2 * spreads @ spreads.T
-
     def rescaled(self, unknowns: Unknowns, vector: np.ndarray) -> tuple[float, np.ndarray]:
         """A trial with all free sills scaled to suit the errors, and about the objective that it then has."""
         here = self.errors(unknowns.model(vector))
@@ -178,39 +137,9 @@ class Likelihood:
         return here.objective - gain, np.clip(vector + np.log(ratio) * unknowns.sills, *unknowns.bounds)
 
     def maximise(self, unknowns: Unknowns, vector: np.ndarray, tolerance: float, rounds: int = 60) -> Fit:
-        """Fisher scoring, damped as by Levenberg and Marquardt, until a round gains less than `tolerance`."""
-        (lower, upper), damping = unknowns.bounds, 1e-3
-        here, information = self.errors(unknowns.model(vector)), np.zeros((vector.size, vector.size))
-        for _ in range(rounds if vector.size and np.isfinite(here.objective) else 0):
-            gradient, information = self._score(unknowns, vector, here)
-            gain = 0.0
-            for _ in range(8):
-                step = _bounded_step(
-                    gradient, information, damping, np.maximum(lower - vector, -2), np.minimum(upper - vector, 2)
-                )
-                trial = np.clip(vector + step, lower, upper)
-                there = self.errors(unknowns.model(trial))
-                promised = -(gradient @ step + step @ information @ step / 2)
-                if (gain := here.objective - there.objective) > 0:
-                    vector, here, damping = (
-                        trial,
-                        there,
-                        damping / 10 if gain > promised / 2 else max(damping * 3, 0.03),
-                    )
-                    break
-                damping = max(damping * 10, 0.1)
-                if promised < tolerance / 10:
-                    break
-            if max(gain, promised if gain > 0 else 0) < tolerance:
-                break
-        return Fit(unknowns, vector, here.objective, information)
+        """Fisher scoring, until a round gains less than `tolerance`."""
 
+        def errors_at(vectors: list[np.ndarray]) -> list[Errors]:
+            return self.several([unknowns.model(own) for own in vectors])
 
-def _bounded_step(
-    gradient: np.ndarray, information: np.ndarray, damping: float, lowest: np.ndarray, highest: np.ndarray
-) -> np.ndarray:
-    from scipy.optimize import lsq_linear
-
-    curvature = information + np.diag((damping + 1e-9) * np.diag(information) + 1e-8 + 1e-3 * damping)
-    root = np.linalg.cholesky(curvature).T
-    return lsq_linear(root, -np.linalg.solve(root.T, gradient), (lowest, highest), method="bvls").x
+        return Fit(unknowns, *maximum(errors_at, unknowns.bounds, vector, tolerance, rounds))

@@ -184,6 +184,12 @@ class ModelSearch:
         errors = self.likelihood.errors(model).standardised
         return max((np.mean(errors**4) / np.mean(errors**2) ** 2 - 1) / 2, 1.0) if errors.size else 1.0
 
+    def differentiable(self) -> Fit:
+        """The Matérn model that has slopes, and is no smoother than it needs to be."""
+        unit, smooth = self.likelihood.scales.unit, [part for part in _SMOOTHER if part.differentiable]
+        fits = [self.from_scratch(self.family(dataclasses.replace(part, unit=unit))) for part in smooth]
+        return min(zip(fits, smooth, strict=True), key=lambda pair: pair[0].objective + _SMOOTHER[pair[1]])[0]
+
     def automatic(self) -> Fit:
         """Start from the exponential model, and take a richer one only where it earns its cost."""
         unit, count = self.likelihood.scales.unit, self.likelihood.count

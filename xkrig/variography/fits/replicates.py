@@ -26,6 +26,7 @@ class Replicates:
     noise: np.ndarray
     columns: np.ndarray  # (sample, column)
     slices: int
+    sites: np.ndarray  # the number of each sample's own
 
     def chain(self, most: float, sites: Sites, flatness: float | None, speed: float) -> Chain:
         """About `most` of the samples, each with its nearest earlier ones.
@@ -91,6 +92,7 @@ def gather(sites: Sites, arrays: Arrays, degree: int, known_mean: bool) -> list[
                     own.noise[0, 0, rows].copy(),
                     np.hstack([left, drift]).copy(),
                     left.shape[1],
+                    rows,
                 )
             )
     return groups

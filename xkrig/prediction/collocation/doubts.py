@@ -1,0 +1,58 @@
+"""Warnings of observations and targets that are likely not what they are said to be."""
+
+import dataclasses
+import functools
+
+import numpy as np
+import xarray as xr
+
+from xkrig import functionals
+from xkrig.data.inputs.samples import Samples
+from xkrig.data.inputs.targets import Places
+from xkrig.errors import warn
+from xkrig.functionals import Functional
+
+_FAR = 30.0  # standard deviations
+_ABSOLUTE = 1e5  # mGal. No anomaly comes near it.
+
+
+def with_doubt(samples: Samples, functional: Functional, variance: float, bias: bool = False) -> Samples:
+    """Samples that warn, once they are read, if most are far outside the signal's `variance` and their noise."""
+    gravity, means = getattr(functional._point, "unit", None) == "mGal", samples.means
+    if samples.drift and not gravity:  # A trend may explain any spread.
+        return samples
+    check = functools.partial(_doubt_size, samples.names[0], variance, gravity, bias or not means)
+    inputs = samples.values[0], means[0] if means else 0.0, samples.noise[0]
+    values = xr.apply_ufunc(check, *inputs, dask="parallelized", output_dtypes=[float])
+    return dataclasses.replace(samples, values=(values.transpose(*samples.dims),))
+
+
+def _doubt_size(
+    name: str, variance: float, gravity: bool, offset: bool, values: np.ndarray, mean: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    residuals, variances = np.broadcast_arrays(values - mean, variance + noise)
+    known = np.isfinite(residuals) & (variances > 0)
+    if not known.any():
+        return values
+    middle = float(np.median(residuals[known]))
+    if gravity and abs(middle) > _ABSOLUTE:
+        warn(f"{name!r} looks like absolute gravity, not an anomaly. Subtract normal gravity and any reference field.")
+    elif np.median(np.abs(residuals[known] - middle * offset) / np.sqrt(variances[known])) > _FAR:
+        warn(
+            f"Most values of {name!r} lie over {_FAR:g} times the model's standard deviation, "
+            f"{variance**0.5:.3g}, from their mean, so the errors will be wrong. Check their units and the model; "
+            "remove any reference field, or give mean= or drift=."
+        )
+    return values
+
+
+def doubt_heights(wanted: Functional, target: Places, sources: list[Places]) -> None:
+    """Warn of a gravity target that falls to the height 0 under observations that have heights."""
+    point = wanted._point
+    unsaid = isinstance(point, functionals._Gravity) and point.height is None and not target.layout.space.has_vertical
+    if unsaid and any(own.layout.space.has_vertical and np.any(np.abs(own.coordinates[-1]) > 0) for own in sources):
+        warn(
+            "The observations have heights and the target has none, so the result is continued to the height 0. "
+            f"If that is meant, say so with functional={type(point).__name__}(height=0); or give another height, "
+            "or the target a vertical coordinate."
+        )

@@ -1,0 +1,156 @@
+"""Strain rates from horizontal velocities, by collocation."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xkrig.aliases import ByVariable, ChunksLike, Labelled, PerPlace
+from xkrig.data.inputs.drift import Drift
+from xkrig.data.inputs.sources import keeps_sources
+from xkrig.data.inputs.variables import check_variable_names, of_variable
+from xkrig.errors import KrigError, choice
+from xkrig.geometry import units
+from xkrig.models.base import Model, Nugget, check_linear
+from xkrig.prediction.collocation.automatic import smooth_model
+from xkrig.prediction.collocation.inputs import read_collocation
+from xkrig.prediction.collocation.method import Collocation
+from xkrig.prediction.collocation.observations import Observations
+from xkrig.prediction.collocation.pooling import PooledSamples, PooledSites
+from xkrig.prediction.collocation.velocities import Strain, Velocity, speed_factor
+from xkrig.prediction.pipeline import planned
+from xkrig.prediction.solvers.neighborhoods import Neighbors
+from xkrig.prediction.stages.graph import lazy_fields, lazy_solvers
+from xkrig.prediction.stages.label import Estimate, label
+from xkrig.prediction.stages.options import Options
+from xkrig.prediction.stages.prepare import SolverSet
+
+# The weights of the slopes of (east, north) along (east, north).
+_QUANTITIES = {
+    "strain_east": ("east-west strain rate, extension positive", ((1, 0), (0, 0))),
+    "strain_north": ("north-south strain rate, extension positive", ((0, 0), (0, 1))),
+    "strain_shear": ("east-north component of the strain rate tensor", ((0, 0.5), (0.5, 0))),
+    "rotation": ("rotation rate, counter-clockwise positive", ((0, -0.5), (0.5, 0))),
+    "dilatation": ("dilatation rate", ((1, 0), (0, 1))),
+}
+_UNIT, _ROUND_OFF = "1e-9 year-1", 1e-11
+
+
+@keeps_sources
+def strain_rate(
+    obj: xr.Dataset,
+    target: Labelled,
+    model: Model | None = None,
+    *,
+    east: Hashable,
+    north: Hashable,
+    error_variance: ByVariable[PerPlace] | tuple[PerPlace, PerPlace] | None = None,
+    neighbors: Neighbors = "auto",
+    variance: bool = True,
+    chunks: ChunksLike = "auto",
+) -> xr.Dataset:
+    """The horizontal strain rate tensor with its errors, in nanostrain a year, lazily.
+
+    The result has `strain_east`, `strain_north`, `strain_shear`, `rotation` and `dilatation`, each with `_variance`,
+    and `max_shear`. A rigid plate has no strain, so the velocities may be in any reference frame.
+
+    Args:
+        obj: The stations.
+        target: The places to predict at.
+        model: The differentiable covariance of either component, in the unit of `east`, once a rigid motion and a
+            uniform strain are taken out. Its nugget is noise. By default it is fitted.
+        east: The name of the eastward velocities. Their attribute `units` must be a speed.
+        north: The name of the northward ones.
+        error_variance: Of both, as in `predict`; or a pair, or a dict by their names.
+        neighbors: As in `collocate`. "auto" uses all of up to 2,000 stations.
+        variance: False skips the variances.
+        chunks: As in `predict`.
+
+    Examples:
+        >>> import xarray as xr, xkrig
+        >>> axes = {name: (name, [0.0, 50.0, 100.0], {"units": "km"}) for name in "yx"}
+        >>> still = xr.DataArray(0.0, xr.Coordinates(axes), attrs={"units": "mm/year"})
+        >>> stations = xr.Dataset({"east": still.copy(data=still + still.x / 100), "north": still})
+        >>> rates = stations.krig.strain_rate(stations, east="east", north="north")
+        >>> round(float(rates.strain_east.mean()), 6)  # 1 mm a year over 100 km
+        10.0
+    """
+    if not isinstance(obj, xr.Dataset) or not isinstance(model, Model | None):
+        raise KrigError("strain_rate takes a Dataset that has both components, and a Model or None.")
+    check_linear(model, "Collocation")
+    given = _observed(obj, east, north, error_variance)
+    options = Options(neighbors=neighbors, variance=variance, chunks=chunks)
+    model = _fitted(given, options) if model is None else model
+    inputs = read_collocation(given, target, model, Velocity(0), dataclasses.replace(options, model=model))
+    if (length := units.metres(inputs.job.samples.sites.space.unit)) is None:
+        raise KrigError(
+            "Strain needs distances with a unit. Give the stations a CRS with .krig.locate(crs=...), "
+            "or set the 'units' attribute of x and y."
+        )
+    scale = 1e9 * speed_factor(given[0].da.attrs.get("units")) / length
+    job, _, _, plan = planned(inputs.job, inputs.plan)
+    solvers, estimates = lazy_solvers(plan, job), []
+    for name, (long_name, weights) in _QUANTITIES.items():
+        method = dataclasses.replace(inputs.method, wanted=Strain(weights))
+        own = solvers.map_blocks(functools.partial(_serving, method), meta=solvers._meta)
+        fields = {
+            suffix: field * scale ** (2 if suffix else 1) for suffix, field in lazy_fields(plan, job, own)[0].items()
+        }
+        about = {"long_name": long_name, "units": _UNIT}
+        estimates.append(Estimate(name=name, fields=fields, attributes=about, job=job, model=plan.model))
+    along, across, shear = (own.fields[""] for own in estimates[:3])
+    greatest = {"": (((along - across) / 2) ** 2 + shear**2) ** 0.5}
+    about = {"long_name": "greatest shear strain rate: half the difference of the principal rates", "units": _UNIT}
+    estimates.append(dataclasses.replace(estimates[0], name="max_shear", fields=greatest, attributes=about))
+    return label(estimates, "Collocation", strain_rate, east=str(east), north=str(north), error_variance=error_variance)
+
+
+def _serving(method: Collocation, solvers: SolverSet) -> SolverSet:
+    """The same systems, for another functional."""
+    return dataclasses.replace(solvers, plan=dataclasses.replace(solvers.plan, method=method))
+
+
+def _observed(ds: xr.Dataset, east: Hashable, north: Hashable, noise: Any) -> list[Observations]:
+    names = [choice(side, name, ds.data_vars) for side, name in (("east", east), ("north", north))]
+    if east == north:
+        raise KrigError(f"east and north both name {east!r}. Name the two components.")
+    noise = dict(zip(names, noise, strict=True)) if isinstance(noise, tuple | list) and len(noise) == 2 else noise
+    check_variable_names(ds, error_variance=noise)
+    observed = []
+    for axis, name in enumerate(names):
+        speed_factor(ds[name].attrs.get("units"))
+        own = of_variable(noise, name)
+        observed.append(Observations(ds[name], Velocity(axis), ds[own] if isinstance(own, str) and own in ds else own))
+    return observed
+
+
+def _fitted(given: list[Observations], options: Options) -> Model:
+    """The model that both components share, once a rigid motion and a uniform strain are taken out."""
+    inputs = read_collocation(given, given[0].da, Nugget(1), Velocity(0), options)
+    samples, method = inputs.job.samples, inputs.method
+    arrays, size = samples.load(), samples.size // 2
+    columns = np.hstack([method.columns.at(own.placed, np.empty((0, size))) for own in method.observed]).T
+    residuals = np.full(arrays.values[0].shape, np.nan)
+    for left, values, usable in zip(residuals, arrays.values[0], samples.check(arrays)[0], strict=True):
+        left[usable] = values[usable] - columns[usable] @ np.linalg.lstsq(columns[usable], values[usable])[0]
+        left[abs(left) < _ROUND_OFF * np.abs(values[usable]).max(initial=0)] = 0
+
+    dims = ("component", *samples.layout.dims)
+    noise = np.broadcast_to(arrays.noise[0], residuals.shape)
+    left_over, stated = (xr.Variable(dims, own.reshape(-1, size)) for own in (residuals, noise))
+    sites = PooledSites(samples.sites.space, samples.sites.points[:, :size], np.zeros(size, int))
+    stations = PooledSamples(
+        samples.source,
+        samples.fields,
+        samples.layout,
+        dims[:1],
+        (left_over,),
+        (stated,),
+        (),
+        Drift(1),
+        pooled_sites=sites,
+    )
+    return smooth_model(stations, known_mean=False)
