@@ -276,3 +276,22 @@ def test_regions_reads_a_layer_in_another_crs_and_writes_a_table(stations):
     table = pd.read_csv("means.csv")
     assert table.region.tolist() == ["'=Po", "Rhône"]
     agree(table.rain_variance, stations.krig.region_mean(basins, model).rain_variance)
+
+
+@pytest.mark.slow
+def test_a_table_of_anomalies_becomes_a_geoid(stations):
+    import rasterio
+
+    table = pd.read_csv("stations.csv")
+    table.assign(h=1000 + 100 * table.snow, rain=20 * table.rain).to_csv("survey.csv", index=False)
+    survey = "survey.csv --var rain --vertical h --drift h"
+    run(f"fit {survey} --first-degree 121 -o gravity.json --plot fit.png")
+    run(f"validate {survey} --model gravity.json -o scores.json")
+    assert 0.7 < json.loads(Path("scores.json").read_text())["msse"] < 1.5
+    run(f"collocate {survey} --first-degree 121 --spacing 0.5 -o geoid.tif --plot geoid.png")
+    given = xkrig.Observations(xkrig.read_points("survey.csv", vertical="h").rain, xkrig.functionals.GravityAnomaly())
+    model, geoid = xkrig.Model.from_json(Path("gravity.json").read_text()), xkrig.functionals.GeoidHeight(0)
+    expected = xkrig.collocate([given], xkrig.grid(stations, spacing=0.5), model, functional=geoid, drift="h")
+    with rasterio.open("geoid.tif") as file:
+        agree(file.read(1)[::-1], expected.rain)
+        assert file.descriptions[0] == "geoid_undulation"

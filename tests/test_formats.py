@@ -98,3 +98,11 @@ def test_a_model_and_a_variogram_of_space_and_time():
     assert [type(part) for part in model.time_parts] == [xkrig.Separable, xkrig.Metric]
     xr.testing.assert_allclose(samples.krig.predict(result, model, **json.loads(result.z.xkrig_options)), result)
     agree(vario.krig.fit(model, fixed={"range_2": 30, "speed_2": 8})([0, 20], 1), model([0, 20], 1), 1e-3)
+
+
+def test_a_fitted_gravity_model_and_a_pseudo_cross_variogram():
+    folder = FIXTURES / "format_2"
+    model, written = stored(folder, "gravity_model"), json.loads((folder / "gravity_model.json").read_text())
+    assert json.loads(model.to_json()) == written and model.depth == written["depth"] and model.noise > 0
+    sills = xr.load_dataset(folder / "pseudo_variogram.nc").krig.fit("spherical").structures[1][1]
+    assert sills[0, 1] / np.sqrt(sills[0, 0] * sills[1, 1]) > 0.7

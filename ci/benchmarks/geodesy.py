@@ -45,7 +45,7 @@ def fit_area(area, drift):
     nearest = np.argsort(np.hypot(everything.longitude - east, everything.latitude - north).values)[:900]
     some = everything[np.random.default_rng(0).permutation(nearest)]
     train, test = (own.copy(data=own - some[:700].mean()) for own in (some[:700], some[700:]))
-    train[:30].krig.cross_validate(xkrig.DegreeVariances([1.0] * 50), error_variance=1e4)  # Loads the kernels.
+    train[:30].krig.cross_validate(xkrig.DegreeVariances([10.0] * 50), error_variance=1e4)  # Loads the kernels.
     seconds, model = timed(lambda: train.krig.fit(FIXED, drift=drift), 1)
     found = xkrig.collocate(observed(train), test, model, drift=drift).compute()
     plain = xkrig.collocate(observed(train, error_variance=1), test, FIXED, drift=drift).compute()

@@ -85,9 +85,9 @@ def matching():
 def matching_errors():
     for form, count in (("polynomial", 0), ("streamed", 500)):
         for model in (HIRVONEN, xkrig.Exponential(225, 10)):
-            forms._DENSE_TARGETS = 3000
+            forms._fits_dense = lambda *_: True
             dense = matched(form, 51, count, model)
-            forms._DENSE_TARGETS = 0
+            forms._fits_dense = lambda *_: False
             large = matched(form, 51, count, model)
             field = np.sqrt(((large.z_matched - dense.z_matched) ** 2).mean()) / 15
             variance = abs(large.z_matched_variance / dense.z_matched_variance - 1).max()

@@ -122,3 +122,37 @@ def test_a_variable_that_is_a_multiple_of_another_is_usable():
     agree(found.a, a.krig.predict(GRID, xkrig.Model.from_json(found.a.xkrig_model)["a"]).z, 1e-4)
     with pytest.raises(KrigError, match="Coregionalization"):
         ds.krig.cokrige(GRID, Spherical(1, 5))
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_a_collocated_rasters_noise_counts_at_the_target(named):
+    (places, values), targets = survey(15), np.array([[40.0, 50], [70, 20]])
+    model = xkrig.Coregionalization(["a", "b"], [(xkrig.Exponential(1, 30), [[1, 0.8], [0.8, 1]])])
+    ds = xr.Dataset({"a": points(places, values), "b": points(places, values**2)}).assign_coords(doubt=0.5)
+    noise = np.array([0.5, 2 if named else 0.5])
+    options = {"mean": {"a": 0, "b": 0}, "error_variance": {"b": "doubt" if named else 0.5}}
+    found = ds.krig.cokrige(points(targets, [1.0, -2], "b", doubt=noise), model, collocated="b", **options)
+    for position, (place, value) in enumerate(zip(targets, [1.0, -2], strict=True)):
+        extra = xr.Dataset({"a": points([place], [np.nan]), "b": points([place], [value])})
+        more = xr.concat([ds.drop_vars("doubt"), extra], "point")
+        stated = {"b": np.append(np.full(15, 0.5), noise[position])}
+        expected = more.krig.cokrige(points([place]), model, mean=options["mean"], error_variance=stated)
+        agree(both(found, "a")[:, position], both(expected, "a")[:, 0])
+
+
+@pytest.mark.slow
+def test_variables_with_no_shared_site_are_fitted_by_their_pseudo_cross_variogram():
+    places, shape = np.random.default_rng(0).uniform(0, 100, (700, 2)), xkrig.Spherical(1, 15)
+    first, second = xkrig.random_field(points(places), shape, realizations=2, seed=1).field.values
+    odd, b = np.arange(700) % 2 == 1, 300 - 20 * (0.8 * first + 0.6 * second)
+    ds = xr.Dataset({"a": points(places, np.where(odd, first, np.nan)), "b": points(places, np.where(odd, np.nan, b))})
+    vario = ds.krig.variogram(10, max_lag=30)
+    tails, heads = ((own - own.mean()) / own.std() for own in (first[odd], b[~odd]))
+    inside = np.linalg.norm(places[odd, None] - places[~odd], axis=2) <= 3
+    expected = ((tails[:, None] - heads) ** 2)[inside].mean() / 2 * first[odd].std() * b[~odd].std()
+    agree([vario.gamma[0, 1, 0], vario.pairs[1, 0, 0]], [expected, inside.sum()])
+    sills = vario.krig.fit("spherical").structures[1][1]
+    assert sills[0, 1] / np.sqrt(sills[0, 0] * sills[1, 1]) == pytest.approx(-0.8, abs=0.15)
+    assert "pseudo" in vario.krig.plot(vario.krig.fit("spherical")).axes[1].get_title()
+    with pytest.raises(xkrig.KrigError, match="no pair in any bin"):
+        ds.krig.variogram(pseudo=False).krig.fit()

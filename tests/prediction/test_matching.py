@@ -100,7 +100,7 @@ def test_large_forms_agree_with_the_dense_one(form, model, options, monkeypatch)
             return samples.krig.collocate(grid, model, error_variance=400, match_covariance=True, **options)
 
     dense = matched()
-    monkeypatch.setattr(matching, "_DENSE_TARGETS", 10)
+    monkeypatch.setattr(matching, "_fits_dense", lambda *_: False)
     large = matched()
     assert (dense.z_matched.matching, large.z_matched.matching) == ("dense", form)
     agree(large.z, dense.z, 1e-6)
@@ -116,3 +116,17 @@ def test_past_the_limits_it_says_what_would_fit():
         grid.where(grid < 80).krig.collocate(grid, HIRVONEN, error_variance=1025, match_covariance=True)
     with pytest.raises(KrigError, match="GB"):
         points(cells(grid)[:5], np.ones(5)).krig.collocate(grid, HIRVONEN, full_covariance=True)
+
+
+def test_the_matched_fields_error_covariance_is_equation_24():
+    (places, values), model = survey(12), xkrig.Exponential(2, 40)
+    targets = places[:5] + 3
+    found = points(places, values).krig.collocate(
+        points(targets), model, error_variance=0.5, match_covariance=True, full_covariance=True
+    )
+    prior, across = covariance(model, targets, targets), covariance(model, targets, places)
+    plain = across @ np.linalg.solve(covariance(model, places, places) + 0.5 * np.eye(12), across.T)
+    root = linalg.sqrtm(prior)
+    rest = np.eye(5) - root @ np.linalg.inv(linalg.sqrtm(root @ plain @ root)) @ root
+    agree(found.z_matched_covariance, prior - plain + rest @ plain @ rest.T)
+    agree(np.diag(found.z_matched_covariance), found.z_matched_variance)

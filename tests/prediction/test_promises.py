@@ -65,6 +65,7 @@ WAYS = {
     "validate kmaf": Way(xkrig.cross_validate, {"method": "kmaf", "lag": 20, "lag_tolerance": 10}),
     "collocate": Way(xkrig.collocate, {}, one_variable=True),
     "collocate with a noise model": Way(xkrig.collocate, {"error_covariance": CORRELATED}, one_variable=True),
+    "collocate by tiles": Way(xkrig.collocate, {"error_covariance": CORRELATED, "neighbors": 35}, one_variable=True),
     "collocate cell means": Way(xkrig.collocate, {"functional": f.CellMean(5, 2)}, one_variable=True),
     "collocate in full": Way(xkrig.collocate, {"full_covariance": True}, one_variable=True, one_slice=True),
     "match": Way(xkrig.collocate, {"match_covariance": True}, one_variable=True, one_slice=True),

@@ -236,3 +236,16 @@ def test_the_map_is_the_same_from_a_raster_and_from_its_points():
 def test_bad_arguments_are_refused(options):
     with pytest.raises(KrigError):
         points(*survey()).krig.variogram(**options)
+
+
+def test_the_binned_cloud_averages_to_the_variogram():
+    samples, edges = points(*survey(60)), [5, 10, 30, 45]
+    cloud, vario = samples.krig.variogram_cloud(bins=edges), samples.krig.variogram(edges)
+    agree(cloud.gamma.groupby("lag").mean(), vario.gamma)
+    agree(cloud.krig.plot().axes[0].lines[0].get_data(), [vario.lag, vario.gamma])
+
+
+def test_families_can_be_ranked_by_their_misfit():
+    vario = points(*survey(200)).krig.variogram()
+    table = vario.krig.compare_models(["linear", "gaussian", "spherical", "exponential"], rank_by="rms")
+    assert (np.diff(table.rms) > 0).all() and "RMS" in table.krig.plot().axes[0].get_xlabel()

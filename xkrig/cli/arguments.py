@@ -15,6 +15,7 @@ _COMMANDS = {
         "fit a model to a variogram file or to samples",
         "xkrig fit vario.nc --model spherical --method tls -o model.json",
         "xkrig fit soil.csv --var zinc -o model.json",
+        "xkrig fit survey.csv --var anomaly --vertical height --first-degree 361 -o gravity.json",
     ),
     "predict": (
         "krige samples onto a grid or other places",
@@ -36,12 +37,26 @@ _COMMANDS = {
         "krige the mean over each polygon or label",
         "xkrig regions gauges.nc --var rain --regions basins.gpkg --id name --quantiles 0.05 0.95 -o basins.csv",
     ),
+    "collocate": (
+        "take gravity anomalies to a geoid, or to another functional",
+        "xkrig collocate survey.csv --var anomaly --vertical height --first-degree 361 --spacing 0.02 -o geoid.tif",
+        "xkrig collocate survey.csv --var anomaly --model gravity.json --functional anomaly --height 3000 -o up.nc",
+    ),
     "validate": (
         "cross-validate a model, and print its scores",
         "xkrig validate soil.csv --var zinc --model model.json --folds blocks -o scores.json",
     ),
     "maf": ("add minimum/maximum autocorrelation factors", "xkrig maf soil.csv --var Co Cr Ni --lag 500 -o factors.nc"),
     "demo": ("run the whole job on a built-in synthetic survey", "xkrig demo"),
+}
+
+
+FUNCTIONALS = {
+    "geoid": "GeoidHeight",
+    "anomaly": "GravityAnomaly",
+    "disturbance": "GravityDisturbance",
+    "deflection-north": "DeflectionNorth",
+    "deflection-east": "DeflectionEast",
 }
 
 
@@ -200,6 +215,23 @@ def _regions(command: argparse.ArgumentParser) -> None:
     group.add_argument("--points", type=int, help="the least number of points that stand for a region")
 
 
+def _gravity(command: argparse.ArgumentParser, name: str) -> None:
+    group = command.add_argument_group("the gravity field; in mGal, m and arcsec unless the file states other units")
+    group.add_argument("--observed", choices=FUNCTIONALS, help="what the samples are (default: anomaly)")
+    if name != "validate":
+        group.add_argument(
+            "--first-degree",
+            type=int,
+            metavar="DEGREE",
+            help="fit Tscherning and Rapp's model from here on: one above the removed reference field's last, or 2",
+        )
+    if name == "collocate":
+        group.add_argument("--model", nargs=1, metavar="FILE", help="a gravity model as JSON, to use as it is")
+        group.add_argument("--functional", choices=FUNCTIONALS, default="geoid", help="the result (default: geoid)")
+        group.add_argument("--height", type=float, help="of the result, in m (default: the target's; 0 for a geoid)")
+        group.add_argument("--neighbors", type=_number_or_word, default="auto", help="auto, all, or a count")
+
+
 def parser() -> argparse.ArgumentParser:
     """The parser of all commands."""
     style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
@@ -227,7 +259,7 @@ def parser() -> argparse.ArgumentParser:
             "-o",
             "--output",
             metavar="FILE",
-            required=name in ("predict", "fill", "simulate", "maf"),
+            required=name in ("predict", "fill", "simulate", "collocate", "maf"),
             default=default,
             help=f"the result, {kinds}; or .png for its picture alone",
         )
@@ -258,9 +290,12 @@ def parser() -> argparse.ArgumentParser:
             )
         if name in ("variogram", "fit"):
             _bins(command)
-        else:
+        elif name != "collocate":
             _kriging(command)
-        _distribution(command, name)
+        if name != "collocate":
+            _distribution(command, name)
+        if name in ("fit", "validate", "collocate"):
+            _gravity(command, name)
         if name == "fit":
             command.add_argument(
                 "--model", nargs="+", help="a family, several to nest, or a JSON file to start from (default: auto)"
@@ -273,7 +308,7 @@ def parser() -> argparse.ArgumentParser:
             command.add_argument(
                 "--anisotropy", action=argparse.BooleanOptionalAction, help="whether to fit azimuth and ratio"
             )
-        if name in ("predict", "simulate"):
+        if name in ("predict", "simulate", "collocate"):
             _target(command, blocks=name == "predict")
         if name == "simulate":
             _ensemble(command)
@@ -281,6 +316,7 @@ def parser() -> argparse.ArgumentParser:
             _regions(command)
         if name in ("predict", "fill", "simulate", "regions"):
             command.add_argument("--mask", help="true where estimates are wanted: FILE[:NAME], or a name of the target")
+        if name in ("predict", "fill", "simulate", "regions", "collocate"):
             command.add_argument(
                 "--resume", action="store_true", help="skip the chunks that an earlier try at a .zarr finished"
             )
@@ -289,7 +325,7 @@ def parser() -> argparse.ArgumentParser:
             command.add_argument(
                 "--diagnostics", action="store_true", help="add each cell's sample count, nearest distance and flag"
             )
-        if name in ("predict", "fill", "regions"):
+        if name in ("predict", "fill", "regions", "collocate"):
             command.add_argument("--no-variance", action="store_true", help="skip the variance")
         if name == "validate":
             command.add_argument(

@@ -26,6 +26,7 @@ from xkrig.cli.files import (
     read_model,
     with_paired,
 )
+from xkrig.cli.gravity import collocated, observed_kind, with_first_degree
 from xkrig.cli.regions import as_table, open_regions
 from xkrig.data.cf.coordinates import find_layout, with_coordinates
 from xkrig.data.cf.times import marked_time
@@ -33,7 +34,7 @@ from xkrig.data.inputs.variables import field_names
 from xkrig.data.outputs.safety import replacing
 from xkrig.data.outputs.writing import NETCDF
 from xkrig.errors import KrigError, count, optional_import
-from xkrig.models.base import Model, has_time, marginal_of
+from xkrig.models.base import has_time, marginal_of
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.transforms import TransformLike
 from xkrig.prediction.stages.options import REALIZATION
@@ -166,7 +167,8 @@ def _variogram(options: CommandOptions) -> None:
 
 
 def _fit(options: CommandOptions) -> None:
-    source, start = open_input(options).samples(), read_model(options) or "auto"
+    source = open_input(options).samples()
+    start: Any = with_first_degree(options, read_model(options)) or "auto"
     binned = (
         options.directions
         or options.max_lag
@@ -186,7 +188,8 @@ def _fit(options: CommandOptions) -> None:
             chosen = marginal_of(xkrig.fit(source, drift=read_drift(options), error_variance=noise, **shape))
             shape = {"transform": chosen.transform, "limits": chosen.limits}
         vario = _binned(options, source, shape.get("transform", marginal_of(start).transform), has_time(start))
-    model: Model | Coregionalization = xkrig.fit(
+    shape |= {"functional": observed_kind(options)} if options.observed else {}
+    model = xkrig.fit(
         source if likelihood or vario is None else vario,
         start,
         method=method,
@@ -276,6 +279,19 @@ def _regions(options: CommandOptions) -> None:
     _save(options, result, _first_slice(given.samples(), regions))
 
 
+def _collocate(options: CommandOptions) -> None:
+    given = open_input(options, model := read_model(options))
+    vertical = find_layout(given.ds).vertical
+    # The grid is a map unless it has levels, whatever heights the samples have.
+    flat = (
+        given
+        if options.levels or options.target or vertical is None
+        else Input(given.ds.drop_vars([vertical]), given.names)
+    )
+    result = collocated(options, given.samples(), _target(options, flat, model), model)
+    _save(options, _announce(result), _first_slice(given.samples()))
+
+
 def _fill(options: CommandOptions) -> None:
     given = open_input(options)
     result = xkrig.fill(given.ds, read_model(options), variables=given.names, **_kriging(options))
@@ -291,7 +307,12 @@ def _validate(options: CommandOptions) -> None:
         else contextlib.nullcontext()
     ):
         result = xkrig.cross_validate(
-            open_input(options, model).samples(), model, folds=options.folds, method=method, **_kriging(options)
+            open_input(options, model).samples(),
+            model,
+            folds=options.folds,
+            method=method,
+            functional=observed_kind(options),
+            **_kriging(options),
         ).compute()
     table = result[[name for name, own in result.data_vars.items() if set(own.dims) <= {"quantity"}]]
     table = table.assign(
@@ -344,6 +365,7 @@ _COMMANDS = {
     "fill": _fill,
     "simulate": _simulate,
     "regions": _regions,
+    "collocate": _collocate,
     "validate": _validate,
     "maf": _maf,
     "demo": _demo,

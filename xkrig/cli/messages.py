@@ -35,6 +35,9 @@ _REMEDIES = (
     (r"^transform, unless None or a BoxCox,", "transform, unless none or auto,"),
     (r'Choose with model = da\.krig\.fit\(transform="auto"\).*', "'xkrig fit --transform auto' prints one to give."),
     (r"\btransform=None", "--transform none"),
+    (r"functional=\w+\(height=0\)", "--height 0"),
+    (r"functional= is for a gravity model.*", "--observed is for a gravity model. Give --first-degree too."),
+    (r"functional= needs a model.*", "--observed needs a gravity --model. Make one with 'xkrig fit --first-degree'."),
     (r" (and|or) biased=(True)?", ""),
     (r"(?<=Raise )max_samples|(?<=Lower )max_samples", "--neighbors"),
 )

@@ -16,7 +16,7 @@ from xkrig.kernels.lanes import WIDTH, add_product, aligned, lane, larger, load,
 _ORDER = 6  # Points of the interpolation along each axis.
 _BEFORE = _ORDER // 2 - 1
 _ANGLE_NODES, _LIFT_NODES, _RIPPLE_NODES = 40.0, 25.0, 5.0  # in an e-fold, an e-fold, and a radian of phase
-_DEGREES, _VANISHED = 512, 1e-19  # at a time; and the share of the greatest term below which a lift needs no more
+_DEGREES, _VANISHED = 512, 1e-15  # at a time; and the share of the greatest term below which a lift needs no more
 _ROUNDER = 1.5 * 2.0**52
 
 
@@ -65,9 +65,12 @@ def tabulate_series(
     cosines[: places.size] = np.cos(low)
     nodes = lattice.finest * np.sinh(np.arange(lifts[0] - _BEFORE, lifts[1] + _ORDER) / _LIFT_NODES)
     damped = np.zeros((nodes.size, degrees.size))
-    # High up, the series ends early. It is found without the derivative, which only moves terms down.
-    lasts = np.minimum(np.argmax(coefficients > 0) - np.log(_VANISHED) * 2 / np.maximum(nodes, 1e-9), degrees.size)
-    for row, node, last in zip(damped, nodes, lasts.astype(int), strict=True):
+    # High up, the series ends early. Each derivative multiplies a term by about the square of its degree.
+    with np.errstate(divide="ignore"):
+        sizes = np.log(np.abs(coefficients)) + 2 * order * np.log(degrees + 1.0)
+    lasts = np.array([_needed(sizes - node * degrees) for node in nodes])
+    lasts = np.maximum.accumulate(lasts[::-1])[::-1]
+    for row, node, last in zip(damped, nodes, lasts, strict=True):
         row[:last] = coefficients[:last] * np.exp(-node * (degrees[:last] + 1))
         for _ in range(order):
             row[:last] = derivative(row[:last])
@@ -82,6 +85,11 @@ def tabulate_series(
         _legendre(cosines, start, last_two, block)
         values[:, :used] += block[:size].T @ damped[:used, start : start + size].T
     return SeriesTable(values[: places.size].copy(), lattice, lifts[0])
+
+
+def _needed(sizes: np.ndarray) -> int:
+    """How many terms count, from their logarithms."""
+    return int(np.flatnonzero(sizes >= sizes.max() + np.log(_VANISHED))[-1]) + 1
 
 
 @kernel

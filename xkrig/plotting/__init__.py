@@ -10,6 +10,7 @@ from xkrig.aliases import RegionsLike
 from xkrig.errors import KrigError, choice, optional_import, warn
 from xkrig.models.base import Model, marginal_of
 from xkrig.models.coregionalization import Coregionalization
+from xkrig.models.degree_variances import DegreeVariances
 from xkrig.variography.stored import is_variogram, transform_of
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 def plot(
     obj: xr.DataArray | xr.Dataset,
-    model: Model | Coregionalization | str | None = None,
+    model: Model | Coregionalization | DegreeVariances | str | None = None,
     *,
     kind: str | None = None,
     variable: str | None = None,
@@ -56,7 +57,7 @@ def plot(
         import matplotlib  # noqa: F401
     if isinstance(model, str) and model.lstrip().startswith("{"):
         model = Model.from_json(model)
-    if not isinstance(model, Model | Coregionalization | None):
+    if not isinstance(model, Model | Coregionalization | DegreeVariances | None):
         raise KrigError(
             f"model must be one fitted or hand-made model, or its JSON, not a {type(model).__name__}. "
             "For several, draw each with ax=."

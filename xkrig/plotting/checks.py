@@ -18,14 +18,17 @@ def _quantities(ds: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
 
 
 def comparison(table: xr.Dataset, *, ax: Any, **_: Any) -> Any:
-    """Each family's objective, with the invalid ones in grey."""
+    """What each family was ranked by, with the invalid ones in grey."""
     figure, axes = panels(ax)
     names = [
         name if valid else f"{name} (invalid here)"
         for name, valid in zip(table["family"].values, table["valid"].values, strict=True)
     ]
-    axes[0, 0].barh(names, table["objective"], color=np.where(table["valid"], "C0", "0.7"))
-    axes[0, 0].set(xlabel=f"{table.attrs['method']} objective", ylim=(len(names) - 0.4, -0.6))
+    by = table.attrs.get("rank_by", "objective")
+    axes[0, 0].barh(names, table[by], color=np.where(table["valid"], "C0", "0.7"))
+    axes[0, 0].set(
+        xlabel=f"{table.attrs['method']} {by.replace('rms', 'fit: RMS misfit')}", ylim=(len(names) - 0.4, -0.6)
+    )
     return figure
 
 

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xkrig import functionals
 from xkrig.errors import KrigError
 from xkrig.geometry import units
 from xkrig.models.base import Model, spatial_structures
+from xkrig.models.degree_variances import DegreeVariances
 from xkrig.plotting.labels import label
 from xkrig.plotting.panels import one_slice, panels
 
@@ -106,7 +108,12 @@ def _heading(vario: xr.Dataset) -> dict[str, Any]:
 
 def _title(vario: xr.Dataset) -> str:
     names = [vario[dim].item() for dim in ("first", "second") if dim in vario.coords and vario[dim].size == 1]
-    return " × ".join(dict.fromkeys(names)) or vario.attrs.get("variable", "")
+    pseudo = " (pseudo)" * _is_pseudo(vario)
+    return " × ".join(dict.fromkeys(names)) + pseudo or vario.attrs.get("variable", "")
+
+
+def _is_pseudo(vario: xr.Dataset) -> bool:
+    return "pseudo" in vario.coords and bool(vario["pseudo"].all())
 
 
 def _directions(vario: xr.Dataset) -> list[xr.Dataset]:
@@ -133,12 +140,18 @@ def _curve(ax: Any, vario: xr.Dataset, name: str, model: Any) -> None:
             label=", ".join(f"{angle:g}°" for angle in heading.values()),
         )
         if model is not None:
-            ax.plot(lags, _modelled(model, part, name, lags, heading | lag), color=f"C{position}", linewidth=1.3)
+            curve = _modelled(model, part, name, lags, heading | lag)
+            if _is_pseudo(part):  # It is the model's plus a constant.
+                misfit = part[name] - np.interp(part["distance"], lags, curve)
+                curve = curve + float(misfit.weighted(part["pairs"]).mean())
+            ax.plot(lags, curve, color=f"C{position}", linewidth=1.3)
     ax.axhline(0, color="0.5", linewidth=0.6)
     ax.set_xlim(left=0)
 
 
 def _modelled(model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, heading: dict[str, Any]) -> np.ndarray:
+    if isinstance(model, DegreeVariances):
+        return _of_gravity(model, vario, name, lags)
     parts = spatial_structures(model) if isinstance(model, Model) else [part for part, _ in model.structures]
     lags = lags / units.factor(
         next((part.unit for part in parts if getattr(part, "unit", None)), None),
@@ -157,6 +170,21 @@ def _modelled(model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, headin
     return values[:, a, b] / (
         np.sqrt(model.covariance(0)[a, a] * model.covariance(0)[b, b]) if name == "correlation" else 1
     )
+
+
+def _of_gravity(model: DegreeVariances, vario: xr.Dataset, name: str, lags: np.ndarray) -> np.ndarray:
+    """The curve of anomalies or of geoid heights, as the units say, at the height of any fit."""
+    own = str(vario["gamma" if name == "gamma" else "covariance"].attrs.get("units", ""))
+    unit = own[1:].removesuffix(")^2") or (model.noise_unit if model.report or model.quantity != "geoid" else "m")
+    kind = functionals.GeoidHeight() if units.metres(units.canonical(unit)) else functionals.GravityAnomaly()
+    factor, length = kind._unit_factor(unit, None, None), units.factor("m", vario.attrs.get("distance_unit") or None)
+    height, quantity = getattr(model.report, "height", 0.0), "geoid" if kind.unit == "m" else "anomaly"
+    covariances = model._covariance(np.append(0, lags / length), height, quantity)
+    sill = covariances[0] + model.noise * (kind.unit == model.noise_unit)
+    if name == "correlation":
+        return covariances[1:] / sill
+    values = (sill - covariances[1:] if name == "gamma" else covariances[1:]) / factor**2
+    return np.sqrt(values / np.pi) if vario.attrs.get("estimator") == "madogram" else values
 
 
 def _pair_counts(ax: Any, vario: xr.Dataset) -> None:
@@ -192,17 +220,20 @@ def surface(vario: xr.Dataset, *, ax: Any, **_: Any) -> Any:
 
 
 def cloud(pairs: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
-    """Each pair's difference against its distance."""
+    """Each pair's difference against its distance; or against its bin, with each bin's mean."""
     values = pairs["root_difference" if kind else "gamma"]
     figure, axes = panels(ax)
     axes[0, 0].scatter(
-        pairs["distance"],
+        pairs["lag" if "lag" in pairs.coords else "distance"],
         values,
         s=5,
         alpha=float(np.clip(3000 / max(values.size, 1), 0.1, 0.8)),
         linewidths=0,
         rasterized=True,
     )
+    if "lag" in pairs.coords and values.size:
+        means = values.groupby("lag").mean()
+        axes[0, 0].plot(means["lag"], means, "o-", color="C3", markersize=4, linewidth=0.8)
     if model is not None and not kind:
         lags = np.linspace(1e-6, 1, 300) * float(pairs["distance"].max())
         axes[0, 0].plot(lags, _modelled(model, pairs, "gamma", lags, {}), color="C1")

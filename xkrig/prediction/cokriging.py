@@ -20,12 +20,13 @@ from xkrig.aliases import (
     Variables,
 )
 from xkrig.data.cf.labels import variables_of
+from xkrig.data.inputs.conversion import variance_factor
 from xkrig.data.inputs.rasters import raster_at
 from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.targets import Located, Places, match_spaces
-from xkrig.data.inputs.variables import field_names
+from xkrig.data.inputs.variables import field_names, of_variable
 from xkrig.data.outputs.fields import Fields
-from xkrig.errors import KrigError
+from xkrig.errors import KrigError, warn
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.terms import Terms
 from xkrig.prediction.pipeline import run
@@ -74,7 +75,8 @@ def cokrige(
         variables: Those that enter the system, and the result. By default, the model's.
         collocated: Secondary variables that are known at every target: a named raster, the name of a
             variable of the target, or a list of these. Each is used at the target and at the samples, where
-            it is interpolated unless `ds` has it. With `block`, its mean over the block is used.
+            it is interpolated unless `ds` has it. With `block`, its mean over the block is used. Its
+            `error_variance` counts at the targets too.
         mean: A dict of all the means, for simple cokriging. The default is ordinary cokriging.
 
     The other arguments are those of `predict`. `neighbors` counts the samples of each variable, and each
@@ -120,7 +122,8 @@ def cokrige(
             )
             for name, raster in rasters.items()
         }
-        update = _Update(known, len(names))
+        noise = {names.index(name): _noise_at(raster, name, job) for name, raster in rasters.items()}
+        update = _Update(known, noise, len(names))
         estimates = [own for own in run(job, update.plan, update.fields) if own.name not in rasters]
     else:
         estimates = run(job, plan_cokriging)
@@ -201,14 +204,36 @@ def _with_secondary(located: Located, rasters: dict[str, xr.DataArray]) -> Locat
     return located._replace(obj=ds)
 
 
+def _noise_at(raster: xr.DataArray, name: str, job: Job) -> xr.Variable:
+    """The error variance of a collocated raster, at the targets."""
+    samples, position = job.samples, job.samples.names.index(name)
+    given, noise = of_variable(job.options.error_variance, name), samples.noise[position]
+    holder = next(
+        (own for own in (raster, job.target.source) if isinstance(given, str) and given in variables_of(own)), None
+    )
+    if holder is not None:
+        factor = variance_factor(holder[str(given)], samples.fields[position])
+        return (
+            on_chunks(at_target(holder[str(given)], "error_variance", job.target, samples), job.target.chunks) * factor
+        )
+    if set(noise.dims) & set(samples.layout.dims):
+        warn(
+            f"The error variance of {name!r} is known only at the samples, so its mean there is taken for the "
+            "raster. To avoid that, name a coordinate that both have."
+        )
+        noise = noise.where(samples.values[position].notnull()).mean(samples.layout.dims)
+    return on_chunks(noise, job.target.chunks)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Update:
-    """Conditions the estimates on the true values of some variables at the targets.
+    """Conditions the estimates on the values of some variables at the targets.
 
     That needs the covariances between their errors, which follow from the variances of sums of two variables.
     """
 
     known: dict[int, xr.Variable]  # by the variable's position
+    noise: dict[int, xr.Variable]  # of those values
     variables: int
 
     @property
@@ -232,8 +257,10 @@ class _Update:
         for known, value in self.known.items():
             residual = value - job.target.means[known] if job.target.means else value
             surprise = -(estimates[known] - on_chunks(residual, job.target.chunks))  # In the estimate's order of axes.
-            useful = surprise.notnull() & (errors[known, known] > 1e-10 * scales[known] ** 2)
-            gains = [(errors[a, known] / errors[known, known].where(useful, 1)).where(useful, 0) for a in each]
+            filtered = plan.method.terms.sills[-1, known, known] * (job.options.filter_nugget and not job.target.block)
+            doubt = errors[known, known] + self.noise[known] + filtered
+            useful = surprise.notnull() & (doubt > 1e-10 * scales[known] ** 2)
+            gains = [(errors[a, known] / doubt.where(useful, 1)).where(useful, 0) for a in each]
             errors = {(a, b): own - gains[a] * errors[known, b].where(useful, 0) for (a, b), own in errors.items()}
             estimates = [estimates[a] + gains[a] * surprise.where(useful, 0) for a in each]
         return [outputs[a] | {"": estimates[a], "variance": errors[a, a].clip(0)} for a in each]

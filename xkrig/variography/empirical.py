@@ -26,7 +26,8 @@ from xkrig.models.transforms import TransformLike, read_transform
 from xkrig.seeds import SEED
 from xkrig.variography.bins import Binning
 from xkrig.variography.marginals import as_latent, check_one_variable, check_values, fitted_transform
-from xkrig.variography.pair_sums import Request, lazy_values, pair_sums, run
+from xkrig.variography.pair_sums import Request, lazy_values, pair_sums, powers, run
+from xkrig.variography.pseudo import pseudo_sums
 from xkrig.variography.stored import FORMAT, LAST_FORMAT, site_attributes, with_transform
 from xkrig.variography.time_bins import TimeBins
 from xkrig.variography.time_pairs import time_pair_sums
@@ -51,6 +52,7 @@ def variogram(
     variables: Variables | None = None,
     transform: TransformLike = None,
     time_lags: int | ArrayLike | None = None,
+    pseudo: bool | None = None,
 ) -> xr.Dataset:
     """The empirical variogram: `gamma`, `distance`, `distance_std` and `pairs` on ([time_lag,] [direction,] lag).
 
@@ -76,6 +78,8 @@ def variogram(
         time_lags: A count, or lags in days or as timedeltas. They add the dimension `time_lag`, and a first lag of
             0 for pairs at one place. By default, one variable whose time is marked gets lags that suit it, unless
             pool=False; True asks for those, and False for none.
+        pseudo: Whether cross variograms are pseudo ones, of one variable at a pair's tail less the other at its head.
+            By default, those are of variables whose shared sites make no pair. The coordinate `pseudo` marks them.
 
     Examples:
         >>> import xarray as xr, xkrig
@@ -105,7 +109,10 @@ def variogram(
         check_one_variable(obj)
         marginal = Marginal(fitted_transform(marginal.transform, overview := Overview(samples)))
         check_values(samples, marginal, overview.extremes)
-    vario = variogram_of(as_latent(samples, marginal), binning, estimator, isinstance(obj, xr.Dataset), pool, time_lags)
+    several = isinstance(obj, xr.Dataset)
+    if pseudo and not several:
+        raise KrigError("pseudo=True is for cross variograms. Use a Dataset of several variables.")
+    vario = variogram_of(as_latent(samples, marginal), binning, estimator, several, pool, time_lags, pseudo)
     return with_transform(vario, marginal.transform)
 
 
@@ -116,6 +123,7 @@ def variogram_of(
     several: bool,
     pool: bool,
     time_lags: int | ArrayLike | None = None,
+    pseudo: bool | None = None,
 ) -> xr.Dataset:
     """`variogram`, of samples and bins that have been read."""
     statistic = _STATISTICS[choice("estimator", estimator, _STATISTICS)]
@@ -126,9 +134,14 @@ def variogram_of(
         )
     couples = tuple(itertools.combinations_with_replacement(range(size), 2))
     occupied, overview, time_bins = _checked(samples.apart, binning, pool), Overview(samples, _VALUES_IN_TIME), None
+    apart = np.zeros((size, size), bool)
     if samples.layout.time is None:
         sums, shares, used = pair_sums(samples, binning, Request(couples, statistic, pool), occupied)
         sums = sums[[couples.index((min(a, b), max(a, b))) for a, b in np.ndindex(size, size)]]
+        paired = sums[..., 0].reshape(size, size, -1).any(axis=2)
+        apart = (~paired if pseudo is None else pseudo) & ~np.eye(size, dtype=bool)
+        if apart.any():
+            sums[apart.ravel()] = pseudo_sums(samples, binning, apart, pool, occupied)
     else:
         time_bins = TimeBins.of(time_lags, overview.excerpt.coordinates[-1].values, samples.stacked)
         sums, shares, used = time_pair_sums(overview, binning, time_bins, statistic)
@@ -144,6 +157,10 @@ def variogram_of(
     if statistic == ABSOLUTE_DIFFERENCE:
         described = {"long_name": "madogram"} | {key: source[key] for key in ("units",) if key in source}
     result = _labelled(samples, binning, used, sums, shares, {"gamma": (gamma, described)}, several, pool, time_bins)
+    if apart.any():
+        about = {"long_name": "1 for a pseudo cross variogram"}
+        result.coords["pseudo"] = ("first", "second"), apart.astype(np.int8), about
+        result.attrs["xkrig_format"] = LAST_FORMAT
     return result.assign_attrs(
         xkrig_kind="variogram", estimator=estimator, **site_attributes(samples.apart, occupied, binning, pool)
     )
@@ -188,12 +205,12 @@ def covariogram(
     else:
         levels = np.array([number(f"The mean of {f.name!r}", of_variable(mean, f.name)) for f in samples.fields])
     # Each variable's layers are its values to the powers 0, 1 and 2, so every sum is one of products.
-    powers = ((1, 1), (1, 0), (0, 1), (2, 0), (0, 2))
-    couples = tuple((3 * a + p, 3 * b + q) for p, q in powers for a, b in np.ndindex(size, size))
+    orders = ((1, 1), (1, 0), (0, 1), (2, 0), (0, 2))
+    couples = tuple((3 * a + p, 3 * b + q) for p, q in orders for a, b in np.ndindex(size, size))
     sums, shares, used = pair_sums(
-        samples, binning, Request(couples, PRODUCT, pool, functools.partial(_powers, levels)), occupied
+        samples, binning, Request(couples, PRODUCT, pool, functools.partial(powers, levels)), occupied
     )
-    sums = sums.reshape(len(powers), -1, *sums.shape[1:])
+    sums = sums.reshape(len(orders), -1, *sums.shape[1:])
     with np.errstate(invalid="ignore", divide="ignore"):
         product, tail, head, tail_square, head_square = sums[..., 3] / sums[..., 0]
         if mean is None:
@@ -208,11 +225,6 @@ def covariogram(
     if directions is None:
         result["pairs"].values = (result["pairs"].values + 1) // 2
     return result.assign_attrs(xkrig_kind="covariogram")
-
-
-def _powers(levels: np.ndarray, values: np.ndarray) -> np.ndarray:
-    values = values - levels[:, None, None]
-    return np.stack([values * 0 + 1, values, values**2], axis=1).reshape(-1, *values.shape[1:])
 
 
 def _checked(samples: Samples, binning: Binning, pool: bool) -> np.ndarray:

@@ -63,6 +63,7 @@ def _differences(tails: np.ndarray, heads: np.ndarray, values: np.ndarray) -> np
 def variogram_cloud(
     da: xr.DataArray,
     *,
+    bins: int | ArrayLike | None = None,
     max_lag: float | None = None,
     directions: ArrayLike | None = None,
     tolerance: float = 22.5,
@@ -75,6 +76,7 @@ def variogram_cloud(
     It is the variogram before binning, in which single outliers show. See Al-Abdalla.
 
     `tail` and `head` number the pair's samples, and `slice` its slice. By default all distances count.
+    With `bins`, a count or edges, each pair also has the centre of its bin as `lag`: his binned cloud.
     Past `max_pairs` the pairs are a seeded sample, and the attribute `sampled` is 1. The other arguments
     are those of `variogram`; a pair in any of the directions counts.
 
@@ -89,14 +91,13 @@ def variogram_cloud(
     limits.require(
         200 * min(most, samples.size**2 * samples.slices / 2), f"A cloud of {most:,} pairs", "Lower max_pairs."
     )
-    binning = Binning.of(
-        sites, 1, sites.extent if max_lag is None and sites.extent else max_lag, None, directions, tolerance, bandwidth
-    )
-    bins = binning.for_kernels(None, sites.grain)
-    tails, heads, share = _some_pairs(samples, bins.upper[0], max(4 * most / samples.slices, 100))
+    reach = sites.extent if max_lag is None and sites.extent and not np.iterable(bins) else max_lag
+    binning = Binning.of(sites, 1 if bins is None else bins, reach, None, directions, tolerance, bandwidth)
+    edges = binning.for_kernels(None, sites.grain)
+    tails, heads, share = _some_pairs(samples, edges.upper[-1], max(4 * most / samples.slices, 100))
     lags = _level_lags(sites, tails, heads)
     distances = np.linalg.norm(sites.points[:, heads] - sites.points[:, tails], axis=0)
-    kept = in_cones(lags, bins).any(axis=0) & (distances > bins.lower[0])
+    kept = in_cones(lags, edges).any(axis=0) & (distances > edges.lower[0])
     tails, heads, lags, distances = tails[kept], heads[kept], lags[:, kept], distances[kept]
     blocks = lazy_values(samples, centre=False)
     differences = np.empty((samples.slices, tails.size))
@@ -112,6 +113,8 @@ def variogram_cloud(
         )
     slices, pairs = np.divmod(known, max(tails.size, 1))
     change, source = differences.ravel()[known], samples.fields[0].attrs
+    centres = ((binning.lower + binning.upper) / 2)[np.searchsorted(edges.upper[:-1], distances[pairs])]
+    binned = {} if bins is None else {"lag": ("pair", centres, length_attributes(samples, "centre of the bin"))}
     return xr.Dataset(
         {
             "gamma": ("pair", change**2 / 2, squared(source, "half the squared difference")),
@@ -127,7 +130,7 @@ def variogram_cloud(
                 {"long_name": "azimuth", "units": "degrees"},
             ),
         },
-        coords={"tail": ("pair", tails[pairs]), "head": ("pair", heads[pairs]), "slice": ("pair", slices)},
+        coords={"tail": ("pair", tails[pairs]), "head": ("pair", heads[pairs]), "slice": ("pair", slices), **binned},
         attrs=described(samples)
         | {"xkrig_kind": "cloud", "sampled": int(share < 1), "sampled_share": share, "sampling_seed": SEED},
     )

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from xkrig.aliases import ByVariable, Fixed, PerPlace
 from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.sources import keeps_sources
-from xkrig.errors import KrigError
+from xkrig.errors import KrigError, choice
 from xkrig.geometry.space import Space
 from xkrig.kernels.blas import one_thread
 from xkrig.models.base import FAMILIES, Model, family_named
@@ -91,10 +91,11 @@ def compare_models(
     fixed: Fixed | None = None,
     error_variance: ByVariable[PerPlace] | None = None,
     lag_error: LagError | None = None,
+    rank_by: Literal["objective", "rms"] = "objective",
 ) -> xr.Dataset:
     """Fit each family, or all of them, to a variogram, and rank them on the dimension `family`.
 
-    The ranking is by the fit's objective, as in Al-Abdalla's Table 1.
+    The ranking is by the fit's objective or, with `rank_by="rms"`, by the RMS misfit as in Al-Abdalla's Table 1.
 
     The result has `nugget`, `psill`, `range`, `practical_range`, `objective`, `rms`, `valid` (in the
     data's dimension) and `model` (JSON). The other arguments are those of `fit`.
@@ -111,9 +112,11 @@ def compare_models(
     if "time_lag" in vario.dims:
         raise KrigError("compare_models ranks families in space. Select the time lag 0, with .sel(time_lag=0).")
     check_lag_error(lag_error, method)
+    choice("rank_by", rank_by, ("objective", "rms"))
     asked = FAMILIES if families is None else [families] if isinstance(families, str) else families
     names = list(dict.fromkeys(family_named(name).family for name in asked))
     marginal = Marginal(transform_of(vario))
     check_transformable(marginal, error_variance=error_variance)
     with one_thread():
-        return Fitter(vario, method, anisotropy, fixed, error_variance, lag_error).compare(names, marginal)
+        table = Fitter(vario, method, anisotropy, fixed, error_variance, lag_error).compare(names, marginal)
+    return table if rank_by == "objective" else table.sortby("rms").assign_attrs(rank_by=rank_by)

@@ -37,6 +37,12 @@ class Request:
     derive: Callable[[np.ndarray], np.ndarray] | None = None
 
 
+def powers(levels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each variable less its level, as three layers: to the powers 0, 1 and 2."""
+    values = values - levels[:, None, None]
+    return np.stack([values * 0 + 1, values, values**2], axis=1).reshape(-1, *values.shape[1:])
+
+
 def residuals(sites: Sites, arrays: Arrays, degree: int, centre: bool) -> np.ndarray:
     """The usable values less each slice's least-squares drift. To `centre` them keeps sums of squares precise."""
     values = np.where(arrays.usable(sites), arrays.values, np.nan)

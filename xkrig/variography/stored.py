@@ -1,6 +1,7 @@
 """What a variogram Dataset records for later fits, and how they read it. Formats are permanent.
 
-Format 2 adds the attribute `transform` and the dimension `time_lag`, and is written only where there is one of these.
+Format 2 adds the attribute `transform`, the dimension `time_lag` and the coordinate `pseudo`. It is written only where
+there is one of these.
 """
 
 import dataclasses

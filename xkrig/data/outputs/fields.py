@@ -84,6 +84,9 @@ FIELDS = {
     "matched_variance": FieldKind(
         "error variance of covariance-matched {}", "squared", ancillary_to="matched", is_variance=True
     ),
+    "matched_covariance": FieldKind(
+        "error covariance of covariance-matched {}", "squared", blank=None, ancillary_to="matched"
+    ),
 }
 
 

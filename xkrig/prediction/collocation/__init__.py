@@ -80,7 +80,8 @@ def collocate(
             gravity field, what the first observations are.
         match_covariance: Add `<name>_matched` and `<name>_matched_variance`: Kotsakis's de-smoothed field.
             Its attribute `variance_reached` is the share of the model's variance that it has.
-        full_covariance: Add `<name>_covariance`, the errors' covariance between all targets.
+        full_covariance: Add `<name>_covariance`, the errors' covariance between all targets. With matching,
+            also `<name>_matched_covariance`, his equation (24).
         neighbors: As in `predict`, for values with white noise. Otherwise a count makes blended tiles, each with
             so many observations; 500 to 1,000 suit a geoid.
         name: The result's name. By default, that of the first observations.

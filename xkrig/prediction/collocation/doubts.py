@@ -22,7 +22,10 @@ def with_doubt(samples: Samples, functional: Functional, variance: float, bias: 
     if samples.drift and not gravity:  # A trend may explain any spread.
         return samples
     check = functools.partial(_doubt_size, samples.names[0], variance, gravity, bias or not means)
-    inputs = samples.values[0], means[0] if means else 0.0, samples.noise[0]
+    inputs = samples.values[0], means[0] if means else xr.Variable((), 0.0), samples.noise[0]
+    if all(own.chunks is None for own in inputs):
+        check(*(own.set_dims(inputs[0].sizes).values for own in inputs))
+        return samples
     values = xr.apply_ufunc(check, *inputs, dask="parallelized", output_dtypes=[float])
     return dataclasses.replace(samples, values=(values.transpose(*samples.dims),))
 

@@ -35,6 +35,7 @@ class Match(NamedTuple):
     matched: np.ndarray
     matched_variance: np.ndarray
     attributes: dict[str, Any]
+    change: np.ndarray | None = None  # Of the dense form: its square is what matching adds to the errors' covariance.
 
 
 def _each(function: Callable[[Any], Any], items: Iterable[Any]) -> tuple[Any, ...]:
@@ -60,10 +61,10 @@ def match_dense(solver: FunctionalSolver, wanted: PlacedFunctionals, covariates:
     estimate[placed], variance[placed] = solution.estimates[0], solution.variances
     possible = np.flatnonzero(~np.isnan(estimate))
     some, matched, matched_variance, share = wanted.take(possible), estimate.copy(), variance.copy(), np.nan
+    change = np.zeros((solver.system.size, wanted.size))
     if possible.size:
         prior = solver.field.between(some, some)
-        strengths, axes = linalg.eigh(prior, driver="evd")
-        root = axes * np.sqrt(strengths.clip(0))
+        total, root = np.trace(prior), _root(prior)
         plain = (
             solver.system.whiten @ solver.sides(some, covariates[:, possible])[: solver.system.size, : possible.size]
         )
@@ -72,10 +73,22 @@ def match_dense(solver: FunctionalSolver, wanted: PlacedFunctionals, covariates:
         shift, loss = _added(solver, filtered - plain)
         matched[possible] += shift
         matched_variance[possible] += loss
-        share = float((filtered**2).sum() / np.trace(prior))
+        share = float((filtered**2).sum() / total)
+        change[:, possible] = filtered - plain - solver.system.basis.T @ (solver.system.basis @ (filtered - plain))
     return Match(
-        estimate, variance, matched, matched_variance, {"variance_reached": min(share, 1.0), "matching": "dense"}
+        estimate,
+        variance,
+        matched,
+        matched_variance,
+        {"variance_reached": min(share, 1.0), "matching": "dense"},
+        change,
     )
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    """R with R R' the matrix, which is overwritten, and a column for each of its ranks. Any such root gives one F."""
+    upper, order, rank, _ = lapack.dpstrf(matrix.T, tol=1e-15 * matrix.diagonal().max(), overwrite_a=True)
+    return np.triu(upper[:rank]).T[np.argsort(order)]
 
 
 def match_streamed(
@@ -209,7 +222,9 @@ def match_filtered(
         [lambda: prior.polynomial(series, top, residual).ravel(), lambda: _edge_variances(prior, noise)],
     )
     of_drift = noise**2 * np.einsum("in,ij,jn->n", duals, inverse, duals)
-    attributes = {"variance_reached": 1.0, "matching": "polynomial", "matching_error": error}
+    kept = typical / (typical + noise) + change(typical) + misses
+    reached = float((shares * kept**2 * (typical + noise)).sum() / (shares * typical).sum())
+    attributes = {"variance_reached": reached, "matching": "polynomial", "matching_error": error}
     return Match(estimate, variance + of_drift, estimate + shift, matched_variance + of_drift, attributes)
 
 

@@ -19,21 +19,21 @@ from xkrig.prediction.stages.checks import require_dense
 from xkrig.prediction.stages.plan import Plan
 from xkrig.prediction.stages.prepare import SolverSet, prepare
 
-# Matching is dense up to the first size where another form applies, and up to the second where none does.
-_DENSE_TARGETS, MOST_DENSE_TARGETS = 3000, 8000
+MOST_DENSE_TARGETS = 8000
 MOST_STREAMED_OBSERVATIONS, MOST_STREAMED_WORK, MOST_FILTERED_CELLS = 6000, 1e13, 4_200_000
 
 
-def match(inputs: CollocationInputs, plan: Plan, samples: Samples) -> Match:
-    """The plain and the matched solution of one slice, now."""
+def match(inputs: CollocationInputs, plan: Plan, samples: Samples, dense: bool) -> Match:
+    """The plain and the matched solution of one slice, now. The form is `dense` if that is asked for, or fits."""
     arrays, cells, steps = samples.load(), inputs.cells, _even_steps(inputs)
     usable = arrays.usable(samples.sites) if plan.checked else samples.check(arrays)
     count = int(usable.sum())
-    large = steps is not None and len(steps) < 3 and cells > _DENSE_TARGETS
+    dense = dense or _fits_dense(cells, count)
+    large = steps is not None and len(steps) < 3 and not dense
     noise = _even_noise(inputs, arrays) if large and cells <= MOST_FILTERED_CELLS else None
     few = count <= MOST_STREAMED_OBSERVATIONS and count**2 * cells <= MOST_STREAMED_WORK and count < cells / 2
     streamed = large and noise is None and few
-    if noise is None and not streamed and cells > MOST_DENSE_TARGETS:
+    if noise is None and not (streamed or dense) and cells > MOST_DENSE_TARGETS:
         raise KrigError(
             f"Matching {count:,} observations on {cells:,} targets is past the limits. What fits: "
             f"any {MOST_DENSE_TARGETS:,} targets; "
@@ -74,6 +74,10 @@ def match(inputs: CollocationInputs, plan: Plan, samples: Samples) -> Match:
             f"The matched field has {found.attributes['variance_reached']:.1%} of the model's variance."
         )
     return found
+
+
+def _fits_dense(cells: int, count: int) -> bool:
+    return cells <= MOST_DENSE_TARGETS and 24 * (cells + count) ** 2 <= limits.memory() / 2
 
 
 def functional_solver(solvers: SolverSet) -> FunctionalSolver | None:

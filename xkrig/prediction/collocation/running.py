@@ -50,7 +50,7 @@ def run_functionals(inputs: CollocationInputs, matched: bool, full_covariance: b
     def evaluator(plan: Plan, job: Job) -> list[Fields]:
         solvers = lazy_solvers(plan, job) if full_covariance or method.columns.biases or not matched else None
         if matched:
-            found = match(inputs, plan, job.samples)
+            found = match(inputs, plan, job.samples, dense=full_covariance)
             reached.update(found.attributes)
             fields = _matched_fields(found, job.target)
         elif solvers is not None and method.wanted._rows is not None:
@@ -59,6 +59,9 @@ def run_functionals(inputs: CollocationInputs, matched: bool, full_covariance: b
             (fields,) = lazy_fields(plan, job, solvers)
         if solvers is not None and full_covariance:
             fields |= {"covariance": _covariance(inputs, solvers)}
+            if matched and found.change is not None:
+                plain = fields["covariance"]
+                fields["matched_covariance"] = plain + (found.change.T @ found.change).reshape(plain.shape)
         if solvers is not None and method.columns.biases:
             biases.update(_biases(inputs, solvers))
         return [fields]

@@ -37,9 +37,6 @@ def conditioned(plan: Plan, job: Job) -> list[Fields]:
     frame = samples.apart.sites.local_axes if terms.needs_north(space) else space.plain_axes
     signal = terms.without_nugget() if method.filter_nugget else terms
     keys = slice_keys(samples, job.options.seed, *samples.names)
-    truths = lazy_realizations(
-        RandomFunction.of(signal, space, frame), space, job.target, numbers, keys, job.target.chunks
-    )
 
     # A filtered nugget of one variable is noise, of which each repeat has its own.
     observed, more_noise = (signal, terms.sills[-1, 0, 0]) if method.all_noisy else (terms, 0.0)
@@ -47,8 +44,9 @@ def conditioned(plan: Plan, job: Job) -> list[Fields]:
     plain = dataclasses.replace(
         plan, method=dataclasses.replace(method, variance=False), fields=("",), certain_at=(), local_variance=False
     )
-    kriged = lazy_fields(plain, dataclasses.replace(job, samples=residuals))
-    draws = [truth + own[""] for truth, own in zip(truths, kriged, strict=True)]
+    kriged = [own[""] for own in lazy_fields(plain, dataclasses.replace(job, samples=residuals))]
+    function = RandomFunction.of(signal, space, frame)
+    draws = lazy_realizations(function, space, job.target, numbers, keys, job.target.chunks, kriged)
     if not rescales(job.options):
         return [{"": own} for own in draws]
     (fields,) = lazy_fields(dataclasses.replace(plan, fields=(*plan.fields, "error_variance")), job)

@@ -47,12 +47,21 @@ def _keys_of(labels: xr.Variable, *words: str) -> xr.Variable:
 
 
 def lazy_realizations(
-    function: RandomFunction, space: Space, places: Places, numbers: Sequence[int], keys: xr.Variable, chunks: Chunks
+    function: RandomFunction,
+    space: Space,
+    places: Places,
+    numbers: Sequence[int],
+    keys: xr.Variable,
+    chunks: Chunks,
+    onto: Sequence[xr.Variable] = (),
 ) -> list[xr.Variable]:
-    """Each variable (realization, slices..., places...). `function` is in `space`, and each slice has a key."""
+    """Each variable (realization, slices..., places...). `function` is in `space`, and each slice has a key.
+
+    They are added `onto` any given fields in the same task, so that neither waits in memory for the other.
+    """
     dims: tuple[Hashable, ...] = (REALIZATION, *keys.dims, *places.layout.dims)
-    task = functools.partial(_realizations, function, space, places.layout.space, 1 + keys.ndim)
-    inputs = [xr.Variable(REALIZATION, np.array(numbers)), keys, *places.coordinates]
+    task = functools.partial(_realizations, function, space, places.layout.space, 1 + keys.ndim, len(onto))
+    inputs = [xr.Variable(REALIZATION, np.array(numbers)), keys, *onto, *places.coordinates]
     stacked = over_chunks(task, inputs, dims, chunks, function.variables, "xkrig-waves")
     return [xr.Variable(dims, stacked[position]) for position in range(function.variables)]
 
@@ -62,14 +71,18 @@ def _realizations(
     space: Space,
     source: Space,
     leading: int,
+    added: int,
     numbers: np.ndarray,
     keys: np.ndarray,
-    *coordinates: np.ndarray,
+    *arrays: np.ndarray,
 ) -> np.ndarray:
-    points = space.points(*(own[(0,) * leading] for own in coordinates), source=source)
+    points = space.points(*(own[(0,) * leading] for own in arrays[added:]), source=source)
     slices = keys.shape[1:leading]
     out = np.empty((function.variables, numbers.size, math.prod(slices), *points.shape[1:]))
     with one_thread():
         for position, key in enumerate(keys.ravel()):
             function.fill(points, key, numbers.ravel(), out[:, :, position])
-    return out.reshape(*out.shape[:2], *slices, *points.shape[1:])
+    out = out.reshape(*out.shape[:2], *slices, *points.shape[1:])
+    for own, field in zip(out, arrays[:added], strict=False):
+        own += field
+    return out

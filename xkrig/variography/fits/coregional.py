@@ -34,12 +34,13 @@ class _Problem:
     weights: np.ndarray
     unknowns: Unknowns
     nugget: bool
+    levelling: np.ndarray  # as in `_levelled`
 
     def parts(self, vector: np.ndarray) -> list[Any]:
         return [Nugget(1.0)] * self.nugget + list(self.unknowns.model(vector).structures)
 
     def shapes(self, vector: np.ndarray) -> np.ndarray:
-        return np.array([self.table.modelled(part) for part in self.parts(vector)])
+        return _levelled(np.array([self.table.modelled(part) for part in self.parts(vector)]), self.levelling)
 
     def misfit(self, shapes: np.ndarray, sills: np.ndarray) -> np.ndarray:
         return np.einsum("sij,sijb->ijb", sills, shapes) - self.gamma
@@ -95,6 +96,11 @@ class _Problem:
         return self.polish(min(trials, key=lambda trial: round(self.goulard_voltz(trial, 15)[0], 10)))
 
 
+def _levelled(curves: np.ndarray, levelling: np.ndarray) -> np.ndarray:
+    """Curves less a weighted mean. A pseudo cross variogram is the true one plus a constant, which is left free."""
+    return curves - (curves * levelling).sum(axis=-1, keepdims=True)
+
+
 def fit_coregionalization(
     vario: xr.Dataset, request: Any, method: str, anisotropy: bool | None, fixed: Any, error_variance: Any
 ) -> Coregionalization:
@@ -103,7 +109,8 @@ def fit_coregionalization(
     names = vario["first"].values.tolist()
     if set(names) != set(vario["second"].values.tolist()):
         raise KrigError("first and second must list the same variables. Select the same ones along both.")
-    table, fixed = VariogramBins.of(vario.sel(second=names)), dict(fixed or {})
+    vario = vario.sel(second=names)
+    table, fixed = VariogramBins.of(vario), dict(fixed or {})
     if "psill" in fixed or fixed.get("nugget") not in (None, 0):
         raise KrigError(
             'For several variables the sills are matrices, so fixed can hold only {"nugget": 0}, ranges and shapes.'
@@ -117,7 +124,7 @@ def fit_coregionalization(
         )
     if apart := [(names[a], names[b]) for a, b in zip(*np.nonzero(~table.pairs.any(axis=2)), strict=True) if a < b]:
         raise KrigError(
-            f"{apart} share too few sites for a cross variogram. Interpolate one to the other's sites, "
+            f"{apart} have no pair in any bin of their cross variogram. Leave out pseudo=False, raise max_lag, "
             "or write the Coregionalization by hand."
         )
     scale = np.sqrt(np.outer(levels, levels))
@@ -127,7 +134,9 @@ def fit_coregionalization(
     # A cross variogram's variance follows the product of the two direct ones.
     relative = np.maximum(np.where(counts > 0, direct / levels[:, None], 1), 0.05)
     weights = (table.pairs > 0) * 1.0 if method == "ols" else table.pairs / (relative[:, None] * relative)
-    total = weights.sum()
+    pseudo = vario["pseudo"].transpose("first", "second").values[..., None] if "pseudo" in vario.coords else 0
+    total, levelling = weights.sum(), pseudo * weights / weights.sum(axis=2, keepdims=True)
+    gamma = _levelled(gamma, levelling)
 
     if isinstance(request, Coregionalization):
         request = sum((dataclasses.replace(part, psill=1.0) for part, _ in request.structures), Nugget(0))
@@ -135,7 +144,7 @@ def fit_coregionalization(
     for option in _CANDIDATES if isinstance(request, str) and request == "auto" else [request]:
         held = fixed | {"nugget": 0} | ({"psill": 1.0} if read_families(option, table.unit)[0] else {})
         unknowns = Unknowns.of(option, held, geometry, scales_of(table))
-        problem = _Problem(table, gamma, weights / total, unknowns, fixed.get("nugget") is None)
+        problem = _Problem(table, gamma, weights / total, unknowns, fixed.get("nugget") is None, levelling)
         fits.append((problem, *problem.solve()))
     problem, objective, vector, sills = min(
         fits, key=lambda fit: fit[1] / _WORTH_NESTING ** len(fit[0].unknowns.base.structures)
