@@ -14,6 +14,7 @@ nav:
   - Simulation: simulation.md
   - Means over regions: regions.md
   - Collocation: collocation.md
+  - Geodesy: geodesy.md
   - Command line: command-line.md
   - Clusters: clusters.md
   - Limits: limits.md

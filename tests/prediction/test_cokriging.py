@@ -149,7 +149,7 @@ def test_variables_with_no_shared_site_are_fitted_by_their_pseudo_cross_variogra
     vario = ds.krig.variogram(10, max_lag=30)
     tails, heads = ((own - own.mean()) / own.std() for own in (first[odd], b[~odd]))
     inside = np.linalg.norm(places[odd, None] - places[~odd], axis=2) <= 3
-    expected = ((tails[:, None] - heads) ** 2)[inside].mean() / 2 * first[odd].std() * b[~odd].std()
+    expected = -((tails[:, None] + heads) ** 2)[inside].mean() / 2 * first[odd].std() * b[~odd].std()
     agree([vario.gamma[0, 1, 0], vario.pairs[1, 0, 0]], [expected, inside.sum()])
     sills = vario.krig.fit("spherical").structures[1][1]
     assert sills[0, 1] / np.sqrt(sills[0, 0] * sills[1, 1]) == pytest.approx(-0.8, abs=0.15)

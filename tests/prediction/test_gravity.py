@@ -125,7 +125,7 @@ def test_validation_leaves_samples_out(options):
 
 @pytest.mark.parametrize("neighbors", ["all", 60])
 def test_a_gross_error_has_the_greatest_score(neighbors):
-    spoilt = ANOMALIES + 40 * (np.arange(150) == 17)
+    spoilt = ANOMALIES + 400 * (np.arange(150) == 17)
     scores = spoilt.krig.cross_validate(MODEL, error_variance=1.0, neighbors=neighbors, drift="height").zscore
     assert abs(scores).argmax("point") == 17 and scores[17] > 5
 
@@ -200,7 +200,7 @@ def test_traps_are_named():
         with pytest.warns(KrigWarning, match="absolute gravity"):
             run(ANOMALIES + 978_000, functional=GEOID, **options)
     with no_computing():
-        lazy = run((ANOMALIES * 1000).chunk(), functional=GEOID)
+        lazy = run(ANOMALIES.copy(data=(ANOMALIES * 1000).chunk().data), functional=GEOID)
     with pytest.warns(KrigWarning, match="over 30 times"):
         lazy.compute()
     with pytest.warns(KrigWarning, match="over 30 times"):

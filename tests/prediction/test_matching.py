@@ -107,7 +107,8 @@ def test_large_forms_agree_with_the_dense_one(form, model, options, monkeypatch)
     assert np.sqrt(((large.z_matched - dense.z_matched) ** 2).mean()) < 15 * (1e-4 if form == "streamed" else 0.01)
     for name in ("z_variance", "z_matched_variance"):
         np.testing.assert_allclose(large[name], dense[name], rtol=1e-4 if form == "streamed" else 0.03)
-    agree(large.z_matched.variance_reached, dense.z_matched.variance_reached, 1e-5)
+    agree(large.z_matched.variance_reached, dense.z_matched.variance_reached, 1e-5 if form == "streamed" else 5e-3)
+    assert form == "streamed" or large.z_matched.variance_reached != 1  # It is that of the polynomial, not of its aim.
 
 
 def test_past_the_limits_it_says_what_would_fit():

@@ -16,6 +16,7 @@ def pseudo_sums(samples: Samples, binning: Binning, wanted: np.ndarray, pool: bo
     """What `pair_sums` gives of differences, for the couples (first, second) that are `wanted`.
 
     Each variable is taken from its mean and divided by its standard deviation, and the sums get both of those back.
+    Variables that go against each other are added instead, and the sum is negated, which is far less noisy.
     """
     overview = Overview(samples)
     left = _centred(residuals(overview.sites, overview.arrays, samples.drift.degree, False))
@@ -26,7 +27,10 @@ def pseudo_sums(samples: Samples, binning: Binning, wanted: np.ndarray, pool: bo
     request = Request(couples, PRODUCT, pool, functools.partial(_standardised_powers, deviations))
     tails, heads, sums = np.split(pair_sums(samples, binning, request, occupied)[0], 3)
     scales = deviations[ends].prod(axis=1).reshape(-1, 1, 1, 1)
-    sums[..., 3] = np.maximum(tails[..., 3] + heads[..., 3] - 2 * sums[..., 3], 0) * scales
+    near, signs = sums[..., : -(-binning.upper.size // 4), 3].sum(axis=(1, 2, 3)), np.zeros(wanted.shape)
+    signs[wanted] = near
+    sign = np.where((signs + signs.T)[wanted] < 0, -1, 1).reshape(scales.shape)
+    sums[..., 3] = np.maximum(tails[..., 3] + heads[..., 3] - 2 * sign * sums[..., 3], 0) * scales * sign
     return sums
 
 
