@@ -229,3 +229,33 @@ def test_a_stack_has_a_bias_for_each_slice():
     agree(found.bias, [[0, 5], [0, -2]])
     with pytest.raises(KrigError, match="datum"):
         xkrig.collocate([Observations(datum, bias=True)], datum, model, mean=None)
+
+
+def test_a_mean_is_in_the_unit_of_the_observations():
+    small = located(PLACES, 1000 * (VALUES + 7)).assign_attrs(units="uGal")
+    found, plain = (
+        xkrig.collocate([Observations(own, f.GravityAnomaly(), noise)], located(PLACES[:5] + 0.1), MODEL, mean=mean)
+        for own, noise, mean in ((small, 1e6, 7000), (located(PLACES, VALUES), 1, 0))
+    )
+    agree(both(found), both(plain) + np.array([[7], [0]]))
+
+
+@pytest.mark.parametrize("stated", [{}, {"units": "m"}])
+def test_a_height_as_drift_is_converted_like_the_height(stated):
+    da = located(PLACES, VALUES + 0.1 * PLACES[:, 2])
+    da = da.assign_coords(height=da.height.assign_attrs(stated))
+    results = []
+    for height, unit in ((1500, "m"), (1.5, "km")):
+        target = GRID.assign_coords(height=("height", [height], {"units": unit, "axis": "Z", "positive": "up"}))
+        results.append(both(xkrig.collocate([Observations(da, f.GravityAnomaly(), 1)], target, MODEL, drift="height")))
+    agree(*results)
+
+
+def test_a_model_warns_without_the_drift_or_the_heights_of_its_fit():
+    da = located(PLACES, VALUES + 0.1 * PLACES[:, 2])
+    model = da.krig.fit(MODEL, drift="height")
+    with pytest.warns(KrigWarning, match="fitted with the drift"):
+        xkrig.collocate([Observations(da, f.GravityAnomaly())], GRID, model, functional=GEOID)
+    level = points(PLACES[:, :2], VALUES, axes=("lon", "lat"))
+    with pytest.warns(KrigWarning, match="mean height of"):
+        xkrig.collocate([Observations(level, f.GravityAnomaly())], GRID, model, drift="linear")

@@ -143,3 +143,19 @@ def test_slopes_are_converted():
         agree(run(scale, unit), run(1, ""))
     with pytest.raises(KrigError, match="cannot be converted"):
         run(1, "K/km")
+
+
+@pytest.mark.parametrize(("unit", "factor"), [("mm/a", 1), ("m/year", 1e-3)])
+def test_the_fitted_model_finds_the_noise_in_any_unit(unit, factor):
+    ds = stations(*factor * np.random.default_rng(2).normal(0, 0.5, (2, 40)))
+    ds.e.attrs["units"] = ds.n.attrs["units"] = unit
+    result = rates(ds, model=None)
+    model = xkrig.Model.from_json(result.rotation.attrs["xkrig_model"])
+    assert 0.15 < model.nugget / factor**2 < 0.35
+    assert (table(result, "_variance") ** 0.5).max() < 10
+    assert abs(table(result) / table(result, "_variance") ** 0.5).max() < 4
+
+
+def test_a_component_with_no_values_is_refused():
+    with pytest.raises(KrigError, match="'n' has 0 values"):
+        rates(stations(np.ones(40), np.full(40, np.nan)))

@@ -7,6 +7,7 @@ from xkrig import functionals
 from xkrig.cli.arguments import FUNCTIONALS
 from xkrig.cli.files import CommandOptions, read_drift
 from xkrig.data.cf.coordinates import find_layout
+from xkrig.data.inputs.drift import Drift
 from xkrig.errors import KrigError
 from xkrig.functionals import Functional
 from xkrig.models.degree_variances import DegreeVariances
@@ -37,6 +38,10 @@ def collocated(options: CommandOptions, samples: object, target: xr.Dataset, mod
         print("No --first-degree is given, so the values are taken to hold all degrees, with no reference field.")
         start = DegreeVariances.tscherning_rapp()
     kind = observed_kind(options) or functionals.GravityAnomaly()
+    if options.height is not None and options.functional == (options.observed or "anomaly"):
+        vertical = find_layout(samples).vertical
+        if vertical in Drift.of(drift).covariates and vertical not in target.variables:
+            raise KrigError(f"--drift {vertical} needs heights in the target. Give --levels instead of --height.")
     if model is None:
         start = xkrig.fit(samples, start, functional=kind, drift=drift, error_variance=options.error_variance)
     flat_geoid = options.functional == "geoid" and not find_layout(target).space.has_vertical

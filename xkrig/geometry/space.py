@@ -128,6 +128,16 @@ class Space:
         own, wanted = units.metres(self.vertical_unit), units.metres(unit)
         return z * (-1 if bool(self.downward) != self.mirrored else 1) * (own / wanted if own and wanted else 1)
 
+    def _height_from(self, z: Any, source: "Space") -> Any:
+        if source.vertical_unit and self.vertical_unit and source.vertical_unit != self.vertical_unit:
+            scale, offset = units.conversion(source.vertical_unit, self.vertical_unit) or (1.0, 0.0)
+            z, source = z * scale + offset, dataclasses.replace(source, vertical_unit=self.vertical_unit)
+        return source.height(z, self.unit)
+
+    def vertical_from(self, z: Any, source: "Space") -> Any:
+        """Another space's vertical coordinate, in this one's unit and direction."""
+        return self._height_from(z, source) / self.height(1.0, self.unit)
+
     def points(self, *coordinates: Any, source: "Space | None" = None) -> np.ndarray:
         """Points (row, ...) from x, y, the vertical and the time, which broadcast together and are in `source`."""
         source = source or self
@@ -136,10 +146,7 @@ class Space:
             return np.stack(np.broadcast_arrays(*places, coordinates[-1]))
         given = (coordinates[0], 0.0, *coordinates[1:]) if source.section else coordinates
         x, y, z = (np.asarray(axis, dtype=float) for axis in (*given, 0.0, 0.0)[:3])
-        if source.vertical_unit and self.vertical_unit and source.vertical_unit != self.vertical_unit:
-            scale, offset = units.conversion(source.vertical_unit, self.vertical_unit) or (1.0, 0.0)
-            z, source = z * scale + offset, dataclasses.replace(source, vertical_unit=self.vertical_unit)
-        z = source.height(z, self.unit)
+        z = self._height_from(z, source)
         x, y = source.convert(x, y, self)
         points = np.empty((self.rows, *np.broadcast_shapes(x.shape, y.shape, z.shape)))
         if not self.geographic:

@@ -91,10 +91,12 @@ class DegreeVariances(Stored["DegreeVariances"], key="degree_variances"):
         The defaults are their model 4. `amplitude` is A in mGal^2, and `depth` that of the Bjerhammar sphere in m, so
         that s is `(1 - depth / radius)^2`. A deeper sphere gives a smoother field.
         """
-        first = min(count("first_degree", first_degree, at_least=2), MOST_DEGREES)
+        first = count("first_degree", first_degree, at_least=2)
         amplitude = number("amplitude", amplitude, above=0)
         depth = number("depth, in m,", depth, at_least=LEAST_DEPTH, at_most=GREATEST_DEPTH)
-        n = np.arange(first, first + round(_TERMS * DEPTH / depth), dtype=float)
+        terms = round(_TERMS * DEPTH / depth)
+        number("first_degree, at this depth,", first, at_most=MOST_DEGREES - terms)
+        n = np.arange(first, first + terms, dtype=float)
         damping = _DAMPING * ((RADIUS - depth) / (RADIUS - DEPTH)) ** 2
         values = amplitude * (n - 1) / (np.maximum(n - 2, 1) * (n + 24)) * damping ** (n + 2)
         values[n == 2] = 7.5 * (amplitude / AMPLITUDE) * (damping / _DAMPING) ** 4

@@ -36,7 +36,7 @@ _QUANTITIES = {
     "rotation": ("rotation rate, counter-clockwise positive", ((0, -0.5), (0.5, 0))),
     "dilatation": ("dilatation rate", ((1, 0), (0, 1))),
 }
-_UNIT, _ROUND_OFF = "1e-9 year-1", 1e-11
+_UNIT, _ROUND_OFF, _FEWEST_STATIONS = "1e-9 year-1", 1e-11, 3
 
 
 @keeps_sources
@@ -122,6 +122,11 @@ def _observed(ds: xr.Dataset, east: Hashable, north: Hashable, noise: Any) -> li
     observed = []
     for axis, name in enumerate(names):
         speed_factor(ds[name].attrs.get("units"))
+        if ds[name].chunks is None and ds[name].count() < _FEWEST_STATIONS:
+            raise KrigError(
+                f"Strain needs both components at {_FEWEST_STATIONS} stations or more, "
+                f"but {name!r} has {int(ds[name].count())} values. Check that it was read as numbers."
+            )
         own = of_variable(noise, name)
         observed.append(Observations(ds[name], Velocity(axis), ds[own] if isinstance(own, str) and own in ds else own))
     return observed
@@ -129,7 +134,7 @@ def _observed(ds: xr.Dataset, east: Hashable, north: Hashable, noise: Any) -> li
 
 def _fitted(given: list[Observations], options: Options) -> Model:
     """The model that both components share, once a rigid motion and a uniform strain are taken out."""
-    inputs = read_collocation(given, given[0].da, Nugget(1), Velocity(0), options)
+    inputs = read_collocation(given, given[0].da, Nugget(0), Velocity(0), options)
     samples, method = inputs.job.samples, inputs.method
     arrays, size = samples.load(), samples.size // 2
     columns = np.hstack([method.columns.at(own.placed, np.empty((0, size))) for own in method.observed]).T

@@ -7,12 +7,16 @@ import numpy as np
 import xarray as xr
 
 from xkrig import functionals
+from xkrig.data.inputs.drift import Drift
 from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.targets import Places
 from xkrig.errors import warn
 from xkrig.functionals import Functional
+from xkrig.models.degree_variances import DegreeVariances
+from xkrig.prediction.stages.options import Options
 
 _FAR = 30.0  # standard deviations
+_LEVEL = 1.0  # m
 _ABSOLUTE = 1e5  # mGal. No anomaly comes near it.
 
 
@@ -58,4 +62,23 @@ def doubt_heights(wanted: Functional, target: Places, sources: list[Places]) -> 
             "The observations have heights and the target has none, so the result is continued to the height 0. "
             f"If that is meant, say so with functional={type(point).__name__}(height=0); or give another height, "
             "or the target a vertical coordinate."
+        )
+
+
+def doubt_use(model: object, observed: Functional, places: Places, options: Options) -> None:
+    """Warn of a gravity model that is used without the drift or the heights that it was fitted with."""
+    if not isinstance(model, DegreeVariances) or model.report is None:
+        return
+    point, drift = observed._point, model.report.get("drift")
+    if not isinstance(point, functionals._Gravity) or point.unit != model.noise_unit:
+        return
+    if drift and not Drift.of(options.drift):
+        warn(
+            f"The model was fitted with the drift {list(drift)}, and describes only what that leaves. Give the same "
+            "drift here, unless it was subtracted from the values."
+        )
+    if point.height is None and not places.layout.space.has_vertical and abs(model.report.get("height", 0)) > _LEVEL:
+        warn(
+            f"The model was fitted at a mean height of {model.report.height:.0f} m, and these observations have none, "
+            "so they count as at 0. Mark their vertical, or give the functional a height."
         )

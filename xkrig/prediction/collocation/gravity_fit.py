@@ -138,6 +138,7 @@ def fit_gravity(inputs: CollocationInputs, model: DegreeVariances, method: str, 
         },
         "samples": errors.standardised.size,
         "approximation": "exact" if all(len(group) == 1 for group in groups) else "blocks",
+        "drift": samples.drift.words,
         "height": round(float(radii.mean() - model.radius), 3),
     }
     return _model(model, found, observed.placed.functional._point.unit, Report(report))

@@ -22,7 +22,7 @@ from xkrig.geometry.trends import trend
 from xkrig.models.base import Model, check_linear
 from xkrig.models.degree_variances import DegreeVariances
 from xkrig.prediction.collocation.choices import columns_of, field_of, space_of
-from xkrig.prediction.collocation.doubts import doubt_heights
+from xkrig.prediction.collocation.doubts import doubt_heights, doubt_use
 from xkrig.prediction.collocation.drift import has_trend
 from xkrig.prediction.collocation.fields import PlacedFunctionals
 from xkrig.prediction.collocation.method import Collocation, read_count
@@ -103,8 +103,9 @@ def read_collocation(
             wanted, places.layout.space, *(np.nanmin(axis.values, keepdims=True) for axis in places.coordinates)
         )
     doubt_heights(wanted, places, sources)
+    doubt_use(model, kinds[0], sources[0], options)
 
-    reader = SetReader(field, layered, options, owner, _value_unit(given), nugget)
+    reader = SetReader(field, layered, options, owner, _value_unit(given), nugget, given[0])
     numbers = np.cumsum([own.bias for own in given]).tolist()
     read = [
         reader.read(own, kind, source, number - 1 if own.bias else None)
@@ -114,6 +115,7 @@ def read_collocation(
     centres = np.hstack([own.placed.centres for own in observed])
     samples = pooled([own.samples for own in read], PooledSites(sites.space, centres, _repeatable(observed)))
     at = _read_target(result_places, samples, options, wanted, has_trend(wanted, owner))
+    at = dataclasses.replace(at, means=tuple(mean * reader.mean_factor for mean in at.means))
 
     constant = not options.known_mean and _shows_level(given, owner, options)
     columns = columns_of(field, sites, trend(sites, samples.drift.degree, len(samples.covariates), constant=constant))

@@ -57,11 +57,21 @@ class SetReader:
     owner: type[Functional] | None
     value_unit: str | None
     nugget: float  # of the model, where that counts as noise
+    first: Observations  # A mean that is a bare number is in their unit.
+
+    def factor(self, given: Observations) -> float:
+        """From a set's own unit to its functional's."""
+        return given._kind._unit_factor(given.da.attrs.get("units"), self.value_unit, self.sites.space.unit)
+
+    @property
+    def mean_factor(self) -> float:
+        """From the unit of a given mean to that of the quantity whose mean it is."""
+        return 1.0 if self.owner is None else self.factor(self.first)
 
     def read(self, given: Observations, functional: Functional, places: Places, bias: int | None) -> ReadSet:
         """One set, which holds the bias of this number."""
         samples = self._values(given, functional, places)
-        factor = functional._unit_factor(given.da.attrs.get("units"), self.value_unit, self.sites.space.unit)
+        factor = self.factor(given)
         observed = ObservedFunctionals(self.field.place(functional, places.layout.space, *axes_of(places)), bias=bias)
         white, correlated = samples.noise[0] * factor**2 + self._white(given, functional), given.error_covariance
         sizes, rows = {dim: samples.values[0].sizes[dim] for dim in samples.layout.dims}, functional._rows
@@ -81,7 +91,8 @@ class SetReader:
             matrix = read_matrix(in_label_order(correlated, given.da), samples.size)[np.ix_(order, order)] * factor**2
             observed = dataclasses.replace(observed, matrix=matrix)
             white = white + xr.Variable(tuple(sizes), 0 * np.diag(matrix).reshape(tuple(sizes.values())))  # NaN stays.
-        means = tuple(mean * share_of_mean(functional, sizes) for mean in samples.means)
+        scale = factor if isinstance(self.options.mean, str | xr.DataArray) else self.mean_factor
+        means = tuple(mean * scale * share_of_mean(functional, sizes) for mean in samples.means)
         samples = dataclasses.replace(samples, values=(samples.values[0] * factor,), noise=(white,), means=means)
         if observed.placed.known.any():
             variance = self.field.typical_variance(observed.placed) + np.max(observed.noise_variances())

@@ -163,7 +163,7 @@ def without_undetermined(solution: Solution) -> Solution:
     if (lost := solution.flags == flags.SINGULAR_DRIFT).any():
         warn(
             "The observations cannot fix the mean or the trend, so targets are NaN. "
-            "Give mean=, a simpler drift, or more values."
+            "Give more values, spread over the area, or a known mean or a simpler drift."
         )
         solution.estimates[:, lost] = solution.variances[lost] = np.nan
     return solution

@@ -77,7 +77,7 @@ Neighbors: TypeAlias = Literal["auto", "all"] | int | Neighborhood | Mapping[str
 def read_neighbors(neighbors: Neighbors) -> str | Neighborhood:
     """The argument as "auto", "all" or a `Neighborhood`. A mapping is one as `xkrig_options` records it."""
     if isinstance(neighbors, str):
-        return choice("neighbors, unless a count or a Neighborhood,", neighbors, ("auto", "all"))
+        return choice("neighbors, unless it is a count,", neighbors, ("auto", "all"))
     if isinstance(neighbors, Mapping):
         return Neighborhood(**neighbors)  # type: ignore[arg-type]
     return neighbors if isinstance(neighbors, Neighborhood) else Neighborhood(count("neighbors", neighbors))

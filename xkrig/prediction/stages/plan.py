@@ -151,7 +151,8 @@ def _single_model(job: Job) -> Model:
     if not isinstance(model, str | list | tuple | None) or (isinstance(model, str) and model.lstrip()[:1] == "{"):
         raise KrigError(
             f"model must be a Model, a family's name or None, but is a {type(model).__name__}. Fit a variogram with "
-            ".krig.fit(), read JSON with xkrig.Model.from_json, or use .krig.cokrige for a Coregionalization."
+            ".krig.fit(), or read JSON with xkrig.Model.from_json. A Coregionalization is for .krig.cokrige, and "
+            "DegreeVariances are for xkrig.collocate."
         )
     return choose_model(job.samples, model or "auto", known_mean=job.options.known_mean)
 

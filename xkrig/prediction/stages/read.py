@@ -222,6 +222,8 @@ def _mean_at(mean: MeanLike, field: xr.DataArray, target: Target, samples: Sampl
 def _covariate_at(part: str | xr.DataArray, target: Target, samples: Samples) -> xr.Variable:
     if not isinstance(part, str):
         return at_target(part, "drift", target, samples)
+    if part == samples.layout.vertical == target.layout.vertical:
+        return samples.layout.space.vertical_from(at_target(part, "drift", target, samples), target.layout.space)
     return at_target(part, f"drift {part!r}, in the target", target, samples, like=named(part, "drift", samples.source))
 
 

@@ -184,10 +184,20 @@ class ModelSearch:
         errors = self.likelihood.errors(model).standardised
         return max((np.mean(errors**4) / np.mean(errors**2) ** 2 - 1) / 2, 1.0) if errors.size else 1.0
 
+    def take_caution(self, model: Model) -> None:
+        """From here on, ask more of a richer model where errors have long tails, and of extreme anisotropy."""
+        self.dispersion = self.dispersion_under(model)
+        self.likelihood.penalty = functools.partial(_caution, self.dispersion)
+
     def differentiable(self) -> Fit:
         """The Matérn model that has slopes, and is no smoother than it needs to be."""
-        unit, smooth = self.likelihood.scales.unit, [part for part in _SMOOTHER if part.differentiable]
-        fits = [self.from_scratch(self.family(dataclasses.replace(part, unit=unit))) for part in smooth]
+        scales, smooth, fits = self.likelihood.scales, [part for part in _SMOOTHER if part.differentiable], []
+        for part in smooth:
+            unknowns = self.family(dataclasses.replace(part, unit=scales.unit))
+            # What is shorter than the spacing looks like noise, and as a structure it would have any slope.
+            slots = (own._replace(lowest=scales.shortest) if own.name == "range" else own for own in unknowns.slots)
+            fits.append(self.from_scratch(dataclasses.replace(unknowns, slots=tuple(slots))))
+        self.take_caution(fits[0].model)
         return min(zip(fits, smooth, strict=True), key=lambda pair: pair[0].objective + _SMOOTHER[pair[1]])[0]
 
     def automatic(self) -> Fit:
@@ -197,8 +207,7 @@ class ModelSearch:
             if name in (self.fixed or ()):
                 return self.from_scratch(self.open(family))
         best = self.from_scratch(self.family(Exponential(1, 1, unit=unit)))
-        self.dispersion = self.dispersion_under(best.model)
-        self.likelihood.penalty = functools.partial(_caution, self.dispersion)
+        self.take_caution(best.model)
         if count < 2 * FEWEST_SAMPLES:
             return best
         # With a vertical, the globe has four axes, in which the spherical model is not valid.
