@@ -104,6 +104,8 @@ class Derivative(Functional):
     def _unit_factor(self, unit: object, value_unit: str | None, length: str | None) -> float:
         if not (unit := str(unit or "").strip()) or units.metres(length) is None:
             return 1.0
+        if units.canonical(unit) == value_unit:  # Differences of the values keep their attribute.
+            return 1.0
         above, below = units.over_length(unit)
         if value_unit is None:
             return 1.0 if below is None else 1 / units.factor(below, length)

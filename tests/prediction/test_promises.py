@@ -323,7 +323,7 @@ def test_a_lazy_target_does_not_borrow_the_samples_covariate(way):
 
 def test_variance_false_keeps_the_full_covariance_and_the_matched_field():
     found = soil().a.krig.collocate(GRID, MODEL, full_covariance=True, match_covariance=True, variance=False)
-    assert set(found) == {"a", "a_covariance", "a_matched"}
+    assert set(found) == {"a", "a_covariance", "a_matched", "a_matched_covariance"}
     agree(
         np.diag(found.a_covariance.values.reshape(12, 12)),
         soil().a.krig.collocate(GRID, MODEL).a_variance.values.ravel(),

@@ -102,8 +102,6 @@ def read_collocation(
         field.place(
             wanted, places.layout.space, *(np.nanmin(axis.values, keepdims=True) for axis in places.coordinates)
         )
-    doubt_heights(wanted, places, sources)
-    doubt_use(model, kinds[0], sources[0], options)
 
     reader = SetReader(field, layered, options, owner, _value_unit(given), nugget, given[0])
     numbers = np.cumsum([own.bias for own in given]).tolist()
@@ -111,6 +109,8 @@ def read_collocation(
         reader.read(own, kind, source, number - 1 if own.bias else None)
         for own, kind, source, number in zip(given, kinds, sources, numbers, strict=True)
     ]
+    doubt_heights(wanted, places, sources)
+    doubt_use(model, kinds[0], sources[0], options)
     observed = tuple(own.observed for own in read)
     centres = np.hstack([own.placed.centres for own in observed])
     samples = pooled([own.samples for own in read], PooledSites(sites.space, centres, _repeatable(observed)))
