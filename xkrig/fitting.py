@@ -21,6 +21,7 @@ from xkrig.prediction.collocation.gravity_fit import fit_gravity
 from xkrig.prediction.collocation.inputs import read_at_own_places
 from xkrig.prediction.stages.automatic import Chooser
 from xkrig.prediction.stages.options import Options, is_auto
+from xkrig.status import with_status
 from xkrig.variography.fits.from_samples import fit_samples
 from xkrig.variography.fits.least_squares import METHODS
 from xkrig.variography.fitting import BinnedMethod, LagError, Start, check_lag_error, fit_binned, fit_variogram
@@ -75,6 +76,7 @@ def fit(
     transform: TransformLike = ...,
     limits: LimitsLike | Automatic = ...,
 ) -> Model | Coregionalization: ...
+@with_status
 def fit(
     obj: Labelled,
     model: Start | DegreeVariances = "auto",

@@ -16,6 +16,7 @@ import xarray as xr
 import xkrig
 from tests.support import agree, both, points, survey
 from xkrig import KrigError
+from xkrig.data.outputs import safety, zarr_stores
 
 MODEL = xkrig.Nugget(0.05) + xkrig.Exponential(1, 5e4)
 GRID = xkrig.grid(bounds=(7, 46, 9, 48), shape=(4, 5), crs=4326)
@@ -286,3 +287,34 @@ def test_cdo_reads_points_and_scalar_coordinates(tmp_path):
     one.krig.fill(MODEL).krig.to_netcdf(path := tmp_path / "out.nc")
     assert run("cdo", "-s", "showdate", path).split() == ["2024-01-02"] and "unstructured" in run("cdo", "sinfon", path)
     assert {"time", "member", "lon"} <= set(xr.load_dataset(path).z.coords)
+
+
+def test_a_full_disk_keeps_the_finished_chunks(tmp_path, monkeypatch):
+    written, put = [], zarr_stores._put
+
+    def until_full(array, region, block):
+        if len(written) == room:
+            raise OSError(28, "No space left on device")
+        written.append((array.path, str(region)))
+        return put(array, region, block)
+
+    monkeypatch.setattr(zarr_stores, "_put", until_full)
+    room, path = 5, tmp_path / "out.zarr"
+    with dask.config.set(scheduler="synchronous"), pytest.raises(OSError, match="finished chunks are kept"):
+        result(chunks=2).krig.write(path, resume=True)
+    room = -1
+    result(chunks=2).krig.write(path, resume=True)
+    assert len(written) == len(set(written)) == 12
+    agree(both(xr.open_zarr(path)), both(result()))
+
+
+def test_the_next_write_clears_what_a_killed_one_left_and_spares_a_living_one(tmp_path):
+    path, other = tmp_path / "out.nc", tmp_path / "other.nc"
+    with safety.replacing(path) as scratch, safety.replacing(other) as unrelated:
+        scratch.write_text("under way")
+        unrelated.write_text("under way")
+        for own in (scratch, unrelated):  # A copy is not locked, like the folder of a process that has ended.
+            shutil.copytree(own.parent, f"{own.parent}-killed")
+        result().krig.write(path)
+        left = {own.name for own in tmp_path.glob(".xkrig-*")}
+        assert left == {scratch.parent.name, unrelated.parent.name, f"{unrelated.parent.name}-killed"}

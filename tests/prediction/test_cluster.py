@@ -12,6 +12,7 @@ import xarray as xr
 from distributed import Client, LocalCluster, as_completed, futures_of
 
 import xkrig
+from tests.prediction.test_large_rasters import raster, some
 from tests.support import agree, both, points, survey
 from xkrig import functionals
 from xkrig.cli import main
@@ -116,3 +117,17 @@ def test_a_killed_worker_loses_nothing(client):
     assert not all(future.done() for future in futures)
     os.kill(victim, signal.SIGKILL)
     np.testing.assert_array_equal(both(running), expected)
+
+
+def test_a_raster_is_filled_by_tiles_whether_or_not_it_is_persisted(client):
+    whole = raster(gaps=0.0005)
+    options = {"neighbors": 8, "mask": some(whole, 0.003)}
+    expected = both(whole.krig.fill(MODEL, **options).compute(scheduler="threads"))
+    for lazy in (whole.chunk(270), whole.chunk(270).persist()):
+        agree(both(lazy.krig.fill(MODEL, **options)), expected, gaps=True)
+
+
+def test_memory_limits_are_those_of_the_workers(client, monkeypatch):
+    monkeypatch.setattr(client, "scheduler_info", lambda: {"workers": {"a": {"memory_limit": 2e8}}})
+    with pytest.raises(xkrig.KrigError, match=r"a worker has 0\.2 GB"):
+        points(*survey(3000)).krig.predict(GRID, MODEL, neighbors="all")

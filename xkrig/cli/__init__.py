@@ -44,8 +44,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with _tidy_process():
             from xkrig.cli import commands
+            from xkrig.status import quiet
 
-            commands.run(options)
+            with quiet(options.quiet):
+                commands.run(options)
     except KeyboardInterrupt:
         print("xkrig: interrupted; no file was left half-written.", file=sys.stderr)
         return 130

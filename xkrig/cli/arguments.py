@@ -267,7 +267,7 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--scheduler", help="threads, processes, synchronous, or a dask cluster's address or scheduler file"
         )
-        command.add_argument("--quiet", action="store_true", help="show no progress bar")
+        command.add_argument("--quiet", action="store_true", help="show no progress")
         command.add_argument("--traceback", action="store_true", help="show where an error arose")
         if name == "demo":
             continue

@@ -121,7 +121,7 @@ def _save(options: CommandOptions, result: xr.Dataset, draw: Callable[[xr.Datase
             result.assign_attrs(history="\n".join(dict.fromkeys(lines))),
             options.output,
             resume=getattr(options, "resume", False),
-            progress=sys.stderr.isatty() and not options.quiet,
+            progress=not options.quiet,
         )
         print(f"Wrote {options.output}")
     if options.plot:

@@ -6,6 +6,7 @@ import functools
 import numpy as np
 
 from xkrig.geometry.space import TIME_GRAIN, Space
+from xkrig.limits import bytes_held
 
 # Anisotropy on the globe needs one north for all sites.
 GREATEST_TILT = 20.0
@@ -21,6 +22,9 @@ class Sites:
 
     space: Space
     points: np.ndarray
+
+    def __sizeof__(self) -> int:
+        return bytes_held(self)
 
     @functools.cached_property
     def placed(self) -> np.ndarray:
@@ -44,6 +48,11 @@ class Sites:
         return np.array([known.min(axis=1), known.max(axis=1)]) if known.size else np.zeros((2, len(known)))
 
     @property
+    def centre(self) -> np.ndarray:
+        """The mean of the places."""
+        return self._known.mean(axis=1)
+
+    @property
     def extent(self) -> float:
         """The diagonal of the bounding box."""
         return float(np.linalg.norm(self.box[1] - self.box[0]))
@@ -65,7 +74,7 @@ class Sites:
 
     @functools.cached_property
     def _tangent(self) -> np.ndarray:
-        return self.space.frames(self._known.mean(axis=1)) if self.space.geographic and self.placed.any() else np.eye(3)
+        return self.space.frames(self.centre) if self.space.geographic and self.placed.any() else np.eye(3)
 
     @functools.cached_property
     def feet(self) -> "Sites":

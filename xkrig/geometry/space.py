@@ -164,6 +164,13 @@ class Space:
             points[2] = (normal * (1 - eccentricity) + z) * np.sin(latitude)
         return points
 
+    def reach(self, along_x: Any, along_y: Any, least_y: Any) -> Any:
+        """The most that places can be apart whose x and y differ by so much, and are no nearer to y = 0."""
+        if not self.geographic:
+            return np.hypot(along_x, along_y)
+        major, eccentricity, _, _ = self._globe
+        return np.radians(np.hypot(along_x * np.cos(np.radians(least_y)), along_y)) * major / (1 - eccentricity)
+
     @property
     def polar_stretch(self) -> float:
         """What turns an Earth-centred point into the ellipsoid's normal there, applied to its z."""

@@ -14,6 +14,7 @@ from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.outputs.coordinates import at_samples
 from xkrig.errors import KrigError, choice, number, warn
+from xkrig.status import with_status
 
 
 class Polygon(Protocol):
@@ -28,6 +29,7 @@ _PROBES = 1_000_000  # Points that measure the polygons in a domain of cells.
 _ORIGINS = 8  # Shifted grids that cell weights are averaged over.
 
 
+@with_status
 @keeps_sources
 def decluster(
     da: xr.DataArray,

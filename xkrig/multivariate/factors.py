@@ -20,6 +20,7 @@ from xkrig.data.outputs.fields import inherited
 from xkrig.errors import KrigError, number, warn
 from xkrig.kernels.shifts import in_cones, shift_lags
 from xkrig.multivariate.transform import MafTransform, without_factors
+from xkrig.status import with_status
 from xkrig.variography.bins import Binning, read_directions
 from xkrig.variography.pair_sums import Request, pair_sums, run
 
@@ -27,6 +28,7 @@ _FEW_PAIRS = 30
 _COLLINEAR = 1e-10
 
 
+@with_status
 @keeps_sources
 def maf(
     ds: xr.Dataset,

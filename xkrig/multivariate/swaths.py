@@ -15,9 +15,11 @@ from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.inputs.variables import field_names
 from xkrig.errors import KrigError, choice
+from xkrig.status import with_status
 from xkrig.variography.bins import read_edges
 
 
+@with_status
 @keeps_sources
 def swath(
     result: Labelled,

@@ -11,6 +11,7 @@ from xkrig.errors import KrigError, choice, optional_import, warn
 from xkrig.models.base import Model, marginal_of
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.degree_variances import DegreeVariances
+from xkrig.status import with_status
 from xkrig.variography.stored import is_variogram, transform_of
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@with_status
 def plot(
     obj: xr.DataArray | xr.Dataset,
     model: Model | Coregionalization | DegreeVariances | str | None = None,

@@ -37,12 +37,14 @@ from xkrig.prediction.stages.label import label
 from xkrig.prediction.stages.options import Options
 from xkrig.prediction.stages.plan import Plan, plan_kriging
 from xkrig.prediction.stages.read import Job, at_target, read_together
+from xkrig.status import with_status
 from xkrig.variography.fitting import fit_binned
 
 JointModelLike: TypeAlias = Coregionalization | str | Sequence[str] | None
 Collocated: TypeAlias = str | xr.DataArray | Sequence[str | xr.DataArray] | xr.Dataset | Mapping[str, xr.DataArray]
 
 
+@with_status
 @keeps_sources
 def cokrige(
     ds: xr.Dataset,

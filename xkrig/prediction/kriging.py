@@ -28,8 +28,10 @@ from xkrig.prediction.stages.label import label
 from xkrig.prediction.stages.options import ModelLike, Options
 from xkrig.prediction.stages.plan import plan_inverse_distance
 from xkrig.prediction.stages.read import at_gaps, read_each, read_for_kriging
+from xkrig.status import with_status
 
 
+@with_status
 @keeps_sources
 def predict(
     obj: Labelled,
@@ -127,6 +129,7 @@ def predict(
     return label([estimate for job in jobs for estimate in run(job)], "Kriging", predict)
 
 
+@with_status
 @keeps_sources
 def fill(
     obj: Labelled,
@@ -187,6 +190,7 @@ def fill(
     return label([estimate for job in jobs for estimate in run(at_gaps(job))], "Kriging", fill)
 
 
+@with_status
 @keeps_sources
 def idw(
     obj: Labelled,

@@ -33,10 +33,12 @@ from xkrig.prediction.stages.graph import lazy_fields
 from xkrig.prediction.stages.label import Estimate, label, models_by_name
 from xkrig.prediction.stages.options import ModelLike, Options
 from xkrig.prediction.stages.read import Job, read_together
+from xkrig.status import with_status
 
 FactorModels: TypeAlias = ByVariable[ModelLike] | Sequence[ModelLike]
 
 
+@with_status
 @keeps_sources
 def kmaf(
     ds: xr.Dataset,

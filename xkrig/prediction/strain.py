@@ -27,6 +27,7 @@ from xkrig.prediction.stages.graph import lazy_fields, lazy_solvers
 from xkrig.prediction.stages.label import Estimate, label
 from xkrig.prediction.stages.options import Options
 from xkrig.prediction.stages.prepare import SolverSet
+from xkrig.status import with_status
 
 # The weights of the slopes of (east, north) along (east, north).
 _QUANTITIES = {
@@ -39,6 +40,7 @@ _QUANTITIES = {
 _UNIT, _ROUND_OFF, _FEWEST_STATIONS = "1e-9 year-1", 1e-11, 3
 
 
+@with_status
 @keeps_sources
 def strain_rate(
     obj: xr.Dataset,

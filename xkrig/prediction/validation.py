@@ -37,11 +37,13 @@ from xkrig.prediction.stages.options import Options, is_auto
 from xkrig.prediction.stages.plan import Plan, plan_kriging, windows_of
 from xkrig.prediction.stages.prepare import SolverSet, faulty_slices, prepare
 from xkrig.prediction.stages.read import Job, read_for_kriging
+from xkrig.status import with_status
 
 _SLICES_IN_A_BLOCK = 256
 _CHOSEN = ("transform", "limits", "local_variance")
 
 
+@with_status
 @keeps_sources
 def cross_validate(
     obj: Labelled,

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from xkrig import limits
 from xkrig.aliases import ByVariable, DriftLike, Labelled, Variables
+from xkrig.data.inputs.excerpts import for_variograms
 from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.sources import keeps_sources
@@ -24,6 +25,7 @@ from xkrig.kernels.pairs import ABSOLUTE_DIFFERENCE, DIFFERENCES, PRODUCT, ROOT_
 from xkrig.models.marginal import Marginal
 from xkrig.models.transforms import TransformLike, read_transform
 from xkrig.seeds import SEED
+from xkrig.status import with_status
 from xkrig.variography.bins import Binning
 from xkrig.variography.marginals import as_latent, check_one_variable, check_values, fitted_transform
 from xkrig.variography.pair_sums import Request, lazy_values, pair_sums, powers, run
@@ -36,6 +38,7 @@ _VALUES_IN_TIME = 4_000_000  # A longer record is sampled.
 _STATISTICS = {"matheron": DIFFERENCES, "cressie": ROOT_DIFFERENCE, "madogram": ABSOLUTE_DIFFERENCE}
 
 
+@with_status
 @keeps_sources
 def variogram(
     obj: Labelled,
@@ -95,7 +98,8 @@ def variogram(
         if isinstance(obj, xr.Dataset):
             raise KrigError("time_lags= is for one variable at a time. Select one, as in ds[name].krig.variogram(...).")
         obj, layout = with_time_layout(obj, "time_lags= asks for lags in time")
-    samples = read_samples(obj, variables, drift=drift, layout=layout)
+    whole = read_samples(obj, variables, drift=drift, layout=layout)
+    samples = for_variograms(whole)
     binning = Binning.of(
         samples.apart.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth, layout is not None
     )
@@ -107,8 +111,8 @@ def variogram(
     marginal = Marginal(read_transform(transform))
     if marginal:
         check_one_variable(obj)
-        marginal = Marginal(fitted_transform(marginal.transform, overview := Overview(samples)))
-        check_values(samples, marginal, overview.extremes)
+        marginal = Marginal(fitted_transform(marginal.transform, overview := Overview(whole)))
+        check_values(whole, marginal, overview.extremes)
     several = isinstance(obj, xr.Dataset)
     if pseudo and not several:
         raise KrigError("pseudo=True is for cross variograms. Use a Dataset of several variables.")
@@ -166,6 +170,7 @@ def variogram_of(
     )
 
 
+@with_status
 @keeps_sources
 def covariogram(
     obj: Labelled,
@@ -196,7 +201,7 @@ def covariogram(
         >>> z.krig.covariogram([0, 1.5], mean=0).covariance.values.round(2)
         array([7.])
     """
-    samples, several = read_samples(obj, variables, drift=drift), isinstance(obj, xr.Dataset)
+    samples, several = for_variograms(read_samples(obj, variables, drift=drift)), isinstance(obj, xr.Dataset)
     binning = Binning.of(samples.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth)
     occupied, size = _checked(samples, binning, pool), len(samples.values)
     if mean is None:  # Any level near the values keeps the sums precise.
@@ -271,7 +276,7 @@ def _labelled(
     pool: bool,
     time_bins: TimeBins | None = None,
 ) -> xr.Dataset:
-    pairs = sums[..., 0]
+    pairs, shares = sums[..., 0], shares * samples.share**2
     if not pairs.any():
         unit = samples.layout.space.unit or "the coordinates' unit"
         warn(

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from xkrig import limits
 from xkrig.aliases import DriftLike
+from xkrig.data.inputs.excerpts import for_variograms
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.outputs.fields import squared
@@ -16,6 +17,7 @@ from xkrig.geometry.sites import Sites
 from xkrig.kernels.pairs import DIFFERENCES
 from xkrig.kernels.shifts import in_cones, shift_lags, shift_sums
 from xkrig.seeds import SEED
+from xkrig.status import with_status
 from xkrig.variography.bins import Binning, default_lag, read_edges
 from xkrig.variography.empirical import described, length_attributes
 from xkrig.variography.pair_sums import lazy_values, run
@@ -59,6 +61,7 @@ def _differences(tails: np.ndarray, heads: np.ndarray, values: np.ndarray) -> np
     return values[0][:, heads] - values[0][:, tails]
 
 
+@with_status
 @keeps_sources
 def variogram_cloud(
     da: xr.DataArray,
@@ -150,6 +153,7 @@ def _sums_by_shift(shape: tuple[int, ...], reach: tuple[int, ...], values: np.nd
     return sums[:, : sums.shape[1] // 2].clip(0)
 
 
+@with_status
 @keeps_sources
 def variogram_map(
     da: xr.DataArray,
@@ -176,7 +180,7 @@ def variogram_map(
         >>> float(gamma.sel(lag_y=0, lag_x=1)), float(gamma.sel(lag_y=1, lag_x=0))
         (0.5, 0.0)
     """
-    samples = _read(da, drift)
+    samples = for_variograms(_read(da, drift))
     sites, steps = samples.sites, samples.steps
     if sites.space.axes != 2 or sites.space.section:
         found = "a section" if sites.space.section else f"{sites.space.axes}-D"
@@ -218,6 +222,7 @@ def variogram_map(
         tasks = [dask.delayed(sum)(tasks[start : start + 4]) for start in range(0, len(tasks), 4)]
     (sums,) = run(samples, tasks)
 
+    share *= samples.share**2
     # A lag on an edge goes to the bin nearer the centre, so that a lag and its opposite mirror each other.
     inward = lags[1::-1] * (1 - 1e-9)
     pairs, squares = (

@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xkrig.aliases import ByVariable, Fixed, PerPlace
+from xkrig.data.inputs.excerpts import for_variograms
 from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.sources import keeps_sources
 from xkrig.errors import KrigError, choice
@@ -15,6 +16,7 @@ from xkrig.kernels.blas import one_thread
 from xkrig.models.base import FAMILIES, Model, family_named
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.marginal import Marginal
+from xkrig.status import with_status
 from xkrig.variography.bins import Binning
 from xkrig.variography.empirical import variogram_of
 from xkrig.variography.fits.binned import Fitter
@@ -39,6 +41,7 @@ def fit_binned(
     several: bool,
 ) -> Model | Coregionalization:
     """Fit the samples' variogram with the default bins."""
+    samples = for_variograms(samples)
     levels = [
         float(noise.where(values.notnull()).mean()) for noise, values in zip(samples.noise, samples.values, strict=True)
     ]
@@ -81,6 +84,7 @@ def fit_variogram(
         return kind(vario, method, anisotropy, fixed, error_variance, lag_error).fit(model)
 
 
+@with_status
 @keeps_sources
 def compare_models(
     vario: xr.Dataset,

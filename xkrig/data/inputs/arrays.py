@@ -18,9 +18,14 @@ class Arrays(NamedTuple):
     noise: np.ndarray
     covariates: np.ndarray
 
+    @property
+    def complete(self) -> np.ndarray:
+        """The values that have an error variance and all their covariates."""
+        return ~np.isnan(self.values) & ~np.isnan(self.noise) & np.isfinite(self.covariates).all(axis=0)
+
     def usable(self, sites: Sites) -> np.ndarray:
-        """The values that have a place, an error variance and all their covariates."""
-        return ~np.isnan(self.values) & ~np.isnan(self.noise) & np.isfinite(self.covariates).all(axis=0) & sites.placed
+        """Those that also have a place."""
+        return self.complete & sites.placed
 
     def one_slice(self, position: int | np.integer) -> "Arrays":
         """The same for a single slice."""

@@ -1,7 +1,7 @@
 """A raster's values at other places, on bare arrays."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from xkrig.geometry.space import Space
 
 _NEWTON_STEPS = 5
+Corners = list[list[np.ndarray]]  # the values on both sides in y, each on both sides in x
 
 
 class Between(NamedTuple):
@@ -81,17 +82,24 @@ class Mesh:
         return step, np.sqrt(uu + vv)
 
 
-def look_up(values: np.ndarray, *places: np.ndarray, cells: Cells, source: Space, nearest: bool) -> np.ndarray:
-    """Values (..., row, column) at x and y: bilinear, or those of the `nearest` cell. NaN in a cell that has none."""
-    rows, columns = cells.find(places[0], places[-1], source)
+def in_memory(values: np.ndarray, rows: Between, columns: Between) -> Corners:
+    """The corners around some places, from values (..., row, column)."""
     layers = np.indices(values.shape[:-2], sparse=True)
-    corners = [[values[*layers, row, column] for column in columns[:2]] for row in rows[:2]]
+    return [[values[*layers, row, column] for column in columns[:2]] for row in rows[:2]]
+
+
+def look_up(
+    corners_of: Callable[[Between, Between], Corners], *places: np.ndarray, cells: Cells, source: Space, nearest: bool
+) -> np.ndarray:
+    """Values at x and y: bilinear, or those of the `nearest` cell. NaN in a cell that has none."""
+    rows, columns = cells.find(places[0], places[-1], source)
+    corners = corners_of(rows, columns)
 
     def blend(one: np.ndarray, other: np.ndarray, share: np.ndarray) -> np.ndarray:
         # This form keeps a constant exact, and a gap next door does not spoil a cell's own centre.
         return np.where(share == 0, one, np.where(share == 1, other, one + share * (other - one)))
 
-    def across(grid: list[list[np.ndarray]], down: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def across(grid: Corners, down: np.ndarray, right: np.ndarray) -> np.ndarray:
         return blend(blend(grid[0][0], grid[0][1], right), blend(grid[1][0], grid[1][1], right), down)
 
     down, right = rows.share.clip(0, 1), columns.share.clip(0, 1)

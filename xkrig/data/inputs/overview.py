@@ -7,7 +7,7 @@ import dask
 import numpy as np
 
 from xkrig.data.inputs.arrays import Arrays, check_numbers
-from xkrig.data.inputs.excerpts import excerpt
+from xkrig.data.inputs.excerpts import excerpt, raster_excerpt
 from xkrig.data.inputs.samples import Samples
 from xkrig.geometry.sites import Sites
 
@@ -41,9 +41,14 @@ class Overview:
     most: int = 200_000  # values, about
 
     @functools.cached_property
+    def bounded(self) -> Samples:
+        """All samples or, of a huge raster, some."""
+        return raster_excerpt(self.samples)
+
+    @functools.cached_property
     def excerpt(self) -> Samples:
-        """All samples or, of a long record in time, some."""
-        return excerpt(self.samples, self.most)
+        """Those or, of a long record in time, some."""
+        return excerpt(self.bounded, self.most)
 
     @property
     def sites(self) -> Sites:

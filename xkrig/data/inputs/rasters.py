@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -14,10 +14,12 @@ from xkrig.data.cf.grid_mappings import find_mapping
 from xkrig.data.cf.recognition import horizontal_names
 from xkrig.data.inputs.aligned import aligned_input, nearly_equal, positions_of
 from xkrig.data.inputs.cells import cell_edges, sub_cells
-from xkrig.data.inputs.lookup import Axes, Cells, Mesh, look_up
+from xkrig.data.inputs.in_parts import InParts, as_one_chunk, by_block
+from xkrig.data.inputs.lookup import Axes, Between, Cells, Corners, Mesh, in_memory, look_up
 from xkrig.data.inputs.sharing import outline, shared_with
 from xkrig.errors import KrigError, warn
 
+_READ_WHOLE = 2**20  # cells
 _NOT_A_RASTER = (
     "must be a raster, or lie on the very same places. Otherwise give its values as a coordinate of the samples and a "
     "variable of the target, and pass that name."
@@ -58,7 +60,7 @@ def raster_at(
         raise KrigError(f"{name} must have at least two cells along each axis to be interpolated.")
     own = shared_with(raster, own, obj, layout, name)
     if own.rectilinear:
-        raster = raster.sortby(list(own.names))
+        raster = functools.reduce(_rising, own.names, raster)
         cells: Cells = Axes(own.space, [own.axis(raster, position).values for position in range(axes)])
     else:
         cells = Mesh(own.space, *(axis.values for axis in own.coordinates(raster)))
@@ -74,11 +76,18 @@ def raster_at(
         places = [xr.Variable(place.dims, side) for place, sides in zip(places, edges, strict=True) for side in sides]
     if chunks is not None:
         places = [place.chunk({dim: chunks[dim] for dim in place.dims}) for place in places]
+    at = functools.partial(look_up, cells=cells, source=layout.space, nearest=nearest)
+    at = functools.partial(_block_mean, at, block[:axes]) if block else at
+    if values.chunks is not None and axes == 2 and math.prod(values.sizes[dim] for dim in core) > _READ_WHOLE:
+        values = values.transpose(..., *core)
+        own_chunks = zip(values.dims[:-2], values.data.chunks, strict=False)
+        layers = [xr.Variable(dim, np.arange(sum(sizes))).chunk({dim: sizes}) for dim, sizes in own_chunks]
+        inputs = [as_one_chunk(InParts.of([values]), "xkrig-raster"), *layers, *places]
+        return xr.apply_ufunc(functools.partial(_by_windows, at), *inputs, dask="parallelized", output_dtypes=[float])
     if values.chunks is not None:
         values = values.chunk(dict.fromkeys(core, -1))
-    at = functools.partial(look_up, cells=cells, source=layout.space, nearest=nearest)
     return xr.apply_ufunc(
-        functools.partial(_block_mean, at, block[:axes]) if block else at,
+        functools.partial(_whole, at),
         values,
         *places,
         input_core_dims=[core] + [[]] * len(places),
@@ -87,10 +96,43 @@ def raster_at(
     )
 
 
+def _whole(at: Callable[..., np.ndarray], values: np.ndarray, *places: np.ndarray) -> np.ndarray:
+    return at(functools.partial(in_memory, values), *places)
+
+
+def _by_windows(at: Callable[..., np.ndarray], held: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
+    """`arrays` are the numbers along each of the raster's other dimensions, and then the places."""
+    raster = held.item()
+    layers = raster.variables[0].ndim - 2
+    return at(functools.partial(_read_corners, raster, arrays[:layers]), *arrays[layers:])
+
+
+def _read_corners(raster: InParts, layers: Sequence[np.ndarray], rows: Between, columns: Between) -> Corners:
+    """Block by block, and of each only the window that holds them."""
+    dims = raster.variables[0].dims
+    pairs = [np.broadcast_arrays(row, column, *layers) for row in rows[:2] for column in columns[:2]]
+    down, along, *others = (np.stack(own).ravel() for own in zip(*pairs, strict=True))
+    inside = np.flatnonzero(np.broadcast_to(~np.isnan(rows.share + columns.share), (4, *pairs[0][0].shape)))
+    found = np.full(down.size, np.nan)
+    for _, own in by_block(map(raster.borders, dims[-2:]), down[inside], along[inside]):
+        indices = [index[inside[own]] for index in (*others, down, along)]
+        (window,) = raster.read({dim: slice(at.min(), at.max() + 1) for dim, at in zip(dims, indices, strict=True)})
+        found[inside[own]] = window[tuple(at - at.min() for at in indices)]
+    return [list(side) for side in found.reshape(2, 2, *pairs[0][0].shape)]
+
+
 def _block_mean(
-    at: Callable[..., np.ndarray], block: tuple[int, ...], values: np.ndarray, *edges: np.ndarray
+    at: Callable[..., np.ndarray], block: tuple[int, ...], corners: object, *edges: np.ndarray
 ) -> np.ndarray:
-    return functools.reduce(np.add, (at(values, *places) for places in sub_cells(block, edges))) / math.prod(block)
+    return functools.reduce(np.add, (at(corners, *places) for places in sub_cells(block, edges))) / math.prod(block)
+
+
+def _rising(raster: xr.DataArray, name: Hashable) -> xr.DataArray:
+    """Sorted along an axis. A slice keeps the chunks as they are, which a sort does not."""
+    steps = np.diff(raster[name].values.astype(float))
+    if (steps > 0).all() or (steps < 0).all():
+        return raster.isel({raster[name].dims[0]: slice(None, None, int(np.sign(steps[0])))})
+    return raster.sortby(name)
 
 
 def _on_same_places(raster: xr.DataArray, own: Layout, obj: Labelled, layout: Layout) -> list[xr.Variable] | None:

@@ -10,6 +10,7 @@ import dask
 import numpy as np
 import xarray as xr
 
+from xkrig import limits
 from xkrig.aliases import ByVariable, Chunks, DriftLike, Labelled, PerPlace, Variables
 from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
 from xkrig.data.cf.missing import cleaned
@@ -22,10 +23,13 @@ from xkrig.data.inputs.drift import Drift
 from xkrig.data.inputs.rasters import raster_at
 from xkrig.data.inputs.variables import check_variable_names, field_names, of_variable
 from xkrig.errors import KrigError
+from xkrig.geometry.lattices import Lattice
 from xkrig.geometry.sites import Sites, make_sites
 from xkrig.geometry.space import check_degrees
 
 _VALUES_IN_A_BLOCK, MOST_SLICES = 2**22, 512
+# Past so many cells, a call lists no sites of a dask-backed raster; past the second, it works by tiles or a sample.
+LARGE_RASTER, HUGE_RASTER = 2**18, 2**21
 
 
 def even_chunks(size: int, most: int, multiple: int = 1) -> tuple[int, ...]:
@@ -60,6 +64,7 @@ class Samples:
     covariates: tuple[xr.Variable, ...]
     drift: Drift
     means: tuple[xr.Variable, ...] = ()  # of each variable, where they are given
+    share: float = 1.0  # of a huge raster's cells, where these are a sample of it
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -122,6 +127,31 @@ class Samples:
         return any(v.chunks is not None for v in (*self.values, *self.noise, *self.covariates, *self.coordinates))
 
     @property
+    def is_raster(self) -> bool:
+        """Whether they are maps on 1-D axes that are in memory."""
+        space, flat = self.layout.space, self.layout.rectilinear and len(self.layout.dims) == 2
+        plain = flat and space.axes == 2 and not (space.section or space.timed)
+        return plain and len(self.coordinates) == 2 and all(axis.chunks is None for axis in self.coordinates)
+
+    @functools.cached_property
+    def lattice(self) -> Lattice:
+        """The cells of such maps."""
+        x, y = (axis.values.ravel() for axis in self.coordinates)
+        if self.layout.space.geographic:
+            check_degrees(x, y, self.layout.names, "The samples")
+        return Lattice(self.layout.space, x, y)
+
+    @property
+    def unlisted(self) -> bool:
+        """Whether they are a dask-backed raster whose sites a call leaves to the tasks."""
+        return self.size > LARGE_RASTER and self.lazy and self.is_raster
+
+    @property
+    def outline(self) -> Sites:
+        """The sites, or enough of them to show their extent, spacing and directions."""
+        return self.lattice.outline if self.unlisted else self.sites
+
+    @property
     def wraps(self) -> bool:
         """Whether any repeats are those of a global grid: its pole rows, or both ends of its longitudes."""
         if not (self.layout.space.geographic and self.layout.rectilinear) or self.apart.lazy_sites:
@@ -148,6 +178,7 @@ class Samples:
     @functools.cached_property
     def sites(self) -> Sites:
         """The places. This computes dask-backed coordinates."""
+        limits.require(100 * self.size, f"Holding all {self.size:,} samples at once", "Use a window, or thin them.")
         coordinates = dask.compute(*(variable.data for variable in self.coordinates))
         if self.layout.space.geographic:
             x, y = coordinates[:2]
@@ -187,6 +218,12 @@ class Samples:
         if self.lazy:
             return np.flatnonzero(self.sites.placed)
         return np.flatnonzero(self.check(self.load()).any(axis=(0, 1)))
+
+    @property
+    def raster_chunks(self) -> Chunks | None:
+        """Those in which other rasters are read onto a large dask-backed one."""
+        own = self.values[0].chunksizes
+        return {dim: own[dim] for dim in self.layout.dims} if own and self.unlisted else None
 
     @property
     def room(self) -> int:
@@ -256,7 +293,7 @@ def read_samples(
     covariates = [
         samples.beside(part, "drift")
         if isinstance(part, str) or (layout.steps and set(part.dims) <= {*carried, *layout.steps})
-        else raster_at(part, "drift", fields[0], layout.places, fields[0])
+        else raster_at(part, "drift", fields[0], layout.places, fields[0], samples.raster_chunks)
         for part in wanted.covariates
     ]
     return dataclasses.replace(samples, noise=tuple(noise), covariates=tuple(map(samples.conform, covariates)))

@@ -11,6 +11,8 @@ from dask.delayed import Delayed
 from dask.diagnostics import ProgressBar
 from dask.order import order
 
+from xkrig.limits import active_client
+
 
 class _InOrder(Callback):
     """Makes the local schedulers keep to the order that dask planned.
@@ -31,14 +33,13 @@ class _InOrder(Callback):
 
 def compute(pending: Delayed | da.Array, progress: bool) -> None:
     """Run the tasks. The bar goes to standard error."""
-    distributed, client = sys.modules.get("distributed"), None
-    with contextlib.suppress(ValueError):
-        client = distributed and distributed.default_client()
-    if client and distributed and progress:
+    if progress and (client := active_client()):
+        from distributed import progress as show
+
         future = client.compute(pending)
         try:
             with contextlib.redirect_stdout(sys.stderr):
-                distributed.progress(future, notebook=False)
+                show(future, notebook=False)
             future.result()
         finally:
             future.cancel()

@@ -4,12 +4,17 @@ import contextlib
 import os
 import shutil
 import tempfile
+import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+import locket
 
 from xkrig.aliases import PathLike
 from xkrig.data.inputs.sources import Source, is_source
 from xkrig.errors import KrigError
+
+_LOCK, _EARLIER = ".xkrig-lock", ".xkrig-earlier"
 
 
 def writable(path: PathLike, inputs: Iterable[Source] = ()) -> Path:
@@ -48,31 +53,63 @@ def put_in_place(whole: Path, final: Path) -> None:
         os.replace(whole, final)
         return
     # One folder cannot replace another in a step, so the earlier one waits aside until the new one stands.
-    aside = Path(tempfile.mkdtemp(prefix=".xkrig-", dir=final.parent)) / final.name
-    os.replace(final, aside)
+    with _scratch_folder(final) as folder:
+        os.replace(final, aside := folder / _EARLIER)
+        try:
+            os.replace(whole, final)
+        finally:
+            if not final.exists():
+                os.replace(aside, final)
+
+
+def _prefix(final: Path) -> str:
+    return f".xkrig-{zlib.crc32(os.fsencode(final.name)):08x}-"
+
+
+@contextlib.contextmanager
+def _scratch_folder(final: Path) -> Iterator[Path]:
+    """A folder beside `final`. Its lock shows that it is in use, and ends with the process."""
+    folder = Path(tempfile.mkdtemp(prefix=_prefix(final), dir=final.parent))
     try:
-        os.replace(whole, final)
+        with contextlib.ExitStack() as stack:
+            with contextlib.suppress(OSError):  # Some file systems have no locks.
+                stack.enter_context(locket.lock_file(folder / _LOCK))
+            yield folder
     finally:
-        if not final.exists():
-            os.replace(aside, final)
-        shutil.rmtree(aside.parent, ignore_errors=True)
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def clear_leftovers(final: Path) -> None:
+    """Remove the scratch folders that killed writes to this path have left. An earlier store comes back first."""
+    for folder in final.parent.glob(".xkrig-*"):
+        with contextlib.suppress(OSError, locket.LockError):
+            if folder.name.startswith(_prefix(final)) or (folder / final.name).exists():
+                with locket.lock_file(folder / _LOCK, timeout=0):
+                    if (folder / _EARLIER).exists() and not final.exists():
+                        os.replace(folder / _EARLIER, final)
+                shutil.rmtree(folder)
+
+
+@contextlib.contextmanager
+def telling_of_the_disk(path: PathLike, final: Path, outcome: str) -> Iterator[None]:
+    """Turn a failure to write into an error that names its likely cause."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "NetCDF" not in str(error):
+            raise
+        free = shutil.disk_usage(final.parent).free / 1e9
+        raise OSError(
+            f"Could not write {path} ({error}); is the disk full? It has {free:.1f} GB free. {outcome}"
+        ) from error
 
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """A scratch file that takes the place of `path` once the block has ended without an error."""
     final = writable(path)
+    clear_leftovers(final)
     # A folder of its own: a task that outlives an interrupt cannot then make the file again.
-    folder = Path(tempfile.mkdtemp(prefix=".xkrig-", dir=final.parent))
-    try:
+    with _scratch_folder(final) as folder, telling_of_the_disk(path, final, "No file was changed."):
         yield (scratch := folder / final.name)
         put_in_place(scratch, final)
-    except (OSError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "NetCDF" not in str(error):
-            raise
-        free = shutil.disk_usage(final.parent).free / 1e9
-        raise OSError(
-            f"Could not write {path} ({error}); is the disk full? It has {free:.1f} GB free. No file was changed."
-        ) from error
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)

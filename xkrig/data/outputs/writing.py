@@ -1,7 +1,6 @@
 """`write` and `to_netcdf`: the ways to a file."""
 
 import shutil
-import sys
 from pathlib import Path
 from typing import cast
 
@@ -16,9 +15,10 @@ from xkrig.data.inputs.sources import whole_sources
 from xkrig.data.outputs.csv_tables import write_csv
 from xkrig.data.outputs.geotiff import write_geotiff
 from xkrig.data.outputs.netcdf import write_netcdf
-from xkrig.data.outputs.safety import replacing, writable
+from xkrig.data.outputs.safety import clear_leftovers, replacing, writable
 from xkrig.data.outputs.zarr_stores import write_zarr
 from xkrig.errors import KrigError
+from xkrig.status import watched
 
 NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 GEOTIFF = (".tif", ".tiff")
@@ -56,7 +56,7 @@ def write(obj: Labelled, path: PathLike, *, resume: bool = False, progress: bool
         path: Its suffix picks the format: ".nc", ".zarr", ".tif" or ".csv". It may not be a file that fed the object.
         resume: For Zarr: keep the finished chunks if this call fails, and skip those that an earlier try of the
             same call has left. A store that another call made is refused.
-        progress: Show a progress bar while chunks are computed.
+        progress: In a terminal or a notebook, show a progress bar while chunks are computed.
 
     Examples:
         >>> import pathlib, tempfile, xarray as xr, xkrig
@@ -70,7 +70,7 @@ def write(obj: Labelled, path: PathLike, *, resume: bool = False, progress: bool
         raise KrigError(f"The format of {path} is not known. End its name in .nc, .zarr, .tif or .csv.")
     if resume and suffix != ".zarr":
         raise KrigError("Only a Zarr store can be resumed. End the name in .zarr, or leave out resume=.")
-    _write(obj, path, suffix, resume, progress)
+    _write(obj, path, suffix, resume, progress and watched())
 
 
 def to_netcdf(obj: Labelled, path: PathLike, *, progress: bool | None = None) -> None:
@@ -90,13 +90,13 @@ def to_netcdf(obj: Labelled, path: PathLike, *, progress: bool | None = None) ->
         ...     xr.load_dataset(path).z.values
         array([1., 2.])
     """
-    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    _write(obj, path, ".nc", False, watched if progress is None else progress)
+    _write(obj, path, ".nc", False, watched() if progress is None else progress)
 
 
 def _write(obj: Labelled, path: PathLike, suffix: str, resume: bool, progress: bool) -> None:
     check_labelled(obj)
     final, ds = writable(path, whole_sources(obj)), _storable(obj)
+    clear_leftovers(final)  # First, since they may be what fills the disk.
     if suffix == ".nc" and Path(path).suffix.lower() in {*SUFFIXES, *_OTHER_FORMATS} - set(NETCDF):
         raise KrigError(f"{path} would hold netCDF under another format's name. End it in .nc, or use .krig.write().")
     if ds.nbytes > _BEST_COMPRESSION * (free := shutil.disk_usage(final.parent).free) and not resume:

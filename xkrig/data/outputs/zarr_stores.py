@@ -1,6 +1,7 @@
 """Zarr stores in even chunks, which a later try can finish."""
 
 import functools
+import shutil
 import uuid
 import warnings
 from pathlib import Path
@@ -15,7 +16,7 @@ from dask.highlevelgraph import HighLevelGraph
 from xkrig.aliases import PathLike
 from xkrig.data.outputs.netcdf import as_cf
 from xkrig.data.outputs.progress import compute
-from xkrig.data.outputs.safety import is_store, put_in_place, replacing, writable
+from xkrig.data.outputs.safety import is_store, put_in_place, replacing, telling_of_the_disk, writable
 from xkrig.errors import KrigError, optional_import
 
 if TYPE_CHECKING:
@@ -30,13 +31,14 @@ def write_zarr(ds: xr.Dataset, path: PathLike, resume: bool, progress: bool) -> 
         import zarr
     call, ds = _token(ds), _evenly_chunked(as_cf(ds))
     ds.attrs[_CALL] = call
+    final = writable(path)
+    unfinished = final.with_name(f".unfinished-{final.stem}.zarr")
     if not resume:
         with replacing(path) as scratch:
             _lay_out(ds, scratch)
             compute(_missing_chunks(ds, scratch, zarr.open_group(scratch, mode="r+")), progress)
+        shutil.rmtree(unfinished, ignore_errors=True)  # Nothing could finish it now.
         return
-    final = writable(path)
-    unfinished = final.with_name(f".unfinished-{final.stem}.zarr")
     for store in filter(is_store, (final, unfinished)):
         if zarr.open_group(store, mode="r").attrs.get(_CALL) != call:
             raise KrigError(
@@ -46,7 +48,10 @@ def write_zarr(ds: xr.Dataset, path: PathLike, resume: bool, progress: bool) -> 
     if not is_store(store):
         with replacing(unfinished) as scratch:
             _lay_out(ds, scratch)
-    compute(_missing_chunks(ds, store, zarr.open_group(store, mode="r+")), progress)
+    with telling_of_the_disk(path, final, "The finished chunks are kept: make room, and repeat the call."):
+        compute(_missing_chunks(ds, store, zarr.open_group(store, mode="r+")), progress)
+    for torn in store.rglob("*.partial"):  # Chunks that were being written when a process was killed.
+        torn.unlink(missing_ok=True)
     if store != final:
         put_in_place(store, final)
 

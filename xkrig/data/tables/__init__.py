@@ -28,6 +28,7 @@ from xkrig.errors import KrigError, choice, warn
 from xkrig.geometry import units
 from xkrig.geometry.projections import parse
 from xkrig.geometry.space import check_degrees
+from xkrig.status import with_status
 
 _BACKWARDS = {
     "x": re.compile(r"(°|deg\w*?)?[ _]?w(est)?"),
@@ -35,6 +36,7 @@ _BACKWARDS = {
 }
 
 
+@with_status
 def read_points(
     source: PathLike | IO[str] | IO[bytes] | pd.DataFrame,
     *,

@@ -32,6 +32,7 @@ from xkrig.prediction.solvers.neighborhoods import Neighbors
 from xkrig.prediction.stages.label import label
 from xkrig.prediction.stages.options import Options, as_json
 from xkrig.prediction.stages.read import read_each
+from xkrig.status import with_status
 
 
 class _Unset(float):
@@ -41,6 +42,7 @@ class _Unset(float):
 _ZERO = _Unset(0.0)
 
 
+@with_status
 @keeps_sources
 def collocate(
     obj: xr.DataArray | Observations | Sequence[Observations],

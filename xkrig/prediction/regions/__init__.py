@@ -42,12 +42,14 @@ from xkrig.prediction.stages.graph import lazy_solvers, over_chunks, served_by
 from xkrig.prediction.stages.label import Estimate, label
 from xkrig.prediction.stages.options import ModelLike, Options
 from xkrig.prediction.stages.read import Job, read_each, with_any_time, with_inputs, with_needed_time
+from xkrig.status import with_status
 
 _POINTS_ON_RASTERS = 1024
 _MOST_SAMPLES = 200_000  # in one region, whose variance takes all their pairs
 _VALUES_IN_A_CHUNK, _POINTS_IN_A_CHUNK = 2**21, 2**15
 
 
+@with_status
 @keeps_sources
 def region_mean(
     obj: Labelled,

@@ -38,9 +38,11 @@ from xkrig.prediction.stages.label import Estimate, label
 from xkrig.prediction.stages.options import Options, is_auto, read_seed
 from xkrig.prediction.stages.read import Job, read_for_kriging
 from xkrig.prediction.stages.settle import settled
+from xkrig.status import with_status
 from xkrig.variography.marginals import as_latent
 
 
+@with_status
 @keeps_sources
 def simulate(
     obj: Labelled,

@@ -34,7 +34,7 @@ def conditioned(plan: Plan, job: Job) -> list[Fields]:
     assert isinstance(method, Kriging)
     space, terms = samples.layout.space, method.terms
     # Reading the sites would compute dask-backed coordinates, and only anisotropy on the globe needs them.
-    frame = samples.apart.sites.local_axes if terms.needs_north(space) else space.plain_axes
+    frame = samples.apart.outline.local_axes if terms.needs_north(space) else space.plain_axes
     signal = terms.without_nugget() if method.filter_nugget else terms
     keys = slice_keys(samples, job.options.seed, *samples.names)
 

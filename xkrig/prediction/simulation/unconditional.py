@@ -32,8 +32,10 @@ from xkrig.prediction.stages.draws import values_of
 from xkrig.prediction.stages.label import label
 from xkrig.prediction.stages.options import Options, read_seed
 from xkrig.prediction.stages.read import Job, read_target
+from xkrig.status import with_status
 
 
+@with_status
 @keeps_sources
 def random_field(
     target: Labelled,

@@ -20,7 +20,7 @@ MOST_NEIGHBORS = 2000
 # "auto" uses all samples up to so many sites, and so many observations of all variables together.
 ALL_SITES, ALL_OBSERVATIONS = 1000, 4000
 # Beyond that it uses the nearest samples, and a few more from each of several ever sparser subsets.
-_NEAREST, FROM_EACH_SUBSET, SPARSEST = 24, 16, 32
+NEAREST, FROM_EACH_SUBSET, SPARSEST = 24, 16, 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +69,14 @@ class Neighborhood:
             raise KrigError(
                 "smooth=True cannot have sectors: a sample that changes sector makes a seam. Drop one of them."
             )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Layered(Neighborhood):
+    """The nearest samples, and some more from each of several given subsets."""
+
+    members: np.ndarray  # (subset, site)
+    from_each: int
 
 
 Neighbors: TypeAlias = Literal["auto", "all"] | int | Neighborhood | Mapping[str, float | None]
@@ -143,7 +151,7 @@ def make_search(neighbors: str | Neighborhood, places: np.ndarray, kinds: np.nda
     """Trees and groups for samples at `places`, of the variables `kinds`."""
     subsets = [np.flatnonzero(kinds == kind) for kind in np.flatnonzero(np.bincount(kinds))]
     if isinstance(neighbors, str):
-        quotas = [_NEAREST] * len(subsets)
+        quotas = [NEAREST] * len(subsets)
         for subset in list(subsets):
             sparser = sparser_subsets(places, subset)
             subsets, quotas = subsets + sparser, quotas + [FROM_EACH_SUBSET] * len(sparser)
@@ -156,6 +164,10 @@ def make_search(neighbors: str | Neighborhood, places: np.ndarray, kinds: np.nda
         groups = [
             (tree, min(quota, len(subset) + 1), sector) for tree, subset in enumerate(subsets) for sector in sectors
         ]
+    if isinstance(neighbors, Layered):
+        for subset in (np.flatnonzero(own) for own in neighbors.members[:, labels] if own.any()):
+            groups.append((len(subsets), neighbors.from_each, -1))
+            subsets.append(subset)
     edges = heading(90 + 360 * (np.arange(neighbors.sectors + 1) % neighbors.sectors) / neighbors.sectors)[:, :2].round(
         15
     )

@@ -13,6 +13,7 @@ from xkrig.models.marginal import GAUSSIAN, Limits, Marginal
 from xkrig.models.report import Report
 from xkrig.models.transforms import UNCHANGED, BoxCox, NormalScores, ValueTransform
 from xkrig.prediction.stages.trials import Losses, Trial
+from xkrig.status import doing
 from xkrig.variography.fits.from_samples import rough_model
 from xkrig.variography.marginals import as_latent, fitted_transform
 
@@ -64,13 +65,14 @@ class Chooser:
         return bool(np.isin(self.overview.values, ends).mean() >= _CROWDED)
 
     def _fitted(self, marginal: Marginal) -> Model:
-        model = self.fit(as_latent(self.overview.samples, self._tried(marginal)))
+        model = self.fit(as_latent(self.overview.bounded, self._tried(marginal)))
         return with_marginal(model, marginal)
 
     def _tried(self, marginal: Marginal) -> Marginal:
         """Limits say nothing of what is left after a known mean."""
         return GAUSSIAN if self.known_mean else marginal
 
+    @doing("cross-validating")
     def _scores(self, trials: list[Trial], model: Model, marginals: Sequence[Marginal]) -> Scores:
         with one_thread():
             return [trial.losses(model, [self._tried(marginal) for marginal in marginals]) for trial in trials]

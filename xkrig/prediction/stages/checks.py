@@ -69,7 +69,7 @@ def check_samples(samples: Samples, method: Method, duplicates: str | None, squa
         counts = samples.check(arrays).reshape(counts.size, slices, -1).sum(axis=2).max(axis=1)
     _check_size(method, counts)
     if not samples.lazy_sites and method.terms is not None:
-        check_against_sites(method.terms, method.neighbors, samples.sites)
+        check_against_sites(method.terms, method.neighbors, samples.outline)
     if duplicates is not None and shows_repeats(samples):
         check_repeats(samples.sites, arrays, duplicates, method.all_noisy)
     if arrays is not None and squared_mean is not None:
@@ -80,7 +80,7 @@ def check_samples(samples: Samples, method: Method, duplicates: str | None, squa
 def shows_repeats(samples: Samples) -> bool:
     """Whether the noise-free repeats are known without reading anything dask-backed."""
     samples = samples.checkable
-    return not samples.lazy or not (samples.lazy_sites or samples.noisy)
+    return not samples.lazy or not (samples.lazy_sites or samples.unlisted or samples.noisy)
 
 
 def check_sill(terms: Terms, samples: Samples, arrays: Arrays) -> None:
@@ -120,7 +120,7 @@ def _check_size(method: Method, counts: np.ndarray) -> None:
 def require_dense(size: int, remedy: str) -> None:
     """Refuse a system of all `size` observations that would not fit, or would take hours."""
     request = f"One system of all {size:,} samples"
-    limits.require(24 * size**2, request, remedy)
+    limits.require(24 * size**2, request, remedy, in_task=True)
     if size > MOST_IN_ONE_SYSTEM:
         raise KrigError(
             f"{request} needs {24e-9 * size**2:,.0f} GB of memory, and the limit is {MOST_IN_ONE_SYSTEM:,} samples. "

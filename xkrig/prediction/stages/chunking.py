@@ -66,7 +66,8 @@ def plan_chunks(request: ChunksLike, carried: Chunks, target: Places, layers: in
         raise KrigError(
             f"The result would have {total:,} chunks, too many for dask. Use larger chunks, or a smaller target."
         )
-    limits.require(8 * layers * math.prod(map(max, chunks.values())), "One chunk of the result", "Use smaller chunks.")
+    largest = 8 * layers * math.prod(map(max, chunks.values()))
+    limits.require(largest, "One chunk of the result", "Use smaller chunks.", in_task=True)
     if request is None:
         limits.require(
             16 * layers * math.prod(sizes.values()),

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
+from dask.graph_manipulation import clone
 
 from xkrig.data.outputs.fields import FIELDS, Fields
 from xkrig.errors import warn
@@ -51,6 +52,8 @@ class Distribution:
         if "least" in fields:
             return [fields["least"], fields["greatest"]]
         values, spatial = job.samples.values[0], job.samples.layout.dims
+        if job.samples.unlisted and values.chunks:  # Shared chunks would all wait in memory for the extremes.
+            values = values.copy(data=clone(values.data, seed=0))
         ends = values.fillna(np.inf).min(spatial, skipna=False), values.fillna(-np.inf).max(spatial, skipna=False)
         latent = functools.partial(_latent, self.marginal)
         return [_by_cell(latent, [on_chunks(end, job.target.chunks)], [float])[0] for end in ends]

@@ -1,8 +1,9 @@
 """Stage 5: compute one chunk of a result. It places its own targets."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from xkrig.prediction.stages.prepare import SolverSet, WindowSolvers
 from xkrig.prediction.stages.windows import window_at
 
 _STRIP = 65_536  # Targets whose coordinates are worked out at a time.
+Fill = Callable[[Placed, np.ndarray | None, list[np.ndarray], np.ndarray], None]  # as `fill_strip`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,18 +47,27 @@ def _strips(shape: tuple[int, ...], size: int) -> Iterator[tuple[tuple[slice, ..
 
 def evaluate(inputs: ChunkInputs, solvers: SolverSet | WindowSolvers, *arrays: np.ndarray) -> np.ndarray:
     """The stacked block (field and output, carried..., target...). An array has length 1 where it is constant."""
-    borders, sets = solvers if isinstance(solvers, WindowSolvers) else ((), [solvers])
-    solvers, axes = sets[0], inputs.space.axes + inputs.space.timed
-    plan, carried = solvers.plan, len(solvers.shape)
+    sets = solvers.sets if isinstance(solvers, WindowSolvers) else [solvers]
+    fill = functools.partial(fill_strip, sets[0])
+    if isinstance(solvers, WindowSolvers) and len(sets) > 1:
+        fill = functools.partial(_fill_by_window, solvers)
+    return over_strips(inputs, sets[0].plan, sets[0].shape, fill, arrays, _STRIP)
+
+
+def over_strips(
+    inputs: ChunkInputs, plan: Plan, slices: tuple[int, ...], fill: Fill, arrays: tuple[np.ndarray, ...], most: int
+) -> np.ndarray:
+    """That block, for `slices` of this shape, filled in strips of at most about so many targets."""
+    axes, carried = inputs.space.axes + inputs.space.timed, len(slices)
     arrays = tuple(np.reshape(a, (1,) * (carried + inputs.dimensions - np.ndim(a)) + np.shape(a)) for a in arrays)
     shape = np.broadcast_shapes(*(array.shape[carried:] for array in arrays))
-    out = np.empty((len(plan.fields), plan.outputs, math.prod(solvers.shape), math.prod(shape)))
+    out = np.empty((len(plan.fields), plan.outputs, math.prod(slices), math.prod(shape)))
 
     def by_slice(array: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
-        leading = solvers.shape if any(length > 1 for length in array.shape[:carried]) else (1,) * carried
+        leading = slices if any(length > 1 for length in array.shape[:carried]) else (1,) * carried
         return np.broadcast_to(array, leading + size).reshape(math.prod(leading), -1)
 
-    for rows, run in _strips(shape, _STRIP // (plan.outputs * math.prod(inputs.block))):
+    for rows, run in _strips(shape, most // (plan.outputs * math.prod(inputs.block))):
         strip = [a[(slice(None),) * carried + (rows if a.shape[carried:][:1] != (1,) else ())] for a in arrays]
         size = np.broadcast_shapes(*(array.shape[carried:] for array in strip))
         coordinates, rest = strip[:axes], strip[axes:]
@@ -65,11 +76,8 @@ def evaluate(inputs: ChunkInputs, solvers: SolverSet | WindowSolvers, *arrays: n
         cells = sub_cells(inputs.block, rest[inputs.covariates :]) if inputs.block else ()
         time = coordinates[inputs.space.axes :]
         targets = plan.method.place(inputs.space, coordinates, ([*cell, *time] for cell in cells))
-        if len(sets) == 1:
-            fill_strip(solvers, targets, mask, covariates, out[..., run])
-        else:
-            _fill_by_window(WindowSolvers(borders, sets), targets, mask, covariates, out[..., run])
-    return out.reshape(-1, *solvers.shape, *shape)
+        fill(targets, mask, covariates, out[..., run])
+    return out.reshape(-1, *slices, *shape)
 
 
 def _fill_by_window(

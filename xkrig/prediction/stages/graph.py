@@ -16,6 +16,7 @@ import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
+from xkrig import limits
 from xkrig.aliases import Chunks
 from xkrig.data.inputs.arrays import Arrays, as_arrays, by_site
 from xkrig.data.inputs.samples import Samples
@@ -24,8 +25,11 @@ from xkrig.geometry.sites import Sites
 from xkrig.prediction.stages.evaluate import ChunkInputs, coefficients, evaluate
 from xkrig.prediction.stages.plan import Plan, windows_of
 from xkrig.prediction.stages.prepare import SolverSet, WindowSolvers, prepare, sites_in_task
+from xkrig.prediction.stages.raster_tiles import by_tiles, evaluate_tile, lazy_slices, obstacle
 from xkrig.prediction.stages.read import Job
 from xkrig.prediction.stages.windows import Windows, window_at
+
+_BYTES_FOR_A_CELL = 200  # its place, its copies and its tree
 
 
 class Block(NamedTuple):
@@ -42,7 +46,12 @@ class Block(NamedTuple):
 def lazy_fields(plan: Plan, job: Job, solvers: da.Array | None = None) -> list[Fields]:
     """The fields of each output at the job's target, chunk by chunk."""
     samples, target = job.samples, job.target
-    solvers = lazy_solvers(plan, job) if solvers is None else solvers
+    work: Callable[..., np.ndarray]
+    if solvers is None and by_tiles(plan, samples):
+        work, served = evaluate_tile, lazy_slices(plan, job)
+    else:
+        solvers = lazy_solvers(plan, job) if solvers is None else solvers
+        work, served = evaluate, served_by(solvers, plan, job)
     masks = [] if target.mask is None else [target.mask]
     edges = [
         xr.Variable(axis.dims, side)
@@ -54,16 +63,16 @@ def lazy_fields(plan: Plan, job: Job, solvers: da.Array | None = None) -> list[F
     )
     dims = (*samples.carried, *target.layout.dims)
     arrays = [*target.coordinates, *masks, *target.covariates, *edges]
-    task, layers = functools.partial(evaluate, inputs), len(plan.fields) * plan.outputs
-    stacked = over_chunks(task, arrays, dims, target.chunks, layers, "xkrig-predict", served_by(solvers, plan, job))
+    task, layers = functools.partial(work, inputs), len(plan.fields) * plan.outputs
+    stacked = over_chunks(task, arrays, dims, target.chunks, layers, "xkrig-predict", served)
     fields = unstacked(plan, dims, stacked)
-    if plan.drift_terms:
+    if solvers is not None and plan.drift_terms:
         both = over_blocks(coefficients, solvers, 2 * len(plan.names), [len(plan.drift_terms)], timed=plan.timed)
         for layer, (suffix, own) in enumerate(
             itertools.product(("coefficient", "coefficient_variance"), fields[: len(plan.names)])
         ):
             own[suffix] = xr.Variable((*samples.carried, "drift"), both[layer])
-    if plan.refit is not None:
+    if solvers is not None and plan.refit is not None:
         text = plan.refit.text_type
         models = da.map_blocks(functools.partial(_models, text), solvers, meta=np.empty((0,) * solvers.ndim, text))
         fields[0]["model"] = xr.Variable(samples.carried, models)
@@ -94,6 +103,9 @@ def over_slices(
     It is a layer of plain tasks: dask would fuse a blockwise one into every chunk that uses it.
     """
     own, windows = {dim: chunks[dim] for dim in samples.carried}, windows_of(plan, samples)
+    if samples.is_raster:
+        needs = f"{obstacle(plan, samples) or 'This call'} takes all {samples.size:,} cells at once, which"
+        limits.require(_BYTES_FOR_A_CELL * samples.size, needs, "Do without it, or use a window of it.", in_task=True)
     place: Callable[..., Sites | None]
     if (samples.lazy or plan.timed) and samples.coordinates:  # A raster's axes are far smaller than its points.
         checked = not samples.checkable.lazy_sites

@@ -160,7 +160,7 @@ def _single_model(job: Job) -> Model:
 def _drift_terms(samples: Samples) -> tuple[str, ...]:
     space, drift, samples = samples.layout.space.timeless, samples.drift, samples.apart
     # Only a polynomial on the globe depends on where the sites are, and only that reads dask-backed ones.
-    sites = samples.sites if space.geographic and drift.degree else Sites(space, np.empty((space.rows, 0)))
+    sites = samples.outline if space.geographic and drift.degree else Sites(space, np.empty((space.rows, 0)))
     return tuple(term_names(sites, drift.degree, drift.covariate_names))
 
 

@@ -14,6 +14,7 @@ from xkrig.geometry.sites import Sites, make_sites
 from xkrig.geometry.space import check_degrees
 from xkrig.kernels import flags
 from xkrig.kernels.blas import one_thread
+from xkrig.limits import bytes_held
 from xkrig.prediction.solvers import Deferred
 from xkrig.prediction.solvers.factory import KrigingFactory
 from xkrig.prediction.solvers.groups import Method, Pattern, SliceGroup, SolverFactory, gathered
@@ -32,6 +33,9 @@ class SolverSet:
     shape: tuple[int, ...]
     groups: list[SliceGroup]
     models: list[str]  # JSON for each slice, where they were refitted
+
+    def __sizeof__(self) -> int:
+        return bytes_held(self)
 
 
 class WindowSolvers(NamedTuple):

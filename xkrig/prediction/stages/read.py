@@ -107,7 +107,7 @@ def read_values(obj: Labelled, layout: Layout, options: Options) -> Samples:
     means = []
     for mean, field, values in zip(_given_means(samples, options), samples.fields, samples.values, strict=False):
         if _is_raster(mean, samples.apart.carried):
-            found = raster_at(mean, "mean", field, layout.places, field)
+            found = raster_at(mean, "mean", field, layout.places, field, samples.raster_chunks)
         else:
             found = samples.beside(mean, "mean")
         doubt_step(mean, field)

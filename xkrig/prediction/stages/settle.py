@@ -6,6 +6,7 @@ import functools
 import numpy as np
 
 from xkrig.data.inputs.overview import Overview
+from xkrig.data.inputs.samples import HUGE_RASTER
 from xkrig.errors import KrigError, warn
 from xkrig.models.base import marginal_of
 from xkrig.models.marginal import NO_LIMITS, Limits, Marginal, read_limits
@@ -40,6 +41,8 @@ def settled(job: Job) -> Job:
         return _with(job, options.model, marginal, bool(local))
     stays_linear = options.filter_nugget or any(given is not None and given is not False for given in linear.values())
     transform = None if is_auto(options.transform) and not stays_linear else marginal.transform
+    if samples.is_raster and samples.size > HUGE_RASTER:  # Local variance needs all cells at once.
+        local = bool(local)
     model, local = _chooser(job, overview, limits, local).choose(transform)
     return _with(job, model, marginal_of(model), local)
 

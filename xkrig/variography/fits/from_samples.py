@@ -16,6 +16,7 @@ from xkrig.models.base import Model, Nugget, Sum, products_of, with_report
 from xkrig.models.report import Report
 from xkrig.models.space_time import Separable
 from xkrig.models.terms import Terms
+from xkrig.status import doing
 from xkrig.variography.fits.fit_warnings import (
     NO_STRUCTURE,
     check_validity,
@@ -44,6 +45,7 @@ _FEW_TERMS = 3000  # Up to so many, further starts and digits cost little.
 _FOUND, _KEPT = 3.0, 2.0
 
 
+@doing("fitting a model")
 def _fit(
     sites: Sites,
     arrays: Arrays,

@@ -7,6 +7,8 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
+from xkrig.status import tried
+
 _STEP = 1e-5
 Whitened = tuple[np.ndarray, np.ndarray]  # A group's columns (row, column) over their deviations, and those.
 
@@ -61,6 +63,7 @@ def maximum(
     (lower, upper), damping = bounds, 1e-3
     (here,), information = errors_at([vector]), np.zeros((vector.size, vector.size))
     for _ in range(rounds if vector.size and np.isfinite(here.objective) else 0):
+        tried()
         gradient, information = _score(errors_at, upper, vector, here)
         gain = 0.0
         for _ in range(8):
