@@ -47,7 +47,7 @@ def test_a_long_fit_shows_progress_in_a_terminal_and_none_in_a_pipe(terminal, ca
     monkeypatch.setattr(status, "PATIENCE", 0)
     monkeypatch.setattr("xkrig.variography.fits.scoring.tried", until_shown)
     places = survey(60)[0]
-    result = points(places, simulate(MODEL, places, 0)).krig.predict(GRID, "exponential")
+    result = points(places, simulate(MODEL, places, 0)).krig.predict(GRID)
     text = "".join([*shown, capsys.readouterr().err])
     assert ("xkrig.predict: fitting a model, round" in text) == bool(text) == terminal
     assert not terminal or text.split("\r")[-2].isspace()

@@ -110,7 +110,8 @@ class _Cleaner:
         values = np.array(block.view(block.dtype.str.replace("i", "u")) if self.unsigned else block, dtype=float)
         for fill in self.fills:
             values[np.abs(values - fill) <= self.slack + 2e-7 * abs(fill) * (block.dtype.kind == "f")] = np.nan
-        values[np.abs(np.abs(values) / _DEFAULT_FILL - 1) < 1e-3] = np.nan
+        if (huge := (values > 0.999 * _DEFAULT_FILL) | (values < -0.999 * _DEFAULT_FILL)).any():
+            values[huge & (np.abs(values) < 1.001 * _DEFAULT_FILL)] = np.nan
         if self.readings:
             values[self._invalid(values)] = np.nan
         for code, far in end_codes(values) if self.codes else ():

@@ -39,7 +39,7 @@ class RasterSearch:
             cells, full = self._within(radius, points, places, balls, np.flatnonzero(near))
             found.append(cells)
             points, radius = points[:, ~(full | last)], _GROWTH * radius
-        return np.unique(np.concatenate(found))
+        return union(found)
 
     @property
     def _stretch(self) -> float:
@@ -96,6 +96,12 @@ class RasterSearch:
         kept = np.zeros(cells.size, bool)
         kept[first] = used[:-1]
         return cells[kept[labels]], lists, theirs
+
+
+def union(parts: list[np.ndarray]) -> np.ndarray:
+    """Of runs of cells that are each in order. `np.unique` would hash them, which takes ten times as long."""
+    cells = np.sort(np.concatenate(parts), kind="stable")
+    return cells[np.diff(cells, prepend=-1) > 0]
 
 
 def _lengths(lags: np.ndarray) -> np.ndarray:

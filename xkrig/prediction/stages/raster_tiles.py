@@ -21,7 +21,7 @@ from xkrig.prediction.solvers.neighborhoods import NEAREST, Ellipse, Layered, Ne
 from xkrig.prediction.stages.evaluate import ChunkInputs, fill_strip, over_strips
 from xkrig.prediction.stages.plan import Plan
 from xkrig.prediction.stages.prepare import SolverSet, prepare
-from xkrig.prediction.stages.raster_search import RasterSearch
+from xkrig.prediction.stages.raster_search import RasterSearch, union
 from xkrig.prediction.stages.read import Job
 
 # "auto" takes so many more cells from a lattice of each stride, which reach across a gap.
@@ -125,8 +125,7 @@ class _Tile:
         wants += [(1 + layer, self.ellipse, Neighborhood(_FROM_EACH)) for layer in range(len(self.strides))]
         if "nearest" in self.plan.fields:
             wants.append((0, Ellipse(self.ellipse.space, 0.0, None), Neighborhood(1)))
-        found = [RasterSearch(self.sheets, position, *want).cells(points) for want in wants]
-        return found[0] if len(found) == 1 else np.unique(np.concatenate(found))
+        return union([RasterSearch(self.sheets, position, *want).cells(points) for want in wants])
 
     def _solvers(self, cells: np.ndarray, slices: slice) -> SolverSet:
         count = slices.stop - slices.start
