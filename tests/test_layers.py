@@ -28,7 +28,7 @@ LAYERS = [
     "models functionals",
     "geometry",
     "kernels",
-    "aliases seeds status limits errors version",
+    "aliases seeds status threads limits errors version",
 ]
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
 BARRED = {"kernels": {"xarray", "dask"}, "geometry": {"xarray", "dask"}, "prediction.solvers": {"xarray", "dask"}}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xkrig.geometry.sites import Sites
+from xkrig.geometry.sites import Sites, SomeSites
 from xkrig.geometry.space import Space
 from xkrig.seeds import scrambled
 
@@ -18,26 +18,6 @@ class Balls(NamedTuple):
 
     centres: np.ndarray  # (row, box)
     radii: np.ndarray
-
-
-@dataclasses.dataclass(frozen=True)
-class SomeSites(Sites):
-    """Some of a lattice's sites. Their frame and their grain are those of all."""
-
-    outline: Sites
-    middle: np.ndarray
-
-    @functools.cached_property
-    def box(self) -> np.ndarray:
-        return self.outline.box
-
-    @property
-    def centre(self) -> np.ndarray:
-        return self.middle
-
-    @functools.cached_property
-    def tilts(self) -> np.ndarray:
-        return self.outline.tilts
 
 
 @dataclasses.dataclass(frozen=True)

@@ -139,6 +139,26 @@ class Sites:
         return float(np.median(tree.query(places[:: max(len(places) // 2000, 1)], 2)[0][:, 1]))
 
 
+@dataclasses.dataclass(frozen=True)
+class SomeSites(Sites):
+    """Some of many sites. Their frame and their grain are those of all."""
+
+    outline: Sites  # all of them, or enough to show their extent
+    middle: np.ndarray
+
+    @functools.cached_property
+    def box(self) -> np.ndarray:
+        return self.outline.box
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self.middle
+
+    @functools.cached_property
+    def tilts(self) -> np.ndarray:
+        return self.outline.tilts
+
+
 def shadow_of(points: np.ndarray) -> np.ndarray:
     """Points (row, point) along a skew line, on which different ones hardly ever meet."""
     return functools.reduce(np.add, (share * row for share, row in zip(_SKEW, points, strict=False)))

@@ -81,7 +81,7 @@ class Chooser:
         """The transform that does best with a rough model, if it beats none."""
         samples, ends = self.overview.samples, self.overview.values[[0, -1]]
         with one_thread():
-            model = rough_model(self.overview.sites, trials[0].arrays, samples.drift.degree)
+            model = rough_model(trials[0].sites, trials[0].arrays, samples.drift.degree)
         if model is None:
             return []
         candidates = _CANDIDATES[-1:] if self._crowded else _CANDIDATES

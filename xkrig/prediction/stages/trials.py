@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from xkrig.data.inputs.arrays import Arrays
 from xkrig.data.inputs.repeats import merged
-from xkrig.geometry.sites import Sites
+from xkrig.geometry.sites import Sites, SomeSites
 from xkrig.models.base import Model
 from xkrig.models.marginal import Marginal
 from xkrig.models.predictive import Predictive
@@ -20,10 +21,12 @@ from xkrig.prediction.stages.evaluate import at_sites
 from xkrig.prediction.stages.plan import Plan
 from xkrig.prediction.stages.prepare import prepare
 from xkrig.seeds import SEED
+from xkrig.threads import side_by_side
 from xkrig.variography.marginals import score_table
 
 _FOLDS, _HELD_VALUES, _MOST_SLICES = 5, 5000, 48
 _MANY_SITES, _THINNED_SITES = 6000, 1500
+_HELD_SITES, _MOST_SITES, _PATCHES = 2500, 12_500, 40
 
 
 class Losses(NamedTuple):
@@ -54,19 +57,20 @@ class Trial:
         arrays = Arrays(*(array[:, slices] if array.shape[1] > 1 else array for array in arrays))
         places = random.permutation(np.unique(sites.labels[usable[slices].any(axis=0)]))
         trials = []
-        for used in [places, *[places[:_THINNED_SITES]] * (places.size >= _MANY_SITES)]:
-            held = used[:_HELD_VALUES]
+        for used in [_in_patches(sites, places), *[places[:_THINNED_SITES]] * (places.size >= _MANY_SITES)]:
+            held = used[:_HELD_SITES]
             parts = np.array_split(held, -(-_FOLDS * held.size // used.size))
-            own = arrays._replace(values=np.where(np.isin(sites.labels, used), arrays.values, np.nan))
-            folds = [np.flatnonzero(np.isin(sites.labels, part)) for part in parts if part.size]
-            trials.append(cls(sites, own, degree, known_mean, folds))
+            kept = np.flatnonzero(np.isin(sites.labels, used))
+            folds = [np.flatnonzero(np.isin(sites.labels[kept], part)) for part in parts if part.size]
+            some = SomeSites(sites.space, sites.points[:, kept], sites, sites.centre)
+            trials.append(cls(some, Arrays(*(array[..., kept] for array in arrays)), degree, known_mean, folds))
         return trials
 
     def losses(self, model: Model, marginals: Sequence[Marginal]) -> dict[tuple[int, bool], Losses]:
         """By the marginal's position, and by whether the variance is local. The model gives the shape alone."""
         found: dict[tuple[int, bool], list[tuple[Marginal, np.ndarray]]] = {}
-        for held in self.folds:
-            for key, marginal, columns in self._predicted(model, marginals, held):
+        for fold in side_by_side(lambda held: list(self._predicted(model, marginals, held)), self.folds):
+            for key, marginal, columns in fold:
                 found.setdefault(key, []).append((marginal, columns))
         return {key: _losses(folds, rescale=not key[1]) for key, folds in found.items()}
 
@@ -113,6 +117,15 @@ class Trial:
             repeats_checked=True,
             warned=True,
         )
+
+
+def _in_patches(sites: Sites, places: np.ndarray) -> np.ndarray:
+    """Of many places in a random order, those nearest to the first few, so that they keep their density."""
+    if places.size <= _MOST_SITES or sites.space.timed:
+        return places
+    points = sites.feet.points[:, places].T
+    near = KDTree(points, balanced_tree=False).query(points[:_PATCHES], _MOST_SITES // _PATCHES)[1]
+    return places[np.unique(near)]
 
 
 def _without_leak(marginal: Marginal, values: np.ndarray) -> Marginal:

@@ -72,7 +72,7 @@ def _fit(
     if space.timed:
         in_time = TimeSearch.among(sites, groups, method == "reml", _TIME_TERMS[0], fixed, anisotropy)
         return _fit_in_time(in_time, request, method, known_mean, finish)
-    likelihood = Likelihood(sites, groups, method == "reml", _SEARCH_TERMS)
+    likelihood = Likelihood(sites, groups, method == "reml", _SEARCH_TERMS, hasty=automatic)
     search, scales = ModelSearch(likelihood, fixed), likelihood.scales
     freedom = sum(own.slices * (own.noise.size - own.columns.shape[1] + own.slices) for own in groups)
     if freedom < FEWEST_SAMPLES - 1 and not fixed and (automatic or not finish):
@@ -98,9 +98,15 @@ def _fit(
             unknowns.given and anisotropy is None and any(not part.isotropic for part in fit.model.structures)
         )
         fit = _doubted(search, _turned(search, fit, started_turned or anisotropy), automatic)
-    if finish and not likelihood.whole:
-        likelihood = Likelihood(sites, groups, method == "reml", MOST_TERMS)
+    if (finish or automatic) and not likelihood.whole:
+        likelihood, before = (
+            Likelihood(sites, groups, method == "reml", MOST_TERMS if finish else _SEARCH_TERMS),
+            likelihood,
+        )
+        likelihood.penalty = before.penalty
     tolerance = 1e-5 if likelihood.terms <= _FEW_TERMS else 0.05 + 1e-6 * likelihood.terms
+    if automatic and not finish and likelihood.count > _FEW_TERMS:
+        tolerance = search.tolerance
     fit = likelihood.maximise(fit.unknowns, fit.vector, tolerance, 60 if likelihood.terms < 1e5 else 6)
     check_validity(fit.model, space.dimension, sites.has_one_north)
     return _reported(likelihood, fit, method, automatic)

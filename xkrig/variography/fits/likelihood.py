@@ -8,7 +8,6 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import dask
 import numpy as np
 
 from xkrig.geometry.cadence import Cadence
@@ -17,12 +16,14 @@ from xkrig.kernels.covariance import Covariance, covariances
 from xkrig.kernels.vecchia import innovations
 from xkrig.models.base import Model, Sum
 from xkrig.models.terms import Terms, blended
+from xkrig.threads import side_by_side
 from xkrig.variography.fits.replicates import Replicates, flatness_of
 from xkrig.variography.fits.scoring import Errors, Whitened, errors_of, maximum, whitened_by
 from xkrig.variography.fits.unknowns import Scales, Unknowns
 
 EXACT_SAMPLES = 600
-_TASKS, _WORTH_THREADS = 4, 6000  # rows times curves
+_TASKS, _WORTH_THREADS = 4, 7e5  # pairs of samples times curves
+_SKETCH_TERMS, _SKETCH_GROUPS, _SKETCH_EXACT = 2000, 4, 200
 
 
 class Fit(NamedTuple):
@@ -40,24 +41,50 @@ class Fit(NamedTuple):
 
 
 class Likelihood:
-    """The likelihood of groups of replicates, from about `most` samples' terms. `speed` is as in `chain`."""
+    """The likelihood of groups of replicates, from about `most` samples' terms. The rest is as in `chain`."""
 
     def __init__(
-        self, sites: Sites, groups: list[Replicates], restricted: bool, most: float, speed: float = 1.0
+        self,
+        sites: Sites,
+        groups: list[Replicates],
+        restricted: bool,
+        most: float,
+        speed: float = 1.0,
+        *,
+        hasty: bool = False,
+        exact_up_to: int | None = None,
     ) -> None:
-        self.sites, self.groups, self.restricted = sites, groups, restricted
+        self.sites, self.groups, self.restricted, self.speed = sites, groups, restricted, speed
         self.penalty: Callable[[Model], float] = lambda model: 0.0
         sizes = np.array([group.noise.size for group in groups], float)
-        self.exact = bool((sizes**3).sum() <= EXACT_SAMPLES**3)
-        self.whole = self.exact or sizes.sum() <= most
+        self.exact = bool((sizes**3).sum() <= (exact_up_to or EXACT_SAMPLES) ** 3)
+        self.whole = self.exact or (sizes.sum() <= most and not hasty)
         self.flatness, share = flatness_of(sites), most / sizes.sum()
         self.chains = [
-            group.chain(share * group.noise.size, sites, self.flatness, speed) for group in groups if not self.exact
+            group.chain(share * group.noise.size, sites, self.flatness, speed, hasty)
+            for group in groups
+            if not self.exact
         ]
         self.terms = int(sizes.sum() if self.exact else sum(len(chain.lists) for chain in self.chains))
         self.count = sum(
             g.slices * (g.noise.size if self.exact else len(self.chains[i].lists)) for i, g in enumerate(groups)
         )
+
+    @functools.cached_property
+    def sketch(self) -> "Likelihood":
+        """A far cheaper one whose maximum lies nearby, to find starts with; or this one, if it is cheap itself."""
+        groups = sorted(self.groups, key=lambda group: -group.slices * group.noise.size)[:_SKETCH_GROUPS]
+        own = Likelihood(
+            self.sites, groups, self.restricted, _SKETCH_TERMS, self.speed, hasty=True, exact_up_to=_SKETCH_EXACT
+        )
+        own.penalty = lambda model: self.penalty(model) * own.count / self.count
+        return own if own._work < self._work / 2 and not self.sites.space.timed else self
+
+    @property
+    def _work(self) -> float:
+        """Of one evaluation, in covariances. Each group has its overhead too."""
+        pairs = [chain.lists.size * chain.lists.shape[1] / 2 for chain in self.chains]
+        return sum(pairs or [group.noise.size**2 for group in self.groups]) + 20_000 * len(self.groups)
 
     @functools.cached_property
     def cadence(self) -> Cadence:
@@ -83,13 +110,25 @@ class Likelihood:
     def _covariance(self, terms: Terms) -> Covariance:
         return terms.covariance(self.sites.local_axes, self.sites.grain, self.sites.space.timed)
 
+    @functools.cached_property
+    def _pools(self) -> list[tuple[np.ndarray, list[tuple[Replicates, np.ndarray | None]]]]:
+        """Points whose covariances are worked out at once, and the groups that take their part of those."""
+        numbers, first = np.unique(np.concatenate([group.sites for group in self.groups]), return_index=True)
+        if numbers.size**2 >= sum(group.noise.size**2 for group in self.groups):
+            return [((group.points - group.points[0]).T, [(group, None)]) for group in self.groups]
+        points = np.concatenate([group.points for group in self.groups])[first]
+        rows = [np.searchsorted(numbers, group.sites) for group in self.groups]
+        return [((points - points[0]).T, list(zip(self.groups, rows, strict=True)))]
+
     def _exactly(self, terms: Terms) -> list[Whitened]:
         model, found = self._covariance(terms), []
-        for group in self.groups:
-            offsets, kinds = (group.points - group.points[0]).T, np.zeros(group.noise.size, np.int64)
-            matrix = covariances(model, offsets, kinds, offsets, kinds)[0][:, : kinds.size]
-            matrix[np.diag_indices(kinds.size)] += group.noise
-            found.append(whitened_by(matrix, group.columns))
+        for offsets, members in self._pools:
+            kinds = np.zeros(offsets.shape[1], np.int64)
+            whole = covariances(model, offsets, kinds, offsets, kinds)[0][:, : kinds.size]
+            for group, rows in members:
+                matrix = whole if rows is None else whole[rows].take(rows, axis=1)
+                matrix.flat[:: len(matrix) + 1] += group.noise
+                found.append(whitened_by(matrix, group.columns))
         return found
 
     def _by_chains(self, models: list[Terms]) -> list[list[Whitened]]:
@@ -99,15 +138,14 @@ class Likelihood:
         reach = np.linalg.norm(transforms[:, :rows, :rows], 2, axis=(1, 2)) * self.sites.extent / 2
         if self.sites.space.timed:
             reach += transforms[:, -1, -1] * self.cadence.span / 2
-        parts = _TASKS if self.terms * len(model.tables) >= _WORTH_THREADS else 1
+        parts = _TASKS if self._work * len(model.tables) >= _WORTH_THREADS else 1
 
         def of_part(part: int) -> list[Whitened]:
             own = (chain._replace(lists=np.array_split(chain.lists, parts)[part]) for chain in self.chains)
             return [innovations(model, reach**2, blends, chain) for chain in own]
 
-        tasks = [dask.delayed(functools.partial(of_part, part))() for part in range(parts)] if parts > 1 else []
         found: list[list[Whitened]] = [[] for _ in models]
-        for pieces in zip(*(dask.compute(*tasks, scheduler="threads") if tasks else [of_part(0)]), strict=True):
+        for pieces in zip(*side_by_side(of_part, range(parts)), strict=True):
             errors, variances = (np.concatenate(own, axis=1) for own in zip(*pieces, strict=True))
             deviations = np.sqrt(np.where(variances > 0, variances, np.nan))
             for own, *both in zip(found, errors / deviations[..., None], deviations, strict=True):
@@ -136,10 +174,12 @@ class Likelihood:
         gain = self.count * (ratio - 1 - np.log(ratio)) / 2
         return here.objective - gain, np.clip(vector + np.log(ratio) * unknowns.sills, *unknowns.bounds)
 
-    def maximise(self, unknowns: Unknowns, vector: np.ndarray, tolerance: float, rounds: int = 60) -> Fit:
-        """Fisher scoring, until a round gains less than `tolerance`."""
+    def maximise(
+        self, unknowns: Unknowns, vector: np.ndarray, tolerance: float, rounds: int = 60, bar: float = np.inf
+    ) -> Fit:
+        """Fisher scoring, until a round gains less than `tolerance`, or too little ever to get below `bar`."""
 
         def errors_at(vectors: list[np.ndarray]) -> list[Errors]:
             return self.several([unknowns.model(own) for own in vectors])
 
-        return Fit(unknowns, *maximum(errors_at, unknowns.bounds, vector, tolerance, rounds))
+        return Fit(unknowns, *maximum(errors_at, unknowns.bounds, vector, tolerance, rounds, bar))

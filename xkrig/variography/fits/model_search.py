@@ -23,7 +23,7 @@ _SMOOTHER: dict[Structure, float] = {
     Matern(1, 1, nu=2.5): 5.0,
     Matern(1, 1, nu=5): 6.5,
 }
-_ROUGH = 0.02
+_ROUGH, _SKETCHED = 0.02, 0.15  # tolerances
 
 
 @dataclasses.dataclass
@@ -68,21 +68,32 @@ class ModelSearch:
         if surely or self.worthier(plain.from_scratch(plain.open(request.family)), flat) is flat:
             self.flatness = flat.model.vertical_ratio
 
-    def best_of(self, unknowns: Unknowns, trials: list[np.ndarray], tries: int = 1) -> Fit:
-        """The best maximum from the best few trials."""
-        scored = sorted((self.likelihood.rescaled(unknowns, trial) for trial in trials), key=lambda pair: pair[0])
-        return min(
-            (self.likelihood.maximise(unknowns, trial, self.tolerance) for _, trial in scored[:tries]),
-            key=lambda fit: fit.objective,
-        )
+    def best_of(self, unknowns: Unknowns, trials: list[np.ndarray], tries: int = 1, bar: float = np.inf) -> Fit:
+        """The best maximum from the best few trials. One that cannot get below `bar` is left unfinished."""
+        return self.race([(unknowns, trials)], tries, bar)
 
-    def from_scratch(self, unknowns: Unknowns, tries: int = 1) -> Fit:
+    def race(self, entrants: list[tuple[Unknowns, list[np.ndarray]]], tries: int = 1, bar: float = np.inf) -> Fit:
+        """The same among several models. All run on the likelihood's sketch, and only the winner is finished."""
+        whole, fits = self.likelihood, list[Fit]()
+        quick = whole.sketch
+        for unknowns, trials in entrants:
+            scored = sorted((quick.rescaled(unknowns, trial) for trial in trials), key=lambda pair: pair[0])
+            for _, trial in scored[:tries]:
+                lead = min([bar, *(fit.objective for fit in fits)]) if quick is whole else np.inf
+                fits.append(quick.maximise(unknowns, trial, min(self.tolerance, _SKETCHED), bar=lead))
+        if quick is whole:
+            return min(fits, key=lambda fit: fit.objective)
+        starts = [(*whole.rescaled(fit.unknowns, fit.vector), fit.unknowns) for fit in fits]
+        _, vector, unknowns = min(starts, key=lambda start: start[0])
+        return whole.maximise(unknowns, vector, self.tolerance, bar=bar)
+
+    def from_scratch(self, unknowns: Unknowns, tries: int = 1, bar: float = np.inf) -> Fit:
         """The maximum from a spread of starts, and from the user's if there is one."""
         trials = list(unknowns.trials(12 if any(part.compact for part in unknowns.base.structures) else 5))
         trials = trials[:: len(trials) // 40 + 1]
         if unknowns.slots and unknowns.slots[0].name == "nugget":
             trials += [trial + np.log(10) * (np.arange(trial.size) == 0) for trial in trials]
-        fit = self.best_of(unknowns, trials, tries)
+        fit = self.best_of(unknowns, trials, tries, bar)
         if unknowns.given:
             own = self.likelihood.maximise(unknowns, unknowns.vector(unknowns.base), self.tolerance)
             return own if own.objective < fit.objective + self.tolerance else fit
@@ -124,7 +135,7 @@ class ModelSearch:
 
     def nested(self, fit: Fit) -> Fit:
         """A short structure under a long one: the fitted family or a smooth one, with a rough or a smooth one."""
-        (part,), scales, fits = fit.model.structures, self.likelihood.scales, []
+        (part,), scales, entrants = fit.model.structures, self.likelihood.scales, []
         like: dict[str, Any] = {"unit": part.unit, "vertical_ratio": part.vertical_ratio}
         rough, smooth = Exponential(1, 1, **like), Matern(1, 1, nu=1.5, **like)
         nugget = max(fit.model.nugget, 0.01 * float(fit.model(scales.shortest)))
@@ -137,8 +148,8 @@ class ModelSearch:
                 for far in (6 * near, scales.longest):
                     second = dataclasses.replace(long, range=far, psill=amount * share * np.sqrt(far / near))
                     trials.append(unknowns.vector(Sum(nugget, (first, second))))
-            fits.append(self.best_of(unknowns, trials))
-        return self.pruned(min(fits, key=lambda own: own.objective))
+            entrants.append((unknowns, trials))
+        return self.pruned(self.race(entrants, bar=fit.objective - self.cost))
 
     def with_third(self, fit: Fit) -> Fit:
         """One more exponential structure, at any scale."""
@@ -148,7 +159,7 @@ class ModelSearch:
         for length in np.geomspace(4 * scales.shortest, scales.longest, 6):
             third = Exponential(0.4 * float(model(length)), length, unit=scales.unit, vertical_ratio=self.flatness or 1)
             trials.append(unknowns.vector(Sum(model.nugget, (*lower, third))))
-        return self.pruned(self.best_of(unknowns, trials))
+        return self.pruned(self.best_of(unknowns, trials, bar=fit.objective - self.cost))
 
     def with_offsets(self, fit: Fit) -> Fit:
         """One more structure, which barely reaches the next profile but runs far along its own."""
@@ -206,18 +217,20 @@ class ModelSearch:
         for name, family in {"nu": "matern", "exponent": "stable"}.items():
             if name in (self.fixed or ()):
                 return self.from_scratch(self.open(family))
+        # Choices turn on whole parameters' costs, so the last digits of each candidate do not matter.
+        self.tolerance = max(self.tolerance, min(count / 4000, 1.0), count / 20_000)
         best = self.from_scratch(self.family(Exponential(1, 1, unit=unit)))
         self.take_caution(best.model)
         if count < 2 * FEWEST_SAMPLES:
             return best
         # With a vertical, the globe has four axes, in which the spherical model is not valid.
-        spherical = (
-            best if self.likelihood.sites.space.rows > 3 else self.from_scratch(self.family(Spherical(1, 1, unit=unit)))
-        )
+        spherical = best
+        if self.likelihood.sites.space.rows <= 3:
+            spherical = self.from_scratch(self.family(Spherical(1, 1, unit=unit)), bar=best.objective)
         least = min(best.objective, spherical.objective)
         best = spherical if spherical.objective < best.objective - _SPHERICAL_COST * self.dispersion else best
         for part, cost in _SMOOTHER.items():
-            fit = self.from_scratch(self.family(dataclasses.replace(part, unit=unit)))
+            fit = self.from_scratch(self.family(dataclasses.replace(part, unit=unit)), bar=best.objective)
             if fit.objective > best.objective:
                 break  # Smoother ones would do worse still.
             if fit.objective + cost * self.dispersion < least:

@@ -14,7 +14,7 @@ from xkrig.kernels.tree import plant
 from xkrig.kernels.vecchia import Chain
 from xkrig.seeds import SEED
 
-_EARLIER, _EARLIER_IN_TIME = 31, 39  # Samples that each is predicted from.
+_EARLIER, _EARLIER_IN_TIME, _EARLIER_IN_HASTE = 31, 39, 15  # Samples that each is predicted from.
 _WITHIN = 4  # One sample in so many is also predicted from its own profile.
 
 
@@ -28,8 +28,8 @@ class Replicates:
     slices: int
     sites: np.ndarray  # the number of each sample's own
 
-    def chain(self, most: float, sites: Sites, flatness: float | None, speed: float) -> Chain:
-        """About `most` of the samples, each with its nearest earlier ones.
+    def chain(self, most: float, sites: Sites, flatness: float | None, speed: float, hasty: bool = False) -> Chain:
+        """About `most` of the samples, each with its nearest earlier ones: on a map, half as many if `hasty`.
 
         The vertical is divided by any `flatness`. With time, they are the nearest at several speeds about `speed`.
         """
@@ -37,7 +37,7 @@ class Replicates:
         points, vertical = self.points.T.copy(), sites.space.timeless.rows - 1
         points[vertical] /= flatness or 1
         if not sites.space.timed:
-            lists = _earlier(points, rows, _EARLIER)
+            lists = _earlier(points, rows, _EARLIER_IN_HASTE if hasty and flatness is None else _EARLIER)
         else:
             points[-1] -= points[-1].min()
             rungs, scales = Cadence.of(points).ladder(speed), np.ones((len(points), 1))

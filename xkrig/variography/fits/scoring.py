@@ -4,12 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from xkrig.status import tried
 
-_STEP = 1e-5
+_STEP, _CATCHING_UP = 1e-5, 4  # rounds
 Whitened = tuple[np.ndarray, np.ndarray]  # A group's columns (row, column) over their deviations, and those.
 
 
@@ -35,14 +34,23 @@ def errors_of(each: Sequence[Whitened], slices: Sequence[int], restricted: bool,
     for count, (whitened, deviations) in zip(slices, each, strict=False):
         if not np.isfinite(deviations).all():
             return Errors(np.inf, np.empty(0), np.empty(0))
-        basis, triangle = np.linalg.qr(whitened[:, count:])
+        basis, lengths = _orthonormal(whitened[:, count:])
         left = whitened[:, :count] - basis @ (basis.T @ whitened[:, :count])
         standardised.append(left.ravel())
         logs.append(np.repeat(np.log(deviations), count))
-        objective += logs[-1].sum() + ((left**2).sum() + left.size * np.log(2 * np.pi)) / 2
+        objective += logs[-1].sum() + (standardised[-1] @ standardised[-1] + left.size * np.log(2 * np.pi)) / 2
         if restricted:
-            objective += count * (np.log(np.abs(np.diag(triangle))) - np.log(2 * np.pi) / 2).sum()
+            objective += count * (np.log(lengths) - np.log(2 * np.pi) / 2).sum()
     return Errors(float(objective), np.concatenate(standardised), np.concatenate(logs))
+
+
+def _orthonormal(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A basis of the columns, and the length that each adds to those before it."""
+    if columns.shape[1] > 1:
+        basis, triangle = np.linalg.qr(columns)
+        return basis, np.abs(np.diag(triangle))
+    lengths = np.sqrt(np.einsum("ij,ij->j", columns, columns))  # The usual case, at a tenth of the overhead.
+    return columns / lengths, lengths
 
 
 def whitened_by(matrix: np.ndarray, columns: np.ndarray) -> Whitened:
@@ -50,15 +58,20 @@ def whitened_by(matrix: np.ndarray, columns: np.ndarray) -> Whitened:
     lower, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
     if failed:
         return columns, np.full(len(matrix), np.nan)
-    return linalg.solve_triangular(lower, columns, lower=True, check_finite=False), np.diag(lower).copy()
+    return blas.dtrsm(1.0, lower, columns.T, side=True, lower=True, trans_a=True).T, np.diag(lower).copy()
 
 
 def maximum(
-    errors_at: ErrorsAt, bounds: Sequence[np.ndarray], vector: np.ndarray, tolerance: float, rounds: int
+    errors_at: ErrorsAt,
+    bounds: Sequence[np.ndarray],
+    vector: np.ndarray,
+    tolerance: float,
+    rounds: int,
+    bar: float = np.inf,
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """The vector, its objective and Fisher's information, once a round gains less than `tolerance`.
 
-    Steps are damped as by Levenberg and Marquardt.
+    It also stops where `bar` is out of reach at that pace. Steps are damped as by Levenberg and Marquardt.
     """
     (lower, upper), damping = bounds, 1e-3
     (here,), information = errors_at([vector]), np.zeros((vector.size, vector.size))
@@ -79,7 +92,7 @@ def maximum(
             damping = max(damping * 10, 0.1)
             if promised < tolerance / 10:
                 break
-        if max(gain, promised if gain > 0 else 0) < tolerance:
+        if max(gain, promised if gain > 0 else 0) < max(tolerance, (here.objective - bar) / _CATCHING_UP):
             break
     return vector, here.objective, information
 

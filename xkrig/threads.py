@@ -1,0 +1,18 @@
+"""Small jobs of a call itself, on dask's threads."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import dask.threaded
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """The function of each item. Their inputs are in memory, so no cluster is used, and no graph optimised."""
+    tasks = {f"part-{number}": (functools.partial(function, item),) for number, item in enumerate(items)}
+    if len(tasks) < 2:
+        return [task() for (task,) in tasks.values()]
+    return list(dask.threaded.get(tasks, list(tasks), callbacks=[]))
