@@ -5,6 +5,7 @@ import xarray as xr
 import xkrig
 from tests.support import agree, both, cells, gamma, nearest, no_computing, points, survey
 from xkrig import Coregionalization, KrigError, Nugget, Spherical
+from xkrig.prediction.solvers import factory
 
 SILLS = [np.array([[0.2, 0.1], [0.1, 0.3]]), np.array([[1, 1.1], [1.1, 2.0]])]
 MODEL = Coregionalization(["a", "b"], [(Nugget(1), SILLS[0]), (Spherical(1, 50), SILLS[1])])
@@ -156,3 +157,20 @@ def test_variables_with_no_shared_site_are_fitted_by_their_pseudo_cross_variogra
     assert "pseudo" in vario.krig.plot(vario.krig.fit("spherical")).axes[1].get_title()
     with pytest.raises(xkrig.KrigError, match="no pair in any bin"):
         ds.krig.variogram(pseudo=False).krig.fit()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"drift": "linear", "diagnostics": True}, {"mean": {"a": 1, "b": 2e3}, "block": 2}]
+)
+def test_factors_give_the_numbers_of_the_whole_system(options, monkeypatch):
+    places, values = survey(80)
+    ds = xr.Dataset({"a": points(places, values), "b": points(places, 1e3 * np.roll(values, 1))})
+    parts = [(xkrig.Nugget(1), [[0.2, 0], [0, 0]]), (xkrig.Exponential(1, 30), [[1, -600], [-600, 1e6]])]
+    grid, made = xkrig.grid(bounds=(0, 0, 100, 100), shape=(5, 4)), []
+    lazy = ds.krig.cokrige(grid, xkrig.Coregionalization(["a", "b"], parts), neighbors=9, **options)
+    original = factory.factor_mixes
+    monkeypatch.setattr(factory, "factor_mixes", lambda *given: made.append(original(*given)) or made[-1])
+    found = lazy.compute()
+    monkeypatch.setattr(factory, "factor_mixes", lambda *given: None)
+    assert made[0] is not None
+    xr.testing.assert_allclose(found, lazy.compute(), rtol=1e-9, atol=1e-11)

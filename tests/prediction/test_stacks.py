@@ -11,7 +11,7 @@ from dask.callbacks import Callback
 import xkrig
 from tests.support import agree, both, cells, krige, nearest, no_computing, points, simulate, survey
 from xkrig import Exponential, KrigWarning, Nugget
-from xkrig.prediction.solvers import dense, moving
+from xkrig.prediction.solvers import dense, gappy, moving
 
 MODEL = Nugget(0.1) + Exponential(0.9, 25)
 GRID = xkrig.grid(bounds=(20, 20, 60, 50), shape=(9, 11))
@@ -187,3 +187,35 @@ def test_a_datasets_time_bounds_are_carried():
     ds = points(*gappy_stack()).to_dataset().assign(limits=(("time", "side"), np.arange(10)[:, None] + [-0.5, 0.5]))
     found = ds.assign_coords(time=("time", np.arange(10), {"bounds": "limits"})).krig.predict(GRID, MODEL)
     agree(found[found.time.bounds], ds.limits)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (xkrig.Nugget(0.1) + xkrig.Exponential(1, 30, azimuth=30, ratio=0.5), {"drift": "linear"}),
+        (xkrig.Nugget(0.1) + xkrig.Spherical(1, 30), {"mean": 1.0, "error_variance": 0.2, "block": 2}),
+        (xkrig.Power(1, 10, exponent=1.5), {"drift": "upland"}),
+        (xkrig.Matern(1, 30, nu=2.5), {}),
+    ],
+)
+def test_many_patterns_of_gaps_give_what_each_slice_gives_alone(model, options, monkeypatch):
+    """On a lattice, which has ties; with a hole too wide for the spare neighbours, and a covariate that is mostly 0."""
+    random, grid = np.random.default_rng(0), xkrig.grid(bounds=(0, 0, 100, 100), shape=(8, 7))
+    places = cells(xkrig.grid(bounds=(0, 0, 100, 100), shape=(16, 14)))
+    values = np.where(random.random((14, len(places))) < 0.06, np.nan, random.normal(size=(14, len(places))))
+    values[3] = np.where(np.hypot(*(places - 50).T) < 20, np.nan, values[4] * 0 + 1)
+    values[3, np.isnan(values[4])] = 2
+    samples, grid = (
+        points(places, values, upland=1.0 * (places[:, 0] > 80)),
+        grid.assign(upland=0 * grid.x + 0 * grid.y),
+    )
+    used, solve = [], gappy.krige_with_gaps
+    monkeypatch.setattr(gappy, "krige_with_gaps", lambda *given: used.append(solve(*given)) or used[-1])
+    found = samples.krig.predict(grid, model, neighbors=10, diagnostics=True, **options).compute()
+    alone = samples.krig.predict(grid, model, neighbors=10, diagnostics=True, chunks={"time": 7}, **options)
+    xr.testing.assert_allclose(found, alone.compute(), rtol=1e-8, atol=1e-10)
+    assert len(used) == 1
+    if not options:
+        known = ~np.isnan(values[0])
+        expected = krige(model, places[known], values[0, known], cells(grid), choose=nearest(places[known], 10))
+        agree(both(found.isel(time=0)), expected, 1e-7)

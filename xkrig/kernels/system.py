@@ -14,6 +14,11 @@ class SamplePoints(NamedTuple):
     noise: np.ndarray  # (sample,): the variance of the measurement error
     values: np.ndarray  # (sample, slice)
 
+    def take(self, rows: np.ndarray, slices: np.ndarray) -> "SamplePoints":
+        """Some of the observations, in some of the slices."""
+        points, kinds, covariates, noise = (array.take(rows, axis=-1) for array in self[:4])
+        return SamplePoints(points, kinds, covariates, noise, np.ascontiguousarray(self.values[np.ix_(rows, slices)]))
+
 
 class TargetPoints(NamedTuple):
     """The targets."""

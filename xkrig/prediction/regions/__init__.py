@@ -147,7 +147,7 @@ def _estimate(regions: Regions, job: Job, points: int | None) -> Estimate:
     plan, job = stages.plan, stages.job
     assert isinstance(plan.method, Kriging)
     # Without a transform, no point's own variance is needed.
-    method = dataclasses.replace(plan.method, variance=bool(plan.marginal))
+    method = dataclasses.replace(plan.method, variance=bool(plan.marginal), weighed=True)
     plan = dataclasses.replace(plan, method=method, fields=("", "least", "greatest") if plan.marginal else ("",))
 
     target, levels, none = job.target, job.levels, np.empty(0)

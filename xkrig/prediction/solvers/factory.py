@@ -14,9 +14,10 @@ from xkrig.geometry.space import Space
 from xkrig.geometry.trends import drift_origin, trend
 from xkrig.kernels.system import SamplePoints
 from xkrig.models.terms import Terms
-from xkrig.prediction.solvers import Deferred, Solver
+from xkrig.prediction.solvers import Deferred, Solver, gappy
 from xkrig.prediction.solvers.by_distance import InverseDistance
 from xkrig.prediction.solvers.dense import DenseSolver
+from xkrig.prediction.solvers.factored import FactoredSolver, factor_mixes
 from xkrig.prediction.solvers.groups import Pattern, SliceGroup, gathered
 from xkrig.prediction.solvers.local_variance import LocalVariance
 from xkrig.prediction.solvers.moving import MovingSolver
@@ -41,6 +42,7 @@ class Kriging:
     variance: bool
     blocks: bool = False  # The targets are means over cells.
     by_place: bool = False  # A sample that is left out takes all times of its place with it.
+    weighed: bool = False  # Solvers must be able to give their weights.
     power: float | None = None  # of inverse distance weighting, which then takes kriging's place
 
     @property
@@ -113,13 +115,32 @@ class KrigingFactory:
             return InverseDistance(self.spec, known, labels, None if all_used else near, power)
         if all_used:
             return Deferred(known.values.shape[1], functools.partial(self._finished, known, labels))
-        return MovingSolver(self.spec, self._with_nugget(known), labels, neighbors)
+        solver = MovingSolver(self.spec, self._with_nugget(known), labels, neighbors)
+        plain = not (self.method.filter_nugget or solver.search.smooth)
+        if plain and (mixes := factor_mixes(self.spec, known, labels)) is not None:
+            return FactoredSolver(solver, labels, neighbors, mixes, self.method.outputs)
+        return solver
 
     def shared(self, sites: Sites, arrays: Arrays, patterns: list[Pattern]) -> SliceGroup | None:
-        """One factorisation of all that any slice has, for the patterns that lack less than a third of it."""
+        """One solver of all that any slice has, for the patterns that lack little of it."""
         if self.method.power is not None:
             return None
-        patterns = [own for own in patterns if self._uses_all(own)]
+        dense = [own for own in patterns if self._uses_all(own)]
+        moving = [own for own in patterns if not self._uses_all(own)]
+        return self._shared_moving(sites, arrays, moving) or self._shared_dense(sites, arrays, dense)
+
+    def _shared_moving(self, sites: Sites, arrays: Arrays, patterns: list[Pattern]) -> SliceGroup | None:
+        neighbors, rows = self.method.neighbors, np.flatnonzero(np.any([own.usable for own in patterns], axis=0))
+        close = [own for own in patterns if own.usable.sum() >= (1 - gappy.MOST_LACKING) * rows.size]
+        plain = self.spec.variables == 1 and not sites.space.timed and gappy.suits(neighbors, rows.size)
+        if not plain or self.method.weighed or len(close) < gappy.FEWEST_PATTERNS or isinstance(neighbors, str):
+            return None
+        slices = np.sort(np.concatenate([own.slices for own in close]))
+        known, labels = gathered(sites, arrays, slices, rows)
+        solver = gappy.GappySolver(self.spec, self._with_nugget(known), labels, neighbors)
+        return SliceGroup(slices, solver, rows, known.points, known.covariates, solver.usable, self.constant)
+
+    def _shared_dense(self, sites: Sites, arrays: Arrays, patterns: list[Pattern]) -> SliceGroup | None:
         rows = np.flatnonzero(np.any([own.usable for own in patterns], axis=0))
         close = [own for own in patterns if 3 * (rows.size - own.usable.sum()) < rows.size]
         while len(close) > 1:

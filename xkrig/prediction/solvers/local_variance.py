@@ -28,7 +28,7 @@ class _Layer:
         squares, usable = np.full(known.values.T.shape, np.nan), ~np.isnan(known.values.T)
         for slices in group_equal_rows(len(usable), [usable]):
             if (rows := np.flatnonzero(usable[slices[0]])).size >= _FEWEST_SCORES:
-                squares[np.ix_(slices, rows)] = _squared_scores(spec, _taken(known, rows, slices))
+                squares[np.ix_(slices, rows)] = _squared_scores(spec, known.take(rows, slices))
         counts, kept = np.isfinite(squares).sum(axis=1), np.isfinite(squares).any(axis=0)
         self.scored = counts[:, None] >= _FEWEST_SCORES
         if not self.scored.any():
@@ -76,7 +76,7 @@ class LocalVariance:
             rows = np.flatnonzero(usable[slices[0]])
             sparser = sparser_subsets(spec.ellipse.places(known.points), rows) if rows.size > ALL_SITES else []
             subsets = [rows, *(subset for subset in sparser if subset.size >= _SPARSEST)]
-            parts.append((slices, [_Layer(spec, _taken(known, own, slices), own is subsets[-1]) for own in subsets]))
+            parts.append((slices, [_Layer(spec, known.take(own, slices), own is subsets[-1]) for own in subsets]))
         return cls(spec, known, labels, parts)
 
     def at(self, points: np.ndarray) -> np.ndarray:
@@ -95,7 +95,7 @@ class LocalVariance:
         factors, folds = np.empty(self.known.values.T.shape), (scrambled(self.labels) * _FOLDS).astype(int)
         for fold in np.unique(folds):
             rest = np.flatnonzero(folds != fold)
-            others = LocalVariance.of(self.spec, _taken(self.known, rest, np.arange(len(factors))), self.labels[rest])
+            others = LocalVariance.of(self.spec, self.known.take(rest, np.arange(len(factors))), self.labels[rest])
             factors[:, folds == fold] = others.at(self.known.points[:, folds == fold])
         return factors
 
@@ -111,8 +111,3 @@ def _squared_scores(spec: SystemSpec, known: SamplePoints) -> np.ndarray:
     solution = MovingSolver(spec, known, np.arange(known.kinds.size), Neighborhood(_KRIGED_FROM)).leave_out()
     variances = solution.variances + known.noise
     return (known.values.T - solution.estimates) ** 2 / np.where(variances > 0, variances, np.nan)
-
-
-def _taken(known: SamplePoints, rows: np.ndarray, slices: np.ndarray) -> SamplePoints:
-    points, kinds, covariates, noise = (array.take(rows, axis=-1) for array in known[:4])
-    return SamplePoints(points, kinds, covariates, noise, np.ascontiguousarray(known.values[np.ix_(rows, slices)]))
