@@ -1,13 +1,15 @@
 """Times and errors of the raster variogram, the likelihood, the gravity field, matching and total least squares."""
 
+import functools
 import warnings
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.linalg import blas
 
 import xkrig
-from ci.benchmarks.common import SHARED, apart, points, run_cases, timed, uniform
+from ci.benchmarks.common import SHARED, apart, points, released, run_cases, timed, uniform
 from xkrig import functionals
 from xkrig.prediction.collocation import matching as forms
 
@@ -42,7 +44,7 @@ def likelihood():
         )
 
 
-def geoid_seconds():
+def geoid_seconds(neighbors="all"):
     random = np.random.default_rng(0)
     table = pd.DataFrame(
         random.uniform([20, -32, 0, -40], [26, -26, 2500, 40], (5000, 4)), columns=["lon", "lat", "h", "anomaly"]
@@ -52,7 +54,8 @@ def geoid_seconds():
         xkrig.grid(bounds=(20, -32, 26, -26), shape=(200, 200), crs=4326),
         xkrig.DegreeVariances.tscherning_rapp(121),
     )
-    return timed(lambda: xkrig.collocate([seen], grid, model, functional=functionals.GeoidHeight()).compute(), 1)[0]
+    geoid = functionals.GeoidHeight(0)
+    return timed(lambda: xkrig.collocate([seen], grid, model, functional=geoid, neighbors=neighbors).compute(), 1)[0]
 
 
 def gravity():
@@ -80,6 +83,41 @@ def matching():
             f"Matching, {form}, {side} x {side} cells: "
             + "{:.0f} s, {:.0f} MB".format(*apart(matching_seconds, form, side, count))
         )
+
+
+def beside_the_release():
+    before = released(geoid_seconds)
+    for neighbors in ("all", 500):
+        seconds = apart(geoid_seconds, neighbors)[0]
+        print(
+            f"Geoid, neighbors={neighbors}: {seconds:.1f} s, {before / seconds:.1f} times sooner than released with all"
+        )
+    seconds, before = (
+        apart(matching_seconds, "polynomial", 1000, 0)[0],
+        released(matching_seconds, "polynomial", 1000, 0),
+    )
+    print(f"Polynomial matching: {seconds:.1f} s, {before / seconds:.1f} times sooner than released")
+
+
+def product():
+    """The squared lengths of a triangular matrix times columns, as the variances need them, on two threads."""
+    from xkrig.kernels.blas import one_thread
+    from xkrig.kernels.product import in_strips, multiply
+    from xkrig.threads import side_by_side
+
+    for size in (200, 1000, 5000):
+        random = np.random.default_rng(0)
+        lower, columns = np.asfortranarray(np.tril(random.random((size, size)))), random.random((size, 400))
+        ways = {
+            "own kernel": functools.partial(multiply, in_strips(lower), lower=True, squared=True),
+            "dgemm": lambda own, lower=lower: ((lower @ own) ** 2).sum(axis=0),
+            "dtrmm": lambda own, lower=lower: (blas.dtrmm(1, lower, own.T, side=1, lower=1, trans_a=1) ** 2).sum(
+                axis=1
+            ),
+        }
+        with one_thread():
+            jobs = {name: functools.partial(side_by_side, way, [columns] * 8) for name, way in ways.items()}
+            print(f"{size} samples:", ", ".join(f"{name} {timed(job)[0] * 1000:.1f} ms" for name, job in jobs.items()))
 
 
 def matching_errors():
@@ -118,5 +156,5 @@ def total_least_squares():
 
 
 if __name__ == "__main__":
-    cases = (raster, likelihood, gravity, matching, matching_errors, total_least_squares)
+    cases = (raster, likelihood, gravity, matching, beside_the_release, product, matching_errors, total_least_squares)
     run_cases({case.__name__.replace("_", "-"): case for case in cases})

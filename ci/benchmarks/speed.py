@@ -4,7 +4,7 @@ import tempfile
 
 import numpy as np
 
-from ci.benchmarks.common import MODEL, apart, centres, points, run_cases, square, timed, uniform
+from ci.benchmarks.common import MODEL, apart, centres, points, released, run_cases, square, timed, uniform
 
 SIZES = {"L": (10_000, 1000), "S": (500_000, 316), "G": (1000, 200), "T": (1000, 200), "T-gaps": (1000, 200)}
 PEERS = {"L": ["boitata", "krigekit"], "S": ["boitata", "krigekit"], "G": ["pykrige"]}
@@ -78,6 +78,10 @@ def measure(package, workload, path):
     return seconds * (STEPS / PEER_STEPS if workload[0] == "T" and package != "xkrig" else 1)
 
 
+def seconds_of(workload):
+    return timed(xkrig_run(workload), 7)[0]
+
+
 def dgemm_rate():
     left = np.random.default_rng(0).random((3000, 3000))
     return 2 * 3000**3 / timed(lambda: left @ left)[0]
@@ -97,6 +101,9 @@ def compare(workload):
             # krigekit works in single precision, which changes the last neighbour of a few cells.
             if not (np.quantile(differences, 0.999) < 1e-4 if peer == "krigekit" else differences.max() < 1e-8):
                 raise SystemExit("The results do not agree.")
+    if workload in ("L", "G", "V"):
+        pairs = [(released(seconds_of, workload), apart(seconds_of, workload)[0]) for _ in range(2)]
+        print(f"    {np.divide(*np.min(pairs, axis=0)):.2f} times sooner than released")
     if workload == "G":
         floor = 1000**2 * 200**2 / apart(dgemm_rate)[0]
         print(f"    dgemm's rate allows {floor:.3f} s: {ours / floor:.2f} x that")

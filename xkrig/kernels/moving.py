@@ -135,7 +135,7 @@ def _krige(
         measure_box(queue.points, first, stop, tile.box, 0)
         label = wanted.skipped[queue.targets[first]] if wanted.skipped.size else 0
         query = query_of(tile.box, label, label + (wanted.skipped.size > 0))
-        solved = size <= (1 if wanted.skipped.size else TILE) and query.slack <= 1.5 * WIDEST * reach
+        solved = size <= (1 if wanted.skipped.size else TILE) and query.slack <= 1.2 * WIDEST * reach
         if solved:
             width = size + -size % WIDTH
             _fill_tile(queue, first, size, tile)

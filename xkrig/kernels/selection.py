@@ -22,7 +22,7 @@ from xkrig.kernels.tree import measure_box, middle_of, more_of, side_of, with_mo
 
 TILE = 64  # Targets in a tile: one for each bit of an integer.
 # A tile wider than this share of its neighbourhood's radius has too little in common to be worth it.
-WIDEST = 0.45
+WIDEST = 0.7
 # In a smooth neighbourhood, this inner share of the area keeps its full weight.
 _CORE = 0.5
 

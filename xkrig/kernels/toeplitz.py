@@ -1,6 +1,8 @@
 """Products with a stationary covariance matrix on an even grid, by FFT, and functions of that matrix."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -9,12 +11,24 @@ from scipy.sparse.linalg import LinearOperator, cg
 from xkrig.errors import KrigError
 
 Function = Callable[[np.ndarray], np.ndarray]
+_IN_A_BAND, _SHARES = 2**18, 2
+
+
+def _each(job: Callable[[Any], None], items: list[Any]) -> None:
+    for item in items:
+        job(item)
 
 
 class Toeplitz:
-    """A covariance matrix, from its values (2 ny - 1, 2 nx - 1) at every shift, with shift 0 in the middle."""
+    """A covariance matrix, from its values (2 ny - 1, 2 nx - 1) at every shift, with shift 0 in the middle.
 
-    def __init__(self, shifts: np.ndarray) -> None:
+    `share_out` runs a function on each of several items, perhaps side by side.
+    """
+
+    def __init__(
+        self, shifts: np.ndarray, share_out: Callable[[Callable[[Any], None], list[Any]], object] | None = None
+    ) -> None:
+        self.share_out = share_out or _each
         self.shifts, self.shape = shifts, tuple((size + 1) // 2 for size in shifts.shape)
         self.size = [fft.next_fast_len(size, real=True) for size in shifts.shape]
         self.spectrum = self._spectrum(shifts)
@@ -38,10 +52,27 @@ class Toeplitz:
         )
 
     def filter(self, field: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
-        """Convolve a field. The rows of padding skip their transforms along x."""
-        waves = fft.fft(fft.rfft(field, self.size[1]), self.size[0], axis=0, overwrite_x=True)
-        waves *= spectrum
-        return fft.irfft(fft.ifft(waves, axis=0, overwrite_x=True)[: self.shape[0]], self.size[1])[:, : self.shape[1]]
+        """Convolve a field in its own precision, band by band. The rows of padding skip their transforms along x."""
+        (rows, columns), (height, width) = self.shape, self.size
+        waves, out = np.empty((rows, width // 2 + 1), np.result_type(field, 1j)), np.empty_like(field)
+
+        def forward(band: slice) -> None:
+            waves[band] = fft.rfft(field[band], width)
+
+        def down_and_up(band: slice) -> None:
+            own = fft.fft(waves[:, band], height, axis=0)
+            own *= spectrum[:, band]
+            waves[:, band] = fft.ifft(own, axis=0, overwrite_x=True)[:rows]
+
+        def back(band: slice) -> None:
+            out[band] = fft.irfft(waves[band], width)[:, :columns]
+
+        for job, size, length in ((forward, rows, width), (down_and_up, waves.shape[1], height), (back, rows, width)):
+            step = max(_IN_A_BAND // length, 16)
+            bands = [slice(start, start + step) for start in range(0, size, step)]
+            shares = min(_SHARES, -(-len(bands) // 4))
+            self.share_out(functools.partial(_each, job), [bands[start::shares] for start in range(shares)])
+        return out
 
     def __call__(self, field: np.ndarray) -> np.ndarray:
         return self.filter(field, self.spectrum)
@@ -70,14 +101,16 @@ class Toeplitz:
         return solution.reshape(self.shape)
 
     def polynomial(self, coefficients: np.ndarray, top: float, field: np.ndarray) -> np.ndarray:
-        """A Chebyshev series on [0, top] of the matrix, times a field."""
-        doubled = 4 * self.spectrum / top - 2
-        before, now = field, self.filter(field, doubled) / 2
-        total = coefficients[0] * before + coefficients[1] * now
-        for coefficient in coefficients[2:]:
-            before, now = now, self.filter(now, doubled) - before
+        """A Chebyshev series on [0, top] of the matrix, times a field, in single precision, which errs far less."""
+        scale = float(np.abs(field).max()) or 1.0
+        scaled, now = (4 * self.spectrum / top).astype(np.float32), (field / scale).astype(np.float32)
+        # Reinsch's form of the recurrence, which keeps its digits at the small eigenvalues.
+        total, step = float(coefficients[0]) * now, self.filter(now, scaled) / 2
+        for coefficient in coefficients[1:].tolist():
+            now = step - now
             total += coefficient * now
-        return total
+            step = self.filter(now, scaled) - step
+        return total.astype(float) * scale
 
     def diagonal_entry(self, cell: tuple[int, int], functions: list[Function], steps: int) -> list[float]:
         """One diagonal entry of each function of the matrix, by Lanczos's quadrature."""

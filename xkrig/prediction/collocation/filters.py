@@ -4,11 +4,9 @@ With L L' the covariance of the observations, B = Cus L^-T and a = L^-1 y, collo
 matched field is F a, where F = Cu^(1/2) U V' for the SVD Cu^(1/2) B = U S V'.
 """
 
-import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-import dask
 import numpy as np
 from scipy import linalg
 from scipy.interpolate import PchipInterpolator
@@ -21,6 +19,7 @@ from xkrig.kernels.toeplitz import Toeplitz, chebyshev
 from xkrig.prediction.collocation.fields import PlacedFunctionals
 from xkrig.prediction.collocation.solver import FunctionalSolver
 from xkrig.seeds import SEED
+from xkrig.threads import side_by_side
 
 _TILE, _FIELDS = 1024, 168  # Cells, and whole fields, that the streamed form handles at a time.
 _POLYNOMIAL_ERROR = 0.005  # of the field's standard deviation
@@ -39,11 +38,9 @@ class Match(NamedTuple):
 
 
 def _each(function: Callable[[Any], Any], items: Iterable[Any]) -> tuple[Any, ...]:
-    """Run on dask's threads: the tasks write into arrays of this process."""
+    """Side by side, with one thread of BLAS in each."""
     with one_thread():
-        return dask.compute(
-            *(dask.delayed(functools.partial(function, item), traverse=False)() for item in items), scheduler="threads"
-        )
+        return tuple(side_by_side(function, items))
 
 
 def _added(solver: FunctionalSolver, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -193,7 +190,7 @@ def match_filtered(
     Collocation keeps the share w = e / (e + noise) of the part with eigenvalue e, and matching keeps
     sqrt(w). The first is solved exactly, and the difference is a polynomial of the matrix.
     """
-    most = int(_MOST_PRODUCTS / values.size)
+    most, prior = int(_MOST_PRODUCTS / values.size), Toeplitz(prior.shifts, side_by_side)
     fields = [values, *drift.reshape(-1, *values.shape)]
     solution, *columns = (
         own.ravel() for own in _each(lambda field: prior.solve(field, noise, min(most, 5000)), fields)
