@@ -17,6 +17,7 @@ nav:
   - Geodesy: geodesy.md
   - Command line: command-line.md
   - Clusters: clusters.md
+  - Rasters larger than memory: large-rasters.md
   - Limits: limits.md
   - Methods: methods.md
   - Performance: performance.md
