@@ -53,3 +53,9 @@ def test_a_long_fit_shows_progress_in_a_terminal_and_none_in_a_pipe(terminal, ca
     assert not terminal or text.split("\r")[-2].isspace()
     result.krig.write(tmp_path / "out.nc")
     assert ("Completed" in capsys.readouterr().err) == terminal
+
+
+def test_a_fit_warns_at_the_users_line():
+    with pytest.warns(xkrig.KrigWarning, match="too few") as heard:
+        points(*survey(6)).krig.predict(GRID)
+    assert heard[0].filename == __file__

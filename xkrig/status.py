@@ -83,15 +83,22 @@ def quiet(wanted: bool = True) -> Iterator[None]:
         del _shown[len(_shown) - wanted :]
 
 
-@contextlib.contextmanager
-def doing(step: str) -> Iterator[None]:
-    """Name the step that the call is in."""
-    line = (_shown[0] if _shown else None) or _Line("")
-    before, line.step = line.step, step
-    try:
-        yield
-    finally:
-        line.step, line.rounds = before, 0
+def doing(step: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Name the step that a function is."""
+
+    def named(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @functools.wraps(function)
+        def naming(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+            line = (_shown[0] if _shown else None) or _Line("")
+            before, line.step = line.step, step
+            try:
+                return function(*arguments, **keywords)
+            finally:
+                line.step, line.rounds = before, 0
+
+        return naming
+
+    return named
 
 
 def tried() -> None:

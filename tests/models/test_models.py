@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import pickle
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -21,7 +22,7 @@ def test_family_follows_its_formula_and_survives_json_and_pickle(family):
     agree(model(lags), model(lags, azimuth=25), 1e-12)
     for copy in (Model.from_json(model.to_json()), pickle.loads(pickle.dumps(model))):
         assert copy == model and hash(copy) == hash(model)
-    assert "practical_range" in repr(model) and "<table>" in model._repr_html_()
+    assert "practical_range" in repr(model) and "<th>practical_range</th>" in model._repr_html_()
     if part.bounded:
         agree(model.covariance(lags) + model(lags), 2.3)
         agree(part(part.practical_range), 2.0 if part.compact else 1.9, 1e-8)
@@ -158,3 +159,17 @@ def test_time_parts_are_stored_in_format_2():
 def test_faulty_time_parts(make, words):
     with pytest.raises(xkrig.KrigError, match=words):
         make()
+
+
+def test_names_stay_text_in_a_notebook():
+    name, report = "<script>a & b</script>", {"method": "wls", "standard_errors": {"<b>": 0.123456}}
+    joint = xkrig.Coregionalization([name, "z"], [(xkrig.Nugget(1), [[2, 1], [1, 3]])])
+    models = [joint, xkrig.Nugget(1) + xkrig.Spherical(2, 30), xkrig.DegreeVariances.tscherning_rapp(361, depth=900)]
+    shown = []
+    for model in models:
+        fitted = xkrig.Model.from_json(json.dumps(json.loads(model.to_json()) | {"report": report}))
+        page = ElementTree.fromstring(f"<div>{fitted._repr_html_()}</div>")
+        assert {node.tag for node in page.iter()} == {"div", "table", "caption", "tr", "th", "td"}
+        shown.append([[cell.text for cell in row] for row in page.iter("tr")])
+        assert shown[-1][-1] == ["standard_errors: <b>", "0.1235"]
+    assert [name, "2", "1"] in shown[0] and ["depth", "900 m"] in shown[2]

@@ -1,7 +1,6 @@
 """What all models share: a nugget plus structures, each one shape of a scaled distance."""
 
 import dataclasses
-import html
 import math
 import re
 from dataclasses import KW_ONLY, dataclass
@@ -13,8 +12,9 @@ from numpy.typing import ArrayLike
 from xkrig.errors import KrigError, choice, number
 from xkrig.geometry import units
 from xkrig.geometry.directions import ellipsoid_axes, heading, in_frame
+from xkrig.models.display import table
 from xkrig.models.marginal import GAUSSIAN, NO_LIMITS, Limits, Marginal
-from xkrig.models.report import Report, report_entries, report_in
+from xkrig.models.report import Report, report_entries, report_html, report_in
 from xkrig.models.storage import Entries, Stored, check_keys
 from xkrig.models.transforms import UNCHANGED, ValueTransform
 
@@ -173,13 +173,8 @@ class Model(Stored["Model"], key="nugget"):
     def _repr_html_(self) -> str:
         rows = self._rows()
         columns = list(dict.fromkeys(name for _, shown in rows for name in shown))
-        table = [["", *columns], *([family, *(shown.get(c, "") for c in columns)] for family, shown in rows)]
-        body = "".join(
-            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-            for tag, row in zip(["th"] + ["td"] * len(rows), table, strict=True)
-        )
-        notes = "".join(f"<p>{html.escape(repr(note))}</p>" for note in (self._marginal, self.report) if note)
-        return f"<table>{body}</table>{notes}"
+        lines = ([family, *(shown.get(name, "") for name in columns)] for family, shown in rows)
+        return table(["", *columns], lines, f"With {self._marginal}" * bool(self._marginal)) + report_html(self.report)
 
 
 def marginal_of(model: object) -> Marginal:

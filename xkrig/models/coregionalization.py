@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from xkrig.errors import KrigError, choice
 from xkrig.models.base import Model, Nugget, Structure, Sum, check_linear, entry_of, parts_in
-from xkrig.models.report import Report, report_entries, report_in
+from xkrig.models.display import table
+from xkrig.models.report import Report, report_entries, report_html, report_in
 from xkrig.models.storage import Entries, Stored, check_keys
 
 
@@ -87,6 +88,13 @@ class Coregionalization(Stored["Coregionalization"], key="variables"):
         for part, matrix in self.structures:
             lines += [f"{part!r} times", np.array2string(matrix, precision=4)]
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        tables = []
+        for part, matrix in self.structures:
+            rows = ([name, *(f"{sill:.4g}" for sill in row)] for name, row in zip(self.variables, matrix, strict=True))
+            tables.append(table(["", *self.variables], rows, f"{part!r} times"))
+        return "".join(tables) + report_html(self.report)
 
 
 def _checked(position: int, pair: Any, names: tuple[str, ...]) -> tuple[Nugget | Structure, np.ndarray]:

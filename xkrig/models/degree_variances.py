@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xkrig.errors import KrigError, choice, count, number
-from xkrig.models.report import Report, report_entries, report_in
+from xkrig.models.display import table
+from xkrig.models.report import Report, report_entries, report_html, report_in
 from xkrig.models.storage import Entries, Stored, check_keys
 
 GM = 3.986004418e14  # m^3 / s^2. Normal gravity is GM / r^2.
@@ -179,16 +180,24 @@ class DegreeVariances(Stored["DegreeVariances"], key="degree_variances"):
             model = cls(values, entries["first_degree"], quantity=entries["quantity"], radius=entries["radius"])
         return model._with(report_in(entries), **{name: entries[name] for name in _MORE if name in entries})
 
-    def __repr__(self) -> str:
+    def _shown(self) -> dict[str, str]:
         unit = "m^2" if self.quantity == "geoid" else "mGal^2"
-        parts = [self.quantity, f"degrees {self.first_degree} to {self.degrees[-1]}", f"{self.variance:.6g} {unit}"]
+        shown = {"quantity": self.quantity, "spectrum": f"degrees {self.first_degree} to {self.degrees[-1]}"}
+        shown["variance"] = f"{self.variance:.6g} {unit}"
         if self._format > 1:
-            parts += [] if self.depth is None else [f"amplitude={self.amplitude:.5g}", f"depth={self.depth:.5g} m"]
-            parts += [
-                f"reference_error={np.sum(self.reference_error):.4g}",
-                f"noise={self.noise:.4g} {self.noise_unit}^2",
-            ]
+            shown |= (
+                {} if self.depth is None else {"amplitude": f"{self.amplitude:.5g}", "depth": f"{self.depth:.5g} m"}
+            )
+            shown["reference_error"] = f"{np.sum(self.reference_error):.4g}"
+            shown["noise"] = f"{self.noise:.4g} {self.noise_unit}^2"
+        return shown
+
+    def __repr__(self) -> str:
+        parts = (text if place < 3 else f"{name}={text}" for place, (name, text) in enumerate(self._shown().items()))
         return f"DegreeVariances({', '.join(parts)})"
+
+    def _repr_html_(self) -> str:
+        return table((), self._shown().items(), "Degree variances") + report_html(self.report)
 
 
 def _variances(given: object) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from xkrig.errors import KrigError
+from xkrig.models.display import table
 from xkrig.models.storage import Entries
 
 
@@ -32,9 +33,25 @@ class Report(Mapping[str, Any]):
         shown = (f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in self.items())
         return f"Report({', '.join(shown)})"
 
+    def _repr_html_(self) -> str:
+        return table((), _lines(self), "Fit")
+
     def plain(self) -> dict[str, Any]:
         """The entries as strict JSON takes them: a number that is not finite becomes null."""
         return {key: _plain(value) for key, value in self.items()}
+
+
+def _lines(report: Report, within: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in report.items():
+        if isinstance(value, Report):
+            yield from _lines(value, f"{within}{key}: ")
+        else:
+            yield f"{within}{key}", f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def report_html(report: Report | None) -> str:
+    """The table of a model's report, if it has one."""
+    return report._repr_html_() if report else ""
 
 
 def _frozen(value: Any) -> Any:

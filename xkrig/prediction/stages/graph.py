@@ -29,7 +29,7 @@ from xkrig.prediction.stages.raster_tiles import by_tiles, evaluate_tile, lazy_s
 from xkrig.prediction.stages.read import Job
 from xkrig.prediction.stages.windows import Windows, window_at
 
-_BYTES_FOR_A_CELL = 200  # its place, its copies and its tree
+_BYTES_FOR_A_CELL = 150  # for its place, its value and its tree; twice that at the peak
 
 
 class Block(NamedTuple):
