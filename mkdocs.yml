@@ -2,6 +2,8 @@ site_name: xkrig
 theme: readthedocs
 nav:
   - Quick start: index.md
+  - Which call?: choosing.md
+  - Gallery: gallery.md
   - Conventions: conventions.md
   - Data and files: data.md
   - Tables: tables.md
@@ -26,8 +28,12 @@ nav:
 validation:
   anchors: warn
   omitted_files: warn
+markdown_extensions:
+  - pymdownx.snippets: { check_paths: true }
+  - pymdownx.superfences
 plugins:
   - search
+  - markdown-exec
   - mkdocstrings:
       handlers:
         python:

@@ -12,8 +12,6 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import nbclient
-import nbformat
 import numpy as np
 import pytest
 import xarray as xr
@@ -26,7 +24,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = sorted(
     page.name
     for page in (ROOT / "docs").glob("*.md")
-    if re.search("```(python|sh)", page.read_text("utf-8")) and page.stem != "performance"
+    if re.search("```(python|sh)\n", page.read_text("utf-8")) and page.stem != "performance"
 )
 CONVERSIONS = re.findall(
     r"^\| (gstat|PyKrige|GSTools|scikit-gstat) \| `(.*)` \| `(.*)` \|$",
@@ -88,6 +86,11 @@ def test_readme():
     assert os.path.exists("rain.nc")
 
 
+def test_the_gallery_has_every_script():
+    shown = re.findall(r'outcome\("(\w+)"\)', (ROOT / "docs/gallery.md").read_text("utf-8"))
+    assert sorted(shown) == sorted(path.stem for path in (ROOT / "examples/gallery").glob("*.py"))
+
+
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs/api.md").read_text("utf-8") + (ROOT / "docs/conventions.md").read_text("utf-8")
     assert [name for name in xkrig.__all__ if f"::: xkrig.{name}\n" not in text and f"`{name}`" not in text] == []
@@ -131,7 +134,6 @@ def test_conversion(package, theirs, ours):
     ("script", "data", "output"),
     [
         ("covariance_matching", None, "covariance-matching.png"),
-        ("fill_gaps", None, "filled.nc"),
         ("alps_uplift", "data/points/alps-gps-velocity.csv.xz", "alps-uplift.nc"),
         ("jura_study", "data/points", "jura-swaths.png"),
     ],
@@ -139,10 +141,3 @@ def test_conversion(package, theirs, ours):
 def test_example(script, data, output):
     subprocess.run([sys.executable, ROOT / "examples" / f"{script}.py", *([shared(data)] if data else [])], check=True)
     assert os.path.exists(output)
-
-
-@pytest.mark.slow
-def test_notebook():
-    notebook = nbformat.read(ROOT / "examples/cluster_workflow.ipynb", 4)
-    nbclient.NotebookClient(notebook, timeout=300).execute()
-    assert float(re.search(r"RMS error ([\d.]+)", str(notebook.cells[-1].outputs))[1]) < 2

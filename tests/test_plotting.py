@@ -200,3 +200,18 @@ def test_regions_are_drawn_as_their_shapes(rain):
     labels = (grid.y > 50) * 5 + 0 * grid.x
     means = rain.krig.region_mean(labels, MODEL)
     agree(means.krig.plot(regions=labels).axes[0].collections[0].get_array(), means.rain.sel(region=labels))
+
+
+def test_a_regions_title_goes_on_its_own_panel_and_ticks_are_short():
+    places, values = survey(30)
+    days = points(5e6 + 1e3 * places, np.array([values] * 9)).assign_coords(time=xr.date_range("2024-06-01", periods=9))
+    grid = xkrig.grid(days, shape=(4, 4))
+    means = days.krig.region_mean((grid.x > 5.05e6) * 1 + 0 * grid.y, xkrig.Exponential(1, 3e4))
+    figure, axes = plt.subplots(3)
+    for number in (0, 1):
+        means.sel(region=number).krig.plot(ax=axes[number])
+    days[0].krig.plot(ax=axes[2])
+    figure.canvas.draw()
+    assert [ax.get_title() for ax in axes[:2]] == ["region 0", "region 1"]
+    assert max(len(own.get_text()) for own in axes[0].get_xticklabels()) <= 3
+    assert "5050000" in [own.get_text() for own in axes[2].get_xticklabels()]

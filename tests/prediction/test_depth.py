@@ -211,3 +211,13 @@ def test_a_sum_keeps_the_unit_of_its_vertical_and_a_cut_is_drawn_as_a_section():
     assert "pressure" in ax.get_ylabel() and ax.yaxis_inverted() and ax.get_title().startswith("lat 1.")
     with pytest.warns(xkrig.KrigWarning, match="above the surface"):
         samples.krig.predict(xkrig.grid(samples, shape=(3, 4), levels=[-50]), model)
+
+
+@pytest.mark.slow
+def test_errors_within_profiles_do_not_set_the_variance_between_them():
+    random, heights = np.random.default_rng(0), np.arange(6.0)
+    feet = random.uniform(0, 100, (20, 2))
+    roughness = np.where(feet[:, :1] < 50, 0.02, 1.0)
+    values = random.normal(size=(20, 1)) + roughness * random.normal(size=(20, 6))
+    casts = points(np.column_stack([feet.repeat(6, axis=0), np.tile(heights, 20)]), values.ravel())
+    assert '"local_variance": false' in casts.krig.predict(casts[:1], transform=None).z.xkrig_options

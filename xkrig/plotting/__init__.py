@@ -91,4 +91,5 @@ def plot(
         else own[kind](obj, model=model, kind=kind, ax=ax)
     )
     labels.fit_texts(figure.axes, earlier)
+    labels.fit_ticks(given if len(given) else figure.axes)
     return figure

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateFormatter, ConciseDateFormatter
 from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 _MOST_LINES = 4
 
@@ -56,6 +58,20 @@ def fit_texts(axes: Iterable[Axes], earlier: dict[Text, str]) -> None:
                 room = (panel.height if text is ax.yaxis.label else panel.width) * 72 / ax.figure.dpi
                 fitted = written if length <= room else _wrapped(written, max(int(len(written) * room / length), 12))
                 text.set_text(fitted.replace("$", r"\$"))
+
+
+def fit_ticks(axes: Iterable[Axes]) -> None:
+    """Short dates, and map coordinates written out, with few enough along x that they stay apart."""
+    for ax in axes:
+        for axis in (ax.xaxis, ax.yaxis):
+            formatter, largest = axis.get_major_formatter(), max(map(abs, axis.get_view_interval()))
+            if isinstance(formatter, AutoDateFormatter):
+                axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
+            elif isinstance(formatter, ScalarFormatter) and 1e4 <= largest < 1e8:
+                formatter.set_scientific(False)
+                formatter.set_useOffset(False)
+                if axis is ax.xaxis and isinstance(locator := axis.get_major_locator(), MaxNLocator):
+                    locator.set_params(nbins=3)
 
 
 def _wrapped(text: str, width: int) -> str:

@@ -95,5 +95,5 @@ def record(ds: xr.Dataset, variable: str | None, ax: Any) -> Any:
     names = field_names(ds, Layout((), (time,), Space(None, False, None, 1), None, True), variable)
     ds = one_slice(ds, tuple(ds[names].dims), (time, *level_dims(ds))).compute()
     figure = profiles(ds, names, time, None, ax)
-    figure.axes[0].set_title(title)
+    (figure.axes[0] if ax is None else np.ravel(ax)[0]).set_title(title)
     return figure

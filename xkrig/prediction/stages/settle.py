@@ -18,6 +18,8 @@ from xkrig.prediction.stages.read import Job
 from xkrig.variography.fits.from_samples import choose_model
 from xkrig.variography.marginals import check_transformable, check_values, fitted_transform, found_limits
 
+_LONG_PROFILE = 5  # samples, on average
+
 
 def settled(job: Job) -> Job:
     """The job with options that say exactly what is done, so that they repeat the call."""
@@ -41,8 +43,8 @@ def settled(job: Job) -> Job:
         return _with(job, options.model, marginal, bool(local))
     stays_linear = options.filter_nugget or any(given is not None and given is not False for given in linear.values())
     transform = None if is_auto(options.transform) and not stays_linear else marginal.transform
-    if samples.is_raster and samples.size > HUGE_RASTER:  # Local variance needs all cells at once.
-        local = bool(local)
+    if local is None and _rules_out_local(overview):
+        local = False
     model, local = _chooser(job, overview, limits, local).choose(transform)
     return _with(job, model, marginal_of(model), local)
 
@@ -65,6 +67,17 @@ def _chooser(job: Job, overview: Overview, limits: Limits, local: bool | None) -
         overview = Overview(dataclasses.replace(samples, values=(residuals,)))
     fit = functools.partial(choose_model, request="auto", known_mean=known_mean)
     return Chooser(overview, limits, local, known_mean, fit)
+
+
+def _rules_out_local(overview: Overview) -> bool:
+    """It needs all cells of a huge raster at once; and errors within a profile say little of those between two."""
+    samples = overview.samples
+    if samples.is_raster:
+        return samples.size > HUGE_RASTER
+    if not samples.layout.space.has_vertical:
+        return False
+    places = overview.sites.places
+    return np.unique(places.labels).size >= _LONG_PROFILE * np.unique(places.feet.labels).size
 
 
 def _read_local(given: object) -> bool | None:
