@@ -318,3 +318,18 @@ def test_the_next_write_clears_what_a_killed_one_left_and_spares_a_living_one(tm
         result().krig.write(path)
         left = {own.name for own in tmp_path.glob(".xkrig-*")}
         assert left == {scratch.parent.name, unrelated.parent.name, f"{unrelated.parent.name}-killed"}
+
+
+@pytest.mark.filterwarnings("ignore:.*Consolidated metadata")
+def test_a_store_whose_input_was_changed_in_place_is_not_resumed(tmp_path):
+    given, path = result().z.compute().to_dataset().drop_attrs(), tmp_path / "out.zarr"
+    given.to_zarr(source := tmp_path / "in.zarr")
+
+    def write():
+        xr.open_zarr(source).z.krig.fill(xkrig.Linear(1)).krig.write(path, resume=True)
+
+    write()
+    write()
+    (given + 100).drop_vars(given.coords).to_zarr(source, mode="r+")
+    with pytest.raises(KrigError, match="input that has changed"):
+        write()

@@ -353,7 +353,7 @@ def _demo(options: CommandOptions) -> None:
         if _can_plot():
             options.plot = str(Path(options.output).with_suffix(".png"))
         else:
-            print("No picture: matplotlib is not installed.")
+            print("No picture: it needs matplotlib. Install it, or the extra xkrig[plot].")
     result = rain.krig.predict(xkrig.grid(rain, spacing=250), model)
     _save(options, result.assign_attrs(comment="Synthetic data, not measurements."), _first_slice(rain))
 

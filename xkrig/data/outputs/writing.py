@@ -95,7 +95,7 @@ def to_netcdf(obj: Labelled, path: PathLike, *, progress: bool | None = None) ->
 
 def _write(obj: Labelled, path: PathLike, suffix: str, resume: bool, progress: bool) -> None:
     check_labelled(obj)
-    final, ds = writable(path, whole_sources(obj)), _storable(obj)
+    final, ds = writable(path, inputs := whole_sources(obj)), _storable(obj)
     clear_leftovers(final)  # First, since they may be what fills the disk.
     if suffix == ".nc" and Path(path).suffix.lower() in {*SUFFIXES, *_OTHER_FORMATS} - set(NETCDF):
         raise KrigError(f"{path} would hold netCDF under another format's name. End it in .nc, or use .krig.write().")
@@ -106,7 +106,7 @@ def _write(obj: Labelled, path: PathLike, suffix: str, resume: bool, progress: b
         )
     progress = progress and any(variable.chunks is not None for variable in ds.variables.values())
     if suffix == ".zarr":
-        write_zarr(ds, path, resume, progress)
+        write_zarr(ds, path, inputs, resume, progress)
         return
     with replacing(path) as scratch:
         _WRITERS[suffix](ds, scratch, progress)

@@ -1,9 +1,11 @@
 """Zarr stores in even chunks, which a later try can finish."""
 
 import functools
+import os
 import shutil
 import uuid
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -14,6 +16,7 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 from xkrig.aliases import PathLike
+from xkrig.data.inputs.sources import Source
 from xkrig.data.outputs.netcdf import as_cf
 from xkrig.data.outputs.progress import compute
 from xkrig.data.outputs.safety import is_store, put_in_place, replacing, telling_of_the_disk, writable
@@ -25,11 +28,11 @@ if TYPE_CHECKING:
 _CALL = "xkrig_call"
 
 
-def write_zarr(ds: xr.Dataset, path: PathLike, resume: bool, progress: bool) -> None:
+def write_zarr(ds: xr.Dataset, path: PathLike, inputs: Iterable[Source], resume: bool, progress: bool) -> None:
     """Write a store. To `resume`, it grows under a hidden name beside `path`, where it stays if the call fails."""
     with optional_import("Zarr stores need zarr", "zarr"):
         import zarr
-    call, ds = _token(ds), _evenly_chunked(as_cf(ds))
+    call, ds = _token(ds, inputs), _evenly_chunked(as_cf(ds))
     ds.attrs[_CALL] = call
     final = writable(path)
     unfinished = final.with_name(f".unfinished-{final.stem}.zarr")
@@ -42,7 +45,8 @@ def write_zarr(ds: xr.Dataset, path: PathLike, resume: bool, progress: bool) -> 
     for store in filter(is_store, (final, unfinished)):
         if zarr.open_group(store, mode="r").attrs.get(_CALL) != call:
             raise KrigError(
-                f"{store} was made by another call, so it cannot be resumed. Delete it, or choose another name."
+                f"{store} was made by another call, or from an input that has changed since, so it cannot be resumed. "
+                "Delete it, or choose another name."
             )
     store = final if is_store(final) else unfinished
     if not is_store(store):
@@ -56,14 +60,21 @@ def write_zarr(ds: xr.Dataset, path: PathLike, resume: bool, progress: bool) -> 
         put_in_place(store, final)
 
 
-def _token(ds: xr.Dataset) -> str:
+def _token(ds: xr.Dataset, inputs: Iterable[Source]) -> str:
     """What differs between two calls if any number can. The history does not count: it may hold the hour."""
     return tokenize(
         {
             str(name): (own.dims, own.data if own.chunks is not None else own.values.tolist())
             for name, own in ds.variables.items()
-        }
+        },
+        sorted(_last_change(own) for own in inputs if isinstance(own, str) and os.path.isdir(own)),
     )
+
+
+def _last_change(store: str) -> tuple[int, int]:
+    """Its number of files, and the time of the newest. xarray's names miss chunks that were rewritten in place."""
+    times = [os.stat(Path(folder, name)).st_mtime_ns for folder, _, names in os.walk(store) for name in names]
+    return len(times), max(times, default=0)
 
 
 def _evenly_chunked(ds: xr.Dataset) -> xr.Dataset:
