@@ -68,7 +68,7 @@ def test_results_open_in_place_in_gdal(crs, corner, descending, tmp_path):
 
 
 def test_metadata_is_chosen_not_inherited(tmp_path):
-    samples = projected().assign_attrs(standard_name="air_temperature", valid_range=[0, 9], comment="raw") * 1
+    samples = projected().assign_attrs(standard_name="air_temperature", valid_range=[0, 9], comment="raw")
     samples.encoding = {"dtype": "int16", "scale_factor": 0.01, "_FillValue": 0}
     grid = xkrig.grid(samples, shape=(4, 4)).assign_attrs(featureType="point")
     grid.spatial_ref.attrs["GeoTransform"] = "0 1 0 0 0 1"
