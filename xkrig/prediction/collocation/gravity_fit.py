@@ -26,10 +26,8 @@ from xkrig.variography.fits.scoring import Errors, errors_of, maximum, variances
 
 _BLOCK, _MOST_BLOCKS, _MOST_PATTERNS = 400, 48, 8
 _NAMES = ("amplitude", "depth", "reference_error", "noise")
-_SPAN, _TRACE = (
-    25.0,
-    1e-7,
-)  # How far the logarithm of a variance may move; and the least noise, of the values' variance.
+_SPAN = 25.0  # How far the logarithm of a variance may move.
+_TRACE = 1e-7  # The least noise, of the values' variance.
 
 
 @dataclasses.dataclass(frozen=True)

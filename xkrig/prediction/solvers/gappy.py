@@ -11,7 +11,7 @@ from xkrig.kernels.swaps import krige_with_gaps
 from xkrig.kernels.system import SamplePoints, Solution
 from xkrig.prediction.solvers import Solver
 from xkrig.prediction.solvers.moving import MovingSolver
-from xkrig.prediction.solvers.neighborhoods import Neighborhood, make_search
+from xkrig.prediction.solvers.neighborhoods import Layered, Neighborhood, make_search
 from xkrig.prediction.solvers.system import PlacedPoints, SystemSpec
 
 # It pays for so many patterns of gaps, each of which lacks at most this share of the samples.
@@ -21,7 +21,7 @@ _MOST_SAMPLES, _MOST_NEIGHBORS = 50_000, 100
 
 def suits(neighbors: str | Neighborhood, samples: int) -> bool:
     """Whether the neighbourhood is a plain count of the nearest among so many samples."""
-    if not isinstance(neighbors, Neighborhood) or type(neighbors) is not Neighborhood:
+    if isinstance(neighbors, str | Layered):
         return False
     plain = neighbors.radius is None and neighbors.sectors == 1 and not neighbors.smooth
     return plain and neighbors.max_samples <= _MOST_NEIGHBORS and neighbors.max_samples < samples <= _MOST_SAMPLES
@@ -38,10 +38,10 @@ class GappySolver(Solver[PlacedPoints]):
         listed = min(neighbors.max_samples + math.ceil(lacking + 4.5 * lacking**0.5 + 2), labels.size)
         self.search = make_search(Neighborhood(listed), self.places, known.kinds, labels)
 
-    def solver_of(self, slices: np.ndarray) -> tuple[MovingSolver, np.ndarray]:
-        """That of slices with the same gaps, and the observations that it has."""
+    def _alone(self, slices: np.ndarray) -> MovingSolver:
+        """The solver of slices with the same gaps."""
         rows = np.flatnonzero(self.usable[slices[0]])
-        return MovingSolver(self.spec, self.known.take(rows, slices), self.labels[rows], self.neighbors), rows
+        return MovingSolver(self.spec, self.known.take(rows, slices), self.labels[rows], self.neighbors)
 
     def solve(self, targets: PlacedPoints, covariates: np.ndarray) -> Solution:
         wanted, usual = self.spec.at(targets, covariates), self.neighbors.max_samples
@@ -54,7 +54,7 @@ class GappySolver(Solver[PlacedPoints]):
         solution = Solution(estimates, variances, np.full(left.shape, usual), np.full(left.shape, flags.OK, np.int8))
         for slices in self.patterns:
             if (own := np.flatnonzero(left[slices[0]])).size:
-                part = self.solver_of(slices)[0].solve(targets.take(own), covariates[:, own])
+                part = self._alone(slices).solve(targets.take(own), covariates[:, own])
                 for whole, found in zip(solution, part, strict=True):
                     whole[np.ix_(slices, own)] = found
         return solution

@@ -99,11 +99,8 @@ def _fit(
         )
         fit = _doubted(search, _turned(search, fit, started_turned or anisotropy), automatic)
     if (finish or automatic) and not likelihood.whole:
-        likelihood, before = (
-            Likelihood(sites, groups, method == "reml", MOST_TERMS if finish else _SEARCH_TERMS),
-            likelihood,
-        )
-        likelihood.penalty = before.penalty
+        likelihood = Likelihood(sites, groups, method == "reml", MOST_TERMS if finish else _SEARCH_TERMS)
+        likelihood.penalty = search.likelihood.penalty
     tolerance = 1e-5 if likelihood.terms <= _FEW_TERMS else 0.05 + 1e-6 * likelihood.terms
     if automatic and not finish and likelihood.count > _FEW_TERMS:
         tolerance = search.tolerance

@@ -54,7 +54,7 @@ class Likelihood:
         hasty: bool = False,
         exact_up_to: int | None = None,
     ) -> None:
-        self.sites, self.groups, self.restricted, self.speed = sites, groups, restricted, speed
+        self.sites, self.groups, self.restricted = sites, groups, restricted
         self.penalty: Callable[[Model], float] = lambda model: 0.0
         sizes = np.array([group.noise.size for group in groups], float)
         self.exact = bool((sizes**3).sum() <= (exact_up_to or EXACT_SAMPLES) ** 3)
@@ -73,12 +73,12 @@ class Likelihood:
     @functools.cached_property
     def sketch(self) -> "Likelihood":
         """A far cheaper one whose maximum lies nearby, to find starts with; or this one, if it is cheap itself."""
+        if self.sites.space.timed:
+            return self
         groups = sorted(self.groups, key=lambda group: -group.slices * group.noise.size)[:_SKETCH_GROUPS]
-        own = Likelihood(
-            self.sites, groups, self.restricted, _SKETCH_TERMS, self.speed, hasty=True, exact_up_to=_SKETCH_EXACT
-        )
+        own = Likelihood(self.sites, groups, self.restricted, _SKETCH_TERMS, hasty=True, exact_up_to=_SKETCH_EXACT)
         own.penalty = lambda model: self.penalty(model) * own.count / self.count
-        return own if own._work < self._work / 2 and not self.sites.space.timed else self
+        return own if own._work < self._work / 2 else self
 
     @property
     def _work(self) -> float:
