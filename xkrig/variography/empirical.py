@@ -57,7 +57,7 @@ def variogram(
     time_lags: int | ArrayLike | None = None,
     pseudo: bool | None = None,
 ) -> xr.Dataset:
-    """The empirical variogram: `gamma`, `distance`, `distance_std` and `pairs` on ([time_lag,] [direction,] lag).
+    """The empirical variogram: `gamma`, `distance`, `distance_std` and `pairs` on `([time_lag,] [direction,] lag)`.
 
     In each bin it is half the mean squared difference of the pairs, at their mean distance: Schaffrin and Uzun's
     equation (2.1).
