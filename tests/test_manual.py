@@ -87,7 +87,9 @@ def test_readme():
 
 
 def test_the_gallery_has_every_script():
-    shown = re.findall(r'outcome\("(\w+)"\)', (ROOT / "docs/gallery.md").read_text("utf-8"))
+    page = (ROOT / "docs/gallery.md").read_text("utf-8")
+    shown = re.findall(r'outcome\("(\w+)"\)', page)
+    assert shown == re.findall(r'--8<-- "examples/gallery/(\w+).py"', page)
     assert sorted(shown) == sorted(path.stem for path in (ROOT / "examples/gallery").glob("*.py"))
 
 
