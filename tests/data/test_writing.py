@@ -8,6 +8,7 @@ import xarray as xr
 import xkrig
 from tests.support import points, survey
 from xkrig import KrigError
+from xkrig.data.outputs import safety
 
 MODEL = xkrig.Exponential(1, 20)
 
@@ -69,3 +70,22 @@ def test_inputs_are_never_overwritten(tmp_path):
             )
     with pytest.raises(KrigError, match="folder is missing"):
         result().krig.to_netcdf(tmp_path / "nowhere" / "out.nc")
+
+
+def test_an_earlier_store_that_cannot_be_put_back_is_kept_for_the_next_write(tmp_path, monkeypatch):
+    for name in ("out.zarr", "new.zarr"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "zarr.json").write_text(name)
+    final, replace = tmp_path / "out.zarr", os.replace
+
+    def refusing(source, target):
+        if target == final:
+            raise OSError("The disk went away.")
+        replace(source, target)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="went away"):
+        patch.setattr(os, "replace", refusing)
+        safety.put_in_place(tmp_path / "new.zarr", final)
+    safety.clear_leftovers(final)
+    assert (final / "zarr.json").read_text() == "out.zarr"
+    assert sorted(os.listdir(tmp_path)) == ["new.zarr", "out.zarr"]

@@ -76,7 +76,9 @@ def _scratch_folder(final: Path) -> Iterator[Path]:
                 stack.enter_context(locket.lock_file(folder / _LOCK))
             yield folder
     finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        # An earlier store that could not be put back is the only copy, and waits for `clear_leftovers`.
+        if final.exists() or not (folder / _EARLIER).exists():
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def clear_leftovers(final: Path) -> None:
