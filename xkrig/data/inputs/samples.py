@@ -252,6 +252,10 @@ class Samples:
             value = self.source[value]
         return aligned_input(value, name, self.fields[position], self.layout.places.dims)
 
+    def less_mean(self) -> "Samples":
+        """The values of the one variable, less their given mean."""
+        return dataclasses.replace(self, values=((self.values[0] - self.means[0]).transpose(*self.dims),))
+
     def only(self, position: int) -> "Samples":
         """One of the variables."""
         picked = {name: getattr(self, name)[position : position + 1] for name in ("fields", "values", "noise", "means")}

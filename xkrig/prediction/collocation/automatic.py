@@ -30,9 +30,7 @@ def automatic_model(groups: list[Observations], wanted: Functional, options: Opt
     options = dataclasses.replace(options, error_variance=values.error_variance)
     samples = read_values(*at_own_places(values.da)[:2], options)
     if known_mean:
-        samples = dataclasses.replace(
-            samples, values=((samples.values[0] - samples.means[0]).transpose(*samples.dims),)
-        )
+        samples = samples.less_mean()
     if any(isinstance(kind, functionals.Derivative) for kind in kinds):
         return smooth_model(samples, known_mean)
     return choose_model(samples, "auto", known_mean)

@@ -67,11 +67,12 @@ def match_dense(solver: FunctionalSolver, wanted: PlacedFunctionals, covariates:
         )
         left, _, right = linalg.svd(plain @ root, full_matrices=False)
         filtered = left @ (right @ root.T)
-        shift, loss = _added(solver, filtered - plain)
+        difference = filtered - plain
+        shift, loss = _added(solver, difference)
         matched[possible] += shift
         matched_variance[possible] += loss
         share = float((filtered**2).sum() / total)
-        change[:, possible] = filtered - plain - solver.system.basis.T @ (solver.system.basis @ (filtered - plain))
+        change[:, possible] = difference - solver.system.basis.T @ (solver.system.basis @ difference)
     return Match(
         estimate,
         variance,

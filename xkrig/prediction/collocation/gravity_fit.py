@@ -97,7 +97,7 @@ def fit_gravity(inputs: CollocationInputs, model: DegreeVariances, method: str, 
     samples, (observed,) = inputs.job.samples, inputs.method.observed
     overview, held = Overview(samples), _held(model, fixed)
     replicates = gather(samples.sites, overview.arrays, samples.drift.degree, not samples.drift)[:_MOST_PATTERNS]
-    if sum(own.slices * (own.noise.size - own.columns.shape[1] + own.slices) for own in replicates) < FEWEST_SAMPLES:
+    if sum(own.freedom for own in replicates) < FEWEST_SAMPLES:
         raise KrigError(f"A fit needs at least {FEWEST_SAMPLES} values that vary about their drift. Give more.")
     variance = float(np.mean(np.concatenate([own.columns[:, : own.slices].ravel() for own in replicates]) ** 2))
     groups = [_blocks(observed.placed, own, _MOST_BLOCKS // len(replicates)) for own in replicates]

@@ -21,7 +21,6 @@ from xkrig.prediction.collocation.local import LocalSolver
 from xkrig.prediction.collocation.matching import functional_solver, match
 from xkrig.prediction.collocation.solver import FunctionalSolver
 from xkrig.prediction.pipeline import run
-from xkrig.prediction.solvers import Deferred
 from xkrig.prediction.stages.chunking import on_chunks
 from xkrig.prediction.stages.evaluate import fill_strip
 from xkrig.prediction.stages.graph import lazy_fields, lazy_solvers, over_blocks, unstacked
@@ -124,7 +123,7 @@ def _bias_block(parts: np.ndarray, solvers: SolverSet) -> np.ndarray:
     out = np.full((2, math.prod(solvers.shape), parts.shape[1]), np.nan)
     for group in solvers.groups:
         with one_thread():
-            solver = group.solver.made() if isinstance(group.solver, Deferred) else group.solver
+            solver = group.solver.made()
             if isinstance(solver, FunctionalSolver | LocalSolver) and solver.columns is not None:
                 trend = solver.columns.precisions.size - len(parts)
                 out[0, group.slices], out[1, group.slices] = solver.coefficients(np.pad(parts, [(trend, 0), (0, 0)]))

@@ -38,6 +38,10 @@ Targets = TypeVar("Targets", bound=Placed)
 class Solver(Generic[Targets]):
     """Predicts some slices of a block."""
 
+    def made(self) -> "Solver[Targets]":
+        """The solver that does the work: this one, unless it is `Deferred`."""
+        return self
+
     def solve(self, targets: Targets, covariates: np.ndarray) -> Solution:
         """The solution at any targets, with the outputs of each side by side."""
         raise NotImplementedError

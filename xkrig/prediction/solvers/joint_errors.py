@@ -12,7 +12,7 @@ from xkrig.kernels.covariance import Covariance, covariances
 from xkrig.kernels.moving import Weights
 from xkrig.kernels.sums import variances_of_sums
 from xkrig.kernels.system import Solution, TargetPoints
-from xkrig.prediction.solvers import BATCH, Deferred, Solver
+from xkrig.prediction.solvers import BATCH, Solver
 from xkrig.prediction.solvers.dense import DenseSolver
 from xkrig.prediction.solvers.moving import MovingSolver
 from xkrig.prediction.solvers.system import PlacedPoints
@@ -32,7 +32,7 @@ def solved_jointly(
     solver: Solver[PlacedPoints], targets: PlacedPoints, covariates: np.ndarray
 ) -> tuple[Solution, JointErrors | None]:
     """The solution of one variable, and its errors unless the solver has failed."""
-    solver = solver.made() if isinstance(solver, Deferred) else solver
+    solver = solver.made()
     if isinstance(solver, MovingSolver):
         wanted = solver.spec.at(targets, covariates)
         solution, noted = solver.weighed(wanted)

@@ -15,7 +15,7 @@ from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
 from xkrig.kernels import flags
 from xkrig.kernels.blas import one_thread
-from xkrig.prediction.solvers import Deferred, Placed, report
+from xkrig.prediction.solvers import Placed, report
 from xkrig.prediction.solvers.dense import DenseSolver
 from xkrig.prediction.solvers.groups import SliceGroup
 from xkrig.prediction.stages.plan import Plan
@@ -158,7 +158,7 @@ def coefficients(solvers: SolverSet) -> np.ndarray:
     out = np.full((2, math.prod(solvers.shape), variables * terms), np.nan)
     for group in solvers.groups:
         with one_thread():
-            solver = group.solver.made() if isinstance(group.solver, Deferred) else group.solver
+            solver = group.solver.made()
             if isinstance(solver, DenseSolver):
                 estimates, variances = solver.coefficients()
                 out[:, group.slices] = estimates, variances * np.logical_not(group.certain)

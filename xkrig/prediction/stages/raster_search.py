@@ -1,6 +1,7 @@
 """The cells of a large raster that some targets use, found by reading outwards until each has its neighbours."""
 
 import dataclasses
+import functools
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -41,7 +42,7 @@ class RasterSearch:
             points, radius = points[:, ~(full | last)], _GROWTH * radius
         return union(found)
 
-    @property
+    @functools.cached_property
     def _stretch(self) -> float:
         return 1.0 if self.ellipse.stretch is None else float(np.linalg.norm(self.ellipse.stretch, 2))
 

@@ -61,10 +61,9 @@ def _with(job: Job, model: object, marginal: Marginal, local: bool) -> Job:
 
 
 def _chooser(job: Job, overview: Overview, limits: Limits, local: bool | None) -> Chooser:
-    samples, known_mean = job.samples, job.options.known_mean
+    known_mean = job.options.known_mean
     if known_mean:
-        residuals = (samples.values[0] - samples.means[0]).transpose(*samples.dims)
-        overview = Overview(dataclasses.replace(samples, values=(residuals,)))
+        overview = Overview(job.samples.less_mean())
     fit = functools.partial(choose_model, request="auto", known_mean=known_mean)
     return Chooser(overview, limits, local, known_mean, fit)
 

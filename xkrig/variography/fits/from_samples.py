@@ -74,7 +74,7 @@ def _fit(
         return _fit_in_time(in_time, request, method, known_mean, finish)
     likelihood = Likelihood(sites, groups, method == "reml", _SEARCH_TERMS, hasty=automatic)
     search, scales = ModelSearch(likelihood, fixed), likelihood.scales
-    freedom = sum(own.slices * (own.noise.size - own.columns.shape[1] + own.slices) for own in groups)
+    freedom = sum(own.freedom for own in groups)
     if freedom < FEWEST_SAMPLES - 1 and not fixed and (automatic or not finish):
         warn(
             f"{likelihood.count} samples are too few to fit a model. "

@@ -28,6 +28,11 @@ class Replicates:
     slices: int
     sites: np.ndarray  # the number of each sample's own
 
+    @property
+    def freedom(self) -> int:
+        """The number of values, less one for each drift column in each slice."""
+        return self.slices * (self.noise.size - (self.columns.shape[1] - self.slices))
+
     def chain(self, most: float, sites: Sites, flatness: float | None, speed: float, hasty: bool = False) -> Chain:
         """About `most` of the samples, each with its nearest earlier ones: on a map, half as many if `hasty`.
 
