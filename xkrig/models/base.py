@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,10 +13,10 @@ from numpy.typing import ArrayLike
 from xkrig.errors import KrigError, choice, number
 from xkrig.geometry import units
 from xkrig.geometry.directions import ellipsoid_axes, heading, in_frame
-from xkrig.models.display import table
+from xkrig.models.display import Term, terms_as_table, terms_as_text
 from xkrig.models.marginal import GAUSSIAN, NO_LIMITS, Limits, Marginal
-from xkrig.models.report import Report, report_entries, report_html, report_in
-from xkrig.models.storage import Entries, Stored, check_keys
+from xkrig.models.report import Report, report_html
+from xkrig.models.storage import Stored
 from xkrig.models.transforms import UNCHANGED, ValueTransform
 
 FAMILIES: dict[str, type["Structure"]] = {}
@@ -24,7 +25,7 @@ LEVEL_RANGE = 1e18
 _EAST_NORTH_UP = np.eye(3)
 
 
-class Model(Stored["Model"], key="nugget"):
+class Model(Stored["Model"]):
     """A variogram model: `Nugget(0.05) + Spherical(psill=0.59, range=900)`.
 
     Models are immutable and hashable. They add with `+`, and are callable on distances.
@@ -130,51 +131,19 @@ class Model(Stored["Model"], key="nugget"):
     def __hash__(self) -> int:
         return hash(self._key())
 
-    @property
-    def _format(self) -> int:
-        return 2 if self._marginal or self.time_parts else 1
-
-    def _entries(self) -> Entries:
-        structures = [entry_of(part) for part in self.structures]
-        entries: Entries = {"nugget": self.nugget, "structures": structures}
-        if self.time_parts:
-            entries["time_parts"] = [part._entry() for part in self.time_parts]
-        return entries | self._marginal.entries() | report_entries(self.report)
-
-    @classmethod
-    def _from_entries(cls, entries: Entries) -> "Model":
-        check_keys("The model", entries, {"structures", "nugget"}, {"report", "transform", "limits", "time_parts"})
-        parts = [*parts_in(entries), *_time_parts_in(entries)]
-        total, report = sum(parts, Nugget(entries["nugget"])), report_in(entries)
-        if (marginal := Marginal.stored_in(entries)) or report is not None:
-            return Sum(total.nugget, total.structures, report, marginal, total.time_parts)
-        if total.nugget == 0 and len(parts) == 1:
-            return parts[0]
-        return total if total.structures or total.time_parts else Nugget(total.nugget)
-
-    def _rows(self) -> list[tuple[str, dict[str, str]]]:
+    def _rows(self) -> list[Term]:
         shows_nugget = self.nugget > 0 or not (self.structures or self.time_parts) or self.report is not None
-        rows = [("Nugget", {"psill": _shown(self.nugget)})] if shows_nugget else []
-        for part in self.structures:
-            shown = {"psill": part.psill, "range": part.range, "practical_range": part.practical_range}
-            for field in dataclasses.fields(part):
-                if field.name in part.shape_parameters or getattr(part, field.name) != field.default:
-                    shown[field.name] = getattr(part, field.name)
-            rows.append((type(part).__name__, {name: _shown(value) for name, value in shown.items()}))
-        return rows + [(type(part).__name__, part._arguments()) for part in self.time_parts]
+        parts: tuple[Structure | TimePart, ...] = (*self.structures, *self.time_parts)
+        nugget: list[Term] = [("Nugget", {"psill": self.nugget})] if shows_nugget else []
+        return nugget + [(type(part).__name__, part._arguments()) for part in parts]
 
     def __repr__(self) -> str:
-        terms = " + ".join(
-            f"{family}({', '.join(f'{name}={value}' for name, value in shown.items())})"
-            for family, shown in self._rows()
-        )
+        terms = terms_as_text(self._rows())
         return f"{terms}, with {self._marginal}" if self._marginal else terms
 
     def _repr_html_(self) -> str:
-        rows = self._rows()
-        columns = list(dict.fromkeys(name for _, shown in rows for name in shown))
-        lines = ([family, *(shown.get(name, "") for name in columns)] for family, shown in rows)
-        return table(["", *columns], lines, f"With {self._marginal}" * bool(self._marginal)) + report_html(self.report)
+        caption = f"With {self._marginal}" * bool(self._marginal)
+        return terms_as_table(self._rows(), caption) + report_html(self.report)
 
 
 def marginal_of(model: object) -> Marginal:
@@ -225,10 +194,6 @@ def check_linear(model: object, method: str) -> None:
         )
     if marginal := marginal_of(model):
         raise KrigError(f"{method} is linear, but the model has {marginal}. Fit one without, or use .krig.predict().")
-
-
-def _shown(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else repr(value)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -362,6 +327,14 @@ class Structure(Model):
         """The same structure with its range in `unit`."""
         return dataclasses.replace(self, range=self.range * units.factor(self.unit, unit), unit=unit)
 
+    def _arguments(self) -> Mapping[str, object]:
+        """What is shown of it: its ranges, its shape, and whatever else is not the default."""
+        shown = {"psill": self.psill, "range": self.range, "practical_range": self.practical_range}
+        for field in dataclasses.fields(self):
+            if field.name in self.shape_parameters or getattr(self, field.name) != field.default:
+                shown[field.name] = getattr(self, field.name)
+        return shown
+
 
 class Product(NamedTuple):
     """One term of a time part. Its factors have a sill of 1, a missing one is 1, and `time` is in days."""
@@ -414,7 +387,7 @@ class TimePart(Model):
 
     @property
     def report(self) -> Report | None:
-        return lasting_report(*(own for own in self._given().values() if isinstance(own, Model)))
+        return lasting_report(*(own for own in self._arguments().values() if isinstance(own, Model)))
 
     def in_unit(self, unit: str | None) -> "TimePart":
         """The same part with its distances in `unit`."""
@@ -423,16 +396,9 @@ class TimePart(Model):
     def _expanded(self) -> list[Product]:
         raise NotImplementedError
 
-    def _given(self) -> dict[str, Model | float]:
+    def _arguments(self) -> Mapping[str, object]:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {name: value for name, value in fields.items() if value is not None}
-
-    def _arguments(self) -> dict[str, str]:
-        return {name: _shown(value) for name, value in self._given().items()}
-
-    def _entry(self) -> Entries:
-        given = {name: own._entries() if isinstance(own, Model) else own for name, own in self._given().items()}
-        return {"kind": type(self).__name__.lower()} | given
 
 
 class Sum(Model):
@@ -493,39 +459,3 @@ def family_named(name: object) -> type[Structure]:
     """The family for a name such as "hole_effect"."""
     known = FAMILIES | {"hirvonen": FAMILIES["rational_quadratic"]}
     return known[choice("A model's family", name.lower() if isinstance(name, str) else name, known)]
-
-
-def entry_of(part: Nugget | Structure) -> Entries:
-    """A nugget or a structure as it is stored."""
-    return {"family": "nugget" if isinstance(part, Nugget) else part.family} | dataclasses.asdict(part)
-
-
-def parts_in(entries: Entries, *more_keys: str) -> list[Model]:
-    """The stored structures of a model. Each must also have `more_keys`."""
-    listed = entries["structures"]
-    if not isinstance(listed, list) or not all(isinstance(entry, dict) for entry in listed):
-        raise KrigError('The model\'s "structures" must be a list of objects.')
-    parts: list[Model] = []
-    for entry in listed:
-        family = Nugget if entry.get("family") == "nugget" else family_named(entry.get("family"))
-        fields = {field.name for field in dataclasses.fields(family)}
-        required = fields - {"azimuth", "ratio", "dip", "rake", "vertical_ratio", "unit"}
-        check_keys(f"The {entry['family']} structure", entry, {*required, *more_keys, "family"}, fields)
-        parts.append(family(**{name: entry[name] for name in fields & entry.keys()}))
-    return parts
-
-
-def _time_parts_in(entries: Entries) -> list[Model]:
-    listed = entries.get("time_parts", [])
-    if not isinstance(listed, list) or not all(isinstance(entry, dict) for entry in listed):
-        raise KrigError('The model\'s "time_parts" must be a list of objects.')
-    parts: list[Model] = []
-    for entry in listed:
-        kind = TIME_KINDS[choice("A time part's kind", entry.get("kind"), TIME_KINDS)]
-        fields = {field.name: field.default is dataclasses.MISSING for field in dataclasses.fields(kind)}
-        check_keys(f"The {entry['kind']} part", entry, {"kind", *filter(fields.get, fields)}, set(fields))
-        given = {name: entry[name] for name in fields.keys() & entry.keys()}
-        parts.append(
-            kind(**{k: Model._from_entries(own) if isinstance(own, dict) else own for k, own in given.items()})
-        )
-    return parts

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xkrig.errors import KrigError, choice
-from xkrig.models.base import Model, Nugget, Structure, Sum, check_linear, entry_of, parts_in
+from xkrig.models.base import Model, Nugget, Structure, Sum, check_linear
 from xkrig.models.display import table
-from xkrig.models.report import Report, report_entries, report_html, report_in
-from xkrig.models.storage import Entries, Stored, check_keys
+from xkrig.models.report import Report, report_html
+from xkrig.models.storage import Stored
 
 
-class Coregionalization(Stored["Coregionalization"], key="variables"):
+class Coregionalization(Stored["Coregionalization"]):
     """Direct and cross variograms of several variables, as structures times sill matrices.
 
     Args:
@@ -69,19 +69,6 @@ class Coregionalization(Stored["Coregionalization"], key="variables"):
 
     def __hash__(self) -> int:
         return hash(self._key())
-
-    def _entries(self) -> Entries:
-        structures = [entry_of(part) | {"sills": matrix.tolist()} for part, matrix in self.structures]
-        return {"variables": self.variables, "structures": structures} | report_entries(self.report)
-
-    @classmethod
-    def _from_entries(cls, entries: Entries) -> "Coregionalization":
-        check_keys("The model", entries, {"structures", "variables"}, {"report"})
-        if not isinstance(entries["variables"], list):
-            raise KrigError('The model\'s "variables" must be a list of names.')
-        parts = parts_in(entries, "sills")
-        sills = [entry["sills"] for entry in entries["structures"]]
-        return cls(entries["variables"], list(zip(parts, sills, strict=True)), report=report_in(entries))
 
     def __repr__(self) -> str:
         lines = [f"Coregionalization of {', '.join(self.variables)}"]

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from xkrig.errors import KrigError, choice, count, number
 from xkrig.models.display import table
-from xkrig.models.report import Report, report_entries, report_html, report_in
-from xkrig.models.storage import Entries, Stored, check_keys
+from xkrig.models.report import Report, report_html
+from xkrig.models.storage import Stored
 
 GM = 3.986004418e14  # m^3 / s^2. Normal gravity is GM / r^2.
 MILLIGAL, RADIUS = 1e-5, 6_371_000.0
@@ -22,12 +22,10 @@ AMPLITUDE, _DAMPING = 425.28, 0.999617
 DEPTH = RADIUS * (1 - math.sqrt(_DAMPING))
 LEAST_DEPTH, GREATEST_DEPTH = 650.0, 200_000.0  # A shallower one would need too many degrees.
 _TERMS = 48_000  # At its own depth, they have then fallen by 1e-8.
-_TSCHERNING_RAPP = "tscherning_rapp"  # It is stored by name, since its list is long.
-_MORE = ("reference_error", "noise", "noise_unit")  # what format 2 adds, beside the amplitude, the depth and a report
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class DegreeVariances(Stored["DegreeVariances"], key="degree_variances"):
+class DegreeVariances(Stored["DegreeVariances"]):
     """The gravity field's variance in each spherical-harmonic degree.
 
     Args:
@@ -155,36 +153,16 @@ class DegreeVariances(Stored["DegreeVariances"], key="degree_variances"):
         return np.append([0.0, 0.0], values * factor**2)
 
     @property
-    def _format(self) -> int:
-        plain = self.amplitude in (None, AMPLITUDE) and self.depth in (None, DEPTH) and self.report is None
-        return 1 if plain and not (np.any(self.reference_error) or self.noise) else 2
-
-    def _entries(self) -> Entries:
-        more = {name: getattr(self, name) for name in _MORE if self._format > 1} | report_entries(self.report)
-        if self.depth is not None or self == DegreeVariances.tscherning_rapp(self.first_degree):
-            form = {"amplitude": self.amplitude, "depth": self.depth} if more else {}
-            return {"degree_variances": _TSCHERNING_RAPP, "first_degree": self.first_degree} | form | more
-        names = ("first_degree", "quantity", "radius")
-        return {"degree_variances": self.values} | {name: getattr(self, name) for name in names} | more
-
-    @classmethod
-    def _from_entries(cls, entries: Entries) -> "DegreeVariances":
-        values, form = entries["degree_variances"], {"amplitude", "depth"}
-        required, optional = (set(), form) if values == _TSCHERNING_RAPP else ({"quantity", "radius"}, set())
-        check_keys("The model", entries, {"degree_variances", "first_degree"} | required, {*_MORE, "report"} | optional)
-        if values == _TSCHERNING_RAPP:
-            model = cls.tscherning_rapp(
-                entries["first_degree"], **{name: entries[name] for name in form & set(entries)}
-            )
-        else:
-            model = cls(values, entries["first_degree"], quantity=entries["quantity"], radius=entries["radius"])
-        return model._with(report_in(entries), **{name: entries[name] for name in _MORE if name in entries})
+    def _plain(self) -> bool:
+        """Whether it is a spectrum alone, or model 4, with no errors and no fit."""
+        standard = self.amplitude in (None, AMPLITUDE) and self.depth in (None, DEPTH) and self.report is None
+        return standard and not (np.any(self.reference_error) or self.noise)
 
     def _shown(self) -> dict[str, str]:
         unit = "m^2" if self.quantity == "geoid" else "mGal^2"
         shown = {"quantity": self.quantity, "spectrum": f"degrees {self.first_degree} to {self.degrees[-1]}"}
         shown["variance"] = f"{self.variance:.6g} {unit}"
-        if self._format > 1:
+        if not self._plain:
             shown |= (
                 {} if self.depth is None else {"amplitude": f"{self.amplitude:.5g}", "depth": f"{self.depth:.5g} m"}
             )

@@ -8,8 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from xkrig.errors import KrigError, number
-from xkrig.models.storage import Entries
-from xkrig.models.transforms import UNCHANGED, BoxCox, Pair, ValueTransform, stored_transform, transform_entries
+from xkrig.models.transforms import UNCHANGED, BoxCox, Pair, ValueTransform
 
 Limits: TypeAlias = tuple[float | None, float | None]
 LimitsLike: TypeAlias = Sequence[float | None] | np.ndarray | None
@@ -96,17 +95,6 @@ class Marginal:
     def _beyond_domain(self, values: np.ndarray) -> np.ndarray:
         low, high = self.transform.ends
         return ((values <= low if self._refuses_end else values < low) | (values > high)) & np.isfinite(values)
-
-    def entries(self) -> Entries:
-        """What a stored model holds of it."""
-        transform = {} if self.transform == UNCHANGED else {"transform": transform_entries(self.transform)}
-        return transform | ({} if self.limits == NO_LIMITS else {"limits": list(self.limits)})
-
-    @classmethod
-    def stored_in(cls, entries: Entries) -> "Marginal":
-        """That of a stored model."""
-        transform = stored_transform(entries["transform"]) if "transform" in entries else UNCHANGED
-        return cls(transform, read_limits(entries.get("limits")))
 
     def __repr__(self) -> str:
         parts = [f"transform={self.transform!r}"] * (self.transform != UNCHANGED)

@@ -4,9 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from xkrig.errors import KrigError
 from xkrig.models.display import table
-from xkrig.models.storage import Entries
 
 
 class Report(Mapping[str, Any]):
@@ -70,15 +68,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, tuple):
         return list(map(_plain, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def report_entries(report: Report | None) -> Entries:
-    """What a stored model holds of its report."""
-    return {} if report is None else {"report": report.plain()}
-
-
-def report_in(entries: Entries) -> Report | None:
-    """The report of a stored model."""
-    if not isinstance(entries.get("report", {}), dict):
-        raise KrigError('The model\'s "report" must be an object.')
-    return Report(entries["report"]) if "report" in entries else None

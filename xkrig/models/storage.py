@@ -1,42 +1,36 @@
-"""Models as JSON: the envelope, and a register of kinds. Each class writes and reads its own entries.
-
-Formats are permanent: a change needs a new number. Each model is written in the earliest format that can hold it.
-Format 2 adds a model's transform, limits and time parts; and a gravity model's own parameters, errors and noise.
-"""
+"""Models as JSON: the envelope, and a register of kinds, which `entries.py` fills."""
 
 import json
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from xkrig.errors import KrigError
 
 FORMATS = (1, 2)
+
 Entries = dict[str, Any]
 Kind = TypeVar("Kind")
-_READERS: dict[str, Callable[[Entries], Any]] = {}  # by the key that only this kind has
+
+
+class Form(NamedTuple):
+    """How one kind of model is stored."""
+
+    kind: type
+    key: str  # that only this kind has
+    write: Callable[[Any], tuple[int, Entries]]  # gives the earliest format that holds the model, and its entries
+    read: Callable[[Entries], Any]
+
+
+FORMS: list[Form] = []  # The last reads a text of no kind, and names what that lacks.
 
 
 class Stored(Generic[Kind]):
     """A kind of model that is kept as JSON."""
 
-    def __init_subclass__(cls, key: str | None = None) -> None:
-        if key is not None:
-            _READERS[key] = cls._from_entries
-
-    @property
-    def _format(self) -> int:
-        return 1
-
-    def _entries(self) -> Entries:
-        raise NotImplementedError
-
-    @classmethod
-    def _from_entries(cls, entries: Entries) -> Kind:
-        raise NotImplementedError
-
     def to_json(self) -> str:
         """The model and any report as JSON text, which `from_json` reads."""
-        return json.dumps({"format": self._format} | self._entries(), allow_nan=False)
+        number, entries = next(form for form in FORMS if isinstance(self, form.kind)).write(self)
+        return json.dumps({"format": number} | entries, allow_nan=False)
 
     @staticmethod
     def from_json(text: str | bytes) -> Kind:
@@ -49,14 +43,4 @@ class Stored(Generic[Kind]):
             raise KrigError('This JSON is no xkrig model: it has no "format". Pass what model.to_json() wrote.')
         if (number := entries.pop("format")) not in FORMATS or isinstance(number, bool):
             raise KrigError(f"The model has format {number!r}; this xkrig reads up to {FORMATS[-1]}. Upgrade xkrig.")
-        # A plain model's key comes last, so that its reader names what a text of no kind lacks.
-        key = next((key for key in _READERS if key in entries and key != "nugget"), "nugget")
-        return _READERS[key](entries)
-
-
-def check_keys(subject: str, content: Entries, required: set[str], optional: set[str]) -> None:
-    """Refuse missing keys, and unknown ones, since they may be misspelt parameters."""
-    if missing := required - content.keys():
-        raise KrigError(f"{subject} lacks {sorted(missing)} in its JSON.")
-    if unknown := content.keys() - required - optional:
-        raise KrigError(f"{subject} has unknown keys {sorted(unknown)}; it takes {sorted(required | optional)}.")
+        return next((form for form in FORMS if form.key in entries), FORMS[-1]).read(entries)

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import special
 
 from xkrig.errors import KrigError, choice, number
-from xkrig.models.storage import Entries, check_keys
 
 FAR = 8.0  # A normal variable has next to no probability beyond so many standard deviations.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
@@ -61,9 +60,6 @@ class ValueTransform:
         """Integrals of `inverse(mean + deviation u) - centre` and of its square, over normal deviates u `between`."""
         edges = np.clip(between, -FAR, FAR)
         return _moments_of_lines(edges, (mean - centre)[None], deviation[None])
-
-    def _entries(self) -> Entries:
-        raise NotImplementedError
 
     def __repr__(self) -> str:
         return repr(self.name)
@@ -130,9 +126,6 @@ class BoxCox(ValueTransform):
         weighted = density(deviates) * change
         return half * _summed(weighted), half * _summed(weighted * change)
 
-    def _entries(self) -> Entries:
-        return {"kind": "box_cox", "power": self.power, "shift": self.shift}
-
     def __eq__(self, other: object) -> bool:
         return self.name == (other.name if isinstance(other, BoxCox) else other if isinstance(other, str) else None)
 
@@ -186,9 +179,6 @@ class NormalScores(ValueTransform):
         edges = np.clip((scores - mean) / deviation, *np.clip(between, -FAR, FAR))
         return _moments_of_lines(edges, values[:-1] - centre + slopes * (mean - scores[:-1]), slopes * deviation)
 
-    def _entries(self) -> Entries:
-        return {"kind": "normal_score", "scores": list(self.scores), "values": list(self.values)}
-
 
 TransformLike: TypeAlias = Literal["log", "normal_score"] | str | ValueTransform | None
 UNCHANGED = ValueTransform()
@@ -222,29 +212,3 @@ def read_transform(given: object) -> ValueTransform:
         return BoxCox(power, shift)
     name = choice("transform, unless None or a BoxCox,", given, ("log", "normal_score", "box_cox"))
     return BoxCox(0) if name == "log" else NormalScores()
-
-
-def transform_entries(transform: ValueTransform) -> Entries:
-    """A fitted transform as it is stored."""
-    return transform._entries()
-
-
-def stored_transform(entries: object) -> ValueTransform:
-    """A transform from what is stored of it."""
-    if not isinstance(entries, dict):
-        raise KrigError('A stored "transform" must be an object.')
-    if choice("The kind of a stored transform", entries.get("kind"), ("box_cox", "normal_score")) == "box_cox":
-        check_keys("The transform", entries, {"kind", "power", "shift"}, set())
-        return BoxCox(number("The transform's power", entries["power"]), entries["shift"])
-    check_keys("The transform", entries, {"kind", "scores", "values"}, set())
-    scores, values = (
-        tuple(number(f"Each of the transform's {key}", own) for own in entries[key])
-        if isinstance(entries[key], list)
-        else ()
-        for key in ("scores", "values")
-    )
-    if not 2 <= len(scores) == len(values) or (np.diff(scores) <= 0).any() or (np.diff(values) < 0).any():
-        raise KrigError(
-            "A table of normal scores needs two or more rising scores, each with a value that does not fall."
-        )
-    return NormalScores(scores, values)

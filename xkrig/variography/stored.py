@@ -18,7 +18,8 @@ from xkrig.errors import KrigError
 from xkrig.geometry.directions import heading
 from xkrig.geometry.sites import GREATEST_TILT
 from xkrig.models.base import Model, products_of
-from xkrig.models.transforms import UNCHANGED, ValueTransform, stored_transform, transform_entries
+from xkrig.models.entries import transform_entries, transform_in
+from xkrig.models.transforms import UNCHANGED, ValueTransform
 from xkrig.seeds import SEED
 from xkrig.variography.bins import Binning
 
@@ -67,7 +68,7 @@ def transform_of(vario: xr.Dataset) -> ValueTransform:
     if "transform" not in vario.attrs or vario.attrs.get("xkrig_format") != LAST_FORMAT:
         return UNCHANGED
     try:
-        return stored_transform(json.loads(vario.attrs["transform"]))
+        return transform_in(json.loads(vario.attrs["transform"]))
     except (TypeError, json.JSONDecodeError):
         raise KrigError("The variogram's attribute transform is not what xkrig wrote. Compute it again.") from None
 

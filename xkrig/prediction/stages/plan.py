@@ -12,6 +12,7 @@ from xkrig.geometry.sites import Sites
 from xkrig.geometry.trends import term_names
 from xkrig.models.base import Model, Nugget, Sum, marginal_of, with_marginal
 from xkrig.models.coregionalization import Coregionalization
+from xkrig.models.entries import marginal_entries
 from xkrig.models.marginal import GAUSSIAN, Marginal
 from xkrig.models.terms import Terms
 from xkrig.prediction.solvers import ILL_CONDITIONED
@@ -64,7 +65,7 @@ class Refit:
     @property
     def text_type(self) -> np.dtype:
         """Of a refitted model's JSON."""
-        more = len(json.dumps(marginal.entries())) if (marginal := marginal_of(self.model)) else 0
+        more = len(json.dumps(marginal_entries(self.model))) if marginal_of(self.model) else 0
         return np.dtype(f"U{400 * len(self.method.terms.structures) + 800 + more}")
 
     def __call__(self, sites: Sites, arrays: Arrays) -> tuple[Method, str]:
