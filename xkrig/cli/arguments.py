@@ -88,7 +88,7 @@ def _held(text: str) -> tuple[str, float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not like nugget=0") from None
 
 
-def _input(command: argparse.ArgumentParser) -> None:
+def _input(command: argparse.ArgumentParser, _: str) -> None:
     command.add_argument(
         "input", nargs="+", help="netCDF, Zarr, GeoTIFF or a table; several are joined, along time if they have one"
     )
@@ -125,7 +125,7 @@ def _input(command: argparse.ArgumentParser) -> None:
     table.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
 
 
-def _bins(command: argparse.ArgumentParser) -> None:
+def _bins(command: argparse.ArgumentParser, _: str) -> None:
     group = command.add_argument_group("the variogram; distances are in metres for longitude and latitude")
     group.add_argument("--bins", type=int, default=15, help="the number of lags (default: 15)")
     group.add_argument("--max-lag", type=float, help="the longest lag (default: a third of the diagonal)")
@@ -136,7 +136,7 @@ def _bins(command: argparse.ArgumentParser) -> None:
     group.add_argument("--time-lags", type=float, nargs="*", metavar="DAYS", help="add lags in time (default: to suit)")
 
 
-def _kriging(command: argparse.ArgumentParser) -> None:
+def _kriging(command: argparse.ArgumentParser, _: str) -> None:
     group = command.add_argument_group("kriging")
     group.add_argument("--model", nargs="+", help="a JSON file, or families to fit (default: chosen from the data)")
     group.add_argument("--neighbors", type=_number_or_word, default="auto", help="auto, all, or a count")
@@ -176,7 +176,7 @@ def _distribution(command: argparse.ArgumentParser, name: str) -> None:
         group.add_argument("--thresholds", nargs="+", type=float, metavar="VALUE", help="add the probability of more")
 
 
-def _target(command: argparse.ArgumentParser, blocks: bool) -> None:
+def _target(command: argparse.ArgumentParser, name: str) -> None:
     group = command.add_argument_group("the target; by default, a grid over the samples")
     group.add_argument("--target", metavar="FILE", help="a file whose places to predict at")
     group.add_argument("--spacing", type=float, help="the size of a cell; in degrees for longitude and latitude")
@@ -189,20 +189,18 @@ def _target(command: argparse.ArgumentParser, blocks: bool) -> None:
         "--times", nargs="+", type=_number_or_name, metavar="DATE", help="with time (default: the samples')"
     )
     group.add_argument("--grid-crs", metavar="CRS", help="the grid's CRS, if not the samples'")
-    if blocks:
+    if name == "predict":
         group.add_argument("--block", action="store_true", help="average over each cell")
 
 
-def _ensemble(command: argparse.ArgumentParser) -> None:
+def _ensemble(command: argparse.ArgumentParser, _: str) -> None:
     group = command.add_argument_group("realizations")
     group.add_argument("--realizations", type=int, required=True, metavar="COUNT", help="how many")
     group.add_argument("--first", type=int, default=0, metavar="NUMBER", help="of the first, to add to earlier ones")
     group.add_argument("--seed", type=int, help="a whole number (default: a new one, which is printed and recorded)")
-    group.add_argument("--lag", type=float, help="join several variables through their MAF factors at this distance")
-    group.add_argument("--lag-tolerance", type=float, help="its half-width")
 
 
-def _regions(command: argparse.ArgumentParser) -> None:
+def _regions(command: argparse.ArgumentParser, _: str) -> None:
     group = command.add_argument_group("regions")
     group.add_argument(
         "--regions",
@@ -232,6 +230,76 @@ def _gravity(command: argparse.ArgumentParser, name: str) -> None:
         group.add_argument("--neighbors", type=_number_or_word, default="auto", help="auto, all, or a count")
 
 
+def _factors(command: argparse.ArgumentParser, name: str) -> None:
+    group = command.add_argument_group("MAF factors" + ", which join several variables" * (name == "simulate"))
+    group.add_argument("--lag", type=float, required=name == "maf", help="the distance at which they are uncorrelated")
+    group.add_argument("--lag-tolerance", type=float, help="its half-width")
+
+
+def _fit(command: argparse.ArgumentParser, _: str) -> None:
+    group = command.add_argument_group("the fit")
+    group.add_argument(
+        "--model", nargs="+", help="a family, several to nest, or a JSON file to start from (default: auto)"
+    )
+    group.add_argument(
+        "--method", help="ols, wls, wls-empirical, gls, tls, tls-svd, reml or ml (default: reml; wls for a variogram)"
+    )
+    group.add_argument("--fixed", nargs="+", type=_held, metavar="NAME=VALUE", help="values to hold")
+    group.add_argument("--anisotropy", action=argparse.BooleanOptionalAction, help="whether to fit azimuth and ratio")
+
+
+def _results(command: argparse.ArgumentParser, name: str) -> None:
+    others = {"fit": ".json", "validate": ".nc, .zarr, .csv or .json", "regions": ".nc, .zarr or .csv"}
+    command.add_argument(
+        "-o",
+        "--output",
+        metavar="FILE",
+        required=name in ("predict", "fill", "simulate", "collocate", "maf"),
+        default="xkrig-demo.nc" if name == "demo" else None,
+        help=f"the result, {others.get(name, '.nc, .zarr, .tif or .csv')}; or .png for its picture alone",
+    )
+    command.add_argument("--plot", metavar="FILE", help="also write a picture")
+    command.add_argument(
+        "--scheduler", help="threads, processes, synchronous, or a dask cluster's address or scheduler file"
+    )
+    command.add_argument("--quiet", action="store_true", help="show no progress")
+    command.add_argument("--traceback", action="store_true", help="show where an error arose")
+
+
+def _switch(text: str) -> dict[str, Any]:
+    return {"action": "store_true", "help": text}
+
+
+# Each group of flags, and each single flag, with the commands that have it.
+_KRIGING = "predict fill simulate regions validate"
+_GROUPS = (
+    (_input, f"variogram fit {_KRIGING} collocate maf"),
+    (_bins, "variogram fit"),
+    (_fit, "fit"),
+    (_kriging, _KRIGING),
+    (_distribution, f"variogram fit {_KRIGING}"),
+    (_gravity, "fit validate collocate"),
+    (_target, "predict simulate collocate"),
+    (_ensemble, "simulate"),
+    (_factors, "simulate maf"),
+    (_regions, "regions"),
+)
+_DRIFT = "linear, quadratic, a name, a raster FILE[:NAME], or COLUMN=FILE[:NAME] or COLUMN=NAME to pair them"
+_NOISE = "of the measurements: a number or a variable's name"
+_MASK = "true where estimates are wanted: FILE[:NAME], or a name of the target"
+_FOLDS = "a number, blocks, values, or a variable of labels (default: leave out each site)"
+_FLAGS: tuple[tuple[str, str, dict[str, Any]], ...] = (
+    ("--drift", f"variogram fit {_KRIGING} collocate", {"nargs": "+", "metavar": "TERM", "help": _DRIFT}),
+    ("--error-variance", f"fit {_KRIGING} collocate", {"type": _number_or_name, "help": _NOISE}),
+    ("--mask", "predict fill simulate regions", {"help": _MASK}),
+    ("--resume", "predict fill simulate regions collocate", _switch("skip the chunks that a .zarr already has")),
+    ("--refit", "predict fill", _switch("fit the model again for each slice")),
+    ("--diagnostics", "predict fill", _switch("add each cell's sample count, nearest distance and flag")),
+    ("--no-variance", "predict fill regions collocate", _switch("skip the variance")),
+    ("--folds", "validate", {"type": _number_or_word, "help": _FOLDS}),
+)
+
+
 def parser() -> argparse.ArgumentParser:
     """The parser of all commands."""
     style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
@@ -252,85 +320,11 @@ def parser() -> argparse.ArgumentParser:
             epilog="examples:\n  " + "\n  ".join(lines),
             **style,
         )
-        others = {"fit": ".json", "validate": ".nc, .zarr, .csv or .json", "regions": ".nc, .zarr or .csv"}
-        kinds = others.get(name, ".nc, .zarr, .tif or .csv")
-        default = "xkrig-demo.nc" if name == "demo" else None
-        command.add_argument(
-            "-o",
-            "--output",
-            metavar="FILE",
-            required=name in ("predict", "fill", "simulate", "collocate", "maf"),
-            default=default,
-            help=f"the result, {kinds}; or .png for its picture alone",
-        )
-        command.add_argument("--plot", metavar="FILE", help="also write a picture")
-        command.add_argument(
-            "--scheduler", help="threads, processes, synchronous, or a dask cluster's address or scheduler file"
-        )
-        command.add_argument("--quiet", action="store_true", help="show no progress")
-        command.add_argument("--traceback", action="store_true", help="show where an error arose")
-        if name == "demo":
-            continue
-        _input(command)
-        if name == "maf":
-            command.add_argument(
-                "--lag", type=float, required=True, help="the distance at which autocorrelation is measured"
-            )
-            command.add_argument("--lag-tolerance", type=float, help="its half-width")
-            continue
-        command.add_argument(
-            "--drift",
-            nargs="+",
-            metavar="TERM",
-            help="linear, quadratic, a name, a raster FILE[:NAME], or COLUMN=FILE[:NAME] or COLUMN=NAME to pair them",
-        )
-        if name != "variogram":
-            command.add_argument(
-                "--error-variance", type=_number_or_name, help="of the measurements: a number or a variable's name"
-            )
-        if name in ("variogram", "fit"):
-            _bins(command)
-        elif name != "collocate":
-            _kriging(command)
-        if name != "collocate":
-            _distribution(command, name)
-        if name in ("fit", "validate", "collocate"):
-            _gravity(command, name)
-        if name == "fit":
-            command.add_argument(
-                "--model", nargs="+", help="a family, several to nest, or a JSON file to start from (default: auto)"
-            )
-            command.add_argument(
-                "--method",
-                help="ols, wls, wls-empirical, gls, tls, tls-svd, reml or ml (default: reml; wls for a variogram)",
-            )
-            command.add_argument("--fixed", nargs="+", type=_held, metavar="NAME=VALUE", help="values to hold")
-            command.add_argument(
-                "--anisotropy", action=argparse.BooleanOptionalAction, help="whether to fit azimuth and ratio"
-            )
-        if name in ("predict", "simulate", "collocate"):
-            _target(command, blocks=name == "predict")
-        if name == "simulate":
-            _ensemble(command)
-        if name == "regions":
-            _regions(command)
-        if name in ("predict", "fill", "simulate", "regions"):
-            command.add_argument("--mask", help="true where estimates are wanted: FILE[:NAME], or a name of the target")
-        if name in ("predict", "fill", "simulate", "regions", "collocate"):
-            command.add_argument(
-                "--resume", action="store_true", help="skip the chunks that an earlier try at a .zarr finished"
-            )
-        if name in ("predict", "fill"):
-            command.add_argument("--refit", action="store_true", help="fit the model again for each slice")
-            command.add_argument(
-                "--diagnostics", action="store_true", help="add each cell's sample count, nearest distance and flag"
-            )
-        if name in ("predict", "fill", "regions", "collocate"):
-            command.add_argument("--no-variance", action="store_true", help="skip the variance")
-        if name == "validate":
-            command.add_argument(
-                "--folds",
-                type=_number_or_word,
-                help="a number, blocks, values, or a variable of labels (default: leave out each site)",
-            )
+        _results(command, name)
+        for add, names in _GROUPS:
+            if name in names.split():
+                add(command, name)
+        for flag, names, settings in _FLAGS:
+            if name in names.split():
+                command.add_argument(flag, **settings)
     return main

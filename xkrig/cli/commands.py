@@ -1,62 +1,37 @@
 """What each command does: open the files, call the library, write the results."""
 
 import contextlib
-import datetime
 import json
 import os
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
 import dask
 import xarray as xr
-from dask.diagnostics import ProgressBar
 
 import xkrig
 from xkrig.cli.demo import TRUE_MODEL, survey
-from xkrig.cli.files import (
-    CommandOptions,
-    Input,
-    check_outputs,
-    name_or_raster,
-    open_input,
-    open_target,
-    read_drift,
-    read_model,
-    with_paired,
-)
+from xkrig.cli.drift import read_drift, with_paired
+from xkrig.cli.files import CommandOptions, Input, name_or_raster, open_input, open_target, read_model
 from xkrig.cli.gravity import collocated, observed_kind, with_first_degree
+from xkrig.cli.outputs import announced, can_plot, check_outputs, first_slice, save, save_picture, save_text
 from xkrig.cli.regions import as_table, open_regions
-from xkrig.data.cf.coordinates import find_layout, with_coordinates
+from xkrig.data.cf.coordinates import find_layout
 from xkrig.data.cf.times import marked_time
-from xkrig.data.inputs.variables import field_names
-from xkrig.data.outputs.safety import replacing
-from xkrig.data.outputs.writing import NETCDF
 from xkrig.errors import KrigError, count, optional_import
 from xkrig.models.base import has_time, marginal_of
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.transforms import TransformLike
-from xkrig.prediction.stages.options import REALIZATION
+from xkrig.status import with_status
 from xkrig.variography.stored import is_variogram
 
 
 def run(options: CommandOptions) -> None:
     """Do the command."""
     check_outputs(options)
-    if options.plot and not _can_plot():
-        raise KrigError("Pictures need matplotlib. Install it, or the extra xkrig[plot].")
     with _scheduler(options.scheduler):
         _COMMANDS[options.command](options)
-
-
-def _can_plot() -> bool:
-    try:
-        import matplotlib
-    except ImportError:
-        return False
-    matplotlib.use("Agg")
-    return True
 
 
 @contextlib.contextmanager
@@ -111,48 +86,6 @@ def _distribution(options: CommandOptions) -> dict[str, Any]:
     return given
 
 
-def _save(options: CommandOptions, result: xr.Dataset, draw: Callable[[xr.Dataset], Any] = xkrig.plot) -> None:
-    """Write the result, and draw from the file where it holds all of it, so that nothing is computed twice."""
-    if options.output:
-        stamp = f"{datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%SZ}: {options.history}"
-        earlier = (result.attrs.get("history"), getattr(options, "earlier_history", None))
-        lines = [line for text in (stamp, *earlier) if text for line in str(text).split("\n")]
-        xkrig.write(
-            result.assign_attrs(history="\n".join(dict.fromkeys(lines))),
-            options.output,
-            resume=getattr(options, "resume", False),
-            progress=not options.quiet,
-        )
-        print(f"Wrote {options.output}")
-    if options.plot:
-        whole = Path(options.output or "").suffix.lower() in (*NETCDF, ".zarr")
-        with xr.open_dataset(options.output) if whole else contextlib.nullcontext(result) as source:
-            _save_picture(options, draw(source))
-
-
-def _save_picture(options: CommandOptions, figure: Any) -> None:
-    with replacing(options.plot) as scratch:
-        figure.savefig(scratch, dpi=130)
-    print(f"Wrote {options.plot}")
-
-
-def _save_text(options: CommandOptions, text: str) -> None:
-    with replacing(options.output) as scratch:
-        scratch.write_text(text + "\n", encoding="utf-8")
-    print(f"Wrote {options.output}")
-
-
-def _first_slice(samples: Any = None, regions: Any = None) -> Callable[[xr.Dataset], Any]:
-    def draw(ds: xr.Dataset) -> Any:
-        layout = find_layout(with_coordinates(ds))
-        flat = layout.dims[-2:] if layout.rectilinear else layout.dims
-        dims = ds[field_names(with_coordinates(ds), layout)[0]].dims
-        first = ds.isel({dim: [0] for dim in dims if dim not in (*flat, REALIZATION)})
-        return xkrig.plot(first, samples=samples, regions=regions)
-
-    return draw
-
-
 def _binned(options: CommandOptions, samples: Any, transform: TransformLike, in_time: bool = False) -> xr.Dataset:
     given = {name: getattr(options, name) for name in ("max_lag", "directions", "tolerance", "bandwidth", "estimator")}
     given["time_lags"] = options.time_lags or (True if options.time_lags == [] or in_time else None)
@@ -163,7 +96,7 @@ def _variogram(options: CommandOptions) -> None:
     vario = _binned(options, open_input(options).samples(), _distribution(options).get("transform"))
     if not (options.output or options.plot):
         print(vario[["distance", "gamma", "pairs"]].reset_coords(drop=True).to_dataframe().to_string())
-    _save(options, vario)
+    save(options, vario)
 
 
 def _fit(options: CommandOptions) -> None:
@@ -201,20 +134,10 @@ def _fit(options: CommandOptions) -> None:
     )
     print(model, model.report, sep="\n")
     if options.output:
-        _save_text(options, model.to_json())
+        save_text(options, model.to_json())
     if options.plot:
         vario = _binned(options, source, marginal_of(model).transform, has_time(model)) if vario is None else vario
-        _save_picture(options, xkrig.plot(vario, model))
-
-
-def _announce(result: xr.Dataset) -> xr.Dataset:
-    for name, variable in result.data_vars.items():
-        if "xkrig_model" in variable.attrs:
-            local = json.loads(variable.attrs["xkrig_options"]).get("local_variance")
-            print(
-                f"{name}: {xkrig.Model.from_json(variable.attrs['xkrig_model'])}{', and local variance' * bool(local)}"
-            )
-    return result
+        save_picture(options, xkrig.plot(vario, model))
 
 
 def _target(options: CommandOptions, given: Input, model: object) -> xr.Dataset:
@@ -235,12 +158,12 @@ def _target(options: CommandOptions, given: Input, model: object) -> xr.Dataset:
 def _predict(options: CommandOptions) -> None:
     given = open_input(options, model := read_model(options))
     target = _target(options, given, model)
-    method: Any = xkrig.cokrige if isinstance(model, xkrig.Coregionalization) and not options.refit else xkrig.predict
+    method: Any = xkrig.cokrige if isinstance(model, Coregionalization) and not options.refit else xkrig.predict
     if method is xkrig.cokrige and (refused := _distribution(options)):
         raise KrigError(f"Cokriging is linear, and takes no {next(iter(refused))}=. Use a model of one variable.")
     # The whole Dataset, which holds the bounds and any MAF transform.
     result = method(given.ds, target, model, variables=given.names, block=options.block or None, **_kriging(options))
-    _save(options, _announce(result), _first_slice(given.samples()))
+    save(options, announced(result), first_slice(given.samples()))
 
 
 def _simulate(options: CommandOptions) -> None:
@@ -260,10 +183,10 @@ def _simulate(options: CommandOptions) -> None:
         **_kriging(options),
     )
     print(f"Seed: {result[given.names[0]].attrs['xkrig_seed']}")
-    _save(
+    save(
         options,
-        result if options.lag is not None or isinstance(model, Coregionalization) else _announce(result),
-        _first_slice(given.samples()),
+        result if options.lag is not None or isinstance(model, Coregionalization) else announced(result),
+        first_slice(given.samples()),
     )
 
 
@@ -273,10 +196,10 @@ def _regions(options: CommandOptions) -> None:
     result = xkrig.region_mean(
         given.ds, regions, model, variables=given.names, points=options.points, **_kriging(options)
     )
-    _announce(result)
+    announced(result)
     if not options.output:
         print(as_table(result.compute()).to_string())
-    _save(options, result, _first_slice(given.samples(), regions))
+    save(options, result, first_slice(given.samples(), regions))
 
 
 def _collocate(options: CommandOptions) -> None:
@@ -289,31 +212,27 @@ def _collocate(options: CommandOptions) -> None:
         else Input(given.ds.drop_vars([vertical]), given.names)
     )
     result = collocated(options, given.samples(), _target(options, flat, model), model)
-    _save(options, _announce(result), _first_slice(given.samples()))
+    save(options, announced(result), first_slice(given.samples()))
 
 
 def _fill(options: CommandOptions) -> None:
     given = open_input(options)
     result = xkrig.fill(given.ds, read_model(options), variables=given.names, **_kriging(options))
-    _save(options, _announce(result), _first_slice())
+    save(options, announced(result), first_slice())
+
+
+@with_status
+def cross_validate(options: CommandOptions) -> xr.Dataset:
+    """The scores, in memory. The line of progress bears this name."""
+    model = read_model(options)
+    samples = open_input(options, model).samples()
+    method: Literal["kriging", "cokriging"] = "cokriging" if isinstance(model, Coregionalization) else "kriging"
+    given = {"folds": options.folds, "functional": observed_kind(options)} | _kriging(options)
+    return xkrig.cross_validate(samples, model, method=method, **given).compute()
 
 
 def _validate(options: CommandOptions) -> None:
-    model = read_model(options)
-    method: Literal["kriging", "cokriging"] = "cokriging" if isinstance(model, xkrig.Coregionalization) else "kriging"
-    with (
-        ProgressBar(minimum=1, out=sys.stderr)
-        if sys.stderr.isatty() and not options.quiet
-        else contextlib.nullcontext()
-    ):
-        result = xkrig.cross_validate(
-            open_input(options, model).samples(),
-            model,
-            folds=options.folds,
-            method=method,
-            functional=observed_kind(options),
-            **_kriging(options),
-        ).compute()
+    result = cross_validate(options)
     table = result[[name for name, own in result.data_vars.items() if set(own.dims) <= {"quantity"}]]
     table = table.assign(
         {f"brier_{level:g}": result["brier"].sel(threshold=level, drop=True) for level in options.thresholds or ()}
@@ -330,16 +249,16 @@ def _validate(options: CommandOptions) -> None:
             name: json.loads(own.to_json()) if table.dims else own if own == own else None
             for name, own in scores.items()
         }
-        _save_text(options, json.dumps(plain, indent=2))
+        save_text(options, json.dumps(plain, indent=2))
         options.output = None
-    _save(options, result)
+    save(options, result)
 
 
 def _maf(options: CommandOptions) -> None:
     given = open_input(options, several=True)
     factors = xkrig.maf(given.ds[given.names], lag=options.lag, lag_tolerance=options.lag_tolerance)
     print(factors["maf_autocorrelation"].to_series().to_string())
-    _save(options, factors, _first_slice())
+    save(options, factors, first_slice())
 
 
 def _demo(options: CommandOptions) -> None:
@@ -350,12 +269,12 @@ def _demo(options: CommandOptions) -> None:
     scores = rain.krig.cross_validate(model)
     print(f"Leave-one-out RMSE {scores['rmse']:.1f} mm; the 95% intervals cover {scores['coverage']:.0%}.")
     if options.output and not options.plot:
-        if _can_plot():
+        if can_plot():
             options.plot = str(Path(options.output).with_suffix(".png"))
         else:
             print("No picture: it needs matplotlib. Install it, or the extra xkrig[plot].")
     result = rain.krig.predict(xkrig.grid(rain, spacing=250), model)
-    _save(options, result.assign_attrs(comment="Synthetic data, not measurements."), _first_slice(rain))
+    save(options, result.assign_attrs(comment="Synthetic data, not measurements."), first_slice(rain))
 
 
 _COMMANDS = {

@@ -1,4 +1,4 @@
-"""The files that a command reads, and the names of those it will write."""
+"""The files that a command reads."""
 
 import argparse
 import os
@@ -13,55 +13,23 @@ from xkrig.aliases import Labelled
 from xkrig.cli.joining import joined
 from xkrig.data.cf.coordinates import find_layout, with_coordinates
 from xkrig.data.cf.truncation import check_whole
-from xkrig.data.inputs.aligned import named
 from xkrig.data.inputs.geotiff import open_geotiff
-from xkrig.data.inputs.rasters import raster_at
-from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.inputs.timing import with_time_found
 from xkrig.data.inputs.variables import field_names
-from xkrig.data.outputs.safety import is_store, writable
+from xkrig.data.outputs.safety import is_store
 from xkrig.data.outputs.writing import SUFFIXES
 from xkrig.data.tables.names import matching
 from xkrig.errors import KrigError, optional_import
 from xkrig.models.base import has_time
-from xkrig.prediction.stages.chunking import plan_chunks
-from xkrig.prediction.stages.read import block_counts
 from xkrig.variography.stored import is_variogram
 
 CommandOptions = argparse.Namespace
 Word = TypeVar("Word", bound=str | float | None)
-_PICTURES = (".png", ".pdf", ".svg", ".jpg")
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PLACE_OPTIONS = ("x", "y", "vertical", "crs")
 _TEXT_OPTIONS = ("encoding", "separator", "decimal", "dayfirst")
 _TABLE_OPTIONS = (*_TEXT_OPTIONS, "time", "station", "sheet", "missing")
 _LAZY_BYTES = 200e6  # Larger files are opened in chunks. Smaller ones get their faults named at once.
-
-
-def check_outputs(options: CommandOptions) -> None:
-    """Refuse names that cannot be written, or must not be, before any work is done."""
-    if options.output is not None and options.output.lower().endswith(_PICTURES) and not options.plot:
-        options.output, options.plot = None, options.output
-    words = [
-        *getattr(options, "input", ()),
-        *(getattr(options, name, None) for name in ("target", "mask", "mean", "regions")),
-    ]
-    words += [word for name in ("model", "drift") for word in getattr(options, name, None) or ()]
-    inputs = [
-        path
-        for word in words
-        if isinstance(word, str)
-        for own in (word, word.partition("=")[2])
-        if (path := file_in(own))
-    ]
-    tables = tuple(own for own in SUFFIXES if "tif" not in own)
-    endings = {"fit": (".json",), "validate": (*SUFFIXES, ".json"), "regions": tables}.get(options.command, SUFFIXES)
-    for flag, path, allowed in (("-o", options.output, endings), ("--plot", options.plot, _PICTURES)):
-        if path is not None:
-            writable(path, inputs)
-            if Path(path).suffix.lower() not in allowed:
-                remedy = f"End the name in {' or '.join(allowed)}."
-                raise KrigError(f"xkrig {options.command} does not write {path!r} for {flag}. {remedy}")
 
 
 def open_file(path: str, options: CommandOptions, names: tuple[str, ...] = ()) -> xr.Dataset:
@@ -146,7 +114,7 @@ def open_input(options: CommandOptions, model: object = None, *, several: bool =
         ds = with_time_found(
             xkrig.locate(ds, time=options.time) if options.time in ds.variables else ds, "--time is given"
         )
-    inputs = [term if file_in(term) else term.partition("=")[0] for term in getattr(options, "drift", None) or ()]
+    inputs: list[Any] = [term for term, _ in drift_terms(options)]
     inputs += [getattr(options, name, None) for name in ("error_variance", "folds", "mean", "mask")]
     asked = [matching(list(map(str, ds.variables)), name) for name in options.var or getattr(model, "variables", ())]
     layout = find_layout(ds)
@@ -182,6 +150,11 @@ def file_in(word: str) -> str | None:
     )
 
 
+def drift_terms(options: CommandOptions) -> list[tuple[str, str]]:
+    """Each term of --drift, and whatever COLUMN=OTHER pairs it with. A file's own name may hold that sign."""
+    return [(term, "") if file_in(term) else term.partition("=")[::2] for term in getattr(options, "drift", None) or ()]
+
+
 def name_or_raster(word: Word, options: CommandOptions) -> Word | xr.DataArray:
     """The variable of FILE or FILE:NAME. Anything else stands for itself."""
     if not isinstance(word, str):
@@ -195,32 +168,6 @@ def name_or_raster(word: Word, options: CommandOptions) -> Word | xr.DataArray:
     if len(names) > 1:
         raise KrigError(f"{path} has several variables, {names}. Name one, as in {path}:{names[0]}.")
     return ds[names[0]]
-
-
-def read_drift(options: CommandOptions) -> list[str | xr.DataArray] | None:
-    """The terms of the drift. Of COLUMN=RASTER that is the column: `with_paired` gives the target its side."""
-    terms = [term if file_in(term) else term.partition("=")[0] for term in options.drift or ()]
-    return [name_or_raster(term, options) for term in terms] or None
-
-
-def with_paired(target: xr.Dataset, samples: xr.Dataset, options: CommandOptions) -> xr.Dataset:
-    """The target, with each raster or variable that a drift term pairs with a column under that column's name."""
-    for term in options.drift or ():
-        column, _, word = term.partition("=")
-        if word and not file_in(term):
-            found = name_or_raster(word, options)
-            if isinstance(found, str):
-                values = named(found, "--drift, in the target", target).variable
-            else:
-                places = match_spaces(samples, target).places
-                chunks, block = (
-                    plan_chunks("auto", {}, places, 1),
-                    block_counts(getattr(options, "block", None), places),
-                )
-                values = raster_at(found, "--drift", places.source, places.layout, samples, chunks, block)
-                values.attrs = {key: found.attrs[key] for key in ("units",) if key in found.attrs}
-            target = target.drop_vars(column, errors="ignore").assign({column: values})
-    return target
 
 
 def read_model(options: CommandOptions) -> Any:

@@ -5,7 +5,8 @@ import xarray as xr
 import xkrig
 from xkrig import functionals
 from xkrig.cli.arguments import FUNCTIONALS
-from xkrig.cli.files import CommandOptions, read_drift
+from xkrig.cli.drift import read_drift
+from xkrig.cli.files import CommandOptions
 from xkrig.data.cf.coordinates import find_layout
 from xkrig.data.inputs.drift import Drift
 from xkrig.errors import KrigError

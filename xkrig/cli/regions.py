@@ -6,7 +6,8 @@ import pandas as pd
 import xarray as xr
 
 import xkrig
-from xkrig.cli.files import CommandOptions, file_in, name_or_raster, open_arrays, with_paired
+from xkrig.cli.drift import with_paired
+from xkrig.cli.files import CommandOptions, drift_terms, file_in, name_or_raster, open_arrays
 from xkrig.data.outputs.csv_tables import with_level_columns
 from xkrig.data.tables.layers import read_layer
 from xkrig.data.tables.names import matching
@@ -41,14 +42,13 @@ def _polygons(options: CommandOptions, path: str) -> pd.DataFrame:
         )
     if options.regions_crs is not None:
         table = table.set_crs(parse(options.regions_crs), allow_override=True)
-    for term in options.drift or ():
-        column, _, word = term.partition("=")
-        if word and not file_in(term):
-            if file_in(word):
-                raise KrigError(
-                    f"With polygons, --drift pairs {column!r} with a column that holds its mean over each. "
-                    f"To read the raster at the samples too, give --drift {word} alone."
-                )
+    for column, word in drift_terms(options):
+        if file_in(word):
+            raise KrigError(
+                f"With polygons, --drift pairs {column!r} with a column that holds its mean over each. "
+                f"To read the raster at the samples too, give --drift {word} alone."
+            )
+        if word:
             table[column] = table[choice("The polygons' column", word, table)]
     if options.id is None:
         return table
