@@ -40,12 +40,21 @@ class Way(NamedTuple):
         return set(names) <= set(inspect.signature(self.function).parameters)
 
     def __call__(self, ds, target=GRID, model=MODEL, **options):
+        if self.function is xkrig.strain_rate:
+            return self.strain(ds, target, model, **options)
         several = self.function is xkrig.cokrige or self.arguments.get("method") == "cokriging"
         given = {"target": target, "model": joint(model) if several else model}
         if self.takes("regions"):
             given["regions"] = ((target.x > 40) & (target.y > 0)).assign_coords(target.data_vars)
         given = {name: value for name, value in given.items() if self.takes(name)}
         return self.function(ds.a if self.one_variable else ds, **given | self.arguments | options)
+
+    def strain(self, ds, target, model, **options):
+        """With the units and the smooth model that it needs, and one rate under the name that the tests look for."""
+        ds = ds.assign({name: ds[name].assign_attrs(units="mm/year") for name in "ab"})
+        ds = ds.assign_coords({name: ds[name].assign_attrs(units="km") for name in "xy"})
+        model = xkrig.Matern(1, 5) if model is MODEL else model
+        return xkrig.strain_rate(ds, target, model, **self.arguments | options).rename(strain_east="a")
 
     def estimate(self, result):
         return result.estimate.sel(quantity="a") if self.function is xkrig.cross_validate else result.a
@@ -68,6 +77,7 @@ WAYS = {
     "collocate by tiles": Way(xkrig.collocate, {"error_covariance": CORRELATED, "neighbors": 35}, one_variable=True),
     "collocate cell means": Way(xkrig.collocate, {"functional": f.CellMean(5, 2)}, one_variable=True),
     "collocate in full": Way(xkrig.collocate, {"full_covariance": True}, one_variable=True, one_slice=True),
+    "strain_rate": Way(xkrig.strain_rate, {"east": "a", "north": "b"}),
     "match": Way(xkrig.collocate, {"match_covariance": True}, one_variable=True, one_slice=True),
 }
 OTHERS = {
@@ -283,7 +293,7 @@ def test_refitted_models_of_factors_are_kept():
 @ways()
 def test_the_recorded_options_repeat_the_call(way):
     wanted = {"drift": "linear", "variance": False, "block": np.array([2, 3]), "power": 3, "keep": 1, "name": "a"}
-    if not way.one_variable:
+    if not way.one_variable and way.function is not xkrig.strain_rate:
         wanted["neighbors"] = xkrig.Neighborhood(12, radius=90)
     if not mixes(way):
         wanted["error_variance"] = 0.1

@@ -12,6 +12,7 @@ from xkrig.aliases import ByVariable, ChunksLike, Labelled, PerPlace
 from xkrig.data.inputs.drift import Drift
 from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.variables import check_variable_names, of_variable
+from xkrig.data.outputs.coordinates import with_bounds
 from xkrig.errors import KrigError, choice
 from xkrig.geometry import units
 from xkrig.models.base import Model, Nugget, check_linear
@@ -107,7 +108,9 @@ def strain_rate(
     greatest = {"": (((along - across) / 2) ** 2 + shear**2) ** 0.5}
     about = {"long_name": "greatest shear strain rate: half the difference of the principal rates", "units": _UNIT}
     estimates.append(dataclasses.replace(estimates[0], name="max_shear", fields=greatest, attributes=about))
-    return label(estimates, "Collocation", strain_rate, east=str(east), north=str(north), error_variance=error_variance)
+    recorded = {"east": str(east), "north": str(north), "error_variance": error_variance}
+    # The components were read one by one, and only their Dataset holds the bounds of their times.
+    return with_bounds(label(estimates, "Collocation", strain_rate, **recorded), obj, job.samples.carried)
 
 
 def _serving(method: Collocation, solvers: SolverSet) -> SolverSet:
