@@ -1,3 +1,5 @@
+import itertools
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -214,4 +216,15 @@ def test_a_regions_title_goes_on_its_own_panel_and_ticks_are_short():
     figure.canvas.draw()
     assert [ax.get_title() for ax in axes[:2]] == ["region 0", "region 1"]
     assert max(len(own.get_text()) for own in axes[0].get_xticklabels()) <= 3
-    assert "5050000" in [own.get_text() for own in axes[2].get_xticklabels()]
+    assert "5100000" in [own.get_text() for own in axes[2].get_xticklabels()]
+
+
+@pytest.mark.parametrize(("inches", "fewest"), [(2.2, 2), (6.4, 5)])
+def test_long_ticks_stay_apart_and_a_wide_axis_has_several(inches, fewest):
+    places, values = survey(60)
+    figure, ax = plt.subplots(figsize=(inches, 3))
+    points(3e4 * places, values).krig.variogram().krig.plot(ax=ax)
+    figure.canvas.draw()
+    low, high = ax.get_xlim()
+    boxes = [own.get_window_extent() for own in ax.get_xticklabels() if low <= own.get_position()[0] <= high]
+    assert len(boxes) >= fewest and all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))

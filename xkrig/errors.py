@@ -26,17 +26,18 @@ class KrigWarning(UserWarning):
     __module__ = "xkrig"
 
 
+def on_a_worker() -> bool:
+    """Whether this runs inside a task on a cluster."""
+    with contextlib.suppress(KeyError, ValueError):
+        return sys.modules["distributed"].get_worker() is not None
+    return False
+
+
 def warn(message: str) -> None:
     """Warn at the user's own line or, inside a task on a cluster, in the client's process."""
-    distributed = sys.modules.get("distributed")
-    if distributed is not None:
-        try:
-            distributed.get_worker()
-        except ValueError:
-            pass
-        else:
-            distributed.warn(message, KrigWarning)
-            return
+    if on_a_worker():
+        sys.modules["distributed"].warn(message, KrigWarning)
+        return
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back

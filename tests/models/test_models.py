@@ -161,6 +161,14 @@ def test_faulty_time_parts(make, words):
         make()
 
 
+def test_a_listed_spectrum_that_equals_model_4_keeps_its_report():
+    listed = json.loads(xkrig.DegreeVariances([1.0], 5).to_json())
+    listed |= {"degree_variances": xkrig.DegreeVariances.tscherning_rapp(5).values, "report": {"method": "reml"}}
+    model = xkrig.Model.from_json(json.dumps(listed))
+    again = xkrig.Model.from_json(model.to_json())
+    assert again == model and again.report == {"method": "reml"}
+
+
 def test_names_stay_text_in_a_notebook():
     name, report = "<script>a & b</script>", {"method": "wls", "standard_errors": {"<b>": 0.123456}}
     joint = xkrig.Coregionalization([name, "z"], [(xkrig.Nugget(1), [[2, 1], [1, 3]])])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xkrig.geometry import units
+from xkrig.geometry.longitudes import as_degrees, as_vectors
 from xkrig.geometry.projections import horizontal
 from xkrig.geometry.space import Space
 
@@ -33,19 +34,6 @@ class Cover(NamedTuple):
         """The centroid."""
         plain = np.average(self.places, 1, self.areas)
         return as_degrees(as_vectors(self.places) @ self.areas, plain[0]) if geographic else plain
-
-
-def as_vectors(degrees: np.ndarray) -> np.ndarray:
-    """Longitudes and latitudes as unit vectors, whose means know no seam and no pole."""
-    east, north = np.radians(degrees)
-    return np.array([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
-
-
-def as_degrees(vectors: np.ndarray, near: np.ndarray | float) -> np.ndarray:
-    """The way back, with longitudes within half a turn of those `near`."""
-    east = np.degrees(np.arctan2(vectors[1], vectors[0]))
-    north = np.degrees(np.arctan2(vectors[2], np.hypot(vectors[0], vectors[1])))
-    return np.array([east - 360 * np.round((east - near) / 360), north])
 
 
 def covered(parts: Sequence[Sequence[np.ndarray]], count: int, geographic: bool) -> Cover:

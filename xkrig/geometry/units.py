@@ -15,6 +15,7 @@ from xkrig.errors import KrigError
 if TYPE_CHECKING:
     import cf_units
 
+MILLISECONDS = 86_400_000  # in a day
 # The name that xkrig writes, the length in metres, and other spellings.
 _LENGTHS = (
     ("m", 1.0, "metre meter"),

@@ -105,11 +105,11 @@ class Toeplitz:
         scale = float(np.abs(field).max()) or 1.0
         scaled, now = (4 * self.spectrum / top).astype(np.float32), (field / scale).astype(np.float32)
         # Reinsch's form of the recurrence, which keeps its digits at the small eigenvalues.
-        total, step = float(coefficients[0]) * now, self.filter(now, scaled) / 2
+        total, step = float(coefficients[0]) * now, None
         for coefficient in coefficients[1:].tolist():
+            step = self.filter(now, scaled) / 2 if step is None else self.filter(now, scaled) - step
             now = step - now
             total += coefficient * now
-            step = self.filter(now, scaled) - step
         return total.astype(float) * scale
 
     def diagonal_entry(self, cell: tuple[int, int], functions: list[Function], steps: int) -> list[float]:

@@ -13,6 +13,7 @@ from scipy import special
 
 from xkrig.errors import KrigError
 from xkrig.geometry.space import Space
+from xkrig.geometry.units import MILLISECONDS
 from xkrig.kernels.waves import summed
 from xkrig.models.base import Nugget, Product, Structure
 from xkrig.models.spectra import BANDS, Spectrum, spectrum
@@ -24,7 +25,7 @@ from xkrig.seeds import keyed, uniform
 FAMILY = 16
 _MISFIT = 0.05  # Up to this much, the nearest valid spectrum has the variogram to 0.6%.
 _PLACE_BITS, _LABEL_BITS = 32, 30
-_EARTH, _MILLISECONDS = 6.4e6, 86_400_000
+_EARTH = 6.4e6
 
 
 class _Factor(NamedTuple):
@@ -98,7 +99,7 @@ class RandomFunction:
             if row < len(self.lengths):
                 unit = np.ldexp(1.0, np.frexp(np.maximum(abs(rows[row]), self.lengths[row]))[1] - _PLACE_BITS)
             else:
-                unit = np.array(1 / _MILLISECONDS)
+                unit = np.array(1 / MILLISECONDS)
             labels = keyed(labels, np.asarray(np.round(rows[row] / unit) * unit + 0.0).view(np.uint64))
         return labels
 

@@ -15,6 +15,7 @@ from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.inputs.variables import field_names
 from xkrig.errors import KrigError, choice
+from xkrig.geometry.longitudes import within_half_a_turn
 from xkrig.status import with_status
 from xkrig.variography.bins import read_edges
 
@@ -86,7 +87,7 @@ def swath(
         here, own = estimates.coordinates[axis].values, [coordinate.values for coordinate in observed.coordinates]
         there = (*theirs.layout.space.convert(own[0], own[min(1, len(own) - 1)], layout.space), own[-1])[axis]
         if layout.space.geographic and axis == 0:
-            there = there - 360 * np.round((there - (np.nanmin(here) + np.nanmax(here)) / 2) / 360)
+            there = within_half_a_turn(there, (np.nanmin(here) + np.nanmax(here)) / 2)
         if edges is None:
             edges = read_edges(bins, max(np.nanmax(here), np.nanmax(there)), min(np.nanmin(here), np.nanmin(there)))
         shares = observed.conform(observed.beside(1.0 if weights is None else weights, "weights"))

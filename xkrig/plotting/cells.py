@@ -8,6 +8,7 @@ import xarray as xr
 
 from xkrig.data.cf.coordinates import Layout
 from xkrig.data.cf.labels import pointer
+from xkrig.geometry.longitudes import Arc, as_degrees, as_vectors, within_half_a_turn
 
 _CLEARLY_WIDER = 10  # degrees; a global map keeps its own seam
 
@@ -23,22 +24,17 @@ class Places:
 
     def on_page(self, x: np.ndarray) -> np.ndarray:
         """Other longitudes, in this map's range."""
-        return x if self.west is None else _near(x, self.west + 180)
-
-
-def _near(longitudes: np.ndarray, centre: np.ndarray | float) -> np.ndarray:
-    return longitudes - 360 * np.round((longitudes - centre) / 360)
+        return x if self.west is None else within_half_a_turn(x, self.west + 180)
 
 
 def _in_one_piece(longitudes: np.ndarray) -> np.ndarray:
     """Longitudes with their seam in the widest gap."""
-    known = longitudes[np.isfinite(longitudes)]
-    around = np.unique(known % 360)
-    gaps = np.diff(around, append=around[:1] + 360)
-    if not known.size or (np.ptp(known) <= 360 and gaps.max() < 360 - np.ptp(known) + _CLEARLY_WIDER):
+    if not (known := longitudes[np.isfinite(longitudes)]).size:
         return longitudes
-    centre = (around[gaps.argmax()] + gaps.max() / 2 + 180 + 90) % 360 - 90
-    return _near(longitudes, centre)
+    arc = Arc.through(known)
+    if np.ptp(known) <= 360 and arc.width > np.ptp(known) - _CLEARLY_WIDER:
+        return longitudes
+    return within_half_a_turn(longitudes, (arc.west + arc.width / 2 + 90) % 360 - 90)
 
 
 def places_of(ds: xr.Dataset, layout: Layout, dims: tuple[Hashable, ...], with_bounds: bool) -> Places:
@@ -64,21 +60,19 @@ def column_order(x: np.ndarray, rectilinear: bool) -> np.ndarray:
     """A grid's columns side by side. A region cut across a global grid's first column has its halves swapped."""
     if rectilinear:
         return np.argsort(x[0])
-    steps = np.abs(_near(x - np.roll(x, 1, axis=1), 0))
+    steps = np.abs(within_half_a_turn(x - np.roll(x, 1, axis=1), 0))
     usual = np.ma.median(np.ma.masked_invalid(steps), axis=0).filled(0)
     return np.roll(np.arange(usual.size), -usual.argmax() if usual.max() > 2 * usual[0] > 0 else 0)
 
 
 def corners(x: np.ndarray, y: np.ndarray, geographic: bool) -> np.ndarray:
     """The corners (row + 1, column + 1, 2) between 2-D centres. On the globe, averaged vectors know no seam or pole."""
-    east, north = np.radians(x), np.radians(y)
-    parts = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)] if geographic else [x, y]
-    padded = np.pad(np.array(parts, float), ((0, 0), (1, 1), (1, 1)), "reflect", reflect_type="odd")
+    centres = np.array([x, y], float)
+    padded = np.pad(
+        as_vectors(centres) if geographic else centres, ((0, 0), (1, 1), (1, 1)), "reflect", reflect_type="odd"
+    )
     means = (padded[:, 1:, 1:] + padded[:, 1:, :-1] + padded[:, :-1, 1:] + padded[:, :-1, :-1]) / 4
-    if not geographic:
-        return np.stack(list(means), axis=-1)
-    longitudes = _near(np.degrees(np.arctan2(means[1], means[0])), np.pad(x, (0, 1), "edge"))
-    return np.stack([longitudes, np.degrees(np.arctan2(means[2], np.hypot(means[0], means[1])))], axis=-1)
+    return np.moveaxis(as_degrees(means, np.pad(x, (0, 1), "edge")) if geographic else means, 0, -1)
 
 
 def outlines_of(mesh: np.ndarray) -> np.ndarray:
@@ -90,12 +84,11 @@ def polygons(outlines: np.ndarray, x: np.ndarray, west: float | None) -> tuple[n
     """The outlines that can be drawn, and whose they are. A cell on the seam appears at both edges."""
     outlines = outlines.reshape(x.size, -1, 2).copy()
     if west is not None:
-        outlines[..., 0] = _near(outlines[..., 0], x.reshape(-1, 1))
+        outlines[..., 0] = within_half_a_turn(outlines[..., 0], x.reshape(-1, 1))
     cells = np.flatnonzero(np.isfinite(outlines).all(axis=(1, 2)))
     if west is None:
         return outlines[cells], cells
     east = outlines[cells, :, 0]
     copies = {0: cells, 360: cells[east.min(axis=1) < west], -360: cells[east.max(axis=1) > west + 360]}
-    return np.concatenate([outlines[own] + [turn, 0] for turn, own in copies.items()]), np.concatenate(
-        [*copies.values()]
-    )
+    shifted = [outlines[own] + [turn, 0] for turn, own in copies.items()]
+    return np.concatenate(shifted), np.concatenate([*copies.values()])

@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 _MOST_LINES = 4
+_DIGIT, _USUAL_TICK = 0.64, 3  # widths in font sizes; the second is what matplotlib allows a tick
 
 
 def label(variable: xr.DataArray, text: str | None = None) -> str:
@@ -70,8 +71,18 @@ def fit_ticks(axes: Iterable[Axes]) -> None:
             elif isinstance(formatter, ScalarFormatter) and 1e4 <= largest < 1e8:
                 formatter.set_scientific(False)
                 formatter.set_useOffset(False)
-                if axis is ax.xaxis and isinstance(locator := axis.get_major_locator(), MaxNLocator):
-                    locator.set_params(nbins=3)
+                if axis is ax.xaxis and isinstance(axis.get_major_locator(), MaxNLocator):
+                    axis.set_major_locator(_Apart(steps=[1, 2, 2.5, 5, 10]))
+
+
+class _Apart(MaxNLocator):
+    """As many ticks along x as have room for their digits, at the size that the panel ends up with."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        digits = max(len(f"{end:.0f}") for end in (vmin, vmax))
+        room = _USUAL_TICK * (self.axis.get_tick_space() + 0.5)  # type: ignore[union-attr]
+        self.set_params(nbins=int(np.clip(room / (_DIGIT * digits + 0.5), 1, 8)))
+        return super().tick_values(vmin, vmax)
 
 
 def _wrapped(text: str, width: int) -> str:

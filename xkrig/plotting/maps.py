@@ -112,7 +112,7 @@ def _as_flat(obj: Labelled) -> tuple[Labelled, str]:
             own.attrs.pop("grid_mapping", None)
             own.encoding.pop("grid_mapping", None)
         obj.coords.variables[along].attrs[CHOSEN] = "x"
-    return obj, words.replace("$", r"\$")
+    return obj, words
 
 
 def _draw(ax: Axes, places: Places, field: xr.DataArray, colours: str, layout: Layout, contours: bool) -> Collection:

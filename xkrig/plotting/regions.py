@@ -15,6 +15,7 @@ from xkrig.data.inputs.polygons import Polygons, listed
 from xkrig.data.inputs.regions import REGION, matched
 from xkrig.data.inputs.variables import field_names
 from xkrig.errors import KrigError
+from xkrig.geometry.longitudes import within_half_a_turn
 from xkrig.geometry.space import Space
 from xkrig.plotting.cells import Places
 from xkrig.plotting.layers import level_dims
@@ -69,7 +70,8 @@ def draw_shapes(ax: Axes, paths: list[Path], places: Places, values: np.ndarray,
         vertices = np.array(paths[own].vertices)
         if places.west is not None:  # Each part beside its region's centre, across any seam.
             for part in np.split(vertices, np.flatnonzero(paths[own].codes == Path.MOVETO)[1:]):
-                part[:, 0] -= 360 * np.round((part[:, 0].mean() - places.x.values[own]) / 360)
+                middle = part[:, 0].mean()
+                part[:, 0] += within_half_a_turn(middle, places.x.values[own]) - middle
         shown.append(Path(vertices, paths[own].codes))
     drawn = PathCollection(shown, array=values[known], cmap=colours, edgecolors="0.25", linewidths=0.4)
     ax.add_collection(drawn, autolim=False)

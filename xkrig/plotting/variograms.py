@@ -5,12 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xkrig import functionals
 from xkrig.errors import KrigError
-from xkrig.geometry import units
-from xkrig.models.base import Model, spatial_structures
-from xkrig.models.degree_variances import DegreeVariances
+from xkrig.models.base import Model
 from xkrig.plotting.labels import label
+from xkrig.plotting.model_curves import modelled
 from xkrig.plotting.panels import one_slice, panels
 
 _TIME_UNITS = ((1 / 365.2422, "year"), (1, "day"), (24, "h"), (1440, "min"), (86_400, "s"))
@@ -68,7 +66,7 @@ def _in_time(vario: xr.Dataset, model: Any, ax: Any) -> Any:
                 own["distance"], own["gamma"], "o" + "-" * (model is None), c=color, ms=4, lw=0.8, label=text
             )
             if model is not None and np.isfinite(lag):
-                by_distance.plot(lags, _modelled(model, own, "gamma", lags, heading | {"time_lag": lag}), c=color)
+                by_distance.plot(lags, modelled(model, own, "gamma", lags, heading | {"time_lag": lag}), c=color)
         filled = np.flatnonzero(part["pairs"].sum("time_lag").values)
         shown = filled[np.unique(np.geomspace(1, filled.size, 5).round().astype(int)) - 1] if filled.size else []
         for position, color in zip(shown, colormaps["plasma"](np.linspace(0, 0.85, len(shown))), strict=True):
@@ -80,12 +78,11 @@ def _in_time(vario: xr.Dataset, model: Any, ax: Any) -> Any:
             )
             if model is not None:
                 by_time.plot(
-                    lags * per, _modelled(model, own, "gamma", lag + 0 * lags, heading | {"time_lag": lags}), c=color
+                    lags * per, modelled(model, own, "gamma", lag + 0 * lags, heading | {"time_lag": lags}), c=color
                 )
         distance, time = label(vario["distance"], "distance"), f"time lag [{unit}]"
         title = ", ".join([_title(vario), *(f"{angle:g}°" for angle in heading.values())])
         by_distance.set(xlabel=distance, ylabel=label(vario["gamma"]), title=title)
-        by_distance.locator_params(axis="x", nbins=4)
         by_time.set(xlabel=time)
         by_distance.legend(title="time lag", fontsize="small", framealpha=0.9, ncols=3, loc="lower right")
         by_time.legend(title=distance, fontsize="small", framealpha=0.9, ncols=2, loc="lower right")
@@ -140,51 +137,13 @@ def _curve(ax: Any, vario: xr.Dataset, name: str, model: Any) -> None:
             label=", ".join(f"{angle:g}°" for angle in heading.values()),
         )
         if model is not None:
-            curve = _modelled(model, part, name, lags, heading | lag)
+            curve = modelled(model, part, name, lags, heading | lag)
             if _is_pseudo(part):  # It is the model's plus a constant.
                 misfit = part[name] - np.interp(part["distance"], lags, curve)
                 curve = curve + float(misfit.weighted(part["pairs"]).mean())
             ax.plot(lags, curve, color=f"C{position}", linewidth=1.3)
     ax.axhline(0, color="0.5", linewidth=0.6)
     ax.set_xlim(left=0)
-
-
-def _modelled(model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, heading: dict[str, Any]) -> np.ndarray:
-    if isinstance(model, DegreeVariances):
-        return _of_gravity(model, vario, name, lags)
-    parts = spatial_structures(model) if isinstance(model, Model) else [part for part, _ in model.structures]
-    lags = lags / units.factor(
-        next((part.unit for part in parts if getattr(part, "unit", None)), None),
-        vario.attrs.get("distance_unit") or None,
-    )
-    values = model(lags, **heading) if name == "gamma" else model.covariance(lags, **heading)
-    if isinstance(model, Model):
-        if name == "gamma" and model.report:  # The bins hold the measurement error that the fit left out.
-            values = values + model.report.get("error_variance", 0)
-        if vario.attrs.get("estimator") == "madogram":
-            return np.sqrt(values / np.pi)
-        return values / model.sill if name == "correlation" else values
-    if "first" not in vario.coords:
-        raise KrigError("A Coregionalization goes over cross variograms. For one variable, pass model[name].")
-    a, b = (model.variables.index(vario[dim].item()) for dim in ("first", "second"))
-    return values[:, a, b] / (
-        np.sqrt(model.covariance(0)[a, a] * model.covariance(0)[b, b]) if name == "correlation" else 1
-    )
-
-
-def _of_gravity(model: DegreeVariances, vario: xr.Dataset, name: str, lags: np.ndarray) -> np.ndarray:
-    """The curve of anomalies or of geoid heights, as the units say, at the height of any fit."""
-    own = str(vario["gamma" if name == "gamma" else "covariance"].attrs.get("units", ""))
-    unit = own[1:].removesuffix(")^2") or (model.noise_unit if model.report or model.quantity != "geoid" else "m")
-    kind = functionals.GeoidHeight() if units.metres(units.canonical(unit)) else functionals.GravityAnomaly()
-    factor, length = kind._unit_factor(unit, None, None), units.factor("m", vario.attrs.get("distance_unit") or None)
-    height, quantity = getattr(model.report, "height", 0.0), "geoid" if kind.unit == "m" else "anomaly"
-    covariances = model._covariance(np.append(0, lags / length), height, quantity)
-    sill = covariances[0] + model.noise * (kind.unit == model.noise_unit)
-    if name == "correlation":
-        return covariances[1:] / sill
-    values = (sill - covariances[1:] if name == "gamma" else covariances[1:]) / factor**2
-    return np.sqrt(values / np.pi) if vario.attrs.get("estimator") == "madogram" else values
 
 
 def _pair_counts(ax: Any, vario: xr.Dataset) -> None:
@@ -236,7 +195,7 @@ def cloud(pairs: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
         axes[0, 0].plot(means["lag"], means, "o-", color="C3", markersize=4, linewidth=0.8)
     if model is not None and not kind:
         lags = np.linspace(1e-6, 1, 300) * float(pairs["distance"].max())
-        axes[0, 0].plot(lags, _modelled(model, pairs, "gamma", lags, {}), color="C1")
+        axes[0, 0].plot(lags, modelled(model, pairs, "gamma", lags, {}), color="C1")
     axes[0, 0].set(
         xlabel=label(pairs["distance"]),
         ylabel=label(values),

@@ -3,8 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Hashable
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -12,25 +11,23 @@ from numpy.typing import ArrayLike
 
 from xkrig import limits
 from xkrig.aliases import ByVariable, DriftLike, Labelled, Variables
-from xkrig.data.inputs.excerpts import for_variograms
 from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.timing import spans_time, with_time_layout
 from xkrig.data.inputs.variables import of_variable
-from xkrig.data.outputs.coordinates import coordinates_on
 from xkrig.data.outputs.fields import squared
-from xkrig.errors import KrigError, choice, number, warn
-from xkrig.kernels.pairs import ABSOLUTE_DIFFERENCE, DIFFERENCES, PRODUCT, ROOT_DIFFERENCE, Bins
+from xkrig.errors import KrigError, choice, number
+from xkrig.kernels.pairs import ABSOLUTE_DIFFERENCE, DIFFERENCES, PRODUCT, ROOT_DIFFERENCE
 from xkrig.models.marginal import Marginal
 from xkrig.models.transforms import TransformLike, read_transform
-from xkrig.seeds import SEED
 from xkrig.status import with_status
 from xkrig.variography.bins import Binning
+from xkrig.variography.labels import labelled
 from xkrig.variography.marginals import as_latent, check_one_variable, check_values, fitted_transform
 from xkrig.variography.pair_sums import Request, lazy_values, pair_sums, powers, run
 from xkrig.variography.pseudo import pseudo_sums
-from xkrig.variography.stored import FORMAT, LAST_FORMAT, site_attributes, with_transform
+from xkrig.variography.stored import LAST_FORMAT, site_attributes, with_transform
 from xkrig.variography.time_bins import TimeBins
 from xkrig.variography.time_pairs import time_pair_sums
 
@@ -98,8 +95,8 @@ def variogram(
         if isinstance(obj, xr.Dataset):
             raise KrigError("time_lags= is for one variable at a time. Select one, as in ds[name].krig.variogram(...).")
         obj, layout = with_time_layout(obj, "time_lags= asks for lags in time")
-    whole = read_samples(obj, variables, drift=drift, layout=layout)
-    samples = for_variograms(whole)
+    overview = Overview(read_samples(obj, variables, drift=drift, layout=layout))
+    samples = overview.for_variograms
     binning = Binning.of(
         samples.apart.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth, layout is not None
     )
@@ -111,8 +108,8 @@ def variogram(
     marginal = Marginal(read_transform(transform))
     if marginal:
         check_one_variable(obj)
-        marginal = Marginal(fitted_transform(marginal.transform, overview := Overview(whole)))
-        check_values(whole, marginal, overview.extremes)
+        marginal = Marginal(fitted_transform(marginal.transform, overview))
+        check_values(overview.samples, marginal, overview.extremes)
     several = isinstance(obj, xr.Dataset)
     if pseudo and not several:
         raise KrigError("pseudo=True is for cross variograms. Use a Dataset of several variables.")
@@ -160,7 +157,7 @@ def variogram_of(
     described = squared(source, "semivariance")
     if statistic == ABSOLUTE_DIFFERENCE:
         described = {"long_name": "madogram"} | {key: source[key] for key in ("units",) if key in source}
-    result = _labelled(samples, binning, used, sums, shares, {"gamma": (gamma, described)}, several, pool, time_bins)
+    result = labelled(samples, binning, used, sums, shares, {"gamma": (gamma, described)}, several, pool, time_bins)
     if apart.any():
         about = {"long_name": "1 for a pseudo cross variogram"}
         result.coords["pseudo"] = ("first", "second"), apart.astype(np.int8), about
@@ -201,7 +198,7 @@ def covariogram(
         >>> z.krig.covariogram([0, 1.5], mean=0).covariance.values.round(2)
         array([7.])
     """
-    samples, several = for_variograms(read_samples(obj, variables, drift=drift)), isinstance(obj, xr.Dataset)
+    samples, several = Overview(read_samples(obj, variables, drift=drift)).for_variograms, isinstance(obj, xr.Dataset)
     binning = Binning.of(samples.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth)
     occupied, size = _checked(samples, binning, pool), len(samples.values)
     if mean is None:  # Any level near the values keeps the sums precise.
@@ -226,7 +223,7 @@ def covariogram(
         "covariance": (product, squared(samples.fields[0].attrs if size == 1 else {}, "covariance")),
         "correlation": (correlation, {"long_name": "correlation", "units": "1"}),
     }
-    result = _labelled(samples, binning, used, sums[0], shares, found, several, pool)
+    result = labelled(samples, binning, used, sums[0], shares, found, several, pool)
     if directions is None:
         result["pairs"].values = (result["pairs"].values + 1) // 2
     return result.assign_attrs(xkrig_kind="covariogram")
@@ -243,103 +240,3 @@ def _checked(samples: Samples, binning: Binning, pool: bool) -> np.ndarray:
         400 * cells, f"A result with {cells:,} bins in all", "Use fewer bins, directions or variables, or pool=True."
     )
     return samples.occupied_sites()
-
-
-def described(samples: Samples) -> dict[str, Any]:
-    """The attributes that say what a variographic result is of."""
-    space = samples.layout.space
-    return {
-        "xkrig_format": FORMAT,
-        "variable": ", ".join(str(field.name) for field in samples.fields if field.name is not None),
-        "geometry": "geographic" if space.geographic else "planar",
-        "dimension": space.dimension,
-        "axes": space.axes,
-        "distance_unit": space.unit or "",
-        "drift": ", ".join(samples.drift.words),
-    } | ({"vertical_unit": space.vertical_unit or ""} if space.has_vertical else {})
-
-
-def length_attributes(samples: Samples, long_name: str) -> dict[str, str]:
-    """The attributes of a distance."""
-    unit = samples.layout.space.unit
-    return {"long_name": long_name} | ({"units": unit} if unit else {})
-
-
-def _labelled(
-    samples: Samples,
-    binning: Binning,
-    bins: Bins,
-    sums: np.ndarray,
-    shares: np.ndarray,
-    found: dict[str, tuple[np.ndarray, dict[str, Any]]],
-    several: bool,
-    pool: bool,
-    time_bins: TimeBins | None = None,
-) -> xr.Dataset:
-    pairs, shares = sums[..., 0], shares * samples.share**2
-    if not pairs.any():
-        unit = samples.layout.space.unit or "the coordinates' unit"
-        warn(
-            f"No pair of samples falls in any bin: they reach {binning.upper[-1]:g}, in {unit}. "
-            "Raise max_lag, or widen the tolerance."
-        )
-    elif time_bins is not None and time_bins.lags[-1] and not pairs[:, time_bins.lags > 0].any():
-        warn(f"No pair of samples is {time_bins.lags[time_bins.lags > 0].tolist()} days apart. Hours need timedeltas.")
-    with np.errstate(invalid="ignore"):
-        past, squares = sums[..., 1] / pairs, sums[..., 2] / pairs
-    deviation = np.sqrt(np.where(squares - past**2 < 1e-13 * squares, 0, squares - past**2))
-    found |= {
-        "distance": (bins.lower + past, length_attributes(samples, "mean distance of the pairs")),
-        "distance_std": (deviation, length_attributes(samples, "standard deviation of the pairs' distances")),
-        "pairs": (pairs.astype(np.int64), {"long_name": "number of pairs", "units": "1"}),
-    }
-    if time_bins is not None:
-        with np.errstate(invalid="ignore"):
-            found["time_distance"] = sums[..., 4] / pairs, {"long_name": "mean time lag of the pairs", "units": "day"}
-    carried = {} if pool else {dim: samples.values[0].sizes[dim] for dim in samples.carried}
-    if clash := set(carried) & {"first", "second", "direction", "lag", "time_lag"}:
-        raise KrigError(
-            f"The carried dimensions {sorted(map(str, clash))} have names that a variogram uses. Rename them."
-        )
-    sizes: dict[Hashable, int] = dict.fromkeys(("first", "second") if several else (), len(samples.values)) | carried
-    sizes |= {} if time_bins is None else {"time_lag": time_bins.lags.size}
-    sizes |= ({"direction": len(binning.directions)} if len(binning.directions) else {}) | {"lag": binning.lower.size}
-    result = xr.Dataset(
-        {name: (tuple(sizes), values.reshape(tuple(sizes.values())), about) for name, (values, about) in found.items()},
-        coords=coordinates_on(samples.fields[0], tuple(carried), scalars=False),
-        attrs=described(samples) | {"tolerance": binning.tolerance, "sampled": int(shares.min() < 1)},
-    ).transpose(*carried, ...)
-    result.coords["lag"] = ("lag", (binning.lower + binning.upper) / 2, length_attributes(samples, "centre of the bin"))
-    result.coords["lag_lower"] = (
-        "lag",
-        np.maximum(binning.lower, 0),
-        length_attributes(samples, "lower edge, left out"),
-    )
-    result.coords["lag_upper"] = "lag", binning.upper, length_attributes(samples, "upper edge, included")
-    if len(binning.directions):
-        result.coords["direction"] = (
-            "direction",
-            binning.directions[:, 0],
-            {"long_name": "azimuth", "units": "degrees"},
-        )
-        if samples.layout.space.has_vertical:
-            result.coords["dip"] = (
-                "direction",
-                binning.directions[:, 1],
-                {"long_name": "dip below the horizontal", "units": "degrees"},
-            )
-    if time_bins is not None:
-        result.coords["time_lag"] = "time_lag", time_bins.lags, {"long_name": "time lag", "units": "day"}
-        result.attrs["xkrig_format"] = LAST_FORMAT
-    if several:
-        result = result.assign_coords(first=samples.names, second=samples.names)
-    if binning.bandwidth is not None:
-        result.attrs["bandwidth"] = binning.bandwidth
-    if shares.min() < 1:
-        result.coords["sampled_share"] = (
-            "lag",
-            shares,
-            {"long_name": "share of all pairs that was sampled", "units": "1"},
-        )
-        result.attrs["sampling_seed"] = SEED
-    return result

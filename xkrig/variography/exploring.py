@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from xkrig import limits
 from xkrig.aliases import DriftLike
-from xkrig.data.inputs.excerpts import for_variograms
+from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.outputs.fields import squared
@@ -19,7 +19,7 @@ from xkrig.kernels.shifts import in_cones, shift_lags, shift_sums
 from xkrig.seeds import SEED
 from xkrig.status import with_status
 from xkrig.variography.bins import Binning, default_lag, read_edges
-from xkrig.variography.empirical import described, length_attributes
+from xkrig.variography.labels import described, length_attributes
 from xkrig.variography.pair_sums import lazy_values, run
 
 _MAP_PAIRS, _MAP_VALUES = 4_000_000, 400_000_000  # pairs, and pairs times slices
@@ -180,7 +180,7 @@ def variogram_map(
         >>> float(gamma.sel(lag_y=0, lag_x=1)), float(gamma.sel(lag_y=1, lag_x=0))
         (0.5, 0.0)
     """
-    samples = for_variograms(_read(da, drift))
+    samples = Overview(_read(da, drift)).for_variograms
     sites, steps = samples.sites, samples.steps
     if sites.space.axes != 2 or sites.space.section:
         found = "a section" if sites.space.section else f"{sites.space.axes}-D"

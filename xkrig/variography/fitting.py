@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xkrig.aliases import ByVariable, Fixed, PerPlace
-from xkrig.data.inputs.excerpts import for_variograms
+from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.sources import keeps_sources
 from xkrig.errors import KrigError, choice
@@ -41,7 +41,7 @@ def fit_binned(
     several: bool,
 ) -> Model | Coregionalization:
     """Fit the samples' variogram with the default bins."""
-    samples = for_variograms(samples)
+    samples = Overview(samples).for_variograms
     levels = [
         float(noise.where(values.notnull()).mean()) for noise, values in zip(samples.noise, samples.values, strict=True)
     ]

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xkrig.aliases import Labelled
 from xkrig.data.cf.grid_mappings import DEFAULT_NAME, find_mapping, mapping_variable
-from xkrig.data.cf.labels import variables_of
+from xkrig.data.cf.labels import variables_of, with_replaced
 from xkrig.errors import KrigError
 from xkrig.geometry.projections import parse
 
@@ -53,10 +53,10 @@ def with_plain_numbers(obj: Labelled) -> Labelled:
         if next(wrapped, None) is not None or any(hasattr(index, "units") for index in obj.xindexes.values()):
             obj = obj.pint.dequantify()
     nullable = {name: _plain(own) for name, own in variables_of(obj).items() if _is_nullable(own)}
-    obj = obj.assign_coords({name: own for name, own in nullable.items() if name in obj.coords}) if nullable else obj
-    if isinstance(obj, xr.DataArray):
-        return obj.copy(data=_plain(obj.variable).data) if _is_nullable(obj.variable) else obj
-    return obj.assign({name: own for name, own in nullable.items() if name in obj.data_vars}) if nullable else obj
+    if isinstance(obj, xr.Dataset):
+        return with_replaced(obj, nullable) if nullable else obj
+    obj = obj.assign_coords(nullable) if nullable else obj
+    return obj.copy(data=_plain(obj.variable).data) if _is_nullable(obj.variable) else obj
 
 
 def _is_nullable(variable: xr.Variable) -> bool:

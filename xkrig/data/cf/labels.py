@@ -1,7 +1,7 @@
 """What a variable's attributes say of it: references to others, and whether it is a time or a vertical."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import xarray as xr
 
@@ -11,6 +11,12 @@ from xkrig.aliases import Labelled
 def variables_of(obj: Labelled) -> dict[Hashable, xr.Variable]:
     """The variables that an object holds by name, a DataArray's own values aside."""
     return dict(obj.variables) if isinstance(obj, xr.Dataset) else dict(obj.coords.variables)
+
+
+def with_replaced(ds: xr.Dataset, variables: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
+    """The Dataset with others in place of some of its variables, whether data or coordinates."""
+    coordinates = {name: own for name, own in variables.items() if name in ds.coords}
+    return ds.assign_coords(coordinates).assign({name: own for name, own in variables.items() if name in ds.data_vars})
 
 
 def pointer(variable: xr.Variable | xr.DataArray, key: str) -> str:

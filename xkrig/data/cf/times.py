@@ -14,10 +14,10 @@ from xkrig.data.cf.missing import cleaned
 from xkrig.data.cf.recognition import chosen
 from xkrig.errors import KrigError
 from xkrig.geometry import units
+from xkrig.geometry.units import MILLISECONDS
 
 Object = TypeVar("Object", bound=xr.DataArray | xr.Dataset)
 
-_MILLISECONDS = 86_400_000
 _FIRST_DAY = 2_440_588  # The Julian day of 1970-01-01. Counting from there keeps floats precise.
 REAL, ELAPSED = "standard", "elapsed"
 # The real world's calendars differ only in how they name its days.
@@ -80,15 +80,20 @@ def with_time_marked(obj: Object, name: Hashable) -> Object:
     return result
 
 
+def in_utc(dates: object, form: str | None = None) -> np.ndarray:
+    """Dates as numpy's. Those with no zone are taken to be in UTC, as CF has them."""
+    return pd.to_datetime(dates, utc=True, format=form).tz_localize(None).to_numpy()
+
+
 def read_times(name: Hashable, variable: xr.Variable) -> Times:
     """Dates of any calendar, timedeltas, or numbers with a unit. This computes dask-backed ones."""
     if variable.dtype.kind in "fiu":
         milliseconds, calendar = _of_numbers(name, variable)
     else:
         zoned = getattr(variable.dtype, "tz", None) is not None
-        values = pd.DatetimeIndex(variable.data).tz_convert(None).to_numpy() if zoned else np.ravel(variable.values)
+        values = in_utc(variable.data) if zoned else np.ravel(variable.values)
         milliseconds, calendar = _of_dates(name, values)
-    days = np.where(np.isfinite(milliseconds), np.round(milliseconds) / _MILLISECONDS, np.nan)
+    days = np.where(np.isfinite(milliseconds), np.round(milliseconds) / MILLISECONDS, np.nan)
     return Times(xr.Variable(variable.dims, days.reshape(variable.shape)), calendar)
 
 
@@ -99,14 +104,14 @@ def _of_dates(name: Hashable, values: np.ndarray) -> tuple[np.ndarray, str]:
             raise KrigError(f"{name!r} mixes the calendars {sorted(calendars)}. Convert its dates to one.")
         milliseconds = np.full(values.size, np.nan)
         milliseconds[known] = [
-            (own.toordinal() - _FIRST_DAY) * _MILLISECONDS
+            (own.toordinal() - _FIRST_DAY) * MILLISECONDS
             + 1000 * (3600 * own.hour + 60 * own.minute + own.second)
             + own.microsecond / 1000
             for own in values[known]
         ]
         return milliseconds, calendars.pop()
     if values.dtype == object and all(isinstance(own, datetime.date | np.datetime64) for own in values[known]):
-        values = pd.to_datetime(values, utc=True).tz_localize(None).to_numpy()
+        values = in_utc(values)
     if values.dtype.kind not in "Mm":
         raise KrigError(
             f"The time {name!r} has entries like {values[known][:1].tolist()[0]!r}, which are not dates or numbers. "
@@ -136,7 +141,7 @@ def _of_numbers(name: Hashable, variable: xr.Variable) -> tuple[np.ndarray, str]
             f'obj[{name!r}].attrs["units"] = "days", or give dates.'
         )
     if (length := units.days(unit)) is not None:
-        return numbers * (length * _MILLISECONDS), ELAPSED
+        return numbers * (length * MILLISECONDS), ELAPSED
     try:
         (start, then), calendar = _of_dates(name, cftime.num2date(np.arange(2), unit, str(calendar).lower()))
     except (ValueError, TypeError, KeyError, AttributeError):

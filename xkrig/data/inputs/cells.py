@@ -9,6 +9,7 @@ from xkrig.aliases import Labelled
 from xkrig.data.cf.coordinates import Layout
 from xkrig.data.cf.labels import pointer, variables_of
 from xkrig.errors import KrigError
+from xkrig.geometry.longitudes import Arc
 
 # An axis of one cell cannot show its cell's size, so `grid` notes it in this attribute.
 CELL_SIZE = "cell_size"
@@ -51,8 +52,7 @@ def cell_edges(obj: Labelled, layout: Layout, position: int) -> np.ndarray:
         return centres[:, None] + np.array([-0.5, 0.5]) * float(axis.attrs[CELL_SIZE])
     places = centres
     if longitude and centres.size > 1:  # Longitudes run on from their widest gap.
-        around = np.sort(centres % 360)
-        places = (centres - around[(np.diff(around, append=around[0] + 360).argmax() + 1) % around.size] + 1e-9) % 360
+        places = (centres - Arc.through(centres).west + 1e-9) % 360
     distinct, cell = np.unique(places.round(12) if layout.space.geographic else places, return_inverse=True)
     if distinct.size < 2 or not np.isfinite(distinct).all():
         raise KrigError(

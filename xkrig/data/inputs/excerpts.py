@@ -16,7 +16,7 @@ from xkrig.seeds import SEED
 _FEWEST_STEPS, _MOST_RUNS, _CENTRES = 32, 6, 12
 _PICKED = "xkrig_place"
 _REGION, _REGIONS, _FROM_A_REGION = 512, 6, 4000  # cells along a side; regions along a side of the raster; cells
-_WHOLE_VARIOGRAM, _LOADED = 2**23, 2**22  # cells; values
+_LOADED = 2**22  # values
 
 
 def excerpt(samples: Samples, most: int) -> Samples:
@@ -49,11 +49,6 @@ def raster_excerpt(samples: Samples) -> Samples:
     chosen = np.argsort(random.random(len(rich)) / counts[*rich.T])[: _REGIONS**2]
     corners = [(row, column) for row, column in _REGION * rich[np.sort(chosen)]]
     return _in_regions(samples, corners, dask.compute(*(_box(filled, own).data for own in corners)))
-
-
-def for_variograms(samples: Samples) -> Samples:
-    """All samples, unless they are a dask-backed raster that is too large to read whole."""
-    return raster_excerpt(samples) if samples.lazy and samples.size > _WHOLE_VARIOGRAM else samples
 
 
 def _box(samples: Samples, corner: tuple[int, int]) -> xr.Variable:

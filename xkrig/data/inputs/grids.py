@@ -18,6 +18,7 @@ from xkrig.data.inputs.cells import CELL_SIZE, cell_edges
 from xkrig.data.inputs.sources import keeps_sources
 from xkrig.data.inputs.timing import time_axis
 from xkrig.errors import KrigError, count, number
+from xkrig.geometry.longitudes import Arc
 from xkrig.geometry.projections import parse
 from xkrig.geometry.space import Space, check_degrees
 
@@ -171,19 +172,16 @@ def _cover(like: Labelled, layout: Layout, space: Space) -> list[tuple[float, fl
     spans = [(float(axis.min()), float(axis.max())) for axis in known]
     if space.geographic:
         check_degrees(known[0], known[1], layout.names, "like")
-        around = np.unique(known[0] % 360)
-        gaps = np.diff(around, append=around[0] + 360)
-        width = spans[0][1] - spans[0][0]
-        if not layout.space.geographic and gaps.max() < 90:  # A projected area around a pole.
+        arc, width = Arc.through(known[0]), spans[0][1] - spans[0][0]
+        if not layout.space.geographic and arc.width > 270:  # A projected area around a pole.
             return (
                 [(-180.0, 180.0), (spans[1][0], 90.0) if sum(spans[1]) > 0 else (-90.0, spans[1][1])]
                 if _holds_pole(axes, layout.space, space, spans[1])
                 else spans
             )
-        if gaps.max() > 360 - width + 30:  # The data straddle the seam of their longitudes: take the short way.
-            west = around[(int(gaps.argmax()) + 1) % around.size]
-            west -= 360 * (west + 360 - gaps.max() > 360)
-            spans[0] = (west, west + 360 - gaps.max())
+        if arc.width < width - 30:  # The data straddle the seam of their longitudes: take the short way.
+            west = arc.west - 360 * (arc.west + arc.width > 360)
+            spans[0] = (west, west + arc.width)
         elif width > 360:
             spans[0] = (spans[0][0], spans[0][0] + 360)
     return spans

@@ -12,6 +12,8 @@ import xarray as xr
 from dask.base import tokenize
 from dask.local import get_sync
 
+from xkrig.errors import on_a_worker
+
 _FEWEST, _USUAL, _MOST = 256, 1024, 4096  # cells along one side of what is read at a time
 
 
@@ -47,12 +49,10 @@ class InParts:
         parts = [own.isel(where, missing_dims="ignore").data for own in self.variables]
         if not self.persisted:
             return dask.compute(*parts, scheduler=get_sync, callbacks=[])
-        from distributed import get_worker, worker_client
-
-        try:
-            get_worker()
-        except ValueError:
+        if not on_a_worker():
             return dask.compute(*parts)
+        from distributed import worker_client
+
         with worker_client() as client:
             return dask.compute(*parts, scheduler=client.get)
 

@@ -13,7 +13,8 @@ from xkrig.data.cf.missing import cleaned
 from xkrig.data.inputs.cells import cell_edges
 from xkrig.data.inputs.targets import Places
 from xkrig.errors import KrigError
-from xkrig.geometry.coverage import Cover, as_degrees, as_vectors
+from xkrig.geometry.coverage import Cover
+from xkrig.geometry.longitudes import as_degrees, as_vectors
 
 
 @dataclasses.dataclass(frozen=True)

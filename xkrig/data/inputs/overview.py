@@ -13,6 +13,7 @@ from xkrig.geometry.sites import Sites
 
 FEWEST_SAMPLES = 10  # to fit a model to
 _MOST_SLICES = 400
+_WHOLE_VARIOGRAM = 2**23  # cells
 
 
 def _spread_slices(samples: Samples, most_values: float) -> Arrays:
@@ -44,6 +45,11 @@ class Overview:
     def bounded(self) -> Samples:
         """All samples or, of a huge raster, some."""
         return raster_excerpt(self.samples)
+
+    @property
+    def for_variograms(self) -> Samples:
+        """All samples, unless they are a dask-backed raster that is too large to read whole."""
+        return self.bounded if self.samples.lazy and self.samples.size > _WHOLE_VARIOGRAM else self.samples
 
     @functools.cached_property
     def excerpt(self) -> Samples:

@@ -9,6 +9,7 @@ from xkrig.data.cf.coordinates import Layout, degrees_of, find_layout
 from xkrig.data.cf.labels import downward_by_name
 from xkrig.errors import KrigError, warn
 from xkrig.geometry import units
+from xkrig.geometry.longitudes import within_half_a_turn
 from xkrig.geometry.space import Space, looks_like_degrees
 
 Outline = tuple[np.ndarray, np.ndarray] | None
@@ -76,7 +77,7 @@ def check_swap(samples: tuple[np.ndarray, np.ndarray], target: tuple[np.ndarray,
     """Warn of a target that misses the samples only because longitude and latitude are swapped."""
 
     def overlaps(x: np.ndarray, y: np.ndarray) -> bool:
-        turn = 360 * np.round((np.nanmean(x) - samples[0].mean()) / 360)
+        turn = np.nanmean(x) - within_half_a_turn(np.nanmean(x), samples[0].mean())
         pairs = zip(samples, (x - turn, y), strict=True)
         return all(
             np.nanmax(b) >= a.min() - np.ptp(a) / 4 and np.nanmin(b) <= a.max() + np.ptp(a) / 4 for a, b in pairs

@@ -4,14 +4,13 @@ import datetime
 from collections.abc import Hashable
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xkrig.aliases import Labelled
 from xkrig.data.cf.coordinates import Layout, check_labelled, find_layout, with_coordinates
 from xkrig.data.cf.labels import CHOSEN, pointer, variables_of
-from xkrig.data.cf.times import Object, find_time, marked_time, read_times, with_time_marked
+from xkrig.data.cf.times import Object, find_time, in_utc, marked_time, read_times, with_time_marked
 from xkrig.data.inputs.targets import Located, Places
 from xkrig.errors import KrigError, warn
 
@@ -121,7 +120,7 @@ def time_axis(times: ArrayLike, like: Labelled | None) -> dict[Hashable, xr.Vari
     elif values.dtype.kind in "fiu" and "units" not in attributes:
         raise KrigError(f"times are plain numbers, such as {values[0]}, but like= has no numbered times. Give dates.")
     elif values.dtype == object and all(isinstance(date, datetime.date) for date in values):
-        values = pd.to_datetime(values, utc=True).tz_localize(None).to_numpy()
+        values = in_utc(values)
     name = name or "time"
     kept = {key: attributes[key] for key in ("units", "calendar", "standard_name", "long_name") if key in attributes}
     axis = xr.Variable(name, values, kept, {"_FillValue": None})
@@ -137,7 +136,7 @@ def _dates(texts: np.ndarray, like: xr.Variable | None) -> np.ndarray:
     calendar = getattr(first, "calendar", None if like is None else like.attrs.get("calendar"))
     try:
         if calendar is None:
-            return pd.to_datetime(texts, utc=True, format="ISO8601").tz_localize(None).to_numpy()
+            return in_utc(texts, "ISO8601")
         return np.array([xr.date_range(text, periods=1, calendar=calendar, use_cftime=True)[0] for text in texts])
     except ValueError:
         raise KrigError(

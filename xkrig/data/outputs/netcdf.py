@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xkrig.data.cf.grid_mappings import is_mapping
-from xkrig.data.cf.labels import bounds_names, is_vertical, pointer
+from xkrig.data.cf.labels import bounds_names, is_vertical, pointer, with_replaced
 from xkrig.data.outputs.progress import compute
 
 _MOST_IN_A_CHUNK = 2**22
@@ -95,5 +95,4 @@ def staged(ds: xr.Dataset, beside: Path, progress: bool) -> Iterator[xr.Dataset]
         read = dict(zip(lazy, (stored.variables[name] for name in bare), strict=True))
         for name, variable in read.items():
             variable.attrs = lazy[name].attrs
-        held = ds.assign_coords({name: own for name, own in read.items() if name in ds.coords})
-        yield held.assign({name: own for name, own in read.items() if name in ds.data_vars})
+        yield with_replaced(ds, read)

@@ -11,6 +11,8 @@ import xarray as xr
 from xkrig.aliases import Labelled, PathLike
 from xkrig.data.cf.containers import geometry_names, with_plain_numbers
 from xkrig.data.cf.coordinates import check_labelled
+from xkrig.data.cf.labels import with_replaced
+from xkrig.data.cf.times import in_utc
 from xkrig.data.inputs.sources import whole_sources
 from xkrig.data.outputs.csv_tables import write_csv
 from xkrig.data.outputs.geotiff import write_geotiff
@@ -119,14 +121,13 @@ def _storable(obj: Labelled) -> xr.Dataset:
     ds = ds.drop_vars(geometry_names(ds) if "x" in ds.coords else []).copy()  # x and y say the same.
     ds = ds.reset_index([dim for dim in ds.dims if isinstance(ds.indexes.get(dim), pd.MultiIndex)])
     plain = {name: _in_numpy(own) for name, own in ds.variables.items() if not isinstance(own.dtype, np.dtype)}
-    ds = ds.assign_coords({name: own for name, own in plain.items() if name in ds.coords})
-    return ds.assign({name: own for name, own in plain.items() if name in ds.data_vars})
+    return with_replaced(ds, plain)
 
 
 def _in_numpy(variable: xr.Variable) -> xr.Variable:
     """Times with a zone in UTC, as CF has them; anything else of pandas' as text."""
     if isinstance(variable.dtype, pd.DatetimeTZDtype):
-        values = pd.DatetimeIndex(variable.to_index()).tz_convert(None).to_numpy()
+        values = in_utc(variable.to_index())
     else:
         values = np.asarray(variable.values).astype(str)
     return xr.Variable(variable.dims, values, variable.attrs)

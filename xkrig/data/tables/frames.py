@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from xkrig.data.cf.times import in_utc
+
 
 def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
     """A copy with any named index as columns. A GeoDataFrame's geometry comes first, with its CRS in `attrs`."""
@@ -21,11 +23,7 @@ def _plain(cells: pd.Series) -> pd.Series:
     if isinstance(cells.dtype, pd.PeriodDtype):
         return cells.dt.to_timestamp()
     if cells.dtype.kind == "M":
-        return pd.Series(
-            pd.to_datetime(cells.array if isinstance(cells.dtype, np.dtype) else list(cells), utc=True).tz_localize(
-                None
-            )
-        )
+        return pd.Series(in_utc(cells.array if isinstance(cells.dtype, np.dtype) else list(cells)))
     if cells.dtype.kind in "fiub":
         return pd.Series(cells.to_numpy(float, na_value=np.nan) if cells.hasnans else cells.to_numpy())
     objects = pd.Series(cells.astype(object).to_numpy(), dtype=object).where(cells.notna().to_numpy(), None)

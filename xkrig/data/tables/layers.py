@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from xkrig.data.tables.contents import ZIP, decoded, members
-from xkrig.errors import KrigError
+from xkrig.errors import KrigError, optional_import
 
 _KINDS = {b"PAR1": "Parquet", b"SQLite format 3": "GeoPackage", b"\x00\x00\x27\x0a": "shapefile"}
 _JSON = re.compile(r'\W*\{\s*"')
@@ -37,8 +37,6 @@ def read_layer(
             return _features(Path(source).expanduser(), layer, encoding)
         with tempfile.TemporaryDirectory() as folder:
             return _features(_laid_out(data, kind, Path(folder)), layer, encoding if kind == "shapefile" else None)
-    except ImportError as error:
-        raise KrigError(f"Reading {kind} needs {error.name or 'geopandas'}. Install the extra xkrig[geo].") from None
     except KrigError:
         raise
     except (OSError, RuntimeError, ValueError, zipfile.BadZipFile) as error:
@@ -72,19 +70,22 @@ def _laid_out(data: bytes, kind: str, folder: Path) -> Path:
 
 
 def _parquet(data: bytes) -> pd.DataFrame:
-    import pyarrow.parquet
+    with optional_import("Reading Parquet needs pyarrow", "geo"):
+        import pyarrow.parquet
 
     if b"geo" not in (pyarrow.parquet.read_schema(io.BytesIO(data)).metadata or {}):
         return pd.read_parquet(io.BytesIO(data))
-    import geopandas
+    with optional_import("Reading GeoParquet needs geopandas", "geo"):
+        import geopandas
 
     return geopandas.read_parquet(io.BytesIO(data))
 
 
 def _features(path: Path, layer: str | int | None, encoding: str | None) -> pd.DataFrame:
-    import geopandas
+    with optional_import("Reading GeoJSON, GeoPackage or a shapefile needs geopandas", "geo"):
+        import geopandas
 
-    layers = geopandas.list_layers(path)
+        layers = geopandas.list_layers(path)
     names = layers["name"].tolist()
     located = layers["name"][layers["geometry_type"].notna()].tolist() or names
     name = names[layer] if isinstance(layer, int) and 0 <= layer < len(names) else layer

@@ -7,7 +7,7 @@ import pandas as pd
 
 from xkrig.data.tables.cells import MISSING
 from xkrig.data.tables.names import axis_of
-from xkrig.errors import KrigError
+from xkrig.errors import KrigError, optional_import
 
 _KINDS = r"(?:multi)?(?:point|linestring|polygon|curve|surface)|geometrycollection|linearring|circularstring"
 _WKB = r"(?:0[01][0-9a-f]{40,})$"
@@ -93,10 +93,8 @@ def _point(cell: object, where: str) -> tuple[list[float], int]:
 
 
 def _as_wkt(digits: str, where: str) -> str:
-    try:
+    with optional_import("Reading WKB needs shapely", "geo"):
         import shapely
-    except ImportError:
-        raise KrigError("Reading WKB needs shapely. Install the extra xkrig[geo].") from None
     if (shape := shapely.from_wkb(digits, on_invalid="ignore")) is None:
         raise KrigError(f"{where} is no valid WKB. Correct it, or export the geometries as WKT.")
     return f"SRID={shapely.get_srid(shape)};{shapely.to_wkt(shape, rounding_precision=-1)}"

@@ -18,6 +18,7 @@ from xkrig.data.inputs.targets import Places, at_own_places
 from xkrig.data.inputs.timing import with_time_found
 from xkrig.data.outputs.coordinates import coordinates_on
 from xkrig.errors import KrigError, number
+from xkrig.geometry.longitudes import as_degrees, as_vectors
 from xkrig.geometry.sites import make_sites
 from xkrig.geometry.space import check_degrees
 from xkrig.models.base import Model, has_time, marginal_of
@@ -142,9 +143,7 @@ def _frame(
     seen = outline(places.source.coords.to_dataset().compute(), places.layout) or (np.zeros(1), np.zeros(1))
     check_north(make_sites(space, *seen))
     if north_at is None:
-        x, y = np.radians(seen)
-        middle = np.mean([np.cos(y) * np.cos(x), np.cos(y) * np.sin(x), np.sin(y)], axis=1)
-        east, north = np.degrees(np.arctan2(middle[1:], [middle[0], np.hypot(*middle[:2])])).round(6).tolist()
+        east, north = as_degrees(as_vectors(np.array(seen)).mean(axis=1), 0.0).round(6).tolist()
         north_at = east, north
     if np.shape(north_at) != (2,):
         raise KrigError(f"north_at must be (longitude, latitude), but is {north_at!r}.")

@@ -14,6 +14,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
+from dask.core import literal
 from dask.highlevelgraph import HighLevelGraph
 
 from xkrig import limits
@@ -113,7 +114,7 @@ def over_slices(
         coordinates = [_Input.of(variable, {}, windows) for variable in samples.coordinates]
         places = tokenize(place, [source.array.name for source in coordinates])
     else:
-        place, coordinates = functools.partial(_given, samples.sites), []
+        place, coordinates = literal(samples.sites), []
         places = tokenize([getattr(samples.sites, field.name) for field in dataclasses.fields(samples.sites)])
     inputs = [
         _Input.of(variable, own, windows) for variable in (*samples.values, *samples.noise, *samples.covariates, *more)
@@ -257,7 +258,3 @@ def _chunked(variable: xr.Variable, chunks: Chunks) -> da.Array:
     if variable.chunks is None:
         return da.from_array(variable.values, chunks=sizes, asarray=False)
     return variable.data.rechunk(sizes)
-
-
-def _given(sites: Sites) -> Sites:
-    return sites

@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
+from dask.core import literal
 
 from xkrig.data.inputs.samples import HUGE_RASTER, LARGE_RASTER, Samples
 from xkrig.data.inputs.sheets import Raster, Sheets
@@ -70,14 +71,10 @@ def lazy_slices(plan: Plan, job: Job) -> xr.Variable:
     plan, sizes = dataclasses.replace(plan, certain_at=()), tuple(job.target.chunks[dim] for dim in carried)
     whole = f"xkrig-raster-{tokenize(raster)}"
     name = f"xkrig-slices-{tokenize(whole, plan, sizes)}"
-    tasks: dict[Any, Any] = {whole: (functools.partial(_given, raster),)}
+    tasks: dict[Any, Any] = {whole: (literal(raster),)}
     for index, part in zip(np.ndindex(*map(len, sizes)), da.core.slices_from_chunks(sizes), strict=True):
         tasks[(name, *index)] = (functools.partial(RasterSlices, plan, dict(zip(carried, part, strict=True))), whole)
     return xr.Variable(carried, da.Array(tasks, name, sizes, meta=np.empty((0,) * len(sizes), object)))
-
-
-def _given(raster: Raster) -> Raster:
-    return raster
 
 
 def evaluate_tile(inputs: ChunkInputs, block: RasterSlices, *arrays: np.ndarray) -> np.ndarray:

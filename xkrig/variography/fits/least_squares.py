@@ -66,12 +66,11 @@ class Problem:
     ) -> Outcome:
         """The best fit. "gls" iterates on the bins' covariance, unless it is given."""
         gamma, roots, size = self.table.gamma, np.sqrt(self.table.pairs), self.unknowns.scales.variance
-        empirical = roots / np.maximum(gamma, 1e-3 * size if method == "wls" else 1e-300)
+        empirical = roots / np.maximum(gamma, 1e-300 if method in DIVIDES_BY_GAMMA else 1e-3 * size)
         if method == "ols":
             vector, cost = self._best(lambda curve: (gamma - curve) / size, np.ones(gamma.size))
             return Outcome(vector, cost * size**2, np.eye(gamma.size))
         if method in ("wls", "gls"):
-            empirical = roots / np.maximum(gamma, 1e-3 * size)
             vector, cost = self._best(lambda curve: roots * (gamma / np.maximum(curve, 1e-12 * size) - 1), empirical)
             if method == "gls":
                 return self._generalised(vector, scatter, covariance)
