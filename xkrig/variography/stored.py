@@ -26,7 +26,7 @@ from xkrig.variography.bins import Binning
 FORMAT, LAST_FORMAT = 1, 2
 _KEPT_SITES = 300
 _CLOSE_SHARE = 0.08  # At least so many of the kept sites' pairs should lie within the bins.
-_ANGLES = 5
+_ANGLES, _THIN = 5, 0.5
 
 
 def site_attributes(samples: Samples, occupied: np.ndarray, binning: Binning, pool: bool) -> dict[str, Any]:
@@ -192,7 +192,23 @@ class VariogramBins:
             )
         elif "vertical_unit" in self.attributes:  # A section's pairs spread within it.
             across = np.cross(axis, across)
-        return np.cos(turns) * axis + np.sin(turns) * across
+        return self._within_layer(np.cos(turns) * axis + np.sin(turns) * across, dip == 0)
+
+    @functools.cached_property
+    def rises(self) -> np.ndarray:
+        """Differences in height that each stand for a like share of all pairs."""
+        heights = np.reshape(self.attributes["site_points"], (-1, 3))[:, 2:]
+        return np.quantile(pdist(heights), (np.arange(_ANGLES) + 0.5) / _ANGLES) if len(heights) > 1 else np.zeros(1)
+
+    def _within_layer(self, headings: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """Where the sites lie in a layer that is far thinner than a level cone, its pairs are no steeper than that."""
+        if not self.rises[-1]:
+            return headings
+        slopes = self.rises / np.maximum(self.distance.reshape(-1, level.size).max(axis=0), 1e-100)[:, None]
+        thin = level & (slopes[:, -1] < _THIN * np.abs(headings[..., 2]).max(axis=1))
+        flat = headings[thin, :, :2] / np.linalg.norm(headings[thin, :, :2], axis=-1, keepdims=True)
+        headings[thin] = np.concatenate([flat * np.sqrt(1 - slopes[thin, :, None] ** 2), slopes[thin, :, None]], -1)
+        return headings
 
     def modelled(self, model: Model, distance: np.ndarray | None = None) -> np.ndarray:
         """A model at each bin's mean distance. An anisotropic one is averaged over the bin's cone."""

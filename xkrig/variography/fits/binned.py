@@ -37,6 +37,8 @@ def scales_of(table: VariogramBins) -> Scales:
         for own in (table.distance[(table.pairs > 0) & (table.distance > 0)], table.days[table.days > 0])
     )
     scales = Scales(float(np.abs(table.gamma).mean()), float(lags.min()), float(lags.max()), table.unit)
+    if 0 < (flatness := float(table.rises[-1]) / scales.longest) < 0.03:  # An ocean is far wider than deep.
+        scales = scales._replace(flatnesses=(flatness, *scales.flatnesses))
     return scales._replace(days=(float(days.min()), float(days.max())))
 
 
