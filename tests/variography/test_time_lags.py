@@ -178,3 +178,11 @@ def test_tracks_have_pairs_between_their_passes():
     random = np.random.default_rng(0)
     samples = points(random.uniform(0, 100, (600, 2)), random.normal(size=600), day=days).krig.locate(time="day")
     assert (samples.krig.variogram(3).pairs.sum("lag") > 1000).sum() >= 5
+
+
+def test_fixed_ranges_are_in_the_units_of_their_model():
+    samples = record(SEPARABLE, 8, 12)
+    samples = samples.assign_coords({axis: samples[axis].assign_attrs(units="m") for axis in "xy"})
+    start = Nugget(0.1) + Separable(Exponential(1, 0.02, unit="km"), Exponential(1, 48, unit="hour"))
+    (part,) = samples.krig.fit(start, fixed={"range_1": 0.03, "time_range_1": 72, "nugget": 0.1}).time_parts
+    agree([part.space.range, part.time.range], [30, 3])

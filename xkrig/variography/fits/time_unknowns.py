@@ -86,19 +86,27 @@ class TimeUnknowns(Unknowns):
         for position in spatial if "vertical_ratio" in geometry else ():
             ratio = leaves[position].term.structures[0].vertical_ratio
             slots.append(Slot("vertical_ratio", (position,), ratio, True, ratio / 1e3, ratio * 1e3))
-        return cls(base, tuple(slots), scales, given, tuple(leaves)).holding(fixed)
+        return cls(base, tuple(slots), scales, given, tuple(leaves)).holding(fixed, start)
 
-    def holding(self, fixed: Mapping[str, Any] | None) -> "TimeUnknowns":
-        """The same with some parameters held, each named as in a report. A name with no number holds all such."""
+    def holding(self, fixed: Mapping[str, Any] | None, written: Model | None = None) -> "TimeUnknowns":
+        """The same with some parameters held, each named as in a report. A name with no number holds all such.
+
+        Ranges and speeds are in the units of the model as it was `written`.
+        """
         if not isinstance(fixed, Mapping | None) or any(np.ndim(value) for value in (fixed or {}).values()):
             raise KrigError(f'With time, fixed must be a dict such as {{"nugget": 0, "range_1": 5}}, not {fixed!r}.')
         values, free, names = self._values_of(self.base), list(self.slots), self.labels
+        factors = [
+            now / before if slot.name in ("range", "speed") else 1.0
+            for slot, now, before in zip(self.slots, values, self._values_of(written or self.base), strict=True)
+        ]
         for name, value in (fixed or {}).items():
             stems = [name.rstrip("_0123456789") for name in names]
             choice("A name in fixed", name, dict.fromkeys([*names, *stems]))
             for position, slot in enumerate(self.slots):
                 if name == names[position] or (name not in names and name == stems[position]):
-                    values[position], free = number(f"The fixed {name}", value), [own for own in free if own != slot]
+                    values[position] = number(f"The fixed {name}", value) * factors[position]
+                    free = [own for own in free if own != slot]
         leaves, speeds = self._changed(values)
         return dataclasses.replace(self, base=self._built(leaves, speeds), slots=tuple(free), leaves=tuple(leaves))
 
