@@ -267,3 +267,21 @@ def test_regions_far_from_all_samples_are_in_doubt():
         points(PLACES / 100 + [-91, 40], VALUES, axes=("lon", "lat")).krig.region_mean(
             shapely.box(90, 40, 91, 41), Exponential(1, 3e4)
         )
+
+
+def test_a_box_across_the_pacific_is_doubted_if_it_is_written_the_other_way_round():
+    with pytest.warns(KrigWarning, match="120 to 280"):
+        on_globe().krig.region_mean(shapely.box(120, 20, -80, 70), Exponential(1, 1e6))
+    on_globe().krig.region_mean(shapely.box(20, 20, 220, 70), Exponential(1, 1e6))
+
+
+def test_means_at_other_times():
+    model = Nugget(0.1) + Separable(Exponential(1, 40), Spherical(1, 4))
+    samples = record(model, steps=4)
+    times = samples.time.values[1:3] + np.timedelta64(6, "h")
+    found = samples.krig.region_mean(shapely.box(20, 20, 60, 60), model, times=times).squeeze().compute()
+    grid = xkrig.grid(samples, bounds=(20, 20, 60, 60), spacing=40, times=times)
+    expected = samples.krig.predict(grid, model, block=(32, 32)).squeeze().compute()
+    assert (found.time == times).all()
+    for step in range(2):
+        check_close(found.isel(time=step), float(expected.z[step]), float(expected.z_variance[step]))

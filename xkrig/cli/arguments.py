@@ -80,6 +80,14 @@ def _number_or_name(text: str) -> float | str:
         return text
 
 
+_TIMES: dict[str, Any] = {
+    "nargs": "+",
+    "type": _number_or_name,
+    "metavar": "DATE",
+    "help": "with time (default: the samples')",
+}
+
+
 def _held(text: str) -> tuple[str, float]:
     name, _, value = text.partition("=")
     try:
@@ -185,9 +193,7 @@ def _target(command: argparse.ArgumentParser, name: str) -> None:
         "--bounds", type=float, nargs=4, metavar=("XMIN", "YMIN", "XMAX", "YMAX"), help="the outer edges"
     )
     group.add_argument("--levels", type=float, nargs="+", help="the vertical axis, for 3-D data")
-    group.add_argument(
-        "--times", nargs="+", type=_number_or_name, metavar="DATE", help="with time (default: the samples')"
-    )
+    group.add_argument("--times", **_TIMES)
     group.add_argument("--grid-crs", metavar="CRS", help="the grid's CRS, if not the samples'")
     if name == "predict":
         group.add_argument("--block", action="store_true", help="average over each cell")
@@ -210,6 +216,7 @@ def _regions(command: argparse.ArgumentParser, _: str) -> None:
     )
     group.add_argument("--id", metavar="COLUMN", help="that names each polygon (default: its row, from 0)")
     group.add_argument("--regions-crs", metavar="CRS", help="their CRS, where the file states none or a wrong one")
+    group.add_argument("--times", **_TIMES)
     group.add_argument("--points", type=int, help="the least number of points that stand for a region")
 
 

@@ -194,7 +194,7 @@ def _regions(options: CommandOptions) -> None:
     given = open_input(options, model := read_model(options))
     regions = open_regions(options, given.ds)
     result = xkrig.region_mean(
-        given.ds, regions, model, variables=given.names, points=options.points, **_kriging(options)
+        given.ds, regions, model, variables=given.names, points=options.points, times=options.times, **_kriging(options)
     )
     announced(result)
     if not options.output:

@@ -30,7 +30,7 @@ def joined(parts: Sequence[xr.Dataset], paths: Sequence[str]) -> xr.Dataset:
         cause = str(error).split(". ")[0]
         raise KrigError(
             f"The input files cannot be joined ({cause}). Give files that follow each other in time, or that hold "
-            "other points, or other variables of the same places."
+            "other points, or other variables of the same places in the same order."
         ) from error
 
 

@@ -38,9 +38,10 @@ def locate(
         obj: A Dataset or DataArray.
         x: The name of x or longitude, where it is not found by itself. Alone, it makes a 1-D profile.
         y: The name of y or latitude.
-        vertical: The name of a height, depth or pressure. It makes a map 3-D, and x alone a section.
+        vertical: The name of a height, depth or pressure. It makes a map 3-D, and x alone a section. False takes
+            that mark away, so that levels are slices again.
         time: The name of a time: a dimension, or a coordinate of each point. A call with no model then joins the
-            samples of all times, where it would keep the slices apart.
+            samples of all times, where it would keep the slices apart. False takes that mark away.
         crs: The CRS that the coordinates are in: an EPSG code, WKT, a PROJ string or a `pyproj.CRS`.
 
     Examples:
@@ -53,7 +54,10 @@ def locate(
     result = cast(Object, with_point_coordinates(obj).copy())
     variables = variables_of(result)
     asked = {"x": x, "y": y, "vertical": vertical, "time": time}
-    given = {axis: name for axis, name in asked.items() if name is not None}
+    for variable in variables.values():
+        if variable.attrs.get(CHOSEN) in ("vertical", "time") and asked[variable.attrs[CHOSEN]] is False:
+            del variable.attrs[CHOSEN]
+    given = {axis: name for axis, name in asked.items() if name is not None and name is not False}
     for axis, name in given.items():
         if name not in variables or list(given.values()).count(name) > 1:
             raise KrigError(f"{axis}={name!r} must be one of {list(variables)}, and differ from the other axes.")
@@ -72,7 +76,7 @@ def locate(
             if variable.attrs.get("axis") == {"x": "X", "y": "Y", "vertical": "Z"}.get(axis, "none"):
                 del variable.attrs["axis"]
         variables[name].attrs[CHOSEN] = axis
-    if time is not None and variables[time].chunks is None:
+    if "time" in given and variables[time].chunks is None:
         read_times(time, variables[time])
     if isinstance(result, xr.Dataset):
         result = cast(Object, result.set_coords(list(given.values())))

@@ -101,6 +101,8 @@ class Polygons:
                     and _holds(given, samples) > _holds(shapes[position], samples)
                 ):
                     doubtful.append(position)
+        if samples is not None:
+            self._doubt_wide_edges(samples, np.flatnonzero((east - west > 180) & (east - west <= _WRAPS)))
         if doubtful:
             warn(
                 f"The regions {listed(self.index[doubtful])} have an edge of over {_WRAPS} degrees, which is taken to "
@@ -108,6 +110,20 @@ class Polygons:
                 "If not, add vertices with .segmentize(90)."
             )
         return dataclasses.replace(self, shapes=shapes, geographic=True)
+
+    def _doubt_wide_edges(self, samples: tuple[np.ndarray, np.ndarray], wide: np.ndarray) -> None:
+        """Warn of a box such as (120, -80), which is taken as written, where the samples lie the other way round."""
+        doubtful = [
+            position
+            for position in wide
+            if (given := self.shapes[position]).is_valid
+            and sum(_holds(_unwrapped(part, 180), samples) for part in _parts(given)) > 2 * _holds(given, samples)
+        ]
+        if doubtful:
+            warn(
+                f"The regions {listed(self.index[doubtful])} have an edge of over 180 degrees, which is taken as it is "
+                "written, but the samples lie the other way round. If that is meant, write 120 to -80 as 120 to 280."
+            )
 
     def rings(self, position: int) -> list[list[np.ndarray]]:
         """The outer ring (2, vertex) and the holes of each part of a region, unless that is invalid."""
@@ -137,21 +153,21 @@ def _rings(part: "Geometry") -> list[np.ndarray]:
     return [shapely.get_coordinates(ring).T for ring in shapely.get_rings(part)]
 
 
-def _jumps(ring: np.ndarray) -> np.ndarray:
+def _jumps(ring: np.ndarray, longest: float = _WRAPS) -> np.ndarray:
     """The turns to add after each edge. One of a whole turn is the side of a band, or a pole."""
     steps = np.diff(ring[0])
     whole = np.abs(np.abs(steps) - 360) < 1e-6
     polar = (np.abs(ring[1, 1:]) > 89.999) & (np.abs(ring[1, :-1]) > 89.999)
-    return np.where((np.abs(steps) > _WRAPS) & ~whole & ~polar, -np.sign(steps), 0)
+    return np.where((np.abs(steps) > longest) & ~whole & ~polar, -np.sign(steps), 0)
 
 
-def _unwrapped(part: "Geometry") -> "Geometry":
+def _unwrapped(part: "Geometry", longest: float = _WRAPS) -> "Geometry":
     """A polygon whose longitudes run on. A ring that goes round the globe encloses the nearer pole."""
     import shapely
 
     rings: list[np.ndarray] = []
     for ring in _rings(part):
-        x, y = ring[0] + 360 * np.append(0, np.cumsum(_jumps(ring))), ring[1]
+        x, y = ring[0] + 360 * np.append(0, np.cumsum(_jumps(ring, longest))), ring[1]
         if abs(x[-1] - x[0]) > 180:
             start, pole = int(np.argmax(y[:-1] * np.sign(y.mean()))), np.copysign(90, y.mean())
             x, y = np.append(x[start:], x[1 : start + 1] + x[-1] - x[0]), np.append(y[start:], y[1 : start + 1])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from xkrig import limits
@@ -18,6 +19,7 @@ from xkrig.data.inputs.polygons import Polygons, listed
 from xkrig.data.inputs.rasters import raster_at
 from xkrig.data.inputs.sharing import Outline, outline
 from xkrig.data.inputs.targets import Located, Places, match_spaces
+from xkrig.data.inputs.timing import time_axis
 from xkrig.errors import KrigError, warn
 from xkrig.geometry import units
 from xkrig.geometry.coverage import Cover, area_scales, surface_of
@@ -48,7 +50,7 @@ class Regions:
     covers: list[Cover]  # of about `POINTS` cells, with true areas
 
     @classmethod
-    def of(cls, obj: Labelled, given: object, wanted: Iterable[Hashable]) -> "Regions":
+    def of(cls, obj: Labelled, given: object, wanted: Iterable[Hashable], times: ArrayLike | None = None) -> "Regions":
         """`wanted` names what the call may look up in the target."""
         shapes, (obj, layout, places) = matched(obj, given)
         space = places.layout.space
@@ -67,6 +69,7 @@ class Regions:
                 "or a raster of labels a coordinate; or pass a raster instead of the name."
             )
         centres = centres.assign({name: (REGION, held[name]) for name in wanted})
+        centres = centres if times is None else centres.assign_coords(time_axis(times, obj))
         theirs = dataclasses.replace(places.layout, names=AXES, dims=(REGION,), rectilinear=False)
         return cls(shapes, Located(obj, layout, Places(centres, theirs)), covers)
 
@@ -136,7 +139,7 @@ def matched(obj: Labelled, given: object) -> tuple[Polygons | LabelRaster, Locat
         if layout.space.level_axes != 2 or layout.space.has_vertical:
             raise KrigError(
                 f"Regions are areas of a map, but the {side} lie in {layout.names}. They need x and y, and no "
-                "vertical: without .krig.locate(vertical=...), levels are slices that each get a mean."
+                "vertical: after .krig.locate(vertical=False), levels are slices that each get a mean."
             )
     here, there = outline(located.obj, ours), outline(located.places.source, theirs)
     if crs_of(target) is None and not ours.space.geographic:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xkrig.aliases import (
     Automatic,
@@ -71,6 +72,7 @@ def region_mean(
     thresholds: Levels | None = None,
     variance: bool = True,
     points: int | None = None,
+    times: ArrayLike | None = None,
     chunks: ChunksLike = "auto",
 ) -> xr.Dataset:
     """Krige the mean over each region. The result is lazy, with `<name>` and `<name>_variance` on `region`.
@@ -89,6 +91,7 @@ def region_mean(
         mask: A raster that is true in the parts to average over.
         points: The least number of points that stand for a region: by default 256, or 1,024 with a mask, a
             covariate or a mean that varies. A region with many samples gets more.
+        times: Where time joins the places, those to give means at, as in `grid`. By default, the samples' own.
 
     The other arguments are those of `predict`; quantiles and thresholds are those of the mean.
 
@@ -122,10 +125,12 @@ def region_mean(
     given = [*Drift.of(drift).covariates, *(mean.values() if isinstance(mean, Mapping) else [mean]), mask]
     if points is not None and count("points", points) > MOST_POINTS:
         raise KrigError(f"points must be at most {MOST_POINTS:,}, but is {points:,}. Split the regions instead.")
-    read = Regions.of(with_needed_time(obj, options), regions, [own for own in given if isinstance(own, str)])
+    read = Regions.of(with_needed_time(obj, options), regions, [own for own in given if isinstance(own, str)], times)
     jobs = read_each(read.located, options, with_any_time)
     estimates = [_estimate(read, job, points) for job in jobs]
-    return label(estimates, "Kriged region means", region_mean, points=points)
+    return label(
+        estimates, "Kriged region means", region_mean, points=points, **({} if times is None else {"times": times})
+    )
 
 
 def _estimate(regions: Regions, job: Job, points: int | None) -> Estimate:
