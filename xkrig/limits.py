@@ -65,7 +65,7 @@ def require(size: float, request: str, remedy: str, *, in_task: bool = False) ->
     if size > (worker or memory()) / 2:
         raise KrigError(
             f"{request} needs about {size / 1e9:,.1f} GB of memory, and {'a worker' if worker else 'this machine'} has "
-            f"{(worker or memory()) / 1e9:,.1f} GB. {remedy}"
+            f"{(worker or memory()) / 1e9:,.1f} GB, of which one request may take half. {remedy}"
         )
 
 

@@ -179,3 +179,24 @@ def test_a_named_mean_has_the_samples_unit_where_the_target_gives_none():
     agree(
         kelvin.krig.predict(target + 273.15, MODEL, mean="guess").z, samples.krig.predict(target, MODEL, mean="guess").z
     )
+
+
+def test_a_squared_error_in_another_unit_is_doubted_and_the_remedy_converts_it():
+    rain = SAMPLES.assign_attrs(units="mm")
+    noise = xr.full_like(rain, 0.0003**2).assign_attrs(units="m")
+    with pytest.warns(KrigWarning, match=r"set its units to '\(m\)\^2'"):
+        rain.krig.predict(GRID, MODEL, error_variance=noise)
+    found = rain.krig.predict(GRID, MODEL, error_variance=noise.assign_attrs(units="(m)^2"))
+    agree(found.z_variance, rain.krig.predict(GRID, MODEL, error_variance=0.09).z_variance)
+
+
+def test_a_local_grid_that_is_taken_for_degrees_is_doubted():
+    local = points(PLACES - PLACES.min(axis=0), SAMPLES.values)
+    with pytest.warns(KrigWarning, match="far apart"):
+        local.krig.predict(GRID, MODEL)
+    points(np.add(PLACES, [360, 0]), SAMPLES.values).krig.predict(GRID, MODEL)
+
+
+def test_classes_as_a_drift_are_refused_with_the_way_out():
+    with pytest.raises(KrigError, match="'rock' is text. For classes"):
+        SAMPLES.assign_coords(rock=("point", ["a", "b"] * 20)).krig.predict(GRID, MODEL, drift="rock")

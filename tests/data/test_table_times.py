@@ -157,3 +157,9 @@ def test_doubtful_headers_and_labels_are_warned_of():
     rows = [f"{name},7,46,2024-01-0{day},1" for day, name in enumerate(["Alp", "Alp", "ALP."], 1)]
     with pytest.warns(KrigWarning, match="spelled alike"):
         assert xkrig.read_points(io.StringIO("\n".join(["site,x,y,date,v", *rows]))).sizes["station"] == 2
+
+
+@pytest.mark.parametrize("minutes", ["10", "45"])
+def test_minutes_after_midnight_are_not_hours(minutes):
+    found = read("date,time", "2024-01-31,0000", f"2024-01-31,00{minutes}").time.values
+    assert found.astype("M8[m]").astype(str).tolist() == ["2024-01-31T00:00", f"2024-01-31T00:{minutes}"]

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -89,3 +90,12 @@ def test_an_earlier_store_that_cannot_be_put_back_is_kept_for_the_next_write(tmp
     safety.clear_leftovers(final)
     assert (final / "zarr.json").read_text() == "out.zarr"
     assert sorted(os.listdir(tmp_path)) == ["new.zarr", "out.zarr"]
+
+
+@pytest.mark.parametrize("suffix", ["nc", "zarr"])
+def test_a_name_that_a_file_cannot_hold_is_refused_and_mixed_labels_become_text(suffix, tmp_path):
+    with pytest.raises(KrigError, match="no slash"):
+        result().rename(z="Zn mg/kg").krig.write(path := tmp_path / f"out.{suffix}")
+    assert not list(tmp_path.iterdir())
+    xr.DataArray([1.0, 2.0], {"region": pd.Index([1, "a"])}, "region", "z").krig.write(path)
+    assert xr.load_dataset(path).region.values.tolist() == ["1", "a"]

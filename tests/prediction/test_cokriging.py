@@ -174,3 +174,9 @@ def test_factors_give_the_numbers_of_the_whole_system(options, monkeypatch):
     monkeypatch.setattr(factory, "factor_mixes", lambda *given: None)
     assert made[0] is not None
     xr.testing.assert_allclose(found, lazy.compute(), rtol=1e-9, atol=1e-11)
+
+
+def test_variables_may_be_named_by_numbers():
+    ds = two_variables()[1]
+    found = ds.rename(a=1, b=2).krig.cokrige(GRID, Coregionalization([1, 2], MODEL.structures))
+    agree(found["1"], ds.krig.cokrige(GRID, MODEL).a)

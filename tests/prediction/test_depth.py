@@ -221,3 +221,32 @@ def test_errors_within_profiles_do_not_set_the_variance_between_them():
     values = random.normal(size=(20, 1)) + roughness * random.normal(size=(20, 6))
     casts = points(np.column_stack([feet.repeat(6, axis=0), np.tile(heights, 20)]), values.ravel())
     assert '"local_variance": false' in casts.krig.predict(casts[:1], transform=None).z.xkrig_options
+
+
+@pytest.mark.slow
+def test_a_variogram_gives_the_vertical_ratio_of_a_thin_layer():
+    feet, levels = np.random.default_rng(0).uniform([-40, 20], [-20, 40], (100, 2)), np.arange(0, 500, 25.0)
+    truth = xkrig.Exponential(1, 3e5, vertical_ratio=3e-4)
+    fields = xkrig.random_field(profiles(np.zeros((20, 100)), feet, levels), truth, realizations=48, seed=1).field
+    edges = [0, 30, 60, 110, 160, 260, 400, 500, *np.linspace(5e4, 1e6, 12)]
+    fitted = fields.compute().krig.variogram(edges, directions=[(0, 0), (90, 0), (0, 90)]).krig.fit("exponential")
+    np.testing.assert_allclose([fitted.range, fitted.range * fitted.vertical_ratio], [3e5, 90], rtol=0.3)
+
+
+def test_a_model_that_was_fitted_to_lengths_is_doubted_on_pressure():
+    fitted = xkrig.Model.from_json(json.dumps(json.loads(MODEL.to_json()) | {"report": {"method": "reml"}}))
+    casts = profiles(attributes={"units": "bar"})
+    with pytest.warns(xkrig.KrigWarning, match="not fitted to a vertical in 'bar'"):
+        casts.krig.predict(casts, fitted)
+
+
+def test_whole_profiles_are_left_out_by_the_name_of_their_dimension():
+    found = profiles().krig.cross_validate(MODEL, folds="profile").estimate[:, 0]
+    others = PLACES[:, 0] != FEET[0, 0]
+    agree(found, textbook(PLACES[others], VALUES.ravel()[others], PLACES[~others])[0])
+
+
+def test_an_unmarked_vertical_is_slices_again():
+    flat, grid = profiles().krig.locate(vertical=False), GRID.drop_vars("depth")
+    level = points(FEET, VALUES[1], axes=("lon", "lat"))
+    agree(flat.krig.predict(grid, ROUND).z[1], level.krig.predict(grid, ROUND).z)

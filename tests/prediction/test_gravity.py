@@ -259,3 +259,11 @@ def test_a_model_warns_without_the_drift_or_the_heights_of_its_fit():
     level = points(PLACES[:, :2], VALUES, axes=("lon", "lat"))
     with pytest.warns(KrigWarning, match="mean height of"):
         xkrig.collocate([Observations(level, f.GravityAnomaly())], GRID, model, drift="linear")
+
+
+def test_a_drift_is_doubted_between_anomalies_and_disturbances():
+    anomalies = Observations(located(PLACES, VALUES), f.GravityAnomaly(), 1)
+    disturbances = Observations(located(PLACES[:9] + 0.1, VALUES[:9]), f.GravityDisturbance(), 1)
+    for observed, wanted in (([anomalies, disturbances], GEOID), ([anomalies], f.GravityDisturbance(0))):
+        with pytest.warns(KrigWarning, match="GravityDisturbance is taken to be free of it"):
+            xkrig.collocate(observed, GRID, MODEL, functional=wanted, drift="height")

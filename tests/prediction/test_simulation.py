@@ -308,3 +308,12 @@ def test_a_selected_slice_has_the_draws_of_its_label():
     stack = xr.concat([SAMPLES] * 2, "month").assign_coords(month=[6, 7])
     whole, july = (own.krig.simulate(GRID, MODEL, realizations=1, seed=1).z for own in (stack, stack.sel(month=7)))
     agree(july, whole.sel(month=7))
+
+
+def test_the_recorded_models_of_factors_repeat_the_draws():
+    ds = xr.Dataset({"a": SAMPLES, "b": SAMPLES**2 + np.cos(SAMPLES.x)})
+    options = {"lag": 30, "lag_tolerance": 20, "realizations": 1, "seed": 1}
+    first = ds.krig.simulate(GRID, [MODEL, Exponential(1, 9)], **options)
+    agree(ds.krig.simulate(GRID, first.a.xkrig_model, **options).b, first.b)
+    with pytest.raises(KrigError, match="went through factors"):
+        ds.krig.simulate(GRID, MODEL.to_json(), **options)

@@ -259,3 +259,24 @@ def test_a_single_precision_value_does_not_exceed_itself():
 def test_a_power_that_would_lose_the_digits_is_refused():
     with pytest.raises(KrigError, match="round-off"):
         (SKEWED * 1e-10).krig.predict(TARGET, MODEL, transform=BoxCox(2))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_model_that_was_fitted_with_no_transform_is_doubted_under_one(lazy):
+    model = np.log(SKEWED).krig.fit("exponential", fixed={"range": 25})
+    with pytest.warns(KrigWarning, match="fitted with no transform"):
+        found = (SKEWED.chunk() if lazy else SKEWED).krig.predict(TARGET, model, transform="log")
+    agree(
+        found.z,
+        SKEWED.krig.predict(TARGET, SKEWED.krig.fit("exponential", fixed={"range": 25}, transform="log")).z,
+        1e-6,
+    )
+
+
+@pytest.mark.parametrize(("factor", "words"), [(1e-3, "already"), (1e3, "only")])
+def test_a_fitted_model_of_values_in_another_unit_is_doubted(factor, words):
+    samples = points(PLACES, LATENT)
+    model = samples.krig.fit("exponential", fixed={"range": 25})
+    with pytest.warns(KrigWarning, match=f"{words} .* in this unit"):
+        (samples * factor).krig.predict(TARGET, model)
+    (samples * factor).krig.predict(TARGET, MODEL)  # Its sill may be arbitrary on purpose.

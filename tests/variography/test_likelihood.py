@@ -120,3 +120,10 @@ def test_white_noise_constants_and_unbounded_models():
         1, abs=0.06
     )
     assert points(places, values).krig.fit("spherical", method="tls").report.method == "tls"
+
+
+def test_a_doubtful_range_is_quoted_as_it_is_returned():
+    places = survey(150)[0]
+    with pytest.warns(KrigWarning, match="cannot support") as caught:
+        model = points(places, simulate(Exponential(1, 3000), places, 4) + places[:, 0] / 200).krig.fit("exponential")
+    assert f"{model.practical_range:.4g}" in str(caught[0].message)

@@ -170,6 +170,11 @@ def lasting_report(*models: Model) -> Report | None:
     return Report({"vertical_unit": found.pop()}) if found else None
 
 
+def was_fitted(model: Model) -> bool:
+    """Whether a model comes from a fit, and not from a user's own numbers."""
+    return "method" in (model.report or ())
+
+
 def has_time(model: object) -> bool:
     """Whether anything that is given as a model has a time part."""
     return isinstance(model, Model) and bool(model.time_parts)

@@ -147,7 +147,8 @@ def read_jointly(located: Located, options: Options) -> Job:
             "Fit one with ds.krig.variogram().krig.fit()."
         )
     if isinstance(model, Coregionalization) and options.variables is None:
-        options = dataclasses.replace(options, variables=model.variables)
+        held = {str(name): name for name in located.obj.data_vars}  # A model's names are text.
+        options = dataclasses.replace(options, variables=[held.get(name, name) for name in model.variables])
     return read_together(located, options)
 
 

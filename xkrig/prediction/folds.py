@@ -20,7 +20,8 @@ _BLOCK_HALVINGS = 4
 
 def fold_labels(folds: FoldsLike | None, samples: Samples) -> xr.Variable | None:
     """A fold for each place or site, numbered from 0; -1 for one that is never left out. None for one at a time."""
-    held, places = variables_of(samples.source), samples.apart
+    numbered = {dim: xr.Variable(dim, np.arange(samples.values[0].sizes[dim])) for dim in samples.layout.dims}
+    held, places = numbered | variables_of(samples.source), samples.apart
     if folds is None or (isinstance(folds, str) and folds == "values" and folds not in held):
         return None
     if isinstance(folds, str) and folds not in held:
@@ -74,7 +75,10 @@ def _given(given: ArrayLike | xr.DataArray | xr.Variable, samples: Samples) -> n
     if isinstance(given, xr.Variable) and set(given.dims) <= set(dims):
         given = given.to_base_variable().set_dims({dim: own[dim] for dim in dims})
     if np.size(given) != samples.size:
-        raise KrigError(f"folds must have a label for each of the {samples.size} sites, but has {np.size(given)}.")
+        raise KrigError(
+            f"folds must have a label for each of the {samples.size} sites, but has {np.size(given)}. Labels along "
+            f"one of {dims} must be a DataArray, or that dimension's name."
+        )
     labels = pd.factorize(np.asarray(given).ravel(), sort=True)[0]
     if (labels != labels[samples.sites.labels]).any():
         warn(

@@ -30,7 +30,7 @@ from xkrig.multivariate.transform import MafTransform
 from xkrig.prediction.pipeline import Evaluator, estimates_of, run
 from xkrig.prediction.solvers.neighborhoods import Neighbors
 from xkrig.prediction.stages.graph import lazy_fields
-from xkrig.prediction.stages.label import Estimate, label, models_by_name
+from xkrig.prediction.stages.label import Estimate, label, models_by_name, models_in
 from xkrig.prediction.stages.options import ModelLike, Options
 from xkrig.prediction.stages.read import Job, read_together
 from xkrig.status import with_status
@@ -71,7 +71,8 @@ def kmaf(
     This is Zacché da Silva and Costa's KMAF. Only sites that have all the variables are used.
 
     `model` is one for all factors, a list or a dict (`{"maf_1": ...}`), or None to choose each. Each result's
-    `xkrig_model` holds the factors' models by name. With `refit`, those of each slice are in `maf_1_model` and so on.
+    `xkrig_model` holds the factors' models by name, and can be passed as it is.
+    With `refit`, those of each slice are in `maf_1_model` and so on.
 
     Examples:
         >>> import numpy as np, xarray as xr, xkrig
@@ -165,6 +166,8 @@ class Factors:
 
 def _models(factors: list[str], model: object) -> Sequence[object]:
     """The argument `model`, for each factor."""
+    if isinstance(model, str) and model.lstrip().startswith("{"):
+        model = models_in(model)
     if isinstance(model, Mapping) and set(model) - set(factors):
         raise KrigError(f"KMAF takes models of the factors, {factors}, but model names {list(model)}.")
     if not isinstance(model, list | tuple) or all(isinstance(part, str) for part in model):

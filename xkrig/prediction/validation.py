@@ -83,7 +83,7 @@ def cross_validate(
         model: As in `predict`, `cokrige` or `kmaf`; or `DegreeVariances`, whose mean is 0 unless there is a drift.
         folds: None leaves out one site at a time, with all its times, and "values" one value. A number makes so
             many seeded random folds of sites, and "blocks" 16 compact ones. Otherwise, a label for each site or,
-            where time joins, for each value: an array, or a coordinate's name.
+            where time joins, for each value: an array, or the name of a coordinate or a dimension.
         method: For a Dataset: "kriging", "cokriging" or "kmaf". All variables at a site are left out together.
         functional: What the samples are, as in `collocate`. With `DegreeVariances`, by default `GravityAnomaly()`.
         maf_options: For "kmaf": `lag`, and the other arguments of `maf`.

@@ -27,6 +27,11 @@ def aligned_input(
     others = owner if others is None else others
     array = named(value, name, owner) if isinstance(value, str) else _labelled(value, name, owner, dims)
     array = cast(xr.DataArray, with_plain_numbers(array))
+    if name == "drift" and array.dtype.kind in "OUS":
+        raise KrigError(
+            f"The drift {array.name!r} is text. For classes, give a covariate for each but one, which is 1 in that "
+            "class and 0 elsewhere."
+        )
     array = array.isel({dim: 0 for dim, size in array.sizes.items() if size == 1 and dim not in dims})
     sizes = dict(others.sizes) | {dim: owner.sizes[dim] for dim in dims}
     for dim, size in array.sizes.items():
@@ -38,7 +43,9 @@ def aligned_input(
             )
         if dim in array.indexes and dim in holder.indexes and not array.indexes[dim].equals(holder.indexes[dim]):
             if (places := positions_of(holder.indexes[dim], array.indexes[dim])) is None:
-                raise KrigError(f"{name} lacks some labels of {dim!r}. Put it on the same coordinates first.")
+                raise KrigError(
+                    f"{name} lacks some labels of {dim!r}. It needs those of the samples, and any that the target has."
+                )
             array = array.isel({dim: places})
         elif dim not in sizes:
             raise KrigError(f"{name} has the dimension {dim!r}, which the samples lack. Select one layer of it.")

@@ -82,8 +82,13 @@ def variance_factor(given: object, samples: xr.DataArray) -> float:
         return 1.0
     if "1" not in (ours, theirs) and (found := units.conversion(ours, f"({theirs})^2")) is not None:
         return found[0]
-    # Squaring an array keeps its attributes, so only a file's word counts.
-    if given.encoding and units.conversion(ours, theirs) is not None:
+    # Squaring an array keeps its attributes, so only a file's word counts; unless the unit is not even the samples'.
+    if (found := units.conversion(ours, theirs)) is not None and found[0] != 1 and "1" not in (ours, theirs):
+        warn(
+            f"error_variance is in {ours!r}, and the samples in {theirs!r}. It is used as it is, in the square of "
+            f"theirs. If it is a squared error in {ours!r}, set its units to '({ours})^2', and it is converted."
+        )
+    elif given.encoding and found is not None:
         warn(
             f"error_variance is in {ours!r}, like a standard error of {samples.name!r}, and is taken as a variance. "
             "If it is a standard error, square it. If not, mend its units."

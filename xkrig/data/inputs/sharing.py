@@ -51,7 +51,23 @@ def sharing(bare: Layout, own: Outline, space: Space, others: Outline, side: str
     shared = dataclasses.replace(
         bare.space, crs=space.crs, geographic=space.geographic and bare.space.level_axes > 1, axis_unit=unit
     )
+    if own is not None and others is not None and side != "regions":  # Those have a check of their own.
+        _doubt_distance(np.array(shared.convert(*own, space)), np.array(others), bare, space, side)
     return dataclasses.replace(bare, space=shared)
+
+
+def _doubt_distance(own: np.ndarray, others: np.ndarray, bare: Layout, space: Space, side: str) -> None:
+    """Warn where a borrowed CRS puts the places far from the other side's, as it does a local grid."""
+    if space.geographic:
+        own[0] = within_half_a_turn(own[0], others[0].mean())
+    gap = np.linalg.norm(np.maximum(own.min(axis=1) - others.max(axis=1), others.min(axis=1) - own.max(axis=1)).clip(0))
+    if gap > 3 * max(np.linalg.norm(np.ptp(places, axis=1)) for places in (own, others)) > 0:
+        there, here = (places.mean(axis=1).round(1).tolist() for places in (own, others))
+        warn(
+            f"The coordinates {bare.horizontal} of the {side} have no CRS, and are taken to be in the other side's, "
+            f"{getattr(space.crs, 'name', None)!r}. That puts them far apart: near {there}, against {here}. "
+            "Give theirs with .krig.locate(crs=...), or name the other side's with .krig.locate(x=..., y=...)."
+        )
 
 
 def check_mapping(obj: Labelled, layout: Layout, own: Outline, side: str) -> None:

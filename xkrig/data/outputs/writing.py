@@ -1,6 +1,7 @@
 """`write` and `to_netcdf`: the ways to a file."""
 
 import shutil
+from collections.abc import Hashable
 from pathlib import Path
 from typing import cast
 
@@ -101,6 +102,8 @@ def _write(obj: Labelled, path: PathLike, suffix: str, resume: bool, progress: b
     clear_leftovers(final)  # First, since they may be what fills the disk.
     if suffix == ".nc" and Path(path).suffix.lower() in {*SUFFIXES, *_OTHER_FORMATS} - set(NETCDF):
         raise KrigError(f"{path} would hold netCDF under another format's name. End it in .nc, or use .krig.write().")
+    if suffix in (*NETCDF, ".zarr") and (odd := [name for name in (*ds.variables, *ds.dims) if _is_unfit(name)]):
+        raise KrigError(f"A name in netCDF or Zarr is text with no slash, which {odd[0]!r} is not. Use .rename().")
     if ds.nbytes > _BEST_COMPRESSION * (free := shutil.disk_usage(final.parent).free) and not resume:
         raise KrigError(
             f"The result holds {ds.nbytes / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB free. "
@@ -114,18 +117,29 @@ def _write(obj: Labelled, path: PathLike, suffix: str, resume: bool, progress: b
         _WRITERS[suffix](ds, scratch, progress)
 
 
+def _is_unfit(name: Hashable) -> bool:
+    """Zarr would take a slash for a subgroup, where xarray does not look."""
+    return not (isinstance(name, str) and name) or "/" in name
+
+
 def _storable(obj: Labelled) -> xr.Dataset:
     """A copy that has only types which files can hold."""
     ds = obj.to_dataset(name=obj.name or "estimate") if isinstance(obj, xr.DataArray) else obj
     ds = cast(xr.Dataset, with_plain_numbers(ds))
     ds = ds.drop_vars(geometry_names(ds) if "x" in ds.coords else []).copy()  # x and y say the same.
     ds = ds.reset_index([dim for dim in ds.dims if isinstance(ds.indexes.get(dim), pd.MultiIndex)])
-    plain = {name: _in_numpy(own) for name, own in ds.variables.items() if not isinstance(own.dtype, np.dtype)}
+    plain = {name: _in_numpy(own) for name, own in ds.variables.items() if _needs_conversion(own)}
     return with_replaced(ds, plain)
 
 
+def _needs_conversion(variable: xr.Variable) -> bool:
+    if variable.dtype == object and variable.chunks is None:
+        return pd.api.types.infer_dtype(variable.values.ravel()) == "mixed-integer"
+    return not isinstance(variable.dtype, np.dtype)
+
+
 def _in_numpy(variable: xr.Variable) -> xr.Variable:
-    """Times with a zone in UTC, as CF has them; anything else of pandas' as text."""
+    """Times with a zone in UTC, as CF has them; anything else of pandas', and labels of mixed types, as text."""
     if isinstance(variable.dtype, pd.DatetimeTZDtype):
         values = in_utc(variable.to_index())
     else:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xkrig.data.cf.codes import end_codes
+from xkrig.data.tables.times import part_of
 from xkrig.errors import KrigError, warn
 
 MISSING = frozenset(
@@ -76,6 +77,11 @@ class Column:
             )
             for mark, form in _FORMS.items()
         }
+
+    @property
+    def is_packed_clock(self) -> bool:
+        """Whether it has times like 0010 that, as numbers, would all pass for hours."""
+        return all(re.fullmatch(r"00[0-5]\d", text) for text in self.texts) and any(map(int, self.texts))
 
     def needs(self, mark: str) -> bool:
         """Whether the column is numbers with this decimal mark only."""
@@ -149,6 +155,8 @@ def converted(
             values = cells.to_numpy(copy=True)
         elif label and not all(re.fullmatch(r"0|[1-9]\d{0,14}", text) for text in texts[name].texts):
             values = np.array(texts[name].texts, object)[texts[name].codes]  # "007" is no number.
+        elif part_of(str(name)) == "hour" and texts[name].is_packed_clock:
+            values = np.array([f"{text[:2]}:{text[2:]}" for text in texts[name].texts], object)[texts[name].codes]
         else:
             values = texts[name].values(decimal, usual, table.attrs.get("separator"), required=coordinate)
         if values.dtype.kind in "fi" and not label:

@@ -144,8 +144,8 @@ def _parsed(name: str, texts: list[str], written: list[str]) -> np.ndarray | Non
             found = pd.to_datetime(texts, format="mixed", errors="coerce", utc=True)
     if failed := [text for text, lost in zip(written, found.isna() | ~dated, strict=True) if lost and text]:
         raise KrigError(
-            f"{name!r} has {failed[0]!r}, which is not a date. Write dates as 2024-01-31, or pass time=[] to "
-            "keep the rows as points."
+            f"{name!r} has {failed[0]!r}, which is not a date. Write dates as 2024-01-31, any zone as in "
+            "2024-01-31T06:00+01:00, or pass time=[] to keep the rows as points."
         )
     if len({bool(_ZONE.search(text)) for text in texts if ":" in text}) > 1:
         warn(f"{name!r} has times with and without a zone. Those without are read as UTC; add theirs if that is wrong.")

@@ -65,6 +65,17 @@ def doubt_heights(wanted: Functional, target: Places, sources: list[Places]) -> 
         )
 
 
+def doubt_shared_drift(kinds: list[Functional], options: Options) -> None:
+    """Warn of anomalies beside disturbances: both vary with the terrain, but only the first has the drift."""
+    first, *others = (kind._point for kind in kinds)
+    alike = [own for own in others if getattr(own, "unit", None) == "mGal" and type(own) is not type(first)]
+    if alike and getattr(first, "unit", None) == "mGal" and Drift.of(options.drift):
+        warn(
+            f"The drift belongs to {type(first).__name__} alone, so {type(alike[0]).__name__} is taken to be free of "
+            "it. Subtract it from any such observations first, and add it to any such result."
+        )
+
+
 def doubt_use(model: object, observed: Functional, places: Places, options: Options) -> None:
     """Warn of a gravity model that is used without the drift or the heights that it was fitted with."""
     if not isinstance(model, DegreeVariances) or model.report is None:

@@ -22,7 +22,7 @@ from xkrig.geometry.trends import trend
 from xkrig.models.base import Model, check_linear
 from xkrig.models.degree_variances import DegreeVariances
 from xkrig.prediction.collocation.choices import columns_of, field_of, space_of
-from xkrig.prediction.collocation.doubts import doubt_heights, doubt_use
+from xkrig.prediction.collocation.doubts import doubt_heights, doubt_shared_drift, doubt_use
 from xkrig.prediction.collocation.drift import has_trend
 from xkrig.prediction.collocation.fields import PlacedFunctionals
 from xkrig.prediction.collocation.method import Collocation, read_count
@@ -110,6 +110,7 @@ def read_collocation(
         for own, kind, source, number in zip(given, kinds, sources, numbers, strict=True)
     ]
     doubt_heights(wanted, places, sources)
+    doubt_shared_drift([*kinds, wanted], options)
     doubt_use(model, kinds[0], sources[0], options)
     observed = tuple(own.observed for own in read)
     centres = np.hstack([own.placed.centres for own in observed])

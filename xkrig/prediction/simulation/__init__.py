@@ -140,6 +140,7 @@ def _together(job: Job, run_linear: Callable[[Job], list[Estimate]]) -> list[Est
         # "auto" is a choice between models of one variable, and these have a joint one.
         own = dataclasses.replace(
             own,
+            model=None,
             transform=None if is_auto(own.transform) else own.transform,
             limits=None if is_auto(own.limits) else own.limits,
             local_variance=False,

@@ -18,15 +18,17 @@ from xkrig.kernels import flags
 from xkrig.kernels.blas import one_thread
 from xkrig.kernels.covariance import covariances
 from xkrig.kernels.dense import whitener
-from xkrig.models.base import Model, Nugget, spatial_structures
+from xkrig.models.base import Model, was_fitted
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.terms import Terms
 from xkrig.prediction.solvers.factory import Kriging
 from xkrig.prediction.solvers.groups import Method
 from xkrig.prediction.solvers.neighborhoods import MOST_NEIGHBORS, Neighborhood, uses_all
 from xkrig.prediction.solvers.system import squared_means
+from xkrig.variography.fits.fit_warnings import vertical_entries
 
 MOST_IN_ONE_SYSTEM = 30_000
+_OTHER_SCALE = 500  # A calm day, or a quiet corner, can have far less variance than its model.
 
 
 def checked_terms(model: Model | Coregionalization, space: Space) -> Terms:
@@ -45,6 +47,11 @@ def checked_terms(model: Model | Coregionalization, space: Space) -> Terms:
 def _in_vertical_unit(terms: Terms, model: Model | Coregionalization, space: Space) -> Terms:
     """A vertical that is no length gives `vertical_ratio` its unit, which a fit notes in its report."""
     fitted, own = getattr(model.report, "vertical_unit", None), space.vertical_unit
+    if fitted is None and vertical_entries(own) and isinstance(model, Model) and was_fitted(model):
+        warn(
+            f"The model was not fitted to a vertical in {own!r}, so its vertical_ratio is taken to be in that for each "
+            "unit of distance. Unless it is, fit it to these samples."
+        )
     if not (isinstance(fitted, str) and space.has_vertical and own):
         return terms
     if (found := units.conversion(fitted, own)) is None:
@@ -93,16 +100,31 @@ def check_sill(terms: Terms, samples: Samples, arrays: Arrays) -> None:
         )
 
 
-def doubt_latent_sill(model: Model, samples: Samples, arrays: Arrays) -> None:
-    """Warn of a model that seems to describe the values themselves, where it must describe the transformed ones."""
-    variance, unit = float(np.nanvar(arrays.values)), samples.layout.space.unit
-    parts = (part.in_unit(unit) for part in spatial_structures(model))
-    nearby = float(sum(parts, Nugget(model.nugget))(samples.apart.sites.spacing))
-    if nearby > 50 * variance > 0 and np.isfinite(arrays.values).sum() >= FEWEST_SAMPLES:
-        warn(
-            f"The model describes the transformed values, whose variance is {variance:.3g}, but its variogram is "
-            f"already {nearby:.3g} between neighbours. Fit it with the same transform=."
-        )
+def doubt_level(terms: Terms, samples: Samples, arrays: Arrays, transformed: bool) -> None:
+    """Warn of a model on another scale than the values, as that of another variable, unit or transform would be."""
+    values, sites = arrays.values[np.isfinite(arrays.values)], samples.apart.outline.feet
+    if values.size < FEWEST_SAMPLES or not (variance := float(values.var())):
+        return
+    lag = np.array(_even_spacing(sites))
+    nearby = float(terms.sills[-1, 0, 0] + sum(own.variogram(lag, 0 * lag) for own in terms.as_products))
+    # A drift, noise and the slices' own means all add to the values' variance, and not to the model's.
+    whole = terms.bounded and not (samples.drift or samples.noisy) and samples.slices == 1
+    if nearby > (50 if transformed else _OTHER_SCALE) * variance:
+        found = f"its variogram is already {nearby:.3g} between neighbours"
+    elif whole and _OTHER_SCALE * terms.sills.sum() < variance:
+        found = f"its sill is only {terms.sills.sum():.3g}"
+    else:
+        return
+    remedy = "with the same transform=" if transformed else "to this variable, in this unit"
+    warn(
+        f"The model must describe the {'transformed ' * transformed}values of {samples.names[0]!r}, whose variance is "
+        f"{variance:.3g}, but {found}. Fit it {remedy}."
+    )
+
+
+def _even_spacing(sites: Sites) -> float:
+    """That of as many sites spread evenly, which needs no search."""
+    return sites.extent / max(sites.points.shape[1], 1) ** (1 / sites.space.axes)
 
 
 def _check_size(method: Method, counts: np.ndarray) -> None:
@@ -111,21 +133,22 @@ def _check_size(method: Method, counts: np.ndarray) -> None:
         if method.size_remedy is not None:
             require_dense(int(counts.sum()), method.size_remedy)
     elif isinstance(neighbors, Neighborhood) and np.minimum(counts, neighbors.max_samples).sum() > MOST_NEIGHBORS:
+        other = ', or use neighbors="all"' * bool(counts.sum() <= MOST_IN_ONE_SYSTEM)
         raise KrigError(
             f"A moving neighbourhood holds at most {MOST_NEIGHBORS:,} samples of all variables together. "
-            'Lower max_samples, or use neighbors="all".'
+            f"Lower max_samples{other}."
         )
 
 
 def require_dense(size: int, remedy: str) -> None:
     """Refuse a system of all `size` observations that would not fit, or would take hours."""
     request = f"One system of all {size:,} samples"
-    limits.require(24 * size**2, request, remedy, in_task=True)
     if size > MOST_IN_ONE_SYSTEM:
         raise KrigError(
-            f"{request} needs {24e-9 * size**2:,.0f} GB of memory, and the limit is {MOST_IN_ONE_SYSTEM:,} samples. "
-            f"{remedy}"
+            f"{request} needs about {24e-9 * size**2:,.0f} GB of memory, and the limit is {MOST_IN_ONE_SYSTEM:,} "
+            f"samples. {remedy}"
         )
+    limits.require(24 * size**2, request, remedy, in_task=True)
 
 
 def check_against_sites(terms: Terms, neighbors: str | Neighborhood, sites: Sites) -> None:
@@ -140,9 +163,8 @@ def check_against_sites(terms: Terms, neighbors: str | Neighborhood, sites: Site
         "search radius": getattr(neighbors, "radius", None),
     }
     sites = sites.feet  # Ranges are along the level.
-    even_spacing = sites.extent / max(sites.points.shape[1], 1) ** (1 / space.axes)  # Spares a search, mostly.
     for name, length in lengths.items():
-        if length and length < 0.2 * even_spacing and length < 0.1 * sites.spacing:
+        if length and length < 0.2 * _even_spacing(sites) and length < 0.1 * sites.spacing:
             unit = f" {space.unit}" if space.unit else ""
             warn(
                 f"The {name}, {length:g}{unit}, is far below the spacing of the samples, {sites.spacing:g}{unit}. "

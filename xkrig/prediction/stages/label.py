@@ -11,6 +11,8 @@ import xarray as xr
 from xkrig.data.outputs.cell_methods import as_cell_means, with_valid_methods
 from xkrig.data.outputs.coordinates import added, result_coordinates, with_bounds, with_data, with_measures
 from xkrig.data.outputs.fields import Fields, described_fields, field_name
+from xkrig.errors import KrigError
+from xkrig.models.base import Model
 from xkrig.multivariate.transform import with_transform
 from xkrig.prediction.stages.options import REALIZATION
 from xkrig.prediction.stages.read import Job
@@ -111,6 +113,16 @@ def _coordinates(job: Job) -> xr.Dataset:
 def models_by_name(estimates: Sequence[Estimate]) -> str:
     """The models of several estimates, as one JSON object."""
     return json.dumps({estimate.name: json.loads(estimate.model or "null") for estimate in estimates})
+
+
+def models_in(text: str) -> dict[str, Model]:
+    """The way back."""
+    try:
+        return {name: Model.from_json(json.dumps(own)) for name, own in json.loads(text).items()}
+    except ValueError as error:
+        raise KrigError(
+            f"model is JSON, but not the xkrig_model of a result that went through factors: {error}"
+        ) from None
 
 
 def _spatial_names(job: Job) -> set[Hashable]:

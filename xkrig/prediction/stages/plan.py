@@ -10,7 +10,7 @@ from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError, warn
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.trends import term_names
-from xkrig.models.base import Model, Nugget, Sum, marginal_of, with_marginal
+from xkrig.models.base import Model, Nugget, Sum, marginal_of, was_fitted, with_marginal
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.entries import marginal_entries
 from xkrig.models.marginal import GAUSSIAN, Marginal
@@ -24,7 +24,7 @@ from xkrig.prediction.stages.checks import (
     check_samples,
     check_sill,
     checked_terms,
-    doubt_latent_sill,
+    doubt_level,
     shows_repeats,
     surely_ill_conditioned,
 )
@@ -132,8 +132,9 @@ def plan_kriging(job: Job, model: Model | Coregionalization | None = None, outpu
     if arrays is None:
         return plan
     check_sill(method.terms, job.samples, arrays)
-    if plan.marginal.transform.name and isinstance(model, Model) and model.report is None:
-        doubt_latent_sill(model, job.samples, arrays)
+    # A hand-made model may have a sill of 1 on purpose, where only the estimates are wanted.
+    if isinstance(model, Model) and (model.transform is not None or was_fitted(model)):
+        doubt_level(method.terms, job.samples, arrays, model.transform is not None)
     if not plan.timed and surely_ill_conditioned(method, job.samples.sites, arrays, counts):
         warn(ILL_CONDITIONED)
         return dataclasses.replace(plan, warned=True)

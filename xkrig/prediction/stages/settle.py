@@ -8,7 +8,7 @@ import numpy as np
 from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.samples import HUGE_RASTER
 from xkrig.errors import KrigError, warn
-from xkrig.models.base import marginal_of
+from xkrig.models.base import Model, marginal_of, was_fitted
 from xkrig.models.marginal import NO_LIMITS, Limits, Marginal, read_limits
 from xkrig.models.transforms import UNCHANGED, BoxCox, ValueTransform, read_transform
 from xkrig.multivariate.transform import is_factor
@@ -35,6 +35,8 @@ def settled(job: Job) -> Job:
     else:
         limits = read_limits(options.limits)
     check_transformable(Marginal(request), **linear)
+    if request != UNCHANGED == own.transform and not options.refit:
+        _doubt_untransformed(options.model, request)
     marginal = Marginal(_transform(request, own.transform, overview), limits)
     _check_mean_exists(marginal)
     if marginal and (automatic or samples.values[0].chunks is None):
@@ -101,6 +103,14 @@ def _transform(request: ValueTransform, own: ValueTransform, overview: Overview)
             "Leave out transform=, or fit a model with that one."
         )
     return own
+
+
+def _doubt_untransformed(model: object, request: ValueTransform) -> None:
+    if isinstance(model, Model) and was_fitted(model):
+        warn(
+            f"The model was fitted with no transform, and is taken to describe the values under {request!r}. "
+            "Unless you fitted it to those, fit it again with the same transform=."
+        )
 
 
 def _check_mean_exists(marginal: Marginal) -> None:

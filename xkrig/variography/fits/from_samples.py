@@ -74,7 +74,7 @@ def _fit(
         return _fit_in_time(in_time, request, method, known_mean, finish)
     likelihood = Likelihood(sites, groups, method == "reml", _SEARCH_TERMS, hasty=automatic)
     search, scales = ModelSearch(likelihood, fixed), likelihood.scales
-    freedom = sum(own.freedom for own in groups)
+    freedom, structured = sum(own.freedom for own in groups), False
     if freedom < FEWEST_SAMPLES - 1 and not fixed and (automatic or not finish):
         warn(
             f"{likelihood.count} samples are too few to fit a model. "
@@ -87,7 +87,7 @@ def _fit(
         search.find_flatness(_surely_flat(space, anisotropy))
         _check_finite(fit := _turned(search, search.differentiable(), anisotropy))
     elif automatic:
-        fit = _doubted(search, _automatic(search, anisotropy, known_mean), automatic)
+        fit = _doubted(search, _automatic(search, anisotropy, known_mean), automatic)[0]
     else:
         if anisotropy is not False and not isinstance(request, Model):
             search.find_flatness(_surely_flat(space, anisotropy))
@@ -97,7 +97,7 @@ def _fit(
         started_turned = (
             unknowns.given and anisotropy is None and any(not part.isotropic for part in fit.model.structures)
         )
-        fit = _doubted(search, _turned(search, fit, started_turned or anisotropy), automatic)
+        fit, structured = _doubted(search, _turned(search, fit, started_turned or anisotropy), automatic)
     if (finish or automatic) and not likelihood.whole:
         likelihood = Likelihood(sites, groups, method == "reml", MOST_TERMS if finish else _SEARCH_TERMS)
         likelihood.penalty = search.likelihood.penalty
@@ -105,6 +105,8 @@ def _fit(
     if automatic and not finish and likelihood.count > _FEW_TERMS:
         tolerance = search.tolerance
     fit = likelihood.maximise(fit.unknowns, fit.vector, tolerance, 60 if likelihood.terms < 1e5 else 6)
+    if structured:
+        doubt_parameters(fit.unknowns, fit.vector)
     check_validity(fit.model, space.dimension, sites.has_one_north)
     return _reported(likelihood, fit, method, automatic)
 
@@ -162,18 +164,17 @@ def _turned(search: ModelSearch, fit: Fit, anisotropy: bool | None) -> Fit:
     return search.worthier(fit, search.turned(fit, free_geometry(True, level, True, True)))
 
 
-def _doubted(search: ModelSearch, fit: Fit, automatic: bool) -> Fit:
-    """The fit after any warnings; or, of an automatic one that many samples do not bear out, a pure nugget."""
+def _doubted(search: ModelSearch, fit: Fit, automatic: bool) -> tuple[Fit, bool]:
+    """The fit, and whether the samples bear it out. An automatic one that many do not becomes a pure nugget."""
     _check_finite(fit)
     blank = search.from_scratch(Unknowns.of([], None, (), search.likelihood.scales, log_sills=True))
     gain = blank.objective - fit.objective
     if fit.model.structures and gain < _FOUND and not search.fixed:
         warn(NO_STRUCTURE)
         # Outliers can hide structure, and weak structure does less harm than none.
-        return blank if automatic and search.likelihood.count >= 100 and gain < _KEPT / search.dispersion**2 else fit
-    if not automatic:
-        doubt_parameters(fit.unknowns, fit.vector)
-    return fit
+        dropped = automatic and search.likelihood.count >= 100 and gain < _KEPT / search.dispersion**2
+        return blank if dropped else fit, False
+    return fit, True
 
 
 def _check_finite(fit: Fit) -> None:
