@@ -330,6 +330,8 @@ class Structure(Model):
 
     def in_unit(self, unit: str | None) -> "Structure":
         """The same structure with its range in `unit`."""
+        if unit == self.unit:
+            return self
         return dataclasses.replace(self, range=self.range * units.factor(self.unit, unit), unit=unit)
 
     def _arguments(self) -> Mapping[str, object]:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Literal, Unpack
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -154,6 +155,10 @@ def cross_validate(
     if functionals:
         estimates = [dataclasses.replace(estimates[0], attributes=inputs.described(estimates[0].name))]
 
+    lazy = any(job.samples.lazy for job in jobs)
+    if not lazy:  # The graph of all scores would take longer to build than they take to compute.
+        (fields,) = dask.compute([own.fields for own in estimates])
+        estimates = [dataclasses.replace(own, fields=found) for own, found in zip(estimates, fields, strict=True)]
     result = _scores(estimates, labels).assign_attrs(
         method=method,
         xkrig_model=estimates[0].model if len(jobs) == 1 else models_by_name(estimates),
@@ -167,7 +172,7 @@ def cross_validate(
             **({"functional": repr(inputs.method.wanted)} if functionals else {}),
         ),
     )
-    return result if any(job.samples.lazy for job in jobs) else result.compute()
+    return result if lazy else result.compute()
 
 
 def _linear(options: Options, method: str, refits: bool) -> Options:
