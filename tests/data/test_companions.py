@@ -200,3 +200,15 @@ def test_a_local_grid_that_is_taken_for_degrees_is_doubted():
 def test_classes_as_a_drift_are_refused_with_the_way_out():
     with pytest.raises(KrigError, match="'rock' is text. For classes"):
         SAMPLES.assign_coords(rock=("point", ["a", "b"] * 20)).krig.predict(GRID, MODEL, drift="rock")
+
+
+@pytest.mark.parametrize(
+    ("unit", "stated", "size"),
+    [("mg/kg", "mg/kg", 1), ("%", "%", 1), ("mg/kg", "(g/kg)^2", 1e-6), ("1e-3", "1e-6", 1), ("ppm", "mg2 kg-2", 1)],
+)
+def test_an_error_variance_of_a_pure_number_is_converted_only_if_it_is_written_as_a_square(unit, stated, size):
+    samples = SAMPLES.assign_attrs(units=unit)
+    found = samples.krig.predict(
+        GRID, MODEL, error_variance=xr.full_like(samples, 0.2 * size).assign_attrs(units=stated)
+    )
+    agree(found.z, samples.krig.predict(GRID, MODEL, error_variance=0.2).z)

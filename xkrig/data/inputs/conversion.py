@@ -1,5 +1,6 @@
 """An input in the unit of the samples. Arithmetic keeps an old `units` attribute, so the numbers have a say too."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -80,15 +81,19 @@ def variance_factor(given: object, samples: xr.DataArray) -> float:
     """What turns an error variance into the square of the samples' unit."""
     if not isinstance(given, xr.DataArray) or (ours := _unit(given)) is None or (theirs := _unit(samples)) is None:
         return 1.0
-    if "1" not in (ours, theirs) and (found := units.conversion(ours, f"({theirs})^2")) is not None:
-        return found[0]
+    if "1" in (ours, theirs):  # It often stands for no unit at all.
+        return 1.0
+    squared, plain = units.conversion(ours, f"({theirs})^2"), units.conversion(ours, theirs)
+    # A pure number such as mg/kg converts to its own square too, so only its spelling tells which it is.
+    if squared is not None and (plain is None or squared[0] == 1 or re.search(r"(?<![\d.e])(?<!e-)2(?![\d.])|²", ours)):
+        return squared[0]
     # Squaring an array keeps its attributes, so only a file's word counts; unless the unit is not even the samples'.
-    if (found := units.conversion(ours, theirs)) is not None and found[0] != 1 and "1" not in (ours, theirs):
+    if plain is not None and plain[0] != 1:
         warn(
             f"error_variance is in {ours!r}, and the samples in {theirs!r}. It is used as it is, in the square of "
             f"theirs. If it is a squared error in {ours!r}, set its units to '({ours})^2', and it is converted."
         )
-    elif given.encoding and found is not None:
+    elif given.encoding and plain is not None:
         warn(
             f"error_variance is in {ours!r}, like a standard error of {samples.name!r}, and is taken as a variance. "
             "If it is a standard error, square it. If not, mend its units."
