@@ -127,3 +127,9 @@ def test_a_doubtful_range_is_quoted_as_it_is_returned():
     with pytest.warns(KrigWarning, match="cannot support") as caught:
         model = points(places, simulate(Exponential(1, 3000), places, 4) + places[:, 0] / 200).krig.fit("exponential")
     assert f"{model.practical_range:.4g}" in str(caught[0].message)
+
+
+def test_a_fixed_range_keeps_its_unit_when_anisotropy_is_fitted():
+    samples = points(*field(size=80))
+    samples = samples.assign_coords({axis: samples[axis].assign_attrs(units="m") for axis in "xy"})
+    agree(samples.krig.fit(Exponential(1, 0.02, unit="km"), fixed={"range": 0.012}, anisotropy=True).range, 12)

@@ -184,5 +184,5 @@ def test_fixed_ranges_are_in_the_units_of_their_model():
     samples = record(SEPARABLE, 8, 12)
     samples = samples.assign_coords({axis: samples[axis].assign_attrs(units="m") for axis in "xy"})
     start = Nugget(0.1) + Separable(Exponential(1, 0.02, unit="km"), Exponential(1, 48, unit="hour"))
-    (part,) = samples.krig.fit(start, fixed={"range_1": 0.03, "time_range_1": 72, "nugget": 0.1}).time_parts
+    (part,) = samples.krig.fit(start, fixed={"range_1": 0.03, "time_range": 72}, anisotropy=True).time_parts
     agree([part.space.range, part.time.range], [30, 3])

@@ -92,6 +92,7 @@ def _fit(
         if anisotropy is not False and not isinstance(request, Model):
             search.find_flatness(_surely_flat(space, anisotropy))
         unknowns = search.open(request)
+        search.fixed = unknowns.in_own_unit(fixed)
         _check_families(unknowns.base, space, method == "reml" and not known_mean, freedom - len(unknowns.slots))
         fit = search.from_scratch(unknowns, tries=1 + (likelihood.terms < _FEW_TERMS))
         started_turned = (

@@ -33,7 +33,7 @@ class TimeFitter(Fitter):
                 "or select the time lag 0 with .sel(time_lag=0)."
             )
         if isinstance(request, Model):
-            problems = [self.problem(request, self.fixed)]
+            problems = [self.problem(request, TimeUnknowns.in_own_units(request, self.fixed, scales_of(self.table)))]
         else:
             check_searchable(self.fixed)
             families = read_families("exponential" if request == "auto" else request, self.table.unit)[0]

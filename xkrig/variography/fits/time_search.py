@@ -60,6 +60,7 @@ class TimeSearch(ModelSearch):
         """The fit from a model, or the best of those of some families, or of any."""
         if isinstance(request, Model):
             self.at_speed_of(request, self.likelihood.terms)
+            self.fixed = TimeUnknowns.in_own_units(request, self.fixed, self.likelihood.scales)
             return self.with_anisotropy(self.from_scratch(self.opened(request, given=True), 2))
         check_searchable(self.fixed)
         if request != "auto" and (families := read_families(request, None)[0]):

@@ -86,26 +86,33 @@ class TimeUnknowns(Unknowns):
         for position in spatial if "vertical_ratio" in geometry else ():
             ratio = leaves[position].term.structures[0].vertical_ratio
             slots.append(Slot("vertical_ratio", (position,), ratio, True, ratio / 1e3, ratio * 1e3))
-        return cls(base, tuple(slots), scales, given, tuple(leaves)).holding(fixed, start)
+        return cls(base, tuple(slots), scales, given, tuple(leaves)).holding(fixed)
 
-    def holding(self, fixed: Mapping[str, Any] | None, written: Model | None = None) -> "TimeUnknowns":
-        """The same with some parameters held, each named as in a report. A name with no number holds all such.
+    @classmethod
+    def in_own_units(cls, start: Model, fixed: Mapping[str, Any] | None, scales: Scales) -> Mapping[str, Any] | None:
+        """`fixed`, with its ranges and speeds converted from the units of `start` to the data's and to days."""
+        if not isinstance(fixed, Mapping):
+            return fixed
+        free, converted = cls.about(start, None, (), scales), dict(fixed)
+        for name, slot, now, before in zip(
+            free.labels, free.slots, free._values_of(free.base), free._values_of(start), strict=True
+        ):
+            value = fixed.get(name, fixed.get(name.rstrip("_0123456789")))
+            if slot.name in ("range", "speed") and value is not None and not np.ndim(value):
+                converted[name] = number(f"The fixed {name}", value) * now / before
+        return converted
 
-        Ranges and speeds are in the units of the model as it was `written`.
-        """
+    def holding(self, fixed: Mapping[str, Any] | None) -> "TimeUnknowns":
+        """The same with some parameters held, each named as in a report. A name with no number holds all such."""
         if not isinstance(fixed, Mapping | None) or any(np.ndim(value) for value in (fixed or {}).values()):
             raise KrigError(f'With time, fixed must be a dict such as {{"nugget": 0, "range_1": 5}}, not {fixed!r}.')
         values, free, names = self._values_of(self.base), list(self.slots), self.labels
-        factors = [
-            now / before if slot.name in ("range", "speed") else 1.0
-            for slot, now, before in zip(self.slots, values, self._values_of(written or self.base), strict=True)
-        ]
         for name, value in (fixed or {}).items():
             stems = [name.rstrip("_0123456789") for name in names]
             choice("A name in fixed", name, dict.fromkeys([*names, *stems]))
             for position, slot in enumerate(self.slots):
                 if name == names[position] or (name not in names and name == stems[position]):
-                    values[position] = number(f"The fixed {name}", value) * factors[position]
+                    values[position] = number(f"The fixed {name}", value)
                     free = [own for own in free if own != slot]
         leaves, speeds = self._changed(values)
         return dataclasses.replace(self, base=self._built(leaves, speeds), slots=tuple(free), leaves=tuple(leaves))

@@ -134,6 +134,13 @@ class Unknowns:
         level = number("The fixed nugget", nugget, at_least=0) if nugget is not None else start.nugget if start else 0.0
         return cls(Sum(level, tuple(parts)), tuple(slots), scales, start is not None)
 
+    def in_own_unit(self, fixed: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
+        """`fixed`, with its ranges in the data's unit, as the models that follow from this one need them."""
+        if not fixed or "range" not in fixed:
+            return fixed
+        pairs = zip(self.base.structures, _read_fixed(fixed, list(self.base.structures)), strict=True)
+        return {**fixed, "range": [part.range if "range" in own else None for part, own in pairs]}
+
     def values(self, vector: np.ndarray) -> list[float]:
         """The parameters in their own units."""
         return [
