@@ -1,6 +1,7 @@
 """`fit`: the way in to every kind of fit."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Hashable, Mapping
 from typing import Literal, cast, overload
 
 import xarray as xr
@@ -12,10 +13,12 @@ from xkrig.data.inputs.sources import whole_sources
 from xkrig.data.inputs.timing import spans_time, with_time_layout
 from xkrig.errors import KrigError, choice
 from xkrig.functionals import Functional
-from xkrig.models.base import Model, check_linear, has_time, marginal_of, with_marginal
+from xkrig.geometry import units
+from xkrig.models.base import Model, check_linear, has_time, marginal_of, with_marginal, with_report
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.degree_variances import DegreeVariances
 from xkrig.models.marginal import LimitsLike, Marginal, read_limits
+from xkrig.models.report import Report
 from xkrig.models.transforms import UNCHANGED, TransformLike, read_transform
 from xkrig.prediction.collocation.gravity_fit import fit_gravity
 from xkrig.prediction.collocation.inputs import read_at_own_places
@@ -149,7 +152,10 @@ def fit(
         marginal = _of_variogram(obj, marginal_of(model), transform, limits)
         check_transformable(marginal, error_variance=error_variance)
         fitted = fit_variogram(obj, model, method or "wls", anisotropy, fixed, error_variance, lag_error)
-        return with_marginal(fitted, marginal) if isinstance(fitted, Model) else fitted
+        if not isinstance(fitted, Model):
+            return fitted
+        squared = re.fullmatch(r"\((.+)\)\^2", str(obj["gamma"].attrs.get("units")))
+        return _noting(with_marginal(fitted, marginal), obj.attrs.get("variable"), squared and squared[1])
     if isinstance(obj, xr.Dataset) and method in _LIKELIHOODS:
         raise KrigError(
             'A likelihood is fitted to one variable at a time: select one, or use method="wls" for a Coregionalization.'
@@ -177,7 +183,14 @@ def fit(
     if marginal:
         check_values(samples, marginal, overview.extremes)
     left_open = is_auto(transform) and error_variance is None and request == UNCHANGED
-    return Chooser(overview, ends, False, False, fit_latent).choose(None if left_open else marginal.transform)[0]
+    chosen = Chooser(overview, ends, False, False, fit_latent).choose(None if left_open else marginal.transform)[0]
+    return _noting(chosen, obj.name, obj.attrs.get("units"))
+
+
+def _noting(model: Model, name: Hashable, unit: object) -> Model:
+    """The model with the name and the unit of its values in its report, so that its use on others can be told."""
+    about = {"variable": None if name is None or ", " in str(name) else str(name), "units": units.canonical(unit)}
+    return with_report(model, Report({**(model.report or {}), **{key: own for key, own in about.items() if own}}))
 
 
 def _fit_gravity(

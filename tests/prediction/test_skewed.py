@@ -274,9 +274,19 @@ def test_a_model_that_was_fitted_with_no_transform_is_doubted_under_one(lazy):
 
 
 @pytest.mark.parametrize(("factor", "words"), [(1e-3, "already"), (1e3, "only")])
-def test_a_fitted_model_of_values_in_another_unit_is_doubted(factor, words):
+def test_a_fitted_model_is_doubted_on_another_variable_of_another_scale(factor, words):
     samples = points(PLACES, LATENT)
     model = samples.krig.fit("exponential", fixed={"range": 25})
-    with pytest.warns(KrigWarning, match=f"{words} .* in this unit"):
-        (samples * factor).krig.predict(TARGET, model)
-    (samples * factor).krig.predict(TARGET, MODEL)  # Its sill may be arbitrary on purpose.
+    with pytest.warns(KrigWarning, match=f"{words} .* to this variable"):
+        (samples * factor).rename("other").krig.predict(TARGET, model)
+    (samples * factor).krig.predict(TARGET, model)  # A calm day, or a wild one.
+    (samples * factor).rename("other").krig.predict(TARGET, MODEL)  # Its sill may be arbitrary on purpose.
+
+
+@pytest.mark.parametrize("binned", [False, True])
+def test_a_fitted_model_is_doubted_on_values_in_another_unit(binned):
+    samples = points(PLACES, LATENT).assign_attrs(units="inch")
+    model = (samples.krig.variogram() if binned else samples).krig.fit("exponential", fixed={"range": 25})
+    with pytest.warns(KrigWarning, match="fitted to values in 'inch'"):
+        (samples * 25.4).assign_attrs(units="mm").chunk().krig.predict(TARGET, xkrig.Model.from_json(model.to_json()))
+    samples.assign_attrs(units="in").krig.predict(TARGET, model)

@@ -28,7 +28,7 @@ from xkrig.prediction.solvers.system import squared_means
 from xkrig.variography.fits.fit_warnings import vertical_entries
 
 MOST_IN_ONE_SYSTEM = 30_000
-_OTHER_SCALE = 500  # A calm day, or a quiet corner, can have far less variance than its model.
+_OTHER_SCALE = 50
 
 
 def checked_terms(model: Model | Coregionalization, space: Space) -> Terms:
@@ -101,25 +101,34 @@ def check_sill(terms: Terms, samples: Samples, arrays: Arrays) -> None:
 
 
 def doubt_level(terms: Terms, samples: Samples, arrays: Arrays, transformed: bool) -> None:
-    """Warn of a model on another scale than the values, as that of another variable, unit or transform would be."""
+    """Warn of a model on another scale than the values, as that of another variable or transform would be."""
     values, sites = arrays.values[np.isfinite(arrays.values)], samples.apart.outline.feet
-    if values.size < FEWEST_SAMPLES or not (variance := float(values.var())):
+    if values.size < FEWEST_SAMPLES or not np.ptp(values):
         return
-    lag = np.array(_even_spacing(sites))
+    variance, lag = float(values.var()), np.array(_even_spacing(sites))
     nearby = float(terms.sills[-1, 0, 0] + sum(own.variogram(lag, 0 * lag) for own in terms.as_products))
     # A drift, noise and the slices' own means all add to the values' variance, and not to the model's.
     whole = terms.bounded and not (samples.drift or samples.noisy) and samples.slices == 1
-    if nearby > (50 if transformed else _OTHER_SCALE) * variance:
+    if nearby > _OTHER_SCALE * variance:
         found = f"its variogram is already {nearby:.3g} between neighbours"
-    elif whole and _OTHER_SCALE * terms.sills.sum() < variance:
+    elif whole and _OTHER_SCALE**2 * terms.sills.sum() < variance:
         found = f"its sill is only {terms.sills.sum():.3g}"
     else:
         return
-    remedy = "with the same transform=" if transformed else "to this variable, in this unit"
     warn(
         f"The model must describe the {'transformed ' * transformed}values of {samples.names[0]!r}, whose variance is "
-        f"{variance:.3g}, but {found}. Fit it {remedy}."
+        f"{variance:.3g}, but {found}. Fit it {'with the same transform=' if transformed else 'to this variable'}."
     )
+
+
+def doubt_unit(model: Model, samples: Samples) -> None:
+    """Warn of a model that was fitted to values in another unit. That of logarithms holds in any."""
+    fitted, own = getattr(model.report, "units", None), units.canonical(samples.fields[0].attrs.get("units"))
+    if isinstance(fitted, str) and own and model.transform != "log" and (units.conversion(fitted, own) or [0])[0] != 1:
+        warn(
+            f"The model was fitted to values in {fitted!r}, and {samples.names[0]!r} is in {own!r}. Its sills are not "
+            "converted, so the variances will be wrong. Fit it to these values, or mend their units."
+        )
 
 
 def _even_spacing(sites: Sites) -> float:

@@ -25,6 +25,7 @@ from xkrig.prediction.stages.checks import (
     check_sill,
     checked_terms,
     doubt_level,
+    doubt_unit,
     shows_repeats,
     surely_ill_conditioned,
 )
@@ -112,6 +113,7 @@ def _at_ends(marginal: Marginal) -> tuple[float, ...]:
 
 def plan_kriging(job: Job, model: Model | Coregionalization | None = None, outputs: np.ndarray | None = None) -> Plan:
     """The plan to krige with `model`, by default that of the options. `outputs` are mixes of the variables."""
+    given = job.options.model if model is None else None
     model = with_marginal(_single_model(job), job.options.marginal) if model is None else model
     method = _kriging(job, model, outputs)
     if not method.terms.bounded and (job.options.known_mean or job.options.biased):
@@ -129,16 +131,24 @@ def plan_kriging(job: Job, model: Model | Coregionalization | None = None, outpu
         )
     if job.options.refit and isinstance(model, Model):
         return dataclasses.replace(plan, refit=Refit(method, model))
+    if isinstance(given, Model):
+        doubt_unit(given, job.samples)
     if arrays is None:
         return plan
     check_sill(method.terms, job.samples, arrays)
-    # A hand-made model may have a sill of 1 on purpose, where only the estimates are wanted.
-    if isinstance(model, Model) and (model.transform is not None or was_fitted(model)):
-        doubt_level(method.terms, job.samples, arrays, model.transform is not None)
+    if isinstance(given, Model) and _may_be_of_other_values(given, job):
+        doubt_level(method.terms, job.samples, arrays, bool(plan.marginal.transform.name))
     if not plan.timed and surely_ill_conditioned(method, job.samples.sites, arrays, counts):
         warn(ILL_CONDITIONED)
         return dataclasses.replace(plan, warned=True)
     return plan
+
+
+def _may_be_of_other_values(model: Model, job: Job) -> bool:
+    """A calm day has little of its own variable's variance, and a hand-made sill may be 1 on purpose."""
+    if not was_fitted(model):
+        return bool(job.options.marginal.transform.name)
+    return getattr(model.report, "variable", job.samples.names[0]) != job.samples.names[0]
 
 
 def plan_inverse_distance(power: float, job: Job) -> Plan:
