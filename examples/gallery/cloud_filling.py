@@ -24,7 +24,9 @@ print(f"RMS error {np.sqrt((errors**2).mean()):.2f} K; stated {np.sqrt(stated.me
 figure, axes = plt.subplots(3, figsize=(11, 6.5), layout="constrained")
 cloudy.isel(time=9).krig.plot(ax=axes[0])
 filled.isel(time=9).krig.plot(ax=axes[1:])
-for ax, title in zip(axes, ["Under clouds", "Filled", "Standard deviation of the error"], strict=True):
-    ax.set_title(title)
+for ax, title in zip(
+    axes, ["Under clouds, which are grey like the land", "Filled", "Standard deviation of the error"], strict=True
+):
+    ax.set(title=title, facecolor="0.8")
 figure.suptitle("Sea surface temperature of the eastern equatorial Pacific, October 2007")
 figure.savefig("cloud_filling.png")

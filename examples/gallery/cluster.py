@@ -23,6 +23,7 @@ with Client(processes=False, dashboard_address=None):  # or your cluster's addre
     result.krig.write("temperature.zarr", resume=True)  # After a failure, the same call goes on.
 
     last = xr.open_zarr("temperature.zarr", decode_coords="all").isel(time=-1)
-    figure = last.krig.plot(samples=stations)
-    figure.suptitle("Annual mean air temperature over North America, under the scenario A1B")
+    last.air_temperature.attrs["long_name"] = "air temperature"
+    figure = last.drop_vars(["time", "forecast_reference_time"]).krig.plot(samples=stations)
+    figure.suptitle(f"Mean air temperature of {last.time.dt.year.item()} over North America, under the scenario A1B")
     figure.savefig("cluster.png")

@@ -29,7 +29,10 @@ gridded = xkrig.collocate(observed, xkrig.grid(area, shape=(24, 24)), model, mat
 
 figure, axes = plt.subplots(2, 3, figsize=(14, 8), layout="constrained")
 anomaly.krig.covariogram(max_lag=100e3).krig.plot(model, ax=axes[0, 0])
+geoid.geoid.attrs["long_name"] = "geoid height"
 geoid.krig.plot(samples=anomaly, ax=axes[0, 1:])
+for ax, title in zip(axes[0], ["The fitted covariance", "Geoid", "Its error"], strict=True):
+    ax.set_title(title)
 fields = {"Observed": anomaly, "Collocation": gridded.anomaly, "Covariance matching": gridded.anomaly_matched}
 for ax, (title, field) in zip(axes[1], fields.items(), strict=True):
     field.assign_attrs(long_name="gravity anomaly").krig.plot(ax=ax)

@@ -22,14 +22,15 @@ bank = soil.zinc.krig.predict(grid, xkrig.Linear(1), diagnostics=True).zinc_near
 smoothest = factors.maf_1.krig.predict(grid, mask=bank)
 drawn = soil.krig.simulate(grid, lag=200, realizations=1, seed=1, transform="normal_score", mask=bank).compute()
 
-figure, axes = plt.subplots(1, 4, figsize=(16, 4.6), layout="constrained")
+figure, axes = plt.subplots(1, 4, figsize=(16, 4.6), layout="constrained", gridspec_kw={"wspace": 0.08})
 smoothest.maf_1.krig.plot(samples=soil, ax=axes[0])
-axes[0].set_title("The most continuous factor")
 drawn.lead.krig.plot(ax=axes[1])
 drawn.zinc.krig.plot(ax=axes[2])
 axes[3].plot(drawn.lead.values.ravel(), drawn.zinc.values.ravel(), ".", markersize=2, label="simulated cells")
 axes[3].plot(soil.lead, soil.zinc, "k.", label="samples")
 axes[3].set(xlabel="lead [mg/kg]", ylabel="zinc [mg/kg]")
 axes[3].legend()
+for ax, title in zip(axes, ["The smoothest factor", "Simulated lead", "Zinc, drawn with it", "Both"], strict=True):
+    ax.set_title(title)
 figure.suptitle("Metals in the topsoil of the Meuse flood plain")
 figure.savefig("joint_simulation.png")

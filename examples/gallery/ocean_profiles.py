@@ -21,5 +21,7 @@ field = casts.krig.predict(grid)
 figure, axes = plt.subplots(2, 2, figsize=(13, 5.5), layout="constrained")
 field.sel(depth=80).krig.plot(samples=casts, ax=axes[0])
 field.sel(lat=-6, method="nearest").krig.plot(ax=axes[1])
+for ax, title in zip(axes.flat, ["At 80 m", "Its error", "Along 6°S", "Its error"], strict=True):
+    ax.set_title(title)
 figure.suptitle(f"Potential temperature of the tropical Atlantic, {casts.time.dt.strftime('%B %Y').item()}")
 figure.savefig("ocean_profiles.png")

@@ -30,5 +30,7 @@ vario.krig.plot(model, ax=top[2])
 for ax, title in zip(top, ["By direction", "The families, ranked", "Total least squares"], strict=True):
     ax.set_title(title)
 result.krig.plot(variable="zinc", samples=zinc, ax=bottom)
+for ax, title in zip(bottom, ["Estimate", "Its error", "Chance of over 500 mg/kg"], strict=True):
+    ax.set_title(title)
 figure.suptitle("Zinc in the topsoil of the Meuse flood plain")
 figure.savefig("soil_metals.png")

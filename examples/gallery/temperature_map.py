@@ -31,7 +31,8 @@ maps = {"40 stations": plain, "40 stations and the relief": drifted, "1 km grid 
 for ax, (title, result) in zip(axes.flat, [*maps.items(), ("The model's own field", truth.to_dataset())], strict=True):
     result.temperature.krig.plot(samples=stations if "stations" in title else None, ax=ax)
     error = np.sqrt(((result.temperature - truth) ** 2).mean()).values
-    ax.set_title(f"{title}: RMS error {error:.2f} K" if error else title)
+    ax.set_title(f"{title}: RMS error {error:.2f} °C" if error else title)
+    ax.set(xlabel="rotated longitude [°]", ylabel="rotated latitude [°]")
     ax.collections[0].set_clim(truth.min(), truth.max())
 figure.suptitle(f"Air temperature near the ground, {truth.time.dt.strftime('%Y-%m-%d %H:%M').item()} UTC")
 figure.savefig("temperature_map.png")

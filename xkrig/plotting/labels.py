@@ -20,6 +20,7 @@ _DIGIT, _USUAL_TICK = 0.64, 3  # widths in font sizes; the second is what matplo
 def label(variable: xr.DataArray, text: str | None = None) -> str:
     """A name with its unit."""
     unit = str(variable.attrs.get("units", "1")).replace("degrees_east", "°E").replace("degrees_north", "°N")
+    unit = unit.replace("degC", "°C")
     unit = f"{unit[1:-3]}²" if unit.endswith(")^2") and unit[1:-3].isalpha() else unit.replace("^2", "²")
     return (text or str(variable.attrs.get("long_name", variable.name))) + ("" if unit == "1" else f" [{unit}]")
 

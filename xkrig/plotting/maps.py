@@ -92,7 +92,8 @@ def fields(obj: Any, variable: str | None, samples: Any, regions: object, ax: An
         own.set(xlabel=across, ylabel=up, aspect="auto" if section else stretch)
         if section and layout.attributes(1, y.attrs)["positive"] == "down":
             own.yaxis.set_inverted(True)
-        own.locator_params(nbins=5 if tall < 1.2 and paths is None else 3)
+        own.locator_params("x", nbins=5 if tall < 1.2 and paths is None else 3)
+        own.locator_params("y", nbins=5)
         if title := ", ".join(filter(None, [layer.title, date, cut])):
             own.set_title(title)
     return figure
