@@ -94,8 +94,11 @@ def test_an_earlier_store_that_cannot_be_put_back_is_kept_for_the_next_write(tmp
 
 @pytest.mark.parametrize("suffix", ["nc", "zarr"])
 def test_a_name_that_a_file_cannot_hold_is_refused_and_mixed_labels_become_text(suffix, tmp_path):
-    with pytest.raises(KrigError, match="no slash"):
-        result().rename(z="Zn mg/kg").krig.write(path := tmp_path / f"out.{suffix}")
+    for name in ("Zn mg/kg", *(["%clay", "zn "] if suffix == "nc" else ["a\\b", ".."])):
+        with pytest.raises(KrigError, match="no slash"):
+            result().rename(z=name).krig.write(path := tmp_path / f"out.{suffix}")
     assert not list(tmp_path.iterdir())
     xr.DataArray([1.0, 2.0], {"region": pd.Index([1, "a"])}, "region", "z").krig.write(path)
     assert xr.load_dataset(path).region.values.tolist() == ["1", "a"]
+    xr.DataArray([1.0], {"day": [pd.Timestamp("2024-01-31").date()]}, "day", "température 2 m").krig.write(path)
+    assert xr.load_dataset(path)["température 2 m"].day.dt.day == 31

@@ -229,7 +229,8 @@ def test_a_variogram_gives_the_vertical_ratio_of_a_thin_layer():
     truth = xkrig.Exponential(1, 3e5, vertical_ratio=3e-4)
     fields = xkrig.random_field(profiles(np.zeros((20, 100)), feet, levels), truth, realizations=48, seed=1).field
     edges = [0, 30, 60, 110, 160, 260, 400, 500, *np.linspace(5e4, 1e6, 12)]
-    fitted = fields.compute().krig.variogram(edges, directions=[(0, 0), (90, 0), (0, 90)]).krig.fit("exponential")
+    with pytest.warns(xkrig.KrigWarning, match="mix all its depths"):
+        fitted = fields.compute().krig.variogram(edges, directions=[(0, 0), (90, 0), (0, 90)]).krig.fit("exponential")
     np.testing.assert_allclose([fitted.range, fitted.range * fitted.vertical_ratio], [3e5, 90], rtol=0.3)
 
 

@@ -1,5 +1,7 @@
 """Means over regions against fine quadrature, gstat, and the truth of simulated fields."""
 
+import json
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -285,3 +287,5 @@ def test_means_at_other_times():
     assert (found.time == times).all()
     for step in range(2):
         check_close(found.isel(time=step), float(expected.z[step]), float(expected.z_variance[step]))
+    for one in (found.time[1], [found.time[1]], json.loads(found.z.xkrig_options)["times"][1:]):
+        agree(samples.krig.region_mean(shapely.box(20, 20, 60, 60), model, times=one).z.squeeze(), found.z[1])

@@ -169,8 +169,7 @@ class VariogramBins:
         return bool(self.attributes["north_tilt"] <= GREATEST_TILT)
 
     @functools.cached_property
-    def headings(self) -> np.ndarray:
-        """Unit vectors (bin, angle, 3) spread over the directions of each bin's pairs."""
+    def _cones(self) -> np.ndarray:
         shares = (np.arange(_ANGLES) + 0.5) / _ANGLES * 2 - 1
         if not len(self.binning.directions):
             return np.broadcast_to(heading(np.arange(12) * 15.0), (self.cells.shape[1], 12, 3))
@@ -192,7 +191,7 @@ class VariogramBins:
             )
         elif "vertical_unit" in self.attributes:  # A section's pairs spread within it.
             across = np.cross(axis, across)
-        return self._within_layer(np.cos(turns) * axis + np.sin(turns) * across, dip == 0)
+        return np.cos(turns) * axis + np.sin(turns) * across
 
     @functools.cached_property
     def rises(self) -> np.ndarray:
@@ -200,14 +199,27 @@ class VariogramBins:
         heights = np.reshape(self.attributes["site_points"], (-1, 3))[:, 2:]
         return np.quantile(pdist(heights), (np.arange(_ANGLES) + 0.5) / _ANGLES) if len(heights) > 1 else np.zeros(1)
 
-    def _within_layer(self, headings: np.ndarray, level: np.ndarray) -> np.ndarray:
-        """Where the sites lie in a layer that is far thinner than a level cone, its pairs are no steeper than that."""
-        if not self.rises[-1]:
-            return headings
-        slopes = self.rises / np.maximum(self.distance.reshape(-1, level.size).max(axis=0), 1e-100)[:, None]
-        thin = level & (slopes[:, -1] < _THIN * np.abs(headings[..., 2]).max(axis=1))
-        flat = headings[thin, :, :2] / np.linalg.norm(headings[thin, :, :2], axis=-1, keepdims=True)
-        headings[thin] = np.concatenate([flat * np.sqrt(1 - slopes[thin, :, None] ** 2), slopes[thin, :, None]], -1)
+    @functools.cached_property
+    def flattened(self) -> np.ndarray:
+        """The level bins whose cones are far thicker than the layer that the sites lie in."""
+        if not (len(self.binning.directions) and self.rises[-1]):
+            return np.zeros(self.cells.shape[1], bool)
+        level = self.binning.directions[self.cells[0], 1] == 0
+        return level & (self._slopes[:, -1] < _THIN * np.abs(self._cones[..., 2]).max(axis=1))
+
+    @property
+    def _slopes(self) -> np.ndarray:
+        return self.rises / np.maximum(self.distance.reshape(-1, self.cells.shape[1]).max(axis=0), 1e-100)[:, None]
+
+    @functools.cached_property
+    def headings(self) -> np.ndarray:
+        """Unit vectors (bin, angle, 3) spread over the directions of each bin's pairs, no steeper than those can be."""
+        if not self.flattened.any():
+            return self._cones
+        headings, slopes = self._cones.copy(), self._slopes[self.flattened, :, None]
+        flat = headings[self.flattened, :, :2]
+        flat *= np.sqrt(1 - slopes**2) / np.linalg.norm(flat, axis=-1, keepdims=True)
+        headings[self.flattened] = np.concatenate([flat, slopes], axis=-1)
         return headings
 
     def modelled(self, model: Model, distance: np.ndarray | None = None) -> np.ndarray:

@@ -61,7 +61,7 @@ def _doubt_distance(own: np.ndarray, others: np.ndarray, bare: Layout, space: Sp
     if space.geographic:
         own[0] = within_half_a_turn(own[0], others[0].mean())
     gap = np.linalg.norm(np.maximum(own.min(axis=1) - others.max(axis=1), others.min(axis=1) - own.max(axis=1)).clip(0))
-    if gap > 3 * max(np.linalg.norm(np.ptp(places, axis=1)) for places in (own, others)) > 0:
+    if gap > max(np.linalg.norm(np.ptp(places, axis=1)) for places in (own, others)) > 0:
         there, here = (places.mean(axis=1).round(1).tolist() for places in (own, others))
         warn(
             f"The coordinates {bare.horizontal} of the {side} have no CRS, and are taken to be in the other side's, "

@@ -110,6 +110,8 @@ def time_axis(times: ArrayLike, like: Labelled | None) -> dict[Hashable, xr.Vari
     """A target's time. It takes the name of that of `like`, whose calendar text is in, and whose unit numbers have."""
     name = None if like is None else find_time(like, "like")
     own = None if like is None or name is None else variables_of(like)[name]
+    if isinstance(times, list | tuple):
+        times = [own.values[()] if isinstance(own, xr.DataArray) else own for own in times]
     values, attributes = np.atleast_1d(np.asarray(times)), dict(getattr(times, "attrs", {}))
     if values.ndim > 1 or not values.size:
         raise KrigError(f"times must be a list of one or more times, but has the shape {values.shape}.")
@@ -118,7 +120,7 @@ def time_axis(times: ArrayLike, like: Labelled | None) -> dict[Hashable, xr.Vari
     elif values.dtype.kind in "fiu" and own is not None and own.dtype.kind in "fiu":
         attributes = own.attrs | attributes
     elif values.dtype.kind in "fiu" and "units" not in attributes:
-        raise KrigError(f"times are plain numbers, such as {values[0]}, but like= has no numbered times. Give dates.")
+        raise KrigError(f"times are plain numbers, such as {values[0]}, but those of the data are not. Give dates.")
     elif values.dtype == object and all(isinstance(date, datetime.date) for date in values):
         values = in_utc(values)
     name = name or "time"

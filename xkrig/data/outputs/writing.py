@@ -1,7 +1,8 @@
 """`write` and `to_netcdf`: the ways to a file."""
 
+import datetime
+import re
 import shutil
-from collections.abc import Hashable
 from pathlib import Path
 from typing import cast
 
@@ -45,6 +46,12 @@ _OTHER_FORMATS = (
     ".grb",
     ".asc",
 )
+_NETCDF_NAMES = (
+    r"[\w\x80-\U0010ffff][^/\x00-\x1f\x7f]*(?<! )",
+    "netCDF is text with no slash, which starts with a letter or a digit and ends with no space",
+)
+# A slash would make a subgroup, where xarray does not look.
+_ZARR_NAMES = r"(?!(\.+|zarr\.json)$)[^/\\]+", "Zarr is text with no slash or backslash, and not that of its own files"
 _BEST_COMPRESSION = 4  # More than kriged values ever reach.
 
 
@@ -102,8 +109,7 @@ def _write(obj: Labelled, path: PathLike, suffix: str, resume: bool, progress: b
     clear_leftovers(final)  # First, since they may be what fills the disk.
     if suffix == ".nc" and Path(path).suffix.lower() in {*SUFFIXES, *_OTHER_FORMATS} - set(NETCDF):
         raise KrigError(f"{path} would hold netCDF under another format's name. End it in .nc, or use .krig.write().")
-    if suffix in (*NETCDF, ".zarr") and (odd := [name for name in (*ds.variables, *ds.dims) if _is_unfit(name)]):
-        raise KrigError(f"A name in netCDF or Zarr is text with no slash, which {odd[0]!r} is not. Use .rename().")
+    _check_names(ds, suffix)
     if ds.nbytes > _BEST_COMPRESSION * (free := shutil.disk_usage(final.parent).free) and not resume:
         raise KrigError(
             f"The result holds {ds.nbytes / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB free. "
@@ -117,9 +123,13 @@ def _write(obj: Labelled, path: PathLike, suffix: str, resume: bool, progress: b
         _WRITERS[suffix](ds, scratch, progress)
 
 
-def _is_unfit(name: Hashable) -> bool:
-    """Zarr would take a slash for a subgroup, where xarray does not look."""
-    return not (isinstance(name, str) and name) or "/" in name
+def _check_names(ds: xr.Dataset, suffix: str) -> None:
+    if suffix not in (*NETCDF, ".zarr"):
+        return
+    pattern, rule = _ZARR_NAMES if suffix == ".zarr" else _NETCDF_NAMES
+    for name in (*ds.variables, *ds.dims):
+        if not (isinstance(name, str) and re.fullmatch(pattern, name)):
+            raise KrigError(f"{name!r} cannot be written: a name in {rule}. Use .rename().")
 
 
 def _storable(obj: Labelled) -> xr.Dataset:
@@ -133,15 +143,22 @@ def _storable(obj: Labelled) -> xr.Dataset:
 
 
 def _needs_conversion(variable: xr.Variable) -> bool:
-    if variable.dtype == object and variable.chunks is None:
-        return pd.api.types.infer_dtype(variable.values.ravel()) == "mixed-integer"
-    return not isinstance(variable.dtype, np.dtype)
+    if variable.dtype != object or variable.chunks is not None:
+        return not isinstance(variable.dtype, np.dtype)
+    known = variable.values.ravel()[~pd.isna(variable.values.ravel())]
+    return _are_dates(known) or 0 < sum(isinstance(own, str) for own in known) < known.size
+
+
+def _are_dates(values: np.ndarray) -> bool:
+    return bool(values.size) and all(isinstance(own, datetime.date) for own in values.flat)
 
 
 def _in_numpy(variable: xr.Variable) -> xr.Variable:
-    """Times with a zone in UTC, as CF has them; anything else of pandas', and labels of mixed types, as text."""
+    """Dates in UTC, as CF has them; anything else of pandas', and labels of mixed types, as text."""
     if isinstance(variable.dtype, pd.DatetimeTZDtype):
         values = in_utc(variable.to_index())
+    elif _are_dates((given := np.asarray(variable.values))[~pd.isna(given)]):
+        values = in_utc(given.ravel()).reshape(given.shape)
     else:
-        values = np.asarray(variable.values).astype(str)
+        values = given.astype(str)
     return xr.Variable(variable.dims, values, variable.attrs)

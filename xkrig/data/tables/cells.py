@@ -1,6 +1,7 @@
 """Turn a table's text into numbers. What is ambiguous is refused, never guessed."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Collection, Hashable, Sequence
 
@@ -81,7 +82,8 @@ class Column:
     @property
     def is_packed_clock(self) -> bool:
         """Whether it has times like 0010 that, as numbers, would all pass for hours."""
-        return all(re.fullmatch(r"00[0-5]\d", text) for text in self.texts) and any(map(int, self.texts))
+        texts = list(itertools.compress(self.texts, self.known))
+        return all(re.fullmatch(r"00[0-5]\d", text) for text in texts) and any(map(int, texts))
 
     def needs(self, mark: str) -> bool:
         """Whether the column is numbers with this decimal mark only."""

@@ -23,6 +23,7 @@ from xkrig.aliases import (
     RegionsLike,
     Variables,
 )
+from xkrig.data.cf.times import marked_time
 from xkrig.data.inputs.drift import Drift
 from xkrig.data.inputs.polygons import listed
 from xkrig.data.inputs.regions import MOST_POINTS, POINTS, REGION, Quadrature, Regions
@@ -128,9 +129,15 @@ def region_mean(
     read = Regions.of(with_needed_time(obj, options), regions, [own for own in given if isinstance(own, str)], times)
     jobs = read_each(read.located, options, with_any_time)
     estimates = [_estimate(read, job, points) for job in jobs]
-    return label(
-        estimates, "Kriged region means", region_mean, points=points, **({} if times is None else {"times": times})
-    )
+    asked = {} if times is None else {"times": _as_listed(read)}
+    return label(estimates, "Kriged region means", region_mean, points=points, **asked)
+
+
+def _as_listed(regions: Regions) -> list[float | str]:
+    """The times that were asked for, as JSON holds them and `times=` takes them."""
+    centres = regions.located.places.source
+    values = centres[marked_time(centres)].values
+    return values.tolist() if values.dtype.kind in "fiu" else [str(own) for own in values]
 
 
 def _estimate(regions: Regions, job: Job, points: int | None) -> Estimate:

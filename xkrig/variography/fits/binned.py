@@ -211,6 +211,11 @@ class Fitter:
         if not unstructured:
             floor = np.diag((0.01 * problem.curve(outcome.vector)) ** 2)
             doubt_parameters(problem.unknowns, outcome.vector, self.redundant(problem, outcome, covariance + floor))
+        if "vertical_ratio" in self.geometry and self.table.flattened.mean() > 0.25:
+            warn(
+                "The sites lie in so thin a layer that level bins mix all its depths, and fix the ranges poorly. "
+                "Fit the samples themselves, with da.krig.fit(); or on a grid, give a bandwidth below its levels' step."
+            )
         check_validity(model, attributes["dimension"], self.table.has_one_north)
         variances = problem.parameter_variances(outcome, covariance)
         return self.reported(
