@@ -247,6 +247,12 @@ def test_whole_profiles_are_left_out_by_the_name_of_their_dimension():
     agree(found, textbook(PLACES[others], VALUES.ravel()[others], PLACES[~others])[0])
 
 
+@pytest.mark.parametrize("axis", ["x", "y"])
+def test_a_horizontal_axis_cannot_be_unmarked(axis):
+    with pytest.raises(xkrig.KrigError, match=f"{axis}=False must be one of"):
+        profiles().krig.locate(**{axis: False})
+
+
 def test_an_unmarked_vertical_is_slices_again():
     flat, grid = profiles().krig.locate(vertical=False), GRID.drop_vars("depth")
     level = points(FEET, VALUES[1], axes=("lon", "lat"))

@@ -11,6 +11,7 @@ from xkrig.errors import KrigError, warn
 from xkrig.geometry import units
 
 _MEND = "Arithmetic keeps an old 'units' attribute: mend it."
+_SQUARE = re.compile(r"(?<![\d.e])(?<!e-)2(?![\d.])|²")  # a power of 2, and no digit of a number such as 1e-2
 
 
 class Conversion(NamedTuple):
@@ -85,7 +86,7 @@ def variance_factor(given: object, samples: xr.DataArray) -> float:
         return 1.0
     squared, plain = units.conversion(ours, f"({theirs})^2"), units.conversion(ours, theirs)
     # A pure number such as mg/kg converts to its own square too, so only its spelling tells which it is.
-    if squared is not None and (plain is None or squared[0] == 1 or re.search(r"(?<![\d.e])(?<!e-)2(?![\d.])|²", ours)):
+    if squared is not None and (plain is None or squared[0] == 1 or _SQUARE.search(ours)):
         return squared[0]
     # Squaring an array keeps its attributes, so only a file's word counts; unless the unit is not even the samples'.
     if plain is not None and plain[0] != 1:

@@ -54,10 +54,11 @@ def locate(
     result = cast(Object, with_point_coordinates(obj).copy())
     variables = variables_of(result)
     asked = {"x": x, "y": y, "vertical": vertical, "time": time}
+    unmarked = [axis for axis in ("vertical", "time") if asked[axis] is False]
     for variable in variables.values():
-        if variable.attrs.get(CHOSEN) in ("vertical", "time") and asked[variable.attrs[CHOSEN]] is False:
+        if variable.attrs.get(CHOSEN) in unmarked:
             del variable.attrs[CHOSEN]
-    given = {axis: name for axis, name in asked.items() if name is not None and name is not False}
+    given = {axis: name for axis, name in asked.items() if name is not None and axis not in unmarked}
     for axis, name in given.items():
         if name not in variables or list(given.values()).count(name) > 1:
             raise KrigError(f"{axis}={name!r} must be one of {list(variables)}, and differ from the other axes.")
