@@ -1,6 +1,5 @@
 """`fit`: the way in to every kind of fit."""
 
-import re
 from collections.abc import Hashable, Mapping
 from typing import Literal, cast, overload
 
@@ -154,8 +153,8 @@ def fit(
         fitted = fit_variogram(obj, model, method or "wls", anisotropy, fixed, error_variance, lag_error)
         if not isinstance(fitted, Model):
             return fitted
-        squared = re.fullmatch(r"\((.+)\)\^2", str(obj["gamma"].attrs.get("units")))
-        return _noting(with_marginal(fitted, marginal), obj.attrs.get("variable"), squared and squared[1])
+        unit = units.unsquared(obj["gamma"].attrs.get("units"))
+        return _noting(with_marginal(fitted, marginal), obj.attrs.get("variable"), unit)
     if isinstance(obj, xr.Dataset) and method in _LIKELIHOODS:
         raise KrigError(
             'A likelihood is fitted to one variable at a time: select one, or use method="wls" for a Coregionalization.'

@@ -219,6 +219,15 @@ def test_a_gravity_model_is_drawn_in_the_units_of_the_covariogram():
         agree(curve / factor, legendre.legval(1 - (lags / RADIUS) ** 2 / 2, weights))
 
 
+@pytest.mark.parametrize(("unit", "factor"), [("mGal", 1), ("m s-2", 1e-5)])
+def test_a_gravity_model_is_drawn_in_the_units_of_a_madogram(unit, factor):
+    values = (ANOMALIES.drop_vars("height") * factor).assign_attrs(units=unit)
+    lags, curve = values.krig.variogram(estimator="madogram").krig.plot(MODEL).axes[0].lines[1].get_data()
+    weights = np.concatenate([[0, 0], np.full(38, 20 / 38), MODEL.values])
+    gamma = weights.sum() - legendre.legval(1 - (lags / RADIUS) ** 2 / 2, weights)
+    agree((curve / factor)[1:], np.sqrt(gamma[1:] / np.pi), 1e-6)
+
+
 def test_a_stack_has_a_bias_for_each_slice():
     places, model = np.random.default_rng(0).uniform(0, 100, (30, 2)), xkrig.Exponential(1, 30)
     datum = points(places, np.sin(places.T / 20))

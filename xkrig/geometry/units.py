@@ -130,6 +130,11 @@ def squared(unit: str) -> str | None:
     return None if _parsed(text) is None and _parsed(unit, as_written=True) is not None else text
 
 
+def unsquared(unit: object) -> str | None:
+    """The unit that `squared` wrote this one for, if it did."""
+    return found[1] if (found := re.fullmatch(r"\((.+)\)\^2", str(unit))) else None
+
+
 def _size(unit: str, base: str, per: float = 1) -> float | None:
     found = conversion(unit, base)
     return found[0] / per if found is not None and found[1] == 0 and found[0] > 0 else None

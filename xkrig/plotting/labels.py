@@ -13,6 +13,8 @@ from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
+from xkrig.geometry.units import unsquared
+
 _MOST_LINES = 4
 _DIGIT, _USUAL_TICK = 0.64, 3  # widths in font sizes; the second is what matplotlib allows a tick
 
@@ -21,7 +23,7 @@ def label(variable: xr.DataArray, text: str | None = None) -> str:
     """A name with its unit."""
     unit = str(variable.attrs.get("units", "1")).replace("degrees_east", "°E").replace("degrees_north", "°N")
     unit = unit.replace("degC", "°C")
-    unit = f"{unit[1:-3]}²" if unit.endswith(")^2") and unit[1:-3].isalpha() else unit.replace("^2", "²")
+    unit = f"{root}²" if (root := unsquared(unit)) and root.isalpha() else unit.replace("^2", "²")
     return (text or str(variable.attrs.get("long_name", variable.name))) + ("" if unit == "1" else f" [{unit}]")
 
 

@@ -42,7 +42,8 @@ def modelled(model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, heading
 def _of_gravity(model: DegreeVariances, vario: xr.Dataset, name: str, lags: np.ndarray) -> np.ndarray:
     """The curve of anomalies or of geoid heights, as the units say, at the height of any fit."""
     own = str(vario["gamma" if name == "gamma" else "covariance"].attrs.get("units", ""))
-    unit = own[1:].removesuffix(")^2") or (model.noise_unit if model.report or model.quantity != "geoid" else "m")
+    usual = model.noise_unit if model.report or model.quantity != "geoid" else "m"
+    unit = units.unsquared(own) or own or usual  # A madogram has the values' own unit.
     kind = functionals.GeoidHeight() if units.metres(units.canonical(unit)) else functionals.GravityAnomaly()
     factor, length = kind._unit_factor(unit, None, None), units.factor("m", vario.attrs.get("distance_unit") or None)
     height, quantity = getattr(model.report, "height", 0.0), "geoid" if kind.unit == "m" else "anomaly"
