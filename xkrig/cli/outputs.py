@@ -95,9 +95,9 @@ def first_slice(samples: Labelled | None = None, regions: "RegionsLike | None" =
     """Draws a result's first map."""
 
     def draw(ds: xr.Dataset) -> "Figure":
-        layout = find_layout(with_coordinates(ds))
+        layout = find_layout(located := with_coordinates(ds))
         flat = layout.dims[-2:] if layout.rectilinear else layout.dims
-        dims = ds[field_names(with_coordinates(ds), layout)[0]].dims
+        dims = ds[field_names(located, layout)[0]].dims
         first = ds.isel({dim: [0] for dim in dims if dim not in (*flat, REALIZATION)})
         return xkrig.plot(first, samples=samples, regions=regions)
 

@@ -33,10 +33,8 @@ class TimeBins:
             size = _USUAL if request is None or request is True else count("time_lags, unless a list,", request)
             campaigns, size = _campaigns(times), min(size, _MOST)
             lags = _usual(times, size, stepped) if campaigns is None else _of_campaigns(campaigns, size, stepped)
-            lags, regular = (
-                np.unique((lags * units.MILLISECONDS).round() / units.MILLISECONDS),
-                regular and campaigns is None,
-            )
+            lags = np.unique((lags * units.MILLISECONDS).round() / units.MILLISECONDS)
+            regular = regular and campaigns is None
         else:
             lags = np.atleast_1d(units.in_days(request))
         if (

@@ -191,7 +191,7 @@ def match_filtered(
     Collocation keeps the share w = e / (e + noise) of the part with eigenvalue e, and matching keeps
     sqrt(w). The first is solved exactly, and the difference is a polynomial of the matrix.
     """
-    most, prior = int(_MOST_PRODUCTS / values.size), Toeplitz(prior.shifts, side_by_side)
+    most = int(_MOST_PRODUCTS / values.size)
     fields = [values, *drift.reshape(-1, *values.shape)]
     solution, *columns = (
         own.ravel() for own in _each(lambda field: prior.solve(field, noise, min(most, 5000)), fields)

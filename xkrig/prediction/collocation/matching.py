@@ -18,6 +18,7 @@ from xkrig.prediction.solvers.system import squared_means
 from xkrig.prediction.stages.checks import require_dense
 from xkrig.prediction.stages.plan import Plan
 from xkrig.prediction.stages.prepare import SolverSet, prepare
+from xkrig.threads import side_by_side
 
 MOST_DENSE_TARGETS = 8000
 MOST_STREAMED_OBSERVATIONS, MOST_STREAMED_WORK, MOST_FILTERED_CELLS = 6000, 1e13, 4_200_000
@@ -55,9 +56,8 @@ def match(inputs: CollocationInputs, plan: Plan, samples: Samples, dense: bool) 
         if plan.squared_mean is not None:
             means = squared_means(plan.squared_mean, method.prior, arrays, usable, tell=not plan.checked)
             method = method.with_squared_mean(means[0])
-        return _filtered(
-            method, arrays.values[0, 0], noise, method.columns.at(wanted, covariates), _prior(inputs, steps)
-        )
+        prior = Toeplitz(_by_shift(inputs, steps), side_by_side)
+        return _filtered(method, arrays.values[0, 0], noise, method.columns.at(wanted, covariates), prior)
 
     solver = functional_solver(prepare(plan, samples.sites, arrays, ()))
     if solver is None:
@@ -65,7 +65,7 @@ def match(inputs: CollocationInputs, plan: Plan, samples: Samples, dense: bool) 
     if solver.system.jitter:
         warn(ILL_CONDITIONED)
     if steps is not None and streamed:
-        found = match_streamed(solver, wanted, covariates, _prior(inputs, steps))
+        found = match_streamed(solver, wanted, covariates, Toeplitz(_by_shift(inputs, steps)))
     else:
         found = match_dense(solver, wanted, covariates)
     if solver.system.size < (solved := int(np.isfinite(found.estimate).sum())):
@@ -110,7 +110,7 @@ def _even_noise(inputs: CollocationInputs, arrays: Arrays) -> float | None:
     return float(noise[0]) if even else None
 
 
-def _prior(inputs: CollocationInputs, steps: tuple[float, ...]) -> Toeplitz:
+def _by_shift(inputs: CollocationInputs, steps: tuple[float, ...]) -> np.ndarray:
     """The targets' covariance at every shift of their grid."""
     target, wanted, field = inputs.places, inputs.method.wanted, inputs.method.field
     space = target.layout.space
@@ -123,4 +123,4 @@ def _prior(inputs: CollocationInputs, steps: tuple[float, ...]) -> Toeplitz:
         )
         for part in np.array_split(rows, rows.size // 64 + 1)
     ]
-    return Toeplitz(np.concatenate(lines, axis=1).reshape(rows.size, -1))
+    return np.concatenate(lines, axis=1).reshape(rows.size, -1)

@@ -97,7 +97,7 @@ class TimeUnknowns(Unknowns):
         for name, slot, now, before in zip(
             free.labels, free.slots, free._values_of(free.base), free._values_of(start), strict=True
         ):
-            value = fixed.get(name, fixed.get(name.rstrip("_0123456789")))
+            value = fixed.get(name, fixed.get(_stem(name)))
             if slot.name in ("range", "speed") and value is not None and not np.ndim(value):
                 converted[name] = number(f"The fixed {name}", value) * now / before
         return converted
@@ -107,8 +107,8 @@ class TimeUnknowns(Unknowns):
         if not isinstance(fixed, Mapping | None) or any(np.ndim(value) for value in (fixed or {}).values()):
             raise KrigError(f'With time, fixed must be a dict such as {{"nugget": 0, "range_1": 5}}, not {fixed!r}.')
         values, free, names = self._values_of(self.base), list(self.slots), self.labels
+        stems = list(map(_stem, names))
         for name, value in (fixed or {}).items():
-            stems = [name.rstrip("_0123456789") for name in names]
             choice("A name in fixed", name, dict.fromkeys([*names, *stems]))
             for position, slot in enumerate(self.slots):
                 if name == names[position] or (name not in names and name == stems[position]):
@@ -231,3 +231,8 @@ def _slots(base: Model, leaves: list[Leaf], position: int, scales: Scales, log_s
         yield Slot(
             "speed", here, usual, True, scales.shortest / scales.days[1] / 300, 300 * scales.longest / scales.days[0]
         )
+
+
+def _stem(label: str) -> str:
+    """A parameter's name without its number, which stands for all of its kind."""
+    return label.rstrip("_0123456789")
