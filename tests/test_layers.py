@@ -43,10 +43,16 @@ def name_of(path):
 MODULES = {name_of(path): path for path in PACKAGE.rglob("*.py")}
 
 
+def without_type_checking(module):
+    """A module without its `if TYPE_CHECKING:` block, which only names types and is never run."""
+    kept = [node for node in module.body if getattr(getattr(node, "test", None), "id", None) != "TYPE_CHECKING"]
+    return ast.Module(kept, [])
+
+
 def imported(code):
     """The modules and the other packages that some code imports, however late. A public name is `__init__`."""
     names = []
-    for node in ast.walk(ast.parse(code)):
+    for node in ast.walk(without_type_checking(ast.parse(code))):
         if isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):

@@ -24,7 +24,8 @@ from xkrig.prediction.collocation.inputs import read_at_own_places
 from xkrig.prediction.stages.automatic import Chooser
 from xkrig.prediction.stages.options import Options, is_auto
 from xkrig.status import with_status
-from xkrig.variography.fits.from_samples import fit_samples
+from xkrig.variography.fits.free_parameters import ModelRequest
+from xkrig.variography.fits.from_samples import FitSettings, fit_samples
 from xkrig.variography.fits.least_squares import METHODS
 from xkrig.variography.fitting import BinnedMethod, LagError, Start, check_lag_error, fit_binned, fit_variogram
 from xkrig.variography.marginals import (
@@ -171,7 +172,9 @@ def fit(
 
     def fit_latent(latent: Samples) -> Model:
         if (method or "reml") in _LIKELIHOODS:
-            return fit_samples(latent, model, method or "reml", anisotropy, fixed)
+            return fit_samples(
+                latent, FitSettings(cast(ModelRequest, model), method != "ml", anisotropy, fixed, thorough=True)
+            )
         return cast(Model, fit_binned(latent, model, method or "wls", anisotropy, fixed, lag_error, several=False))
 
     own, overview = marginal_of(model), Overview(samples)

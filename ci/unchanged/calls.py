@@ -197,6 +197,7 @@ add(
         "time separable": (RECORD, SEPARABLE, {"fixed": {"time_range_1": 4}}),
         "time metric": (RECORD, METRIC, {"anisotropy": True}),
         "time sum": (RECORD[:12], SUM_IN_TIME, {"fixed": {"range": 25, "time_range_3_2": 150, "speed_4": 4}}),
+        "time sum in days": (RECORD[:12], SUM_IN_TIME, {"fixed": {"range": 25, "speed_4": 4}}),
         "time units": (
             inputs.in_kilometres(RECORD),
             Nugget(0.1) + xkrig.Metric(Exponential(1, 4e4, unit="m"), 8000),

@@ -10,7 +10,7 @@ from xkrig.kernels.blas import _set_threads, one_thread
 from xkrig.kernels.covariance import covariances
 from xkrig.kernels.product import in_strips, multiply
 from xkrig.kernels.toeplitz import Toeplitz
-from xkrig.models.base import FAMILIES
+from xkrig.models.structure import FAMILIES
 from xkrig.models.terms import Terms
 
 PARTS = [FAMILIES[name](1, 1) for name in SHAPES if FAMILIES[name].bounded]

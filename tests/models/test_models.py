@@ -9,7 +9,7 @@ import pytest
 import xkrig
 from tests.support import SHAPES, agree, both, gamma, krige, points, survey
 from xkrig import Coregionalization, Exponential, KrigError, Model, Nugget, Spherical
-from xkrig.models.base import FAMILIES, Structure
+from xkrig.models.structure import FAMILIES, Structure
 
 
 @pytest.mark.parametrize("family", SHAPES)

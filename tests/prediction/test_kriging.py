@@ -24,7 +24,7 @@ from tests.support import (
     survey,
 )
 from xkrig import Exponential, KrigError, KrigWarning, Neighborhood, Nugget, Spherical
-from xkrig.models.base import FAMILIES
+from xkrig.models.structure import FAMILIES
 
 MODEL = Nugget(0.1) + Exponential(0.9, 25)
 FINE = xkrig.grid(bounds=(30, 30, 66, 57), spacing=1.5)  # Fine enough for cells to share their work.

@@ -24,7 +24,7 @@ from tests.support import (
     time_gamma,
 )
 from xkrig import Exponential, KrigError, KrigWarning, Metric, Nugget, Separable, Spherical
-from xkrig.models.base import FAMILIES
+from xkrig.models.structure import FAMILIES
 
 METRIC = Nugget(0.1) + Metric(Exponential(1, 40), 12)
 MIXED = (

@@ -1,16 +1,15 @@
-import dataclasses
 import functools
 import warnings
 
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import optimize
 
 import xkrig
 from tests.support import agree, covariance, points, simulate, survey
 from xkrig import Exponential, KrigError, KrigWarning, Nugget, Spherical
-from xkrig.models.base import FAMILIES
-from xkrig.variography.fits.binned import Fitter
+from xkrig.models.structure import FAMILIES
 from xkrig.variography.fits.least_squares import _BIN_ERROR, METHODS
 
 TRUTH = Nugget(0.2) + Spherical(1, 25)
@@ -25,6 +24,22 @@ def replicates(model=TRUTH, draws=60, size=350):
 
 def parameters(model):
     return [model.nugget, *(value for part in model.structures for value in (part.psill, part.range))]
+
+
+def least_squares_fit(vario, lag_errors, least_nugget):
+    """The exponential model and objective by Schaffrin and Uzun's (3.7); with lag errors, by total least squares."""
+    gamma, lags, pairs = (vario[name].values for name in ("gamma", "distance", "pairs"))
+
+    def residuals(vector):
+        nugget, psill, hundreds, shifts = *vector[:3], vector[3:]
+        moved = lags if lag_errors is None else lags + shifts * lag_errors
+        misfit = np.sqrt(pairs) * (1 - (nugget + psill * (1 - np.exp(-moved / (100 * hundreds)))) / gamma)
+        return misfit if lag_errors is None else np.append(misfit / np.sqrt(2), shifts)
+
+    start = np.append([0.1, 0.5, 3], np.zeros(0 if lag_errors is None else lags.size))
+    lowest = np.append(least_nugget, np.full(start.size - 1, -np.inf))
+    fit = optimize.least_squares(residuals, start, "3-point", (lowest, np.inf), xtol=1e-14, ftol=1e-14, gtol=1e-14)
+    return fit.x[:3] * [1, 1, 100], 2 * fit.cost
 
 
 def test_meuse_ordinary_least_squares_agrees_with_gstat(meuse):
@@ -44,15 +59,19 @@ def test_meuse_ordinary_least_squares_agrees_with_gstat(meuse):
     ],
 )
 def test_meuse_total_least_squares_figures(meuse, method, shifted, expected, objective):
-    # The figures are for an unbounded nugget. A measurement error of -0.1 lowers its bound that far.
+
     vario = meuse.krig.variogram(EDGES)
-    fitter = Fitter(vario, method, None, None, None, vario.distance_std if shifted else None)
-    problem = dataclasses.replace(fitter.problem("exponential", None), error=-0.1)
-    outcome = fitter.solve(problem)
-    found = np.subtract(parameters(problem.unknowns.model(outcome.vector)), [0.1, 0, 0])
-    np.testing.assert_allclose(found, expected, rtol=5e-5, atol=1e-5)
-    assert outcome.objective == pytest.approx(objective, abs=2e-3)
-    assert vario.krig.fit("exponential", method=method).nugget == 0
+    lag_error = vario.distance_std if shifted else vario.distance_std / np.sqrt(vario.pairs)
+    errors = lag_error.values if method == "tls" else None
+    # The published figures have a negative nugget, which xkrig never gives. So they check the test's own minimiser,
+    # and that, with the nugget bounded, checks xkrig.
+    unbounded, least = least_squares_fit(vario, errors, -np.inf)
+    np.testing.assert_allclose(unbounded, expected, rtol=5e-5, atol=1e-5)
+    assert least == pytest.approx(objective, abs=2e-3)
+    bounded, least = least_squares_fit(vario, errors, 0)
+    model = vario.krig.fit("exponential", method=method, lag_error=lag_error if shifted else None)
+    np.testing.assert_allclose(parameters(model), bounded, rtol=5e-5, atol=1e-5)
+    assert model.report.objective == pytest.approx(least, abs=2e-3) and model.nugget == 0
 
 
 @pytest.mark.slow

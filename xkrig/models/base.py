@@ -1,28 +1,26 @@
-"""What all models share: a nugget plus structures, each one shape of a scaled distance."""
+"""What every variogram model is: the sum of a nugget, structures and time parts."""
 
 import dataclasses
 import math
-import re
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xkrig.errors import KrigError, choice, number
+from xkrig.errors import KrigError, number
 from xkrig.geometry import units
-from xkrig.geometry.directions import ellipsoid_axes, heading, in_frame
+from xkrig.geometry.directions import heading
 from xkrig.models.display import Term, terms_as_table, terms_as_text
 from xkrig.models.marginal import GAUSSIAN, NO_LIMITS, Limits, Marginal
+from xkrig.models.products import Product
 from xkrig.models.report import Report, report_html
 from xkrig.models.storage import Stored
 from xkrig.models.transforms import UNCHANGED, ValueTransform
 
-FAMILIES: dict[str, type["Structure"]] = {}
-TIME_KINDS: dict[str, type["TimePart"]] = {}
-LEVEL_RANGE = 1e18
-_EAST_NORTH_UP = np.eye(3)
+if TYPE_CHECKING:
+    from xkrig.models.space_time import TimePart
+    from xkrig.models.structure import Structure
 
 
 class Model(Stored["Model"]):
@@ -91,7 +89,7 @@ class Model(Stored["Model"]):
         """The variogram at distances, and time lags in days. The direction is by default each one's major axis."""
         lag, days = np.broadcast_arrays(np.abs(np.asarray(distance, dtype=float)), np.abs(units.in_days(time_lag)))
         direction = None if azimuth is None else heading(azimuth, dip)
-        products = (*(Product(part.psill, part) for part in self.structures), *products_of(self))
+        products = (*map(Product.of, self.structures), *products_of(self))
         return sum((own.variogram(lag, days, direction) for own in products), self.nugget * np.sign(lag + days))
 
     def covariance(
@@ -180,9 +178,9 @@ def has_time(model: object) -> bool:
     return isinstance(model, Model) and bool(model.time_parts)
 
 
-def products_of(model: Model) -> tuple["Product", ...]:
+def products_of(model: Model) -> tuple[Product, ...]:
     """The time parts of a model, multiplied out."""
-    return tuple(product for part in model.time_parts for product in part._expanded())
+    return tuple(product for part in model.time_parts for product in part._products())
 
 
 def spatial_structures(model: Model) -> tuple["Structure", ...]:
@@ -215,209 +213,16 @@ class Nugget(Model):
         return self.psill
 
 
-class ShapeParameter(NamedTuple):
-    """The values that a family's own parameter may take, and the narrower span that fits explore."""
-
-    limits: dict[str, float]
-    lowest: float
-    highest: float
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Structure(Model):
-    """One term of a model: `psill * shape(distance / range)`.
-
-    Args:
-        psill: The partial sill.
-        range: The scale of distance along the major axis.
-        azimuth: The major axis, in degrees clockwise from north.
-        ratio: The minor range over the major one, in (0, 1].
-        dip: In 3-D, the degrees by which the major axis points below the horizontal.
-        rake: In 3-D, the turn about the major axis in degrees; positive lowers its right-hand side.
-        vertical_ratio: In 3-D, the third range over the major one. For a vertical that is no length, such as
-            pressure, it is in the vertical's unit for each unit of the data's distance.
-        unit: The unit of `range`, such as "km". By default it is that of the data.
-    """
-
-    psill: float
-    range: float
-    _: KW_ONLY
-    azimuth: float = 0.0
-    ratio: float = 1.0
-    dip: float = 0.0
-    rake: float = 0.0
-    vertical_ratio: float = 1.0
-    unit: str | None = None
-
-    family: ClassVar[str]
-    max_dimension: ClassVar[float] = math.inf
-    bounded: ClassVar[bool] = True
-    compact: ClassVar[bool] = False  # Whether the sill is reached exactly at `range`.
-    shape_parameters: ClassVar[dict[str, ShapeParameter]] = {}
-
-    def __init_subclass__(cls) -> None:
-        cls.family = re.sub(r"(?<!^)(?=[A-Z])", "_", cls.__name__).lower()
-        if "shape" in vars(cls):  # Not the bare copy that unpickling a notebook's class starts from.
-            FAMILIES[cls.family] = cls
-
-    def __post_init__(self) -> None:
-        limits: dict[str, Any] = {
-            "psill": {"at_least": 0},
-            "range": {"above": 0},
-            "azimuth": {},
-            "ratio": {"above": 0, "at_most": 1},
-            "dip": {"at_least": -90, "at_most": 90},
-            "rake": {},
-            "vertical_ratio": {"above": 0},
-        } | {name: parameter.limits for name, parameter in self.shape_parameters.items()}
-        for name, limit in limits.items():
-            label = "ratio (minor range over major range)" if name == "ratio" else name
-            object.__setattr__(self, name, number(f"{type(self).__name__}: {label}", getattr(self, name), **limit))
-        if not isinstance(self.unit, str | None):
-            raise KrigError(f"unit must be text such as 'km', but is {self.unit!r}.")
-        object.__setattr__(self, "unit", units.canonical(self.unit))
-
-    @staticmethod
-    def shape(r: np.ndarray, *parameters: float) -> np.ndarray:
-        """The variogram for `psill` 1 at scaled distances r > 0."""
-        raise NotImplementedError
-
-    @staticmethod
-    def shape_slopes(r: np.ndarray, *parameters: float) -> tuple[np.ndarray, np.ndarray]:
-        """The first two derivatives of `shape` with respect to r^2. Only smooth families have them."""
-        raise NotImplementedError
-
-    @property
-    def differentiable(self) -> bool:
-        """Whether fields of this model have slopes."""
-        return type(self).shape_slopes is not Structure.shape_slopes
-
-    @property
-    def structures(self) -> tuple["Structure", ...]:
-        return (self,)
-
-    @property
-    def shape_values(self) -> tuple[float, ...]:
-        """The values of the family's own parameters, in the order `shape` takes them."""
-        return tuple(getattr(self, name) for name in self.shape_parameters)
-
-    @property
-    def isotropic(self) -> bool:
-        """Whether the range is the same in all directions."""
-        return self.ratio == 1 and self.vertical_ratio == 1
-
-    @property
-    def headroom(self) -> float:
-        """How many times its greatest value an unbounded shape is taken from to act as a covariance."""
-        return 0.0 if self.bounded else 2.0
-
-    def unit_variogram(self, scaled: ArrayLike) -> np.ndarray:
-        """`shape` at any scaled distances, 0 included."""
-        r = np.asarray(scaled, dtype=float)
-        return np.where(r == 0, 0.0, self.shape(np.clip(r, 1e-100, 1e100), *self.shape_values))
-
-    @property
-    def level(self) -> bool:
-        """Whether it reaches so far that it varies with the vertical alone, as a mean profile does."""
-        return self.range >= LEVEL_RANGE / 1e4 and self.vertical_ratio < 1
-
-    def scaling(self, frame: np.ndarray = _EAST_NORTH_UP) -> np.ndarray:
-        """The matrix that turns a lag into one whose length is the scaled distance. `frame` has east, north and up."""
-        if self.isotropic:
-            return np.eye(len(frame)) / self.range
-        axes = ellipsoid_axes(self.azimuth, self.ratio, self.dip, self.rake, self.vertical_ratio)
-        return in_frame(axes, frame) / self.range
-
-    def in_unit(self, unit: str | None) -> "Structure":
-        """The same structure with its range in `unit`."""
-        if unit == self.unit:
-            return self
-        return dataclasses.replace(self, range=self.range * units.factor(self.unit, unit), unit=unit)
-
-    def _arguments(self) -> Mapping[str, object]:
-        """What is shown of it: its ranges, its shape, and whatever else is not the default."""
-        shown = {"psill": self.psill, "range": self.range, "practical_range": self.practical_range}
-        for field in dataclasses.fields(self):
-            if field.name in self.shape_parameters or getattr(self, field.name) != field.default:
-                shown[field.name] = getattr(self, field.name)
-        return shown
-
-
-class Product(NamedTuple):
-    """One term of a time part. Its factors have a sill of 1, a missing one is 1, and `time` is in days."""
-
-    psill: float
-    space: Nugget | Structure | None
-    time: Nugget | Structure | None = None
-    speed: float = 0.0  # Above 0, `space` is taken at hypot(distance, speed * time lag).
-
-    @property
-    def space_structure(self) -> Structure | None:
-        """The factor in space, if it has a range."""
-        return self.space if isinstance(self.space, Structure) else None
-
-    @property
-    def bounded(self) -> bool:
-        """Whether it has a sill."""
-        return all(own.bounded for own in (self.space, self.time) if isinstance(own, Structure))
-
-    @property
-    def days(self) -> float | None:
-        """Its range in time, if it has one."""
-        if self.speed and isinstance(self.space, Structure):
-            return self.space.range / self.speed
-        return self.time.range if isinstance(self.time, Structure) else None
-
-    def variogram(self, lag: np.ndarray, time_lag: np.ndarray, direction: np.ndarray | None = None) -> np.ndarray:
-        """At lags of at least 0, along unit vectors or else along the major axis."""
-        if isinstance(self.space, Structure):
-            stretch = 1 / self.space.range
-            if direction is not None:
-                stretch = np.linalg.norm(direction @ self.space.scaling().T, axis=-1)  # type: ignore[assignment]
-            space = self.space.unit_variogram(np.hypot(lag * stretch, time_lag * self.speed / self.space.range))
-        else:
-            space = np.sign(lag) * (self.space is not None)
-        time = 0 * time_lag if self.time is None else self.time(time_lag)
-        return self.psill * (space + time - space * time)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class TimePart(Model):
-    """What `Separable` and `Metric` share."""
-
-    def __init_subclass__(cls) -> None:
-        TIME_KINDS[cls.__name__.lower()] = cls
-
-    @property
-    def time_parts(self) -> tuple["TimePart", ...]:
-        return (self,)
-
-    @property
-    def report(self) -> Report | None:
-        return lasting_report(*(own for own in self._arguments().values() if isinstance(own, Model)))
-
-    def in_unit(self, unit: str | None) -> "TimePart":
-        """The same part with its distances in `unit`."""
-        raise NotImplementedError
-
-    def _expanded(self) -> list[Product]:
-        raise NotImplementedError
-
-    def _arguments(self) -> Mapping[str, object]:
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return {name: value for name, value in fields.items() if value is not None}
-
-
 class Sum(Model):
     """A nugget, and any number of structures and time parts. With one structure, its parameters are attributes."""
 
     def __init__(
         self,
         nugget: float,
-        structures: tuple[Structure, ...],
+        structures: tuple["Structure", ...],
         report: Report | None = None,
         marginal: Marginal = GAUSSIAN,
-        time_parts: tuple[TimePart, ...] = (),
+        time_parts: tuple["TimePart", ...] = (),
     ) -> None:
         given = [part.unit for own in (*structures, *time_parts) for part in spatial_structures(own)]
         if len({unit is None for unit in given}) > 1:
@@ -436,11 +241,11 @@ class Sum(Model):
         return self._nugget
 
     @property
-    def structures(self) -> tuple[Structure, ...]:
+    def structures(self) -> tuple["Structure", ...]:
         return self._structures
 
     @property
-    def time_parts(self) -> tuple[TimePart, ...]:
+    def time_parts(self) -> tuple["TimePart", ...]:
         return vars(self).get("_time_parts", ())  # Older pickles have none.
 
     @property
@@ -460,9 +265,3 @@ class Sum(Model):
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise dataclasses.FrozenInstanceError(f"Models are immutable: make a new one to change {name!r}.")
-
-
-def family_named(name: object) -> type[Structure]:
-    """The family for a name such as "hole_effect"."""
-    known = FAMILIES | {"hirvonen": FAMILIES["rational_quadratic"]}
-    return known[choice("A model's family", name.lower() if isinstance(name, str) else name, known)]

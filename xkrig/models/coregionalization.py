@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xkrig.errors import KrigError, choice
-from xkrig.models.base import Model, Nugget, Structure, Sum, check_linear
+from xkrig.models.base import Model, Nugget, Sum, check_linear
 from xkrig.models.display import table
 from xkrig.models.report import Report, report_html
 from xkrig.models.storage import Stored
+from xkrig.models.structure import Structure
 
 
 class Coregionalization(Stored["Coregionalization"]):

@@ -109,6 +109,11 @@ class DegreeVariances(Stored["DegreeVariances"]):
         vars(model).update(amplitude=self.amplitude, depth=self.depth, report=report)
         return model
 
+    def _error_shares(self) -> np.ndarray:
+        """Each degree's share of the reference field's error, from degree 2 on."""
+        errors = np.broadcast_to(self.reference_error, self.first_degree - 2)
+        return errors / errors.sum() if errors.any() else np.full(errors.size, 1 / errors.size)
+
     def __hash__(self) -> int:
         return self._hash
 

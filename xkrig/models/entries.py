@@ -9,15 +9,17 @@ import dataclasses
 import numpy as np
 
 from xkrig.errors import KrigError, choice, number
-from xkrig.models.base import TIME_KINDS, Model, Nugget, Structure, Sum, TimePart, family_named, marginal_of
+from xkrig.models.base import Model, Nugget, Sum, marginal_of
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.degree_variances import DegreeVariances
 from xkrig.models.marginal import Marginal, read_limits
 from xkrig.models.report import Report
+from xkrig.models.space_time import TIME_KINDS, TimePart
 from xkrig.models.storage import FORMS, Entries, Form
+from xkrig.models.structure import ANISOTROPY, Structure, family_named
 from xkrig.models.transforms import UNCHANGED, BoxCox, NormalScores, ValueTransform
 
-_GEOMETRY = {"azimuth", "ratio", "dip", "rake", "vertical_ratio", "unit"}  # A structure may leave these out.
+_GEOMETRY = {*ANISOTROPY, "unit"}  # A structure may leave these out.
 _TSCHERNING_RAPP = "tscherning_rapp"  # It is stored by name, since its list is long.
 _ERRORS = ("reference_error", "noise", "noise_unit")
 

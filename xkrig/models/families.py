@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from xkrig.models.base import ShapeParameter, Structure
+from xkrig.models.structure import ShapeParameter, Structure
 
 
 class Spherical(Structure):

@@ -15,8 +15,9 @@ from xkrig.errors import KrigError
 from xkrig.geometry.space import Space
 from xkrig.geometry.units import MILLISECONDS
 from xkrig.kernels.waves import summed
-from xkrig.models.base import Nugget, Product, Structure
+from xkrig.models.products import Axes, Product
 from xkrig.models.spectra import BANDS, Spectrum, spectrum
+from xkrig.models.structure import Structure
 from xkrig.models.terms import Terms
 from xkrig.models.wave_draws import drawn_frequencies
 from xkrig.seeds import keyed, uniform
@@ -51,8 +52,8 @@ class RandomFunction:
     @classmethod
     def of(cls, terms: Terms, space: Space, frame: np.ndarray) -> "RandomFunction":
         """`frame` has the rows east, north and up, from which anisotropy counts."""
-        parts = (part for own in terms.as_products for part in (own.space, own.time))
-        if unbounded := [part for part in parts if isinstance(part, Structure) and not part.bounded]:
+        parts = (factor.structure for product in terms.as_products for factor in product.factors)
+        if unbounded := [part for part in parts if part is not None and not part.bounded]:
             raise KrigError(
                 f"The {unbounded[0].family} model has no sill, so its waves would have to grow with the area, and no "
                 "realization could be extended. Use a bounded family with a range well beyond the area, such as "
@@ -63,7 +64,7 @@ class RandomFunction:
         )
         time = (space.rows - 1,) * space.timed
         each = [_factors(own, tuple(place), time, frame) for own in terms.as_products] + [(_Factor((*place, *time)),)]
-        shortest = min((part.range for part in terms.spatial if not part.level), default=1.0)
+        shortest = min((part.range for part in terms.horizontal), default=1.0)
         lengths = [_EARTH if space.geographic else shortest] * space.timeless.rows
         if space.has_vertical:
             lengths[-1] = min(shortest, 1.0)
@@ -135,17 +136,22 @@ def normal(keys: np.ndarray) -> np.ndarray:
 
 
 def _factors(term: Product, place: tuple[int, ...], time: tuple[int, ...], frame: np.ndarray) -> tuple[_Factor, ...]:
-    factors = [_Factor(rows) for own, rows in ((term.space, place), (term.time, time)) if isinstance(own, Nugget)]
-    if part := term.space_structure:
-        # The same lengths with no idle axis. It is triangular, so that a pair of waves agrees along x.
-        upper = np.linalg.qr(part.scaling(frame)[:, place]).R
-        scaling = np.pad(upper * np.sign(np.diag(upper))[:, None], (0, bool(term.speed)))
-        if term.speed:
-            scaling[-1, -1] = term.speed / part.range
-        factors.insert(0, _Factor(place + time * bool(term.speed), _spectrum(part, len(scaling)), scaling))
-    if isinstance(term.time, Structure):
-        factors.insert(bool(part), _Factor(time, _spectrum(term.time, 1), np.array([[1 / term.time.range]])))
-    return tuple(factors)
+    """The factors of a term, those with waves first. `place` and `time` are the points' rows along these axes."""
+    waves, white = [], []
+    for axes, structure, speed in term.factors:
+        rows = (place if axes & Axes.SPACE else ()) + (time if Axes.TIME in axes else ())
+        if structure is None:
+            white.append(_Factor(rows))
+            continue
+        scaling = np.array([[1 / structure.range]])
+        if axes & Axes.SPACE:
+            # This gives the same lengths with no idle axis. It is triangular, so that a pair of waves agrees along x.
+            upper = np.linalg.qr(structure.scaling(frame)[:, place]).R
+            scaling = np.pad(upper * np.sign(np.diag(upper))[:, None], (0, len(rows) - len(place)))
+        if speed:
+            scaling[-1, -1] = speed / structure.range
+        waves.append(_Factor(rows, _spectrum(structure, len(scaling)), scaling))
+    return (*waves, *white)
 
 
 def _spectrum(part: Structure, dimension: int) -> Spectrum:

@@ -2,11 +2,45 @@
 
 import dataclasses
 import itertools
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from xkrig.errors import KrigError, number
 from xkrig.geometry import units
-from xkrig.models.base import Model, Nugget, Product, Structure, Sum, TimePart, lasting_report, marginal_of, with_report
+from xkrig.models.base import Model, Sum, lasting_report, marginal_of, with_report
+from xkrig.models.products import Axes, Factor, Product
+from xkrig.models.report import Report
+
+TIME_KINDS: dict[str, type["TimePart"]] = {}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TimePart(Model):
+    """What `Separable` and `Metric` share."""
+
+    def __init_subclass__(cls) -> None:
+        TIME_KINDS[cls.__name__.lower()] = cls
+
+    @property
+    def time_parts(self) -> tuple["TimePart", ...]:
+        return (self,)
+
+    @property
+    def report(self) -> Report | None:
+        return lasting_report(*(own for own in self._arguments().values() if isinstance(own, Model)))
+
+    def in_unit(self, unit: str | None) -> "TimePart":
+        """The same part with its distances in `unit`."""
+        raise NotImplementedError
+
+    def _products(self) -> list[Product]:
+        """The part multiplied out into terms."""
+        raise NotImplementedError
+
+    def _arguments(self) -> Mapping[str, object]:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: value for name, value in fields.items() if value is not None}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,8 +69,10 @@ class Separable(TimePart):
             raise KrigError("Separable needs a model for space=, for time= or for both.")
         for name in ("space", "time"):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, _factor(f"Separable: {name}", getattr(self, name), name == "time"))
-        if self.space is not None and self.time is not None and not all(own.bounded for own in self._expanded()):
+                object.__setattr__(
+                    self, name, _checked_factor(f"Separable: {name}", getattr(self, name), name == "time")
+                )
+        if self.space is not None and self.time is not None and not all(own.bounded for own in self._products()):
             raise KrigError(
                 "Separable multiplies covariances, which an unbounded model lacks. Use families with a sill, "
                 "or add the two as Separable(space=...) + Separable(time=...)."
@@ -45,10 +81,14 @@ class Separable(TimePart):
     def in_unit(self, unit: str | None) -> "Separable":
         return self if self.space is None else Separable(model_in_unit(self.space, unit), self.time)
 
-    def _expanded(self) -> list[Product]:
-        time = None if self.time is None else model_in_unit(self.time, "day")
-        pairs = itertools.product(_terms(self.space), _terms(time))
-        return [Product(first * second, space, time) for (first, space), (second, time) in pairs]
+    def _products(self) -> list[Product]:
+        sides = [] if self.space is None else [_factors(self.space, Axes.SPACE)]
+        if self.time is not None:
+            sides.append(_factors(model_in_unit(self.time, "day"), Axes.TIME))
+        return [
+            Product(math.prod(psill for psill, _ in pairs), tuple(factor for _, factor in pairs))
+            for pairs in itertools.product(*sides)
+        ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,21 +109,23 @@ class Metric(TimePart):
     speed: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "model", _factor("Metric: model", self.model, False))
+        object.__setattr__(self, "model", _checked_factor("Metric: model", self.model, False))
         object.__setattr__(self, "speed", number("Metric: speed", self.speed, above=0))
 
     def in_unit(self, unit: str | None) -> "Metric":
         own = next((part.unit for part in self.model.structures), None)
         return Metric(model_in_unit(self.model, unit), self.speed * units.factor(own, unit))
 
-    def _expanded(self) -> list[Product]:
+    def _products(self) -> list[Product]:
         return [
-            Product(psill, part, part) if isinstance(part, Nugget) else Product(psill, part, None, self.speed)
-            for psill, part in _terms(self.model)
+            Product(psill, (factor, Factor(Axes.TIME)))
+            if factor.structure is None
+            else Product(psill, (Factor(factor.axes | Axes.TIME, factor.structure, self.speed),))
+            for psill, factor in _factors(self.model, Axes.SPACE)
         ]
 
 
-def _factor(subject: str, model: object, of_time: bool) -> Model:
+def _checked_factor(subject: str, model: object, of_time: bool) -> Model:
     if not isinstance(model, Model) or model.time_parts:
         raise KrigError(f"{subject} must be a model with no time part, such as xkrig.Exponential(1, 5), not {model!r}.")
     if marginal := marginal_of(model):
@@ -104,6 +146,15 @@ def _factor(subject: str, model: object, of_time: bool) -> Model:
     return model if model.report is None else with_report(model, lasting_report(model))
 
 
+def in_data_units(model: Model, unit: str | None) -> Sum:
+    """A model with its distances in `unit` and its times in days, and with no report, transform or limits."""
+    time_parts = [part.in_unit(unit) for part in model.time_parts]
+    for position, part in enumerate(time_parts):
+        if isinstance(part, Separable) and part.time is not None:
+            time_parts[position] = Separable(part.space, model_in_unit(part.time, "day"))
+    return Sum(model.nugget, tuple(part.in_unit(unit) for part in model.structures), time_parts=tuple(time_parts))
+
+
 def model_in_unit(model: Model, unit: str | None) -> Model:
     """A factor with its ranges in `unit`."""
     if all(part.unit == unit for part in model.structures):
@@ -111,9 +162,10 @@ def model_in_unit(model: Model, unit: str | None) -> Model:
     return Sum(model.nugget, tuple(part.in_unit(unit) for part in model.structures), model.report)
 
 
-def _terms(model: Model | None) -> list[tuple[float, Nugget | Structure | None]]:
-    """Each term's sill, and the term with a sill of 1."""
-    if model is None:
-        return [(1.0, None)]
-    nugget = [(model.nugget, Nugget(1))] if model.nugget else []
-    return [*nugget, *((part.psill, dataclasses.replace(part, psill=1.0)) for part in model.structures)]
+def _factors(model: Model, axes: Axes) -> list[tuple[float, Factor]]:
+    """The nugget and each structure of a model of space or of time, as a partial sill and a factor."""
+    factors = [(model.nugget, Factor(axes))] if model.nugget else []
+    for structure in model.structures:
+        structure_axes = structure._axes if axes == Axes.SPACE else axes
+        factors.append((structure.psill, Factor(structure_axes, dataclasses.replace(structure, psill=1.0))))
+    return factors

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import PchipInterpolator
 
-from xkrig.models.base import Nugget
 from xkrig.models.marginal import Marginal
 from xkrig.models.predictive import Predictive
+from xkrig.models.products import Axes
 from xkrig.models.terms import Terms
 from xkrig.models.transforms import density
 
@@ -48,7 +48,9 @@ def extension_variances(terms: Terms, sides: np.ndarray) -> np.ndarray:
 
 def white_variance(terms: Terms) -> float:
     """The part of a value's variance that any area averages out."""
-    return float(terms.sills[-1, 0, 0]) + sum(own.psill for own in terms.products if isinstance(own.space, Nugget))
+    return float(terms.sills[-1, 0, 0]) + sum(
+        product.psill for product in terms.products if Axes.SPACE in product.white_axes
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,9 +1,8 @@
-"""Check a model against the data, and turn it into the arrays that kernels read."""
+"""A model as the list of its terms in the data's unit, and as the arrays that kernels read."""
 
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,178 +12,208 @@ from xkrig.kernels.covariance import Covariance
 from xkrig.kernels.curves import ROWS, TERMS, tabulate
 from xkrig.kernels.lanes import aligned
 from xkrig.kernels.vecchia import Blends
-from xkrig.models.base import FAMILIES, Model, Nugget, Product, Structure, products_of
+from xkrig.models.base import Model, Nugget, products_of
 from xkrig.models.coregionalization import Coregionalization
+from xkrig.models.products import Axes, Factor, Product
+from xkrig.models.structure import FAMILIES, Structure
 
 
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    """Any model as structures and products with sill matrices, in the data's unit. The nugget's matrix comes last."""
+    """A model of one or several variables: its structures, the products of its time parts, and last its nugget."""
 
     structures: tuple[Structure, ...]
-    sills: np.ndarray  # (structure + product + 1, variable, variable)
+    sills: np.ndarray  # (term, variable, variable)
     products: tuple[Product, ...] = ()
 
     @classmethod
     def of(cls, model: Model | Coregionalization, unit: str | None) -> "Terms":
-        """The terms of a model that have a sill above 0."""
-        pairs: Any = model.structures
+        """The terms of a model that have a sill above 0, with their ranges in `unit`."""
         products: list[Product] = []
         if isinstance(model, Model):
-            products = [own for part in model.time_parts for own in products_of(part.in_unit(unit)) if own.psill]
-            white = [own for own in products if isinstance(own.space, Nugget) and isinstance(own.time, Nugget)]
-            products = [own for own in products if own not in white]
-            parts = Nugget(model.nugget + sum(own.psill for own in white)), *model.structures
-            pairs = [(part, np.ones((1, 1))) for part in parts]
+            products = [term for part in model.time_parts for term in products_of(part.in_unit(unit)) if term.psill]
+            white = [product for product in products if product.white_axes == Axes.SPACE | Axes.TIME]
+            products = [product for product in products if product not in white]
+            parts = Nugget(model.nugget + sum(product.psill for product in white)), *model.structures
+            pairs = tuple((part, np.ones((1, 1))) for part in parts)
+        else:
+            pairs = model.structures
         nugget = sum(part.nugget * matrix for part, matrix in pairs)
-        kept = [(part, part.psill * b) for part, b in pairs if part.structures and (part.psill * b).any()]
-        sills = np.array([*(b for _, b in kept), *([[own.psill]] for own in products), nugget])
-        return cls(tuple(part.in_unit(unit) for part, _ in kept), sills, tuple(products))
-
-    @property
-    def bounded(self) -> bool:
-        """Whether there is a covariance."""
-        return all(part.bounded for part in self.structures) and all(own.bounded for own in self.products)
+        kept = [(part, matrix) for part, matrix in pairs if isinstance(part, Structure) and (part.psill * matrix).any()]
+        sills = [*(part.psill * matrix for part, matrix in kept), *([[product.psill]] for product in products), nugget]
+        return cls(tuple(part.in_unit(unit) for part, _ in kept), np.array(sills), tuple(products))
 
     @property
     def as_products(self) -> list[Product]:
         """Every term but the nugget, in the order of the sills."""
-        plain = (Product(part.psill, dataclasses.replace(part, psill=1.0)) for part in self.structures)
-        return [*plain, *self.products]
+        return [*map(Product.of, self.structures), *self.products]
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the model has a sill, and so a covariance."""
+        return all(product.bounded for product in self.as_products)
+
+    @property
+    def constant(self) -> bool:
+        """Whether the model varies along no axis, as that of a constant field."""
+        return not self.sills.any()
 
     @property
     def spatial(self) -> tuple[Structure, ...]:
-        """All structures in space, those of products too."""
-        return (*self.structures, *(part for own in self.products if (part := own.space_structure)))
+        """All structures in space, including the factors of products."""
+        return tuple(product.space_structure for product in self.as_products if product.space_structure)
+
+    @property
+    def horizontal(self) -> tuple[Structure, ...]:
+        """The structures in space that vary along the horizontal: all but mean profiles."""
+        return tuple(structure for structure in self.spatial if Axes.HORIZONTAL in structure._axes)
 
     @property
     def longest(self) -> Structure | None:
-        """The structure that reaches farthest, other than a mean profile."""
-        parts = [part for part in self.spatial if not part.level] or self.spatial
-        if len(parts) == 1:
-            return parts[0]
-        return max(parts, key=lambda part: part.practical_range, default=None)
+        """The structure that reaches farthest along the horizontal, or a mean profile if there is no other."""
+        structures = self.horizontal or self.spatial
+        if len(structures) == 1:  # A practical range takes a while to find.
+            return structures[0]
+        return max(structures, key=lambda structure: structure.practical_range, default=None)
 
     @property
     def speed(self) -> float:
-        """The distance that a day is worth: the ranges in space over those in time, each a mean by the sills.
+        """The distance that a day is worth: the ranges in space over those in time, each averaged by the sills.
 
         It is infinite with no range in time, and 0 with none in space.
         """
-        products = self.as_products
-        if both := [own for own in products if own.space_structure and own.days]:
-            products = both
-        if len({own.speed for own in products}) == 1 and products[0].speed:
+        products = [product for product in self.products if product.space_structure and product.days]
+        products = products or self.as_products
+        if len({product.speed for product in products}) == 1 and products[0].speed:
             return products[0].speed
-        lengths = [(_reach(part), own.psill) for own in products if (part := own.space_structure) and not part.level]
-        durations = [(_duration(own), own.psill) for own in products if own.days]
+        lengths = [
+            (_reach(product.space_structure), product.psill)
+            for product in products
+            if product.space_structure and Axes.HORIZONTAL in product.axes
+        ]
+        durations = [(_duration(product), product.psill) for product in products if product.days]
         if not (lengths and durations):
             return 0.0 if durations else np.inf
         return _geometric_mean(lengths) / _geometric_mean(durations)
 
     @property
     def duration(self) -> float:
-        """The days over which a place's past adds to what its neighbours tell."""
-        if any(isinstance(own.space, Nugget) and own.time is None for own in self.products):
+        """The days over which a place's past adds to what its neighbours tell. A lasting offset makes it infinite."""
+        if any(product.white_axes == product.axes == Axes.SPACE for product in self.products):
             return np.inf
-        return max((_duration(own) if own.bounded else np.inf for own in self.products if own.days), default=0.0)
+        durations = (_duration(product) if product.bounded else np.inf for product in self.products if product.days)
+        return max(durations, default=0.0)
+
+    @property
+    def white_in_space(self) -> list[int]:
+        """The positions of the products that are white noise in space, and so average out over a block."""
+        return [position for position, product in enumerate(self.as_products) if Axes.SPACE in product.white_axes]
 
     def with_spatial(self, change: Callable[[Structure], Structure]) -> "Terms":
-        """The same with each of `spatial` changed."""
-        products = (own._replace(space=change(part)) if (part := own.space_structure) else own for own in self.products)
-        return Terms(tuple(map(change, self.structures)), self.sills, tuple(products))
+        """The terms with `change` applied to each structure in space."""
+        products = tuple(
+            product.with_space_structure(change(product.space_structure)) if product.space_structure else product
+            for product in self.products
+        )
+        return Terms(tuple(map(change, self.structures)), self.sills, products)
 
     def mixed(self, mixes: np.ndarray) -> "Terms":
-        """The terms of the variables `mixes @ variables`."""
+        """The terms of the linear combinations `mixes @ variables`."""
         return dataclasses.replace(self, sills=mixes @ self.sills @ mixes.T)
 
     def without_nugget(self) -> "Terms":
-        """The same structures alone."""
+        """The terms with a nugget of 0."""
         return dataclasses.replace(self, sills=np.concatenate([self.sills[:-1], 0 * self.sills[-1:]]))
-
-    @property
-    def pointlike(self) -> list[int]:
-        """The products that are a nugget in space, and so average out over a block."""
-        first = len(self.structures)
-        return [position for position, own in enumerate(self.products, first) if isinstance(own.space, Nugget)]
 
     def needs_north(self, space: Space) -> bool:
         """Whether the model depends on where on the globe its axes are set up."""
-        upright = (part.ratio == 1 and not (part.dip or part.rake) and space.has_vertical for part in self.spatial)
-        return space.geographic and not all(
-            own or part.isotropic for own, part in zip(upright, self.spatial, strict=True)
-        )
+
+        def same_in_all_azimuths(structure: Structure) -> bool:
+            upright = structure.ratio == 1 and not (structure.dip or structure.rake)
+            return structure.isotropic or (upright and space.has_vertical)
+
+        return space.geographic and not all(map(same_in_all_azimuths, self.spatial))
 
     def check_dimension(self, space: Space) -> None:
         """Refuse a structure that can give negative variances in this space."""
-        metric = max(space.dimension, space.axes + 1), f"the data are {space.axes}-D, and Metric adds time"
-        cases = [(part, space.dimension, space.description) for part in self.spatial]
-        cases += [(part, *metric) for own in self.products if own.speed and (part := own.space_structure)]
-        for part, dimension, place in cases:
-            if part.max_dimension < dimension:
+        with_time = max(space.dimension, space.axes + 1), f"the data are {space.axes}-D, and Metric adds time"
+        cases = [(structure, space.dimension, space.description) for structure in self.spatial]
+        cases += [(term.space_structure, *with_time) for term in self.products if term.speed and term.space_structure]
+        for structure, dimension, reason in cases:
+            if structure.max_dimension < dimension:
                 valid = [name for name, family in FAMILIES.items() if family.max_dimension >= dimension]
                 raise KrigError(
-                    f"The {part.family} model is valid only up to {part.max_dimension:g}-D, but {place}. "
+                    f"The {structure.family} model is valid only up to {structure.max_dimension:g}-D, but {reason}. "
                     f"Use another family: {', '.join(valid)}."
                 )
 
-    def covariance(self, frame: np.ndarray, grain: float, timed: bool = False) -> Covariance:
-        """The kernels' arrays. `frame` has the rows east, north and up; points within `grain` coincide.
+    def covariance(self, frame: np.ndarray, tolerance: float, timed: bool = False) -> Covariance:
+        """The model as the arrays that kernels read.
 
-        If `timed`, points have one more axis, in days. The arrays hold addresses of compiled code, so each process
-        makes its own.
+        `frame` has the rows east, north and up, and points within `tolerance` coincide. If `timed`, points have one
+        more axis, in days. The arrays hold addresses of compiled code, so each process makes its own.
         """
-        products = self.as_products
-        size, axes = len(products), len(frame)
-        transforms, paces = np.zeros((size + 1, axes + timed, axes + timed)), np.zeros(size)
-        curves, seconds = [_curve(own.space or own.time) for own in products], np.zeros(size, np.int64)
-        transforms[-1] = np.diag([1 / grain] * axes + [1 / TIME_GRAIN] * timed)
-        for term, own in enumerate(products):
-            days = own.days or TIME_GRAIN
-            if own.space is not None:
-                part = own.space_structure
-                transforms[term, :axes, :axes] = part.scaling(frame) if part else np.eye(axes) / grain
-            if own.speed or own.space is None:
+        products, rows = self.as_products, len(frame)
+        transforms = np.zeros((len(products) + 1, rows + timed, rows + timed))
+        transforms[-1] = np.diag([1 / tolerance] * rows + [1 / TIME_GRAIN] * timed)
+        factors = [product.factors[0] for product in products]
+        headroom = np.array([factor.structure.headroom if factor.structure else 0 for factor in factors], float)
+        second_curves, second_scales = np.zeros(len(products), np.int64), np.zeros(len(products))
+        for term, product in enumerate(products):
+            first, *others = product.factors
+            days = product.days or TIME_GRAIN
+            if first.axes & Axes.SPACE:
+                scaling = first.structure.scaling(frame) if first.structure else np.eye(rows) / tolerance
+                transforms[term, :rows, :rows] = scaling
+            if Axes.TIME in first.axes:
                 transforms[term, -1, -1] = 1 / days
-            elif own.time is not None:
-                seconds[term], paces[term] = len(curves), (TIME_GRAIN / days) ** 2
-                curves.append(_curve(own.time))
-        tables, addresses = aligned(len(curves), ROWS, TERMS), np.zeros(len(curves), np.int64)
-        for position, curve in enumerate(curves):
-            tables[position], addresses[position] = curve
-        headroom = np.array([getattr(own.space or own.time, "headroom", 0) for own in products], float)
-        return Covariance(transforms, np.ascontiguousarray(self.sills), tables, addresses, headroom, seconds, paces)
+            if others:
+                second_curves[term], second_scales[term] = len(factors), (TIME_GRAIN / days) ** 2
+                factors += others
+        tables, addresses = aligned(len(factors), ROWS, TERMS), np.zeros(len(factors), np.int64)
+        for position, factor in enumerate(factors):
+            tables[position], addresses[position] = _table(factor)
+        sills = np.ascontiguousarray(self.sills)
+        return Covariance(transforms, sills, tables, addresses, headroom, second_curves, second_scales)
 
 
-def blended(models: Sequence[Terms]) -> tuple[Terms, Blends]:
-    """The distinct terms of several models of one variable, and how each is made of them."""
-    each = [[product._replace(psill=1.0) for product in own.as_products] for own in models]
-    distinct = {product: term for term, product in enumerate(dict.fromkeys(itertools.chain(*each)))}
-    shape = len(models), 1 + max(map(len, each))
-    terms, weights = np.full(shape, len(distinct)), np.zeros(shape)
-    for row, (own, products) in enumerate(zip(models, each, strict=True)):
+def batch_of(models: Sequence[Terms]) -> tuple[Terms, Blends]:
+    """The distinct terms of several models of one variable, and the sills with which each model uses them."""
+    unit_terms = [list(map(_with_unit_sill, model.as_products)) for model in models]
+    distinct = {product: term for term, product in enumerate(dict.fromkeys(itertools.chain(*unit_terms)))}
+    shape = len(models), 1 + max(map(len, unit_terms))
+    terms, sills = np.full(shape, len(distinct)), np.zeros(shape)
+    for row, (model, products) in enumerate(zip(models, unit_terms, strict=True)):
         terms[row, : len(products)] = [distinct[product] for product in products]
-        weights[row, : len(own.sills)] = own.sills[:, 0, 0]
-    return Terms((), np.ones((len(distinct) + 1, 1, 1)), tuple(distinct)), Blends(terms, weights)
+        sills[row, : len(model.sills)] = model.sills[:, 0, 0]
+    return Terms((), np.ones((len(distinct) + 1, 1, 1)), tuple(distinct)), Blends(terms, sills)
+
+
+def _with_unit_sill(product: Product) -> Product:
+    if product.space_structure and product.space_structure.psill != 1:
+        product = product.with_space_structure(dataclasses.replace(product.space_structure, psill=1.0))
+    return product._replace(psill=1.0)
 
 
 def _step(r: np.ndarray) -> np.ndarray:
     return (r > 1) * 1.0
 
 
-def _curve(part: Nugget | Structure | None) -> tuple[np.ndarray, int]:
-    """A factor's table. A nugget's is a step just past the round-off."""
-    return tabulate(part.shape, part.shape_values) if isinstance(part, Structure) else tabulate(_step, ())
+def _table(factor: Factor) -> tuple[np.ndarray, int]:
+    """A factor's shape as a table of polynomials. White noise is a step just past the round-off."""
+    return tabulate(factor.structure.shape, factor.structure.shape_values) if factor.structure else tabulate(_step, ())
 
 
-def _reach(part: Structure) -> float:
-    return part.practical_range if part.bounded else 3 * part.range
+def _reach(structure: Structure) -> float:
+    """The practical range, or for an unbounded structure what that would be for an exponential one."""
+    return structure.practical_range if structure.bounded else 3 * structure.range
 
 
 def _duration(product: Product) -> float:
-    part = product.time if isinstance(product.time, Structure) else product.space_structure
-    assert part is not None and product.days
-    return product.days * _reach(part) / part.range
+    """The practical range in days of a term that has a range in time."""
+    structure = product.factors[-1].structure
+    assert structure is not None and product.days
+    return product.days * _reach(structure) / structure.range
 
 
 def _geometric_mean(weighted: list[tuple[float, float]]) -> float:

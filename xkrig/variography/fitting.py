@@ -13,15 +13,15 @@ from xkrig.data.inputs.sources import keeps_sources
 from xkrig.errors import KrigError, choice
 from xkrig.geometry.space import Space
 from xkrig.kernels.blas import one_thread
-from xkrig.models.base import FAMILIES, Model, family_named
+from xkrig.models.base import Model
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.marginal import Marginal
+from xkrig.models.structure import FAMILIES, family_named
 from xkrig.status import with_status
 from xkrig.variography.bins import Binning
 from xkrig.variography.empirical import variogram_of
-from xkrig.variography.fits.binned import Fitter
+from xkrig.variography.fits.binned import BinnedFit
 from xkrig.variography.fits.coregional import fit_coregionalization
-from xkrig.variography.fits.time_binned import TimeFitter
 from xkrig.variography.marginals import check_transformable
 from xkrig.variography.stored import is_variogram, transform_of
 
@@ -80,8 +80,9 @@ def fit_variogram(
     with one_thread():
         if "first" in vario.dims and "second" in vario.dims:
             return fit_coregionalization(vario, model, method, anisotropy, fixed, error_variance)
-        kind = TimeFitter if "time_lag" in vario.dims else Fitter
-        return kind(vario, method, anisotropy, fixed, error_variance, lag_error).fit(model)
+        if isinstance(model, Coregionalization):
+            raise KrigError("A Coregionalization is fitted to cross variograms. Select one variable, as model[name].")
+        return BinnedFit(vario, method, anisotropy, fixed, error_variance, lag_error).fit(model)
 
 
 @with_status
@@ -122,5 +123,5 @@ def compare_models(
     marginal = Marginal(transform_of(vario))
     check_transformable(marginal, error_variance=error_variance)
     with one_thread():
-        table = Fitter(vario, method, anisotropy, fixed, error_variance, lag_error).compare(names, marginal)
+        table = BinnedFit(vario, method, anisotropy, fixed, error_variance, lag_error).compare(names, marginal)
     return table if rank_by == "objective" else table.sortby("rms").assign_attrs(rank_by=rank_by)

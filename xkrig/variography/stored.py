@@ -230,6 +230,6 @@ class VariogramBins:
             stretch = 1 / part.range if part.isotropic else np.linalg.norm(self.headings @ part.scaling().T, axis=-1)
             total += part.psill * part.unit_variogram(distance[..., None] * stretch).mean(axis=-1)
         for product in products_of(model):
-            cone = None if getattr(product.space, "isotropic", True) else self.headings
+            cone = None if product.space_structure is None or product.space_structure.isotropic else self.headings
             total += product.variogram(distance[..., None], self.days[:, None], cone).mean(axis=-1)
         return total

@@ -12,7 +12,7 @@ from xkrig.models.families import Matern
 from xkrig.prediction.collocation.observations import Observations
 from xkrig.prediction.stages.options import Options
 from xkrig.prediction.stages.read import read_values
-from xkrig.variography.fits.from_samples import DIFFERENTIABLE, choose_model
+from xkrig.variography.fits.from_samples import FitSettings, fit_samples
 
 
 def automatic_model(groups: list[Observations], wanted: Functional, options: Options) -> Model:
@@ -33,12 +33,12 @@ def automatic_model(groups: list[Observations], wanted: Functional, options: Opt
         samples = samples.less_mean()
     if any(isinstance(kind, functionals.Derivative) for kind in kinds):
         return smooth_model(samples, known_mean)
-    return choose_model(samples, "auto", known_mean)
+    return fit_samples(samples, FitSettings(known_mean=known_mean))
 
 
 def smooth_model(samples: Samples, known_mean: bool) -> Model:
     """A model that has slopes. Where the drift explains the values wholly, one with next to no variance."""
-    model = choose_model(samples, DIFFERENTIABLE, known_mean)
+    model = fit_samples(samples, FitSettings(known_mean=known_mean, differentiable=True))
     if model.structures:
         return model
     size = float(abs(samples.values[0]).max()) or 1.0

@@ -12,20 +12,22 @@ import numpy as np
 
 from xkrig.aliases import Fixed
 from xkrig.data.inputs.overview import FEWEST_SAMPLES, Overview
-from xkrig.errors import KrigError, choice, number
+from xkrig.errors import KrigError
 from xkrig.geometry.tiles import compact_groups
 from xkrig.kernels.blas import one_thread
 from xkrig.models.degree_variances import GREATEST_DEPTH, LEAST_DEPTH, RADIUS, DegreeVariances
+from xkrig.models.parameters import Address, with_parameters
 from xkrig.models.report import Report
 from xkrig.prediction.collocation.fields import PlacedFunctionals
 from xkrig.prediction.collocation.gravity import GravityField
 from xkrig.prediction.collocation.inputs import CollocationInputs
 from xkrig.seeds import SEED
+from xkrig.variography.fits.fixed import held_values
+from xkrig.variography.fits.parameter_space import Parameter, ParameterSpace
 from xkrig.variography.fits.replicates import Replicates, gather
-from xkrig.variography.fits.scoring import Errors, errors_of, maximum, variances_of, whitened_by
+from xkrig.variography.fits.scoring import Errors, errors_of, maximise, variances_of, whitened_by
 
 _BLOCK, _MOST_BLOCKS, _MOST_PATTERNS = 400, 48, 8
-_NAMES = ("amplitude", "depth", "reference_error", "noise")
 _SPAN = 25.0  # How far the logarithm of a variance may move.
 _TRACE = 1e-7  # The least noise, of the values' variance.
 
@@ -48,7 +50,7 @@ class _Likelihood:
         self.signal = functools.lru_cache(maxsize=2)(self._signal)
         self.reference = None
         if model.first_degree > 2:
-            shares = _shares(model).tolist()
+            shares = model._error_shares().tolist()
             self.reference = self._matrices(
                 GravityField(DegreeVariances(shares, quantity=model.quantity, radius=model.radius))
             )
@@ -86,82 +88,56 @@ def _lift(depth: float) -> float:
     return 2 * math.log((RADIUS - LEAST_DEPTH) / (RADIUS - depth))
 
 
-def _shares(model: DegreeVariances) -> np.ndarray:
-    """Each degree's share of the reference field's error."""
-    own = np.broadcast_to(model.reference_error, model.first_degree - 2)
-    return own / own.sum() if own.any() else np.full(own.size, 1 / own.size)
-
-
 def fit_gravity(inputs: CollocationInputs, model: DegreeVariances, method: str, fixed: Fixed | None) -> DegreeVariances:
     """The model fitted to one set of observations. Noise is fitted unless they state theirs."""
     samples, (observed,) = inputs.job.samples, inputs.method.observed
-    overview, held = Overview(samples), _held(model, fixed)
-    replicates = gather(samples.sites, overview.arrays, samples.drift.degree, not samples.drift)[:_MOST_PATTERNS]
-    if sum(own.freedom for own in replicates) < FEWEST_SAMPLES:
+    held = held_values(model, fixed)
+    if inputs.job.options.error_variance is not None:
+        held.setdefault(Address("noise"), 0.0)
+    base, held_by_name = with_parameters(model, held), {address.name: float(value) for address, value in held.items()}
+    arrays = Overview(samples).arrays
+    replicates = gather(samples.sites, arrays, samples.drift.degree, not samples.drift)[:_MOST_PATTERNS]
+    if sum(group.freedom for group in replicates) < FEWEST_SAMPLES:
         raise KrigError(f"A fit needs at least {FEWEST_SAMPLES} values that vary about their drift. Give more.")
-    variance = float(np.mean(np.concatenate([own.columns[:, : own.slices].ravel() for own in replicates]) ** 2))
-    groups = [_blocks(observed.placed, own, _MOST_BLOCKS // len(replicates)) for own in replicates]
-    with one_thread():
-        likelihood = _Likelihood(model, groups, [own.slices for own in replicates], method == "reml")
-        depth = held.get("depth", model.depth)
-        starts = likelihood.starts(depth, variance)
-        if inputs.job.options.error_variance is not None:
-            held.setdefault("noise", 0.0)
-        free = [name for name in starts if name not in held]
-        limits = {name: (start * math.exp(-_SPAN), start * math.exp(_SPAN)) for name, start in starts.items()}
-        limits |= {"depth": (LEAST_DEPTH, GREATEST_DEPTH), "noise": (_TRACE * variance, 10 * variance)}
+    variance = float(np.mean(np.concatenate([group.columns[:, : group.slices].ravel() for group in replicates]) ** 2))
+    groups = [_blocks(observed.placed, group, _MOST_BLOCKS // len(replicates)) for group in replicates]
 
-        def parameters(vector: np.ndarray) -> dict[str, float]:
-            return held | {
-                name: float(np.clip(np.exp(own), *limits[name])) for name, own in zip(free, vector, strict=True)
-            }
+    with one_thread():
+        likelihood = _Likelihood(model, groups, [group.slices for group in replicates], method == "reml")
+        starts = {
+            name: start for name, start in likelihood.starts(base.depth, variance).items() if name not in held_by_name
+        }
+        space = ParameterSpace(base, tuple(_parameter(name, start, variance) for name, start in starts.items()))
 
         def errors_at(vectors: list[np.ndarray]) -> list[Errors]:
-            return [likelihood.errors(parameters(own)) for own in vectors]
+            free_values = (dict(zip(space.labels, space.decode(vector), strict=True)) for vector in vectors)
+            return [likelihood.errors(held_by_name | values) for values in free_values]
 
-        bounds = list(np.log(np.reshape([limits[name] for name in free], (-1, 2))).T)
-        vector, objective, information = maximum(errors_at, bounds, np.log([starts[name] for name in free]), 0.01, 60)
-        found, (errors,) = parameters(vector), errors_at([vector])
-    if not np.isfinite(objective):
+        fit = maximise(errors_at, space, np.log(list(starts.values())), tolerance=0.01, rounds=60)
+        (errors,) = errors_at([fit.vector])
+    if not np.isfinite(fit.objective):
         raise KrigError(
             "The covariance matrix of these observations is singular. Let the noise be fitted, or give more."
         )
     radii = np.linalg.norm(observed.placed.points[0][:, observed.placed.known], axis=0)
     report = {
         "method": method,
-        "objective": objective,
+        "objective": fit.objective,
         "rms": errors.rms,
-        "standard_errors": {
-            name: found[name] * own**0.5 for name, own in zip(free, variances_of(information), strict=True)
-        },
+        "standard_errors": space.standard_errors(fit.vector, variances_of(fit.information)),
         "samples": errors.standardised.size,
         "approximation": "exact" if all(len(group) == 1 for group in groups) else "blocks",
         "drift": samples.drift.words,
         "height": round(float(radii.mean() - model.radius), 3),
     }
-    return _model(model, found, observed.placed.functional._point.unit, Report(report))
+    return fit.model._with(Report(report), noise_unit=observed.placed.functional._point.unit)
 
 
-def _held(model: DegreeVariances, fixed: Fixed | None) -> dict[str, float]:
-    if not isinstance(fixed, Mapping | None):
-        raise KrigError(f'fixed must be a dict such as {{"depth": 2000}}, but is {fixed!r}.')
-    names = [name for name in _NAMES if name != "depth" or model.depth is not None]
-    held = {
-        choice("A name in fixed", name, names): number(name, own, at_least=0) for name, own in (fixed or {}).items()
-    }
-    _model(model, {"amplitude": 1.0, "depth": LEAST_DEPTH, "noise": 0.0} | held, "mGal", None)  # It checks them.
-    return held
-
-
-def _model(start: DegreeVariances, found: Mapping[str, float], unit: str, report: Report | None) -> DegreeVariances:
-    error: float | list[float] = found.get("reference_error", 0.0)
-    if np.ndim(start.reference_error):
-        error = (_shares(start) * error).tolist()
-    if start.depth is None:
-        model = dataclasses.replace(start, values=(np.array(start.values) * found["amplitude"]).tolist())
-    else:
-        model = DegreeVariances.tscherning_rapp(start.first_degree, amplitude=found["amplitude"], depth=found["depth"])
-    return model._with(report, reference_error=error, noise=found["noise"], noise_unit=unit)
+def _parameter(name: str, start: float, variance: float) -> Parameter:
+    """A free parameter on a log scale, for values that have this `variance`."""
+    bounds = {"depth": (LEAST_DEPTH, GREATEST_DEPTH), "noise": (_TRACE * variance, 10 * variance)}
+    lowest, highest = bounds.get(name, (start * math.exp(-_SPAN), start * math.exp(_SPAN)))
+    return Parameter((Address(name),), 1.0, True, lowest, highest)
 
 
 def _blocks(placed: PlacedFunctionals, group: Replicates, most: int) -> list[_Block]:

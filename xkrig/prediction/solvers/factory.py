@@ -59,7 +59,7 @@ class Kriging:
     def among(self, sites: Sites, covariates: int) -> "KrigingFactory":
         terms, variables = self.terms, self.outputs.shape[1]
         mixes = np.vstack([np.eye(variables), self.outputs])
-        constant, extra_noise = not terms.sills.any(), 0.0
+        constant, extra_noise = terms.constant, 0.0
         if constant:
             terms = Terms((), _VANISHING * np.eye(variables)[None])
         elif self.filter_nugget and variables == 1:
@@ -67,7 +67,7 @@ class Kriging:
         terms = terms.mixed(mixes)
         if self.filter_nugget:  # The samples' nuggets stay correlated with each other, but not with the targets.
             terms.sills[-1, variables:] = terms.sills[-1, :, variables:] = 0
-        for term in terms.pointlike if self.blocks else ():
+        for term in terms.white_in_space if self.blocks else ():
             terms.sills[term, variables:] = terms.sills[term, :, variables:] = 0
         columns = trend(sites, self.degree, covariates, variables, constant=not self.known_mean)
         spec = SystemSpec(

@@ -31,7 +31,7 @@ from xkrig.prediction.stages.checks import (
 )
 from xkrig.prediction.stages.read import Job
 from xkrig.prediction.stages.windows import Windows
-from xkrig.variography.fits.from_samples import choose_model, refit_slice
+from xkrig.variography.fits.from_samples import FitSettings, fit_samples, refit_slice
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -166,7 +166,7 @@ def _single_model(job: Job) -> Model:
             ".krig.fit(), or read JSON with xkrig.Model.from_json. A Coregionalization is for .krig.cokrige, and "
             "DegreeVariances are for xkrig.collocate."
         )
-    return choose_model(job.samples, model or "auto", known_mean=job.options.known_mean)
+    return fit_samples(job.samples, FitSettings(model or "auto", known_mean=job.options.known_mean))
 
 
 def _drift_terms(samples: Samples) -> tuple[str, ...]:

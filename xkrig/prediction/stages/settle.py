@@ -15,7 +15,7 @@ from xkrig.multivariate.transform import is_factor
 from xkrig.prediction.stages.automatic import Chooser
 from xkrig.prediction.stages.options import is_auto
 from xkrig.prediction.stages.read import Job
-from xkrig.variography.fits.from_samples import choose_model
+from xkrig.variography.fits.from_samples import FitSettings, fit_samples
 from xkrig.variography.marginals import check_transformable, check_values, fitted_transform, found_limits
 
 _LONG_PROFILE = 5  # samples, on average
@@ -66,7 +66,7 @@ def _chooser(job: Job, overview: Overview, limits: Limits, local: bool | None) -
     known_mean = job.options.known_mean
     if known_mean:
         overview = Overview(job.samples.less_mean())
-    fit = functools.partial(choose_model, request="auto", known_mean=known_mean)
+    fit = functools.partial(fit_samples, settings=FitSettings(known_mean=known_mean))
     return Chooser(overview, limits, local, known_mean, fit)
 
 

@@ -8,13 +8,16 @@ import xarray as xr
 from scipy import optimize
 
 from xkrig.errors import KrigError, choice, number, warn
-from xkrig.models.base import Nugget
+from xkrig.models.base import Nugget, Sum
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.report import Report
-from xkrig.variography.fits.binned import scales_of, table_geometry
-from xkrig.variography.fits.fit_warnings import NO_STRUCTURE, check_validity
+from xkrig.variography.fits.binned import resolvable_anisotropy, scales_of
+from xkrig.variography.fits.fit_warnings import NO_STRUCTURE, warn_of_invalid_model
+from xkrig.variography.fits.fixed import fixed_in_data_units
+from xkrig.variography.fits.free_parameters import Scales, free_parameters, read_families
 from xkrig.variography.fits.least_squares import slopes
-from xkrig.variography.fits.unknowns import Unknowns, read_families
+from xkrig.variography.fits.parameter_space import ParameterSpace
+from xkrig.variography.fits.starting_values import starting_vectors
 from xkrig.variography.stored import VariogramBins
 
 _CANDIDATES = (["exponential"], ["spherical"], ["spherical", "spherical"], ["spherical", "exponential"])
@@ -32,12 +35,13 @@ class _Problem:
     table: VariogramBins
     gamma: np.ndarray
     weights: np.ndarray
-    unknowns: Unknowns
+    space: ParameterSpace[Sum]
+    scales: Scales
     nugget: bool
     levelling: np.ndarray  # as in `_levelled`
 
     def parts(self, vector: np.ndarray) -> list[Any]:
-        return [Nugget(1.0)] * self.nugget + list(self.unknowns.model(vector).structures)
+        return [Nugget(1.0)] * self.nugget + list(self.space.model(vector).structures)
 
     def shapes(self, vector: np.ndarray) -> np.ndarray:
         return _levelled(np.array([self.table.modelled(part) for part in self.parts(vector)]), self.levelling)
@@ -69,15 +73,13 @@ class _Problem:
             misfit = self.misfit(shapes, sills)
             pull = 2 * self.weights * misfit
             of_shapes = slopes(
-                lambda v: np.einsum("ijb,sij,sijb->", pull, sills, self.shapes(v))[None],
-                both[:size],
-                self.unknowns.bounds,
+                lambda v: np.einsum("ijb,sij,sijb->", pull, sills, self.shapes(v))[None], both[:size], self.space.bounds
             )
             return float((self.weights * misfit**2).sum()), np.append(
                 of_shapes, 2 * np.einsum("ijb,sijb->sij", pull, shapes) @ factors
             )
 
-        bounds = [*zip(*self.unknowns.bounds, strict=True), *[(None, None)] * roots.size]
+        bounds = [*zip(*self.space.bounds, strict=True), *[(None, None)] * roots.size]
         found = optimize.minimize(
             objective,
             np.append(vector, roots),
@@ -90,9 +92,9 @@ class _Problem:
         return float(found.fun), found.x[:size], factors @ factors.swapaxes(1, 2)
 
     def solve(self) -> tuple[float, np.ndarray, np.ndarray]:
-        if self.unknowns.given:
-            return self.polish(self.unknowns.vector(self.unknowns.base))
-        trials = self.unknowns.trials(10 if len(self.unknowns.base.structures) < 2 else 6)
+        if self.space.user_start:
+            return self.polish(self.space.vector(self.space.base))
+        trials = starting_vectors(self.space, self.scales, 10 if len(self.space.base.structures) < 2 else 6)
         return self.polish(min(trials, key=lambda trial: round(self.goulard_voltz(trial, 15)[0], 10)))
 
 
@@ -140,21 +142,21 @@ def fit_coregionalization(
 
     if isinstance(request, Coregionalization):
         request = sum((dataclasses.replace(part, psill=1.0) for part, _ in request.structures), Nugget(0))
-    fits, geometry = [], table_geometry(table, anisotropy, fixed)
+    fits, geometry, scales = [], resolvable_anisotropy(table, anisotropy, fixed), scales_of(table)
     for option in _CANDIDATES if isinstance(request, str) and request == "auto" else [request]:
-        held = fixed | {"nugget": 0} | ({"psill": 1.0} if read_families(option, table.unit)[0] else {})
-        unknowns = Unknowns.of(option, held, geometry, scales_of(table))
-        problem = _Problem(table, gamma, weights / total, unknowns, fixed.get("nugget") is None, levelling)
+        held = fixed | {"nugget": 0} | ({"psill": 1.0} if read_families(option, table.unit) else {})
+        space = free_parameters(option, fixed_in_data_units(option, held, table.unit), geometry, scales)
+        problem = _Problem(table, gamma, weights / total, space, scales, fixed.get("nugget") is None, levelling)
         fits.append((problem, *problem.solve()))
     problem, objective, vector, sills = min(
-        fits, key=lambda fit: fit[1] / _WORTH_NESTING ** len(fit[0].unknowns.base.structures)
+        fits, key=lambda fit: fit[1] / _WORTH_NESTING ** len(fit[0].space.base.structures)
     )
     shapes, own = problem.shapes(vector), np.einsum("iib->ib", weights)
     direct = np.einsum("iib->ib", gamma)
     flat, curves = np.average(direct, 1, own, keepdims=True), np.einsum("sii,siib->ib", sills, shapes)
     if method != "ols" and (own * ((direct - flat) ** 2 - (direct - curves) ** 2)).sum(axis=1).max() < _LEAST_GAIN:
         warn(NO_STRUCTURE)
-    check_validity(problem.unknowns.model(vector), table.attributes["dimension"], table.has_one_north)
+    warn_of_invalid_model(problem.space.model(vector), table.attributes["dimension"], table.has_one_north)
     rms = np.sqrt(np.mean(problem.misfit(shapes, sills)[table.pairs > 0] ** 2))
     sills = (sills + sills.swapaxes(1, 2)) / 2 + _RIDGE * np.eye(len(names)) * np.einsum("sii->si", sills)[
         :, None

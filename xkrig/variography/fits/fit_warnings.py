@@ -6,8 +6,11 @@ import numpy as np
 
 from xkrig.errors import warn
 from xkrig.geometry import units
-from xkrig.models.base import Model, spatial_structures
-from xkrig.variography.fits.unknowns import Unknowns
+from xkrig.models.base import Model, Sum, spatial_structures
+from xkrig.models.parameters import structure_at
+from xkrig.models.products import Axes
+from xkrig.variography.fits.free_parameters import Scales
+from xkrig.variography.fits.parameter_space import ParameterSpace
 
 NO_STRUCTURE = (
     "No spatial structure was found: the values cannot be told from a pure nugget, so kriging will give little more "
@@ -15,16 +18,21 @@ NO_STRUCTURE = (
 )
 
 
-def free_geometry(wanted: bool, level: bool, vertical: bool, tilted: bool = False) -> list[str]:
-    """The parameters of anisotropy to fit: those in the level plane, the vertical one, and any tilt."""
-    tilt = (["dip", "rake"] if level else ["dip"]) if tilted else []
-    return (["azimuth", "ratio"] * level + ["vertical_ratio"] * vertical + tilt) * wanted
+def anisotropy_names(horizontal: bool, vertical: bool, tilted: bool = False) -> list[str]:
+    """The parameters of anisotropy to fit: those in the horizontal plane, the vertical ratio, and any tilt."""
+    names = (["azimuth", "ratio"] if horizontal else []) + (["vertical_ratio"] if vertical else [])
+    return names + (["dip", "rake"] if horizontal else ["dip"]) if tilted else names
 
 
-def doubt_parameters(unknowns: Unknowns, vector: np.ndarray, redundant: bool = False) -> None:
+def warn_of_parameters(space: ParameterSpace[Sum], vector: np.ndarray, scales: Scales, redundant: bool = False) -> None:
     """Warn of collapsed structures, ranges beyond what the lags can show, and parameters at a bound."""
-    parts, scales = unknowns.model(vector).structures, unknowns.scales
-    amounts = [part.psill * float(part.unit_variogram(scales.longest / part.range)) for part in parts if not part.level]
+    model = space.model(vector)
+    parts = model.structures
+    amounts = [
+        part.psill * float(part.unit_variogram(scales.longest / part.range))
+        for part in parts
+        if Axes.HORIZONTAL in part._axes
+    ]
     twins = any(
         type(a) is type(b) and abs(np.log(a.range / b.range)) < 0.1 and a.ratio == b.ratio
         for a, b in itertools.combinations(parts, 2)
@@ -36,7 +44,7 @@ def doubt_parameters(unknowns: Unknowns, vector: np.ndarray, redundant: bool = F
         )
         return
     doubted = False
-    for part in (parts[slot.structures[0]] for slot in unknowns.slots if slot.name == "range"):
+    for part in (structure_at(model, parameter.addresses[0]) for parameter in space.free if parameter.name == "range"):
         if part.practical_range > 2.5 * scales.longest:
             warn(
                 f"The data cannot support the {part.family} structure's practical range of "
@@ -54,19 +62,19 @@ def doubt_parameters(unknowns: Unknowns, vector: np.ndarray, redundant: bool = F
             continue
         doubted = True
     if not doubted:
-        doubt_bounds(unknowns, vector)
+        warn_of_bounds(space, vector)
 
 
-def doubt_bounds(unknowns: Unknowns, vector: np.ndarray) -> None:
+def warn_of_bounds(space: ParameterSpace[Sum], vector: np.ndarray) -> None:
     """Warn of parameters at a bound."""
-    if names := unknowns.at_bounds(vector):
+    if names := space.at_bounds(vector):
         warn(
             f"The fit left {', '.join(names)} at a bound, so the data do not fix it. "
             "Hold it with fixed=, or use another family."
         )
 
 
-def check_validity(model: Model, dimension: int, has_one_north: bool) -> None:
+def warn_of_invalid_model(model: Model, dimension: int, has_one_north: bool) -> None:
     """Warn of a fitted model that kriging will refuse, or doubt."""
     for part in spatial_structures(model):
         if part.max_dimension < dimension:

@@ -10,7 +10,9 @@ from scipy import linalg, optimize
 
 from xkrig.models.base import Nugget, Sum
 from xkrig.variography.fits.bin_covariance import BinCovariance
-from xkrig.variography.fits.unknowns import Unknowns
+from xkrig.variography.fits.free_parameters import Scales, with_longest_axis_major
+from xkrig.variography.fits.parameter_space import ParameterSpace
+from xkrig.variography.fits.starting_values import starting_vectors
 from xkrig.variography.stored import VariogramBins
 
 METHODS = ("ols", "wls", "wls-empirical", "gls", "tls", "tls-svd")
@@ -46,16 +48,17 @@ class Problem:
     """Bins and an open model. `error` is measurement error, which the bins hold but the nugget must not."""
 
     table: VariogramBins
-    unknowns: Unknowns
+    space: ParameterSpace[Sum]
+    scales: Scales
     error: float = 0.0
 
     def curve(self, vector: np.ndarray, distance: np.ndarray | None = None) -> np.ndarray:
         """What the model expects in each bin."""
-        return self.table.modelled(self.unknowns.model(vector), distance) + self.error
+        return self.table.modelled(self.space.model(vector), distance) + self.error
 
     def noisy_model(self, vector: np.ndarray) -> Any:
         """The model of the measured values."""
-        return self.unknowns.model(vector) + Nugget(self.error)
+        return self.space.model(vector) + Nugget(self.error)
 
     def solve(
         self,
@@ -65,7 +68,7 @@ class Problem:
         covariance: np.ndarray | None = None,
     ) -> Outcome:
         """The best fit. "gls" iterates on the bins' covariance, unless it is given."""
-        gamma, roots, size = self.table.gamma, np.sqrt(self.table.pairs), self.unknowns.scales.variance
+        gamma, roots, size = self.table.gamma, np.sqrt(self.table.pairs), self.scales.variance
         empirical = roots / np.maximum(gamma, 1e-300 if method in DIVIDES_BY_GAMMA else 1e-3 * size)
         if method == "ols":
             vector, cost = self._best(lambda curve: (gamma - curve) / size, np.ones(gamma.size))
@@ -86,10 +89,10 @@ class Problem:
 
     def _starts(self, weights: np.ndarray) -> list[np.ndarray]:
         """The best few of a grid of ranges and azimuths, each with its best sills. And the user's start."""
-        unknowns, linear = self.unknowns, self.unknowns.sills
-        nested, scored = len(unknowns.base.structures), []
+        space, linear = self.space, self.space.sills
+        nested, scored = len(space.base.structures), []
         weights = weights / np.linalg.norm(weights * self.table.gamma)
-        for trial in unknowns.trials({0: 1, 1: 16, 2: 7}.get(nested, 6)):
+        for trial in starting_vectors(space, self.scales, {0: 1, 1: 16, 2: 7}.get(nested, 6)):
             trial[linear] = 0
             rest = self.curve(trial)
             misfit = weights * (self.table.gamma - rest)
@@ -97,9 +100,9 @@ class Problem:
             trial[linear], cost = (
                 optimize.nnls(np.transpose(columns), misfit) if columns else ([], np.linalg.norm(misfit))
             )
-            scored.append((round(float(cost), 10), np.clip(trial, *unknowns.bounds)))
+            scored.append((round(float(cost), 10), np.clip(trial, *space.bounds)))
         best = [trial for _, trial in sorted(scored, key=lambda pair: pair[0])[: 2 + nested]]
-        return [unknowns.vector(unknowns.base)] * unknowns.given + best
+        return [space.vector(space.base)] * space.user_start + best
 
     def _descend(
         self,
@@ -129,12 +132,10 @@ class Problem:
         def residuals(vector: np.ndarray) -> np.ndarray:
             return misfit(self.curve(vector))
 
-        fits = [
-            self._descend(residuals, start, self.unknowns.bounds, tolerance=1e-6) for start in self._starts(weights)
-        ]
+        fits = [self._descend(residuals, start, self.space.bounds, tolerance=1e-6) for start in self._starts(weights)]
         least = min(cost for _, cost in fits)
         best = next(vector for vector, cost in fits if cost <= least * (1 + 1e-5))
-        return self._descend(residuals, self.unknowns.tidied(best), self.unknowns.bounds)
+        return self._descend(residuals, with_longest_axis_major(self.space, best), self.space.bounds)
 
     def _weighted(self, weights: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return weights @ (self.table.gamma - self.curve(vector))
@@ -146,7 +147,7 @@ class Problem:
             matrix = covariance if covariance is not None else gls_covariance(scatter(), self.noisy_model(vector))
             weights = linalg.solve_triangular(np.linalg.cholesky(matrix), np.eye(len(matrix)), lower=True)
             before = self.curve(vector)
-            vector, cost = self._descend(functools.partial(self._weighted, weights), vector, self.unknowns.bounds)
+            vector, cost = self._descend(functools.partial(self._weighted, weights), vector, self.space.bounds)
             if np.abs(self.curve(vector) - before).max() < 1e-4 * before.max():
                 break
         return Outcome(vector, cost, weights)
@@ -162,12 +163,11 @@ class Problem:
             return (misfit(both[:size], both[size:] + 1e-4) - misfit(both[:size], both[size:] - 1e-4)) / 2e-4
 
         def jacobian(both: np.ndarray) -> np.ndarray:
-            own = slopes(lambda parameters: misfit(parameters, both[size:]), both[:size], self.unknowns.bounds)
+            own = slopes(lambda parameters: misfit(parameters, both[size:]), both[:size], self.space.bounds)
             return np.block([[own, np.diag(along_lags(both))], [np.zeros((bins, size)), np.eye(bins)]])
 
         bounds = tuple(
-            np.append(side, np.full(bins, end))
-            for side, end in zip(self.unknowns.bounds, (-np.inf, np.inf), strict=True)
+            np.append(side, np.full(bins, end)) for side, end in zip(self.space.bounds, (-np.inf, np.inf), strict=True)
         )
         both, cost = self._descend(
             lambda v: np.append(misfit(v[:size], v[size:]), v[size:]),
@@ -181,7 +181,7 @@ class Problem:
 
     def _printed_step(self, vector: np.ndarray, weights: np.ndarray) -> Outcome:
         """Schaffrin and Uzun's equations (3.12) to (3.24), on scaled parameters, damped and iterated."""
-        lower, upper = self.unknowns.bounds
+        lower, upper = self.space.bounds
 
         def residuals(trial: np.ndarray) -> np.ndarray:
             return weights * (self.table.gamma - self.curve(trial))
@@ -218,7 +218,7 @@ class Problem:
 
     def parameter_variances(self, outcome: Outcome, covariance: np.ndarray) -> np.ndarray:
         """The sandwich estimate: the fit is locally linear in the bins, whose covariance is known."""
-        design = outcome.weights @ slopes(self.curve, outcome.vector, self.unknowns.bounds)
+        design = outcome.weights @ slopes(self.curve, outcome.vector, self.space.bounds)
         lengths = np.linalg.norm(design, axis=0)
         moves = lengths > 1e-9 * lengths.max(initial=0)
         gain = np.linalg.pinv(design[:, moves] / lengths[moves], rcond=1e-12) @ outcome.weights / lengths[moves, None]

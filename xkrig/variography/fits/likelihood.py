@@ -6,7 +6,6 @@ and their variances give the likelihood, and their slopes give Fisher's informat
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,29 +14,16 @@ from xkrig.geometry.sites import Sites
 from xkrig.kernels.covariance import Covariance, covariances
 from xkrig.kernels.vecchia import innovations
 from xkrig.models.base import Model, Sum
-from xkrig.models.terms import Terms, blended
+from xkrig.models.terms import Terms, batch_of
 from xkrig.threads import side_by_side
+from xkrig.variography.fits.free_parameters import Scales
+from xkrig.variography.fits.parameter_space import ParameterSpace
 from xkrig.variography.fits.replicates import Replicates, flatness_of
-from xkrig.variography.fits.scoring import Errors, Whitened, errors_of, maximum, whitened_by
-from xkrig.variography.fits.unknowns import Scales, Unknowns
+from xkrig.variography.fits.scoring import Errors, Fit, Whitened, errors_of, maximise, whitened_by
 
 EXACT_SAMPLES = 600
 _TASKS, _WORTH_THREADS = 4, 7e5  # pairs of samples times curves
 _SKETCH_TERMS, _SKETCH_GROUPS, _SKETCH_EXACT = 2000, 4, 200
-
-
-class Fit(NamedTuple):
-    """A maximum."""
-
-    unknowns: Unknowns
-    vector: np.ndarray
-    objective: float
-    information: np.ndarray
-
-    @property
-    def model(self) -> Sum:
-        """The fitted model."""
-        return self.unknowns.model(self.vector)
 
 
 class Likelihood:
@@ -51,17 +37,17 @@ class Likelihood:
         most: float,
         speed: float = 1.0,
         *,
-        hasty: bool = False,
+        coarse: bool = False,
         exact_up_to: int | None = None,
     ) -> None:
         self.sites, self.groups, self.restricted = sites, groups, restricted
         self.penalty: Callable[[Model], float] = lambda model: 0.0
         sizes = np.array([group.noise.size for group in groups], float)
         self.exact = bool((sizes**3).sum() <= (exact_up_to or EXACT_SAMPLES) ** 3)
-        self.whole = self.exact or (sizes.sum() <= most and not hasty)
-        self.flatness, share = flatness_of(sites), most / sizes.sum()
+        self.complete = self.exact or (sizes.sum() <= most and not coarse)
+        self.vertical_ratio, share = flatness_of(sites), most / sizes.sum()
         self.chains = [
-            group.chain(share * group.noise.size, sites, self.flatness, speed, hasty)
+            group.chain(share * group.noise.size, sites, self.vertical_ratio, speed, coarse)
             for group in groups
             if not self.exact
         ]
@@ -71,12 +57,12 @@ class Likelihood:
         )
 
     @functools.cached_property
-    def sketch(self) -> "Likelihood":
+    def subsampled(self) -> "Likelihood":
         """A far cheaper one whose maximum lies nearby, to find starts with; or this one, if it is cheap itself."""
         if self.sites.space.timed:
             return self
         groups = sorted(self.groups, key=lambda group: -group.slices * group.noise.size)[:_SKETCH_GROUPS]
-        own = Likelihood(self.sites, groups, self.restricted, _SKETCH_TERMS, hasty=True, exact_up_to=_SKETCH_EXACT)
+        own = Likelihood(self.sites, groups, self.restricted, _SKETCH_TERMS, coarse=True, exact_up_to=_SKETCH_EXACT)
         own.penalty = lambda model: self.penalty(model) * own.count / self.count
         return own if own._work < self._work / 2 else self
 
@@ -96,16 +82,16 @@ class Likelihood:
         """The variance about the drift, and the lags that the samples have."""
         squares = sum(float((group.columns[:, : group.slices] ** 2).sum()) for group in self.groups)
         variance = squares / sum(group.slices * group.noise.size for group in self.groups)
-        sites = self.sites if self.flatness is None else self.sites.feet
-        extent, spacing = sites.extent or 1.0, self.sites.stretched(1 / (self.flatness or 1)).spacing
+        sites = self.sites if self.vertical_ratio is None else self.sites.feet
+        extent, spacing = sites.extent or 1.0, self.sites.stretched(1 / (self.vertical_ratio or 1)).spacing
         scales = Scales(variance, min((spacing or extent) / 2, extent / 8), extent / 2, sites.space.unit)
         if self.sites.space.timed:
             scales = scales._replace(days=(min(self.cadence.step / 2, self.cadence.span / 8), self.cadence.span / 2))
-        if self.flatness is None:
+        if self.vertical_ratio is None:
             return scales
         thickness = np.ptp(self.sites.box[:, -1]) / extent
-        starts = np.geomspace(min(self.flatness, thickness) / 3, 30 * max(self.flatness, thickness), 4)
-        return scales._replace(flatnesses=tuple(starts))
+        starts = np.geomspace(min(self.vertical_ratio, thickness) / 3, 30 * max(self.vertical_ratio, thickness), 4)
+        return scales._replace(vertical_ratios=tuple(starts))
 
     def _covariance(self, terms: Terms) -> Covariance:
         return terms.covariance(self.sites.local_axes, self.sites.grain, self.sites.space.timed)
@@ -132,7 +118,7 @@ class Likelihood:
         return found
 
     def _by_chains(self, models: list[Terms]) -> list[list[Whitened]]:
-        terms, blends = blended(models)
+        terms, blends = batch_of(models)
         model, rows = self._covariance(terms), self.sites.space.timeless.rows
         transforms = model.transforms[:-1]
         reach = np.linalg.norm(transforms[:, :rows, :rows], 2, axis=(1, 2)) * self.sites.extent / 2
@@ -165,21 +151,21 @@ class Likelihood:
         whitened = map(self._exactly, terms) if self.exact else self._by_chains(terms)
         return list(map(self._errors, models, whitened))
 
-    def rescaled(self, unknowns: Unknowns, vector: np.ndarray) -> tuple[float, np.ndarray]:
+    def rescaled(self, space: ParameterSpace[Sum], vector: np.ndarray) -> tuple[float, np.ndarray]:
         """A trial with all free sills scaled to suit the errors, and about the objective that it then has."""
-        here = self.errors(unknowns.model(vector))
-        if not np.isfinite(here.objective) or not unknowns.sills.any():
+        here = self.errors(space.model(vector))
+        if not np.isfinite(here.objective) or not space.sills.any():
             return here.objective, vector
         ratio = max(float(np.mean(here.standardised**2)), 1e-12)
         gain = self.count * (ratio - 1 - np.log(ratio)) / 2
-        return here.objective - gain, np.clip(vector + np.log(ratio) * unknowns.sills, *unknowns.bounds)
+        return here.objective - gain, np.clip(vector + np.log(ratio) * space.sills, *space.bounds)
 
     def maximise(
-        self, unknowns: Unknowns, vector: np.ndarray, tolerance: float, rounds: int = 60, bar: float = np.inf
-    ) -> Fit:
-        """Fisher scoring, until a round gains less than `tolerance`, or too little ever to get below `bar`."""
+        self, space: ParameterSpace[Sum], vector: np.ndarray, tolerance: float, rounds: int = 60, cutoff: float = np.inf
+    ) -> Fit[Sum]:
+        """Fisher scoring, until a round gains less than `tolerance`, or too little ever to get below `cutoff`."""
 
         def errors_at(vectors: list[np.ndarray]) -> list[Errors]:
-            return self.several([unknowns.model(own) for own in vectors])
+            return self.several([space.model(own) for own in vectors])
 
-        return Fit(unknowns, *maximum(errors_at, unknowns.bounds, vector, tolerance, rounds, bar))
+        return maximise(errors_at, space, vector, tolerance, rounds, cutoff)

@@ -4,12 +4,14 @@ import dataclasses
 
 import numpy as np
 
-from xkrig.models.base import LEVEL_RANGE, Sum
+from xkrig.models.base import Sum
 from xkrig.models.families import Matern
-from xkrig.variography.fits.likelihood import Fit, Likelihood
+from xkrig.models.structure import along_vertical
+from xkrig.variography.fits.free_parameters import free_parameters
+from xkrig.variography.fits.likelihood import Likelihood
 from xkrig.variography.fits.model_search import ModelSearch
 from xkrig.variography.fits.replicates import Replicates
-from xkrig.variography.fits.unknowns import Unknowns
+from xkrig.variography.fits.scoring import Fit
 
 _MOST_KNOTS, _SAMPLES_FOR_A_KNOT = 24, 8
 _WORTHWHILE = 0.05  # The share of the variance that a profile must explain, beyond what chance would.
@@ -37,27 +39,22 @@ def _splines(heights: np.ndarray) -> np.ndarray:
     return BSpline.design_matrix(heights, np.pad(knots, degree, "edge"), degree).toarray()
 
 
-def with_profile(search: ModelSearch, fit: Fit, likelihood: Likelihood) -> Fit:
-    """A fit to the values less their profile, as one to the values themselves, whose `likelihood` this is."""
-    model, thickness = fit.model, np.ptp(likelihood.sites.box[:, -1])
-    whole = dataclasses.replace(search, likelihood=likelihood)
+def with_profile(search: ModelSearch, fit: Fit[Sum], likelihood: Likelihood) -> Fit[Sum]:
+    """Turn a fit to the values less their profile into one to the values themselves, whose `likelihood` this is.
+
+    It gets a mean profile as one more structure, if that earns its cost.
+    """
+    model, scales, thickness = fit.model, likelihood.scales, np.ptp(likelihood.sites.box[:, -1])
     profiles = [
-        Matern(
-            likelihood.scales.variance * sill,
-            LEVEL_RANGE,
-            nu=1.5,
-            vertical_ratio=share * thickness / LEVEL_RANGE,
-            unit=likelihood.scales.unit,
-        )
+        along_vertical(Matern(scales.variance * sill, share * thickness, nu=1.5, unit=scales.unit))
         for share in (0.3, 0.1, 1)
         for sill in (1, 10)
     ]
-    models = [Sum(model.nugget, (*model.structures, profile)) for profile in profiles]
-    start = min(models, key=lambda own: likelihood.errors(own).objective)
-    opened = Unknowns.of(
-        Sum(0.0, start.structures[-1:]), {"nugget": 0, "nu": 1.5}, ["vertical_ratio"], likelihood.scales, log_sills=True
-    )
-    own = tuple(slot._replace(structures=(len(model.structures),)) for slot in opened.slots)
-    unknowns = dataclasses.replace(fit.unknowns, base=start, slots=(*fit.unknowns.slots, *own))
-    layered = likelihood.maximise(unknowns, unknowns.vector(start), search.tolerance)
-    return whole.worthier(likelihood.maximise(fit.unknowns, fit.vector, search.tolerance, 4), layered)
+    starts = [Sum(model.nugget, (*model.structures, profile)) for profile in profiles]
+    start = min(starts, key=lambda start: likelihood.errors(start).objective)
+    freed = free_parameters(start, None, ["vertical_ratio"], scales, log_sills=True, free_shapes=False).free
+    of_profile = [parameter for parameter in freed if parameter.addresses[0].part == len(start.structures)]
+    space = dataclasses.replace(fit.space, base=start, free=(*fit.space.free, *of_profile))
+    layered = likelihood.maximise(space, space.vector(start), search.tolerance)
+    plain = likelihood.maximise(fit.space, fit.vector, search.tolerance, 4)
+    return layered if dataclasses.replace(search, likelihood=likelihood).earns_its_cost(layered, plain) else plain

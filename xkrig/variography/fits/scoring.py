@@ -1,12 +1,13 @@
 """The maximum of a Gaussian likelihood by Fisher scoring, for any model that can whiten its samples."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from xkrig.status import tried
+from xkrig.variography.fits.parameter_space import Fitted, ParameterSpace
 
 _STEP, _CATCHING_UP = 1e-5, 4  # rounds
 Whitened = tuple[np.ndarray, np.ndarray]  # A group's columns (row, column) over their deviations, and those.
@@ -23,6 +24,20 @@ class Errors(NamedTuple):
     def rms(self) -> float:
         """Of the errors themselves."""
         return float(np.sqrt(np.mean((self.standardised * np.exp(self.log_deviations)) ** 2)))
+
+
+class Fit(NamedTuple, Generic[Fitted]):
+    """A maximum of a likelihood."""
+
+    space: ParameterSpace[Fitted]
+    vector: np.ndarray
+    objective: float  # The negative log-likelihood.
+    information: np.ndarray  # Fisher's information on the vector's entries.
+
+    @property
+    def model(self) -> Fitted:
+        """The fitted model."""
+        return self.space.model(self.vector)
 
 
 ErrorsAt = Callable[[list[np.ndarray]], list[Errors]]  # at each of several vectors of parameters
@@ -61,19 +76,20 @@ def whitened_by(matrix: np.ndarray, columns: np.ndarray) -> Whitened:
     return blas.dtrsm(1.0, lower, columns.T, side=True, lower=True, trans_a=True).T, np.diag(lower).copy()
 
 
-def maximum(
+def maximise(
     errors_at: ErrorsAt,
-    bounds: Sequence[np.ndarray],
+    space: ParameterSpace[Fitted],
     vector: np.ndarray,
     tolerance: float,
     rounds: int,
-    bar: float = np.inf,
-) -> tuple[np.ndarray, float, np.ndarray]:
-    """The vector, its objective and Fisher's information, once a round gains less than `tolerance`.
+    cutoff: float = np.inf,
+) -> Fit[Fitted]:
+    """Maximise a likelihood from `vector`, until a round gains less than `tolerance`.
 
-    It also stops where `bar` is out of reach at that pace. Steps are damped as by Levenberg and Marquardt.
+    It also stops where the objective cannot get below `cutoff` at that pace. Steps are damped as by Levenberg and
+    Marquardt.
     """
-    (lower, upper), damping = bounds, 1e-3
+    (lower, upper), damping = space.bounds, 1e-3
     (here,), information = errors_at([vector]), np.zeros((vector.size, vector.size))
     for _ in range(rounds if vector.size and np.isfinite(here.objective) else 0):
         tried()
@@ -92,9 +108,9 @@ def maximum(
             damping = max(damping * 10, 0.1)
             if promised < tolerance / 10:
                 break
-        if max(gain, promised if gain > 0 else 0) < max(tolerance, (here.objective - bar) / _CATCHING_UP):
+        if max(gain, promised if gain > 0 else 0) < max(tolerance, (here.objective - cutoff) / _CATCHING_UP):
             break
-    return vector, here.objective, information
+    return Fit(space, vector, here.objective, information)
 
 
 def variances_of(information: np.ndarray) -> np.ndarray:

@@ -1,0 +1,167 @@
+"""A structure: one term of a model, with a partial sill, a range, a shape and any anisotropy."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from xkrig.errors import KrigError, choice, number
+from xkrig.geometry import units
+from xkrig.geometry.directions import ellipsoid_axes, in_frame
+from xkrig.models.base import Model
+from xkrig.models.products import Axes
+
+FAMILIES: dict[str, type["Structure"]] = {}
+ANISOTROPY = ("azimuth", "ratio", "dip", "rake", "vertical_ratio")
+# Stored models spell a structure along the vertical alone as one with this range. All other code asks for its axes.
+_UNLIMITED_RANGE = 1e18
+_EAST_NORTH_UP = np.eye(3)
+
+
+class ShapeParameter(NamedTuple):
+    """The values that a family's own parameter may take, and the narrower span that fits explore."""
+
+    limits: dict[str, float]
+    lowest: float
+    highest: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Structure(Model):
+    """One term of a model: `psill * shape(distance / range)`.
+
+    Args:
+        psill: The partial sill.
+        range: The scale of distance along the major axis.
+        azimuth: The major axis, in degrees clockwise from north.
+        ratio: The minor range over the major one, in (0, 1].
+        dip: In 3-D, the degrees by which the major axis points below the horizontal.
+        rake: In 3-D, the turn about the major axis in degrees; positive lowers its right-hand side.
+        vertical_ratio: In 3-D, the third range over the major one. For a vertical that is no length, such as
+            pressure, it is in the vertical's unit for each unit of the data's distance.
+        unit: The unit of `range`, such as "km". By default it is that of the data.
+    """
+
+    psill: float
+    range: float
+    _: KW_ONLY
+    azimuth: float = 0.0
+    ratio: float = 1.0
+    dip: float = 0.0
+    rake: float = 0.0
+    vertical_ratio: float = 1.0
+    unit: str | None = None
+
+    family: ClassVar[str]
+    max_dimension: ClassVar[float] = math.inf
+    bounded: ClassVar[bool] = True
+    compact: ClassVar[bool] = False  # Whether the sill is reached exactly at `range`.
+    shape_parameters: ClassVar[dict[str, ShapeParameter]] = {}
+
+    def __init_subclass__(cls) -> None:
+        cls.family = re.sub(r"(?<!^)(?=[A-Z])", "_", cls.__name__).lower()
+        if "shape" in vars(cls):  # Not the bare copy that unpickling a notebook's class starts from.
+            FAMILIES[cls.family] = cls
+
+    def __post_init__(self) -> None:
+        limits: dict[str, Any] = {
+            "psill": {"at_least": 0},
+            "range": {"above": 0},
+            "azimuth": {},
+            "ratio": {"above": 0, "at_most": 1},
+            "dip": {"at_least": -90, "at_most": 90},
+            "rake": {},
+            "vertical_ratio": {"above": 0},
+        } | {name: parameter.limits for name, parameter in self.shape_parameters.items()}
+        for name, limit in limits.items():
+            label = "ratio (minor range over major range)" if name == "ratio" else name
+            object.__setattr__(self, name, number(f"{type(self).__name__}: {label}", getattr(self, name), **limit))
+        if not isinstance(self.unit, str | None):
+            raise KrigError(f"unit must be text such as 'km', but is {self.unit!r}.")
+        object.__setattr__(self, "unit", units.canonical(self.unit))
+
+    @staticmethod
+    def shape(r: np.ndarray, *parameters: float) -> np.ndarray:
+        """The variogram for `psill` 1 at scaled distances r > 0."""
+        raise NotImplementedError
+
+    @staticmethod
+    def shape_slopes(r: np.ndarray, *parameters: float) -> tuple[np.ndarray, np.ndarray]:
+        """The first two derivatives of `shape` with respect to r^2. Only smooth families have them."""
+        raise NotImplementedError
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether fields of this model have slopes."""
+        return type(self).shape_slopes is not Structure.shape_slopes
+
+    @property
+    def structures(self) -> tuple["Structure", ...]:
+        return (self,)
+
+    @property
+    def shape_values(self) -> tuple[float, ...]:
+        """The values of the family's own parameters, in the order `shape` takes them."""
+        return tuple(getattr(self, name) for name in self.shape_parameters)
+
+    @property
+    def isotropic(self) -> bool:
+        """Whether the range is the same in all directions."""
+        return self.ratio == 1 and self.vertical_ratio == 1
+
+    @property
+    def headroom(self) -> float:
+        """How many times its greatest value an unbounded shape is taken from to act as a covariance."""
+        return 0.0 if self.bounded else 2.0
+
+    def unit_variogram(self, scaled: ArrayLike) -> np.ndarray:
+        """`shape` at any scaled distances, 0 included."""
+        r = np.asarray(scaled, dtype=float)
+        return np.where(r == 0, 0.0, self.shape(np.clip(r, 1e-100, 1e100), *self.shape_values))
+
+    @property
+    def _axes(self) -> Axes:
+        """The axes along which the structure varies. The margin allows for a range in another unit."""
+        return Axes.VERTICAL if self.range >= _UNLIMITED_RANGE / 1e4 and self.vertical_ratio < 1 else Axes.SPACE
+
+    @property
+    def level(self) -> bool:
+        """Whether the structure is a mean profile, which varies along the vertical alone."""
+        return self._axes == Axes.VERTICAL
+
+    def scaling(self, frame: np.ndarray = _EAST_NORTH_UP) -> np.ndarray:
+        """The matrix that turns a lag into one whose length is the scaled distance. `frame` has east, north and up."""
+        if self.isotropic:
+            return np.eye(len(frame)) / self.range
+        axes = ellipsoid_axes(self.azimuth, self.ratio, self.dip, self.rake, self.vertical_ratio)
+        return in_frame(axes, frame) / self.range
+
+    def in_unit(self, unit: str | None) -> "Structure":
+        """The same structure with its range in `unit`."""
+        if unit == self.unit:
+            return self
+        return dataclasses.replace(self, range=self.range * units.factor(self.unit, unit), unit=unit)
+
+    def _arguments(self) -> Mapping[str, object]:
+        """What is shown of it: its ranges, its shape, and whatever else is not the default."""
+        shown = {"psill": self.psill, "range": self.range, "practical_range": self.practical_range}
+        for field in dataclasses.fields(self):
+            if field.name in self.shape_parameters or getattr(self, field.name) != field.default:
+                shown[field.name] = getattr(self, field.name)
+        return shown
+
+
+def family_named(name: object) -> type[Structure]:
+    """The family for a name such as "hole_effect"."""
+    known = FAMILIES | {"hirvonen": FAMILIES["rational_quadratic"]}
+    return known[choice("A model's family", name.lower() if isinstance(name, str) else name, known)]
+
+
+def along_vertical(structure: Structure) -> Structure:
+    """The structure with its range along the vertical, and no change along the horizontal: a mean profile."""
+    return dataclasses.replace(structure, range=_UNLIMITED_RANGE, vertical_ratio=structure.range / _UNLIMITED_RANGE)
