@@ -186,3 +186,13 @@ def test_fixed_ranges_are_in_the_units_of_their_model():
     start = Nugget(0.1) + Separable(Exponential(1, 0.02, unit="km"), Exponential(1, 48, unit="hour"))
     (part,) = samples.krig.fit(start, fixed={"range_1": 0.03, "time_range": 72}, anisotropy=True).time_parts
     agree([part.space.range, part.time.range], [30, 3])
+
+
+@pytest.mark.parametrize("start", [SEPARABLE, "auto"], ids=["from a model", "automatic"])
+def test_an_azimuth_can_be_held_with_time(start):
+    truth = Nugget(0.02) + Separable(Exponential(1, 60, azimuth=30, ratio=0.25), Exponential(1, 2))
+    samples = record(truth, stations=25, steps=8).krig.locate(time="time")
+    model = samples.krig.fit(start, fixed={"azimuth": 30})
+    spatial = [structure for part in model.time_parts for structure in part.space.structures]
+    assert {structure.azimuth for structure in spatial} == {30} and "azimuth" not in model.report.standard_errors
+    assert 0.15 < spatial[0].ratio < 0.4

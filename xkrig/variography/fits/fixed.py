@@ -55,7 +55,7 @@ def fixed_for_families(fixed: Held, families: Sequence[str]) -> Held:
 
 def check_any_time_form(fixed: Held) -> None:
     """Refuse to hold what only some forms of a space-time model have, while its form is still to be chosen."""
-    if isinstance(fixed, Mapping) and (others := sorted(set(fixed) - {"nugget"})):
+    if isinstance(fixed, Mapping) and (others := sorted(set(fixed) - {"nugget", "azimuth", "ratio"})):
         raise KrigError(f"To hold {others} in space and time, start from a model that has them, such as a Separable.")
 
 

@@ -89,10 +89,14 @@ def fit_one_product(search: ModelSearch, family: Structure = _USUAL_FAMILIES[0])
 
 
 def _free(search: ModelSearch, model: Model, *, user_start: bool = False) -> ParameterSpace[Sum]:
-    """A model with its parameters free, its anisotropy too if it has any. Only a user's start has free shapes."""
-    anisotropic = search.anisotropy is not False and any(part.ratio < 1 for part in spatial_structures(model))
-    space = search.free(model, ["azimuth", "ratio"] if anisotropic else [], free_shapes=user_start)
-    return dataclasses.replace(space, user_start=user_start)
+    """A model with its parameters free, and its anisotropy if it has any or half of that is fixed.
+
+    Only a user's start has free shapes.
+    """
+    half_fixed = not {"azimuth", "ratio"}.isdisjoint(search.fixed or ())
+    anisotropic = half_fixed or any(structure.ratio < 1 for structure in spatial_structures(model))
+    names = ["azimuth", "ratio"] if anisotropic and search.anisotropy is not False else []
+    return dataclasses.replace(search.free(model, names, free_shapes=user_start), user_start=user_start)
 
 
 def _fit_from(search: ModelSearch, starts: Sequence[Model], rounds: int = _ROUNDS) -> Fit[Sum]:
