@@ -9,23 +9,23 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from xkrig.cli.arguments import parser
-from xkrig.cli.messages import with_flags
+from xkrig.cli.arguments import build_parser
+from xkrig.cli.messages import rewrite_with_flags
 from xkrig.errors import KrigError, KrigWarning
 
 
 @contextlib.contextmanager
-def _tidy_process() -> Iterator[None]:
-    """Warnings take one line and come once, and a request to stop unwinds like an interrupt."""
+def _command_line_handlers() -> Iterator[None]:
+    """Print each warning once and on one line, and make SIGTERM unwind like a keyboard interrupt."""
     seen: set[str] = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            print(f"xkrig: warning: {with_flags(message)}", file=sys.stderr)
+            print(f"xkrig: warning: {rewrite_with_flags(message)}", file=sys.stderr)
 
     main_thread = threading.current_thread() is threading.main_thread()
-    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler) if main_thread else None
+    previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler) if main_thread else None
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", KrigWarning)
@@ -33,16 +33,16 @@ def _tidy_process() -> Iterator[None]:
             yield
     finally:
         if main_thread:
-            signal.signal(signal.SIGTERM, earlier)
+            signal.signal(signal.SIGTERM, previous_handler)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     words = list(sys.argv[1:] if arguments is None else arguments)
-    options = parser().parse_args(words)
+    options = build_parser().parse_args(words)
     options.history = shlex.join(["xkrig", *words])
     try:
-        with _tidy_process():
+        with _command_line_handlers():
             from xkrig.cli import commands
             from xkrig.status import quiet
 
@@ -56,7 +56,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         expected = isinstance(error, KrigError | OSError)
         text = (
-            with_flags(error) if expected else f"{type(error).__name__}: {with_flags(error)} (--traceback shows where)"
+            rewrite_with_flags(error)
+            if expected
+            else f"{type(error).__name__}: {rewrite_with_flags(error)} (--traceback shows where)"
         )
         print(f"xkrig: error: {text}", file=sys.stderr)
         return 1

@@ -1,4 +1,4 @@
-"""The demo's made-up survey."""
+"""The synthetic survey that `xkrig demo` uses."""
 
 import numpy as np
 import xarray as xr
@@ -9,13 +9,13 @@ TRUE_MODEL = xkrig.Nugget(400) + xkrig.Spherical(10_000, 25_000, azimuth=60, rat
 _GAUGES = 800
 
 
-def survey() -> xr.DataArray:
-    """A seeded draw from `TRUE_MODEL` at scattered gauges."""
+def synthetic_survey() -> xr.DataArray:
+    """Simulate annual rain from `TRUE_MODEL` at scattered gauges, with a fixed seed."""
     random = np.random.default_rng(3)
     x, y = random.uniform([450_000, 5_200_000], [570_000, 5_290_000], (_GAUGES, 2)).T
     east, north = x[:, None] - x, y[:, None] - y
     covariance = TRUE_MODEL.covariance(np.hypot(east, north), azimuth=np.degrees(np.arctan2(east, north)))
     values = 800 + np.linalg.cholesky(covariance) @ random.standard_normal(_GAUGES)
-    about = {"long_name": "synthetic annual rain", "units": "mm"}
-    rain = xr.DataArray(values, {"x": ("gauge", x), "y": ("gauge", y)}, "gauge", "rain", about)
+    attributes = {"long_name": "synthetic annual rain", "units": "mm"}
+    rain = xr.DataArray(values, {"x": ("gauge", x), "y": ("gauge", y)}, "gauge", "rain", attributes)
     return xkrig.locate(rain, crs="EPSG:32632")

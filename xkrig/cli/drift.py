@@ -1,4 +1,4 @@
-"""The terms of --drift, and the target's side of those that are paired."""
+"""Read the terms of --drift, and add to the target the covariates that are paired with the samples' columns."""
 
 import xarray as xr
 
@@ -11,21 +11,25 @@ from xkrig.prediction.stages.read import block_counts
 
 
 def read_drift(options: CommandOptions) -> list[str | xr.DataArray] | None:
-    """The terms of the drift. Of COLUMN=RASTER that is the column: `with_paired` gives the target its side."""
+    """Translate --drift into the `drift=` argument.
+
+    A term COLUMN=RASTER gives only the column's name here. `add_paired_covariates` puts the raster on the target.
+    """
     return [name_or_raster(term, options) for term, _ in drift_terms(options)] or None
 
 
-def with_paired(target: xr.Dataset, samples: xr.Dataset, options: CommandOptions) -> xr.Dataset:
-    """The target, with each raster or variable that a drift term pairs with a column under that column's name."""
-    for column, word in drift_terms(options):
-        if not word:
+def add_paired_covariates(target: xr.Dataset, samples: xr.Dataset, options: CommandOptions) -> xr.Dataset:
+    """For each drift term COLUMN=OTHER, add the raster or variable OTHER to the target under the name COLUMN."""
+    for column, paired in drift_terms(options):
+        if not paired:
             continue
-        if isinstance(found := name_or_raster(word, options), str):
-            values = named(found, "--drift, in the target", target).variable
+        if isinstance(covariate := name_or_raster(paired, options), str):
+            values = named(covariate, "--drift, in the target", target).variable
         else:
             places = match_spaces(samples, target).places
-            chunks, block = plan_chunks("auto", {}, places, 1), block_counts(getattr(options, "block", None), places)
-            values = raster_at(found, "--drift", places.source, places.layout, samples, chunks, block)
-            values.attrs = {key: found.attrs[key] for key in ("units",) if key in found.attrs}
+            chunks = plan_chunks("auto", {}, places, 1)
+            block = block_counts(getattr(options, "block", None), places)
+            values = raster_at(covariate, "--drift", places.source, places.layout, samples, chunks, block)
+            values.attrs = {key: covariate.attrs[key] for key in ("units",) if key in covariate.attrs}
         target = target.drop_vars(column, errors="ignore").assign({column: values})
     return target

@@ -1,7 +1,8 @@
-"""The library's remedies are written for Python. These rules make them fit the command line."""
+"""Rewrite the library's messages, whose advice is in Python, in terms of command-line flags."""
 
 import re
 
+# The arguments that have a flag of the same name.
 _SAME_NAME = (
     "x y vertical crs time station missing encoding separator decimal sheet neighbors duplicates drift mean mask fixed "
     "directions bins bounds spacing shape levels block method model folds lag tolerance bandwidth estimator anisotropy "
@@ -9,6 +10,7 @@ _SAME_NAME = (
     "local_variance quantiles thresholds"
 )
 _ARGUMENTS = {name: "--" + name.replace("_", "-") for name in _SAME_NAME.split()} | {"variables": "--var"}
+# Pairs of a pattern and its replacement, applied in order.
 _REMEDIES = (
     (r"\.krig\.locate\(x=([^,]*), y=([^,)]*), crs=([^)]*)\)", r"--x \1 --y \2 --crs \3"),
     (r"\.krig\.locate\(x=([^,]*), y=([^)]*)\)", r"--x \1 --y \2"),
@@ -29,7 +31,7 @@ _REMEDIES = (
     (r"\bmissing=\[\]", "--missing with no value"),
     (r"\bmissing=\[([^\]]*)\]", r"--missing=\1"),
     (r"\btime=\[\]", "--time none"),
-    (r"\btime=\[([^\]]*)\]", lambda found: "--time " + re.sub(r"['\" ]", "", found[1])),
+    (r"\btime=\[([^\]]*)\]", lambda match: "--time " + re.sub(r"['\" ]", "", match[1])),
     (r"xkrig\.BoxCox\(([\d.]+)\)", r"box_cox:\1"),
     (r"a BoxCox with a shift", "box_cox:POWER,SHIFT"),
     (r"^transform, unless None or a BoxCox,", "transform, unless none or auto,"),
@@ -42,18 +44,19 @@ _REMEDIES = (
     (r"(?<=Raise )max_samples|(?<=Lower )max_samples", "--neighbors"),
 )
 _NAMES = "|".join(_ARGUMENTS)
-# An argument with its equals sign, unless it is part of a model; one that opens a sentence; or one with an underscore.
+# Matches an argument with its equals sign, unless it is a parameter within a printed model.
 _WITH_VALUE = re.compile(rf"(?<![\w(-])(?<!\d, )({_NAMES})=(True\b|(?=[\"'\d]))?")
+# Matches an argument with no equals sign, if it opens the message or has an underscore in its name.
 _BARE = re.compile(
     rf"^({_NAMES})(?= must | names |, unless|:)|"
     r"(?<![\w'-])(error_variance|filter_nugget|max_lag|lag_tolerance|local_variance)\b"
 )
 
 
-def with_flags(message: object) -> str:
-    """A message on one line, with flags in place of Python's arguments and calls."""
+def rewrite_with_flags(message: object) -> str:
+    """Put a message on one line, with flags in place of Python's arguments and calls."""
     text = " ".join(str(message).split())
     for pattern, replacement in _REMEDIES:
         text = re.sub(pattern, replacement, text)  # type: ignore[call-overload]
-    text = _WITH_VALUE.sub(lambda found: _ARGUMENTS[found[1]] + (" " if found[2] == "" else ""), text)
-    return _BARE.sub(lambda found: _ARGUMENTS[found[1] or found[2]], text)
+    text = _WITH_VALUE.sub(lambda match: _ARGUMENTS[match[1]] + (" " if match[2] == "" else ""), text)
+    return _BARE.sub(lambda match: _ARGUMENTS[match[1] or match[2]], text)

@@ -1,4 +1,4 @@
-"""The regions of a command: polygons from a file of features, or a raster of labels."""
+"""Open the regions of a command: polygons from a vector file, or a raster of labels."""
 
 from pathlib import Path
 
@@ -6,30 +6,31 @@ import pandas as pd
 import xarray as xr
 
 import xkrig
-from xkrig.cli.drift import with_paired
-from xkrig.cli.files import CommandOptions, drift_terms, file_in, name_or_raster, open_arrays
+from xkrig.cli.drift import add_paired_covariates
+from xkrig.cli.files import CommandOptions, drift_terms, existing_path, name_or_raster, open_arrays
 from xkrig.data.outputs.csv_tables import with_level_columns
 from xkrig.data.tables.layers import read_layer
-from xkrig.data.tables.names import matching
+from xkrig.data.tables.names import match_name
 from xkrig.errors import KrigError, choice
 from xkrig.geometry.projections import parse
 
 
 def open_regions(options: CommandOptions, samples: xr.Dataset) -> pd.DataFrame | xr.DataArray:
-    """What `--regions` names, with any covariates that `--drift` pairs with the samples' columns."""
-    if (path := file_in(options.regions)) is None:
+    """Open --regions, with any covariates that --drift pairs with the samples' columns."""
+    if (path := existing_path(options.regions)) is None:
         raise KrigError(f"Cannot read {options.regions}: there is no such file. Check the path.")
     if open_arrays(path) is None:
-        return _polygons(options, path)
+        return _read_polygons(options, path)
     if options.id is not None:
         raise KrigError("--id names a column of polygons. A raster's labels name its regions, so leave it out.")
     labels = name_or_raster(options.regions, options)
     labels = labels if options.regions_crs is None else xkrig.locate(labels, crs=options.regions_crs)
-    paired = with_paired(labels.to_dataset(), samples, options)
+    paired = add_paired_covariates(labels.to_dataset(), samples, options)
     return paired.set_coords([name for name in paired.data_vars if name != labels.name])[labels.name]
 
 
-def _polygons(options: CommandOptions, path: str) -> pd.DataFrame:
+def _read_polygons(options: CommandOptions, path: str) -> pd.DataFrame:
+    """Read a vector file as a GeoDataFrame, applying --regions-crs, --id and the paired terms of --drift."""
     try:
         table = read_layer(Path(path).read_bytes(), path, None, options.regions[len(path) + 1 :] or None)
     except KrigError as error:
@@ -42,20 +43,20 @@ def _polygons(options: CommandOptions, path: str) -> pd.DataFrame:
         )
     if options.regions_crs is not None:
         table = table.set_crs(parse(options.regions_crs), allow_override=True)
-    for column, word in drift_terms(options):
-        if file_in(word):
+    for column, paired in drift_terms(options):
+        if existing_path(paired):
             raise KrigError(
                 f"With polygons, --drift pairs {column!r} with a column that holds its mean over each. "
-                f"To read the raster at the samples too, give --drift {word} alone."
+                f"To read the raster at the samples too, give --drift {paired} alone."
             )
-        if word:
-            table[column] = table[choice("The polygons' column", word, table)]
+        if paired:
+            table[column] = table[choice("The polygons' column", paired, table)]
     if options.id is None:
         return table
-    return table.set_index(choice("--id", matching(list(map(str, table)), options.id), table))
+    return table.set_index(choice("--id", match_name(list(map(str, table)), options.id), table))
 
 
 def as_table(result: xr.Dataset) -> pd.DataFrame:
-    """A row for each region and slice."""
+    """Convert regional means to a table with a row for each region and slice."""
     columns = with_level_columns(result).reset_coords(drop=True)
-    return columns[[name for name, own in columns.items() if "region" in own.dims]].to_dataframe()
+    return columns[[name for name, variable in columns.items() if "region" in variable.dims]].to_dataframe()

@@ -1,1 +1,1 @@
-"""From labelled objects to plain arrays and back: coordinates, CRS, tables, metadata."""
+"""Convert between xarray objects and plain arrays, with their coordinates, CRS and metadata; read and write files."""

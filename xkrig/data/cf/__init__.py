@@ -1,1 +1,1 @@
-"""What labels mean: coordinates, grid mappings, missing values and layouts of stations."""
+"""Interpret CF metadata: coordinates, grid mappings, times, missing values and discrete sampling geometries."""

@@ -1,4 +1,4 @@
-"""Values that other libraries wrap: point geometries, pint's quantities and pandas' nullable numbers."""
+"""Unwrap values from other libraries: shapely's points, pint's quantities and pandas' nullable numbers."""
 
 import sys
 from collections.abc import Hashable
@@ -8,14 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from xkrig.aliases import Labelled
-from xkrig.data.cf.grid_mappings import DEFAULT_NAME, find_mapping, mapping_variable
-from xkrig.data.cf.labels import variables_of, with_replaced
+from xkrig.data.cf.grid_mappings import DEFAULT_NAME, find_mapping, make_mapping_variable
+from xkrig.data.cf.labels import replace_variables, variables_of
 from xkrig.errors import KrigError
 from xkrig.geometry.projections import parse
 
 
 def geometry_names(obj: Labelled) -> list[Hashable]:
-    """The coordinates that hold shapely geometries."""
+    """The names of the coordinates that hold shapely geometries."""
     return [
         name
         for name, variable in obj.coords.variables.items()
@@ -27,7 +27,7 @@ def geometry_names(obj: Labelled) -> list[Hashable]:
 
 
 def with_point_coordinates(obj: Labelled) -> Labelled:
-    """The object with x and y for xvec's point geometries."""
+    """Add the coordinates x and y, and any CRS, to an object whose places are xvec's point geometries."""
     names = geometry_names(obj)
     if len(names) != 1 or "x" in obj.coords:
         return obj
@@ -38,32 +38,42 @@ def with_point_coordinates(obj: Labelled) -> Labelled:
         raise KrigError(f"{names[0]!r} holds geometries other than points. Use their centroids.")
     mapping = find_mapping(obj)
     crs = mapping.crs or geometry.attrs.get("crs")
-    added = {"x": (geometry.dims, shapely.get_x(geometry.values)), "y": (geometry.dims, shapely.get_y(geometry.values))}
-    obj = obj.assign_coords(added)
+    point_xy = {
+        "x": (geometry.dims, shapely.get_x(geometry.values)),
+        "y": (geometry.dims, shapely.get_y(geometry.values)),
+    }
+    obj = obj.assign_coords(point_xy)
     if crs is None or mapping.name is not None:
         return obj
-    return obj.assign_coords({DEFAULT_NAME: mapping_variable(parse(crs))})
+    return obj.assign_coords({DEFAULT_NAME: make_mapping_variable(parse(crs))})
 
 
 def with_plain_numbers(obj: Labelled) -> Labelled:
-    """The object with numpy's numbers, and with units in attributes."""
+    """Convert pint's quantities and pandas' nullable numbers to numpy arrays. Units move to the attributes."""
     if "pint_xarray" in sys.modules:
-        held = [obj.variable] if isinstance(obj, xr.DataArray) else []
-        wrapped = (own for own in (*held, *variables_of(obj).values()) if hasattr(own._data, "magnitude"))
-        if next(wrapped, None) is not None or any(hasattr(index, "units") for index in obj.xindexes.values()):
+        data_variable = [obj.variable] if isinstance(obj, xr.DataArray) else []
+        quantities = (
+            variable
+            for variable in (*data_variable, *variables_of(obj).values())
+            if hasattr(variable._data, "magnitude")
+        )
+        if next(quantities, None) is not None or any(hasattr(index, "units") for index in obj.xindexes.values()):
             obj = obj.pint.dequantify()
-    nullable = {name: _plain(own) for name, own in variables_of(obj).items() if _is_nullable(own)}
+    converted = {
+        name: _nullable_to_float(variable) for name, variable in variables_of(obj).items() if _is_nullable(variable)
+    }
     if isinstance(obj, xr.Dataset):
-        return with_replaced(obj, nullable) if nullable else obj
-    obj = obj.assign_coords(nullable) if nullable else obj
-    return obj.copy(data=_plain(obj.variable).data) if _is_nullable(obj.variable) else obj
+        return replace_variables(obj, converted) if converted else obj
+    obj = obj.assign_coords(converted) if converted else obj
+    return obj.copy(data=_nullable_to_float(obj.variable).data) if _is_nullable(obj.variable) else obj
 
 
 def _is_nullable(variable: xr.Variable) -> bool:
     return not isinstance(variable.dtype, np.dtype) and pd.api.types.is_numeric_dtype(variable.dtype)
 
 
-def _plain(variable: xr.Variable) -> xr.Variable:
+def _nullable_to_float(variable: xr.Variable) -> xr.Variable:
+    """Convert a variable of pandas' nullable numbers to floats, with NaN for missing values."""
     values = pd.array(variable.to_index() if variable.ndim == 1 else [variable.values.item()]).to_numpy(
         float, na_value=np.nan
     )

@@ -13,107 +13,126 @@ from xkrig.data.cf import grid_mappings as mappings
 from xkrig.data.cf.containers import with_plain_numbers, with_point_coordinates
 from xkrig.data.cf.labels import CHOSEN, variables_of
 from xkrig.data.cf.missing import cleaned
-from xkrig.data.cf.recognition import ANGULAR, RULES, axis_attributes, candidates_of, chosen, horizontal_names, kind_of
-from xkrig.data.cf.spaces import space_of, vertical_attributes
-from xkrig.data.cf.stations import as_slices, without_repeats_in_time
-from xkrig.data.cf.times import Object, Times, marked_time, read_times
+from xkrig.data.cf.recognition import (
+    ANGULAR_UNITS,
+    RULES,
+    axis_attributes,
+    horizontal_names,
+    kind_of,
+    marked_as,
+    xy_candidates_of,
+)
+from xkrig.data.cf.spaces import build_space, vertical_attributes
+from xkrig.data.cf.stations import drop_time_from_fixed_xy, stations_to_slices
+from xkrig.data.cf.times import Times, XarrayObject, marked_time, read_times
 from xkrig.errors import KrigError, warn
 from xkrig.geometry import units
 from xkrig.geometry.projections import wgs84
 from xkrig.geometry.space import Space
 
-_VALUES = "xkrig_values"
+_TEMPORARY_NAME = "xkrig_values"  # The temporary name of a DataArray while it is handled as a Dataset.
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Where an object's values lie."""
+    """Describes where an object's values lie: which variables are its coordinates, their dimensions and their space.
 
-    names: tuple[Hashable, ...]  # x, then y and the vertical where they exist
-    dims: tuple[Hashable, ...]  # that they span; for a grid, y before x
+    A layout holds no data. Its methods read the coordinate values from the object that is passed to them.
+    """
+
+    names: tuple[Hashable, ...]  # the coordinates' names: x, then y and the vertical where they exist
+    dims: tuple[Hashable, ...]  # the dimensions that the coordinates span; on a grid, y comes before x
     space: Space
-    mapping: Hashable | None  # the variable that holds the CRS
-    rectilinear: bool
-    scales: tuple[float, ...] = (1.0, 1.0, 1.0)  # Radians become degrees, and scan angles metres.
-    time: Hashable | None = None  # where it joins the places
-    steps: tuple[Hashable, ...] = ()  # those of `dims` that only the time spans; they come first
+    mapping: Hashable | None  # the name of the grid mapping variable, which holds the CRS
+    rectilinear: bool  # whether each coordinate is 1-D, along a separate dimension
+    # The factor that converts each coordinate to the space's unit: radians to degrees, or scan angles to metres.
+    scales: tuple[float, ...] = (1.0, 1.0, 1.0)
+    time: Hashable | None = None  # the name of the time coordinate, if time is an axis of the kriging space
+    steps: tuple[Hashable, ...] = ()  # the leading dimensions of `dims`, which only the time spans
 
     def with_time(self, obj: Labelled, name: Hashable) -> "Layout":
-        """The layout of places at their times."""
-        steps = tuple(dim for dim in variables_of(obj)[name].dims if dim not in self.dims)
+        """A copy of the layout with the time coordinate `name` of `obj` as a further axis."""
+        time_dims = tuple(dim for dim in variables_of(obj)[name].dims if dim not in self.dims)
         space = dataclasses.replace(self.space, timed=True)
-        return dataclasses.replace(self, dims=steps + self.dims, space=space, time=name, steps=steps)
+        return dataclasses.replace(self, dims=time_dims + self.dims, space=space, time=name, steps=time_dims)
 
     @property
     def places(self) -> "Layout":
-        """The layout without any time."""
+        """The layout of the places alone, with any time axis removed."""
         if self.time is None:
             return self
         dims = self.dims[len(self.steps) :]
         return dataclasses.replace(self, dims=dims, space=self.space.timeless, time=None, steps=())
 
     def times(self, obj: Labelled) -> Times:
-        """The time, on its own dimensions."""
+        """Read the time coordinate of `obj` as days in a calendar, without broadcasting it."""
         return read_times(self.time, variables_of(obj)[self.time])
 
     @property
     def horizontal(self) -> tuple[Hashable, ...]:
-        """The names of x and any y."""
+        """The names of the horizontal coordinates: x, and y if there is one."""
         return self.names[: self.space.level_axes]
 
     @property
     def vertical(self) -> Hashable | None:
-        """The name of any vertical."""
+        """The name of the vertical coordinate, or None."""
         return self.names[-1] if self.space.has_vertical and self.names else None
 
     def axis(self, obj: Labelled, position: int) -> xr.Variable:
-        """x, y or the vertical in the space's unit, with NaN where it is missing."""
+        """Read the coordinate `names[position]` of `obj` in the space's unit, with NaN where it is missing."""
         name = self.names[position]
         variable = variables_of(obj)[name]
-        # A valid range outlives a shift of the longitudes, and CF allows no gaps in a dimension's own coordinate.
-        longitudes = (-180.0, 360.0) if self.space.geographic and position == 0 else None
-        values = cleaned(variable, name, always_valid=(-np.inf, np.inf) if variable.dims == (name,) else longitudes)
+        # A valid range is ignored for usual longitudes, since it goes stale when they are shifted. It is also ignored
+        # for a dimension coordinate, in which CF allows no missing values.
+        longitude_range = (-180.0, 360.0) if self.space.geographic and position == 0 else None
+        always_valid = (-np.inf, np.inf) if variable.dims == (name,) else longitude_range
+        values = cleaned(variable, name, always_valid=always_valid)
         return values if self.scales[position] == 1 else values * self.scales[position]
 
     def axes(self, obj: Labelled) -> list[xr.Variable]:
-        """Each `axis`, and then any time in days."""
-        places = [self.axis(obj, position) for position in range(len(self.names))]
-        return places if self.time is None else [*places, self.times(obj).days]
+        """Read every spatial coordinate of `obj`, and then any time in days. Each keeps its original dimensions."""
+        spatial_axes = [self.axis(obj, position) for position in range(len(self.names))]
+        return spatial_axes if self.time is None else [*spatial_axes, self.times(obj).days]
 
     def coordinates(self, obj: Labelled) -> list[xr.Variable]:
-        """The `axes` on all of `dims`, with length 1 where they do not vary."""
+        """Read the `axes` of `obj`, each expanded to all of `dims`, with length 1 where it does not vary."""
         return [axis.set_dims(self.dims) for axis in self.axes(obj)]
 
-    def attributes(self, position: int, own: Mapping[Any, Any]) -> dict[str, Any]:
-        """A coordinate's `own` attributes, with the CF marks of its axis."""
+    def attributes(self, position: int, existing: Mapping[Any, Any]) -> dict[str, Any]:
+        """The `existing` attributes of the coordinate `names[position]`, plus the CF attributes of its axis."""
         if position == self.space.level_axes:
-            return {**vertical_attributes(self.vertical, self.space), **own, "axis": "Z"}
-        marks = axis_attributes(self.space, position)
+            return {**vertical_attributes(self.vertical, self.space), **existing, "axis": "Z"}
+        cf_attributes = axis_attributes(self.space, position)
         if self.scales[position] != 1:
-            marks["units"] = own.get("units", f"{self.scales[position]:.10g} degree")
-            marks["standard_name"] = own.get("standard_name", marks["standard_name"])
-        return {**own, **marks}
+            cf_attributes["units"] = existing.get("units", f"{self.scales[position]:.10g} degree")
+            cf_attributes["standard_name"] = existing.get("standard_name", cf_attributes["standard_name"])
+        return {**existing, **cf_attributes}
 
 
 def find_layout(obj: Labelled, subject: str = "The data", *, prefer_degrees: bool = False) -> Layout:
-    """Find x, y, the vertical and the CRS. `subject` names the object in messages."""
-    mapping, variables = mappings.find_mapping(obj), variables_of(obj)
-    axes = [*horizontal_names(obj, mapping, prefer_degrees), chosen(obj, "vertical")]
-    for axis, candidates in zip(("x", "y", "the vertical"), axes, strict=True):
+    """Find an object's x, y, vertical and CRS. `subject` names the object in messages.
+
+    With `prefer_degrees`, longitude and latitude are chosen over an x and y that have no CRS.
+    """
+    mapping = mappings.find_mapping(obj)
+    variables = variables_of(obj)
+    candidates_by_axis = [*horizontal_names(obj, mapping, prefer_degrees), marked_as(obj, "vertical")]
+    for axis, candidates in zip(("x", "y", "the vertical"), candidates_by_axis, strict=True):
         if len(candidates) > 1:
             raise KrigError(f"{subject}: {axis} could be any of {candidates}. Choose with .krig.locate(x=..., y=...).")
-    kind = kind_of(axes[0][0], variables[axes[0][0]]) if axes[0] else None
-    if not axes[0] and "lag" in variables:
+    x_names, y_names, vertical_names = candidates_by_axis
+    kind = kind_of(x_names[0], variables[x_names[0]]) if x_names else None
+    if not x_names and "lag" in variables:
         raise KrigError(
             "This is one variable of a variogram. Use the whole Dataset, which holds its bins and settings."
         )
-    if not axes[0] or (not axes[1] and kind in ANGULAR and not chosen(obj, "x")):
+    if not x_names or (not y_names and kind in ANGULAR_UNITS and not marked_as(obj, "x")):
         raise KrigError(
-            f"{subject}: found no {'y' if axes[0] else 'x'} coordinate among {list(variables)}. "
+            f"{subject}: found no {'y' if x_names else 'x'} coordinate among {list(variables)}. "
             "Name the coordinates with .krig.locate(x=..., y=...). If they are variables of a Dataset, "
             "call .krig.locate() on it before you select from it."
         )
-    names = tuple(candidates[0] for candidates in axes if candidates)
+    names = tuple(candidates[0] for candidates in candidates_by_axis if candidates)
     for name in names:
         if variables[name].dtype.kind not in "fiu":
             raise KrigError(
@@ -121,16 +140,16 @@ def find_layout(obj: Labelled, subject: str = "The data", *, prefer_degrees: boo
             )
     if kind == "geographic" and mapping.crs is not None:
         mapping = mappings.find_mapping(obj, names[0])
-    held = {name: variables[name] for name in names}
-    space, scales = space_of(held, kind if axes[1] else None, mapping.crs, subject, bool(axes[2]))
+    axis_variables = {name: variables[name] for name in names}
+    space, scales = build_space(axis_variables, kind if y_names else None, mapping.crs, subject, bool(vertical_names))
     if space.crs is None and mapping.lost:
         warn(
             f"{subject} points to the grid mapping {mapping.lost!r}, which it does not hold, so its CRS is unknown. "
             'Open the file with decode_coords="all", or use the Dataset accessor (ds.krig).'
         )
-    spans = [variables[name].dims for name in names]
-    rectilinear = all(len(span) == 1 for span in spans) and len(set(spans)) == len(spans)
-    dims = tuple(dict.fromkeys(dim for span in spans[::-1] for dim in span))
+    dims_by_axis = [variables[name].dims for name in names]
+    rectilinear = all(len(axis_dims) == 1 for axis_dims in dims_by_axis) and len(set(dims_by_axis)) == len(dims_by_axis)
+    dims = tuple(dict.fromkeys(dim for axis_dims in dims_by_axis[::-1] for dim in axis_dims))
     for dim in dims if len(dims) > 1 and marked_time(obj) is None else ():
         if str(dim).lower() == "time" or (dim in variables and variables[dim].dtype.kind == "M"):
             warn(
@@ -142,12 +161,13 @@ def find_layout(obj: Labelled, subject: str = "The data", *, prefer_degrees: boo
     return Layout(names, dims, space, mapping.name, rectilinear, scales)
 
 
-def degrees_of(obj: Labelled) -> Layout | None:
-    """An object's longitude and latitude, whether or not they are its x and y."""
-    found = candidates_of(obj, "geographic")
-    if any(len(names) != 1 for names in found):
+def lon_lat_layout(obj: Labelled) -> Layout | None:
+    """The layout of an object's longitude and latitude, even if they are not its x and y; None if absent or unclear."""
+    candidates = xy_candidates_of(obj, "geographic")
+    if any(len(names) != 1 for names in candidates):
         return None
-    names, variables = (found[0][0], found[1][0]), variables_of(obj)
+    names = (candidates[0][0], candidates[1][0])
+    variables = variables_of(obj)
     dims = tuple(dict.fromkeys(dim for name in names[::-1] for dim in variables[name].dims))
     scales = tuple(units.degrees(units.canonical(variables[name].attrs.get("units"))) or 1.0 for name in names)
     return Layout(names, dims, Space(wgs84(), True, None, 2), None, False, scales)
@@ -162,11 +182,15 @@ def check_labelled(obj: object, subject: str = "The data") -> None:
         )
 
 
-def with_coordinates(obj: Object, subject: str = "The data") -> Object:
-    """The object in plain numbers and slices, with its coordinates and grid mapping among its coords."""
+def with_coordinates(obj: XarrayObject, subject: str = "The data") -> XarrayObject:
+    """Put an object into the form that the rest of xkrig reads. `subject` names the object in messages.
+
+    Values become numpy numbers, the x, y and grid mapping variables become coordinates, and ragged or padded
+    station data are reshaped so that each slice has one time and one level.
+    """
     check_labelled(obj, subject)
     try:
-        return _laid_out(obj)
+        return _normalize(obj)
     except OverflowError as error:
         raise KrigError(
             f"{subject} has times that xarray cannot decode, as where unused ones hold netCDF's default fill. Open the "
@@ -174,29 +198,32 @@ def with_coordinates(obj: Object, subject: str = "The data") -> Object:
         ) from error
 
 
-def _laid_out(obj: Object) -> Object:
-    plain = with_point_coordinates(with_plain_numbers(obj))
-    found = {kind: candidates_of(plain, kind) for kind in RULES}
-    pairs = [[chosen(plain, "x"), chosen(plain, "y")], *found.values()]
-    if isinstance(plain, xr.Dataset):
-        plain = mappings.with_scalar_mappings(plain)
-        names = [name for pair in pairs for own in pair for name in own]
-        held = [name for name, v in plain.variables.items() if _belongs_in_coords(v)]
-        plain = plain.set_coords(names + held)
-    for xs, ys in pairs:
-        plain = without_repeats_in_time(plain, [*xs, *ys])
-    # Longitudes say where stations are, even beside an x that only numbers something.
-    x = next((xs[0] for xs, _ in pairs if xs), None)
+def _normalize(obj: XarrayObject) -> XarrayObject:
+    """Do the work of `normalize_coordinates`, which adds the checks and error messages."""
+    normalized = with_point_coordinates(with_plain_numbers(obj))
+    candidates_by_kind = {kind: xy_candidates_of(normalized, kind) for kind in RULES}
+    xy_candidates = [[marked_as(normalized, "x"), marked_as(normalized, "y")], *candidates_by_kind.values()]
+    if isinstance(normalized, xr.Dataset):
+        normalized = mappings.with_scalar_mappings(normalized)
+        xy_names = [name for pair in xy_candidates for axis_names in pair for name in axis_names]
+        marked_names = [name for name, variable in normalized.variables.items() if _belongs_in_coords(variable)]
+        normalized = normalized.set_coords(xy_names + marked_names)
+    for x_names, y_names in xy_candidates:
+        normalized = drop_time_from_fixed_xy(normalized, [*x_names, *y_names])
+    # Longitudes come before a plain x here, since an x may only number something while they locate the stations.
+    x = next((x_names[0] for x_names, _ in xy_candidates if x_names), None)
     if x is None:
-        return cast(Object, plain)
-    if isinstance(plain, xr.Dataset):
-        return cast(Object, as_slices(plain, x))
-    if not any(own.ndim > 1 for own in plain.coords.variables.values()):
-        return cast(Object, plain)
-    return cast(Object, as_slices(plain.to_dataset(name=_VALUES), x)[_VALUES].rename(plain.name))
+        return cast(XarrayObject, normalized)
+    if isinstance(normalized, xr.Dataset):
+        return cast(XarrayObject, stations_to_slices(normalized, x))
+    if not any(coordinate.ndim > 1 for coordinate in normalized.coords.variables.values()):
+        return cast(XarrayObject, normalized)
+    reshaped = stations_to_slices(normalized.to_dataset(name=_TEMPORARY_NAME), x)
+    return cast(XarrayObject, reshaped[_TEMPORARY_NAME].rename(normalized.name))
 
 
 def _belongs_in_coords(variable: xr.Variable) -> bool:
+    """Whether a variable is a scalar grid mapping, or was marked as an axis by `locate`."""
     return (mappings.is_mapping(variable) and not variable.ndim) or CHOSEN in variable.attrs
 
 

@@ -1,4 +1,4 @@
-"""Find the grid mapping of an object, and make that of a result."""
+"""Read an object's CRS from its CF grid mapping, and build the grid mapping of a result."""
 
 import re
 from collections.abc import Hashable
@@ -10,78 +10,88 @@ import xarray as xr
 
 from xkrig.aliases import Labelled
 from xkrig.data.cf.labels import CHOSEN, pointer, variables_of
-from xkrig.data.cf.parameters import TEXTS, crs_from, offsets_in, parameters_of
+from xkrig.data.cf.parameters import CRS_TEXT_ATTRIBUTES, crs_to_parameters, offsets_in_unit, parameters_to_crs
 from xkrig.errors import KrigError
 from xkrig.geometry import units
 from xkrig.geometry.projections import horizontal, parse
 
 DEFAULT_NAME = "spatial_ref"
-_MARKS = ("grid_mapping_name", *TEXTS)
+_CRS_ATTRIBUTES = (
+    "grid_mapping_name",
+    *CRS_TEXT_ATTRIBUTES,
+)  # A variable with any of these attributes describes a CRS.
 
 
-class Mapping(NamedTuple):
-    """What an object says of its CRS."""
+class GridMapping(NamedTuple):
+    """An object's CRS, and the variable that it came from."""
 
-    name: Hashable | None = None  # the variable that holds it
+    name: Hashable | None = None  # the name of the grid mapping variable
     crs: pyproj.CRS | None = None
-    lost: str | None = None  # the name in a pointer that leads nowhere
+    lost: str | None = None  # a name that a `grid_mapping` attribute refers to, but that the object does not hold
 
 
 def is_mapping(variable: xr.Variable) -> bool:
     """Whether a variable describes a CRS."""
-    return variable.size == 1 and any(mark in variable.attrs for mark in _MARKS)
+    return variable.size == 1 and any(mark in variable.attrs for mark in _CRS_ATTRIBUTES)
 
 
 def with_scalar_mappings(ds: xr.Dataset) -> xr.Dataset:
-    """The Dataset without the time that `open_mfdataset` gives each grid mapping."""
-    pointed = {word.rstrip(":") for own in ds.variables.values() for word in pointer(own, "grid_mapping").split()}
-    spread = {
-        name: own
-        for name, own in ds.variables.items()
-        if name in pointed and own.ndim and own.attrs.keys() & set(_MARKS)
+    """Make each grid mapping a scalar again, after `open_mfdataset` has repeated it along time."""
+    referenced = {
+        word.rstrip(":") for variable in ds.variables.values() for word in pointer(variable, "grid_mapping").split()
     }
-    return ds.assign({name: xr.Variable((), np.int32(0), own.attrs) for name, own in spread.items()}) if spread else ds
+    scalars = {
+        name: xr.Variable((), np.int32(0), variable.attrs)
+        for name, variable in ds.variables.items()
+        if name in referenced and variable.ndim and variable.attrs.keys() & set(_CRS_ATTRIBUTES)
+    }
+    return ds.assign(scalars) if scalars else ds
 
 
-def find_mapping(obj: Labelled, coordinate: Hashable | None = None) -> Mapping:
-    """Follow the `grid_mapping` pointers, or else take the one variable that describes a CRS.
+def find_mapping(obj: Labelled, coordinate: Hashable | None = None) -> GridMapping:
+    """Find an object's CRS by its `grid_mapping` attributes, or else by the one variable that describes a CRS.
 
-    The long syntax, "crs: x y wgs: lat lon", can give a `coordinate` a mapping of its own.
+    CF's extended syntax, "crs: x y wgs: lat lon", lists the coordinates of each grid mapping. A mapping that
+    lists `coordinate` is then preferred.
     """
     variables = variables_of(obj)
-    named: dict[str, list[str]] = {}
-    for holder in obj.data_vars.values() if isinstance(obj, xr.Dataset) else [obj]:
-        text = pointer(holder, "grid_mapping")
-        pairs = re.findall(r"([^\s:]+)\s*:((?:\s*[^\s:]+(?![^\s:]|\s*:))*)", text) or [
-            (name, "") for name in text.split()
-        ]
-        named |= {name: named.get(name, []) + listed.split() for name, listed in pairs}
-    present: list[Hashable] = [name for name in named if name in variables and is_mapping(variables[name])]
-    names = [name for name in present if coordinate in named[str(name)]] or present
+    coordinates_of: dict[str, list[str]] = {}
+    for data_variable in obj.data_vars.values() if isinstance(obj, xr.Dataset) else [obj]:
+        text = pointer(data_variable, "grid_mapping")
+        extended_pairs = re.findall(r"([^\s:]+)\s*:((?:\s*[^\s:]+(?![^\s:]|\s*:))*)", text)
+        pairs = extended_pairs or [(name, "") for name in text.split()]
+        coordinates_of |= {
+            name: coordinates_of.get(name, []) + coordinate_names.split() for name, coordinate_names in pairs
+        }
+    present: list[Hashable] = [name for name in coordinates_of if name in variables and is_mapping(variables[name])]
+    names = [name for name in present if coordinate in coordinates_of[str(name)]] or present
     names = names or [name for name, variable in variables.items() if is_mapping(variable)]
-    found = {name: _read(obj, name) for name in names}
-    found = {name: crs for name, crs in found.items() if crs.is_projected or crs.is_derived} or found
-    if found:
-        name, crs = next(iter(found.items()))
-        if any(other != crs for other in found.values()):
+    crs_by_name = {name: _parse_mapping(obj, name) for name in names}
+    crs_by_name = {name: crs for name, crs in crs_by_name.items() if crs.is_projected or crs.is_derived} or crs_by_name
+    if crs_by_name:
+        name, crs = next(iter(crs_by_name.items()))
+        if any(other != crs for other in crs_by_name.values()):
             raise KrigError(
-                f"There are several different grid mappings: {list(found)}. "
+                f"There are several different grid mappings: {list(crs_by_name)}. "
                 "Select the variables that share one, or choose with .krig.locate(crs=...)."
             )
-        return Mapping(name, crs)
+        return GridMapping(name, crs)
     for index in obj.xindexes.values():  # xvec and xproj keep the CRS on an index.
         if getattr(index, "crs", None) is not None:
-            return Mapping(None, parse(index.crs))  # type: ignore[attr-defined]
-    return Mapping(lost=next(iter(named), None))
+            return GridMapping(None, parse(index.crs))  # type: ignore[attr-defined]
+    return GridMapping(lost=next(iter(coordinates_of), None))
 
 
-def _read(obj: Labelled, name: Hashable) -> pyproj.CRS:
+def _parse_mapping(obj: Labelled, name: Hashable) -> pyproj.CRS:
+    """Parse the CRS of the grid mapping variable `name`, given the unit of the object's projected x."""
     variables = variables_of(obj)
     axis_units = (
-        units.canonical(own.attrs.get("units")) for key, own in variables.items() if _is_projected_x(key, own)
+        units.canonical(variable.attrs.get("units"))
+        for key, variable in variables.items()
+        if _is_projected_x(key, variable)
     )
     try:
-        return crs_from(variables[name].attrs, next(axis_units, None))
+        return parameters_to_crs(variables[name].attrs, next(axis_units, None))
     except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise KrigError(
@@ -90,38 +100,44 @@ def _read(obj: Labelled, name: Hashable) -> pyproj.CRS:
 
 
 def _is_projected_x(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether a variable is a projected x: by its standard name or, if it has none, by its axis mark or its name."""
     attributes = variable.attrs
     marked = attributes.get("axis") == "X" or attributes.get(CHOSEN) == "x" or str(name).lower() in ("x", "easting")
     return str(attributes.get("standard_name", "projection_x" if marked else "")).startswith("projection_x")
 
 
-def mapping_variable(crs: pyproj.CRS, own: xr.Variable | None = None, axis_unit: str | None = None) -> xr.Variable:
-    """A scalar that describes `crs`: from the object's `own` mapping, if it has one, and with WKT."""
-    if own is None:
-        attributes = parameters_of(crs)
+def make_mapping_variable(
+    crs: pyproj.CRS, existing: xr.Variable | None = None, axis_unit: str | None = None
+) -> xr.Variable:
+    """Build a scalar grid mapping variable for `crs`, which always includes the WKT.
+
+    The attributes of an `existing` grid mapping are kept. `axis_unit` is the unit of x and y, if not the CRS's.
+    """
+    if existing is None:
+        attributes = crs_to_parameters(crs)
     else:
-        attributes = {key: value for key, value in own.attrs.items() if key != "GeoTransform" and key[0] != "_"}
+        attributes = {key: value for key, value in existing.attrs.items() if key != "GeoTransform" and key[0] != "_"}
         attributes.setdefault("crs_wkt", crs.to_wkt())
-        if "spatial_ref" in attributes:  # It may be in the unit of earlier axes.
+        if "spatial_ref" in attributes:  # Its WKT may still be in the unit of earlier axes.
             attributes["spatial_ref"] = attributes["crs_wkt"]
-        if attributes.get("grid_mapping_name") == "polar_stereographic":  # As rioxarray writes it, it lacks its pole.
-            attributes = parameters_of(crs) | attributes
+        if attributes.get("grid_mapping_name") == "polar_stereographic":  # rioxarray leaves out the pole's latitude.
+            attributes = crs_to_parameters(crs) | attributes
     if any(attributes.get(key) for key in ("false_easting", "false_northing")):
-        attributes |= offsets_in(
+        attributes |= offsets_in_unit(
             crs, axis_unit or units.of_axis(crs.axis_info[0].unit_name, crs.axis_info[0].unit_conversion_factor)
         )
-    length = units.metres(axis_unit)
-    if length and crs.is_projected and abs(length / crs.axis_info[0].unit_conversion_factor - 1) > 1e-5:
-        # GDAL takes the axes to be in the WKT's unit. It reads this attribute first, and pyproj the other.
-        plain = horizontal(crs).to_json_dict()
-        plain.pop("id", None)
-        for axis in plain["coordinate_system"]["axis"]:
-            axis["unit"] = {"type": "LinearUnit", "name": axis_unit, "conversion_factor": length}
-        attributes["spatial_ref"] = pyproj.CRS(plain).to_wkt()
+    unit_in_meters = units.metres(axis_unit)
+    if unit_in_meters and crs.is_projected and abs(unit_in_meters / crs.axis_info[0].unit_conversion_factor - 1) > 1e-5:
+        # GDAL takes the axes to be in the WKT's unit. It reads spatial_ref first, while pyproj reads crs_wkt.
+        definition = horizontal(crs).to_json_dict()
+        definition.pop("id", None)
+        for axis in definition["coordinate_system"]["axis"]:
+            axis["unit"] = {"type": "LinearUnit", "name": axis_unit, "conversion_factor": unit_in_meters}
+        attributes["spatial_ref"] = pyproj.CRS(definition).to_wkt()
     return xr.Variable((), np.int32(0), {"long_name": "coordinate reference system"} | attributes)
 
 
-def own_mapping(obj: Labelled, name: Hashable | None, crs: pyproj.CRS) -> xr.Variable | None:
-    """The object's grid mapping of that name, if it describes `crs`."""
+def matching_mapping(obj: Labelled, name: Hashable | None, crs: pyproj.CRS) -> xr.Variable | None:
+    """The object's grid mapping variable `name` if it describes `crs`; otherwise None."""
     variable = variables_of(obj).get(name)
-    return variable if variable is not None and _read(obj, name) == crs else None
+    return variable if variable is not None and _parse_mapping(obj, name) == crs else None

@@ -1,4 +1,4 @@
-"""What a variable's attributes say of it: references to others, and whether it is a time or a vertical."""
+"""Read what CF attributes say of a variable: which others it refers to, and whether it is a time or a vertical."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -9,44 +9,55 @@ from xkrig.aliases import Labelled
 
 
 def variables_of(obj: Labelled) -> dict[Hashable, xr.Variable]:
-    """The variables that an object holds by name, a DataArray's own values aside."""
+    """All variables of a Dataset, or the coordinates of a DataArray, by name."""
     return dict(obj.variables) if isinstance(obj, xr.Dataset) else dict(obj.coords.variables)
 
 
-def with_replaced(ds: xr.Dataset, variables: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
-    """The Dataset with others in place of some of its variables, whether data or coordinates."""
-    coordinates = {name: own for name, own in variables.items() if name in ds.coords}
-    return ds.assign_coords(coordinates).assign({name: own for name, own in variables.items() if name in ds.data_vars})
+def replace_variables(ds: xr.Dataset, variables: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
+    """Replace some variables of a Dataset. Coordinates stay coordinates, and data variables stay data."""
+    coordinates = {name: variable for name, variable in variables.items() if name in ds.coords}
+    return ds.assign_coords(coordinates).assign(
+        {name: variable for name, variable in variables.items() if name in ds.data_vars}
+    )
 
 
 def pointer(variable: xr.Variable | xr.DataArray, key: str) -> str:
-    """A CF reference to other variables. xarray keeps it in attrs or in encoding."""
+    """The text of a CF attribute that names other variables, such as `bounds`, or "" if there is none.
+
+    xarray keeps such an attribute either in `attrs` or in `encoding`.
+    """
     return str(variable.attrs.get(key) or variable.encoding.get(key) or "")
 
 
-# CF cannot say which of several valid coordinates was chosen, or that a vertical is to count.
+# The attribute by which `locate` marks a variable as "x", "y", "vertical" or "time". CF has no way to say which of
+# several valid coordinates was chosen, or that a vertical is to be an axis of the kriging space.
 CHOSEN = "xkrig_axis"
-_DOWN_NAMES = r"(.*_)?(depth|dep|pres|pressure|plev)([_tuvw].*)?"
-_UP_NAMES = r"(.*_)?(height|hgt|alt|altitude|elev|elevation)(_.*)?"
+_DOWNWARD_NAMES = r"(.*_)?(depth|dep|pres|pressure|plev)([_tuvw].*)?"
+_UPWARD_NAMES = r"(.*_)?(height|hgt|alt|altitude|elev|elevation)(_.*)?"
 
 
 def bounds_names(obj: Labelled) -> set[str]:
-    """The variables that hold the edges of another."""
-    return {pointer(own, key) for own in variables_of(obj).values() for key in ("bounds", "climatology")}
+    """The names of the variables that hold the cell bounds of another variable."""
+    return {pointer(variable, key) for variable in variables_of(obj).values() for key in ("bounds", "climatology")}
 
 
 def is_time(name: Hashable, variable: xr.Variable, *, coordinate: bool) -> bool:
-    """Whether a variable says when the data were taken. Among data variables, dates alone are not enough."""
+    """Whether a variable says when the data were taken.
+
+    Holding dates is enough only for a `coordinate`. A data variable must be named or marked as the time.
+    """
     attributes = variable.attrs
     if (
         "time" in (attributes.get("standard_name"), attributes.get(CHOSEN), str(name).lower())
         or attributes.get("axis") == "T"
     ):
         return True
-    dated = variable.dtype.kind == "M" or "calendar" in variable.encoding or " since " in str(attributes.get("units"))
+    holds_dates = (
+        variable.dtype.kind == "M" or "calendar" in variable.encoding or " since " in str(attributes.get("units"))
+    )
     if variable.dtype == object and variable.size and variable.chunks is None:
-        dated = hasattr(variable.values.flat[0], "calendar")
-    return coordinate and dated and "standard_name" not in attributes
+        holds_dates = hasattr(variable.values.flat[0], "calendar")
+    return coordinate and holds_dates and "standard_name" not in attributes
 
 
 def is_vertical(name: Hashable, variable: xr.Variable, *, coordinate: bool) -> bool:
@@ -55,24 +66,28 @@ def is_vertical(name: Hashable, variable: xr.Variable, *, coordinate: bool) -> b
         return False
     if variable.attrs.get("axis") == "Z" or variable.attrs.get(CHOSEN) == "vertical":
         return True
-    named = str(name).lower() == "z" or downward_by_name(variable.attrs.get("standard_name", name)) is not None
-    return coordinate and (named or "positive" in variable.attrs)
+    has_vertical_name = (
+        str(name).lower() == "z" or downward_by_name(variable.attrs.get("standard_name", name)) is not None
+    )
+    return coordinate and (has_vertical_name or "positive" in variable.attrs)
 
 
 def downward_by_name(name: Hashable) -> bool | None:
-    """The direction that a vertical's name suggests, if any."""
-    if re.fullmatch(_DOWN_NAMES, str(name), re.IGNORECASE):
+    """True if a name suggests a depth or a pressure, False if it suggests a height, and otherwise None."""
+    if re.fullmatch(_DOWNWARD_NAMES, str(name), re.IGNORECASE):
         return True
-    return False if re.fullmatch(_UP_NAMES, str(name), re.IGNORECASE) else None
+    return False if re.fullmatch(_UPWARD_NAMES, str(name), re.IGNORECASE) else None
 
 
-def slice_labels(obj: Labelled) -> dict[Hashable, str]:
-    """The times and verticals that an object holds, each with the word for it. Times come first."""
-    edges = bounds_names(obj)
-    held = [(name, own) for name, own in variables_of(obj).items() if own.ndim and name not in edges]
+def times_and_levels_of(obj: Labelled) -> dict[Hashable, str]:
+    """Map the name of each non-scalar time or vertical variable to "time" or "level". Times come first."""
+    bounds = bounds_names(obj)
+    candidates = [
+        (name, variable) for name, variable in variables_of(obj).items() if variable.ndim and name not in bounds
+    ]
     return {
-        name: word
-        for word, test in (("time", is_time), ("level", is_vertical))
-        for name, own in held
-        if test(name, own, coordinate=name in obj.coords)
+        name: kind
+        for kind, is_kind in (("time", is_time), ("level", is_vertical))
+        for name, variable in candidates
+        if is_kind(name, variable, coordinate=name in obj.coords)
     }

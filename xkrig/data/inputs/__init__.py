@@ -1,1 +1,1 @@
-"""Labelled inputs as checked samples, targets and rasters."""
+"""Read and check xarray inputs: samples, targets, rasters and regions."""

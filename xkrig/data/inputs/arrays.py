@@ -1,4 +1,4 @@
-"""Samples in memory, as bare arrays."""
+"""Hold samples in memory as plain numpy arrays, and check their values."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,51 +8,50 @@ import numpy as np
 from xkrig.errors import KrigError, how_many, warn
 from xkrig.geometry.sites import Sites
 
-_LACKED = "coordinates, a time, an error variance or a covariate (is the drift raster large enough?)"
+_REQUIREMENTS = "coordinates, a time, an error variance or a covariate (is the drift raster large enough?)"
 
 
 class Arrays(NamedTuple):
-    """Samples in memory. Each array is (variable or covariate, slice, site); a slice axis of 1 serves all."""
+    """Samples in memory. Each array has the shape (variable or covariate, slice, site).
+
+    An array that is the same in all slices may have a slice axis of length 1.
+    """
 
     values: np.ndarray
-    noise: np.ndarray
+    noise: np.ndarray  # the measurement error variances
     covariates: np.ndarray
 
     @property
     def complete(self) -> np.ndarray:
-        """The values that have an error variance and all their covariates."""
+        """A mask (variable, slice, site) of the values that are present, with an error variance and all covariates."""
         return ~np.isnan(self.values) & ~np.isnan(self.noise) & np.isfinite(self.covariates).all(axis=0)
 
     def usable(self, sites: Sites) -> np.ndarray:
-        """Those that also have a place."""
+        """A mask (variable, slice, site) of the `complete` values whose sites also have coordinates."""
         return self.complete & sites.placed
 
     def one_slice(self, position: int | np.integer) -> "Arrays":
-        """The same for a single slice."""
+        """Select the slice at `position`, keeping a slice axis of length 1."""
         return Arrays(*(array[:, [min(int(position), array.shape[1] - 1)]] for array in self))
 
 
-def by_site(block: Any, size: int) -> np.ndarray:
-    """An input as (slice or 1, site). One of the places alone serves all their times."""
+def by_site(block: Any, site_count: int) -> np.ndarray:
+    """Reshape an input to (slice or 1, site). One that varies only by place is repeated for all the sites' times."""
     if not np.ndim(block):
-        return np.broadcast_to(block, (1, size))
-    return np.reshape(block, (-1, size)) if np.size(block) >= size else np.resize(block, (1, size))
+        return np.broadcast_to(block, (1, site_count))
+    return np.reshape(block, (-1, site_count)) if np.size(block) >= site_count else np.resize(block, (1, site_count))
 
 
-def as_arrays(size: int, values: Sequence[Any], noise: Sequence[Any], covariates: Sequence[Any]) -> Arrays:
-    """Flatten blocks whose last axes are those of `size` sites."""
+def as_arrays(site_count: int, values: Sequence[Any], noise: Sequence[Any], covariates: Sequence[Any]) -> Arrays:
+    """Flatten and stack blocks, one for each variable or covariate, whose last axes together span the sites."""
 
-    def stacked(blocks: Sequence[Any]) -> np.ndarray:
-        flat = [by_site(block, size) for block in blocks]
-        return (
-            flat[0][None]
-            if len(flat) == 1
-            else np.stack(np.broadcast_arrays(*flat))
-            if flat
-            else np.empty((0, 1, size))
-        )
+    def stack(blocks: Sequence[Any]) -> np.ndarray:
+        flat = [by_site(block, site_count) for block in blocks]
+        if not flat:
+            return np.empty((0, 1, site_count))
+        return flat[0][None] if len(flat) == 1 else np.stack(np.broadcast_arrays(*flat))
 
-    return Arrays(stacked(values), stacked(noise), stacked(covariates))
+    return Arrays(stack(values), stack(noise), stack(covariates))
 
 
 def check_numbers(arrays: Arrays, names: Sequence[str]) -> None:
@@ -69,12 +68,18 @@ def check_numbers(arrays: Arrays, names: Sequence[str]) -> None:
 
 
 def check_usable(arrays: Arrays, usable: np.ndarray, names: Sequence[str], *, in_task: bool = False) -> None:
-    """Warn of values that are left out for want of something else. A call also refuses a variable with none left."""
-    for name, found, given in zip(names, usable, arrays.values, strict=True):
-        lacking = np.count_nonzero(~np.isnan(given)) - np.count_nonzero(found)
-        if not (in_task or found.any()):
+    """Warn of values that are left out because they lack coordinates, a time, an error variance or a covariate.
+
+    A variable with no usable value is refused, except `in_task`, where only one block of the samples is seen.
+    """
+    for name, is_usable, values in zip(names, usable, arrays.values, strict=True):
+        lacking = np.count_nonzero(~np.isnan(values)) - np.count_nonzero(is_usable)
+        if not (in_task or is_usable.any()):
             raise KrigError(
-                f"{name!r} has no usable samples: " + (f"all lack {_LACKED}." if lacking else "all are missing.")
+                f"{name!r} has no usable samples: " + (f"all lack {_REQUIREMENTS}." if lacking else "all are missing.")
             )
         if lacking:
-            warn(f"{how_many(lacking, in_task).capitalize()} value(s) of {name!r} lack {_LACKED}, and are left out.")
+            warn(
+                f"{how_many(lacking, in_task).capitalize()} value(s) of {name!r} lack {_REQUIREMENTS}, "
+                "and are left out."
+            )

@@ -1,4 +1,4 @@
-"""The cells of a grid with 1-D axes: their steps, their edges and their parts."""
+"""The steps, edges and sub-cells of a grid with 1-D axes."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,7 @@ from xkrig.data.cf.labels import pointer, variables_of
 from xkrig.errors import KrigError
 from xkrig.geometry.longitudes import Arc
 
-# An axis of one cell cannot show its cell's size, so `grid` notes it in this attribute.
+# An axis of length 1 does not show the size of its cell, so `grid` records the size in this attribute.
 CELL_SIZE = "cell_size"
 
 
@@ -20,15 +20,16 @@ def even_step(axis: np.ndarray) -> float | None:
     if axis.size < 2:
         return None
     step = (float(axis[-1]) - float(axis[0])) / (axis.size - 1)
-    grain = 2 * np.finfo(axis.dtype if axis.dtype.kind == "f" else float).eps * np.abs(axis).max()
-    drift = np.abs(axis - (float(axis[0]) + step * np.arange(axis.size))).max()
-    return step if step != 0 and drift <= grain + 1e-9 * abs(step) else None
+    tolerance = 2 * np.finfo(axis.dtype if axis.dtype.kind == "f" else float).eps * np.abs(axis).max()
+    deviation = np.abs(axis - (float(axis[0]) + step * np.arange(axis.size))).max()
+    return step if step != 0 and deviation <= tolerance + 1e-9 * abs(step) else None
 
 
 def grid_steps(obj: Labelled, layout: Layout) -> tuple[float, ...] | None:
-    """The steps along the spatial dimensions of an even planar grid; otherwise None."""
-    space, held = layout.space, variables_of(obj)
-    axes = [held[name] for name in layout.names]  # In their own type, whose round-off counts.
+    """The signed cell size along each spatial dimension, with x last, of an even planar grid; otherwise None."""
+    space = layout.space
+    variables = variables_of(obj)
+    axes = [variables[name] for name in layout.names]  # They keep their dtype, which sets the tolerance.
     if not layout.rectilinear or space.geographic or space.section or space.timed or any(axis.chunks for axis in axes):
         return None
     steps = [(even_step(axis.values) or 0.0) * scale for axis, scale in zip(axes, layout.scales, strict=False)]
@@ -37,35 +38,45 @@ def grid_steps(obj: Labelled, layout: Layout) -> tuple[float, ...] | None:
 
 
 def cell_edges(obj: Labelled, layout: Layout, position: int) -> np.ndarray:
-    """The two edges (cell, 2) of the cells along an axis: its CF bounds, or else halfway to each neighbour."""
-    name, variables = layout.names[position], variables_of(obj)
+    """The edges (cell, 2) of the cells along the axis at `position`: its CF bounds, or halfway to each neighbour."""
+    name = layout.names[position]
+    variables = variables_of(obj)
     axis = variables[name]
     bounds = variables.get(pointer(axis, "bounds"))
-    centres, longitude = layout.axis(obj, position).values, layout.space.geographic and position == 0
+    centers = layout.axis(obj, position).values
+    is_longitude = layout.space.geographic and position == 0
     if bounds is not None and bounds.ndim > 1 and set(axis.dims) < set(bounds.dims):
-        sides = bounds.transpose(..., *axis.dims, next(dim for dim in bounds.dims[::-1] if dim not in axis.dims))
-        if sides.shape[-1] == 2:  # open_mfdataset repeats them along time.
-            edges = np.asarray(sides[(0,) * (sides.ndim - 2)].values, float) * layout.scales[position]
-            # (355, 5) about the longitude 0 is ten degrees wide.
-            return edges - 360 * np.round((edges - centres[:, None]) / 360.001) if longitude else edges
-    if centres.size == 1 and CELL_SIZE in axis.attrs:
-        return centres[:, None] + np.array([-0.5, 0.5]) * float(axis.attrs[CELL_SIZE])
-    places = centres
-    if longitude and centres.size > 1:  # Longitudes run on from their widest gap.
-        places = (centres - Arc.through(centres).west + 1e-9) % 360
-    distinct, cell = np.unique(places.round(12) if layout.space.geographic else places, return_inverse=True)
+        ordered_bounds = bounds.transpose(
+            ..., *axis.dims, next(dim for dim in bounds.dims[::-1] if dim not in axis.dims)
+        )
+        if ordered_bounds.shape[-1] == 2:  # Take the first copy, since open_mfdataset repeats bounds along time.
+            edges = np.asarray(ordered_bounds[(0,) * (ordered_bounds.ndim - 2)].values, float) * layout.scales[position]
+            # Shift longitudes by whole turns towards the centre, so that (355, 5) around 0 is ten degrees wide.
+            return edges - 360 * np.round((edges - centers[:, None]) / 360.001) if is_longitude else edges
+    if centers.size == 1 and CELL_SIZE in axis.attrs:
+        return centers[:, None] + np.array([-0.5, 0.5]) * float(axis.attrs[CELL_SIZE])
+    unwrapped = centers
+    if is_longitude and centers.size > 1:  # Unwrap the longitudes, starting after their widest gap.
+        unwrapped = (centers - Arc.through(centers).west + 1e-9) % 360
+    distinct, cell = np.unique(unwrapped.round(12) if layout.space.geographic else unwrapped, return_inverse=True)
     if distinct.size < 2 or not np.isfinite(distinct).all():
         raise KrigError(
             f"The size of the cells along {name!r} is unknown: it needs two or more values, or CF bounds. "
             "Make the target with xkrig.grid."
         )
     steps = np.diff(distinct)
-    edges = centres[:, None] + np.stack([-np.append(steps[0], steps), np.append(steps, steps[-1])], axis=1)[cell] / 2
-    edges = edges[:, ::-1] if places[1] < places[0] else edges
+    edges = centers[:, None] + np.stack([-np.append(steps[0], steps), np.append(steps, steps[-1])], axis=1)[cell] / 2
+    edges = edges[:, ::-1] if unwrapped[1] < unwrapped[0] else edges
     return edges.clip(-90, 90) if layout.space.geographic and position == 1 else edges
 
 
 def sub_cells(block: tuple[int, ...], edges: Sequence[np.ndarray]) -> Iterator[list[np.ndarray]]:
-    """The coordinates of each sub-cell's centre, from the lower and upper edges along each axis."""
-    for shares in itertools.product(*((np.arange(count) + 0.5) / count for count in block)):
-        yield [low + share * (high - low) for share, low, high in zip(shares, edges[::2], edges[1::2], strict=True)]
+    """Yield, for each point of a block discretisation, its coordinates in all cells.
+
+    `block` is the number of points along each axis. `edges` holds the lower and then the upper edges of each axis.
+    """
+    for fractions in itertools.product(*((np.arange(count) + 0.5) / count for count in block)):
+        yield [
+            low + fraction * (high - low)
+            for fraction, low, high in zip(fractions, edges[::2], edges[1::2], strict=True)
+        ]

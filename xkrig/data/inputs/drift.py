@@ -1,4 +1,4 @@
-"""What `drift=` asks for, and the columns that it stands for."""
+"""Parse the `drift=` argument."""
 
 import dataclasses
 from typing import Any
@@ -12,35 +12,41 @@ _DEGREES = {"linear": 1, "quadratic": 2}
 
 @dataclasses.dataclass(frozen=True)
 class Drift:
-    """A polynomial of the coordinates, and covariates by name or as rasters."""
+    """The terms of a drift: a polynomial in the coordinates, and external covariates."""
 
-    degree: int = 0
-    covariates: tuple[str | xr.DataArray, ...] = ()
+    degree: int = 0  # the polynomial's degree: 0, 1 or 2
+    covariates: tuple[str | xr.DataArray, ...] = ()  # each a variable's name or a raster
 
     @classmethod
     def of(cls, drift: Any) -> "Drift":
-        """Read the argument."""
-        parts = [] if drift is None else list(drift) if isinstance(drift, list | tuple) else [drift]
-        for part in parts:
-            if not isinstance(part, str | xr.DataArray):
+        """Parse `drift=`: None, "linear", "quadratic", a covariate's name, a raster, or a list of these."""
+        if drift is None:
+            terms = []
+        elif isinstance(drift, list | tuple):
+            terms = list(drift)
+        else:
+            terms = [drift]
+        for term in terms:
+            if not isinstance(term, str | xr.DataArray):
                 raise KrigError(
                     f'drift takes "linear", "quadratic", the name of a covariate, a raster, or a list of these, '
-                    f"but has a {type(part).__name__}."
+                    f"but has a {type(term).__name__}."
                 )
-        degrees = [_DEGREES.get(part, 0) if isinstance(part, str) else 0 for part in parts]
-        return cls(max(degrees, default=0), tuple(p for p, degree in zip(parts, degrees, strict=True) if not degree))
+        degrees = [_DEGREES.get(term, 0) if isinstance(term, str) else 0 for term in terms]
+        covariates = tuple(term for term, degree in zip(terms, degrees, strict=True) if not degree)
+        return cls(max(degrees, default=0), covariates)
 
     def __bool__(self) -> bool:
         return bool(self.degree or self.covariates)
 
     @property
     def covariate_names(self) -> list[str]:
-        """A different name for each covariate."""
-        names = [part if isinstance(part, str) else str(part.name or "covariate") for part in self.covariates]
+        """A unique name for each covariate. Repeated names get a number."""
+        names = [term if isinstance(term, str) else str(term.name or "covariate") for term in self.covariates]
         return [name if names.count(name) == 1 else f"{name}_{number}" for number, name in enumerate(names, 1)]
 
     @property
     def words(self) -> list[str]:
-        """The drift as it is recorded in results."""
-        names = [part if isinstance(part, str) else f"raster:{part.name}" for part in self.covariates]
+        """The names of the drift's terms as results record them, such as ["linear", "raster:elevation"]."""
+        names = [term if isinstance(term, str) else f"raster:{term.name}" for term in self.covariates]
         return [name for name, degree in _DEGREES.items() if degree == self.degree] + names

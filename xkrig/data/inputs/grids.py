@@ -13,18 +13,19 @@ from xkrig.data.cf import grid_mappings as mappings
 from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
 from xkrig.data.cf.labels import CHOSEN
 from xkrig.data.cf.recognition import axis_attributes
-from xkrig.data.cf.spaces import unit_of, vertical_attributes
+from xkrig.data.cf.spaces import crs_unit, vertical_attributes
 from xkrig.data.inputs.cells import CELL_SIZE, cell_edges
 from xkrig.data.inputs.sources import keeps_sources
-from xkrig.data.inputs.timing import time_axis
+from xkrig.data.inputs.timing import make_time_axis
 from xkrig.errors import KrigError, count, number
 from xkrig.geometry.longitudes import Arc
 from xkrig.geometry.projections import parse
 from xkrig.geometry.space import Space, check_degrees
 
-MOST_ALONG_AN_AXIS = 10**7
-MOST_CELLS = 10**11
-_DEFAULT_CELLS = 200
+# A larger grid is refused, since its spacing is probably in the wrong unit.
+MAX_AXIS_LENGTH = 10**7
+MAX_CELLS = 10**11
+_DEFAULT_CELLS = 200  # The number of cells along the longer side, if neither spacing nor shape is given.
 
 
 @keeps_sources
@@ -65,34 +66,35 @@ def grid(
         raise KrigError("Give spacing or shape, not both: each follows from the other.")
     like = None if like is None else with_coordinates(like, "like")
     layout = None if like is None else find_layout(like, "like")
-    space = _space(layout, crs, bounds)
-    angle = space.to_crs_unit if space.geographic else 1.0  # A grid is in its CRS's own unit, which may be the grad.
+    space = _grid_space(layout, crs, bounds)
+    # A grid is in the unit of its CRS, which may be the grad rather than the degree.
+    per_degree = space.to_crs_unit if space.geographic else 1.0
     if bounds is not None:
-        spans = _spans(bounds, space)
+        spans = _parse_bounds(bounds, space)
     else:
         assert like is not None and layout is not None
-        spans = [(low * angle, high * angle) for low, high in _cover(like, layout, space)]
-    snapped = (
+        spans = [(low * per_degree, high * per_degree) for low, high in _data_extent(like, layout, space)]
+    # Edges fall on multiples of the spacing, unless they are given or come from a raster in the same CRS.
+    snap_to_spacing = (
         bounds is None and layout is not None and not (layout.rectilinear and layout.space.axes > 1 and crs is None)
     )
 
     if shape is not None:
-        counts = [count("shape", size) for size in _each_axis("shape", shape, space.axes)]
+        counts = [count("shape", size) for size in _per_axis("shape", shape, space.axes)]
         steps = [(high - low) / size for (low, high), size in zip(spans, counts, strict=True)]
     else:
-        sizes = max(high - low for low, high in spans) / _DEFAULT_CELLS if spacing is None else spacing
-        steps = (
-            [0.0]
-            if np.ndim(sizes) == 0 and spacing is None and not sizes
-            else [number("spacing", step, above=0) for step in _each_axis("spacing", sizes, space.axes)]
-        )
+        cell_size = max(high - low for low, high in spans) / _DEFAULT_CELLS if spacing is None else spacing
+        if np.ndim(cell_size) == 0 and spacing is None and not cell_size:
+            steps = [0.0]
+        else:
+            steps = [number("spacing", step, above=0) for step in _per_axis("spacing", cell_size, space.axes)]
     if min(steps) == 0:
         raise KrigError("The data cover no area, so the cells have no size. Give bounds or spacing.")
     if shape is None:
-        if snapped:
+        if snap_to_spacing:
             spans = [(math.floor(low / step) * step, high) for (low, high), step in zip(spans, steps, strict=True)]
         counts = [max(math.ceil((high - low) / step - 1e-6), 1) for (low, high), step in zip(spans, steps, strict=True)]
-    if max(counts) > MOST_ALONG_AN_AXIS or math.prod(counts) > MOST_CELLS:
+    if max(counts) > MAX_AXIS_LENGTH or math.prod(counts) > MAX_CELLS:
         unit = "degrees" if space.geographic else space.axis_unit or "the coordinates' unit"
         raise KrigError(
             f"This grid would have {' x '.join(f'{size:,}' for size in counts[::-1])} cells, or "
@@ -100,49 +102,58 @@ def grid(
         )
 
     axes = [low + step * (np.arange(size) + 0.5) for (low, _), step, size in zip(spans, steps, counts, strict=True)]
-    if space.geographic:  # Running past the bounds must not pass a pole, or repeat a meridian.
-        axes = [axes[0][: max(math.ceil(360 * angle / steps[0] - 0.5), 1)], axes[1][np.abs(axes[1]) <= 90 * angle]]
+    if space.geographic:  # A grid that runs past its bounds must not pass a pole, or repeat a meridian.
+        axes = [
+            axes[0][: max(math.ceil(360 * per_degree / steps[0] - 0.5), 1)],
+            axes[1][np.abs(axes[1]) <= 90 * per_degree],
+        ]
         if not axes[1].size:
             raise KrigError(f"The spacing {steps[1]:g} is too large: on a geographic grid it is in degrees.")
     names = ("rlon", "rlat") if space.rotated else ("lon", "lat") if space.geographic else ("x", "y")
-    coordinates: dict[Hashable, xr.Variable] = {} if levels is None else _vertical(levels, like, layout, space)
-    coordinates = coordinates if times is None else time_axis(times, like) | coordinates
+    coordinates: dict[Hashable, xr.Variable] = (
+        {} if levels is None else _vertical_coordinate(levels, like, layout, space)
+    )
+    coordinates = coordinates if times is None else make_time_axis(times, like) | coordinates
     for position in reversed(range(space.axes)):
-        attributes = axis_attributes(space, position) | (
-            {CELL_SIZE: steps[position]} if axes[position].size == 1 else {}
-        )
-        if angle != 1:
-            attributes["units"] = f"{1 / angle:.10g} degree"
+        attributes: dict[str, Any] = axis_attributes(space, position)
+        if axes[position].size == 1:
+            attributes[CELL_SIZE] = steps[position]
+        if per_degree != 1:
+            attributes["units"] = f"{1 / per_degree:.10g} degree"
         coordinates[names[position]] = xr.Variable(names[position], axes[position], attributes, {"_FillValue": None})
     if space.crs is not None:
-        own = (
-            None
-            if crs is not None or like is None or layout is None
-            else mappings.own_mapping(like, layout.mapping, space.crs)
-        )
-        coordinates[mappings.DEFAULT_NAME] = mappings.mapping_variable(space.crs, own, space.axis_unit)
+        existing = None
+        if crs is None and like is not None and layout is not None:
+            existing = mappings.matching_mapping(like, layout.mapping, space.crs)
+        coordinates[mappings.DEFAULT_NAME] = mappings.make_mapping_variable(space.crs, existing, space.axis_unit)
     return xr.Dataset(coords=coordinates)
 
 
-def _each_axis(name: str, value: Any, axes: int) -> list[Any]:
-    values = [value] * axes if np.ndim(value) == 0 else list(value)[::-1]
-    if len(values) != axes:
-        raise KrigError(f"{name} must be one number or one for each of {axes} axes, y first, but is {value!r}.")
+def _per_axis(name: str, value: Any, axis_count: int) -> list[Any]:
+    """Expand one number, or a sequence with y first, to a list with a value for each axis and x first."""
+    values = [value] * axis_count if np.ndim(value) == 0 else list(value)[::-1]
+    if len(values) != axis_count:
+        raise KrigError(f"{name} must be one number or one for each of {axis_count} axes, y first, but is {value!r}.")
     return values
 
 
-def _space(layout: Layout | None, crs: CRSLike | None, bounds: Sequence[float] | None) -> Space:
-    axes = layout.space.level_axes if layout is not None else 1 if np.size(() if bounds is None else bounds) == 2 else 2
+def _grid_space(layout: Layout | None, crs: CRSLike | None, bounds: Sequence[float] | None) -> Space:
+    """The horizontal space of a new grid: that of `crs` if it is given, or else that of the data's `layout`."""
+    if layout is not None:
+        axis_count = layout.space.level_axes
+    else:
+        axis_count = 1 if bounds is not None and np.size(bounds) == 2 else 2
     if crs is None:
-        own = Space(None, False, None, axes) if layout is None else layout.space
-        return Space(own.crs, own.geographic, own.axis_unit, axes)
+        source = Space(None, False, None, axis_count) if layout is None else layout.space
+        return Space(source.crs, source.geographic, source.axis_unit, axis_count)
     parsed = parse(crs)
     if layout is not None and layout.space.crs == parsed:
-        return _space(layout, None, bounds)
-    return Space(parsed, parsed.is_geographic, unit_of(parsed), axes)
+        return _grid_space(layout, None, bounds)
+    return Space(parsed, parsed.is_geographic, crs_unit(parsed), axis_count)
 
 
-def _spans(bounds: Sequence[float], space: Space) -> list[tuple[float, float]]:
+def _parse_bounds(bounds: Sequence[float], space: Space) -> list[tuple[float, float]]:
+    """Check `bounds`, and return (low, high) for each axis. An xmax across the antimeridian gains 360 degrees."""
     if np.ndim(bounds) != 1 or len(bounds) != 2 * space.axes:
         raise KrigError(
             f"bounds must be {'(xmin, ymin, xmax, ymax)' if space.axes > 1 else '(xmin, xmax)'}, but is {bounds!r}."
@@ -156,8 +167,8 @@ def _spans(bounds: Sequence[float], space: Space) -> list[tuple[float, float]]:
     return [(low, high) for low, high in edges]
 
 
-def _cover(like: Labelled, layout: Layout, space: Space) -> list[tuple[float, float]]:
-    """The span of the data along each axis of `space`: a raster's outer edges, or the outermost points."""
+def _data_extent(like: Labelled, layout: Layout, space: Space) -> list[tuple[float, float]]:
+    """The data's (low, high) along each axis of `space`: a raster's outer edges, or the outermost points."""
     axes = [axis.values for axis in layout.coordinates(like)[: layout.space.level_axes]]
     if layout.space.geographic:
         check_degrees(axes[0], axes[1], layout.names, "like")
@@ -165,20 +176,19 @@ def _cover(like: Labelled, layout: Layout, space: Space) -> list[tuple[float, fl
         x, y = (np.unique(cell_edges(like, layout, position)) for position in range(2))
         x, y = (np.append(axis[:: axis.size // 500 + 1], axis[-1]) for axis in (x, y))
         axes = [x[None, :], y[:, None]]
-    moved = layout.space.convert(axes[0], axes[-1], space)[: space.axes]
-    known = [axis[np.isfinite(axis)] for axis in moved]
-    if not all(axis.size for axis in known):
+    converted = layout.space.convert(axes[0], axes[-1], space)[: space.axes]
+    finite = [axis[np.isfinite(axis)] for axis in converted]
+    if not all(axis.size for axis in finite):
         raise KrigError("like has no coordinates that lie in the grid's CRS. Give bounds instead.")
-    spans = [(float(axis.min()), float(axis.max())) for axis in known]
+    spans = [(float(axis.min()), float(axis.max())) for axis in finite]
     if space.geographic:
-        check_degrees(known[0], known[1], layout.names, "like")
-        arc, width = Arc.through(known[0]), spans[0][1] - spans[0][0]
-        if not layout.space.geographic and arc.width > 270:  # A projected area around a pole.
-            return (
-                [(-180.0, 180.0), (spans[1][0], 90.0) if sum(spans[1]) > 0 else (-90.0, spans[1][1])]
-                if _holds_pole(axes, layout.space, space, spans[1])
-                else spans
-            )
+        check_degrees(finite[0], finite[1], layout.names, "like")
+        arc = Arc.through(finite[0])
+        width = spans[0][1] - spans[0][0]
+        if not layout.space.geographic and arc.width > 270:  # A projected area this wide may surround a pole.
+            if not _contains_pole(axes, layout.space, space, spans[1]):
+                return spans
+            return [(-180.0, 180.0), (spans[1][0], 90.0) if sum(spans[1]) > 0 else (-90.0, spans[1][1])]
         if arc.width < width - 30:  # The data straddle the seam of their longitudes: take the short way.
             west = arc.west - 360 * (arc.west + arc.width > 360)
             spans[0] = (west, west + arc.width)
@@ -187,20 +197,24 @@ def _cover(like: Labelled, layout: Layout, space: Space) -> list[tuple[float, fl
     return spans
 
 
-def _holds_pole(axes: list[np.ndarray], source: Space, space: Space, latitudes: tuple[float, float]) -> bool:
+def _contains_pole(axes: list[np.ndarray], source: Space, space: Space, latitudes: tuple[float, float]) -> bool:
+    """Whether the pole nearer to `latitudes` lies within the bounding box of the projected coordinates `axes`."""
     pole = space.convert(np.zeros(1), np.full(1, math.copysign(90, sum(latitudes))), source)
     return all(np.nanmin(axis) < place[0] < np.nanmax(axis) for axis, place in zip(axes, pole, strict=True))
 
 
-def _vertical(
+def _vertical_coordinate(
     levels: ArrayLike, like: Labelled | None, layout: Layout | None, space: Space
 ) -> dict[Hashable, xr.Variable]:
+    """The grid's vertical coordinate by name. It takes the name and attributes of any vertical of `like`."""
     values = np.array([number("levels", level) for level in np.atleast_1d(levels)])
     name: Hashable = "z"
     attributes = {"positive": "up", "long_name": "height"} | ({"units": space.unit} if space.unit else {})
     if like is not None and layout is not None and layout.vertical is not None:
         name = layout.vertical
         attributes = vertical_attributes(name, layout.space) | {
-            k: v for k, v in like[name].attrs.items() if k in ("units", "positive", "standard_name", "long_name")
+            key: value
+            for key, value in like[name].attrs.items()
+            if key in ("units", "positive", "standard_name", "long_name")
         }
     return {name: xr.Variable(name, values, attributes | {"axis": "Z", CHOSEN: "vertical"}, {"_FillValue": None})}

@@ -1,4 +1,4 @@
-"""Rasters of which a task reads only the parts that it finds it needs. No graph made in advance could list those."""
+"""Let a task read parts of a raster on demand, where no dask graph could list those parts in advance."""
 
 import dataclasses
 import itertools
@@ -14,39 +14,44 @@ from dask.local import get_sync
 
 from xkrig.errors import on_a_worker
 
-_FEWEST, _USUAL, _MOST = 256, 1024, 4096  # cells along one side of what is read at a time
+# The number of cells along one side of a block that is read at a time. The default is for a raster in memory.
+_MIN_SIDE, _DEFAULT_SIDE, _MAX_SIDE = 256, 1024, 4096
 
 
 @dataclasses.dataclass(frozen=True)
 class InParts:
-    """Variables that dask sends along unopened, so that none of their chunks is computed until it is read."""
+    """Wraps variables so that dask passes them to a task uncomputed. A chunk is computed only when it is read."""
 
     variables: tuple[xr.Variable, ...]
-    persisted: bool  # Some of their chunks live on a cluster.
+    persisted: bool  # whether some of the variables' chunks are futures on a cluster
 
     @classmethod
     def of(cls, variables: Iterable[xr.Variable]) -> "InParts":
-        """These variables, in memory or not."""
-        variables, distributed = tuple(variables), sys.modules.get("distributed")
-        lazy = [own.data for own in variables if own.chunks is not None]
+        """Wrap variables, which may be in memory or dask-backed."""
+        variables = tuple(variables)
+        distributed = sys.modules.get("distributed")
+        lazy = [variable.data for variable in variables if variable.chunks is not None]
         return cls(variables, bool(distributed and distributed.futures_of(lazy)))
 
     def __dask_tokenize__(self) -> object:
-        return tokenize([(own.dims, own.data) for own in self.variables])
+        return tokenize([(variable.dims, variable.data) for variable in self.variables])
 
     def borders(self, dim: Hashable) -> np.ndarray:
-        """Where the blocks that are best read at a time start along a dimension, and its end."""
+        """The start of each block to read along `dim`, and then its length. Blocks follow the chunks if they can."""
         first = self.variables[0]
-        size, starts = first.sizes[dim], [0]
-        given = np.cumsum(first.chunksizes[dim]) if first.chunks else [*range(_USUAL, size, _USUAL), size]
-        for end in map(int, given):
-            if end - starts[-1] >= _FEWEST or end == size:
-                starts += split_at(starts[-1], end, _MOST)[1:]
+        size = first.sizes[dim]
+        starts = [0]
+        chunk_ends = (
+            np.cumsum(first.chunksizes[dim]) if first.chunks else [*range(_DEFAULT_SIDE, size, _DEFAULT_SIDE), size]
+        )
+        for end in map(int, chunk_ends):
+            if end - starts[-1] >= _MIN_SIDE or end == size:
+                starts += split_evenly(starts[-1], end, _MAX_SIDE)[1:]
         return np.array(starts)
 
-    def read(self, where: Mapping[Hashable, slice]) -> tuple[np.ndarray, ...]:
-        """A part of each variable."""
-        parts = [own.isel(where, missing_dims="ignore").data for own in self.variables]
+    def read(self, window: Mapping[Hashable, slice]) -> tuple[np.ndarray, ...]:
+        """Compute the same `window` of each variable."""
+        parts = [variable.isel(window, missing_dims="ignore").data for variable in self.variables]
         if not self.persisted:
             return dask.compute(*parts, scheduler=get_sync, callbacks=[])
         if not on_a_worker():
@@ -57,25 +62,30 @@ class InParts:
             return dask.compute(*parts, scheduler=client.get)
 
 
-def split_at(start: int, stop: int, most: int) -> list[int]:
-    """The borders of even pieces of at most so many cells."""
-    return np.linspace(start, stop, -(-(stop - start) // most) + 1).round().astype(int).tolist()
+def split_evenly(start: int, stop: int, max_size: int) -> list[int]:
+    """Split a range evenly into pieces of at most `max_size` cells, and return their borders, with both ends."""
+    return np.linspace(start, stop, -(-(stop - start) // max_size) + 1).round().astype(int).tolist()
 
 
-def as_one_chunk(held: object, name: str) -> xr.Variable:
-    """Any object as a scalar that all tasks share, so that it travels once to each worker."""
+def as_one_chunk(payload: object, name: str) -> xr.Variable:
+    """Wrap any object in a scalar dask variable that all tasks share, so that it is sent once to each worker."""
     box = np.empty((), object)
-    box[()] = held
-    return xr.Variable((), da.from_array(box, name=f"{name}-{tokenize(held)}", meta=np.empty((), object)))
+    box[()] = payload
+    return xr.Variable((), da.from_array(box, name=f"{name}-{tokenize(payload)}", meta=np.empty((), object)))
 
 
-def by_block(borders: Iterable[np.ndarray], *indices: np.ndarray) -> Iterable[tuple[tuple[int, ...], np.ndarray]]:
-    """Each block that holds some of the cells at these `indices`, with the positions of those."""
+def group_by_block(borders: Iterable[np.ndarray], *indices: np.ndarray) -> Iterable[tuple[tuple[int, ...], np.ndarray]]:
+    """Group cells by block, given the blocks' `borders` and the cells' `indices` along each dimension.
+
+    Yields the index of each block that holds any of the cells, and the positions of those cells in `indices`.
+    """
     borders = list(borders)
-    shape = tuple(own.size - 1 for own in borders)
-    blocks = [np.searchsorted(own, index, "right") - 1 for own, index in zip(borders, indices, strict=True)]
+    shape = tuple(axis_borders.size - 1 for axis_borders in borders)
+    blocks = [
+        np.searchsorted(axis_borders, index, "right") - 1 for axis_borders, index in zip(borders, indices, strict=True)
+    ]
     keys = np.ravel_multi_index(blocks, shape)
     order = np.argsort(keys, kind="stable")
     starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
     for start, stop in itertools.pairwise([*starts, order.size]):
-        yield tuple(int(own[order[start]]) for own in blocks), order[start:stop]
+        yield tuple(int(axis_blocks[order[start]]) for axis_blocks in blocks), order[start:stop]

@@ -13,7 +13,7 @@ from xkrig.data.cf.containers import with_point_coordinates
 from xkrig.data.cf.coordinates import Layout, check_labelled, find_layout, with_coordinates
 from xkrig.data.cf.labels import CHOSEN, variables_of
 from xkrig.data.cf.recognition import horizontal_names
-from xkrig.data.cf.times import Object, read_times
+from xkrig.data.cf.times import XarrayObject, read_times
 from xkrig.data.inputs.sources import keeps_sources
 from xkrig.errors import KrigError
 from xkrig.geometry.projections import horizontal, parse
@@ -22,14 +22,14 @@ from xkrig.geometry.space import check_degrees
 
 @keeps_sources
 def locate(
-    obj: Object,
+    obj: XarrayObject,
     *,
     x: Hashable | None = None,
     y: Hashable | None = None,
     vertical: Hashable | None = None,
     time: Hashable | None = None,
     crs: CRSLike | None = None,
-) -> Object:
+) -> XarrayObject:
     """Return a copy with its coordinates and CRS marked in attributes. Nothing is reprojected.
 
     The marks are those of the CF conventions, so they last through selections and files.
@@ -51,58 +51,60 @@ def locate(
         'WGS 84 / UTM zone 32N'
     """
     check_labelled(obj)
-    result = cast(Object, with_point_coordinates(obj).copy())
+    result = cast(XarrayObject, with_point_coordinates(obj).copy())
     variables = variables_of(result)
-    asked = {"x": x, "y": y, "vertical": vertical, "time": time}
-    unmarked = [axis for axis in ("vertical", "time") if asked[axis] is False]
+    arguments = {"x": x, "y": y, "vertical": vertical, "time": time}
+    axes_to_unmark = [axis for axis in ("vertical", "time") if arguments[axis] is False]
     for variable in variables.values():
-        if variable.attrs.get(CHOSEN) in unmarked:
+        if variable.attrs.get(CHOSEN) in axes_to_unmark:
             del variable.attrs[CHOSEN]
-    given = {axis: name for axis, name in asked.items() if name is not None and axis not in unmarked}
-    for axis, name in given.items():
-        if name not in variables or list(given.values()).count(name) > 1:
+    axis_names = {axis: name for axis, name in arguments.items() if name is not None and axis not in axes_to_unmark}
+    for axis, name in axis_names.items():
+        if name not in variables or list(axis_names.values()).count(name) > 1:
             raise KrigError(f"{axis}={name!r} must be one of {list(variables)}, and differ from the other axes.")
     if crs is not None:
         result = _with_crs(result, parse(crs), {x, y} - {None})
         variables = variables_of(result)
-    if (x is None) != (y is None):  # The other is found by itself, if there is one.
-        found = horizontal_names(result, mappings.find_mapping(result), False)
-        for axis, names in zip("xy", found, strict=True):
-            if axis not in given and len(names) == 1 and names[0] not in given.values():
-                given[axis] = names[0]
-    for axis, name in given.items():
+    if (x is None) != (y is None):  # Only one is named, so look for the other.
+        candidates = horizontal_names(result, mappings.find_mapping(result), False)
+        for axis, names in zip("xy", candidates, strict=True):
+            if axis not in axis_names and len(names) == 1 and names[0] not in axis_names.values():
+                axis_names[axis] = names[0]
+    for axis, name in axis_names.items():
         for other, variable in variables.items():
             if variable.attrs.get(CHOSEN) == axis or other == name:
                 variable.attrs.pop(CHOSEN, None)
             if variable.attrs.get("axis") == {"x": "X", "y": "Y", "vertical": "Z"}.get(axis, "none"):
                 del variable.attrs["axis"]
         variables[name].attrs[CHOSEN] = axis
-    if "time" in given and variables[time].chunks is None:
-        read_times(time, variables[time])
+    if "time" in axis_names and variables[time].chunks is None:
+        read_times(time, variables[time])  # This refuses times that cannot be read.
     if isinstance(result, xr.Dataset):
-        result = cast(Object, result.set_coords(list(given.values())))
+        result = cast(XarrayObject, result.set_coords(list(axis_names.values())))
 
-    result = with_coordinates(result)  # Only now: which variables count decides how profiles are laid out.
-    layout, variables = find_layout(result), variables_of(result)
+    result = with_coordinates(result)  # This must follow the marks, which decide how profiles are reshaped.
+    layout = find_layout(result)
+    variables = variables_of(result)
     for position, name in enumerate(layout.names):
-        own = variables[name].attrs
-        own.update(layout.attributes(position, own) if name != layout.vertical else {"axis": "Z"})
+        attributes = variables[name].attrs
+        attributes.update(layout.attributes(position, attributes) if name != layout.vertical else {"axis": "Z"})
     if crs is not None:
-        for coordinate in result.coords.variables.values():  # Some were variables when the pointer was set.
+        for coordinate in result.coords.variables.values():  # Some were data variables when `_with_crs` ran.
             coordinate.attrs.pop("grid_mapping", None)
         _check_crs(result, layout, parse(crs))
     return result
 
 
-def _with_crs(obj: Any, crs: pyproj.CRS, named: set[Hashable | None]) -> Any:
-    earlier = [name for name, variable in variables_of(obj).items() if mappings.is_mapping(variable)]
-    obj = obj.drop_vars(earlier).assign_coords({mappings.DEFAULT_NAME: mappings.mapping_variable(crs)})
-    for holder in [obj.variables[name] for name in obj.data_vars] if isinstance(obj, xr.Dataset) else [obj]:
-        holder.encoding.pop("grid_mapping", None)
-        holder.attrs["grid_mapping"] = mappings.DEFAULT_NAME
+def _with_crs(obj: Any, crs: pyproj.CRS, xy_names: set[Hashable | None]) -> Any:
+    """Replace an object's grid mappings by one for `crs`. `xy_names` are the x and y that the caller named."""
+    old_mappings = [name for name, variable in variables_of(obj).items() if mappings.is_mapping(variable)]
+    obj = obj.drop_vars(old_mappings).assign_coords({mappings.DEFAULT_NAME: mappings.make_mapping_variable(crs)})
+    for data_variable in [obj.variables[name] for name in obj.data_vars] if isinstance(obj, xr.Dataset) else [obj]:
+        data_variable.encoding.pop("grid_mapping", None)
+        data_variable.attrs["grid_mapping"] = mappings.DEFAULT_NAME
     for name, variable in variables_of(obj).items():
-        # What an earlier CRS made of plain x and y no longer holds.
-        if earlier and (name in named or re.fullmatch("x|y", str(name), re.IGNORECASE)):
+        # The units and standard names that an earlier CRS gave to plain x and y may no longer hold.
+        if old_mappings and (name in xy_names or re.fullmatch("x|y", str(name), re.IGNORECASE)):
             was_angle = str(variable.attrs.get("units")).startswith("degree")
             if was_angle != crs.is_geographic:
                 variable.attrs.pop("units", None)
@@ -111,13 +113,18 @@ def _with_crs(obj: Any, crs: pyproj.CRS, named: set[Hashable | None]) -> Any:
 
 
 def _check_crs(obj: Labelled, layout: Layout, crs: pyproj.CRS) -> None:
-    flat = horizontal(crs)
-    if layout.space.geographic and not layout.space.rotated and (flat.is_derived or not flat.is_geographic):
+    """Refuse a projected or rotated CRS for true longitude and latitude, and degrees that are out of range."""
+    horizontal_crs = horizontal(crs)
+    if (
+        layout.space.geographic
+        and not layout.space.rotated
+        and (horizontal_crs.is_derived or not horizontal_crs.is_geographic)
+    ):
         raise KrigError(
             f"{layout.names[0]!r} and {layout.names[1]!r} are taken as longitude and latitude, but {crs.name!r} is not "
             "geographic. crs= says what the coordinates are in: rename them if they are projected. "
             "To get a projected result, pass that CRS to xkrig.grid."
         )
-    x, *others = layout.coordinates(obj)
-    if layout.space.geographic and x.chunks is None and others[0].chunks is None:
-        check_degrees(x.values, others[0].values, layout.names, f"With the CRS {crs.name!r}")
+    x, *other_axes = layout.coordinates(obj)
+    if layout.space.geographic and x.chunks is None and other_axes[0].chunks is None:
+        check_degrees(x.values, other_axes[0].values, layout.names, f"With the CRS {crs.name!r}")

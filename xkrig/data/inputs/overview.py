@@ -1,4 +1,4 @@
-"""A bounded look at samples, for the choices that a call makes before it builds its graph."""
+"""A subsample of bounded size, for the choices that a call makes before it builds its dask graph."""
 
 import dataclasses
 import functools
@@ -11,23 +11,24 @@ from xkrig.data.inputs.excerpts import excerpt, raster_excerpt
 from xkrig.data.inputs.samples import Samples
 from xkrig.geometry.sites import Sites
 
-FEWEST_SAMPLES = 10  # to fit a model to
-_MOST_SLICES = 400
-_WHOLE_VARIOGRAM = 2**23  # cells
+FEWEST_SAMPLES = 10  # The fewest samples that a model can be fitted to.
+_MOST_SLICES = 400  # The greatest number of slices in a subsample.
+_MAX_VARIOGRAM_CELLS = 2**23  # A dask-backed raster with more cells is not read whole for a variogram.
 
 
-def _spread_slices(samples: Samples, most_values: float) -> Arrays:
-    """Slices evenly spread over the stack, as many as a fit can use."""
-    count = int(min(samples.slices, _MOST_SLICES, max(most_values // samples.size, 3)))
+def _load_spread_slices(samples: Samples, max_values: float) -> Arrays:
+    """Load and check slices that are evenly spread over the stack: about `max_values` values, but 3 slices or more."""
+    count = int(min(samples.slices, _MOST_SLICES, max(max_values // samples.size, 3)))
 
-    def spread_over(slices: np.ndarray) -> Arrays:
+    def load_evenly(slices: np.ndarray) -> Arrays:
         picked = slices[np.linspace(0, slices.size - 1, min(count, slices.size)).round().astype(int)]
         return samples.load(None if picked.size == samples.slices else picked)
 
-    arrays = spread_over(np.arange(samples.slices))
+    arrays = load_evenly(np.arange(samples.slices))
     if count < samples.slices and (arrays.usable(samples.sites).sum(axis=2) >= FEWEST_SAMPLES).mean() < 0.25:
-        filled = np.ravel(samples.values[0].count(samples.layout.dims).values)  # Mostly empty: look at all of it.
-        arrays = spread_over(np.flatnonzero(filled >= min(filled.max(), FEWEST_SAMPLES)))
+        # Most of these slices are nearly empty, so read the whole stack to find slices with enough values.
+        value_counts = np.ravel(samples.values[0].count(samples.layout.dims).values)
+        arrays = load_evenly(np.flatnonzero(value_counts >= min(value_counts.max(), FEWEST_SAMPLES)))
     check_numbers(arrays, samples.names)
     if not arrays.usable(samples.sites).any():
         samples.check(arrays)
@@ -36,44 +37,44 @@ def _spread_slices(samples: Samples, most_values: float) -> Arrays:
 
 @dataclasses.dataclass(frozen=True)
 class Overview:
-    """One variable's values, of which only what is asked for is read."""
+    """Views of bounded size on one variable's samples. Each view is read only when it is first used."""
 
     samples: Samples
-    most: int = 200_000  # values, about
+    max_values: int = 200_000  # roughly how many values `excerpt` and `arrays` may hold
 
     @functools.cached_property
     def bounded(self) -> Samples:
-        """All samples or, of a huge raster, some."""
+        """All the samples or, if they are a huge raster, cells from a few boxes of it."""
         return raster_excerpt(self.samples)
 
     @property
     def for_variograms(self) -> Samples:
-        """All samples, unless they are a dask-backed raster that is too large to read whole."""
-        return self.bounded if self.samples.lazy and self.samples.size > _WHOLE_VARIOGRAM else self.samples
+        """All the samples, or the `spatial_excerpt` of a dask-backed raster that is too large to read whole."""
+        return self.bounded if self.samples.lazy and self.samples.size > _MAX_VARIOGRAM_CELLS else self.samples
 
     @functools.cached_property
     def excerpt(self) -> Samples:
-        """Those or, of a long record in time, some."""
-        return excerpt(self.bounded, self.most)
+        """The `spatial_excerpt`, cut down to some steps and places if it is a long space-time record."""
+        return excerpt(self.bounded, self.max_values)
 
     @property
     def sites(self) -> Sites:
-        """Their sites."""
+        """The sites of the `excerpt`."""
         return self.excerpt.sites
 
     @functools.cached_property
     def arrays(self) -> Arrays:
-        """Some of the slices, at those sites."""
-        return _spread_slices(self.excerpt, self.most)
+        """Evenly spread slices of the `excerpt`, in memory."""
+        return _load_spread_slices(self.excerpt, self.max_values)
 
     @functools.cached_property
     def values(self) -> np.ndarray:
-        """Their usable values, in order of size."""
+        """The usable values in `arrays`, in ascending order."""
         return np.sort(self.arrays.values[self.arrays.usable(self.sites)])
 
     @functools.cached_property
     def extremes(self) -> np.ndarray:
-        """The least and the greatest value of all slices. This reads a dask-backed stack once."""
+        """The least and the greatest value of all the samples. This reads a dask-backed stack once."""
         values = self.samples.values[0].data
         finite = np.isfinite(values)
         return np.array(dask.compute(np.where(finite, values, np.inf).min(), np.where(finite, values, -np.inf).max()))

@@ -1,4 +1,4 @@
-"""Rasters as inputs: their values at the places of samples or targets."""
+"""Interpolate input rasters, such as a drift, a mean or a mask, at the places of samples or targets."""
 
 import functools
 import math
@@ -14,12 +14,20 @@ from xkrig.data.cf.grid_mappings import find_mapping
 from xkrig.data.cf.recognition import horizontal_names
 from xkrig.data.inputs.aligned import aligned_input, nearly_equal, positions_of
 from xkrig.data.inputs.cells import cell_edges, sub_cells
-from xkrig.data.inputs.in_parts import InParts, as_one_chunk, by_block
-from xkrig.data.inputs.lookup import Axes, Between, Cells, Corners, Mesh, in_memory, look_up
-from xkrig.data.inputs.sharing import outline, shared_with
+from xkrig.data.inputs.in_parts import InParts, as_one_chunk, group_by_block
+from xkrig.data.inputs.interpolation import (
+    Bracket,
+    CellLocator,
+    Corners,
+    CurvilinearLocator,
+    RectilinearLocator,
+    gather_corners,
+    interpolate_points,
+)
+from xkrig.data.inputs.sharing import outline, raster_layout_with_crs
 from xkrig.errors import KrigError, warn
 
-_READ_WHOLE = 2**20  # cells
+_MAX_CELLS_READ_WHOLE = 2**20  # A dask-backed raster with more cells is read in windows, not as one chunk.
 _NOT_A_RASTER = (
     "must be a raster, or lie on the very same places. Otherwise give its values as a coordinate of the samples and a "
     "variable of the target, and pass that name."
@@ -31,146 +39,190 @@ def raster_at(
     name: str,
     obj: Labelled,
     layout: Layout,
-    others: Labelled,
+    slice_source: Labelled,
     chunks: Chunks | None = None,
     block: tuple[int, ...] = (),
     *,
     nearest: bool = False,
 ) -> xr.Variable:
-    """A raster at the places of `obj`: bilinear, NaN past its outer cells, and lazy if `chunks` are given.
+    """Interpolate a raster bilinearly at the places of `obj`. Places beyond its outer cells get NaN.
 
-    Its other dimensions must be among those of `others`. With a `block` of so many points along x and y, it is
-    the mean over each cell. With `nearest`, it is the value of the cell that holds each place.
+    Args:
+        raster: The input. If it lies on the very same places as `obj`, it is only aligned.
+        name: The argument's name, for messages.
+        obj: The samples or the target.
+        layout: The layout of `obj`.
+        slice_source: The object whose dimensions the raster's non-spatial dimensions must be among.
+        chunks: The chunks of the places, which make the result lazy.
+        block: The number of points along x and y over which to average each cell of `obj`.
+        nearest: Take the value of the raster cell that holds each place, without interpolating.
     """
     raster = with_coordinates(raster, name)
-    own = find_layout(raster, name)
-    if (agreements := _on_same_places(raster, own, obj, layout)) is not None:
-        unlabelled = raster.drop_vars([key for key, axis in raster.coords.items() if set(axis.dims) & set(own.dims)])
-        renamed = unlabelled.rename({a: b for a, b in zip(own.dims, layout.dims, strict=True) if a != b})
-        values = aligned_input(renamed, name, obj, layout.dims, others)
+    raster_layout = find_layout(raster, name)
+    if (agreements := _on_same_places(raster, raster_layout, obj, layout)) is not None:
+        unlabeled = raster.drop_vars(
+            [key for key, axis in raster.coords.items() if set(axis.dims) & set(raster_layout.dims)]
+        )
+        renamed = unlabeled.rename(
+            {old: new for old, new in zip(raster_layout.dims, layout.dims, strict=True) if old != new}
+        )
+        values = aligned_input(renamed, name, obj, layout.dims, slice_source)
         for agrees in agreements:
             values = xr.apply_ufunc(
-                functools.partial(_where_agreed, name), values, agrees, dask="parallelized", output_dtypes=[float]
+                functools.partial(_mask_disagreement, name), values, agrees, dask="parallelized", output_dtypes=[float]
             )
         return values
-    axes = len(layout.horizontal)
-    if len(own.names) != axes or len(own.dims) != axes:
+    axis_count = len(layout.horizontal)
+    if len(raster_layout.names) != axis_count or len(raster_layout.dims) != axis_count:
         raise KrigError(f"{name} {_NOT_A_RASTER}")
-    if min(raster.sizes[dim] for dim in own.dims) < 2:
+    if min(raster.sizes[dim] for dim in raster_layout.dims) < 2:
         raise KrigError(f"{name} must have at least two cells along each axis to be interpolated.")
-    own = shared_with(raster, own, obj, layout, name)
-    if own.rectilinear:
-        raster = functools.reduce(_rising, own.names, raster)
-        cells: Cells = Axes(own.space, [own.axis(raster, position).values for position in range(axes)])
+    raster_layout = raster_layout_with_crs(raster, raster_layout, obj, layout, name)
+    if raster_layout.rectilinear:
+        raster = functools.reduce(_sort_ascending, raster_layout.names, raster)
+        locator: CellLocator = RectilinearLocator(
+            raster_layout.space, [raster_layout.axis(raster, position).values for position in range(axis_count)]
+        )
     else:
-        cells = Mesh(own.space, *(axis.values for axis in own.coordinates(raster)))
-    core = [f"raster_{axis}" for axis in range(axes)]
-    values = aligned_input(raster, name, raster, own.dims, others)
-    values = xr.Variable([dict(zip(own.dims, core, strict=True)).get(dim, dim) for dim in values.dims], values.data)
-    if axes == 1:
-        core.insert(0, "raster_row")
+        locator = CurvilinearLocator(raster_layout.space, *(axis.values for axis in raster_layout.coordinates(raster)))
+    core_dims = [f"raster_{axis}" for axis in range(axis_count)]
+    values = aligned_input(raster, name, raster, raster_layout.dims, slice_source)
+    values = xr.Variable(
+        [dict(zip(raster_layout.dims, core_dims, strict=True)).get(dim, dim) for dim in values.dims], values.data
+    )
+    if axis_count == 1:
+        core_dims.insert(0, "raster_row")
         values = values.set_dims(["raster_row", *values.dims])
-    places = [layout.axis(obj, position) for position in range(axes)]
+    places = [layout.axis(obj, position) for position in range(axis_count)]
     if block:
-        edges = [cell_edges(obj, layout, position).T for position in range(axes)]
+        edges = [cell_edges(obj, layout, position).T for position in range(axis_count)]
         places = [xr.Variable(place.dims, side) for place, sides in zip(places, edges, strict=True) for side in sides]
     if chunks is not None:
         places = [place.chunk({dim: chunks[dim] for dim in place.dims}) for place in places]
-    at = functools.partial(look_up, cells=cells, source=layout.space, nearest=nearest)
-    at = functools.partial(_block_mean, at, block[:axes]) if block else at
-    if values.chunks is not None and axes == 2 and math.prod(values.sizes[dim] for dim in core) > _READ_WHOLE:
-        values = values.transpose(..., *core)
-        own_chunks = zip(values.dims[:-2], values.data.chunks, strict=False)
-        layers = [xr.Variable(dim, np.arange(sum(sizes))).chunk({dim: sizes}) for dim, sizes in own_chunks]
+    interpolate = functools.partial(interpolate_points, locator=locator, source=layout.space, nearest=nearest)
+    interpolate = functools.partial(_block_mean, interpolate, block[:axis_count]) if block else interpolate
+    if (
+        values.chunks is not None
+        and axis_count == 2
+        and math.prod(values.sizes[dim] for dim in core_dims) > _MAX_CELLS_READ_WHOLE
+    ):
+        values = values.transpose(..., *core_dims)
+        layer_chunks = zip(values.dims[:-2], values.data.chunks, strict=False)
+        layers = [xr.Variable(dim, np.arange(sum(sizes))).chunk({dim: sizes}) for dim, sizes in layer_chunks]
         inputs = [as_one_chunk(InParts.of([values]), "xkrig-raster"), *layers, *places]
-        return xr.apply_ufunc(functools.partial(_by_windows, at), *inputs, dask="parallelized", output_dtypes=[float])
+        return xr.apply_ufunc(
+            functools.partial(_interpolate_by_windows, interpolate), *inputs, dask="parallelized", output_dtypes=[float]
+        )
     if values.chunks is not None:
-        values = values.chunk(dict.fromkeys(core, -1))
+        values = values.chunk(dict.fromkeys(core_dims, -1))
     return xr.apply_ufunc(
-        functools.partial(_whole, at),
+        functools.partial(_interpolate_whole, interpolate),
         values,
         *places,
-        input_core_dims=[core] + [[]] * len(places),
+        input_core_dims=[core_dims] + [[]] * len(places),
         dask="parallelized",
         output_dtypes=[float],
     )
 
 
-def _whole(at: Callable[..., np.ndarray], values: np.ndarray, *places: np.ndarray) -> np.ndarray:
-    return at(functools.partial(in_memory, values), *places)
+def _interpolate_whole(interpolate: Callable[..., np.ndarray], values: np.ndarray, *places: np.ndarray) -> np.ndarray:
+    """Interpolate from a raster that the task receives whole."""
+    return interpolate(functools.partial(gather_corners, values), *places)
 
 
-def _by_windows(at: Callable[..., np.ndarray], held: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
-    """`arrays` are the numbers along each of the raster's other dimensions, and then the places."""
-    raster = held.item()
-    layers = raster.variables[0].ndim - 2
-    return at(functools.partial(_read_corners, raster, arrays[:layers]), *arrays[layers:])
+def _interpolate_by_windows(
+    interpolate: Callable[..., np.ndarray], boxed_reader: np.ndarray, *arrays: np.ndarray
+) -> np.ndarray:
+    """Interpolate from a raster that the task reads in windows. `boxed_reader` is a scalar that holds a `BlockReader`.
+
+    `arrays` are the indices along each non-spatial dimension of the raster, and then the points' coordinates.
+    """
+    raster = boxed_reader.item()
+    layer_dim_count = raster.variables[0].ndim - 2
+    return interpolate(functools.partial(_read_corners, raster, arrays[:layer_dim_count]), *arrays[layer_dim_count:])
 
 
-def _read_corners(raster: InParts, layers: Sequence[np.ndarray], rows: Between, columns: Between) -> Corners:
-    """Block by block, and of each only the window that holds them."""
+def _read_corners(raster: InParts, layers: Sequence[np.ndarray], rows: Bracket, columns: Bracket) -> Corners:
+    """Read the four corner values around each point, block by block, and of each block only the window needed."""
     dims = raster.variables[0].dims
     pairs = [np.broadcast_arrays(row, column, *layers) for row in rows[:2] for column in columns[:2]]
-    down, along, *others = (np.stack(own).ravel() for own in zip(*pairs, strict=True))
-    inside = np.flatnonzero(np.broadcast_to(~np.isnan(rows.share + columns.share), (4, *pairs[0][0].shape)))
-    found = np.full(down.size, np.nan)
-    for _, own in by_block(map(raster.borders, dims[-2:]), down[inside], along[inside]):
-        indices = [index[inside[own]] for index in (*others, down, along)]
-        (window,) = raster.read({dim: slice(at.min(), at.max() + 1) for dim, at in zip(dims, indices, strict=True)})
-        found[inside[own]] = window[tuple(at - at.min() for at in indices)]
-    return [list(side) for side in found.reshape(2, 2, *pairs[0][0].shape)]
+    row_index, column_index, *layer_indices = (np.stack(by_corner).ravel() for by_corner in zip(*pairs, strict=True))
+    inside = np.flatnonzero(np.broadcast_to(~np.isnan(rows.fraction + columns.fraction), (4, *pairs[0][0].shape)))
+    values = np.full(row_index.size, np.nan)
+    for _, in_block in group_by_block(map(raster.borders, dims[-2:]), row_index[inside], column_index[inside]):
+        indices = [index[inside[in_block]] for index in (*layer_indices, row_index, column_index)]
+        (window,) = raster.read(
+            {dim: slice(index.min(), index.max() + 1) for dim, index in zip(dims, indices, strict=True)}
+        )
+        values[inside[in_block]] = window[tuple(index - index.min() for index in indices)]
+    return [list(side) for side in values.reshape(2, 2, *pairs[0][0].shape)]
 
 
 def _block_mean(
-    at: Callable[..., np.ndarray], block: tuple[int, ...], corners: object, *edges: np.ndarray
+    interpolate: Callable[..., np.ndarray], block: tuple[int, ...], read_corners: object, *edges: np.ndarray
 ) -> np.ndarray:
-    return functools.reduce(np.add, (at(corners, *places) for places in sub_cells(block, edges))) / math.prod(block)
+    """Average the interpolated raster over the `block` points of each cell. `edges` are as `sub_cells` takes them."""
+    total = functools.reduce(np.add, (interpolate(read_corners, *places) for places in sub_cells(block, edges)))
+    return total / math.prod(block)
 
 
-def _rising(raster: xr.DataArray, name: Hashable) -> xr.DataArray:
-    """Sorted along an axis. A slice keeps the chunks as they are, which a sort does not."""
+def _sort_ascending(raster: xr.DataArray, name: Hashable) -> xr.DataArray:
+    """Sort a raster by the coordinate `name`. A monotonic axis is sliced, which unlike a sort keeps the chunks."""
     steps = np.diff(raster[name].values.astype(float))
     if (steps > 0).all() or (steps < 0).all():
         return raster.isel({raster[name].dims[0]: slice(None, None, int(np.sign(steps[0])))})
     return raster.sortby(name)
 
 
-def _on_same_places(raster: xr.DataArray, own: Layout, obj: Labelled, layout: Layout) -> list[xr.Variable] | None:
-    """None if the raster lies on other places. Otherwise, for each dask-backed axis, where it agrees."""
-    if len(own.dims) != len(layout.dims) or len(own.names) > len(layout.names):
+def _on_same_places(
+    raster: xr.DataArray, raster_layout: Layout, obj: Labelled, layout: Layout
+) -> list[xr.Variable] | None:
+    """Check whether a raster lies on the very same places as `obj`, and return None if it does not.
+
+    Dask-backed coordinates cannot be compared yet, so the list holds a lazy mask for each, true where they agree.
+    """
+    if len(raster_layout.dims) != len(layout.dims) or len(raster_layout.names) > len(layout.names):
         return None
-    if own.dims != layout.dims and (set(layout.dims) & {*raster.dims, *raster.coords} or not own.dims):
+    if raster_layout.dims != layout.dims and (
+        set(layout.dims) & {*raster.dims, *raster.coords} or not raster_layout.dims
+    ):
         return None
-    if None not in (own.space.crs, layout.space.crs) and own.space.crs != layout.space.crs:
+    if None not in (raster_layout.space.crs, layout.space.crs) and raster_layout.space.crs != layout.space.crs:
         return None
-    if None not in (own.space.unit, layout.space.unit) and own.space.unit != layout.space.unit:
+    if None not in (raster_layout.space.unit, layout.space.unit) and raster_layout.space.unit != layout.space.unit:
         return None
     agreements = []
-    for ours, theirs in zip(own.coordinates(raster), layout.coordinates(obj), strict=False):
-        lazy = ours.chunks is not None or theirs.chunks is not None
-        if ours.shape != theirs.shape or not (lazy or _same_axis(ours.values, theirs.values, own.rectilinear)):
+    for raster_axis, place_axis in zip(raster_layout.coordinates(raster), layout.coordinates(obj), strict=False):
+        lazy = raster_axis.chunks is not None or place_axis.chunks is not None
+        if raster_axis.shape != place_axis.shape:
             return None
-        if lazy and tokenize(ours.data) != tokenize(theirs.data):
-            if own.rectilinear:  # Interpolation is right whether or not the axes agree.
+        if not lazy and not _same_axis(raster_axis.values, place_axis.values, raster_layout.rectilinear):
+            return None
+        if lazy and tokenize(raster_axis.data) != tokenize(place_axis.data):
+            if raster_layout.rectilinear:  # Interpolation is right whether or not the axes agree.
                 return None
-            ours = xr.Variable(layout.dims, ours.data)
-            agreements.append(xr.apply_ufunc(nearly_equal, ours, theirs, dask="parallelized", output_dtypes=[bool]))
+            raster_axis = xr.Variable(layout.dims, raster_axis.data)
+            agreements.append(
+                xr.apply_ufunc(nearly_equal, raster_axis, place_axis, dask="parallelized", output_dtypes=[bool])
+            )
     return agreements
 
 
-def _same_axis(ours: np.ndarray, theirs: np.ndarray, rectilinear: bool) -> bool:
-    step = np.abs(np.diff(ours.ravel())).min(initial=np.inf) if rectilinear else np.inf
-    return bool(nearly_equal(ours, theirs).all() and not (np.abs(ours - theirs) > step / 4).any())
+def _same_axis(first: np.ndarray, second: np.ndarray, rectilinear: bool) -> bool:
+    """Whether two coordinates agree to single precision and, on 1-D axes, to a quarter of a cell."""
+    step = np.abs(np.diff(first.ravel())).min(initial=np.inf) if rectilinear else np.inf
+    return bool(nearly_equal(first, second).all() and not (np.abs(first - second) > step / 4).any())
 
 
-def _where_agreed(name: str, values: np.ndarray, agrees: np.ndarray) -> np.ndarray:
+def _mask_disagreement(name: str, values: np.ndarray, agrees: np.ndarray) -> np.ndarray:
+    """Set the values to NaN, with a warning, where the raster's coordinates differ from those of the places."""
     if not agrees.all():
         warn(f"{name} does not lie on the very same places, and counts as missing where they differ.")
     return np.where(agrees, values, np.nan)
 
 
 def lies_elsewhere(array: xr.DataArray, obj: Labelled, layout: Layout) -> bool:
-    """Whether an array has places of its own that its labels alone do not match with those of `obj`."""
+    """Whether an array must be interpolated, because its places cannot be aligned by label with those of `obj`."""
     horizontal = layout.horizontal
     if all(name in array.indexes and name in obj.indexes for name in horizontal):
         crs = find_mapping(array).crs
@@ -178,16 +230,24 @@ def lies_elsewhere(array: xr.DataArray, obj: Labelled, layout: Layout) -> bool:
         return other_crs or any(positions_of(obj.indexes[name], array.indexes[name]) is None for name in horizontal)
     if any(dim in array.indexes and dim in obj.indexes for dim in layout.dims) and set(layout.dims) <= set(array.dims):
         return False
-    found = horizontal_names(array, find_mapping(array), False)
-    return all(found[: len(horizontal)]) and all(array[names[0]].ndim for names in found if names)
+    candidates = horizontal_names(array, find_mapping(array), False)
+    return all(candidates[: len(horizontal)]) and all(array[names[0]].ndim for names in candidates if names)
 
 
 def covers(raster: xr.DataArray, name: str, obj: Labelled, layout: Layout) -> bool:
-    """Whether a raster reaches the places of `obj`, as far as an outline of them shows."""
+    """Whether a raster covers a thinned set of the places of `obj`. True where that cannot be checked cheaply."""
     raster = with_coordinates(raster, name)
-    own, seen = find_layout(raster, name), outline(obj, layout)
-    if seen is None or not own.rectilinear or len(own.names) != 2 or min(raster.sizes[dim] for dim in own.dims) < 2:
+    raster_layout = find_layout(raster, name)
+    place_xy = outline(obj, layout)
+    if (
+        place_xy is None
+        or not raster_layout.rectilinear
+        or len(raster_layout.names) != 2
+        or min(raster.sizes[dim] for dim in raster_layout.dims) < 2
+    ):
         return True
-    own = shared_with(raster, own, obj, layout, name)
-    cells = Axes(own.space, [np.sort(own.axis(raster, position).values) for position in range(2)])
-    return not any(np.isnan(along.share).any() for along in cells.find(*seen, layout.space))
+    raster_layout = raster_layout_with_crs(raster, raster_layout, obj, layout, name)
+    locator = RectilinearLocator(
+        raster_layout.space, [np.sort(raster_layout.axis(raster, position).values) for position in range(2)]
+    )
+    return not any(np.isnan(bracket.fraction).any() for bracket in locator.find(*place_xy, layout.space))

@@ -1,4 +1,4 @@
-"""Regions as a target: one place for each, and the points that their means are taken over."""
+"""Regions as a target: a centroid for each, and the quadrature points over which their means are taken."""
 
 import dataclasses
 import math
@@ -17,93 +17,113 @@ from xkrig.data.cf.labels import CHOSEN, variables_of
 from xkrig.data.inputs.label_rasters import LabelRaster
 from xkrig.data.inputs.polygons import Polygons, listed
 from xkrig.data.inputs.rasters import raster_at
-from xkrig.data.inputs.sharing import Outline, outline
+from xkrig.data.inputs.sharing import ThinnedXY, outline
 from xkrig.data.inputs.targets import Located, Places, match_spaces
-from xkrig.data.inputs.timing import time_axis
+from xkrig.data.inputs.timing import make_time_axis
 from xkrig.errors import KrigError, warn
 from xkrig.geometry import units
 from xkrig.geometry.coverage import Cover, area_scales, surface_of
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space, looks_like_degrees
 
-REGION, AXES = "region", ("region_x", "region_y")
-POINTS, MOST_POINTS, _FOR_EACH_SAMPLE = 256, 2**16, 16
-_NO_PLACE = Cover(np.full((2, 1), np.nan), np.full(1, np.nan), np.zeros((2, 1), int))
+REGION = "region"  # The dimension of the regions in a result.
+_CENTROID_NAMES = ("region_x", "region_y")  # The coordinates of the regions' centroids.
+POINTS = 256  # The usual number of quadrature points in a region.
+MOST_POINTS = 2**16  # The greatest number of quadrature points in a region.
+_POINTS_PER_SAMPLE = 16  # A region gets at least about this many points for each sample in it, up to that limit.
+# The cover of a region that is empty or invalid, whose mean is NaN.
+_EMPTY_COVER = Cover(np.full((2, 1), np.nan), np.full(1, np.nan), np.zeros((2, 1), int))
 
 
 class Quadrature(NamedTuple):
-    """The points of all regions, one region after another."""
+    """The quadrature points of all regions, one region after another."""
 
-    places: np.ndarray  # (2, point)
-    areas: np.ndarray  # true ones
-    sides: np.ndarray  # of each point's cell, in the samples' unit of distance
-    counts: np.ndarray  # (region,)
-    samples: np.ndarray  # (region,): about how many lie in each
+    places: np.ndarray  # (2, point): x and y
+    areas: np.ndarray  # (point,): the true area of each point's cell
+    sides: np.ndarray  # (point,): the side of each point's cell, in the samples' unit of distance
+    counts: np.ndarray  # (region,): the number of points in each region
+    samples: np.ndarray  # (region,): roughly how many samples lie in each region
 
 
 @dataclasses.dataclass(frozen=True)
 class Regions:
-    """Polygons or labels, beside samples. The target of `located` has the centre and the area of each."""
+    """Polygons or a raster of labels, matched to the samples' space."""
 
     shapes: Polygons | LabelRaster
-    located: Located
-    covers: list[Cover]  # of about `POINTS` cells, with true areas
+    located: Located  # the samples, and a target that holds the centroid and the area of each region
+    covers: list[Cover]  # each region as about `DEFAULT_POINTS` cells, with their true areas
 
     @classmethod
-    def of(cls, obj: Labelled, given: object, wanted: Iterable[Hashable], times: ArrayLike | None = None) -> "Regions":
-        """`wanted` names what the call may look up in the target."""
-        shapes, (obj, layout, places) = matched(obj, given)
+    def of(
+        cls, obj: Labelled, regions: object, required_names: Iterable[Hashable], times: ArrayLike | None = None
+    ) -> "Regions":
+        """Read the `regions` argument for the samples `obj`.
+
+        `required_names` are the variables, such as covariates, that the call will look up in the target.
+        """
+        shapes, (obj, layout, places) = matched(obj, regions)
         space = places.layout.space
-        _require_points(POINTS, len(shapes.index))
-        covers = [_true_cover(shapes, position, POINTS, space) for position in range(len(shapes.index))]
-        if (lost := np.array([own is _NO_PLACE for own in covers])).any():
+        _check_memory(POINTS, len(shapes.index))
+        covers = [_cover_with_true_areas(shapes, position, POINTS, space) for position in range(len(shapes.index))]
+        if (is_empty := np.array([cover is _EMPTY_COVER for cover in covers])).any():
             warn(
-                f"The regions {listed(shapes.index[lost])} are empty, invalid, have no area or lie outside their CRS, "
-                "so their means are NaN. shapely.make_valid mends an invalid polygon."
+                f"The regions {listed(shapes.index[is_empty])} are empty, invalid, have no area or lie outside "
+                "their CRS, so their means are NaN. shapely.make_valid mends an invalid polygon."
             )
-        centres = _centres(shapes, covers, places)
-        held = shapes.columns if isinstance(shapes, Polygons) else dict.fromkeys(places.source.coords, lost * np.nan)
-        if lacking := [name for name in wanted if name not in held]:
+        centroids = _centroid_dataset(shapes, covers, places)
+        if isinstance(shapes, Polygons):
+            columns = shapes.columns
+        else:  # These are placeholders, which `expand_to_points` fills from the raster.
+            columns = dict.fromkeys(places.source.coords, np.full(len(covers), np.nan))
+        if lacking := [name for name in required_names if name not in columns]:
             raise KrigError(
                 f"The regions have no numbers named {lacking[0]!r}. Give polygons a column with its mean over each, "
                 "or a raster of labels a coordinate; or pass a raster instead of the name."
             )
-        centres = centres.assign({name: (REGION, held[name]) for name in wanted})
-        centres = centres if times is None else centres.assign_coords(time_axis(times, obj))
-        theirs = dataclasses.replace(places.layout, names=AXES, dims=(REGION,), rectilinear=False)
-        return cls(shapes, Located(obj, layout, Places(centres, theirs)), covers)
+        centroids = centroids.assign({name: (REGION, columns[name]) for name in required_names})
+        centroids = centroids if times is None else centroids.assign_coords(make_time_axis(times, obj))
+        centroid_layout = dataclasses.replace(places.layout, names=_CENTROID_NAMES, dims=(REGION,), rectilinear=False)
+        return cls(shapes, Located(obj, layout, Places(centroids, centroid_layout)), covers)
 
-    def quadrature(self, sites: Sites, least: int) -> Quadrature:
-        """About `least` points in each region, and more where it takes more to follow the errors between sites."""
-        _require_points(least, len(self.covers))
-        space, covers, sides, inside = self.located.places.layout.space, [], [], []
+    def quadrature(self, sites: Sites, min_points: int) -> Quadrature:
+        """Place about `min_points` points in each region, and more where many `sites` lie in it.
+
+        The extra points resolve the kriging error between the sites.
+        """
+        _check_memory(min_points, len(self.covers))
+        space = self.located.places.layout.space
+        covers, cell_sizes, sample_counts = [], [], []
         tree = KDTree(sites.points[:, sites.placed & (sites.labels == np.arange(sites.labels.size))].T)
         for position, cover in enumerate(self.covers):
-            own, points = _sides(cover, space, sites.space), sites.space.points(*cover.places, source=space)
-            known = np.isfinite(own) & np.isfinite(points).all(axis=0)
-            inside.append(
-                int(np.sum(tree.query_ball_point(points.T[known], own[known] / np.pi**0.5, return_length=True)))
-            )
-            if (
-                count := min(max(_FOR_EACH_SAMPLE * inside[-1], least), MOST_POINTS)
-            ) != POINTS and cover is not _NO_PLACE:
-                cover = _true_cover(self.shapes, position, count, space)
-                own = _sides(cover, space, sites.space)
+            sizes = _cell_sizes(cover, space, sites.space)
+            points = sites.space.points(*cover.places, source=space)
+            finite = np.isfinite(sizes) & np.isfinite(points).all(axis=0)
+            # Count the samples in a disc around each point that has the area of its cell.
+            in_discs = tree.query_ball_point(points.T[finite], sizes[finite] / np.pi**0.5, return_length=True)
+            sample_counts.append(int(np.sum(in_discs)))
+            count = min(max(_POINTS_PER_SAMPLE * sample_counts[-1], min_points), MOST_POINTS)
+            if count != POINTS and cover is not _EMPTY_COVER:
+                cover = _cover_with_true_areas(self.shapes, position, count, space)
+                sizes = _cell_sizes(cover, space, sites.space)
             covers.append(cover)
-            sides.append(own)
-        _doubt_distance(tree, sites, sites.space.points(*np.hstack([own.places for own in self.covers]), source=space))
-        # A point that fell on a sample would take its nugget, which has no area.
-        places = np.hstack([own.places + 1e-7 * np.ptp(own.places, axis=1).max() for own in covers])
-        areas, counts = np.hstack([own.areas for own in covers]), np.array([own.areas.size for own in covers])
-        return Quadrature(places, areas, np.hstack(sides), counts, np.array(inside))
+            cell_sizes.append(sizes)
+        default_places = np.hstack([cover.places for cover in self.covers])
+        _warn_far_regions(tree, sites, sites.space.points(*default_places, source=space))
+        # Shift the points slightly: one that fell on a sample would take its nugget, which has no area.
+        places = np.hstack([cover.places + 1e-7 * np.ptp(cover.places, axis=1).max() for cover in covers])
+        areas = np.hstack([cover.areas for cover in covers])
+        counts = np.array([cover.areas.size for cover in covers])
+        return Quadrature(places, areas, np.hstack(cell_sizes), counts, np.array(sample_counts))
 
-    def at_points(self, centres: Places, quadrature: Quadrature) -> Places:
-        """The target `centres`, which may have gained times, with each region's points in its place."""
-        source, layout = centres.source, centres.layout
+    def at_points(self, centroids: Places, quadrature: Quadrature) -> Places:
+        """Expand the target `centroids`, which may have gained times, to the quadrature points of each region."""
+        source, layout = centroids.source, centroids.layout
         assert isinstance(source, xr.Dataset)
         source = source.drop_vars(REGION).isel({REGION: np.arange(quadrature.counts.size).repeat(quadrature.counts)})
-        axes = zip(AXES, quadrature.places, layout.scales, strict=False)
-        source = source.assign_coords({name: source[name].variable.copy(data=own / scale) for name, own, scale in axes})
+        axes = zip(_CENTROID_NAMES, quadrature.places, layout.scales, strict=False)
+        source = source.assign_coords(
+            {name: source[name].variable.copy(data=values / scale) for name, values, scale in axes}
+        )
         for name in source.data_vars if isinstance(self.shapes, LabelRaster) else ():
             raster = self.shapes.places.source[name]  # type: ignore[union-attr]
             source[name] = raster_at(raster, str(name), source, layout.places, source)
@@ -111,7 +131,8 @@ class Regions:
         return Places(source, layout)
 
 
-def _doubt_distance(tree: KDTree, sites: Sites, points: np.ndarray) -> None:
+def _warn_far_regions(tree: KDTree, sites: Sites, points: np.ndarray) -> None:
+    """Warn if all the regions' `points` lie far from the samples, which suggests a wrong CRS."""
     points = points[:, np.isfinite(points).all(axis=0)]
     gap = tree.query(points[:, :: points.shape[1] // 5000 + 1].T)[0].min(initial=np.inf)
     if tree.n > 2 and 3 * sites.extent < gap < np.inf:
@@ -121,60 +142,71 @@ def _doubt_distance(tree: KDTree, sites: Sites, points: np.ndarray) -> None:
         )
 
 
-def _require_points(each: int, regions: int) -> None:
+def _check_memory(points_per_region: int, region_count: int) -> None:
+    """Refuse a number of quadrature points that would not fit in memory."""
     remedy = "Take some regions at a time, or lower points=."
-    limits.require(200 * each * regions, f"Averaging {regions:,} regions over {each:,} points each", remedy)
+    limits.require(
+        200 * points_per_region * region_count,
+        f"Averaging {region_count:,} regions over {points_per_region:,} points each",
+        remedy,
+    )
 
 
-def matched(obj: Labelled, given: object) -> tuple[Polygons | LabelRaster, Located]:
-    """The shapes of the argument `regions`, and both sides with a CRS that only one has given to both."""
-    if isinstance(given, xr.Dataset):
-        raise KrigError(f"regions is a Dataset. Select its variable of labels, among {list(given.data_vars)}.")
-    polygons = None if isinstance(given, xr.DataArray) and given.dtype != object else Polygons.of(given)
-    target = given if polygons is None else polygons.places()
+def matched(obj: Labelled, regions: object) -> tuple[Polygons | LabelRaster, Located]:
+    """Read the `regions` argument as shapes, and match their space with the samples' as `match_spaces` does."""
+    if isinstance(regions, xr.Dataset):
+        raise KrigError(f"regions is a Dataset. Select its variable of labels, among {list(regions.data_vars)}.")
+    polygons = None if isinstance(regions, xr.DataArray) and regions.dtype != object else Polygons.read(regions)
+    target = regions if polygons is None else polygons.places()
     assert isinstance(target, xr.DataArray | xr.Dataset)
     located = match_spaces(obj, target, any_axes=True, side="regions")
-    ours, theirs = located.layout, located.places.layout
-    for side, layout in (("samples", ours), ("regions", theirs)):
+    sample_layout, region_layout = located.layout, located.places.layout
+    for side, layout in (("samples", sample_layout), ("regions", region_layout)):
         if layout.space.level_axes != 2 or layout.space.has_vertical:
             raise KrigError(
                 f"Regions are areas of a map, but the {side} lie in {layout.names}. They need x and y, and no "
                 "vertical: after .krig.locate(vertical=False), levels are slices that each get a mean."
             )
-    here, there = outline(located.obj, ours), outline(located.places.source, theirs)
-    if crs_of(target) is None and not ours.space.geographic:
-        _check_same_crs(here, there, ours)
+    sample_xy = outline(located.obj, sample_layout)
+    region_xy = outline(located.places.source, region_layout)
+    if crs_of(target) is None and not sample_layout.space.geographic:
+        _check_same_crs(sample_xy, region_xy, sample_layout)
     if polygons is None:
-        return LabelRaster.of(located.places), located
-    polygons = polygons.scaled(theirs.scales[:2])
-    if theirs.space.geographic:
-        polygons = polygons.on_globe(None if here is None else ours.space.convert(*here, theirs.space))
+        return LabelRaster.from_places(located.places), located
+    polygons = polygons.rescale(region_layout.scales[:2])
+    if region_layout.space.geographic:
+        polygons = polygons.unwrap_on_globe(
+            None if sample_xy is None else sample_layout.space.convert(*sample_xy, region_layout.space)
+        )
     return polygons, located
 
 
-def _check_same_crs(samples: Outline, regions: Outline, layout: Layout) -> None:
-    """Refuse regions with no CRS whose numbers cannot be in that of planar samples."""
+def _check_same_crs(samples: ThinnedXY, regions: ThinnedXY, layout: Layout) -> None:
+    """Refuse regions with no CRS whose coordinates plainly are not in the CRS of planar samples."""
     if samples is None or regions is None:
         return
-    ours, theirs = np.array(samples), np.array(regions)
-    gap = np.linalg.norm(theirs - ours.mean(axis=1, keepdims=True), axis=0).min()
-    extent = max(np.linalg.norm(np.ptp(own, axis=1)) for own in (ours, theirs))
-    degrees = looks_like_degrees(*theirs) and 100 * np.abs(theirs).max() < np.hypot(*ours).min()
+    sample_xy, region_xy = np.array(samples), np.array(regions)
+    gap = np.linalg.norm(region_xy - sample_xy.mean(axis=1, keepdims=True), axis=0).min()
+    extent = max(np.linalg.norm(np.ptp(xy, axis=1)) for xy in (sample_xy, region_xy))
+    degrees = looks_like_degrees(*region_xy) and 100 * np.abs(region_xy).max() < np.hypot(*sample_xy).min()
     if degrees or gap > (1000 if layout.space.crs is None else 20) * extent > 0:
-        there, here = (own.mean(axis=1).round(1).tolist() for own in (theirs, ours))
+        region_center, sample_center = (xy.mean(axis=1).round(1).tolist() for xy in (region_xy, sample_xy))
         raise KrigError(
-            f"The regions state no CRS, and plainly lie in another than the samples: near {there}, against {here}. "
+            "The regions state no CRS, and plainly lie in another than the samples: "
+            f"near {region_center}, against {sample_center}. "
             "Give each side its own: polygons with geopandas.GeoSeries(..., crs=...), the rest with .krig.locate."
         )
 
 
-def _true_cover(shapes: Polygons | LabelRaster, position: int, count: int, space: Space) -> Cover:
+def _cover_with_true_areas(shapes: Polygons | LabelRaster, position: int, count: int, space: Space) -> Cover:
+    """Discretise the region at `position` into about `count` cells, with their true areas on the ground."""
     if (cover := shapes.cover(position, count)) is None:
-        return _NO_PLACE
+        return _EMPTY_COVER
     scales = area_scales(space, cover.places, surface_of(space))
     if not np.isfinite(scales).all():
-        return _NO_PLACE
-    if np.ptp(scales) > 0.2 * scales.max() and cover.areas.size < 16 * POINTS:  # Each cell's scale varies too.
+        return _EMPTY_COVER
+    # Where the map's scale varies much, it also varies within each cell. Finer cells are then measured and merged.
+    if np.ptp(scales) > 0.2 * scales.max() and cover.areas.size < 16 * POINTS:
         cover = shapes.cover(position, 17 * count) or cover
         scales = area_scales(space, cover.places, surface_of(space))
     cover = cover._replace(areas=cover.areas * scales)
@@ -182,25 +214,35 @@ def _true_cover(shapes: Polygons | LabelRaster, position: int, count: int, space
     return cover.merged(factor, space.geographic) if factor > 1 else cover
 
 
-def _sides(cover: Cover, source: Space, space: Space) -> np.ndarray:
-    if cover is _NO_PLACE:
+def _cell_sizes(cover: Cover, source: Space, space: Space) -> np.ndarray:
+    """The side of a square with the area of each cell, measured in `space`. The cover's x and y are in `source`."""
+    if cover is _EMPTY_COVER:
         return cover.areas
     ratios = area_scales(source, cover.places, space) / area_scales(source, cover.places, surface_of(source))
     return np.sqrt(cover.areas * ratios)
 
 
-def _centres(shapes: Polygons | LabelRaster, covers: list[Cover], places: Places) -> xr.Dataset:
-    layout, held = places.layout, variables_of(places.source)
-    centres = np.transpose([own.centre(layout.space.geographic) for own in covers])
-    labels, unit = np.asarray(shapes.index), surface_of(layout.space).unit
-    about = {"long_name": "region" if shapes.index.name is None else str(shapes.index.name)}
-    area = {"long_name": "area of the region"} | ({"units": own} if unit and (own := units.squared(unit)) else {})
+def _centroid_dataset(shapes: Polygons | LabelRaster, covers: list[Cover], places: Places) -> xr.Dataset:
+    """A Dataset with the label, the area and the centroid of each region, and their grid mapping."""
+    layout = places.layout
+    variables = variables_of(places.source)
+    centroids = np.transpose([cover.centre(layout.space.geographic) for cover in covers])
+    labels = np.asarray(shapes.index)
+    unit = surface_of(layout.space).unit
+    attributes = {"long_name": "region" if shapes.index.name is None else str(shapes.index.name)}
+    area_attributes = {"long_name": "area of the region"}
+    if unit and (area_unit := units.squared(unit)):
+        area_attributes["units"] = area_unit
     coordinates = {
-        REGION: xr.Variable(REGION, labels, about),
-        "region_area": xr.Variable(REGION, [own.areas.sum() for own in covers], area),
+        REGION: xr.Variable(REGION, labels, attributes),
+        "region_area": xr.Variable(REGION, [cover.areas.sum() for cover in covers], area_attributes),
     }
-    for axis, name, given, own, scale in zip("xy", AXES, layout.names, centres, layout.scales, strict=False):
-        kept = {key: value for key, value in held[given].attrs.items() if key in ("units", "standard_name")}
-        about = {"long_name": f"{axis} of the region's centroid", CHOSEN: axis}
-        coordinates[name] = xr.Variable(REGION, own / scale, kept | about)
-    return xr.Dataset(coords=coordinates | ({} if layout.mapping is None else {layout.mapping: held[layout.mapping]}))
+    for axis, name, source_name, values, scale in zip(
+        "xy", _CENTROID_NAMES, layout.names, centroids, layout.scales, strict=False
+    ):
+        kept = {key: value for key, value in variables[source_name].attrs.items() if key in ("units", "standard_name")}
+        attributes = {"long_name": f"{axis} of the region's centroid", CHOSEN: axis}
+        coordinates[name] = xr.Variable(REGION, values / scale, kept | attributes)
+    return xr.Dataset(
+        coords=coordinates | ({} if layout.mapping is None else {layout.mapping: variables[layout.mapping]})
+    )

@@ -1,4 +1,4 @@
-"""Samples that repeat a place, and slices that repeat a pattern."""
+"""Check and average samples that share a location, and group slices that share a pattern."""
 
 import numpy as np
 
@@ -7,8 +7,8 @@ from xkrig.errors import KrigError, warn
 from xkrig.geometry.sites import Sites
 
 
-def _runs(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-    """Where each place starts in `sites.repeats`, and the place of each of them."""
+def _duplicate_groups(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+    """Split `sites.repeats` into groups that share a location. Returns each group's start, and each entry's group."""
     starts = np.append(True, np.diff(sites.labels[sites.repeats]) != 0)
     return np.flatnonzero(starts), np.cumsum(starts) - 1
 
@@ -16,52 +16,63 @@ def _runs(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
 def check_repeats(
     sites: Sites, arrays: Arrays | None, duplicates: str, all_noisy: bool, *, in_task: bool = False
 ) -> None:
-    """Warn of, or refuse, noise-free samples at one place. Without the values, any repeated place counts."""
+    """Warn of noise-free samples that share a location, or refuse them if `duplicates` is "raise".
+
+    Without `arrays`, every repeated location counts. `all_noisy` says that every sample has noise, so none does.
+    """
     if not sites.repeats.size or all_noisy:
         return
     exact = np.ones(sites.repeats.size, bool)
     if arrays is not None:
         exact = (arrays.noise[..., sites.repeats] == 0) & ~np.isnan(arrays.values[..., sites.repeats])
-    starts = _runs(sites)[0]
+    starts = _duplicate_groups(sites)[0]
     extra = (np.add.reduceat(exact, starts, axis=-1, dtype=int) - 1).reshape(-1, starts.size).max(axis=0).clip(0)
     if extra.any():
         what = "a location and a time" if sites.space.timed else "a location"
-        found = f"{extra.sum():,} sample(s) repeat {what}, first that of sample {sites.repeats[starts[extra.argmax()]]}"
+        message = (
+            f"{extra.sum():,} sample(s) repeat {what}, first that of sample {sites.repeats[starts[extra.argmax()]]}"
+        )
         if duplicates == "raise":
-            raise KrigError(f'{found}. Use duplicates="mean" to average them, or give an error_variance.')
-        found = f"Some samples repeat {what}" if in_task else found
-        warn(f"{found}. The duplicates are averaged; give an error_variance to keep them as separate observations.")
+            raise KrigError(f'{message}. Use duplicates="mean" to average them, or give an error_variance.')
+        message = f"Some samples repeat {what}" if in_task else message
+        warn(f"{message}. The duplicates are averaged; give an error_variance to keep them as separate observations.")
 
 
 def merged(sites: Sites, arrays: Arrays, all_noisy: bool) -> tuple[Arrays, np.ndarray]:
-    """Move the mean of noise-free repeats to the first of them. Also returns where each of `sites.repeats` went."""
+    """Average the noise-free samples that share a location: the first gets their mean, and the rest become NaN.
+
+    Returns the new arrays and, for each site in `sites.repeats`, the index of the site that now holds its value.
+    """
     repeats = sites.repeats
     if not repeats.size or all_noisy:
         return arrays, repeats
-    (starts, places), free = _runs(sites), arrays.noise[..., repeats] == 0
-    exact = free & arrays.usable(sites)[..., repeats]
-    first = np.minimum.reduceat(np.where(free, repeats, sites.labels.size), starts, axis=-1)[..., places]
-    leads = free & (first == repeats)
+    starts, groups = _duplicate_groups(sites)
+    noise_free = arrays.noise[..., repeats] == 0
+    exact = noise_free & arrays.usable(sites)[..., repeats]
+    first = np.minimum.reduceat(np.where(noise_free, repeats, sites.labels.size), starts, axis=-1)[..., groups]
+    is_first = noise_free & (first == repeats)
 
-    def mean(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    def group_mean(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
         total = np.add.reduceat(np.where(counted, values[..., repeats], 0), starts, axis=-1)
         with np.errstate(invalid="ignore"):
-            return (total / np.add.reduceat(counted, starts, axis=-1, dtype=int))[..., places]
+            return (total / np.add.reduceat(counted, starts, axis=-1, dtype=int))[..., groups]
 
     values, covariates = arrays.values.copy(), arrays.covariates
-    values[..., repeats] = np.where(leads, mean(values, exact), np.where(free, np.nan, values[..., repeats]))
+    values[..., repeats] = np.where(
+        is_first, group_mean(values, exact), np.where(noise_free, np.nan, values[..., repeats])
+    )
     if (covariates[..., repeats] != covariates[..., sites.labels[repeats]]).any():
         covariates = np.broadcast_to(covariates, (len(covariates), *values.shape[1:])).copy()
-        covariates[..., repeats] = np.where(leads[0], mean(covariates, exact[0]), covariates[..., repeats])
-    return Arrays(values, arrays.noise, covariates), np.where(free, first, repeats)
+        covariates[..., repeats] = np.where(is_first[0], group_mean(covariates, exact[0]), covariates[..., repeats])
+    return Arrays(values, arrays.noise, covariates), np.where(noise_free, first, repeats)
 
 
-def group_equal_rows(rows: int, tables: list[np.ndarray]) -> list[np.ndarray]:
-    """The numbers of the rows that agree in every table, in groups."""
-    if rows == 1 or not tables:
-        return [np.arange(rows)]
+def group_equal_rows(row_count: int, tables: list[np.ndarray]) -> list[np.ndarray]:
+    """Group the row indices 0 to `row_count` - 1, so that the rows of a group are identical in every table."""
+    if row_count == 1 or not tables:
+        return [np.arange(row_count)]
     groups: dict[bytes, list[int]] = {}
     tables = [np.packbits(table, axis=1) if table.dtype == bool else table for table in tables]
-    for row in range(rows):
+    for row in range(row_count):
         groups.setdefault(b"".join(table[row].tobytes() for table in tables), []).append(row)
-    return [np.array(same) for same in groups.values()]
+    return [np.array(members) for members in groups.values()]

@@ -1,4 +1,4 @@
-"""Labelled samples, checked and laid out for the kernels."""
+"""Read samples from xarray objects, check them, and arrange them as slices of sites."""
 
 import dataclasses
 import functools
@@ -18,7 +18,7 @@ from xkrig.data.inputs.aligned import aligned_input, named
 from xkrig.data.inputs.arrays import Arrays, as_arrays, check_numbers, check_usable
 from xkrig.data.inputs.cells import grid_steps
 from xkrig.data.inputs.conversion import variance_factor
-from xkrig.data.inputs.doubts import doubt_direction, doubt_repeats, doubt_slices
+from xkrig.data.inputs.doubts import warn_compass_direction, warn_mixed_duplicates, warn_mixed_slices
 from xkrig.data.inputs.drift import Drift
 from xkrig.data.inputs.rasters import raster_at
 from xkrig.data.inputs.variables import check_variable_names, field_names, of_variable
@@ -27,44 +27,53 @@ from xkrig.geometry.lattices import Lattice
 from xkrig.geometry.sites import Sites, make_sites
 from xkrig.geometry.space import check_degrees
 
-_VALUES_IN_A_BLOCK, MOST_SLICES = 2**22, 512
-# Past so many cells, a call lists no sites of a dask-backed raster; past the second, it works by tiles or a sample.
-LARGE_RASTER, HUGE_RASTER = 2**18, 2**21
+_MAX_BLOCK_VALUES = 2**22  # The greatest number of sample values in the block of slices that one task handles.
+MOST_SLICES = 512  # The greatest number of slices in such a block.
+LARGE_RASTER = 2**18  # A dask-backed raster with more cells has its sites built only inside the tasks.
+HUGE_RASTER = 2**21  # A raster with more cells is kriged by tiles where possible, and fitted on an excerpt.
 
 
-def even_chunks(size: int, most: int, multiple: int = 1) -> tuple[int, ...]:
-    """Chunks of about equal size, at most about `most`, and all but the last a multiple of `multiple`."""
-    step = math.ceil(size / math.ceil(size / max(most, 1))) if size else 1
+def even_chunks(size: int, max_size: int, multiple: int = 1) -> tuple[int, ...]:
+    """Split `size` into nearly equal chunks of at most about `max_size`.
+
+    All chunks but the last are a multiple of `multiple`.
+    """
+    step = math.ceil(size / math.ceil(size / max(max_size, 1))) if size else 1
     step += -step % multiple
-    return (step,) * (size // step) + (size % step,) * bool(size % step)
+    full_chunks, rest = divmod(size, step)
+    return (step,) * full_chunks + ((rest,) if rest else ())
 
 
-def split_chunks(given: tuple[int, ...], most: int) -> tuple[int, ...]:
-    """Smaller chunks that are even, as Zarr needs; and that end where the given ones do, if some size allows both."""
-    sizes = [size for size in range(most, most // 4, -1) if len(given) > 1 and given[0] % size == 0]
+def split_chunks(chunks: tuple[int, ...], max_size: int) -> tuple[int, ...]:
+    """Split `chunks` into equal ones of at most `max_size`, as Zarr needs. The old borders are kept if possible."""
+    sizes = [size for size in range(max_size, max_size // 4, -1) if len(chunks) > 1 and chunks[0] % size == 0]
     if not sizes:
-        return even_chunks(sum(given), most)
-    whole, rest = divmod(sum(given), sizes[0])
-    return (sizes[0],) * whole + ((rest,) if rest else ())
+        return even_chunks(sum(chunks), max_size)
+    full_chunks, rest = divmod(sum(chunks), sizes[0])
+    return (sizes[0],) * full_chunks + ((rest,) if rest else ())
 
 
 @dataclasses.dataclass(frozen=True)
 class Samples:
-    """Variables on common places. Each input is a scalar, or on the dimensions of the places, of the layout or of all.
+    """One or more variables at common sites, with their error variances, covariates and known means.
 
-    Where time joins the places, its dimension is among the layout's, and a slice holds all its steps.
+    The sites span the layout's dimensions. The values' other dimensions are carried through to the result, and each
+    position along them is a slice. Where time is a kriging axis, its dimension belongs to the layout: a site is then
+    a place at one time, and a slice holds all the time steps.
+
+    An error variance, covariate or mean is a scalar, or spans the dimensions of the places, of the layout or of all.
     """
 
-    source: Labelled  # what they were read from
-    fields: tuple[xr.DataArray, ...]  # as given, for their names and metadata
+    source: Labelled  # the Dataset or DataArray that the samples were read from
+    fields: tuple[xr.DataArray, ...]  # the variables as they were given, for their names and metadata
     layout: Layout
-    carried: tuple[Hashable, ...]
-    values: tuple[xr.Variable, ...]
-    noise: tuple[xr.Variable, ...]
-    covariates: tuple[xr.Variable, ...]
+    carried: tuple[Hashable, ...]  # the dimensions along which the slices lie
+    values: tuple[xr.Variable, ...]  # each variable as floats on `dims`, with NaN where it is missing
+    noise: tuple[xr.Variable, ...]  # the measurement error variance of each variable
+    covariates: tuple[xr.Variable, ...]  # the values of each covariate of the drift
     drift: Drift
-    means: tuple[xr.Variable, ...] = ()  # of each variable, where they are given
-    share: float = 1.0  # of a huge raster's cells, where these are a sample of it
+    means: tuple[xr.Variable, ...] = ()  # the known mean of each variable, if means are given
+    share: float = 1.0  # the fraction of a huge raster's cells that these samples hold, if they are an excerpt
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -73,7 +82,7 @@ class Samples:
 
     @property
     def names(self) -> list[str]:
-        """What the results are called."""
+        """The name of each variable in the result. An unnamed one is called "estimate"."""
         return ["estimate" if field.name is None else str(field.name) for field in self.fields]
 
     @property
@@ -88,54 +97,60 @@ class Samples:
 
     @functools.cached_property
     def coordinates(self) -> list[xr.Variable]:
-        """x, y, the vertical and the time, as `Layout.coordinates` gives them."""
+        """The values of x, y, any vertical and any time, each on all the layout's dimensions."""
         return self.layout.coordinates(self.fields[0])
 
     @functools.cached_property
     def apart(self) -> "Samples":
-        """The same with their steps as slices, and no time."""
+        """The samples with no time axis: their time steps become slices, and their sites are the places alone."""
         if self.layout.time is None:
             return self
-        source, carried = self.source.drop_vars([self.layout.time]), self.carried + self.layout.steps
-        own = dataclasses.replace(self, source=source, layout=self.layout.places, carried=carried)
+        source = self.source.drop_vars([self.layout.time])
+        carried = self.carried + self.layout.steps
+        spatial = dataclasses.replace(self, source=source, layout=self.layout.places, carried=carried)
         return dataclasses.replace(
-            own, noise=tuple(map(own.conform, own.noise)), covariates=tuple(map(own.conform, own.covariates))
+            spatial,
+            noise=tuple(map(spatial.conform, spatial.noise)),
+            covariates=tuple(map(spatial.conform, spatial.covariates)),
         )
 
     @functools.cached_property
     def stacked(self) -> bool:
-        """Whether time joins them as the distinct steps of a stack, so that `apart` shows all their repeats."""
+        """Whether time is an axis with distinct steps that all places share, so that only places can be duplicates."""
         if self.layout.time is None:
             return False
         days = self.coordinates[-1]
-        own = days.size == math.prod(days.sizes[dim] for dim in self.layout.steps)
-        return bool(own and np.isfinite(days.values).all() and np.unique(days.values).size == days.size)
+        shared_by_places = days.size == math.prod(days.sizes[dim] for dim in self.layout.steps)
+        return bool(shared_by_places and np.isfinite(days.values).all() and np.unique(days.values).size == days.size)
 
     @property
     def checkable(self) -> "Samples":
-        """The smallest form that shows all their faults: a stack's places are far fewer than its sites."""
+        """The smallest form of the samples that shows all their faults: a time stack is checked by its places alone."""
         return self.apart if self.stacked else self
 
     @property
     def steps(self) -> tuple[float, ...] | None:
-        """The steps along the spatial dimensions, if the samples are an even planar grid."""
+        """The cell size along each spatial dimension, if the samples are an even planar grid; otherwise None."""
         return grid_steps(self.fields[0], self.layout)
 
     @property
     def lazy(self) -> bool:
-        """Whether anything is dask-backed."""
-        return any(v.chunks is not None for v in (*self.values, *self.noise, *self.covariates, *self.coordinates))
+        """Whether any values, error variances, covariates or coordinates are dask-backed."""
+        return any(
+            variable.chunks is not None for variable in (*self.values, *self.noise, *self.covariates, *self.coordinates)
+        )
 
     @property
     def is_raster(self) -> bool:
-        """Whether they are maps on 1-D axes that are in memory."""
-        space, flat = self.layout.space, self.layout.rectilinear and len(self.layout.dims) == 2
-        plain = flat and space.axes == 2 and not (space.section or space.timed)
-        return plain and len(self.coordinates) == 2 and all(axis.chunks is None for axis in self.coordinates)
+        """Whether the samples are 2-D maps on 1-D x and y axes. The axes must be in memory, though not the values."""
+        space = self.layout.space
+        is_2d_grid = self.layout.rectilinear and len(self.layout.dims) == 2
+        is_map = is_2d_grid and space.axes == 2 and not (space.section or space.timed)
+        return is_map and len(self.coordinates) == 2 and all(axis.chunks is None for axis in self.coordinates)
 
     @functools.cached_property
     def lattice(self) -> Lattice:
-        """The cells of such maps."""
+        """The cells of samples that are a raster, described by its two axes."""
         x, y = (axis.values.ravel() for axis in self.coordinates)
         if self.layout.space.geographic:
             check_degrees(x, y, self.layout.names, "The samples")
@@ -143,17 +158,20 @@ class Samples:
 
     @property
     def unlisted(self) -> bool:
-        """Whether they are a dask-backed raster whose sites a call leaves to the tasks."""
+        """Whether the samples are a dask-backed raster so large that its sites are built only inside the tasks."""
         return self.size > LARGE_RASTER and self.lazy and self.is_raster
 
     @property
     def outline(self) -> Sites:
-        """The sites, or enough of them to show their extent, spacing and directions."""
+        """The sites or, of a large dask-backed raster, enough of them to show its extent, spacing and directions."""
         return self.lattice.outline if self.unlisted else self.sites
 
     @property
     def wraps(self) -> bool:
-        """Whether any repeats are those of a global grid: its pole rows, or both ends of its longitudes."""
+        """Whether the samples are a longitude-latitude grid whose only possible duplicates come from the globe.
+
+        Such duplicates are the cells of a row at a pole, and the columns at both ends of a full turn of longitude.
+        """
         if not (self.layout.space.geographic and self.layout.rectilinear) or self.apart.lazy_sites:
             return False
         x, y = (axis.values.ravel() for axis in self.coordinates[:2])
@@ -166,9 +184,11 @@ class Samples:
 
     @property
     def lazy_sites(self) -> bool:
-        """Whether the coordinates are dask-backed, or stand for a dask-backed record too long to list its sites."""
-        long = self.layout.time is not None and self.values[0].chunks is not None and self.size > _VALUES_IN_A_BLOCK
-        return long or any(variable.chunks is not None for variable in self.coordinates)
+        """Whether the coordinates are dask-backed, or the samples are a dask-backed record with too many sites."""
+        is_long_record = (
+            self.layout.time is not None and self.values[0].chunks is not None and self.size > _MAX_BLOCK_VALUES
+        )
+        return is_long_record or any(variable.chunks is not None for variable in self.coordinates)
 
     @property
     def noisy(self) -> bool:
@@ -177,29 +197,29 @@ class Samples:
 
     @functools.cached_property
     def sites(self) -> Sites:
-        """The places. This computes dask-backed coordinates."""
+        """The sites as points in the kriging space. This computes dask-backed coordinates."""
         limits.require(100 * self.size, f"Holding all {self.size:,} samples at once", "Use a window, or thin them.")
         coordinates = dask.compute(*(variable.data for variable in self.coordinates))
         if self.layout.space.geographic:
             x, y = coordinates[:2]
             if self.values[0].chunks is None and x.shape == y.shape:  # A masked sample's place does not matter.
-                known = self.values[0].notnull().any(self.carried).values
-                x, y = (np.broadcast_to(axis, known.shape)[known] for axis in (x, y))
+                has_value = self.values[0].notnull().any(self.carried).values
+                x, y = (np.broadcast_to(axis, has_value.shape)[has_value] for axis in (x, y))
             check_degrees(x, y, self.layout.names, "The samples")
         sites = make_sites(self.layout.space, *coordinates)
-        doubt_repeats(self.source, self.layout, sites)
+        warn_mixed_duplicates(self.source, self.layout, sites)
         return sites
 
     def load(self, slices: np.ndarray | None = None) -> Arrays:
-        """Compute the inputs, of all slices or of those numbered."""
+        """Compute the values, error variances and covariates, of all slices or of those with the flat indices given."""
         groups = [self.values, self.noise, self.covariates]
         if slices is not None and self.carried:
-            places = np.unravel_index(slices, self.values[0].shape[: len(self.carried)])
+            slice_indices = np.unravel_index(slices, self.values[0].shape[: len(self.carried)])
 
             def pick(variable: xr.Variable) -> Any:
                 if self.carried[0] not in variable.dims:
                     return variable.data
-                return np.stack([variable.data[place] for place in zip(*places, strict=True)])
+                return np.stack([variable.data[index] for index in zip(*slice_indices, strict=True)])
 
             data = [[pick(variable) for variable in group] for group in groups]
         else:
@@ -207,57 +227,64 @@ class Samples:
         return as_arrays(self.size, *(dask.compute(*data) if self.lazy else data))
 
     def check(self, arrays: Arrays) -> np.ndarray:
-        """Return the usable values. Refuse faulty ones, and warn of those left out for want of something else."""
+        """Return the mask of usable values. Refuses faulty values, and warns of those that lack another input."""
         check_numbers(arrays, self.names)
         usable = arrays.usable(self.sites)
         check_usable(arrays, usable, self.names)
         return usable
 
     def occupied_sites(self) -> np.ndarray:
-        """The sites that have a value in some slice or, for dask-backed samples, that have a place."""
+        """The indices of the sites with a usable value in some slice or, for dask-backed samples, with coordinates."""
         if self.lazy:
             return np.flatnonzero(self.sites.placed)
         return np.flatnonzero(self.check(self.load()).any(axis=(0, 1)))
 
     @property
     def raster_chunks(self) -> Chunks | None:
-        """Those in which other rasters are read onto a large dask-backed one."""
-        own = self.values[0].chunksizes
-        return {dim: own[dim] for dim in self.layout.dims} if own and self.unlisted else None
+        """The spatial chunks of a large dask-backed raster, in which other rasters are read onto it; otherwise None."""
+        chunks = self.values[0].chunksizes
+        return {dim: chunks[dim] for dim in self.layout.dims} if chunks and self.unlisted else None
 
     @property
     def room(self) -> int:
-        """How many slices a block can hold."""
-        return _VALUES_IN_A_BLOCK // (self.size * len(self.values))
+        """How many slices, of all the variables, fit in one block."""
+        return _MAX_BLOCK_VALUES // (self.size * len(self.values))
 
-    def slice_chunks(self, most: int = MOST_SLICES, copies: int = 1) -> Chunks:
-        """Blocks of at most so many slices and their `copies`: the samples' own chunks, unless those are too large."""
-        own, chunks = self.values[0].chunksizes, {}
-        room = max(min(most, self.room) // copies, 1)
+    def slice_chunks(self, max_slices: int = MOST_SLICES, copies: int = 1) -> Chunks:
+        """Chunks along the carried dimensions: those of the samples, split where they would make a block too large.
+
+        A block holds at most `max_slices` slices, where each slice counts `copies` times.
+        """
+        sample_chunks = self.values[0].chunksizes
+        chunks = {}
+        capacity = max(min(max_slices, self.room) // copies, 1)
         for dim in reversed(self.carried):
-            given = own.get(dim, (self.values[0].sizes[dim],))
-            chunks[dim] = given if max(given) <= room else split_chunks(given, room)
-            room = max(room // max(chunks[dim]), 1)
+            sizes = sample_chunks.get(dim, (self.values[0].sizes[dim],))
+            chunks[dim] = sizes if max(sizes) <= capacity else split_chunks(sizes, capacity)
+            capacity = max(capacity // max(chunks[dim]), 1)
         return chunks
 
     def conform(self, variable: xr.Variable) -> xr.Variable:
-        """An input on the fewest dimensions that it can have."""
-        spans = ((), self.layout.places.dims, self.layout.dims)
-        dims = next((span for span in spans if set(variable.dims) <= set(span)), self.dims)
+        """Broadcast an input to the fewest dimensions that hold it: none, the places', the layout's, or all."""
+        candidates = ((), self.layout.places.dims, self.layout.dims)
+        dims = next((candidate for candidate in candidates if set(variable.dims) <= set(candidate)), self.dims)
         return variable.set_dims({dim: self.values[0].sizes[dim] for dim in dims})
 
     def beside(self, value: PerPlace, name: str, position: int = 0) -> xr.Variable:
-        """An argument with a value for each sample. A string may also name another variable of their Dataset."""
+        """Align the argument `name`, which has a value for each sample, with the variable at `position`.
+
+        A string may name a coordinate, or another variable of the samples' Dataset.
+        """
         if isinstance(value, str) and isinstance(self.source, xr.Dataset) and value in self.source.data_vars:
             value = self.source[value]
         return aligned_input(value, name, self.fields[position], self.layout.places.dims)
 
     def less_mean(self) -> "Samples":
-        """The values of the one variable, less their given mean."""
+        """Subtract the known mean from the values. The samples must have a single variable."""
         return dataclasses.replace(self, values=((self.values[0] - self.means[0]).transpose(*self.dims),))
 
     def only(self, position: int) -> "Samples":
-        """One of the variables."""
+        """The samples of the variable at `position` alone."""
         picked = {name: getattr(self, name)[position : position + 1] for name in ("fields", "values", "noise", "means")}
         return dataclasses.replace(self, **picked)
 
@@ -271,45 +298,51 @@ def read_samples(
     layout: Layout | None = None,
     inputs: Sequence[object] = (),
 ) -> Samples:
-    """Samples of a DataArray, or of a Dataset's `variables`: by default all but those that `inputs` name."""
+    """Read a DataArray, or a Dataset's `variables`, as `Samples` with their error variances and covariates.
+
+    By default, a Dataset's variables are all those that `drift`, `error_variance` and the call's other arguments,
+    `inputs`, do not name. The `layout` is found from the object unless it is given.
+    """
     if layout is None:
         obj = with_coordinates(obj, "The samples")
         layout = find_layout(obj, "The samples")
-    wanted = Drift.of(drift)
+    parsed_drift = Drift.of(drift)
     if isinstance(obj, xr.Dataset):
-        fields = [
-            obj[name] for name in field_names(obj, layout, variables, [wanted.covariates, error_variance, inputs])
-        ]
+        names = field_names(obj, layout, variables, [parsed_drift.covariates, error_variance, inputs])
+        fields = [obj[name] for name in names]
     else:
         fields = [obj]
     _check_dimensions(fields, layout)
     for field in fields:
-        doubt_direction(field)
-    doubt_slices(obj, fields[0], layout)
+        warn_compass_direction(field)
+    warn_mixed_slices(obj, fields[0], layout)
     check_variable_names(obj, error_variance=error_variance)
     carried = tuple(dim for dim in fields[0].dims if dim not in layout.dims)
     values = tuple(
-        cleaned(field.variable, field.name, codes=True).transpose(*carried, *layout.dims) for field in fields
+        cleaned(field.variable, field.name, warn_codes=True).transpose(*carried, *layout.dims) for field in fields
     )
-    samples = Samples(obj, tuple(fields), layout, carried, values, (), (), wanted)
+    samples = Samples(obj, tuple(fields), layout, carried, values, (), (), parsed_drift)
 
-    noise = [read_noise(samples, of_variable(error_variance, field.name), at) for at, field in enumerate(fields)]
+    noise = [
+        read_noise(samples, of_variable(error_variance, field.name), position) for position, field in enumerate(fields)
+    ]
+    # A covariate that is named, or that varies only by slice and time, is aligned. Any other is a raster.
     covariates = [
-        samples.beside(part, "drift")
-        if isinstance(part, str) or (layout.steps and set(part.dims) <= {*carried, *layout.steps})
-        else raster_at(part, "drift", fields[0], layout.places, fields[0], samples.raster_chunks)
-        for part in wanted.covariates
+        samples.beside(covariate, "drift")
+        if isinstance(covariate, str) or (layout.steps and set(covariate.dims) <= {*carried, *layout.steps})
+        else raster_at(covariate, "drift", fields[0], layout.places, fields[0], samples.raster_chunks)
+        for covariate in parsed_drift.covariates
     ]
     return dataclasses.replace(samples, noise=tuple(noise), covariates=tuple(map(samples.conform, covariates)))
 
 
 def read_noise(samples: Samples, error_variance: PerPlace | None, position: int = 0) -> xr.Variable:
-    """The error variance of one of the variables."""
+    """Read the error variance of the variable at `position`, in the square of its unit. None means 0."""
     noise = samples.beside(0.0 if error_variance is None else error_variance, "error_variance", position)
-    given = (
+    variance = (
         named(error_variance, "error_variance", samples.source) if isinstance(error_variance, str) else error_variance
     )
-    if (factor := variance_factor(given, samples.fields[position])) != 1:
+    if (factor := variance_factor(variance, samples.fields[position])) != 1:
         noise = noise * factor
     if not noise.ndim and noise.chunks is None and not 0 <= float(noise) < np.inf:
         raise KrigError(f"error_variance must be finite and at least 0, but is {float(noise)}.")
@@ -317,6 +350,7 @@ def read_noise(samples: Samples, error_variance: PerPlace | None, position: int 
 
 
 def _check_dimensions(fields: list[xr.DataArray], layout: Layout) -> None:
+    """Refuse variables that are empty, lack a dimension of the places, or differ in their other dimensions."""
     for field in fields:
         if set(layout.dims) - set(field.dims) or set(field.dims) != set(fields[0].dims):
             raise KrigError(

@@ -1,4 +1,4 @@
-"""A large raster of samples as small sheets, of which a task reads and keeps those near its targets."""
+"""Split a large raster of samples into small tiles, so that a task reads and caches only those near its targets."""
 
 import dataclasses
 import functools
@@ -11,162 +11,196 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xkrig.data.inputs.arrays import Arrays, as_arrays, check_usable
-from xkrig.data.inputs.in_parts import InParts, by_block, split_at
+from xkrig.data.inputs.in_parts import InParts, group_by_block, split_evenly
 from xkrig.data.inputs.samples import Samples
 from xkrig.geometry.lattices import Balls, Lattice
 from xkrig.geometry.sites import Sites
 from xkrig.limits import bytes_held
 
-_SHEET, _PATCH = 256, 16  # cells along a side
-_KEPT = 2**23  # values that a task holds on to, beside those of one block
+_TILE_SIDE = 256  # The greatest number of cells along a side of a tile.
+_PATCH_SIDE = 16  # The number of cells along a side of a patch, the smallest part of a tile that a search selects.
+_KEPT = 2**23  # The number of values that a task caches, plus an allowance for the block that it last read.
 
 
 @dataclasses.dataclass(frozen=True)
 class Raster:
-    """The samples of one variable, unread."""
+    """One variable's samples as a raster that has not been read. It is read in blocks, and each block holds tiles."""
 
-    inputs: InParts  # the values, their noise, and the covariates
-    dims: tuple[Hashable, ...]  # y, x
+    inputs: InParts  # the values, their error variances, and the covariates
+    dims: tuple[Hashable, ...]  # the dimensions of y and x
     lattice: Lattice
-    names: tuple[str, ...]
-    checked: bool  # The call has said which values lack something.
+    names: tuple[str, ...]  # the variable's name, for messages
+    checked: bool  # whether the call has already warned of unusable values
 
     def __sizeof__(self) -> int:
-        return bytes_held([own.data for own in self.inputs.variables])
+        return bytes_held([variable.data for variable in self.inputs.variables])
 
     @classmethod
     def of(cls, samples: Samples) -> "Raster":
-        """Those that are a map on 1-D axes."""
+        """Wrap samples that are a map on 1-D axes, without reading them."""
         inputs = InParts.of([*samples.values, *samples.noise, *samples.covariates])
         return cls(inputs, samples.layout.dims, samples.lattice, tuple(samples.names), not samples.lazy)
 
     @functools.cached_property
-    def blocks(self) -> list[np.ndarray]:
-        """The borders of what is read at a time, along y and x."""
+    def block_borders(self) -> list[np.ndarray]:
+        """The borders, along y and along x, of the blocks that are read at a time."""
         return [self.inputs.borders(dim) for dim in self.dims]
 
     @functools.cached_property
-    def borders(self) -> list[np.ndarray]:
-        """Those of the sheets, each of which lies in one block."""
+    def tile_borders(self) -> list[np.ndarray]:
+        """The borders of the tiles along y and along x. Each tile lies within one block."""
         return [
-            np.unique([edge for ends in itertools.pairwise(own) for edge in split_at(*ends, _SHEET)])
-            for own in self.blocks
+            np.unique([edge for ends in itertools.pairwise(axis_borders) for edge in split_evenly(*ends, _TILE_SIDE)])
+            for axis_borders in self.block_borders
         ]
 
     @functools.cached_property
     def balls(self) -> Balls:
-        """Around each sheet."""
-        return self.lattice.balls(*self.borders)
+        """A bounding sphere for each tile."""
+        return self.lattice.balls(*self.tile_borders)
 
 
-class _Sheet(NamedTuple):
+class _Tile(NamedTuple):
+    """The samples of one tile, in memory."""
+
     arrays: Arrays  # each (variable or covariate, slice or 1, row, column)
-    usable: np.ndarray  # (slice, row, column)
+    usable: np.ndarray  # a mask (slice, row, column)
 
 
 class Sheets:
-    """What one task has read of some slices of a raster. Cells are numbered along its rows.
+    """The tiles that one task has read from some slices of a raster. Cells and tiles are numbered row by row.
 
     Args:
         raster: The samples.
-        slices: Their part along each carried dimension.
-        strides: Of the lattices of cells that can be asked for. The first is 1.
-        targets: Some points (row, target), near which sheets are kept the longest.
+        slices: The range to read along each carried dimension.
+        strides: The stride of each thinned lattice whose cells can be asked for. The first is 1, for all cells.
+        targets: Some target points (axis, target). The tiles nearest to them stay cached the longest.
     """
 
     def __init__(
         self, raster: Raster, slices: Mapping[Hashable, slice], strides: tuple[int, ...], targets: np.ndarray
     ) -> None:
-        self.raster, self.slices, self.strides, self.targets = raster, dict(slices), strides, KDTree(targets.T)
-        self.count, self.across = math.prod(own.stop - own.start for own in slices.values()), raster.borders[1].size - 1
-        self.empty = np.zeros((len(strides), self.count, raster.balls.radii.size), bool)  # as far as is known
-        self.alike = True  # All that has been read has the same gaps in every slice.
-        self._kept: dict[int, _Sheet] = {}
+        self.raster = raster
+        self.slices = dict(slices)
+        self.strides = strides
+        self.target_tree = KDTree(targets.T)
+        self.count = math.prod(span.stop - span.start for span in slices.values())  # the number of slices
+        self.tiles_per_row = raster.tile_borders[1].size - 1
+        # A mask (lattice, slice, tile) of the tiles that were read and found to have no usable cell.
+        self.empty = np.zeros((len(strides), self.count, raster.balls.radii.size), bool)
+        self.alike = True  # whether all the blocks read so far have the same gaps in every slice
+        self._cache: dict[int, _Tile] = {}
 
-    def patches(self, sheet: int) -> Balls:
-        """Around each of a sheet's parts."""
-        return self.raster.lattice.balls(*(np.r_[own.start : own.stop : _PATCH, own.stop] for own in self._box(sheet)))
+    def patches(self, tile: int) -> Balls:
+        """A bounding sphere for each patch of a tile."""
+        return self.raster.lattice.balls(
+            *(np.r_[span.start : span.stop : _PATCH_SIDE, span.stop] for span in self._tile_box(tile))
+        )
 
-    def cells(self, sheet: int, layer: int, position: int, patches: np.ndarray | None = None) -> np.ndarray:
-        """The usable cells of the slice at `position` that lie on one of the lattices, or else in some patches."""
-        usable, (rows, columns), lattice = self._sheet(sheet).usable[position], self._box(sheet), self.raster.lattice
+    def cells(self, tile: int, layer: int, position: int, patches: np.ndarray | None = None) -> np.ndarray:
+        """The flat indices of a tile's usable cells, in the slice at `position`.
+
+        The cells are those of the thinned lattice with the stride `strides[layer]` or, if a mask of `patches` is
+        given, all those in the selected patches.
+        """
+        usable = self._get_tile(tile).usable[position]
+        rows, columns = self._tile_box(tile)
+        lattice = self.raster.lattice
         if patches is None:
-            down, along = lattice.sparse(self.strides[layer], rows, columns)
-            return (down * lattice.x.size + along)[usable[down - rows.start, along - columns.start]]
-        wanted = patches.reshape(-(-len(usable) // _PATCH), -1).repeat(_PATCH, 0).repeat(_PATCH, 1)
-        down, along = np.nonzero(usable & wanted[: usable.shape[0], : usable.shape[1]])
-        return (down + rows.start) * lattice.x.size + along + columns.start
+            row_index, column_index = lattice.sparse(self.strides[layer], rows, columns)
+            cells = row_index * lattice.x.size + column_index
+            return cells[usable[row_index - rows.start, column_index - columns.start]]
+        selected = patches.reshape(-(-len(usable) // _PATCH_SIDE), -1).repeat(_PATCH_SIDE, 0).repeat(_PATCH_SIDE, 1)
+        row_index, column_index = np.nonzero(usable & selected[: usable.shape[0], : usable.shape[1]])
+        return (row_index + rows.start) * lattice.x.size + column_index + columns.start
 
     def at(self, cells: np.ndarray, slices: slice) -> tuple[Sites, Arrays]:
-        """The samples in some usable cells."""
+        """The sites and the sample arrays of some usable cells, given by flat index, in a range of the slices."""
         rows, columns = np.divmod(cells, self.raster.lattice.x.size)
-        found: list[np.ndarray] = []
-        for (row, column), own in by_block(self.raster.borders, rows, columns):
-            number = row * self.across + column
-            arrays = [part[:, slices] if part.shape[1] > 1 else part for part in self._sheet(number).arrays]
-            found = found or [np.empty((*part.shape[:2], cells.size)) for part in arrays]
-            down, along = rows[own] - self.raster.borders[0][row], columns[own] - self.raster.borders[1][column]
-            for whole, part in zip(found, arrays, strict=True):
-                whole[..., own] = part[..., down, along]
-        return self.raster.lattice.sites(cells), Arrays(*found)
+        gathered: list[np.ndarray] = []
+        for (row, column), in_tile in group_by_block(self.raster.tile_borders, rows, columns):
+            tile = row * self.tiles_per_row + column
+            arrays = [part[:, slices] if part.shape[1] > 1 else part for part in self._get_tile(tile).arrays]
+            gathered = gathered or [np.empty((*part.shape[:2], cells.size)) for part in arrays]
+            row_index = rows[in_tile] - self.raster.tile_borders[0][row]
+            column_index = columns[in_tile] - self.raster.tile_borders[1][column]
+            for output, part in zip(gathered, arrays, strict=True):
+                output[..., in_tile] = part[..., row_index, column_index]
+        return self.raster.lattice.sites(cells), Arrays(*gathered)
 
-    def _box(self, sheet: int) -> list[slice]:
-        places = divmod(sheet, self.across)
-        return [slice(*own[place : place + 2]) for own, place in zip(self.raster.borders, places, strict=True)]
+    def _tile_box(self, tile: int) -> list[slice]:
+        """The rows and the columns of the raster that a tile covers."""
+        tile_indices = divmod(tile, self.tiles_per_row)
+        return [
+            slice(*axis_borders[index : index + 2])
+            for axis_borders, index in zip(self.raster.tile_borders, tile_indices, strict=True)
+        ]
 
-    def _sheet(self, number: int) -> _Sheet:
-        if number not in self._kept:
-            cells = self._read_block(number)
-            self._forget(_KEPT // self.count + cells // 2, number)
-        return self._kept[number]
+    def _get_tile(self, tile: int) -> _Tile:
+        """Return a tile from the cache, first reading its block if it is not there."""
+        if tile not in self._cache:
+            block_size = self._read_block(tile)
+            self._evict(_KEPT // self.count + block_size // 2, tile)
+        return self._cache[tile]
 
-    def _read_block(self, number: int) -> int:
-        """Keep the sheets of the block that holds this one. Returns its number of cells."""
-        raster, box = self.raster, []
-        for blocks, span in zip(raster.blocks, self._box(number), strict=True):
-            place = np.searchsorted(blocks, span.start, "right")
-            box.append(slice(*blocks[place - 1 : place + 1]))
+    def _read_block(self, requested: int) -> int:
+        """Read the block that holds the `requested` tile, and cache its tiles. Returns the block's number of cells."""
+        raster = self.raster
+        box = []
+        for borders, span in zip(raster.block_borders, self._tile_box(requested), strict=True):
+            block = np.searchsorted(borders, span.start, "right")
+            box.append(slice(*borders[block - 1 : block + 1]))
         values, noise, *covariates = raster.inputs.read(self.slices | dict(zip(raster.dims, box, strict=True)))
         shape = values.shape[-2:]
         arrays = as_arrays(math.prod(shape), [values], [noise], covariates)
         usable = arrays.complete & raster.lattice.placed(*box).ravel()
         if not raster.checked:
             check_usable(arrays, usable, raster.names, in_task=True)
-        arrays, usable = Arrays(*(own.reshape(*own.shape[:2], *shape) for own in arrays)), usable[0].reshape(-1, *shape)
+        arrays = Arrays(*(array.reshape(*array.shape[:2], *shape) for array in arrays))
+        usable = usable[0].reshape(-1, *shape)
         self.alike = self.alike and bool((usable[1:] == usable[0]).all())
-        spans = (np.searchsorted(own, [part.start, part.stop]) for own, part in zip(raster.borders, box, strict=True))
+        spans = (
+            np.searchsorted(axis_borders, [part.start, part.stop])
+            for axis_borders, part in zip(raster.tile_borders, box, strict=True)
+        )
         for row, column in itertools.product(*(range(*span) for span in spans)):
-            sheet = row * self.across + column
-            rows, columns = self._box(sheet)
-            down, along = _within(rows, box[0]), _within(columns, box[1])
-            self._note_gaps(sheet, usable[:, down, along])
-            if sheet == number or not self.empty[0, :, sheet].all():
-                self._kept.pop(sheet, None)
-                parts = Arrays(*(_owned(part[..., down, along]) for part in arrays))
-                self._kept[sheet] = _Sheet(parts, usable[:, down, along].copy())
+            tile = row * self.tiles_per_row + column
+            rows, columns = self._tile_box(tile)
+            tile_rows, tile_columns = _relative_slice(rows, box[0]), _relative_slice(columns, box[1])
+            self._record_empty(tile, usable[:, tile_rows, tile_columns])
+            if tile == requested or not self.empty[0, :, tile].all():
+                self._cache.pop(tile, None)
+                parts = Arrays(*(_detach(part[..., tile_rows, tile_columns]) for part in arrays))
+                self._cache[tile] = _Tile(parts, usable[:, tile_rows, tile_columns].copy())
         return math.prod(shape)
 
-    def _note_gaps(self, sheet: int, usable: np.ndarray) -> None:
-        rows, columns = self._box(sheet)
-        self.empty[0, :, sheet] = ~usable.any(axis=(1, 2))
+    def _record_empty(self, tile: int, usable: np.ndarray) -> None:
+        """Record in `known_empty` on which lattices, and in which slices, a tile has no usable cell."""
+        rows, columns = self._tile_box(tile)
+        self.empty[0, :, tile] = ~usable.any(axis=(1, 2))
         for layer, stride in enumerate(self.strides[1:], 1):
-            down, along = self.raster.lattice.sparse(stride, rows, columns)
-            self.empty[layer, :, sheet] = ~usable[:, down - rows.start, along - columns.start].any(axis=1)
+            row_index, column_index = self.raster.lattice.sparse(stride, rows, columns)
+            self.empty[layer, :, tile] = ~usable[:, row_index - rows.start, column_index - columns.start].any(axis=1)
 
-    def _forget(self, room: int, needed: int) -> None:
-        """Drop the sheets that are farthest from the targets, and of the nearest the oldest."""
-        numbers, balls = np.array(list(self._kept))[::-1], self.raster.balls
-        gaps = np.maximum(self.targets.query(balls.centres[:, numbers].T)[0] - balls.radii[numbers], 0)
-        for number in numbers[np.argsort(gaps, kind="stable")].tolist():
-            room -= self._kept[number].usable[0].size
-            if room < 0 and number != needed:
-                del self._kept[number]
+    def _evict(self, capacity: int, needed: int) -> None:
+        """Shrink the cache to `capacity` cells, always keeping the tile `needed`.
+
+        The tiles farthest from the targets go first and, among equally near ones, the oldest.
+        """
+        tiles = np.array(list(self._cache))[::-1]
+        spheres = self.raster.balls
+        distances = np.maximum(self.target_tree.query(spheres.centres[:, tiles].T)[0] - spheres.radii[tiles], 0)
+        for tile in tiles[np.argsort(distances, kind="stable")].tolist():
+            capacity -= self._cache[tile].usable[0].size
+            if capacity < 0 and tile != needed:
+                del self._cache[tile]
 
 
-def _within(part: slice, whole: slice) -> slice:
+def _relative_slice(part: slice, whole: slice) -> slice:
+    """Express the range `part` relative to the start of the range `whole`."""
     return slice(part.start - whole.start, part.stop - whole.start)
 
 
-def _owned(part: np.ndarray) -> np.ndarray:
-    """A copy, so that the block can be freed; a constant takes no room as it is."""
+def _detach(part: np.ndarray) -> np.ndarray:
+    """Copy a view of a block, so that the block can be freed. A broadcast constant takes no memory, and is kept."""
     return part.copy() if part.strides[-1] else part

@@ -1,4 +1,4 @@
-"""Where estimates are wanted, and how those places relate to the samples'."""
+"""The places at which estimates are wanted, and how their space is matched with the samples'."""
 
 import dataclasses
 import functools
@@ -11,16 +11,23 @@ import xarray as xr
 from xkrig.aliases import Chunks, Labelled
 from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
 from xkrig.data.cf.labels import CHOSEN, variables_of
-from xkrig.data.cf.recognition import chosen
+from xkrig.data.cf.recognition import marked_as
 from xkrig.data.inputs.cells import cell_edges
-from xkrig.data.inputs.sharing import check_mapping, check_swap, doubt_sign, outline, sharing, with_shared_vertical
+from xkrig.data.inputs.sharing import (
+    borrow_crs,
+    match_verticals,
+    outline,
+    warn_mapping_mismatch,
+    warn_negative_depths,
+    warn_swapped_lon_lat,
+)
 from xkrig.errors import KrigError
 from xkrig.geometry.space import check_degrees
 
 
 @dataclasses.dataclass(frozen=True)
 class Places:
-    """An object's places."""
+    """An xarray object and the layout of its coordinates, which together give a set of places."""
 
     source: Labelled
     layout: Layout
@@ -32,106 +39,125 @@ class Places:
 
     @functools.cached_property
     def coordinates(self) -> list[xr.Variable]:
-        """x, y, the vertical and the time, each on its own dimensions."""
+        """The values of x, y, any vertical and any time, each on its original dimensions."""
         return self.layout.axes(self.source)
 
     @property
     def apart(self) -> "Places":
-        """The places without any time."""
+        """The places with any time axis removed."""
         return Places(self.source, self.layout.places)
 
     @property
     def own_chunks(self) -> Chunks:
-        """The chunks of the first variables that have any."""
-        held = [self.source.variable] if isinstance(self.source, xr.DataArray) else []
+        """The source object's chunks along each spatial dimension, from the first variable that is chunked along it."""
+        data_variable = [self.source.variable] if isinstance(self.source, xr.DataArray) else []
         chunks: Chunks = {}
-        for variable in [*held, *variables_of(self.source).values()]:
+        for variable in [*data_variable, *variables_of(self.source).values()]:
             chunks = {dim: sizes for dim, sizes in variable.chunksizes.items() if dim in self.sizes} | chunks
         return chunks
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Target(Places):
-    """Places, with all that a prediction needs to know at them."""
+    """The places to predict at, with the chunks, block support, mask, covariates and means that apply there."""
 
-    chunks: Chunks  # of the result: the carried dimensions too
-    block: tuple[int, ...] = ()  # the points in a cell along x, y and the vertical; none for point targets
-    mask: xr.Variable | None = None
-    covariates: tuple[xr.Variable, ...] = ()
-    means: tuple[xr.Variable, ...] = ()  # of each variable, where they are given
-    keeps_samples: bool = False  # These are the samples' own places, and observed cells stay as they are.
+    chunks: Chunks  # the result's chunks, along the carried dimensions too
+    block: tuple[int, ...] = ()  # the number of points in a cell along x, y and the vertical; () for point kriging
+    mask: xr.Variable | None = None  # true where an estimate is wanted
+    covariates: tuple[xr.Variable, ...] = ()  # the values of each covariate of the drift
+    means: tuple[xr.Variable, ...] = ()  # the known mean of each variable, if means are given
+    keeps_samples: bool = False  # whether the target is the samples' places, where observed values are kept
 
     @property
     def edges(self) -> list[np.ndarray]:
-        """Of blocks: the two edges (cell, 2) of the cells along x, y and the vertical."""
+        """For block kriging, the edges (cell, 2) of the cells along x, y and any vertical."""
         return [cell_edges(self.source, self.layout, position) for position in range(len(self.block))]
 
 
 class Located(NamedTuple):
-    """Samples whose coordinates have been found, and the places to predict at."""
+    """The samples with their layout, and the places to predict at."""
 
-    obj: Labelled
-    layout: Layout
-    places: Places
+    obj: Labelled  # the Dataset or DataArray of the samples
+    layout: Layout  # the samples' layout
+    places: Places  # the places to predict at
 
 
 def at_own_places(obj: Labelled, subject: str = "The samples") -> Located:
-    """Samples that are their own target."""
+    """Find the coordinates of the samples, and use the samples' places as the target."""
     obj = with_coordinates(obj, subject)
     layout = find_layout(obj, subject)
     return Located(obj, layout, Places(obj, layout))
 
 
 def match_spaces(obj: Labelled, target: Labelled, *, any_axes: bool = False, side: str = "target") -> Located:
-    """The samples, their layout and the target, with a CRS that only one side has given to both."""
-    same, obj = target is obj, with_coordinates(obj, "The samples")
-    target = obj if same else with_coordinates(target, "The target")
-    ours = find_layout(obj, "The samples")
-    theirs = find_layout(_with_vertical(target, ours), "The target")
+    """Find the coordinates of the samples `obj` and of the target, and check that their spaces fit together.
+
+    A side with no CRS borrows the other's. With `any_axes`, the two may differ in their number of axes.
+    `side` names the target in messages about a borrowed CRS.
+    """
+    target_is_samples = target is obj
+    obj = with_coordinates(obj, "The samples")
+    target = obj if target_is_samples else with_coordinates(target, "The target")
+    sample_layout = find_layout(obj, "The samples")
+    target_layout = find_layout(_mark_vertical(target, sample_layout), "The target")
     # A side with bare x and y may also hold longitude and latitude, which do fit the other side.
-    if ours.space.crs is None and theirs.space.geographic:
-        ours = find_layout(obj, "The samples", prefer_degrees=True) if len(ours.horizontal) > 1 else ours
-    elif theirs.space.crs is None and ours.space.geographic:
-        theirs = find_layout(_with_vertical(target, ours), "The target", prefer_degrees=True)
-    if (ours.space.axes, ours.space.section) != (theirs.space.axes, theirs.space.section) and not any_axes:
+    if sample_layout.space.crs is None and target_layout.space.geographic:
+        if len(sample_layout.horizontal) > 1:
+            sample_layout = find_layout(obj, "The samples", prefer_degrees=True)
+    elif target_layout.space.crs is None and sample_layout.space.geographic:
+        target_layout = find_layout(_mark_vertical(target, sample_layout), "The target", prefer_degrees=True)
+    sample_axes = (sample_layout.space.axes, sample_layout.space.section)
+    target_axes = (target_layout.space.axes, target_layout.space.section)
+    if sample_axes != target_axes and not any_axes:
         raise KrigError(
-            f"The samples are {ours.space.axes}-D, in {ours.names}, but the target is {theirs.space.axes}-D, in "
-            f"{theirs.names}. Mark a vertical with .krig.locate(vertical=...) or xkrig.grid(levels=...)."
+            f"The samples are {sample_layout.space.axes}-D, in {sample_layout.names}, "
+            f"but the target is {target_layout.space.axes}-D, in {target_layout.names}. "
+            "Mark a vertical with .krig.locate(vertical=...) or xkrig.grid(levels=...)."
         )
-    if any(target.sizes[dim] == 0 for dim in theirs.dims):
+    if any(target.sizes[dim] == 0 for dim in target_layout.dims):
         raise KrigError(
             f"The target has no places: its sizes are {dict(target.sizes)}. Check the selection that made it."
         )
-    if ours.space.has_vertical and theirs.space.has_vertical:
-        theirs = with_shared_vertical(ours, theirs)
-        doubt_sign(obj, ours, target, theirs)
-    here, there = outline(obj, ours), outline(target, theirs)
-    if ours.space.crs is None and theirs.space.crs is not None:
-        ours = sharing(ours, here, theirs.space, there, "samples")
-    elif theirs.space.crs is None and ours.space.crs is not None:
-        theirs = sharing(theirs, there, ours.space, here, side)
-    if ours.space.crs != theirs.space.crs:
-        check_mapping(obj, ours, here, "samples")
-        check_mapping(target, theirs, there, "target")
-    if there is not None:
-        if theirs.space.geographic:
-            check_degrees(*there, theirs.names, "The target")
-        moved = theirs.space.convert(*there, ours.space)
-        if here is not None and ours.space.geographic:
-            check_swap(here, moved)
-    return Located(obj, ours, Places(target, theirs))
+    if sample_layout.space.has_vertical and target_layout.space.has_vertical:
+        target_layout = match_verticals(sample_layout, target_layout)
+        warn_negative_depths(obj, sample_layout, target, target_layout)
+    sample_xy = outline(obj, sample_layout)
+    target_xy = outline(target, target_layout)
+    if sample_layout.space.crs is None and target_layout.space.crs is not None:
+        sample_layout = borrow_crs(sample_layout, sample_xy, target_layout.space, target_xy, "samples")
+    elif target_layout.space.crs is None and sample_layout.space.crs is not None:
+        target_layout = borrow_crs(target_layout, target_xy, sample_layout.space, sample_xy, side)
+    if sample_layout.space.crs != target_layout.space.crs:
+        warn_mapping_mismatch(obj, sample_layout, sample_xy, "samples")
+        warn_mapping_mismatch(target, target_layout, target_xy, "target")
+    if target_xy is not None:
+        if target_layout.space.geographic:
+            check_degrees(*target_xy, target_layout.names, "The target")
+        converted_xy = target_layout.space.convert(*target_xy, sample_layout.space)
+        if sample_xy is not None and sample_layout.space.geographic:
+            warn_swapped_lon_lat(sample_xy, converted_xy)
+    return Located(obj, sample_layout, Places(target, target_layout))
 
 
-def _with_vertical(target: Labelled, samples: Layout) -> Labelled:
-    """The target, in which a coordinate named like the samples' vertical counts as one too."""
-    if samples.space.section and not chosen(target, "x") and (x := samples.names[0]) in variables_of(target):
+def _mark_vertical(target: Labelled, sample_layout: Layout) -> Labelled:
+    """Mark the target's vertical, if the samples have one: the coordinate of the same name, or else a Z axis.
+
+    For a section, the target's x is also marked by its name.
+    """
+    if (
+        sample_layout.space.section
+        and not marked_as(target, "x")
+        and (x := sample_layout.names[0]) in variables_of(target)
+    ):
         target = target.assign_coords({x: target[x].assign_attrs({CHOSEN: "x"})})
     variables = variables_of(target)
-    if samples.vertical is None or any(variable.attrs.get(CHOSEN) == "vertical" for variable in variables.values()):
+    if sample_layout.vertical is None or any(
+        variable.attrs.get(CHOSEN) == "vertical" for variable in variables.values()
+    ):
         return target
-    names = [name for name in variables if name == samples.vertical]
+    names = [name for name in variables if name == sample_layout.vertical]
     for name in names or [name for name, variable in variables.items() if variable.attrs.get("axis") == "Z"]:
-        marks = {"units": samples.space.vertical_unit} if names and samples.space.vertical_unit else {}
+        marks = {"units": sample_layout.space.vertical_unit} if names and sample_layout.space.vertical_unit else {}
         marks = marks | variables[name].attrs | {CHOSEN: "vertical"}
         target = target.assign_coords({name: target[name].assign_attrs(marks)})
     return target

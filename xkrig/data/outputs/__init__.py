@@ -1,1 +1,1 @@
-"""Results as labelled Datasets, and as files."""
+"""Build results as CF Datasets, and write them to files."""

@@ -1,4 +1,4 @@
-"""Label results so that they are valid CF, and open in the right place in GDAL."""
+"""Give results their coordinates and metadata, so that they are valid CF and open in the right place in GDAL."""
 
 import itertools
 import re
@@ -17,9 +17,9 @@ from xkrig.errors import KrigError
 from xkrig.geometry import units
 from xkrig.version import __version__
 
-FORMAT = 1
+FORMAT = 1  # The version of the result format, stored in the attribute xkrig_format.
 # Attributes that would be wrong on a copy, or point to variables that results do not hold.
-_STALE = {
+_STALE_ATTRIBUTES = {
     "bounds",
     "climatology",
     "actual_range",
@@ -35,21 +35,25 @@ _STALE = {
 
 
 def plain_copy(variable: xr.Variable) -> xr.Variable:
-    """A coordinate with no packing, fill or dangling reference. Times keep their units and calendar."""
+    """Copy a coordinate without its packing, fill value or references to others. Times keep units and calendar."""
     copy = variable.copy(deep=False)
     copy.attrs = {
-        k: v for k, v in variable.attrs.items() if k not in _STALE and not k.startswith("_") and v is not None
+        key: value
+        for key, value in variable.attrs.items()
+        if key not in _STALE_ATTRIBUTES and not key.startswith("_") and value is not None
     }
-    timed = variable.dtype.kind in "MmO" and "units" in variable.encoding
+    is_encoded_time = variable.dtype.kind in "MmO" and "units" in variable.encoding
     copy.encoding = {
-        key: variable.encoding[key] for key in ("units", "calendar", "dtype") if timed and key in variable.encoding
+        key: variable.encoding[key]
+        for key in ("units", "calendar", "dtype")
+        if is_encoded_time and key in variable.encoding
     }
     copy.encoding["_FillValue"] = None
     return copy
 
 
 def coordinates_on(obj: Labelled, dims: tuple[Hashable, ...], *, scalars: bool) -> xr.Coordinates:
-    """Clean copies of the coordinates that lie on `dims`, with their indexes."""
+    """Clean copies of the coordinates that lie on `dims`, with their indexes. `scalars` keeps scalar ones too."""
     source = obj.coords.to_dataset()
     unwanted = [
         name
@@ -66,13 +70,20 @@ def coordinates_on(obj: Labelled, dims: tuple[Hashable, ...], *, scalars: bool) 
 def result_coordinates(
     target: Places, samples: xr.DataArray, carried: tuple[Hashable, ...], sample_axes: tuple[Hashable, ...]
 ) -> xr.Dataset:
-    """A Dataset with the coordinates and CRS of a result, and no data yet."""
+    """Build a Dataset with the coordinates and CRS of a result, and no data yet.
+
+    It has the target's coordinates, and those of the samples that are scalars or lie along the `carried` dimensions.
+    `sample_axes` names the samples' spatial coordinates, which are left out.
+    """
     layout, source = target.layout, target.source
     result = xr.Dataset(coords=coordinates_on(source, layout.dims, scalars=False))
-    held, names = variables_of(source), layout.names + (layout.time,) * (layout.time is not None)
-    result = result.assign_coords({name: plain_copy(held[name]) for name in names if name not in result.coords})
-    along = coordinates_on(samples, carried, scalars=True).to_dataset()
-    result = result.assign_coords(along.drop_vars([*result.coords, *result.dims, *sample_axes], errors="ignore").coords)
+    variables = variables_of(source)
+    names = layout.names if layout.time is None else (*layout.names, layout.time)
+    result = result.assign_coords({name: plain_copy(variables[name]) for name in names if name not in result.coords})
+    carried_coordinates = coordinates_on(samples, carried, scalars=True).to_dataset()
+    result = result.assign_coords(
+        carried_coordinates.drop_vars([*result.coords, *result.dims, *sample_axes], errors="ignore").coords
+    )
     for position, name in enumerate(layout.names):
         attributes = result.variables[name].attrs
         attributes.update(
@@ -89,24 +100,27 @@ def result_coordinates(
             variable.attrs.setdefault("standard_name" if name == "time" else "long_name", str(name))
     result.attrs = {"Conventions": "CF-1.11", "xkrig_format": FORMAT}
 
-    # Where x and y have lost their CRS, that of longitude and latitude must not be pinned on them.
-    other_axes = any(
+    # If projected or rotated axes have lost their CRS, readers would wrongly apply that of longitude and latitude.
+    has_other_axes = any(
         result[dim].attrs.get("standard_name", "").startswith(("projection_", "grid_")) and dim not in layout.names
         for dim in layout.dims
         if dim in result.coords
     )
-    if layout.space.crs is not None and not other_axes:
-        own = mappings.own_mapping(source, layout.mapping, layout.space.crs)
-        name = mappings.DEFAULT_NAME if own is None else layout.mapping
+    if layout.space.crs is not None and not has_other_axes:
+        existing = mappings.matching_mapping(source, layout.mapping, layout.space.crs)
+        name = mappings.DEFAULT_NAME if existing is None else layout.mapping
         axis_unit = units.canonical(result[layout.names[0]].attrs.get("units"))
-        result = result.assign_coords({name: mappings.mapping_variable(layout.space.crs, own, axis_unit)})
+        result = result.assign_coords({name: mappings.make_mapping_variable(layout.space.crs, existing, axis_unit)})
     return result
 
 
 def with_data(result: xr.Dataset, variables: Mapping[str, xr.Variable], title: str) -> xr.Dataset:
-    """Add the data to a frame, each variable pointing to the CRS."""
-    essential = {*result.dims, *(name for name, own in result.variables.items() if {"axis", CHOSEN} & own.attrs.keys())}
-    if clash := (essential | {dim for own in variables.values() for dim in own.dims}) & set(variables):
+    """Add data variables, a title and a history to a Dataset of coordinates. Each variable refers to the CRS."""
+    essential = {
+        *result.dims,
+        *(name for name, variable in result.variables.items() if {"axis", CHOSEN} & variable.attrs.keys()),
+    }
+    if clash := (essential | {dim for variable in variables.values() for dim in variable.dims}) & set(variables):
         raise KrigError(
             f"{sorted(map(str, clash))} would name both a result and one of its coordinates. Rename the samples."
         )
@@ -116,7 +130,7 @@ def with_data(result: xr.Dataset, variables: Mapping[str, xr.Variable], title: s
 
 
 def added(variables: Mapping[Any, Any], more: Mapping[Any, Any]) -> dict[Any, Any]:
-    """Two sets of results as one."""
+    """Merge two dicts of result variables. A name that occurs in both is refused."""
     if clash := variables.keys() & more.keys():
         raise KrigError(
             f"Two results would both be named {sorted(map(str, clash))}. Rename a variable, or choose with variables=."
@@ -125,19 +139,19 @@ def added(variables: Mapping[Any, Any], more: Mapping[Any, Any]) -> dict[Any, An
 
 
 def with_bounds(result: xr.Dataset, source: Labelled, dims: Collection[Hashable]) -> xr.Dataset:
-    """The result with the CF bounds that `source` has for its coordinates on `dims`."""
-    held = variables_of(source)
-    for (name, variable), key in itertools.product(held.items(), ("bounds", "climatology")):
+    """Add to a result the CF bounds that `source` has for its coordinates on `dims`."""
+    variables = variables_of(source)
+    for (name, variable), key in itertools.product(variables.items(), ("bounds", "climatology")):
         bounds = pointer(variable, key)
         fits = name in result.coords and result[name].dims == variable.dims and set(variable.dims) <= set(dims)
-        if not (fits and bounds in held) or bounds in result.variables or key in result[name].attrs:
+        if not (fits and bounds in variables) or bounds in result.variables or key in result[name].attrs:
             continue
-        others = [dim for dim in held[bounds].dims if dim not in variable.dims]
-        if not others:
+        extra_dims = [dim for dim in variables[bounds].dims if dim not in variable.dims]
+        if not extra_dims:
             continue
         # open_mfdataset repeats a grid's bounds along time. And two files may give one name to 2 and to 4 vertices.
-        *repeated, vertex = others
-        edges = plain_copy(held[bounds].isel(dict.fromkeys(repeated, 0)).to_base_variable())
+        *repeated, vertex = extra_dims
+        edges = plain_copy(variables[bounds].isel(dict.fromkeys(repeated, 0)).to_base_variable())
         if result.sizes.get(vertex, edges.sizes[vertex]) != edges.sizes[vertex]:
             edges.dims = tuple(f"{dim}_{edges.sizes[dim]}" if dim == vertex else dim for dim in edges.dims)
         result = result.assign_coords({bounds: edges})
@@ -146,28 +160,38 @@ def with_bounds(result: xr.Dataset, source: Labelled, dims: Collection[Hashable]
 
 
 def with_measures(result: xr.Dataset, target: Places, names: list[Hashable]) -> xr.Dataset:
-    """The result with its target's cell areas or volumes, and with the variables `names` pointing to them."""
-    source, held = target.source, variables_of(target.source)
-    holders = source.data_vars.values() if isinstance(source, xr.Dataset) else [source]
+    """Add the target's cell areas or volumes to a result, and set `cell_measures` on the variables `names`."""
+    source = target.source
+    variables = variables_of(target.source)
+    data_variables = source.data_vars.values() if isinstance(source, xr.Dataset) else [source]
     measures = {
-        kind: name for own in holders for kind, name in re.findall(r"(\w+):\s*(\S+)", pointer(own, "cell_measures"))
+        kind: name
+        for variable in data_variables
+        for kind, name in re.findall(r"(\w+):\s*(\S+)", pointer(variable, "cell_measures"))
     }
     external = str(source.attrs.get("external_variables", "")).split()
     kept = {}
     for kind, name in measures.items():
-        if name in held and name not in names and set(target.layout.dims) >= set(held[name].dims):
-            kept[kind], result = name, result.assign_coords({name: plain_copy(held[name])})
-        elif name in external and name not in held:
-            listed = [*str(result.attrs.get("external_variables", "")).split(), name]
-            kept[kind], result = name, result.assign_attrs(external_variables=" ".join(listed))
+        if name in variables and name not in names and set(target.layout.dims) >= set(variables[name].dims):
+            kept[kind] = name
+            result = result.assign_coords({name: plain_copy(variables[name])})
+        elif name in external and name not in variables:
+            external_names = [*str(result.attrs.get("external_variables", "")).split(), name]
+            kept[kind] = name
+            result = result.assign_attrs(external_variables=" ".join(external_names))
     for name in names if kept else ():
         if set(target.layout.dims) <= set(result.variables[name].dims):
-            result.variables[name].attrs["cell_measures"] = " ".join(f"{kind}: {own}" for kind, own in kept.items())
+            result.variables[name].attrs["cell_measures"] = " ".join(
+                f"{kind}: {measure}" for kind, measure in kept.items()
+            )
     return result
 
 
 def point_to_crs(result: xr.Dataset, names: list[Any]) -> None:
-    """Set `grid_mapping` in attrs only: in encoding it is easily lost, and in both it cannot be written."""
+    """Set `grid_mapping`, in place, on those of the variables `names` that span the spatial dimensions.
+
+    It goes in `attrs` only: in `encoding` it is easily lost, and xarray cannot write a variable that has it in both.
+    """
     mapping = mappings.find_mapping(result).name
     spatial = set(find_layout(result).dims) if mapping is not None else set()
     for name in names:
@@ -177,7 +201,7 @@ def point_to_crs(result: xr.Dataset, names: list[Any]) -> None:
 
 
 def at_samples(samples: Samples, variables: Mapping[str, xr.Variable], *, carried: bool = True) -> xr.Dataset:
-    """Variables at the samples' own places."""
+    """Build a result from variables that lie at the samples' places. `carried` keeps the slices' coordinates."""
     field = samples.fields[0]
     result = result_coordinates(
         Places(field, samples.layout), field, samples.carried if carried else (), samples.layout.names

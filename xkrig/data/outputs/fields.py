@@ -1,4 +1,4 @@
-"""The fields that a result can have, by the suffix of their names."""
+"""The fields that a result can have, such as the estimate and its variance, keyed by the suffix of their names."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -10,36 +10,37 @@ import xarray as xr
 from xkrig.geometry import units
 from xkrig.kernels import flags
 
+# The attributes that an estimate takes from its samples.
 _INHERITED = ("standard_name", "long_name", "units", "units_metadata", "cell_methods")
 
 
-Fields = dict[str, xr.Variable]  # of one variable, by suffix
+Fields = dict[str, xr.Variable]  # The fields of one variable, by suffix. The estimate has the suffix "".
 
 
 @dataclasses.dataclass(frozen=True)
 class FieldKind:
-    """What every stage needs to know of a field."""
+    """Describes one kind of field: its type, its attributes, and how the stages of a prediction treat it."""
 
-    long_name: str  # around that of the quantity
-    units: Literal["value", "squared", "distance", "count"] | None
+    long_name: str  # a template, in which {} stands for the long name of the kriged quantity
+    units: Literal["value", "squared", "distance", "count"] | None  # how the unit follows from the quantity's
     _: dataclasses.KW_ONLY
     dtype: type = float
-    blank: float | None = np.nan  # in a cell with no estimate; None where the field is not by cell
-    at_sample: Literal["value", "noise"] | float | None = None  # in an observed cell that is kept
-    worst: np.ufunc | None = None  # picks among the factors that a variable is made of
-    ancillary_to: str | None = ""
-    is_variance: bool = False  # variance=False leaves it out.
-    dimension: str | None = None  # that it has before the others
-    internal: bool = False  # It passes between stages, and is no part of a result.
-    attributes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    blank: float | None = np.nan  # the value in a cell with no estimate; None if the field is not by cell
+    at_sample: Literal["value", "noise"] | float | None = None  # what an observed cell gets when it is kept
+    worst: np.ufunc | None = None  # combines this field over the MAF factors of a variable, taking the worst
+    ancillary_to: str | None = ""  # the suffix of the field that lists this one in `ancillary_variables`
+    is_variance: bool = False  # whether variance=False leaves the field out
+    dimension: str | None = None  # the name of an extra leading dimension, such as "quantile"
+    internal: bool = False  # whether the field only passes between stages, and is no part of a result
+    attributes: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # further fixed attributes
 
-    def described(self, quantity: Mapping[str, Any], distance_unit: str | None) -> dict[str, Any]:
-        """The field's attributes, from those of the quantity."""
+    def derive_attributes(self, quantity: Mapping[str, Any], distance_unit: str | None) -> dict[str, Any]:
+        """Derive the field's attributes from the attributes of the kriged `quantity`."""
         long_name = self.long_name.format(quantity["long_name"])
         if self.units == "value":
-            about = inherited(quantity, long_name) | {"long_name": long_name}
+            attributes = inherited(quantity, long_name) | {"long_name": long_name}
             # A quantile is not the quantity, which tools look up by its standard name.
-            return {key: text for key, text in about.items() if not (self.dimension and key == "standard_name")}
+            return {key: text for key, text in attributes.items() if not (self.dimension and key == "standard_name")}
         if self.units == "squared":
             return squared(quantity, long_name)
         unit = {"distance": distance_unit, "count": "1", None: None}[self.units]
@@ -91,7 +92,7 @@ FIELDS = {
 
 
 def inherited(attributes: Mapping[Any, Any], name: str) -> dict[str, Any]:
-    """The attributes that an estimate takes from its samples."""
+    """The attributes that an estimate takes from those of its samples. `name` is the default long name."""
     kept = {key: attributes[key] for key in _INHERITED if isinstance(attributes.get(key), str) and attributes[key]}
     return {"long_name": name} | kept
 
@@ -99,35 +100,39 @@ def inherited(attributes: Mapping[Any, Any], name: str) -> dict[str, Any]:
 def squared(attributes: Mapping[str, Any], long_name: str) -> dict[str, Any]:
     """The attributes of a variance. It has no standard name, and no units unless those of the values can be squared."""
     unit = units.squared(str(attributes["units"])) if attributes.get("units") else None
-    about = {"long_name": long_name} | ({"units": unit} if unit else {})
+    result = {"long_name": long_name} | ({"units": unit} if unit else {})
     if unit and str(attributes.get("units_metadata")).startswith("temperature"):
-        about["units_metadata"] = "temperature: difference"
-    return about
+        result["units_metadata"] = "temperature: difference"
+    return result
 
 
 def field_name(name: str, suffix: str) -> str:
-    """What a result calls one field of a variable."""
+    """The name in a result of one field of a variable, such as `rain_variance`."""
     return f"{name}_{suffix}" if suffix else name
 
 
 def described_fields(
     name: str, fields: Fields, attributes: Mapping[str, Any], distance_unit: str | None
 ) -> dict[str, xr.Variable]:
-    """`<name>` with `attributes`, and each `<name>_<suffix>` with those that follow from them."""
-    variables, fields = {}, {suffix: field for suffix, field in fields.items() if not FIELDS[suffix].internal}
+    """Name a variable's fields and give them attributes, leaving out the internal ones.
+
+    The estimate `<name>` gets `attributes`, and each `<name>_<suffix>` gets attributes derived from them.
+    """
+    variables = {}
+    fields = {suffix: field for suffix, field in fields.items() if not FIELDS[suffix].internal}
     for suffix, field in fields.items():
-        about = FIELDS[suffix].described(attributes, distance_unit) if suffix else dict(attributes)
-        if companions := [field_name(name, other) for other in fields if FIELDS[other].ancillary_to == suffix]:
-            about["ancillary_variables"] = " ".join(companions)
-        variables[field_name(name, suffix)] = xr.Variable(field.dims, field.data, about)
+        field_attributes = FIELDS[suffix].derive_attributes(attributes, distance_unit) if suffix else dict(attributes)
+        if ancillaries := [field_name(name, other) for other in fields if FIELDS[other].ancillary_to == suffix]:
+            field_attributes["ancillary_variables"] = " ".join(ancillaries)
+        variables[field_name(name, suffix)] = xr.Variable(field.dims, field.data, field_attributes)
     return variables
 
 
-def blanked(fields: Fields, known: xr.Variable) -> Fields:
-    """The fields with no estimate where something that it needs is not `known`. A masked cell stays masked."""
+def blanked(fields: Fields, available: xr.Variable) -> Fields:
+    """Set each field to its blank value where `available` is false. A masked cell keeps its flag."""
     changed = {}
     for suffix, field in fields.items():
         if FIELDS[suffix].blank is not None:
-            kept = known | (field == flags.MASKED) if suffix == "flag" else known
+            kept = available | (field == flags.MASKED) if suffix == "flag" else available
             changed[suffix] = field.where(kept, FIELDS[suffix].blank).astype(field.dtype)
     return fields | changed

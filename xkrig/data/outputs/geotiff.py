@@ -1,4 +1,4 @@
-"""GeoTIFF files: a band for each variable and step, north up."""
+"""Write GeoTIFF files, north up, with a band for each variable and step."""
 
 from collections.abc import Hashable, Iterator
 from pathlib import Path
@@ -10,17 +10,17 @@ from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
 from xkrig.data.cf.labels import bounds_names
 from xkrig.data.cf.missing import cleaned
 from xkrig.data.inputs.cells import cell_edges
-from xkrig.data.outputs.netcdf import staged
+from xkrig.data.outputs.netcdf import stage_on_disk
 from xkrig.errors import KrigError, optional_import, warn
 from xkrig.geometry import units
 
-_ROWS = 256  # of a tile, and of what is read at a time
-_UNEVEN = 0.01  # An axis may stray from even steps by this share of a cell, as rounded coordinates do.
+_ROWS_PER_WRITE = 256  # The number of rows that are read and written at a time, which is the height of a TIFF tile.
+_SPACING_TOLERANCE = 0.01  # An axis may stray from even steps by this share of a cell, as rounded coordinates do.
 _GEOID_NAMES = ("geoid height", "geoid_height_above_reference_ellipsoid", "geoid", "geoid_height", "geoid_undulation")
 
 
 def write_geotiff(ds: xr.Dataset, path: Path, progress: bool) -> None:
-    """Write the variables that lie on the grid."""
+    """Write the numeric variables that lie on the grid, and warn of the others."""
     with optional_import("GeoTIFF files need rasterio", "geotiff"):
         import rasterio
     ds = with_coordinates(ds)
@@ -31,12 +31,13 @@ def write_geotiff(ds: xr.Dataset, path: Path, progress: bool) -> None:
         )
     (west, dx), (south, dy) = (_start_and_step(ds, layout, position) for position in range(2))
     rows, columns = layout.dims[-2:]
-    fields = [name for name, own in ds.data_vars.items() if _is_map(own, rows, columns)]
+    fields = [name for name, variable in ds.data_vars.items() if _is_map(variable, rows, columns)]
     if not fields:
         raise KrigError("No numeric variable lies on the grid, so the GeoTIFF would have no band.")
     if left_out := [str(name) for name in ds.data_vars if name not in (*fields, *bounds_names(ds))]:
         warn(f"A GeoTIFF cannot hold {left_out}, which are left out. Write .nc or .zarr to keep them.")
-    height, width, crs = ds.sizes[rows], ds.sizes[columns], layout.space.crs
+    height, width = ds.sizes[rows], ds.sizes[columns]
+    crs = layout.space.crs
     corner = min(west, west + width * dx), max(south, south + height * dy)
     profile = {
         "width": width,
@@ -52,10 +53,10 @@ def write_geotiff(ds: xr.Dataset, path: Path, progress: bool) -> None:
         raise KrigError("A GeoTIFF cannot describe a rotated pole. Predict on a grid in another CRS, or write .nc.")
     options = {"tiled": True, "compress": "deflate", "predictor": 3, "interleave": "band", "bigtiff": "if_safer"}
     with (
-        staged(ds[fields], path, progress) as held,
+        stage_on_disk(ds[fields], path, progress) as computed,
         rasterio.open(path, "w", "GTiff", nodata=np.nan, **profile, **options) as file,
     ):
-        north_up = held.isel(
+        north_up = computed.isel(
             {rows: slice(None, None, -1 if dy > 0 else 1), columns: slice(None, None, 1 if dx > 0 else -1)}
         )
         bands = [band for name in fields for band in _bands(north_up[name], (rows, columns))]
@@ -71,9 +72,9 @@ def write_geotiff(ds: xr.Dataset, path: Path, progress: bool) -> None:
             file.set_band_unit(
                 number, "metre" if description == "geoid_undulation" else str(band.attrs.get("units", ""))
             )
-            for top in range(0, height, _ROWS):
+            for top in range(0, height, _ROWS_PER_WRITE):
                 values = (
-                    cleaned(band.variable.isel({rows: slice(top, top + _ROWS)}), band.name)
+                    cleaned(band.variable.isel({rows: slice(top, top + _ROWS_PER_WRITE)}), band.name)
                     .transpose(rows, columns)
                     .values
                 )
@@ -82,40 +83,43 @@ def write_geotiff(ds: xr.Dataset, path: Path, progress: bool) -> None:
 
 def _start_and_step(ds: xr.Dataset, layout: Layout, position: int) -> tuple[float, float]:
     """The first cell's outer edge and the signed step along an axis, in the CRS's unit."""
-    centres = layout.axis(ds, position).values
+    centers = layout.axis(ds, position).values
     if layout.space.geographic and position == 0:
-        centres = np.unwrap(centres, period=360)
-    if centres.size == 1:
+        centers = np.unwrap(centers, period=360)
+    if centers.size == 1:
         step = float(np.diff(cell_edges(ds, layout, position))[0, 0])
     else:
-        step = (centres[-1] - centres[0]) / (centres.size - 1)
-    if not np.abs(centres - centres[0] - step * np.arange(centres.size)).max() < _UNEVEN * abs(step):
+        step = (centers[-1] - centers[0]) / (centers.size - 1)
+    if not np.abs(centers - centers[0] - step * np.arange(centers.size)).max() < _SPACING_TOLERANCE * abs(step):
         raise KrigError(
             f"A GeoTIFF has even cells, and those along {layout.names[position]!r} are not. "
             "Predict on xkrig.grid(...), or write .nc."
         )
-    return (centres[0] - step / 2) * layout.space.to_crs_unit, step * layout.space.to_crs_unit
+    return (centers[0] - step / 2) * layout.space.to_crs_unit, step * layout.space.to_crs_unit
 
 
 def _is_map(variable: xr.DataArray, rows: Hashable, columns: Hashable) -> bool:
+    """Whether a variable is numeric, lies on the grid's rows and columns, and is not a covariance matrix."""
     return (
         {rows, columns} <= set(variable.dims) and f"{rows}_other" not in variable.dims and variable.dtype.kind in "fiub"
     )
 
 
 def _bands(variable: xr.DataArray, dims: tuple[Hashable, Hashable]) -> Iterator[tuple[str, xr.DataArray]]:
-    """Each map of a variable, after its name and its labels along the other dimensions."""
-    others = [dim for dim in variable.dims if dim not in dims]
-    for index in np.ndindex(*(variable.sizes[dim] for dim in others)):
-        steps = dict(zip(others, index, strict=True))
-        labels = [f"{dim}={_text(variable.get_index(dim)[step])}" for dim, step in steps.items()]
+    """Yield each 2-D map of a variable with its band description: the name, and the labels of the other dimensions."""
+    other_dims = [dim for dim in variable.dims if dim not in dims]
+    for index in np.ndindex(*(variable.sizes[dim] for dim in other_dims)):
+        steps = dict(zip(other_dims, index, strict=True))
+        labels = [f"{dim}={_format_label(variable.get_index(dim)[step])}" for dim, step in steps.items()]
         yield " ".join([str(variable.name), *labels]), variable.isel(steps)
 
 
-def _text(label: object) -> str:
+def _format_label(label: object) -> str:
+    """Format a coordinate label. A date at midnight is written without its time."""
     return label.isoformat().removesuffix("T00:00:00") if hasattr(label, "isoformat") else str(label)
 
 
 def _is_geoid(band: xr.DataArray) -> bool:
+    """Whether a band holds geoid heights in metres, judged by its names and unit."""
     names = (band.name, band.attrs.get("standard_name"), str(band.attrs.get("long_name")).split(" at a height")[0])
     return any(name in _GEOID_NAMES for name in names) and units.canonical(band.attrs.get("units")) in ("m", None)

@@ -1,4 +1,4 @@
-"""Compute what writes a file, with a progress bar on any scheduler."""
+"""Run the dask tasks that write a file, with a progress bar on any scheduler."""
 
 import bisect
 import contextlib
@@ -17,22 +17,26 @@ from xkrig.limits import active_client
 class _InOrder(Callback):
     """Makes the local schedulers keep to the order that dask planned.
 
-    They take the newest ready task first. All chunks of one branch are then held, before the first of another is made.
+    By default they run the newest ready task first. All the chunks of one branch of the graph are then held in memory
+    before the first chunk of another branch is made.
     """
 
     def _start_state(self, graph: Any, state: Any) -> None:
+        """Record the rank of each task in dask's planned order."""
         self.ranks = order(graph)
 
     def _posttask(self, key: object, result: object, graph: Any, state: Any, worker: object) -> None:
-        ready, fresh = state["ready"], []
+        """Move the tasks that have just become ready to their planned place in the queue."""
+        ready = state["ready"]
+        newly_ready = []
         while ready and ready[-1] in state["dependents"][key]:
-            fresh.append(ready.pop())
-        for task in fresh:
-            bisect.insort(ready, task, key=lambda own: -self.ranks[own])
+            newly_ready.append(ready.pop())
+        for task in newly_ready:
+            bisect.insort(ready, task, key=lambda ready_task: -self.ranks[ready_task])
 
 
 def compute(pending: Delayed | da.Array, progress: bool) -> None:
-    """Run the tasks. The bar goes to standard error."""
+    """Compute a dask collection for its side effects. With `progress`, a bar is shown on standard error."""
     if progress and (client := active_client()):
         from distributed import progress as show
 

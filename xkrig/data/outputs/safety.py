@@ -1,4 +1,4 @@
-"""Write so that nothing is ever lost: whole, or not at all."""
+"""Write files and Zarr stores atomically, and never over an input, so that a failure loses nothing."""
 
 import contextlib
 import os
@@ -14,12 +14,14 @@ from xkrig.aliases import PathLike
 from xkrig.data.inputs.sources import Source, is_source
 from xkrig.errors import KrigError
 
-_LOCK, _EARLIER = ".xkrig-lock", ".xkrig-earlier"
+_LOCK = ".xkrig-lock"  # The lock file in a scratch folder.
+_BACKUP = ".xkrig-earlier"  # The name, in a scratch folder, of a store that is being replaced.
 
 
-def writable(path: PathLike, inputs: Iterable[Source] = ()) -> Path:
-    """The file or Zarr store that a path stands for, if it may be written: never one of the `inputs`."""
-    final, sources = Path(path).expanduser().resolve(), set(inputs)
+def resolve_output(path: PathLike, inputs: Iterable[Source] = ()) -> Path:
+    """Resolve the path of an output file or Zarr store. Refuses any of the `inputs`, and unwritable paths."""
+    final = Path(path).expanduser().resolve()
+    sources = set(inputs)
     if is_source(final, {source for source in sources if isinstance(source, str)}):
         raise KrigError(f"{path} is an input, and is never overwritten. Choose another name.")
     if is_source(final, sources):
@@ -42,34 +44,35 @@ def is_store(path: Path) -> bool:
     return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
 
 
-def put_in_place(whole: Path, final: Path) -> None:
-    """Let a finished file or store take the place of `final`."""
-    if whole.is_file():
-        with open(whole, "rb+") as file:
+def put_in_place(finished: Path, final: Path) -> None:
+    """Move a `finished` file or store to `final`, replacing whatever is there."""
+    if finished.is_file():
+        with open(finished, "rb+") as file:
             os.fsync(file.fileno())
     if final.exists():
-        shutil.copymode(final, whole)
+        shutil.copymode(final, finished)
     if not final.is_dir():
-        os.replace(whole, final)
+        os.replace(finished, final)
         return
-    # One folder cannot replace another in a step, so the earlier one waits aside until the new one stands.
+    # One folder cannot replace another in a step, so the old one is moved aside until the new one is in place.
     with _scratch_folder(final) as folder:
-        os.replace(final, aside := folder / _EARLIER)
+        os.replace(final, backup := folder / _BACKUP)
         try:
-            os.replace(whole, final)
+            os.replace(finished, final)
         finally:
             if not final.exists():
-                os.replace(aside, final)
+                os.replace(backup, final)
 
 
-def _prefix(final: Path) -> str:
+def _scratch_prefix(final: Path) -> str:
+    """The start of the names of the scratch folders for one output path."""
     return f".xkrig-{zlib.crc32(os.fsencode(final.name)):08x}-"
 
 
 @contextlib.contextmanager
 def _scratch_folder(final: Path) -> Iterator[Path]:
-    """A folder beside `final`. Its lock shows that it is in use, and ends with the process."""
-    folder = Path(tempfile.mkdtemp(prefix=_prefix(final), dir=final.parent))
+    """Yield a temporary folder next to `final`. A lock, which ends with the process, shows that it is in use."""
+    folder = Path(tempfile.mkdtemp(prefix=_scratch_prefix(final), dir=final.parent))
     try:
         with contextlib.ExitStack() as stack:
             with contextlib.suppress(OSError):  # Some file systems have no locks.
@@ -77,7 +80,7 @@ def _scratch_folder(final: Path) -> Iterator[Path]:
             yield folder
     finally:
         # An earlier store that could not be put back is the only copy, and waits for `clear_leftovers`.
-        if final.exists() or not (folder / _EARLIER).exists():
+        if final.exists() or not (folder / _BACKUP).exists():
             shutil.rmtree(folder, ignore_errors=True)
 
 
@@ -85,16 +88,16 @@ def clear_leftovers(final: Path) -> None:
     """Remove the scratch folders that killed writes to this path have left. An earlier store comes back first."""
     for folder in final.parent.glob(".xkrig-*"):
         with contextlib.suppress(OSError, locket.LockError):
-            if folder.name.startswith(_prefix(final)) or (folder / final.name).exists():
+            if folder.name.startswith(_scratch_prefix(final)) or (folder / final.name).exists():
                 with locket.lock_file(folder / _LOCK, timeout=0):
-                    if (folder / _EARLIER).exists() and not final.exists():
-                        os.replace(folder / _EARLIER, final)
+                    if (folder / _BACKUP).exists() and not final.exists():
+                        os.replace(folder / _BACKUP, final)
                 shutil.rmtree(folder)
 
 
 @contextlib.contextmanager
-def telling_of_the_disk(path: PathLike, final: Path, outcome: str) -> Iterator[None]:
-    """Turn a failure to write into an error that names its likely cause."""
+def explain_write_errors(path: PathLike, final: Path, outcome: str) -> Iterator[None]:
+    """Turn a failure to write into an error that reports the free disk space. `outcome` ends the message."""
     try:
         yield
     except (OSError, RuntimeError) as error:
@@ -108,10 +111,10 @@ def telling_of_the_disk(path: PathLike, final: Path, outcome: str) -> Iterator[N
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """A scratch file that takes the place of `path` once the block has ended without an error."""
-    final = writable(path)
+    """Yield a scratch path, which replaces `path` once the block has ended without an error."""
+    final = resolve_output(path)
     clear_leftovers(final)
-    # A folder of its own: a task that outlives an interrupt cannot then make the file again.
-    with _scratch_folder(final) as folder, telling_of_the_disk(path, final, "No file was changed."):
+    # The scratch file has a separate folder, so that a task that outlives an interrupt cannot create it again.
+    with _scratch_folder(final) as folder, explain_write_errors(path, final, "No file was changed."):
         yield (scratch := folder / final.name)
         put_in_place(scratch, final)

@@ -1,4 +1,4 @@
-"""`write` and `to_netcdf`: the ways to a file."""
+"""The public writers, `write` and `to_netcdf`."""
 
 import datetime
 import re
@@ -13,21 +13,24 @@ import xarray as xr
 from xkrig.aliases import Labelled, PathLike
 from xkrig.data.cf.containers import geometry_names, with_plain_numbers
 from xkrig.data.cf.coordinates import check_labelled
-from xkrig.data.cf.labels import with_replaced
-from xkrig.data.cf.times import in_utc
+from xkrig.data.cf.labels import replace_variables
+from xkrig.data.cf.times import to_utc
 from xkrig.data.inputs.sources import whole_sources
 from xkrig.data.outputs.csv_tables import write_csv
 from xkrig.data.outputs.geotiff import write_geotiff
 from xkrig.data.outputs.netcdf import write_netcdf
-from xkrig.data.outputs.safety import clear_leftovers, replacing, writable
+from xkrig.data.outputs.safety import clear_leftovers, replacing, resolve_output
 from xkrig.data.outputs.zarr_stores import write_zarr
 from xkrig.errors import KrigError
 from xkrig.status import watched
 
-NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
-GEOTIFF = (".tif", ".tiff")
-SUFFIXES = (*NETCDF, ".zarr", *GEOTIFF, ".csv")
-_WRITERS = dict.fromkeys(NETCDF, write_netcdf) | dict.fromkeys(GEOTIFF, write_geotiff) | {".csv": write_csv}
+NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
+GEOTIFF_SUFFIXES = (".tif", ".tiff")
+SUFFIXES = (*NETCDF_SUFFIXES, ".zarr", *GEOTIFF_SUFFIXES, ".csv")
+_WRITERS = (
+    dict.fromkeys(NETCDF_SUFFIXES, write_netcdf) | dict.fromkeys(GEOTIFF_SUFFIXES, write_geotiff) | {".csv": write_csv}
+)
+# The suffixes of further formats, under which `to_netcdf` refuses to write.
 _OTHER_FORMATS = (
     ".png",
     ".jpg",
@@ -46,13 +49,14 @@ _OTHER_FORMATS = (
     ".grb",
     ".asc",
 )
+# For netCDF and for Zarr: the pattern of a valid name, and the rule in words for the error message.
 _NETCDF_NAMES = (
     r"[\w\x80-\U0010ffff][^/\x00-\x1f\x7f]*(?<! )",
     "netCDF is text with no slash, which starts with a letter or a digit and ends with no space",
 )
 # A slash would make a subgroup, where xarray does not look.
 _ZARR_NAMES = r"(?!(\.+|zarr\.json)$)[^/\\]+", "Zarr is text with no slash or backslash, and not that of its own files"
-_BEST_COMPRESSION = 4  # More than kriged values ever reach.
+_MAX_COMPRESSION = 4  # A compression ratio that kriged values never reach, for the check of free disk space.
 
 
 def write(obj: Labelled, path: PathLike, *, resume: bool = False, progress: bool = True) -> None:
@@ -104,13 +108,16 @@ def to_netcdf(obj: Labelled, path: PathLike, *, progress: bool | None = None) ->
 
 
 def _write(obj: Labelled, path: PathLike, suffix: str, resume: bool, progress: bool) -> None:
+    """Check the path, the names and the disk space, and write `obj` in the format of `suffix`."""
     check_labelled(obj)
-    final, ds = writable(path, inputs := whole_sources(obj)), _storable(obj)
-    clear_leftovers(final)  # First, since they may be what fills the disk.
-    if suffix == ".nc" and Path(path).suffix.lower() in {*SUFFIXES, *_OTHER_FORMATS} - set(NETCDF):
+    inputs = whole_sources(obj)
+    final = resolve_output(path, inputs)
+    ds = _to_storable(obj)
+    clear_leftovers(final)  # This precedes the check of free space, since leftovers may be what fills the disk.
+    if suffix == ".nc" and Path(path).suffix.lower() in {*SUFFIXES, *_OTHER_FORMATS} - set(NETCDF_SUFFIXES):
         raise KrigError(f"{path} would hold netCDF under another format's name. End it in .nc, or use .krig.write().")
     _check_names(ds, suffix)
-    if ds.nbytes > _BEST_COMPRESSION * (free := shutil.disk_usage(final.parent).free) and not resume:
+    if ds.nbytes > _MAX_COMPRESSION * (free := shutil.disk_usage(final.parent).free) and not resume:
         raise KrigError(
             f"The result holds {ds.nbytes / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB free. "
             "Use a coarser target, or another disk."
@@ -124,7 +131,8 @@ def _write(obj: Labelled, path: PathLike, suffix: str, resume: bool, progress: b
 
 
 def _check_names(ds: xr.Dataset, suffix: str) -> None:
-    if suffix not in (*NETCDF, ".zarr"):
+    """Refuse names of variables or dimensions that netCDF or Zarr cannot hold."""
+    if suffix not in (*NETCDF_SUFFIXES, ".zarr"):
         return
     pattern, rule = _ZARR_NAMES if suffix == ".zarr" else _NETCDF_NAMES
     for name in (*ds.variables, *ds.dims):
@@ -132,33 +140,36 @@ def _check_names(ds: xr.Dataset, suffix: str) -> None:
             raise KrigError(f"{name!r} cannot be written: a name in {rule}. Use .rename().")
 
 
-def _storable(obj: Labelled) -> xr.Dataset:
-    """A copy that has only types which files can hold."""
+def _to_storable(obj: Labelled) -> xr.Dataset:
+    """Copy an object into a Dataset that has only types which files can hold."""
     ds = obj.to_dataset(name=obj.name or "estimate") if isinstance(obj, xr.DataArray) else obj
     ds = cast(xr.Dataset, with_plain_numbers(ds))
-    ds = ds.drop_vars(geometry_names(ds) if "x" in ds.coords else []).copy()  # x and y say the same.
+    ds = ds.drop_vars(geometry_names(ds) if "x" in ds.coords else []).copy()  # x and y hold the same points.
     ds = ds.reset_index([dim for dim in ds.dims if isinstance(ds.indexes.get(dim), pd.MultiIndex)])
-    plain = {name: _in_numpy(own) for name, own in ds.variables.items() if _needs_conversion(own)}
-    return with_replaced(ds, plain)
+    converted = {
+        name: _to_numpy_type(variable) for name, variable in ds.variables.items() if _needs_conversion(variable)
+    }
+    return replace_variables(ds, converted)
 
 
 def _needs_conversion(variable: xr.Variable) -> bool:
+    """Whether a variable has a pandas type, or holds Python dates or a mix of text and other objects."""
     if variable.dtype != object or variable.chunks is not None:
         return not isinstance(variable.dtype, np.dtype)
-    known = variable.values.ravel()[~pd.isna(variable.values.ravel())]
-    return _are_dates(known) or 0 < sum(isinstance(own, str) for own in known) < known.size
+    present = variable.values.ravel()[~pd.isna(variable.values.ravel())]
+    return _are_dates(present) or 0 < sum(isinstance(value, str) for value in present) < present.size
 
 
 def _are_dates(values: np.ndarray) -> bool:
-    return bool(values.size) and all(isinstance(own, datetime.date) for own in values.flat)
+    return bool(values.size) and all(isinstance(value, datetime.date) for value in values.flat)
 
 
-def _in_numpy(variable: xr.Variable) -> xr.Variable:
-    """Dates in UTC, as CF has them; anything else of pandas', and labels of mixed types, as text."""
+def _to_numpy_type(variable: xr.Variable) -> xr.Variable:
+    """Convert dates to datetime64 in UTC, as CF has them, and other pandas types or mixed labels to text."""
     if isinstance(variable.dtype, pd.DatetimeTZDtype):
-        values = in_utc(variable.to_index())
-    elif _are_dates((given := np.asarray(variable.values))[~pd.isna(given)]):
-        values = in_utc(given.ravel()).reshape(given.shape)
+        values = to_utc(variable.to_index())
+    elif _are_dates((original := np.asarray(variable.values))[~pd.isna(original)]):
+        values = to_utc(original.ravel()).reshape(original.shape)
     else:
-        values = given.astype(str)
+        values = original.astype(str)
     return xr.Variable(variable.dims, values, variable.attrs)

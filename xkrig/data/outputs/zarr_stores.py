@@ -1,4 +1,4 @@
-"""Zarr stores in even chunks, which a later try can finish."""
+"""Write Zarr stores in equal chunks, so that a later call can resume an interrupted write."""
 
 import functools
 import os
@@ -17,33 +17,34 @@ from dask.highlevelgraph import HighLevelGraph
 
 from xkrig.aliases import PathLike
 from xkrig.data.inputs.sources import Source
-from xkrig.data.outputs.netcdf import as_cf
+from xkrig.data.outputs.netcdf import encode_for_cf
 from xkrig.data.outputs.progress import compute
-from xkrig.data.outputs.safety import is_store, put_in_place, replacing, telling_of_the_disk, writable
+from xkrig.data.outputs.safety import explain_write_errors, is_store, put_in_place, replacing, resolve_output
 from xkrig.errors import KrigError, optional_import
 
 if TYPE_CHECKING:
     import zarr
 
-_CALL = "xkrig_call"
+_CALL_ATTRIBUTE = "xkrig_call"  # The attribute that identifies the call which wrote a store.
 
 
 def write_zarr(ds: xr.Dataset, path: PathLike, inputs: Iterable[Source], resume: bool, progress: bool) -> None:
-    """Write a store. To `resume`, it grows under a hidden name beside `path`, where it stays if the call fails."""
+    """Write a Zarr store. With `resume`, it grows under a hidden name next to `path`, and stays there on failure."""
     with optional_import("Zarr stores need zarr", "zarr"):
         import zarr
-    call, ds = _token(ds, inputs), _evenly_chunked(as_cf(ds))
-    ds.attrs[_CALL] = call
-    final = writable(path)
+    token = _call_token(ds, inputs)
+    ds = _rechunk_evenly(encode_for_cf(ds))
+    ds.attrs[_CALL_ATTRIBUTE] = token
+    final = resolve_output(path)
     unfinished = final.with_name(f".unfinished-{final.stem}.zarr")
     if not resume:
         with replacing(path) as scratch:
-            _lay_out(ds, scratch)
-            compute(_missing_chunks(ds, scratch, zarr.open_group(scratch, mode="r+")), progress)
-        shutil.rmtree(unfinished, ignore_errors=True)  # Nothing could finish it now.
+            _create_store(ds, scratch)
+            compute(_missing_chunk_writes(ds, scratch, zarr.open_group(scratch, mode="r+")), progress)
+        shutil.rmtree(unfinished, ignore_errors=True)  # An earlier, unfinished write can no longer be resumed.
         return
     for store in filter(is_store, (final, unfinished)):
-        if zarr.open_group(store, mode="r").attrs.get(_CALL) != call:
+        if zarr.open_group(store, mode="r").attrs.get(_CALL_ATTRIBUTE) != token:
             raise KrigError(
                 f"{store} was made by another call, or from an input that has changed since, so it cannot be resumed. "
                 "Delete it, or choose another name."
@@ -51,34 +52,40 @@ def write_zarr(ds: xr.Dataset, path: PathLike, inputs: Iterable[Source], resume:
     store = final if is_store(final) else unfinished
     if not is_store(store):
         with replacing(unfinished) as scratch:
-            _lay_out(ds, scratch)
-    with telling_of_the_disk(path, final, "The finished chunks are kept: make room, and repeat the call."):
-        compute(_missing_chunks(ds, store, zarr.open_group(store, mode="r+")), progress)
-    for torn in store.rglob("*.partial"):  # Chunks that were being written when a process was killed.
-        torn.unlink(missing_ok=True)
+            _create_store(ds, scratch)
+    with explain_write_errors(path, final, "The finished chunks are kept: make room, and repeat the call."):
+        compute(_missing_chunk_writes(ds, store, zarr.open_group(store, mode="r+")), progress)
+    for partial_chunk in store.rglob("*.partial"):  # Chunks that were being written when a process was killed.
+        partial_chunk.unlink(missing_ok=True)
     if store != final:
         put_in_place(store, final)
 
 
-def _token(ds: xr.Dataset, inputs: Iterable[Source]) -> str:
-    """What differs between two calls if any number can. The history does not count: it may hold the hour."""
+def _call_token(ds: xr.Dataset, inputs: Iterable[Source]) -> str:
+    """A hash that differs between two calls whenever any value can. It ignores the history, which may hold a time."""
     return tokenize(
         {
-            str(name): (own.dims, own.data if own.chunks is not None else own.values.tolist())
-            for name, own in ds.variables.items()
+            str(name): (variable.dims, variable.data if variable.chunks is not None else variable.values.tolist())
+            for name, variable in ds.variables.items()
         },
-        sorted(_last_change(own) for own in inputs if isinstance(own, str) and os.path.isdir(own)),
+        sorted(_last_change(source) for source in inputs if isinstance(source, str) and os.path.isdir(source)),
     )
 
 
 def _last_change(store: str) -> tuple[int, int]:
-    """Its number of files, and the time of the newest. xarray's names miss chunks that were rewritten in place."""
+    """The number of files in an input store, and the time at which the newest was changed.
+
+    The dask names that xarray gives do not change when chunks are rewritten in place.
+    """
     times = [os.stat(Path(folder, name)).st_mtime_ns for folder, _, names in os.walk(store) for name in names]
     return len(times), max(times, default=0)
 
 
-def _evenly_chunked(ds: xr.Dataset) -> xr.Dataset:
-    """Each dask-backed variable in chunks of one size, and stored as the plain numbers that they hold."""
+def _rechunk_evenly(ds: xr.Dataset) -> xr.Dataset:
+    """Rechunk each dask-backed variable to chunks of one size, and drop any packing from its encoding.
+
+    Dask-backed variables that are neither numbers nor fixed-width text are loaded instead.
+    """
     for variable in ds.variables.values():
         for key in ("chunks", "preferred_chunks", "shards"):
             variable.encoding.pop(key, None)
@@ -90,16 +97,21 @@ def _evenly_chunked(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def _lay_out(ds: xr.Dataset, store: Path) -> None:
-    """Write the metadata, and all that is in memory."""
+def _create_store(ds: xr.Dataset, store: Path) -> None:
+    """Create a store with all its metadata and the variables that are in memory, but no dask-backed chunks."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(Consolidated metadata|does not have a Zarr V3 specification)")
         ds.to_zarr(store, mode="w", compute=False)
 
 
-def _missing_chunks(ds: xr.Dataset, store: Path, group: "zarr.Group") -> da.Array:
-    """Tasks that write the chunks which the store lacks. Zarr renames each into place, so any that exists is whole."""
-    name, lazy, tasks = f"xkrig-store-{uuid.uuid4().hex}", [], list[Any]()
+def _missing_chunk_writes(ds: xr.Dataset, store: Path, group: "zarr.Group") -> da.Array:
+    """A dask array whose tasks write the chunks that the store lacks.
+
+    Zarr renames each chunk into place, so any chunk that exists is complete.
+    """
+    name = f"xkrig-store-{uuid.uuid4().hex}"
+    lazy = []
+    tasks: list[Any] = []
     for key, variable in ds.variables.items():
         if variable.chunks is None:
             continue
@@ -117,5 +129,6 @@ def _missing_chunks(ds: xr.Dataset, store: Path, group: "zarr.Group") -> da.Arra
 
 
 def _put(array: "zarr.Array", region: tuple[slice, ...], block: np.ndarray) -> np.ndarray:
+    """Write one chunk, and return a placeholder as the task's result."""
     array[region] = block
     return np.ones(1, bool)

@@ -1,4 +1,4 @@
-"""Longitudes and latitudes as people write them: with letters, minutes and seconds, in one cell or several."""
+"""Parse longitudes and latitudes with hemispheres, minutes and seconds, whether in one column or in several."""
 
 import contextlib
 import re
@@ -8,44 +8,50 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xkrig.data.tables.names import DEGREES, STEMS, part_name
+from xkrig.data.tables.names import DEGREE_NAMES, LON_LAT_STEMS, angle_part_pattern
 from xkrig.errors import KrigError, warn
 
-_SIDE = r"north|south|east|west|[nsew]"
+_HEMISPHERE = r"north|south|east|west|[nsew]"
 _FRACTION = r"(?:[.,]\d+)?"
 _DEGREE = r"[°º˚]|deg(?:rees?)?\.?|d"
 _MINUTE = r"['\u2032\u2019\u2018\u00b4`]"
 _SECOND = rf'["\u2033\u201d\u201c]|{_MINUTE}{{2}}|sec'
 ANGLE = re.compile(
-    rf"""\s*(?:(?P<before>{_SIDE})\s*)?(?P<sign>[-+\u2212\u2013]?)\s*(?P<degrees>\d{{1,3}}{_FRACTION})
-    (?:(?:\s*(?:{_DEGREE}|(?P<between>{_SIDE}))\s*|[:-]|\s+)(?P<minutes>\d\d?{_FRACTION})
+    rf"""\s*(?:(?P<before>{_HEMISPHERE})\s*)?(?P<sign>[-+\u2212\u2013]?)\s*(?P<degrees>\d{{1,3}}{_FRACTION})
+    (?:(?:\s*(?:{_DEGREE}|(?P<between>{_HEMISPHERE}))\s*|[:-]|\s+)(?P<minutes>\d\d?{_FRACTION})
         (?:(?:\s*(?:{_MINUTE}|min|(?P<letter>m))\s*|[:-]|\s+)(?P<seconds>\d\d?{_FRACTION})
             # After m, an s in the same letter case is seconds and not south.
             (?:\s*(?:{_SECOND})|(?-i:(?<=\d)(?(letter)(?P<unit>[sS])|(?!))))?
         |\s*(?:{_MINUTE}|min|m))?
     |\s*(?:{_DEGREE}))?
-    \s*(?P<after>{_SIDE})?\s*""",
+    \s*(?P<after>{_HEMISPHERE})?\s*""",
     re.IGNORECASE | re.VERBOSE,
 )
-_SIDES = {"x": {"e": 1, "w": -1}, "y": {"n": 1, "s": -1}}
-_SIDE_NAMES = {"x": r"e[ _]?w|w[ _]?e|east[ _]?west", "y": r"n[ _]?s|s[ _]?n|north[ _]?south"}
-_SIDE_WORDS = r"h|hem|hemi|hemisphere|dir|direction|ref|sign|card|cardinal"
+# The sign of each hemisphere, by axis and initial letter.
+_HEMISPHERE_SIGNS = {"x": {"e": 1, "w": -1}, "y": {"n": 1, "s": -1}}
+# Patterns for the name of a column of hemispheres.
+_HEMISPHERE_NAMES = {"x": r"e[ _]?w|w[ _]?e|east[ _]?west", "y": r"n[ _]?s|s[ _]?n|north[ _]?south"}
+_HEMISPHERE_WORDS = r"h|hem|hemi|hemisphere|dir|direction|ref|sign|card|cardinal"
 
 
-def _in_degrees(name: str, axis: str, about: dict[str, str], geographic: bool) -> bool:
+def _is_in_degrees(name: str, axis: str, attributes: dict[str, str], geographic: bool) -> bool:
+    """Whether a coordinate column is in degrees, judged by the CRS, its name or its unit."""
     return geographic or bool(
-        DEGREES[axis].fullmatch(name.lower()) or re.match("deg|°", about.get("units", "").lower())
+        DEGREE_NAMES[axis].fullmatch(name.lower()) or re.match("deg|°", attributes.get("units", "").lower())
     )
 
 
-def with_plain_degrees(
+def parse_angle_columns(
     table: pd.DataFrame,
     roles: dict[str, str],
     attributes: dict[str, dict[str, str]],
     missing: Collection[str],
     geographic: bool,
 ) -> pd.DataFrame:
-    """The table with numbers for coordinates written like 7°06'W."""
+    """Convert coordinates written like 7°06'W to decimal degrees, and update their units in `attributes`.
+
+    `roles` maps "x" and "y" to their columns, and `missing` holds the texts that mark a missing value.
+    """
     for axis in "xy":
         name = roles.get(axis)
         if name is None or table[name].dtype.kind != "O":
@@ -54,96 +60,118 @@ def with_plain_degrees(
             table[name].to_numpy(object).astype(float)
             continue
         codes, distinct = pd.factorize(table[name].to_numpy(object), use_na_sentinel=False)
-        texts = ["" if pd.isna(own) or str(own).strip().lower() in missing else str(own).strip() for own in distinct]
+        texts = [
+            "" if pd.isna(cell) or str(cell).strip().lower() in missing else str(cell).strip() for cell in distinct
+        ]
         # On a local grid, 100E is no angle.
-        mark = r"[^-+\u2212\d.,]|\d-" if _in_degrees(name, axis, attributes[name], geographic) else r"[°º˚:]|\dd\d+m"
-        if not re.search(mark, "".join(texts)):
+        angle_pattern = (
+            r"[^-+\u2212\d.,]|\d-" if _is_in_degrees(name, axis, attributes[name], geographic) else r"[°º˚:]|\dd\d+m"
+        )
+        if not re.search(angle_pattern, "".join(texts)):
             continue
         matches = [ANGLE.fullmatch(text) for text in texts]
-        if not any(match and re.search(mark, match[0]) for match in matches):
+        if not any(match and re.search(angle_pattern, match[0]) for match in matches):
             continue
-        lettered = any(match and _side(match) in ("w", "s") for match in matches)
+        has_west_or_south = any(match and _hemisphere(match) in ("w", "s") for match in matches)
         values = np.empty(len(texts))
         for position, (text, match) in enumerate(zip(texts, matches, strict=True)):
             try:
-                values[position] = _angle(match, axis, lettered) if match else _number(text)
+                values[position] = _parse_angle(match, axis, has_west_or_south) if match else _parse_number(text)
             except KrigError as error:
                 line = table.index[np.argmax(codes == position)]
                 raise KrigError(f"{name!r} has {text!r} in line {line}, {error}") from None
         table = table.assign(**{name: values[codes]})
-        if "units" not in attributes[name] or any(match and _side(match) for match in matches):
+        if "units" not in attributes[name] or any(match and _hemisphere(match) for match in matches):
             attributes[name]["units"] = "degrees"
     return table
 
 
-def _number(text: str) -> float:
+def _parse_number(text: str) -> float:
+    """Parse a cell that matches no angle pattern. The caller starts the error message with the cell and its line."""
     try:
         return float(text or "nan")
     except ValueError:
         raise KrigError("which is no angle. Write it like -7.1, 7.1W or 7°06'W, or list it in missing=.") from None
 
 
-def _side(match: re.Match[str]) -> str:
-    """The hemisphere's letter; none or several if that is what the cell has."""
+def _hemisphere(match: re.Match[str]) -> str:
+    """The hemisphere letters in a matched angle, in lower case: usually one, but possibly none or several."""
     south = match["unit"] == "S" and match["letter"] == "m" and not match["after"]
-    return "".join((match[place] or "")[:1].lower() for place in ("before", "between", "after")) or "s" * south
+    letters = "".join((match[place] or "")[:1].lower() for place in ("before", "between", "after"))
+    return letters or ("s" if south else "")
 
 
-def _angle(match: re.Match[str], axis: str, lettered: bool) -> float:
+def _parse_angle(match: re.Match[str], axis: str, has_west_or_south: bool) -> float:
+    """Convert a matched angle to signed decimal degrees. The caller starts the error messages.
+
+    If other cells are marked west or south, one with neither a sign nor a hemisphere is refused.
+    """
     parts = [float(match[part].replace(",", ".")) for part in ("degrees", "minutes", "seconds") if match[part]]
-    side, negative = _side(match), match["sign"] not in ("", "+")
+    hemisphere = _hemisphere(match)
+    negative = match["sign"] not in ("", "+")
     if any(part % 1 for part in parts[:-1]) or any(part > 60 for part in parts[1:]):
         raise KrigError("whose minutes or seconds are impossible. Correct it, or list it in missing=.")
-    if side and side not in _SIDES[axis]:
+    if hemisphere and hemisphere not in _HEMISPHERE_SIGNS[axis]:
         raise KrigError(
             f"which is no {'longitude' if axis == 'x' else 'latitude'}. If the columns are swapped, "
             "name them with x= and y=."
         )
     value = sum(part / 60**position for position, part in enumerate(parts))
-    if side and negative:
+    if hemisphere and negative:
         raise KrigError("with both a minus sign and a hemisphere. Keep one.")
-    if lettered and not side and not match["sign"] and value % 180:
+    if has_west_or_south and not hemisphere and not match["sign"] and value % 180:
         raise KrigError("with no hemisphere, though others have one. Add its letter.")
-    return value * (-1.0 if negative else _SIDES[axis].get(side, 1))
+    return value * (-1.0 if negative else _HEMISPHERE_SIGNS[axis].get(hemisphere, 1))
 
 
-def with_parts_joined(ds: xr.Dataset, roles: dict[str, str], geographic: bool, from_text: bool) -> xr.Dataset:
-    """The table with any columns of minutes, seconds and hemispheres taken into its coordinates."""
+def join_angle_columns(ds: xr.Dataset, roles: dict[str, str], geographic: bool, from_text: bool) -> xr.Dataset:
+    """Fold any separate columns of minutes, seconds and hemispheres into the coordinates.
+
+    `from_text` says that the table was parsed from text, which preserves the sign of -0 degrees.
+    """
     axes = {
         axis: roles[axis]
         for axis in "xy"
-        if axis in roles and _in_degrees(roles[axis], axis, ds.variables[roles[axis]].attrs, geographic)
+        if axis in roles and _is_in_degrees(roles[axis], axis, ds.variables[roles[axis]].attrs, geographic)
     }
-    parts = {axis: _parts(ds, name, axis) for axis, name in axes.items()}
-    sides = _side_columns(ds, {axis: [name, *parts[axis]] for axis, name in axes.items()})
-    spent = []
+    parts = {axis: _minute_second_columns(ds, name, axis) for axis, name in axes.items()}
+    hemispheres = _hemisphere_columns(ds, {axis: [name, *parts[axis]] for axis, name in axes.items()})
+    used_columns = []
     for axis, name in axes.items():
         values = ds[name].values
         if parts[axis]:
-            values = _summed(ds, [name, *parts[axis]], from_text or axis in sides)
-        if axis in sides:
-            values, unsigned = _signed(values, ds[sides[axis]], axis), values
+            values = _sum_parts(ds, [name, *parts[axis]], from_text or axis in hemispheres)
+        if axis in hemispheres:
+            unsigned = values
+            values = _apply_hemispheres(unsigned, ds[hemispheres[axis]], axis)
             if not np.array_equal(values, unsigned, equal_nan=True):
-                spent.append(sides[axis])
+                used_columns.append(hemispheres[axis])
         ds = ds.assign({name: ds.variables[name].copy(data=values)})
-    return ds.drop_vars({*spent, *(name for own in parts.values() for name in own)})
+    return ds.drop_vars({*used_columns, *(name for part_names in parts.values() for name in part_names)})
 
 
-def _parts(ds: xr.Dataset, name: str, axis: str) -> list[str]:
-    """The columns of a coordinate's minutes and seconds. Beside lat_max or decimal degrees, lat_min is neither."""
-    others = [str(own) for own in ds if own != name]
+def _minute_second_columns(ds: xr.Dataset, name: str, axis: str) -> list[str]:
+    """The names of a coordinate's columns of minutes and of seconds, if it has any.
+
+    A column lat_min does not hold minutes if there is also a lat_max, or if the degrees have decimals.
+    """
+    other_names = [str(other) for other in ds if other != name]
     if (ds[name].values % 1 > 0).any() or any(
-        re.fullmatch(rf"{STEMS[axis]}.?max|max.?{STEMS[axis]}", own.lower()) for own in others
+        re.fullmatch(rf"{LON_LAT_STEMS[axis]}.?max|max.?{LON_LAT_STEMS[axis]}", other.lower()) for other in other_names
     ):
         return []
     minutes, seconds = (
-        [own for own in others if re.fullmatch(part_name(axis, part), own.lower())][:1]
+        [other for other in other_names if re.fullmatch(angle_part_pattern(axis, part), other.lower())][:1]
         for part in ("minutes", "seconds")
     )
     return minutes and minutes + seconds
 
 
-def _summed(ds: xr.Dataset, names: list[str], signs_kept: bool) -> np.ndarray:
+def _sum_parts(ds: xr.Dataset, names: list[str], signs_kept: bool) -> np.ndarray:
+    """Add up the columns of degrees, minutes and any seconds. A minus sign on any part makes the angle negative.
+
+    Unless `signs_kept`, it warns where 0 degrees may once have been -0.
+    """
     for name in names[1:]:
         if ds[name].dtype.kind not in "fiu" or (abs(ds[name]) > 60).any():
             raise KrigError(
@@ -161,42 +189,62 @@ def _summed(ds: xr.Dataset, names: list[str], signs_kept: bool) -> np.ndarray:
     return np.where(negative, -1, 1) * (60.0 ** -np.arange(len(names)) @ np.abs(parts))
 
 
-def _letters(cell: str) -> str:
-    """The initials of a cell like S, South or SW; nothing for any other."""
+def _compass_initials(cell: str) -> str:
+    """The lower-case initials of a cell like S, South or SW; "" for any other cell."""
     text = cell.lower().strip(" .")
-    return "".join(own[0] for own in re.findall(_SIDE, text)) if re.fullmatch(rf"(({_SIDE})\W?){{1,2}}", text) else ""
+    return (
+        "".join(word[0] for word in re.findall(_HEMISPHERE, text))
+        if re.fullmatch(rf"(({_HEMISPHERE})\W?){{1,2}}", text)
+        else ""
+    )
 
 
-def _side_columns(ds: xr.Dataset, axes: dict[str, list[str]]) -> dict[str, str]:
-    """The columns of hemispheres: known by name, or by lying beside both coordinates. A wind, too, may be W."""
-    names, found, beside, alike = list(map(str, ds)), {}, dict[str, str](), []
-    for axis, own in axes.items():
-        words = f"({_SIDE_WORDS}|{_SIDE_NAMES[axis]})"
-        pattern = rf"{_SIDE_NAMES[axis]}|hem\w*|{STEMS[axis]}[ _.]?{words}|{words}[ _.]?{STEMS[axis]}"
+def _hemisphere_columns(ds: xr.Dataset, axes: dict[str, list[str]]) -> dict[str, str]:
+    """Find the column of hemispheres for each axis, given the columns that make up each coordinate.
+
+    A column counts by its name, or by lying next to its coordinate if both axes then have one. Its letters alone are
+    not enough, since a wind direction may also be W.
+    """
+    names = list(map(str, ds))
+    by_name = {}
+    adjacent: dict[str, str] = {}
+    lookalikes = []
+    for axis, coordinate_columns in axes.items():
+        words = f"({_HEMISPHERE_WORDS}|{_HEMISPHERE_NAMES[axis]})"
+        pattern = (
+            rf"{_HEMISPHERE_NAMES[axis]}|hem\w*|{LON_LAT_STEMS[axis]}[ _.]?{words}|{words}[ _.]?{LON_LAT_STEMS[axis]}"
+        )
         for position, name in enumerate(names):
             if ds[name].dtype.kind not in "OU":
                 continue
-            letters = {_letters(str(cell)) for cell in pd.unique(ds[name].values) if cell}
-            if re.fullmatch(pattern, name.lower()) and set("".join(letters)) & set(_SIDES[axis]):
-                found[axis] = name
-            elif letters and letters <= set(_SIDES[axis]):
-                alike.append((axis, name))
-                beside |= {axis: name} if {*names[max(position - 1, 0) : position + 2]} & {*own} else {}
-    if len(beside | found) == 2:
-        return beside | found
-    for axis, name in alike:
-        backward = any(_SIDES[axis].get(_letters(str(cell))) == -1 for cell in pd.unique(ds[name].values))
-        if axis not in found and backward and not (ds[axes[axis][0]] < 0).any():
+            letters = {_compass_initials(str(cell)) for cell in pd.unique(ds[name].values) if cell}
+            if re.fullmatch(pattern, name.lower()) and set("".join(letters)) & set(_HEMISPHERE_SIGNS[axis]):
+                by_name[axis] = name
+            elif letters and letters <= set(_HEMISPHERE_SIGNS[axis]):
+                lookalikes.append((axis, name))
+                if {*names[max(position - 1, 0) : position + 2]} & {*coordinate_columns}:
+                    adjacent[axis] = name
+    if len(adjacent | by_name) == 2:
+        return adjacent | by_name
+    for axis, name in lookalikes:
+        has_west_or_south = any(
+            _HEMISPHERE_SIGNS[axis].get(_compass_initials(str(cell))) == -1 for cell in pd.unique(ds[name].values)
+        )
+        if axis not in by_name and has_west_or_south and not (ds[axes[axis][0]] < 0).any():
             warn(f"{name!r} is not read as the hemisphere of {axes[axis][0]!r}. If it is that, rename it 'hemisphere'.")
-    return found
+    return by_name
 
 
-def _signed(values: np.ndarray, sides: xr.DataArray, axis: str) -> np.ndarray:
-    codes, distinct = pd.factorize(sides.values, use_na_sentinel=False)
-    signs = np.array([sum(_SIDES[axis].get(own, 0) for own in _letters(str(cell))) for cell in distinct])[codes]
+def _apply_hemispheres(values: np.ndarray, hemispheres: xr.DataArray, axis: str) -> np.ndarray:
+    """Make degrees negative where the hemisphere is west or south. Contradictions between the two are refused."""
+    codes, distinct = pd.factorize(hemispheres.values, use_na_sentinel=False)
+    signs = np.array(
+        [sum(_HEMISPHERE_SIGNS[axis].get(letter, 0) for letter in _compass_initials(str(cell))) for cell in distinct]
+    )[codes]
     if (wrong := ((signs == 0) & (values > 0)) | ((signs > 0) & (values < 0)) | ((signs < 0) & (values > 180))).any():
         raise KrigError(
-            f"{sides.name!r} is taken as the hemisphere, but has {str(sides.values[wrong][0])!r} beside "
-            f"{values[wrong][0]:g}. Write {' or '.join(_SIDES[axis]).upper()} beside unsigned degrees, or rename it."
+            f"{hemispheres.name!r} is taken as the hemisphere, but has {str(hemispheres.values[wrong][0])!r} beside "
+            f"{values[wrong][0]:g}. Write {' or '.join(_HEMISPHERE_SIGNS[axis]).upper()} "
+            "beside unsigned degrees, or rename it."
         )
     return np.where(signs < 0, -np.abs(values), values)

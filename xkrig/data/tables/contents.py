@@ -1,4 +1,4 @@
-"""What a file holds, whatever its compression and encoding."""
+"""Read a file's contents, whatever its compression and text encoding."""
 
 import bz2
 import codecs
@@ -16,9 +16,10 @@ import pandas as pd
 from xkrig.aliases import PathLike
 from xkrig.errors import KrigError, optional_import, warn
 
-ZIP = b"PK\x03\x04"
-_PACKED = {b"\x1f\x8b": gzip.decompress, b"\xfd7zXZ": lzma.decompress, b"BZh": bz2.decompress}
-_MARKS = {
+# Formats, compressions and encodings are recognised by the first bytes of a file.
+ZIP_MAGIC = b"PK\x03\x04"
+_DECOMPRESSORS = {b"\x1f\x8b": gzip.decompress, b"\xfd7zXZ": lzma.decompress, b"BZh": bz2.decompress}
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -35,13 +36,13 @@ _OTHER_FORMATS = {
 }
 
 
-def content_of(source: PathLike | IO[str] | IO[bytes]) -> str | bytes:
-    """The whole of a file, unpacked unless it is a workbook or a zipped shapefile."""
+def read_content(source: PathLike | IO[str] | IO[bytes]) -> str | bytes:
+    """Read a whole file, and decompress it unless it is a workbook or a zipped shapefile."""
     if not hasattr(source, "read") and not isinstance(source, str | os.PathLike):
         raise KrigError(f"read_points takes a path, an open file or a DataFrame, not a {type(source).__name__}.")
     try:
         content = Path(source).expanduser().read_bytes() if isinstance(source, str | os.PathLike) else source.read()
-        return content if isinstance(content, str) else _unpacked(content)
+        return content if isinstance(content, str) else _decompress(content)
     except (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
         raise KrigError(
             f"Cannot read {source}: {getattr(error, 'strerror', None) or error}. "
@@ -49,13 +50,14 @@ def content_of(source: PathLike | IO[str] | IO[bytes]) -> str | bytes:
         ) from error
 
 
-def _unpacked(content: bytes) -> bytes:
-    for magic, unpack in _PACKED.items():
+def _decompress(content: bytes) -> bytes:
+    """Decompress gzip, xz, bzip2 or a zip archive of one table. Refuses formats that are not tables, such as netCDF."""
+    for magic, unpack in _DECOMPRESSORS.items():
         if content.startswith(magic):
             content = unpack(content)
-    if content.startswith(ZIP):
+    if content.startswith(ZIP_MAGIC):
         archive = zipfile.ZipFile(io.BytesIO(content))
-        names = members(archive)
+        names = archive_members(archive)
         if "xl/workbook.xml" not in names and not any(name.lower().endswith(".shp") for name in names):
             if len(names) != 1:
                 raise KrigError(f"The zip archive holds {names}. Unpack it, and read the one table.")
@@ -69,7 +71,7 @@ def _unpacked(content: bytes) -> bytes:
 
 
 def sheet_as_text(content: bytes, sheet: str | int | None) -> str:
-    """A workbook's sheet, with tabs between its cells."""
+    """Convert one sheet of a workbook to tab-separated text. `sheet` may be None if only one sheet has cells."""
     with optional_import("Reading xlsx needs openpyxl", "excel"):
         sheets = pd.read_excel(
             io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False, engine="openpyxl"
@@ -81,11 +83,11 @@ def sheet_as_text(content: bytes, sheet: str | int | None) -> str:
     return sheets[name or filled[0]].to_csv(sep="\t", header=False, index=False)
 
 
-def decoded(content: bytes, encoding: str | None) -> str:
-    """Text, in the encoding that is given or that the bytes show."""
+def decode_text(content: bytes, encoding: str | None) -> str:
+    """Decode text in the given encoding, or else in the one that the bytes suggest."""
     start = content[:2000]
     if encoding is None:
-        encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+        encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
     if encoding is None and start.count(0) > len(start) / 5:
         encoding = "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
     try:
@@ -101,6 +103,6 @@ def decoded(content: bytes, encoding: str | None) -> str:
     return content.decode("cp1252", errors="replace")
 
 
-def members(archive: zipfile.ZipFile) -> list[str]:
-    """The files in an archive, without those that macOS adds."""
+def archive_members(archive: zipfile.ZipFile) -> list[str]:
+    """The names of the files in a zip archive, without those that macOS adds."""
     return [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]

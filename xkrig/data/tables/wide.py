@@ -1,57 +1,64 @@
-"""Wide tables, with a column for each date, as long ones."""
+"""Reshape wide tables, which have a column for each date, into long ones."""
 
 import re
 
 import numpy as np
 import pandas as pd
 
-from xkrig.data.tables.dates import SERIALS, dates, looks_like_date
+from xkrig.data.tables.dates import SERIAL_DAY_RANGE, looks_like_date, parse_dates
 from xkrig.errors import warn
 
 _PREFIX = re.compile(r"([^\W\d]+?)[ _.-]*(\d.*)")
 _YEAR = re.compile(r"(1[7-9]|2[0-2])\d\d")
 
 
-def _split(name: str) -> tuple[str, str] | None:
-    """The variable and the date in a name like 2024-01-31, X2024.01.31, rain_20240131 or 2024."""
+def _split_name(name: str) -> tuple[str, str] | None:
+    """Split a name like 2024-01-31, X2024.01.31, rain_20240131 or 2024 into a variable and a date; or return None."""
     variable, text = "value", name
     if not looks_like_date(name.replace("_", "/")) and (match := _PREFIX.fullmatch(name)):
-        variable, text = "value" if match[1] == "X" else match[1], match[2]
+        variable = "value" if match[1] == "X" else match[1]
+        text = match[2]
     text = re.sub(r"^(\d{4})\.(\d\d)$", r"\1-\2", text.replace("_", "/"))  # Names have _ where the file had /.
-    # pop_2020 is a variable of its own.
+    # A name with a bare year, such as pop_2020, stays a separate variable.
     return (variable, text) if looks_like_date(text) or (variable == "value" and _YEAR.fullmatch(text)) else None
 
 
-def lengthened(
+def wide_to_long(
     table: pd.DataFrame, roles: dict[str, str], attributes: dict[str, dict[str, str]], dayfirst: bool | None
 ) -> pd.DataFrame | None:
-    """The table with a row for each station and date, and the dates in `time`; None if it is not wide."""
-    dated = {name: own for name in table if name not in roles.values() and (own := _split(name))}
-    texts = list(dict.fromkeys(text for _, text in dated.values()))
-    if len(counts := [name for name in table if name.isdecimal() and SERIALS[0] <= int(name) < SERIALS[1]]) > 1:
+    """Reshape a wide table to a row for each station and date, with the dates in `time`; None if it is not wide.
+
+    The new columns' attributes are added to `attributes`.
+    """
+    date_columns = {name: parts for name in table if name not in roles.values() and (parts := _split_name(name))}
+    texts = list(dict.fromkeys(text for _, text in date_columns.values()))
+    first_day, last_day = SERIAL_DAY_RANGE
+    serial_names = [name for name in table if name.isdecimal() and first_day <= int(name) < last_day]
+    if len(serial_names) > 1:
         warn(
-            f"The columns {counts[:3]} may be named by a spreadsheet's count of days, but are kept as separate "
+            f"The columns {serial_names[:3]} may be named by a spreadsheet's count of days, but are kept as separate "
             "variables. Name them like 2024-01-31 for a time axis, or pass time=[] to confirm."
         )
-    if len(texts) < 2 or any(name.isdigit() and name not in dated for name in table):  # Wavelengths, say.
+    # If some columns are named by numbers that are not dates, all of them may be wavelengths or the like.
+    if len(texts) < 2 or any(name.isdigit() and name not in date_columns for name in table):
         return None
-    times = dates("The header", np.array(texts, object), dayfirst)
+    times = parse_dates("The header", np.array(texts, object), dayfirst)
     if times is None:
         return None
     rows = np.tile(np.arange(len(table)), len(texts))
-    long = table.drop(columns=list(dated)).iloc[rows]
-    columns = {own: name for name, own in dated.items()}
-    added = {"time": np.repeat(times, len(table))}
-    about: dict[str, dict[str, str]] = {"time": {}}
-    for variable in dict.fromkeys(own for own, _ in dated.values()):
+    long = table.drop(columns=list(date_columns)).iloc[rows]
+    columns = {parts: name for name, parts in date_columns.items()}
+    new_columns = {"time": np.repeat(times, len(table))}
+    new_attributes: dict[str, dict[str, str]] = {"time": {}}
+    for variable in dict.fromkeys(variable for variable, _ in date_columns.values()):
         names = [columns.get((variable, text)) for text in texts]
-        added[variable] = np.concatenate(
-            [table[own].to_numpy() if own else np.full(len(table), np.nan) for own in names]
+        new_columns[variable] = np.concatenate(
+            [table[name].to_numpy() if name else np.full(len(table), np.nan) for name in names]
         )
-        stated = {attributes[own].get("units") for own in names if own} - {None}
-        if len(stated) > 1 or len(columns) < len(dated):  # They are not one quantity.
+        stated_units = {attributes[name].get("units") for name in names if name} - {None}
+        if len(stated_units) > 1 or len(columns) < len(date_columns):  # The columns are not one quantity.
             return None
-        about[variable] = {"units": str(stated.pop())} if stated else {}
-    clashes = {name: f"{name}_label" for name in added if name in long}
-    attributes |= {new: attributes[name] for name, new in clashes.items()} | about
-    return long.rename(columns=clashes).assign(**added)
+        new_attributes[variable] = {"units": str(stated_units.pop())} if stated_units else {}
+    clashes = {name: f"{name}_label" for name in new_columns if name in long}
+    attributes |= {new: attributes[name] for name, new in clashes.items()} | new_attributes
+    return long.rename(columns=clashes).assign(**new_columns)
