@@ -6,10 +6,10 @@ from typing import Literal, cast, overload
 import xarray as xr
 
 from xkrig.aliases import Automatic, ByVariable, DriftLike, Fixed, Labelled, PerPlace
-from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.samples import Samples, read_samples
-from xkrig.data.inputs.sources import whole_sources
-from xkrig.data.inputs.timing import spans_time, with_time_layout
+from xkrig.data.inputs.sources import find_intact_sources
+from xkrig.data.inputs.subsample import Subsample
+from xkrig.data.inputs.time_axes import find_space_time_layout, varies_in_time
 from xkrig.errors import KrigError, choice
 from xkrig.functionals import Functional
 from xkrig.geometry import units
@@ -132,7 +132,7 @@ def fit(
     if method is not None:
         choice("method", method, (*METHODS, *_LIKELIHOODS))
     check_lag_error(lag_error, method)
-    whole_sources([obj, drift, error_variance])
+    find_intact_sources([obj, drift, error_variance])
     if isinstance(model, DegreeVariances):
         unused = {"anisotropy": anisotropy or None, "transform": transform, "limits": limits}
         return _fit_gravity(obj, model, method or "reml", drift, fixed, error_variance, functional, unused)
@@ -161,8 +161,8 @@ def fit(
             'A likelihood is fitted to one variable at a time: select one, or use method="wls" for a Coregionalization.'
         )
     layout = None
-    if isinstance(obj, xr.DataArray) and (has_time(model) or (not isinstance(model, Model) and spans_time(obj))):
-        obj, layout = with_time_layout(obj)
+    if isinstance(obj, xr.DataArray) and (has_time(model) or (not isinstance(model, Model) and varies_in_time(obj))):
+        obj, layout = find_space_time_layout(obj)
     samples = read_samples(obj, drift=drift, error_variance=error_variance, layout=layout)
     if isinstance(obj, xr.Dataset):
         if transform is not None or limits is not None:
@@ -177,7 +177,7 @@ def fit(
             )
         return cast(Model, fit_binned(latent, model, method or "wls", anisotropy, fixed, lag_error, several=False))
 
-    own, overview = marginal_of(model), Overview(samples)
+    own, overview = marginal_of(model), Subsample(samples)
     ends = found_limits(overview) if is_auto(limits) else own.limits if limits is None else read_limits(limits)
     request = own.transform if transform is None or is_auto(transform) else read_transform(transform)
     check_transformable(Marginal(request), error_variance=error_variance)

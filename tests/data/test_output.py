@@ -16,7 +16,7 @@ import xarray as xr
 import xkrig
 from tests.support import agree, both, points, survey
 from xkrig import KrigError
-from xkrig.data.outputs import safety, zarr_stores
+from xkrig.data.outputs import atomic_writes, zarr_stores
 
 MODEL = xkrig.Nugget(0.05) + xkrig.Exponential(1, 5e4)
 GRID = xkrig.grid(bounds=(7, 46, 9, 48), shape=(4, 5), crs=4326)
@@ -290,7 +290,7 @@ def test_cdo_reads_points_and_scalar_coordinates(tmp_path):
 
 
 def test_a_full_disk_keeps_the_finished_chunks(tmp_path, monkeypatch):
-    written, put = [], zarr_stores._put
+    written, put = [], zarr_stores._write_chunk
 
     def until_full(array, region, block):
         if len(written) == room:
@@ -298,7 +298,7 @@ def test_a_full_disk_keeps_the_finished_chunks(tmp_path, monkeypatch):
         written.append((array.path, str(region)))
         return put(array, region, block)
 
-    monkeypatch.setattr(zarr_stores, "_put", until_full)
+    monkeypatch.setattr(zarr_stores, "_write_chunk", until_full)
     room, path = 5, tmp_path / "out.zarr"
     with dask.config.set(scheduler="synchronous"), pytest.raises(OSError, match="finished chunks are kept"):
         result(chunks=2).krig.write(path, resume=True)
@@ -310,7 +310,7 @@ def test_a_full_disk_keeps_the_finished_chunks(tmp_path, monkeypatch):
 
 def test_the_next_write_clears_what_a_killed_one_left_and_spares_a_living_one(tmp_path):
     path, other = tmp_path / "out.nc", tmp_path / "other.nc"
-    with safety.replacing(path) as scratch, safety.replacing(other) as unrelated:
+    with atomic_writes.atomic_write(path) as scratch, atomic_writes.atomic_write(other) as unrelated:
         scratch.write_text("under way")
         unrelated.write_text("under way")
         for own in (scratch, unrelated):  # A copy is not locked, like the folder of a process that has ended.

@@ -9,7 +9,7 @@ import xarray as xr
 import xkrig
 from tests.support import points, survey
 from xkrig import KrigError
-from xkrig.data.outputs import safety
+from xkrig.data.outputs import atomic_writes
 
 MODEL = xkrig.Exponential(1, 20)
 
@@ -86,8 +86,8 @@ def test_an_earlier_store_that_cannot_be_put_back_is_kept_for_the_next_write(tmp
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="went away"):
         patch.setattr(os, "replace", refusing)
-        safety.put_in_place(tmp_path / "new.zarr", final)
-    safety.clear_leftovers(final)
+        atomic_writes.put_in_place(tmp_path / "new.zarr", final)
+    atomic_writes.clear_leftovers(final)
     assert (final / "zarr.json").read_text() == "out.zarr"
     assert sorted(os.listdir(tmp_path)) == ["new.zarr", "out.zarr"]
 

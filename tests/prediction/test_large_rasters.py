@@ -8,8 +8,8 @@ import xarray as xr
 import xkrig
 from tests.support import agree, both, no_computing, points
 from xkrig import KrigError, KrigWarning, Neighborhood
-from xkrig.data.inputs import sheets
-from xkrig.data.inputs.in_parts import InParts
+from xkrig.data.inputs import tile_cache
+from xkrig.data.inputs.block_reader import BlockReader
 from xkrig.prediction.stages import raster_search, raster_tiles
 
 pytestmark = pytest.mark.slow
@@ -52,7 +52,7 @@ def test_tiles_give_the_numbers_of_the_whole(model, options):
 
 
 def test_little_room_changes_no_number(monkeypatch):
-    monkeypatch.setattr(sheets, "_KEPT", 0)
+    monkeypatch.setattr(tile_cache, "_MAX_CACHED_VALUES", 0)
     monkeypatch.setattr(raster_search, "_BATCH", 3000)
     monkeypatch.setattr(raster_tiles, "_RUN", 100)
     whole = raster()
@@ -163,4 +163,7 @@ def test_what_needs_all_cells_is_refused_with_its_name():
 )
 def test_small_chunks_are_read_together(chunks, borders):
     variable = xr.Variable("x", np.zeros(700))
-    assert InParts.of([variable.chunk({"x": chunks}) if chunks else variable]).borders("x").tolist() == borders
+    assert (
+        BlockReader.from_variables([variable.chunk({"x": chunks}) if chunks else variable]).block_borders("x").tolist()
+        == borders
+    )

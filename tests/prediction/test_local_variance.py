@@ -114,7 +114,7 @@ def test_ice_stays_between_its_limits():
 
 @pytest.mark.slow
 def test_a_slice_that_the_choice_did_not_look_at_is_not_lost(monkeypatch):
-    monkeypatch.setattr("xkrig.data.inputs.overview._MOST_SLICES", 3)
+    monkeypatch.setattr("xkrig.data.inputs.subsample._MAX_SLICES", 3)
     stack = points(PLACES[:60], np.maximum(np.exp(1.5 * simulate(MODEL, PLACES[:60], 0, 7)), 0.3))
     stack[1, 0] = -2
     result = stack.chunk(time=1).krig.predict(points(TARGETS))

@@ -8,9 +8,9 @@ import xarray as xr
 import xkrig
 from tests.support import agree, points, record, shared, sites_of, time_gamma
 from xkrig import Exponential, KrigError, Metric, Nugget, Separable, Spherical
-from xkrig.data.inputs.excerpts import excerpt
+from xkrig.data.inputs.excerpts import space_time_excerpt
 from xkrig.data.inputs.samples import read_samples
-from xkrig.data.inputs.timing import with_time_layout
+from xkrig.data.inputs.time_axes import find_space_time_layout
 
 SEPARABLE = Nugget(0.1) + Separable(Exponential(1, 30), Exponential(1, 3))
 METRIC = Nugget(0.1) + Metric(Exponential(1, 30), 8)
@@ -166,11 +166,11 @@ def test_a_likelihood_fit_finds_both_ranges():
 
 def test_an_excerpt_has_its_own_values_at_close_places_and_steps():
     cells = xkrig.grid(bounds=(0, 0, 60, 50), spacing=1, times=pd.date_range("2020", periods=200))
-    obj, layout = with_time_layout((cells.time.dt.dayofyear * 1e4 + cells.y * 100 + cells.x).chunk(time=50))
-    part = excerpt(read_samples(obj, layout=layout), 8000)
+    obj, layout = find_space_time_layout((cells.time.dt.dayofyear * 1e4 + cells.y * 100 + cells.x).chunk(time=50))
+    part = space_time_excerpt(read_samples(obj, layout=layout), 8000)
     x, y, _, days = part.sites.points
     agree(part.load().values.ravel(), (days - 18261) * 1e4 + y * 100 + x)
-    assert part.size <= 8000 and part.sites.spacing < 2 and part.sites.extent > 60 and np.ptp(days) == 31
+    assert part.site_count <= 8000 and part.sites.spacing < 2 and part.sites.extent > 60 and np.ptp(days) == 31
 
 
 def test_tracks_have_pairs_between_their_passes():

@@ -3,8 +3,8 @@
 import xarray as xr
 
 from xkrig.cli.files import CommandOptions, drift_terms, name_or_raster
-from xkrig.data.inputs.aligned import named
-from xkrig.data.inputs.rasters import raster_at
+from xkrig.data.inputs.alignment import get_variable
+from xkrig.data.inputs.rasters import interpolate_raster
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.prediction.stages.chunking import plan_chunks
 from xkrig.prediction.stages.read import block_counts
@@ -24,12 +24,12 @@ def add_paired_covariates(target: xr.Dataset, samples: xr.Dataset, options: Comm
         if not paired:
             continue
         if isinstance(covariate := name_or_raster(paired, options), str):
-            values = named(covariate, "--drift, in the target", target).variable
+            values = get_variable(covariate, "--drift, in the target", target).variable
         else:
-            places = match_spaces(samples, target).places
+            places = match_spaces(samples, target).target
             chunks = plan_chunks("auto", {}, places, 1)
             block = block_counts(getattr(options, "block", None), places)
-            values = raster_at(covariate, "--drift", places.source, places.layout, samples, chunks, block)
+            values = interpolate_raster(covariate, "--drift", places.source, places.layout, samples, chunks, block)
             values.attrs = {key: covariate.attrs[key] for key in ("units",) if key in covariate.attrs}
         target = target.drop_vars(column, errors="ignore").assign({column: values})
     return target

@@ -11,12 +11,12 @@ import xarray as xr
 import xkrig
 from xkrig.aliases import Labelled
 from xkrig.cli.joining import join_files
-from xkrig.data.cf.coordinates import find_layout, with_coordinates
+from xkrig.data.cf.coordinates import find_layout, normalize_coordinates
 from xkrig.data.cf.truncation import check_not_truncated
 from xkrig.data.inputs.geotiff import open_geotiff
-from xkrig.data.inputs.timing import with_time_found
-from xkrig.data.inputs.variables import field_names
-from xkrig.data.outputs.safety import is_store
+from xkrig.data.inputs.time_axes import find_and_mark_time
+from xkrig.data.inputs.variables import data_variable_names
+from xkrig.data.outputs.atomic_writes import is_store
 from xkrig.data.outputs.writing import SUFFIXES
 from xkrig.data.tables.names import match_name
 from xkrig.errors import KrigError, optional_import
@@ -59,7 +59,7 @@ def open_file(path: str, options: CommandOptions, option_names: tuple[str, ...] 
     locate_arguments = {
         name: arguments[name] for name in (*_PLACE_OPTIONS, "time") if arguments.get(name, "none") != "none"
     }
-    return xkrig.locate(ds, **locate_arguments) if locate_arguments else with_coordinates(ds)
+    return xkrig.locate(ds, **locate_arguments) if locate_arguments else normalize_coordinates(ds)
 
 
 def open_arrays(path: str) -> xr.Dataset | None:
@@ -122,7 +122,7 @@ def open_input(options: CommandOptions, model: object = None, *, several: bool =
                 "--time joins the slices, but --refit or a --model with no time part keeps them apart. "
                 "Leave that out, or make the model with 'xkrig fit --time'."
             )
-        ds = with_time_found(
+        ds = find_and_mark_time(
             xkrig.locate(ds, time=options.time) if options.time in ds.variables else ds, "--time is given"
         )
     inputs: list[Any] = [term for term, _ in drift_terms(options)]
@@ -132,7 +132,7 @@ def open_input(options: CommandOptions, model: object = None, *, several: bool =
     ]
     layout = find_layout(ds)
     ds = ds.reset_coords([name for name in requested if name in ds.coords and name not in (*layout.names, *ds.dims)])
-    names = field_names(ds, layout, requested or None, inputs)
+    names = data_variable_names(ds, layout, requested or None, inputs)
     if len(names) > 1 and not (requested or several or "maf_loadings" in ds):
         raise KrigError(f"{first_path} has several variables: {', '.join(map(str, names))}. Choose with --var.")
     return InputData(ds.set_coords([name for name in inputs if name in ds.data_vars and name not in names]), names)
@@ -189,7 +189,7 @@ def name_or_raster(argument: Argument, options: CommandOptions) -> Argument | xr
             raise KrigError(f"Cannot read {argument}: there is no such file. Check the path.")
         return argument
     ds = open_file(path, options)
-    names = field_names(ds, find_layout(ds), argument[len(path) + 1 :] or None)
+    names = data_variable_names(ds, find_layout(ds), argument[len(path) + 1 :] or None)
     if len(names) > 1:
         raise KrigError(f"{path} has several variables, {names}. Name one, as in {path}:{names[0]}.")
     return ds[names[0]]

@@ -42,7 +42,7 @@ def run_collocation(options: CommandOptions, samples: object, target: xr.Dataset
     observed = observed_functional(options) or functionals.GravityAnomaly()
     if options.height is not None and options.functional == (options.observed or "anomaly"):
         vertical = find_layout(samples).vertical
-        if vertical in Drift.of(drift).covariates and vertical not in target.variables:
+        if vertical in Drift.parse(drift).covariates and vertical not in target.variables:
             raise KrigError(f"--drift {vertical} needs heights in the target. Give --levels instead of --height.")
     if model is None:
         gravity_model = xkrig.fit(

@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from xkrig.data.cf.coordinates import Layout, crs_of, find_layout, with_coordinates
-from xkrig.data.cf.labels import is_time, pointer
-from xkrig.data.cf.missing import cleaned
-from xkrig.data.inputs.variables import field_names
+from xkrig.data.cf.coordinates import Layout, crs_of, find_layout, normalize_coordinates
+from xkrig.data.cf.labels import cf_reference, is_time
+from xkrig.data.cf.missing import decode_values
+from xkrig.data.inputs.variables import data_variable_names
 from xkrig.errors import KrigError
 from xkrig.geometry import units
 
@@ -22,10 +22,10 @@ def join_files(parts: Sequence[xr.Dataset], paths: Sequence[str]) -> xr.Dataset:
     layouts = [find_layout(part) for part in parts]
     groups: dict[frozenset[Hashable], list[xr.Dataset]] = {}
     for part, layout in zip(parts, layouts, strict=True):
-        groups.setdefault(frozenset(field_names(part, layout)), []).append(part)
+        groups.setdefault(frozenset(data_variable_names(part, layout)), []).append(part)
     try:
         series = [_concatenate(group, layouts[0]) for group in groups.values()]
-        return with_coordinates(xr.merge(series, compat="no_conflicts", join="exact", combine_attrs="override"))
+        return normalize_coordinates(xr.merge(series, compat="no_conflicts", join="exact", combine_attrs="override"))
     except ValueError as error:
         cause = str(error).split(". ")[0]
         raise KrigError(
@@ -49,7 +49,7 @@ def _concatenate(parts: list[xr.Dataset], layout: Layout) -> xr.Dataset:
     """Concatenate files that have the same variables: along time if their times differ, or else along the points."""
     if len(parts) == 1:
         return parts[0]
-    parts = _decode_each(parts, field_names(parts[0], layout))
+    parts = _decode_each(parts, data_variable_names(parts[0], layout))
     coordinates = parts[0].coords.variables
     times = [
         name
@@ -78,8 +78,8 @@ def _concatenate(parts: list[xr.Dataset], layout: Layout) -> xr.Dataset:
 
 def _time_dependent_names(ds: xr.Dataset, layout: Layout, time: Hashable) -> list[Hashable]:
     """The names of the variables that a scalar time applies to: the data, and the time's bounds."""
-    bounds = pointer(ds[time], "bounds")
-    return [*field_names(ds, layout), *([bounds] if bounds in ds.variables else [])]
+    bounds = cf_reference(ds[time], "bounds")
+    return [*data_variable_names(ds, layout), *([bounds] if bounds in ds.variables else [])]
 
 
 def _decode_each(parts: list[xr.Dataset], names: list[Hashable]) -> list[xr.Dataset]:
@@ -96,6 +96,6 @@ def _decode_each(parts: list[xr.Dataset], names: list[Hashable]) -> list[xr.Data
 
     def decode(field: xr.DataArray) -> xr.Variable:
         attributes = {key: value for key, value in field.attrs.items() if key not in decoding_keys}
-        return xr.Variable(field.dims, cleaned(field.variable, field.name).data, attributes)
+        return xr.Variable(field.dims, decode_values(field.variable, field.name).data, attributes)
 
     return [part.assign({name: decode(part[name]) for name in names}) for part in parts]

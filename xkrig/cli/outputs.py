@@ -12,9 +12,9 @@ import xarray as xr
 import xkrig
 from xkrig.aliases import Labelled, RegionsLike
 from xkrig.cli.files import CommandOptions, drift_terms, existing_path
-from xkrig.data.cf.coordinates import find_layout, with_coordinates
-from xkrig.data.inputs.variables import field_names
-from xkrig.data.outputs.safety import replacing, resolve_output
+from xkrig.data.cf.coordinates import find_layout, normalize_coordinates
+from xkrig.data.inputs.variables import data_variable_names
+from xkrig.data.outputs.atomic_writes import atomic_write, resolve_output
 from xkrig.data.outputs.writing import NETCDF_SUFFIXES, SUFFIXES
 from xkrig.errors import KrigError
 from xkrig.prediction.stages.options import REALIZATION
@@ -89,14 +89,14 @@ def save(options: CommandOptions, result: xr.Dataset, draw: Drawing = xkrig.plot
 
 def save_picture(options: CommandOptions, figure: "Figure") -> None:
     """Write a figure to the path of --plot."""
-    with replacing(options.plot) as scratch:
+    with atomic_write(options.plot) as scratch:
         figure.savefig(scratch, dpi=130)
     print(f"Wrote {options.plot}")
 
 
 def save_text(options: CommandOptions, text: str) -> None:
     """Write text to the path of -o."""
-    with replacing(options.output) as scratch:
+    with atomic_write(options.output) as scratch:
         scratch.write_text(text + "\n", encoding="utf-8")
     print(f"Wrote {options.output}")
 
@@ -105,9 +105,9 @@ def first_slice_plotter(samples: Labelled | None = None, regions: "RegionsLike |
     """Return a function that draws the first slice of a result, with any samples and regions on top."""
 
     def draw(ds: xr.Dataset) -> "Figure":
-        layout = find_layout(located := with_coordinates(ds))
+        layout = find_layout(located := normalize_coordinates(ds))
         map_dims = layout.dims[-2:] if layout.rectilinear else layout.dims
-        dims = ds[field_names(located, layout)[0]].dims
+        dims = ds[data_variable_names(located, layout)[0]].dims
         first = ds.isel({dim: [0] for dim in dims if dim not in (*map_dims, REALIZATION)})
         return xkrig.plot(first, samples=samples, regions=regions)
 

@@ -10,9 +10,9 @@ from scipy.spatial import KDTree, SphericalVoronoi, Voronoi
 from xkrig.aliases import Labelled
 from xkrig.data.inputs.cells import cell_edges
 from xkrig.data.inputs.samples import Samples, read_samples
-from xkrig.data.inputs.sources import keeps_sources
+from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.targets import match_spaces
-from xkrig.data.outputs.coordinates import at_samples
+from xkrig.data.outputs.coordinates import result_at_samples
 from xkrig.errors import KrigError, choice, number, warn
 from xkrig.status import with_status
 
@@ -30,7 +30,7 @@ _ORIGINS = 8  # Shifted grids that cell weights are averaged over.
 
 
 @with_status
-@keeps_sources
+@records_sources
 def decluster(
     da: xr.DataArray,
     method: Literal["voronoi", "cell"] = "voronoi",
@@ -76,13 +76,13 @@ def decluster(
         raise KrigError(
             "The domain has no area. Give domain= as bounds, a polygon or a grid in the samples' coordinates."
         )
-    weights = np.zeros(samples.size)
+    weights = np.zeros(samples.site_count)
     weights[occupied] = shares / shares.sum()
-    shape = samples.values[0].shape[len(samples.carried) :]
+    shape = samples.values[0].shape[len(samples.carried_dims) :]
     variable = xr.Variable(
         samples.layout.dims, weights.reshape(shape), {"long_name": f"{method} declustering weight", "units": "1"}
     )
-    return at_samples(samples, {"weight": variable}, carried=False)["weight"]
+    return result_at_samples(samples, {"weight": variable}, carried=False)["weight"]
 
 
 def _by_cells(samples: Samples, occupied: np.ndarray, size: float | None) -> np.ndarray:

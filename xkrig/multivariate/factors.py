@@ -11,12 +11,12 @@ import xarray as xr
 from scipy import linalg
 
 from xkrig.aliases import Direction, Labelled, PerPlace, Variables
-from xkrig.data.cf.coordinates import with_coordinates
+from xkrig.data.cf.coordinates import normalize_coordinates
 from xkrig.data.inputs.drift import Drift
 from xkrig.data.inputs.samples import Samples, read_samples
-from xkrig.data.inputs.sources import keeps_sources
-from xkrig.data.outputs.coordinates import point_to_crs
-from xkrig.data.outputs.fields import inherited
+from xkrig.data.inputs.sources import records_sources
+from xkrig.data.outputs.coordinates import set_grid_mapping
+from xkrig.data.outputs.fields import inherited_attributes
 from xkrig.errors import KrigError, number, warn
 from xkrig.kernels.shifts import in_cones, shift_lags
 from xkrig.multivariate.transform import MafTransform, without_factors
@@ -29,7 +29,7 @@ _COLLINEAR = 1e-10
 
 
 @with_status
-@keeps_sources
+@records_sources
 def maf(
     ds: xr.Dataset,
     variables: Variables | None = None,
@@ -61,7 +61,7 @@ def maf(
         >>> ds.krig.maf(lag=1).maf_autocorrelation.values.round(1)
         array([ 1. , -0.4])
     """
-    ds = for_factors(with_coordinates(ds))
+    ds = for_factors(normalize_coordinates(ds))
     samples = read_samples(ds, variables, inputs=[weights])
     transform, stored = fit_factors(samples, lag=lag, lag_tolerance=lag_tolerance, direction=direction, weights=weights)
     factors = {}
@@ -69,7 +69,7 @@ def maf(
         about = {"long_name": f"MAF factor {position}", "units": "1"}
         factors[f"maf_{position}"] = xr.Variable(samples.dims, values.data, about).transpose(*samples.fields[0].dims)
     result = ds.assign(factors).assign(stored.variables)
-    point_to_crs(result, transform.factors)
+    set_grid_mapping(result, transform.factors)
     return result
 
 
@@ -94,13 +94,13 @@ def fit_factors(
     half = (
         _default_tolerance(samples, lag) if lag_tolerance is None else number("lag_tolerance", lag_tolerance, above=0)
     )
-    if not samples.lazy:
+    if not samples.is_lazy:
         samples.check(samples.load())
     samples = _complete(samples)
     complete = samples.values[0].notnull()
     share = complete * 1.0
     if weights is not None:
-        share = (share * samples.beside(weights, "weights")).where(complete, 0)
+        share = (share * samples.align_argument(weights, "weights")).where(complete, 0)
     means, covariance = _moments(samples, share)
 
     directions = np.empty((0, 2)) if direction is None else read_directions([direction], samples.layout.space)
@@ -119,7 +119,7 @@ def fit_factors(
     correlations = (covariance / scale) @ loadings
     # Rounded, so that round-off cannot decide between two equally strong correlations.
     loadings *= np.sign(correlations[np.abs(correlations).round(9).argmax(axis=0), np.arange(size)])
-    about = [inherited(field.attrs, name) for field, name in zip(samples.fields, samples.names, strict=True)]
+    about = [inherited_attributes(field.attrs, name) for field, name in zip(samples.fields, samples.names, strict=True)]
     transform = MafTransform(samples.names, means, loadings / deviations[:, None], about)
     settings = {"lag": lag, "lag_tolerance": half, "pairs": pairs}
     return transform, transform.stored(
@@ -182,7 +182,7 @@ def _moments(samples: Samples, share: xr.Variable) -> tuple[np.ndarray, np.ndarr
 
 
 def _variogram_matrix(samples: Samples, binning: Binning) -> tuple[np.ndarray, int]:
-    size, steps = len(samples.values), samples.steps
+    size, steps = len(samples.values), samples.grid_spacing
     if steps is None:
         couples = tuple((a, b) for a in range(size) for b in range(a + 1))
         sums = pair_sums(samples, binning, Request(couples), np.flatnonzero(samples.sites.placed))[0][:, 0, 0, 0]
@@ -190,7 +190,7 @@ def _variogram_matrix(samples: Samples, binning: Binning) -> tuple[np.ndarray, i
         products[np.tril_indices(size)] = sums[:, 3]
         products += np.tril(products, -1).T
     else:
-        shape = samples.values[0].shape[len(samples.carried) :]
+        shape = samples.values[0].shape[len(samples.carried_dims) :]
         bins = binning.for_kernels(None, 1e-9 * min(np.abs(steps)))
         reach = tuple(
             int(min(bins.upper[0] / abs(step), length - 1)) for step, length in zip(steps, shape, strict=True)

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from xkrig.aliases import Labelled, PerPlace
 from xkrig.data.cf.coordinates import Layout
 from xkrig.data.inputs.samples import Samples, read_samples
-from xkrig.data.inputs.sources import keeps_sources
+from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.targets import match_spaces
-from xkrig.data.inputs.variables import field_names
+from xkrig.data.inputs.variables import data_variable_names
 from xkrig.errors import KrigError, choice
 from xkrig.geometry.longitudes import within_half_a_turn
 from xkrig.status import with_status
@@ -21,7 +21,7 @@ from xkrig.variography.bins import read_edges
 
 
 @with_status
-@keeps_sources
+@records_sources
 def swath(
     result: Labelled,
     samples: Labelled,
@@ -71,7 +71,7 @@ def swath(
         list(theirs.source.data_vars) if several else ["estimate" if theirs.source.name is None else theirs.source.name]
     )
     names = (
-        [name for name in field_names(result, layout) if name in given]
+        [name for name in data_variable_names(result, layout) if name in given]
         if isinstance(result, xr.Dataset)
         else [result.name if several else given[0]]
     )
@@ -90,7 +90,7 @@ def swath(
             there = within_half_a_turn(there, (np.nanmin(here) + np.nanmax(here)) / 2)
         if edges is None:
             edges = read_edges(bins, max(np.nanmax(here), np.nanmax(there)), min(np.nanmin(here), np.nanmin(there)))
-        shares = observed.conform(observed.beside(1.0 if weights is None else weights, "weights"))
+        shares = observed.broadcast_input(observed.align_argument(1.0 if weights is None else weights, "weights"))
         rows.append([*_means(estimates, here, edges, 1.0), *_means(observed, there, edges, shares.data)])
     assert edges is not None
     estimate, cells, mean, counts = np.moveaxis(np.array(rows), 1, 0)

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from xkrig.aliases import Keep, Labelled
-from xkrig.data.cf.coordinates import with_coordinates
+from xkrig.data.cf.coordinates import normalize_coordinates
 from xkrig.data.inputs.samples import Samples
-from xkrig.data.inputs.sources import keeps_sources
-from xkrig.data.outputs.coordinates import plain_copy, point_to_crs
-from xkrig.data.outputs.fields import FIELDS, Fields, described_fields, field_name, inherited
+from xkrig.data.inputs.sources import records_sources
+from xkrig.data.outputs.coordinates import copy_coordinate, set_grid_mapping
+from xkrig.data.outputs.fields import FIELDS, Fields, field_name, inherited_attributes, label_fields
 from xkrig.errors import KrigError, count
 
 FORMAT = 1
@@ -123,8 +123,8 @@ class MafTransform:
                     fields[suffix] = functools.reduce(
                         np.add, (part * weight**2 for part, weight in zip(parts, own, strict=True))
                     )
-                elif kind.worst is not None:
-                    fields[suffix] = functools.reduce(kind.worst, parts)
+                elif kind.combine_factors is not None:
+                    fields[suffix] = functools.reduce(kind.combine_factors, parts)
         return variables
 
 
@@ -163,7 +163,7 @@ def with_transform(result: xr.Dataset, source: Labelled) -> xr.Dataset:
     ):
         return result
     held = {
-        name: plain_copy(_own(source, name))
+        name: copy_coordinate(_own(source, name))
         for name in (*_STORED, "maf_input", "maf_factor")
         if name in source.variables
     }
@@ -175,7 +175,7 @@ def _check_kept(kept: list[str], present: list[str]) -> None:
         raise KrigError(f"The factors {lacking} are not here; there are {present}. Choose among those with keep=.")
 
 
-@keeps_sources
+@records_sources
 def inverse_maf(ds: xr.Dataset, *, keep: Keep | None = None) -> xr.Dataset:
     """Turn MAF factors back into the variables, with variances where the factors have them.
 
@@ -196,7 +196,7 @@ def inverse_maf(ds: xr.Dataset, *, keep: Keep | None = None) -> xr.Dataset:
         True
     """
     transform = MafTransform.of(ds)
-    ds, kept = with_coordinates(ds), transform.kept(keep)
+    ds, kept = normalize_coordinates(ds), transform.kept(keep)
     _check_kept(kept, [name for name in transform.factors if name in ds])
     factors = {
         name: {suffix: ds.variables[field_name(name, suffix)] for suffix in FIELDS if field_name(name, suffix) in ds}
@@ -206,8 +206,8 @@ def inverse_maf(ds: xr.Dataset, *, keep: Keep | None = None) -> xr.Dataset:
     shared = {key: first[""].attrs[key] for key in ("cell_methods", "xkrig_options") if key in first[""].attrs}
     distance_unit = first["nearest"].attrs.get("units") if "nearest" in first else None
     for name, source, fields in zip(transform.names, transform.attributes, transform.back(factors), strict=True):
-        variables |= described_fields(name, fields, inherited(source, name) | shared, distance_unit)
+        variables |= label_fields(name, fields, inherited_attributes(source, name) | shared, distance_unit)
     refitted = [name for factor in kept if (name := field_name(factor, "model")) in ds]
     result = without_factors(ds).assign(variables | {name: ds.variables[name] for name in refitted})
-    point_to_crs(result, list(variables))
+    set_grid_mapping(result, list(variables))
     return result

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xkrig.data.cf.coordinates import Layout
-from xkrig.data.cf.labels import pointer
+from xkrig.data.cf.labels import cf_reference
 from xkrig.geometry.longitudes import Arc, as_degrees, as_vectors, within_half_a_turn
 
 _CLEARLY_WIDER = 10  # degrees; a global map keeps its own seam
@@ -44,7 +44,7 @@ def places_of(ds: xr.Dataset, layout: Layout, dims: tuple[Hashable, ...], with_b
     for name, scale, unit in zip(layout.names, layout.scales, units, strict=False):
         axis = xr.DataArray(ds.variables[name].to_base_variable(), name=name)
         axes.append(axis.copy(data=axis.values * scale).assign_attrs({"units": unit} if scale != 1 else {}))
-        vertices = ds.variables.get(pointer(ds.variables[name], "bounds")) if with_bounds else None
+        vertices = ds.variables.get(cf_reference(ds.variables[name], "bounds")) if with_bounds else None
         if vertices is not None and set(dims) < set(vertices.dims) and vertices.ndim == len(dims) + 1:
             bounds.append(vertices.transpose(*dims, ...).values * scale)
     x, y = axes

@@ -10,11 +10,11 @@ from matplotlib.collections import Collection, PolyCollection
 from matplotlib.colors import Normalize
 
 from xkrig.aliases import Labelled
-from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
-from xkrig.data.cf.labels import CHOSEN, pointer, variables_of
-from xkrig.data.cf.missing import cleaned
+from xkrig.data.cf.coordinates import Layout, find_layout, normalize_coordinates
+from xkrig.data.cf.labels import AXIS_MARK, cf_reference, variables_of
+from xkrig.data.cf.missing import decode_values
 from xkrig.data.inputs.targets import match_spaces
-from xkrig.data.inputs.variables import field_names
+from xkrig.data.inputs.variables import data_variable_names
 from xkrig.errors import KrigError
 from xkrig.plotting.cells import Places, column_order, corners, outlines_of, places_of, polygons
 from xkrig.plotting.labels import date_of, label
@@ -30,19 +30,19 @@ _MOST_SITES = 20_000
 
 def fields(obj: Any, variable: str | None, samples: Any, regions: object, ax: Any) -> Any:
     """Rows for each variable: its values, and any standard deviation, quantiles and probabilities."""
-    obj, cut = _as_flat(first_realizations(with_coordinates(obj)))
+    obj, cut = _as_flat(first_realizations(normalize_coordinates(obj)))
     ds, paths = obj.to_dataset(name=obj.name or "value") if isinstance(obj, xr.DataArray) else obj, None
     if is_record(ds):
         return record(ds, variable, ax)
     if regions is not None:
         ds, paths = with_shapes(ds, regions, find_layout(ds))
     layout = find_layout(ds)
-    names = field_names(ds, layout, variable)
+    names = data_variable_names(ds, layout, variable)
     flat = layout.dims[-2:] if layout.rectilinear else layout.dims
     if len(flat) > 2:
         raise KrigError(f"A map has two dimensions, and this has {flat}. Select one level.")
     held = [name for own in names for name in companions(ds, own)]
-    bounds = [own for name in layout.names[:2] if (own := pointer(ds.variables[name], "bounds")) in ds.variables]
+    bounds = [own for name in layout.names[:2] if (own := cf_reference(ds.variables[name], "bounds")) in ds.variables]
     ds = one_slice(ds[held + bounds], tuple(ds[held].dims), (*flat, *level_dims(ds[held])))
     most = _MOST_CELLS if layout.rectilinear else _MOST_POLYGONS
     steps = {dim: ds.sizes[dim] // most + 1 for dim in flat if len(flat) == 2}
@@ -108,17 +108,17 @@ def _as_flat(obj: Labelled) -> tuple[Labelled, str]:
     words = label(obj[single[0]], f"{single[0]} {obj[single[0]].item():g}")
     if single[0] != layout.vertical:
         (along,) = set(layout.horizontal) - set(single)
-        obj = obj.squeeze(obj[single[0]].dims).drop_vars([single[0], layout.mapping], errors="ignore").copy()
+        obj = obj.squeeze(obj[single[0]].dims).drop_vars([single[0], layout.grid_mapping], errors="ignore").copy()
         for own in [*variables_of(obj).values(), obj]:
             own.attrs.pop("grid_mapping", None)
             own.encoding.pop("grid_mapping", None)
-        obj.coords.variables[along].attrs[CHOSEN] = "x"
+        obj.coords.variables[along].attrs[AXIS_MARK] = "x"
     return obj, words
 
 
 def _draw(ax: Axes, places: Places, field: xr.DataArray, colours: str, layout: Layout, contours: bool) -> Collection:
     """A field as a mesh where its cells join up on the page, else cell by cell, or as dots where it has none."""
-    known = cleaned(field.variable, field.name).transpose(*(dim for dim in layout.dims if dim in field.dims))
+    known = decode_values(field.variable, field.name).transpose(*(dim for dim in layout.dims if dim in field.dims))
     x, y = (axis.variable.to_base_variable().set_dims(known.sizes).values for axis in (places.x, places.y))
     values, geographic = known.values, places.west is not None
     gridded = values.ndim == 2 and min(values.shape) > 1

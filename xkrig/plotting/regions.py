@@ -11,9 +11,9 @@ from matplotlib.path import Path
 
 from xkrig.data.cf.coordinates import Layout
 from xkrig.data.inputs.label_rasters import LabelRaster
-from xkrig.data.inputs.polygons import Polygons, listed
-from xkrig.data.inputs.regions import REGION, matched
-from xkrig.data.inputs.variables import field_names
+from xkrig.data.inputs.polygons import Polygons, format_labels
+from xkrig.data.inputs.regions import REGION, match_regions
+from xkrig.data.inputs.variables import data_variable_names
 from xkrig.errors import KrigError
 from xkrig.geometry.longitudes import within_half_a_turn
 from xkrig.geometry.space import Space
@@ -27,15 +27,17 @@ def with_shapes(ds: xr.Dataset, regions: object, layout: Layout) -> tuple[xr.Dat
     """The means and the outline of each region; or for a raster of labels, the means as a raster."""
     if REGION not in ds.indexes:
         raise KrigError("regions= draws a result of region_mean, and this has no dimension 'region'. Leave it out.")
-    shapes, located = matched(ds, regions)
+    shapes, located = match_regions(ds, regions)
     labels = ds.indexes[REGION]
     same = labels.equals(shapes.index)
     if not (same or (shapes.index.is_unique and labels.isin(shapes.index).all())):
-        raise KrigError(f"regions= does not have each of {listed(labels)} once. Give those that made the result.")
+        raise KrigError(
+            f"regions= does not have each of {format_labels(labels)} once. Give those that made the result."
+        )
     positions = np.arange(len(labels)) if same else shapes.index.get_indexer(labels)
     if isinstance(shapes, LabelRaster):
         return _on_raster(ds, shapes, positions), None
-    source = located.places.layout.space
+    source = located.target.layout.space
     rings = (
         [np.array(source.convert(x, y, layout.space)).T for x, y in _rings(shapes, own)] for own in positions.tolist()
     )
@@ -56,7 +58,7 @@ def _on_raster(ds: xr.Dataset, shapes: LabelRaster, positions: np.ndarray) -> xr
     sizes = shapes.places.sizes
     owners = np.full(tuple(sizes.values()), -1)
     for owner, position in enumerate(positions):
-        owners.flat[shapes.members[position]] = owner
+        owners.flat[shapes.cell_indices[position]] = owner
     cells = xr.Variable(tuple(sizes), owners)
     bare = ds.drop_vars([name for name, own in ds.coords.items() if REGION in own.dims or "crs_wkt" in own.attrs])
     return bare.isel({REGION: cells}).where(cells >= 0).assign_coords(shapes.places.source.squeeze(drop=True).coords)
@@ -94,7 +96,7 @@ def record(ds: xr.Dataset, variable: str | None, ax: Any) -> Any:
     """A region's means against time."""
     ds = ds.squeeze(REGION) if REGION in ds.dims else ds
     (time,), title = _steps(ds), f"region {ds[REGION].item()}"
-    names = field_names(ds, Layout((), (time,), Space(None, False, None, 1), None, True), variable)
+    names = data_variable_names(ds, Layout((), (time,), Space(None, False, None, 1), None, True), variable)
     ds = one_slice(ds, tuple(ds[names].dims), (time, *level_dims(ds))).compute()
     figure = profiles(ds, names, time, None, ax)
     (figure.axes[0] if ax is None else np.ravel(ax)[0]).set_title(title)

@@ -20,11 +20,11 @@ from xkrig.aliases import (
     Variables,
 )
 from xkrig.data.cf.labels import variables_of
-from xkrig.data.inputs.conversion import variance_factor
-from xkrig.data.inputs.rasters import raster_at
-from xkrig.data.inputs.sources import keeps_sources
-from xkrig.data.inputs.targets import Located, Places, match_spaces
-from xkrig.data.inputs.variables import field_names, of_variable
+from xkrig.data.inputs.rasters import interpolate_raster
+from xkrig.data.inputs.sources import records_sources
+from xkrig.data.inputs.targets import LocatedInputs, Places, match_spaces
+from xkrig.data.inputs.unit_conversion import variance_unit_factor
+from xkrig.data.inputs.variables import argument_for_variable, data_variable_names
 from xkrig.data.outputs.fields import Fields
 from xkrig.errors import KrigError, warn
 from xkrig.models.coregionalization import Coregionalization
@@ -45,7 +45,7 @@ Collocated: TypeAlias = str | xr.DataArray | Sequence[str | xr.DataArray] | xr.D
 
 
 @with_status
-@keeps_sources
+@records_sources
 def cokrige(
     ds: xr.Dataset,
     target: Labelled,
@@ -107,7 +107,7 @@ def cokrige(
         chunks=chunks,
     )
     located = match_spaces(ds, target)
-    rasters = _secondary(collocated, located.places)
+    rasters = _secondary(collocated, located.target)
     if variables is not None and rasters:
         chosen = [variables] if isinstance(variables, str) else variables
         options = dataclasses.replace(options, variables=list(dict.fromkeys([*chosen, *rasters])))
@@ -129,12 +129,12 @@ def cokrige(
         estimates = [own for own in run(job, update.plan, update.fields) if own.name not in rasters]
     else:
         estimates = run(job, plan_cokriging)
-    held = variables_of(located.places.source)
+    held = variables_of(located.target.source)
     recorded = [name if name in held else raster.rename(name) for name, raster in rasters.items()]
     return label(estimates, "Cokriging", cokrige, collocated=recorded or None, variables=variables)
 
 
-def read_jointly(located: Located, options: Options) -> Job:
+def read_jointly(located: LocatedInputs, options: Options) -> Job:
     """The job of a Dataset's variables: by default, those of the model."""
     model = options.model
     if not isinstance(located.obj, xr.Dataset):
@@ -196,13 +196,13 @@ def _secondary(collocated: Collocated | None, places: Places) -> dict[str, xr.Da
     return rasters
 
 
-def _with_secondary(located: Located, rasters: dict[str, xr.DataArray]) -> Located:
+def _with_secondary(located: LocatedInputs, rasters: dict[str, xr.DataArray]) -> LocatedInputs:
     """The samples, with the value of each raster at their sites unless they have that variable."""
     ds, layout = located.obj, located.layout
     for name, raster in rasters.items():
         if isinstance(ds, xr.Dataset) and name not in ds.data_vars:
-            values = ds[name].variable if name in ds.coords else raster_at(raster, name, ds, layout, ds)
-            sizes = ds[field_names(ds, layout)[0]].sizes
+            values = ds[name].variable if name in ds.coords else interpolate_raster(raster, name, ds, layout, ds)
+            sizes = ds[data_variable_names(ds, layout)[0]].sizes
             ds = ds.drop_vars(name, errors="ignore").assign({name: values.set_dims(sizes)})
     return located._replace(obj=ds)
 
@@ -210,12 +210,12 @@ def _with_secondary(located: Located, rasters: dict[str, xr.DataArray]) -> Locat
 def _noise_at(raster: xr.DataArray, name: str, job: Job) -> xr.Variable:
     """The error variance of a collocated raster, at the targets."""
     samples, position = job.samples, job.samples.names.index(name)
-    given, noise = of_variable(job.options.error_variance, name), samples.noise[position]
+    given, noise = argument_for_variable(job.options.error_variance, name), samples.noise[position]
     holder = next(
         (own for own in (raster, job.target.source) if isinstance(given, str) and given in variables_of(own)), None
     )
     if holder is not None:
-        factor = variance_factor(holder[str(given)], samples.fields[position])
+        factor = variance_unit_factor(holder[str(given)], samples.fields[position])
         return (
             on_chunks(at_target(holder[str(given)], "error_variance", job.target, samples), job.target.chunks) * factor
         )

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xkrig.data.cf.labels import variables_of
-from xkrig.data.inputs.aligned import check_order
+from xkrig.data.inputs.alignment import check_same_order
 from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError, choice, count, warn
 from xkrig.geometry.sites import Sites
@@ -21,7 +21,7 @@ _BLOCK_HALVINGS = 4
 def fold_labels(folds: FoldsLike | None, samples: Samples) -> xr.Variable | None:
     """A fold for each place or site, numbered from 0; -1 for one that is never left out. None for one at a time."""
     numbered = {dim: xr.Variable(dim, np.arange(samples.values[0].sizes[dim])) for dim in samples.layout.dims}
-    held, places = numbered | variables_of(samples.source), samples.apart
+    held, places = numbered | variables_of(samples.source), samples.without_time
     if folds is None or (isinstance(folds, str) and folds == "values" and folds not in held):
         return None
     if isinstance(folds, str) and folds not in held:
@@ -31,8 +31,8 @@ def fold_labels(folds: FoldsLike | None, samples: Samples) -> xr.Variable | None
         labels = _random(count("folds", folds, at_least=2), places.sites)
     else:
         given = held[folds] if isinstance(folds, str) else folds
-        dims = getattr(given, "dims", samples.layout.steps if np.size(given) == samples.size else ())
-        places = samples if set(dims) & set(samples.layout.steps) or not samples.layout.steps else places
+        dims = getattr(given, "dims", samples.layout.time_dims if np.size(given) == samples.site_count else ())
+        places = samples if set(dims) & set(samples.layout.time_dims) or not samples.layout.time_dims else places
         labels = _given(given, places)
     if np.unique(labels[labels >= 0]).size < 2:
         raise KrigError("All sites are in one fold, so none is left to predict it from. Give two or more labels.")
@@ -68,16 +68,16 @@ def _given(given: ArrayLike | xr.DataArray | xr.Variable, samples: Samples) -> n
     field, dims = samples.fields[0], samples.layout.dims
     own = {dim: size for dim, size in field.sizes.items() if dim in dims}
     if isinstance(given, xr.DataArray):
-        check_order(given, "folds", field, dims)
+        check_same_order(given, "folds", field, dims)
         given = given.reindex_like(field).variable
-    elif not isinstance(given, xr.Variable) and np.size(given) == samples.size:
+    elif not isinstance(given, xr.Variable) and np.size(given) == samples.site_count:
         given = xr.Variable(tuple(own), np.reshape(given, tuple(own.values())))
     if isinstance(given, xr.Variable) and set(given.dims) <= set(dims):
         given = given.to_base_variable().set_dims({dim: own[dim] for dim in dims})
-    if np.size(given) != samples.size:
+    if np.size(given) != samples.site_count:
         raise KrigError(
-            f"folds must have a label for each of the {samples.size} sites, but has {np.size(given)}. Labels along "
-            f"one of {dims} must be a DataArray, or that dimension's name."
+            f"folds must have a label for each of the {samples.site_count} sites, but has {np.size(given)}. Labels "
+            f"along one of {dims} must be a DataArray, or that dimension's name."
         )
     labels = pd.factorize(np.asarray(given).ravel(), sort=True)[0]
     if (labels != labels[samples.sites.labels]).any():

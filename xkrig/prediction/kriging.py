@@ -17,7 +17,7 @@ from xkrig.aliases import (
     PerPlace,
     Variables,
 )
-from xkrig.data.inputs.sources import keeps_sources
+from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.errors import KrigError, number
 from xkrig.models.marginal import LimitsLike
@@ -32,7 +32,7 @@ from xkrig.status import with_status
 
 
 @with_status
-@keeps_sources
+@records_sources
 def predict(
     obj: Labelled,
     target: Labelled,
@@ -130,7 +130,7 @@ def predict(
 
 
 @with_status
-@keeps_sources
+@records_sources
 def fill(
     obj: Labelled,
     model: ByVariable[ModelLike] = None,
@@ -191,7 +191,7 @@ def fill(
 
 
 @with_status
-@keeps_sources
+@records_sources
 def idw(
     obj: Labelled,
     target: Labelled,

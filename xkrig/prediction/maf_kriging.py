@@ -19,9 +19,9 @@ from xkrig.aliases import (
     PerPlace,
     Variables,
 )
-from xkrig.data.inputs.sources import keeps_sources
-from xkrig.data.inputs.targets import Located, match_spaces
-from xkrig.data.inputs.variables import field_names, of_variable
+from xkrig.data.inputs.sources import records_sources
+from xkrig.data.inputs.targets import LocatedInputs, match_spaces
+from xkrig.data.inputs.variables import argument_for_variable, data_variable_names
 from xkrig.data.outputs.fields import Fields
 from xkrig.errors import KrigError
 from xkrig.models.base import check_linear
@@ -39,7 +39,7 @@ FactorModels: TypeAlias = ByVariable[ModelLike] | Sequence[ModelLike]
 
 
 @with_status
-@keeps_sources
+@records_sources
 def kmaf(
     ds: xr.Dataset,
     target: Labelled,
@@ -113,7 +113,7 @@ class FactorSettings(TypedDict, total=False):
     weights: PerPlace | None
 
 
-def read_for_factors(located: Located, options: Options, weights: PerPlace | None) -> Job:
+def read_for_factors(located: LocatedInputs, options: Options, weights: PerPlace | None) -> Job:
     """The job of the variables that are to be mixed."""
     if options.error_variance is not None:
         raise KrigError(
@@ -121,7 +121,7 @@ def read_for_factors(located: Located, options: Options, weights: PerPlace | Non
             "Use filter_nugget=True, or cokriging."
         )
     ds = for_factors(located.obj)
-    names = field_names(ds, located.layout, options.variables, [options.inputs, weights])
+    names = data_variable_names(ds, located.layout, options.variables, [options.inputs, weights])
     return read_together(located._replace(obj=ds), dataclasses.replace(options, variables=names))
 
 
@@ -171,7 +171,7 @@ def _models(factors: list[str], model: object) -> Sequence[object]:
     if isinstance(model, Mapping) and set(model) - set(factors):
         raise KrigError(f"KMAF takes models of the factors, {factors}, but model names {list(model)}.")
     if not isinstance(model, list | tuple) or all(isinstance(part, str) for part in model):
-        return [of_variable(model, name) for name in factors]
+        return [argument_for_variable(model, name) for name in factors]
     if len(model) != len(factors):
         raise KrigError(
             f"There are {len(factors)} factors, but {len(model)} models. Give one for each, or a dict by factor."

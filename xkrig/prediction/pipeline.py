@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-from xkrig.data.outputs.fields import Fields, inherited
+from xkrig.data.outputs.fields import Fields, inherited_attributes
 from xkrig.prediction.stages.finish import finish
 from xkrig.prediction.stages.graph import lazy_fields
 from xkrig.prediction.stages.label import Estimate
@@ -47,6 +47,12 @@ def estimates_of(job: Job, fields: list[Fields], model: str | None) -> list[Esti
     """The fields of each of the job's variables, with what `label` says of them."""
     parts = zip(job.samples.names, job.samples.fields, fields, strict=True)
     return [
-        Estimate(name=name, fields=own, attributes=inherited(source.attrs, name), job=job.only(position), model=model)
+        Estimate(
+            name=name,
+            fields=own,
+            attributes=inherited_attributes(source.attrs, name),
+            job=job.only(position),
+            model=model,
+        )
         for position, (name, source, own) in enumerate(parts)
     ]

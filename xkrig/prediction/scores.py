@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from xkrig.data.outputs.fields import Fields, squared
+from xkrig.data.outputs.fields import Fields, variance_attributes
 from xkrig.models.predictive import Predictive
 from xkrig.prediction.stages.distribution import of_distribution
 from xkrig.prediction.stages.read import Job
@@ -20,7 +20,7 @@ _SUREST = 38.0  # The normal deviate of the least probability that a float holds
 def scored(fields: Fields, job: Job, source: Mapping[str, Any]) -> dict[str, xr.Variable]:
     """The errors of one variable's held-out `fields`, and their scores. `source` has the attributes of its values."""
     samples, estimate = job.samples, fields[""]
-    observed, spatial = samples.values[0], samples.layout.places.dims
+    observed, spatial = samples.values[0], samples.layout.without_time.dims
     residual = observed - estimate
     if job.options.marginal:
         latent = fields["latent"], fields["latent_variance"] + fields["noise"]
@@ -41,7 +41,7 @@ def scored(fields: Fields, job: Job, source: Mapping[str, Any]) -> dict[str, xr.
     found = {
         "observed": (observed, "observed value", unit),
         "estimate": (estimate, "estimate from the other samples", unit),
-        "variance": (fields["variance"], "error variance", squared(source, "")),
+        "variance": (fields["variance"], "error variance", variance_attributes(source, "")),
         "residual": (residual, "observed less estimate", unit),
         "zscore": (zscore, "standardised error, with the noise counted", none),
         "pit": (0.5 + special.erf(zscore / 2**0.5) / 2, "predicted probability of a value up to the observed", none),
@@ -54,7 +54,7 @@ def scored(fields: Fields, job: Job, source: Mapping[str, Any]) -> dict[str, xr.
         "coverage": (mean(covered), "share within the 95% interval", none),
         "crps": (mean(crps), "continuous ranked probability score", unit),
     }
-    if samples.carried or samples.layout.steps:
+    if samples.carried_dims or samples.layout.time_dims:
         by_slice = {"rmse": mean(residual**2, spatial) ** 0.5, "crps": mean(crps, spatial)}
         for name, values in (by_slice | {"coverage": mean(covered, spatial)}).items():
             found[f"slice_{name}"] = (values, f"{found[name][1]}, in each slice", found[name][2])

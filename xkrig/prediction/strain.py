@@ -10,8 +10,8 @@ import xarray as xr
 
 from xkrig.aliases import ByVariable, ChunksLike, Labelled, PerPlace
 from xkrig.data.inputs.drift import Drift
-from xkrig.data.inputs.sources import keeps_sources
-from xkrig.data.inputs.variables import check_variable_names, of_variable
+from xkrig.data.inputs.sources import records_sources
+from xkrig.data.inputs.variables import argument_for_variable, check_variable_names
 from xkrig.data.outputs.coordinates import with_bounds
 from xkrig.errors import KrigError, choice
 from xkrig.geometry import units
@@ -42,7 +42,7 @@ _UNIT, _ROUND_OFF, _FEWEST_STATIONS = "1e-9 year-1", 1e-11, 3
 
 
 @with_status
-@keeps_sources
+@records_sources
 def strain_rate(
     obj: xr.Dataset,
     target: Labelled,
@@ -110,7 +110,7 @@ def strain_rate(
     estimates.append(dataclasses.replace(estimates[0], name="max_shear", fields=greatest, attributes=about))
     recorded = {"east": str(east), "north": str(north), "error_variance": error_variance}
     # The components were read one by one, and only their Dataset holds the bounds of their times.
-    return with_bounds(label(estimates, "Collocation", strain_rate, **recorded), obj, job.samples.carried)
+    return with_bounds(label(estimates, "Collocation", strain_rate, **recorded), obj, job.samples.carried_dims)
 
 
 def _serving(method: Collocation, solvers: SolverSet) -> SolverSet:
@@ -132,7 +132,7 @@ def _observed(ds: xr.Dataset, east: Hashable, north: Hashable, noise: Any) -> li
                 f"Strain needs both components at {_FEWEST_STATIONS} stations or more, "
                 f"but {name!r} has {int(ds[name].count())} values. Check that it was read as numbers."
             )
-        own = of_variable(noise, name)
+        own = argument_for_variable(noise, name)
         observed.append(Observations(ds[name], Velocity(axis), ds[own] if isinstance(own, str) and own in ds else own))
     return observed
 
@@ -141,7 +141,7 @@ def _fitted(given: list[Observations], options: Options) -> Model:
     """The model that both components share, once a rigid motion and a uniform strain are taken out."""
     inputs = read_collocation(given, given[0].da, Nugget(0), Velocity(0), options)
     samples, method = inputs.job.samples, inputs.method
-    arrays, size = samples.load(), samples.size // 2
+    arrays, size = samples.load(), samples.site_count // 2
     columns = np.hstack([method.columns.at(own.placed, np.empty((0, size))) for own in method.observed]).T
     residuals = np.full(arrays.values[0].shape, np.nan)
     for left, values, usable in zip(residuals, arrays.values[0], samples.check(arrays)[0], strict=True):

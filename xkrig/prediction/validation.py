@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xkrig.aliases import Automatic, ByVariable, DriftLike, Duplicates, Labelled, Levels, MeanLike, PerPlace, Variables
-from xkrig.data.inputs.arrays import Arrays
-from xkrig.data.inputs.repeats import merged
-from xkrig.data.inputs.sources import keeps_sources
-from xkrig.data.inputs.targets import at_own_places
+from xkrig.data.inputs.arrays import SampleArrays
+from xkrig.data.inputs.duplicates import average_duplicates
+from xkrig.data.inputs.sources import records_sources
+from xkrig.data.inputs.targets import samples_as_target
 from xkrig.data.outputs.fields import Fields
 from xkrig.errors import KrigError, choice
 from xkrig.functionals import Functional
@@ -45,7 +45,7 @@ _CHOSEN = ("transform", "limits", "local_variance")
 
 
 @with_status
-@keeps_sources
+@records_sources
 def cross_validate(
     obj: Labelled,
     model: FactorModels | Coregionalization | DegreeVariances = None,
@@ -137,9 +137,9 @@ def cross_validate(
     elif method == "kriging":
         jobs = read_for_kriging(obj, None, options)
     elif method == "kmaf":
-        jobs = [read_for_factors(at_own_places(obj), options, maf_options.get("weights"))]
+        jobs = [read_for_factors(samples_as_target(obj), options, maf_options.get("weights"))]
     else:
-        jobs = [read_jointly(at_own_places(obj), options)]
+        jobs = [read_jointly(samples_as_target(obj), options)]
     if len({job.samples.dims for job in jobs}) > 1:
         raise KrigError(
             f"The variables have different dimensions: { {job.samples.names[0]: job.samples.dims for job in jobs} }. "
@@ -155,7 +155,7 @@ def cross_validate(
     if functionals:
         estimates = [dataclasses.replace(estimates[0], attributes=inputs.described(estimates[0].name))]
 
-    lazy = any(job.samples.lazy for job in jobs)
+    lazy = any(job.samples.is_lazy for job in jobs)
     if not lazy:  # The graph of all scores would take longer to build than they take to compute.
         (fields,) = dask.compute([own.fields for own in estimates])
         estimates = [dataclasses.replace(own, fields=found) for own, found in zip(estimates, fields, strict=True)]
@@ -214,7 +214,7 @@ def _held_out_fields(labels: xr.Variable | None, by_place: bool, plan: Plan, job
         plan = dataclasses.replace(plan, method=dataclasses.replace(method, by_place=by_place and plan.timed))
         filtered = np.diag(method.terms.sills[-1]) if job.options.filter_nugget else filtered
     chunks = samples.slice_chunks(_SLICES_IN_A_BLOCK) if plan.refit is None else job.target.chunks
-    more = [] if labels is None else [samples.conform(labels)]
+    more = [] if labels is None else [samples.broadcast_input(labels)]
     blocks, windows = (
         over_slices(functools.partial(_validate_block, plan), plan, samples, chunks, *more),
         windows_of(plan, samples),
@@ -250,7 +250,7 @@ def _validate_block(plan: Plan, block: Block) -> np.ndarray:
     return out.reshape(-1, *shape, *block.site_shape)[(slice(None),) * (1 + len(shape)) + block.core]
 
 
-def _leave_one_out(solvers: SolverSet, sites: Sites, arrays: Arrays, out: np.ndarray) -> None:
+def _leave_one_out(solvers: SolverSet, sites: Sites, arrays: SampleArrays, out: np.ndarray) -> None:
     for group in solvers.groups:
         with one_thread():
             solution = group.leave_out()
@@ -260,7 +260,9 @@ def _leave_one_out(solvers: SolverSet, sites: Sites, arrays: Arrays, out: np.nda
         out[1][kinds, group.slices[:, None], site] = solution.variances
         if len(out) > 2 and group.extremes is not None:
             out[2:, :, group.slices] = group.extremes[:, None]
-    leaders = merged(sites, arrays, solvers.plan.method.all_noisy)[1]  # Averaged repeats were left out as one.
+    leaders = average_duplicates(sites, arrays, solvers.plan.method.all_noisy)[
+        1
+    ]  # Averaged repeats were left out as one.
     out[..., sites.repeats] = np.take_along_axis(
         out, np.broadcast_to(leaders, (*out.shape[:-1], sites.repeats.size)), axis=-1
     )

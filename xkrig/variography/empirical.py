@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from xkrig import limits
 from xkrig.aliases import ByVariable, DriftLike, Labelled, Variables
-from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.samples import Samples, read_samples
-from xkrig.data.inputs.sources import keeps_sources
-from xkrig.data.inputs.timing import spans_time, with_time_layout
-from xkrig.data.inputs.variables import of_variable
-from xkrig.data.outputs.fields import squared
+from xkrig.data.inputs.sources import records_sources
+from xkrig.data.inputs.subsample import Subsample
+from xkrig.data.inputs.time_axes import find_space_time_layout, varies_in_time
+from xkrig.data.inputs.variables import argument_for_variable
+from xkrig.data.outputs.fields import variance_attributes
 from xkrig.errors import KrigError, choice, number
 from xkrig.kernels.pairs import ABSOLUTE_DIFFERENCE, DIFFERENCES, PRODUCT, ROOT_DIFFERENCE
 from xkrig.models.marginal import Marginal
@@ -36,7 +36,7 @@ _STATISTICS = {"matheron": DIFFERENCES, "cressie": ROOT_DIFFERENCE, "madogram": 
 
 
 @with_status
-@keeps_sources
+@records_sources
 def variogram(
     obj: Labelled,
     bins: int | ArrayLike = 15,
@@ -90,15 +90,15 @@ def variogram(
     """
     layout = None
     if time_lags is not False and (
-        time_lags is not None or (pool and isinstance(obj, xr.DataArray) and spans_time(obj))
+        time_lags is not None or (pool and isinstance(obj, xr.DataArray) and varies_in_time(obj))
     ):
         if isinstance(obj, xr.Dataset):
             raise KrigError("time_lags= is for one variable at a time. Select one, as in ds[name].krig.variogram(...).")
-        obj, layout = with_time_layout(obj, "time_lags= asks for lags in time")
-    overview = Overview(read_samples(obj, variables, drift=drift, layout=layout))
+        obj, layout = find_space_time_layout(obj, "time_lags= asks for lags in time")
+    overview = Subsample(read_samples(obj, variables, drift=drift, layout=layout))
     samples = overview.for_variograms
     binning = Binning.of(
-        samples.apart.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth, layout is not None
+        samples.without_time.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth, layout is not None
     )
     if isinstance(transform, str) and transform == "auto":
         raise KrigError(
@@ -134,7 +134,11 @@ def variogram_of(
             f'Cross variograms have a sign, which {estimator!r} loses. Use "matheron", or one variable at a time.'
         )
     couples = tuple(itertools.combinations_with_replacement(range(size), 2))
-    occupied, overview, time_bins = _checked(samples.apart, binning, pool), Overview(samples, _VALUES_IN_TIME), None
+    occupied, overview, time_bins = (
+        _checked(samples.without_time, binning, pool),
+        Subsample(samples, _VALUES_IN_TIME),
+        None,
+    )
     apart = np.zeros((size, size), bool)
     if samples.layout.time is None:
         sums, shares, used = pair_sums(samples, binning, Request(couples, statistic, pool), occupied)
@@ -144,9 +148,12 @@ def variogram_of(
         if apart.any():
             sums[apart.ravel()] = pseudo_sums(samples, binning, apart, pool, occupied)
     else:
-        time_bins = TimeBins.of(time_lags, overview.excerpt.coordinates[-1].values, samples.stacked)
+        time_bins = TimeBins.of(time_lags, overview.excerpt.coordinates[-1].values, samples.is_time_stack)
         sums, shares, used = time_pair_sums(overview, binning, time_bins, statistic)
-        sums, shares = sums.sum(axis=0, keepdims=True) if pool else sums, shares * overview.excerpt.size / samples.size
+        sums, shares = (
+            sums.sum(axis=0, keepdims=True) if pool else sums,
+            shares * overview.excerpt.site_count / samples.site_count,
+        )
         binning = dataclasses.replace(binning, lower=np.append(0, binning.lower), upper=np.append(0, binning.upper))
     pairs = sums[..., 0]
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -154,7 +161,7 @@ def variogram_of(
         gamma = mean**4 / (0.457 + 0.494 / pairs) / 2 if statistic == ROOT_DIFFERENCE else mean / 2
     gamma[:: size + 1] = np.maximum(gamma[:: size + 1], 0)  # An FFT's round-off can fall below 0.
     source = samples.fields[0].attrs if size == 1 else {}
-    described = squared(source, "semivariance")
+    described = variance_attributes(source, "semivariance")
     if statistic == ABSOLUTE_DIFFERENCE:
         described = {"long_name": "madogram"} | {key: source[key] for key in ("units",) if key in source}
     result = labelled(samples, binning, used, sums, shares, {"gamma": (gamma, described)}, several, pool, time_bins)
@@ -163,12 +170,12 @@ def variogram_of(
         result.coords["pseudo"] = ("first", "second"), apart.astype(np.int8), about
         result.attrs["xkrig_format"] = LAST_FORMAT
     return result.assign_attrs(
-        xkrig_kind="variogram", estimator=estimator, **site_attributes(samples.apart, occupied, binning, pool)
+        xkrig_kind="variogram", estimator=estimator, **site_attributes(samples.without_time, occupied, binning, pool)
     )
 
 
 @with_status
-@keeps_sources
+@records_sources
 def covariogram(
     obj: Labelled,
     bins: int | ArrayLike = 15,
@@ -198,14 +205,16 @@ def covariogram(
         >>> z.krig.covariogram([0, 1.5], mean=0).covariance.values.round(2)
         array([7.])
     """
-    samples, several = Overview(read_samples(obj, variables, drift=drift)).for_variograms, isinstance(obj, xr.Dataset)
+    samples, several = Subsample(read_samples(obj, variables, drift=drift)).for_variograms, isinstance(obj, xr.Dataset)
     binning = Binning.of(samples.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth)
     occupied, size = _checked(samples, binning, pool), len(samples.values)
     if mean is None:  # Any level near the values keeps the sums precise.
         firsts = run(samples, [lazy_values(samples, centre=False)[0][1]])[0].reshape(size, -1)
         levels = np.nansum(firsts, axis=1) / np.maximum((~np.isnan(firsts)).sum(axis=1), 1)
     else:
-        levels = np.array([number(f"The mean of {f.name!r}", of_variable(mean, f.name)) for f in samples.fields])
+        levels = np.array(
+            [number(f"The mean of {f.name!r}", argument_for_variable(mean, f.name)) for f in samples.fields]
+        )
     # Each variable's layers are its values to the powers 0, 1 and 2, so every sum is one of products.
     orders = ((1, 1), (1, 0), (0, 1), (2, 0), (0, 2))
     couples = tuple((3 * a + p, 3 * b + q) for p, q in orders for a, b in np.ndindex(size, size))
@@ -220,7 +229,7 @@ def covariogram(
         spread = np.sqrt(tail_square * head_square)
         correlation = np.where(spread > 0, product / spread, np.nan).clip(-1, 1)
     found = {
-        "covariance": (product, squared(samples.fields[0].attrs if size == 1 else {}, "covariance")),
+        "covariance": (product, variance_attributes(samples.fields[0].attrs if size == 1 else {}, "covariance")),
         "correlation": (correlation, {"long_name": "correlation", "units": "1"}),
     }
     result = labelled(samples, binning, used, sums[0], shares, found, several, pool)
@@ -232,7 +241,7 @@ def covariogram(
 def _checked(samples: Samples, binning: Binning, pool: bool) -> np.ndarray:
     cells = (
         len(samples.values) ** 2
-        * (1 if pool else samples.slices)
+        * (1 if pool else samples.slice_count)
         * max(len(binning.directions), 1)
         * binning.lower.size
     )

@@ -8,10 +8,10 @@ from scipy.spatial import KDTree
 
 from xkrig import limits
 from xkrig.aliases import DriftLike
-from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.samples import Samples, read_samples
-from xkrig.data.inputs.sources import keeps_sources
-from xkrig.data.outputs.fields import squared
+from xkrig.data.inputs.sources import records_sources
+from xkrig.data.inputs.subsample import Subsample
+from xkrig.data.outputs.fields import variance_attributes
 from xkrig.errors import KrigError, count
 from xkrig.geometry.sites import Sites
 from xkrig.kernels.pairs import DIFFERENCES
@@ -62,7 +62,7 @@ def _differences(tails: np.ndarray, heads: np.ndarray, values: np.ndarray) -> np
 
 
 @with_status
-@keeps_sources
+@records_sources
 def variogram_cloud(
     da: xr.DataArray,
     *,
@@ -92,18 +92,20 @@ def variogram_cloud(
     samples, most = _read(da, drift), count("max_pairs", max_pairs)
     sites = samples.sites
     limits.require(
-        200 * min(most, samples.size**2 * samples.slices / 2), f"A cloud of {most:,} pairs", "Lower max_pairs."
+        200 * min(most, samples.site_count**2 * samples.slice_count / 2),
+        f"A cloud of {most:,} pairs",
+        "Lower max_pairs.",
     )
     reach = sites.extent if max_lag is None and sites.extent and not np.iterable(bins) else max_lag
     binning = Binning.of(sites, 1 if bins is None else bins, reach, None, directions, tolerance, bandwidth)
     edges = binning.for_kernels(None, sites.grain)
-    tails, heads, share = _some_pairs(samples, edges.upper[-1], max(4 * most / samples.slices, 100))
+    tails, heads, share = _some_pairs(samples, edges.upper[-1], max(4 * most / samples.slice_count, 100))
     lags = _level_lags(sites, tails, heads)
     distances = np.linalg.norm(sites.points[:, heads] - sites.points[:, tails], axis=0)
     kept = in_cones(lags, edges).any(axis=0) & (distances > edges.lower[0])
     tails, heads, lags, distances = tails[kept], heads[kept], lags[:, kept], distances[kept]
     blocks = lazy_values(samples, centre=False)
-    differences = np.empty((samples.slices, tails.size))
+    differences = np.empty((samples.slice_count, tails.size))
     for (numbers, _), found in zip(
         blocks, run(samples, [dask.delayed(_differences)(tails, heads, values) for _, values in blocks]), strict=True
     ):
@@ -120,7 +122,7 @@ def variogram_cloud(
     binned = {} if bins is None else {"lag": ("pair", centres, length_attributes(samples, "centre of the bin"))}
     return xr.Dataset(
         {
-            "gamma": ("pair", change**2 / 2, squared(source, "half the squared difference")),
+            "gamma": ("pair", change**2 / 2, variance_attributes(source, "half the squared difference")),
             "root_difference": (
                 "pair",
                 np.sqrt(np.abs(change)),
@@ -154,7 +156,7 @@ def _sums_by_shift(shape: tuple[int, ...], reach: tuple[int, ...], values: np.nd
 
 
 @with_status
-@keeps_sources
+@records_sources
 def variogram_map(
     da: xr.DataArray,
     bins: int | ArrayLike | None = None,
@@ -180,8 +182,8 @@ def variogram_map(
         >>> float(gamma.sel(lag_y=0, lag_x=1)), float(gamma.sel(lag_y=1, lag_x=0))
         (0.5, 0.0)
     """
-    samples = Overview(_read(da, drift)).for_variograms
-    sites, steps = samples.sites, samples.steps
+    samples = Subsample(_read(da, drift)).for_variograms
+    sites, steps = samples.sites, samples.grid_spacing
     if sites.space.axes != 2 or sites.space.section:
         found = "a section" if sites.space.section else f"{sites.space.axes}-D"
         raise KrigError(
@@ -210,7 +212,7 @@ def variogram_map(
         tasks = [reduce(values) for _, values in lazy_values(samples, centre=True)]
     else:
         tails, heads, share = _some_pairs(
-            samples, float(np.hypot(*farthest)), min(_MAP_PAIRS, max(_MAP_VALUES / samples.slices, 1e5))
+            samples, float(np.hypot(*farthest)), min(_MAP_PAIRS, max(_MAP_VALUES / samples.slice_count, 1e5))
         )
         apart = sites.labels[tails] != sites.labels[heads]
         lags, ends = (
@@ -222,7 +224,7 @@ def variogram_map(
         tasks = [dask.delayed(sum)(tasks[start : start + 4]) for start in range(0, len(tasks), 4)]
     (sums,) = run(samples, tasks)
 
-    share *= samples.share**2
+    share *= samples.sampled_fraction**2
     # A lag on an edge goes to the bin nearer the centre, so that a lag and its opposite mirror each other.
     inward = lags[1::-1] * (1 - 1e-9)
     pairs, squares = (
@@ -237,7 +239,7 @@ def variogram_map(
     }
     return xr.Dataset(
         {
-            "gamma": (tuple(axes), gamma, squared(samples.fields[0].attrs, "semivariance")),
+            "gamma": (tuple(axes), gamma, variance_attributes(samples.fields[0].attrs, "semivariance")),
             "pairs": (
                 tuple(axes),
                 np.rint(pairs / (1 + centre)).astype(np.int64),

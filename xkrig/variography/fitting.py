@@ -7,9 +7,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xkrig.aliases import ByVariable, Fixed, PerPlace
-from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.samples import Samples
-from xkrig.data.inputs.sources import keeps_sources
+from xkrig.data.inputs.sources import records_sources
+from xkrig.data.inputs.subsample import Subsample
 from xkrig.errors import KrigError, choice
 from xkrig.geometry.space import Space
 from xkrig.kernels.blas import one_thread
@@ -41,13 +41,15 @@ def fit_binned(
     several: bool,
 ) -> Model | Coregionalization:
     """Fit the samples' variogram with the default bins."""
-    samples = Overview(samples).for_variograms
+    samples = Subsample(samples).for_variograms
     levels = [
         float(noise.where(values.notnull()).mean()) for noise, values in zip(samples.noise, samples.values, strict=True)
     ]
     errors = dict(zip(samples.names, levels, strict=True)) if several else levels[0]
     directions = _directions(samples.layout.space) if anisotropy else None
-    binning = Binning.of(samples.apart.sites, 15, None, None, directions, 22.5, None, samples.layout.time is not None)
+    binning = Binning.of(
+        samples.without_time.sites, 15, None, None, directions, 22.5, None, samples.layout.time is not None
+    )
     return fit_variogram(
         variogram_of(samples, binning, "matheron", several, True), model, method, anisotropy, fixed, errors, lag_error
     )
@@ -86,7 +88,7 @@ def fit_variogram(
 
 
 @with_status
-@keeps_sources
+@records_sources
 def compare_models(
     vario: xr.Dataset,
     families: Sequence[str] | None = None,

@@ -26,7 +26,7 @@ def described(samples: Samples) -> dict[str, Any]:
         "dimension": space.dimension,
         "axes": space.axes,
         "distance_unit": space.unit or "",
-        "drift": ", ".join(samples.drift.words),
+        "drift": ", ".join(samples.drift.term_names),
     } | ({"vertical_unit": space.vertical_unit or ""} if space.has_vertical else {})
 
 
@@ -48,7 +48,7 @@ def labelled(
     time_bins: TimeBins | None = None,
 ) -> xr.Dataset:
     """The values that were `found`, beside the distances and the number of their pairs."""
-    pairs, shares = sums[..., 0], shares * samples.share**2
+    pairs, shares = sums[..., 0], shares * samples.sampled_fraction**2
     if not pairs.any():
         unit = samples.layout.space.unit or "the coordinates' unit"
         warn(
@@ -68,7 +68,7 @@ def labelled(
     if time_bins is not None:
         with np.errstate(invalid="ignore"):
             found["time_distance"] = sums[..., 4] / pairs, {"long_name": "mean time lag of the pairs", "units": "day"}
-    carried = {} if pool else {dim: samples.values[0].sizes[dim] for dim in samples.carried}
+    carried = {} if pool else {dim: samples.values[0].sizes[dim] for dim in samples.carried_dims}
     if clash := set(carried) & {"first", "second", "direction", "lag", "time_lag"}:
         raise KrigError(
             f"The carried dimensions {sorted(map(str, clash))} have names that a variogram uses. Rename them."

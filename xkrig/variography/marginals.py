@@ -9,9 +9,9 @@ import xarray as xr
 from scipy import special
 from scipy.spatial import KDTree
 
-from xkrig.data.inputs.overview import Overview
-from xkrig.data.inputs.repeats import merged
+from xkrig.data.inputs.duplicates import average_duplicates
 from xkrig.data.inputs.samples import Samples
+from xkrig.data.inputs.subsample import Subsample
 from xkrig.errors import KrigError
 from xkrig.geometry.cadence import Cadence
 from xkrig.models.marginal import Limits, Marginal
@@ -23,14 +23,17 @@ _POWER_VALUES, _POWER_SLICES = 20_000, 50
 _RINGS = ((1, 2), (2, 4), (4, 9))  # Of the nearest samples; the first is the sample itself.
 
 
-def fitted_transform(request: ValueTransform, overview: Overview) -> ValueTransform:
+def fitted_transform(request: ValueTransform, overview: Subsample) -> ValueTransform:
     """The transform with its power or its table."""
     if request.fitted:
         return request
     if isinstance(request, BoxCox):
         check_values(overview.samples, Marginal(BoxCox(0.5, request.shift)), overview.extremes)
         return BoxCox(_power(overview, request.shift), request.shift)
-    values, (least, greatest) = overview.values, overview.extremes  # The table must reach the slices not looked at.
+    values, (least, greatest) = (
+        overview.sorted_values,
+        overview.extremes,
+    )  # The table must reach the slices not looked at.
     return score_table(np.hstack([[least] * int(least < values[0]), values, [greatest] * int(greatest > values[-1])]))
 
 
@@ -81,16 +84,16 @@ def piled_limits(values: np.ndarray) -> Limits:
     return piled(distinct[0], counts[0], counts[1:-1][:3]), piled(distinct[-1], counts[-1], counts[1:-1][-3:])
 
 
-def found_limits(overview: Overview) -> Limits:
+def found_limits(overview: Subsample) -> Limits:
     """The ends of all the values at which they pile up."""
-    low, high = piled_limits(overview.values)
+    low, high = piled_limits(overview.sorted_values)
     return (
         low if low is not None and low == overview.extremes[0] else None,
         high if high is not None and high == overview.extremes[1] else None,
     )
 
 
-def _power(overview: Overview, shift: float) -> float:
+def _power(overview: Subsample, shift: float) -> float:
     """The power under which each value is likeliest as a linear function of its neighbours, with normal errors.
 
     A histogram alone would mistake a trend for skewness.
@@ -109,10 +112,10 @@ def _power(overview: Overview, shift: float) -> float:
     return round(float(best.x), 2)
 
 
-def _with_neighbours(overview: Overview) -> np.ndarray:
+def _with_neighbours(overview: Subsample) -> np.ndarray:
     """Some values, each followed by those of its nearest samples."""
     sites, random, rows = overview.sites, np.random.default_rng(SEED), [np.empty((0, _RINGS[-1][1]))]
-    arrays = merged(sites, overview.arrays, False)[0]
+    arrays = average_duplicates(sites, overview.arrays, False)[0]
     places = sites.points.copy()
     if sites.space.timed:  # Each time's own samples come first.
         cadence = Cadence.of(places[:, sites.placed])

@@ -10,7 +10,7 @@ import dask
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from xkrig.data.inputs.arrays import Arrays, as_arrays, check_numbers
+from xkrig.data.inputs.arrays import SampleArrays, check_numbers, to_sample_arrays
 from xkrig.data.inputs.samples import Samples
 from xkrig.geometry.sites import Sites, make_sites
 from xkrig.geometry.trends import design
@@ -43,7 +43,7 @@ def powers(levels: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.stack([values * 0 + 1, values, values**2], axis=1).reshape(-1, *values.shape[1:])
 
 
-def residuals(sites: Sites, arrays: Arrays, degree: int, centre: bool) -> np.ndarray:
+def residuals(sites: Sites, arrays: SampleArrays, degree: int, centre: bool) -> np.ndarray:
     """The usable values less each slice's least-squares drift. To `centre` them keeps sums of squares precise."""
     values = np.where(arrays.usable(sites), arrays.values, np.nan)
     if degree or len(arrays.covariates):
@@ -60,11 +60,13 @@ def residuals(sites: Sites, arrays: Arrays, degree: int, centre: bool) -> np.nda
 
 def _blocks(samples: Samples) -> Iterator[tuple[np.ndarray, list[list[Any]]]]:
     """Blocks of slices: their numbers, and their values, noise and covariates, lazy or not."""
-    numbers = np.arange(samples.slices).reshape(samples.values[0].shape[: len(samples.carried)])
-    chunks = samples.slice_chunks(samples.slices)
-    spans = [[slice(*span) for span in itertools.pairwise(np.cumsum((0, *chunks[dim])))] for dim in samples.carried]
+    numbers = np.arange(samples.slice_count).reshape(samples.values[0].shape[: len(samples.carried_dims)])
+    chunks = samples.slice_chunks(samples.slice_count)
+    spans = [
+        [slice(*span) for span in itertools.pairwise(np.cumsum((0, *chunks[dim])))] for dim in samples.carried_dims
+    ]
     for block in itertools.product(*spans):
-        picks = dict(zip(samples.carried, block, strict=True))
+        picks = dict(zip(samples.carried_dims, block, strict=True))
         groups = (samples.values, samples.noise, samples.covariates)
         yield (numbers[block].ravel(), [[v.isel(picks, missing_dims="ignore").data for v in group] for group in groups])
 
@@ -72,7 +74,7 @@ def _blocks(samples: Samples) -> Iterator[tuple[np.ndarray, list[list[Any]]]]:
 def _block_values(
     sites: Sites, names: list[str], degree: int, centre: bool, data: list[list[np.ndarray]]
 ) -> np.ndarray:
-    arrays = as_arrays(sites.points.shape[1], *data)
+    arrays = to_sample_arrays(sites.points.shape[1], *data)
     check_numbers(arrays, names)
     with one_thread():
         return residuals(sites, arrays, degree, centre)
@@ -81,7 +83,7 @@ def _block_values(
 def lazy_values(samples: Samples, centre: bool) -> list[tuple[np.ndarray, Any]]:
     """For each block of slices, their numbers and their `residuals` as a task."""
     read = functools.partial(_block_values, names=samples.names, degree=samples.drift.degree, centre=centre)
-    if not samples.lazy:
+    if not samples.is_lazy:
         sites = dask.delayed(samples.sites, traverse=False)
     else:
         sites = dask.delayed(make_sites)(
@@ -92,7 +94,7 @@ def lazy_values(samples: Samples, centre: bool) -> list[tuple[np.ndarray, Any]]:
 
 def run(samples: Samples, tasks: list[Any], *, small: bool = False) -> tuple[Any, ...]:
     """Compute tasks. Samples in memory stay in this process: shipping them would cost more than it saves."""
-    local = {} if samples.lazy else {"scheduler": "synchronous" if small else "threads"}
+    local = {} if samples.is_lazy else {"scheduler": "synchronous" if small else "threads"}
     return dask.compute(*tasks, **local)
 
 
@@ -146,16 +148,16 @@ def pair_sums(
 
     `occupied` lists the sites that may have values.
     """
-    sites, steps = samples.sites, samples.steps
+    sites, steps = samples.sites, samples.grid_spacing
     bins = binning.for_kernels(sites.space, sites.grain, request.statistic == PRODUCT)
     blocks = lazy_values(samples, centre=request.statistic != PRODUCT and steps is not None)
     jobs: list[tuple[np.ndarray, Callable[..., np.ndarray], tuple[Any, ...]]] = []  # lags, function, arguments
     shares, work = np.ones(bins.upper.size), float(samples.values[0].size)
     if steps is not None and request.statistic in (DIFFERENCES, PRODUCT):
-        shape = samples.values[0].shape[len(samples.carried) :]
+        shape = samples.values[0].shape[len(samples.carried_dims) :]
         jobs.append((shares > 0, functools.partial(_by_shifts, request, shape, steps, bins), ()))
     else:
-        layers = samples.slices * len(request.couples)
+        layers = samples.slice_count * len(request.couples)
         shares, pairs = thinning(sites.points[:, occupied], bins, layers)
         order = np.random.default_rng(SEED).permutation(occupied) if shares.min() < 1 else occupied
         for share in np.unique(shares):
@@ -173,7 +175,7 @@ def pair_sums(
         (numbers, lags, dask.delayed(job)(*more, values)) for numbers, values in blocks for lags, job, more in jobs
     ]
     sums = np.zeros(
-        (len(request.couples), 1 if request.pool else samples.slices, max(len(bins.headings), 1), shares.size, 4)
+        (len(request.couples), 1 if request.pool else samples.slice_count, max(len(bins.headings), 1), shares.size, 4)
     )
     for (numbers, lags, _), found in zip(
         tasks, run(samples, [task[2] for task in tasks], small=work < 1e6), strict=True

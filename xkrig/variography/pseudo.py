@@ -5,8 +5,8 @@ import itertools
 
 import numpy as np
 
-from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.samples import Samples
+from xkrig.data.inputs.subsample import Subsample
 from xkrig.kernels.pairs import PRODUCT
 from xkrig.variography.bins import Binning
 from xkrig.variography.pair_sums import Request, pair_sums, powers, residuals
@@ -18,7 +18,7 @@ def pseudo_sums(samples: Samples, binning: Binning, wanted: np.ndarray, pool: bo
     Each variable is taken from its mean and divided by its standard deviation, and the sums get both of those back.
     Variables that go against each other are added instead, and the sum is negated, which is far less noisy.
     """
-    overview = Overview(samples)
+    overview = Subsample(samples)
     left = _centred(residuals(overview.sites, overview.arrays, samples.drift.degree, False))
     deviations = np.sqrt(np.nansum(left**2, axis=(1, 2)) / np.maximum(np.isfinite(left).sum(axis=(1, 2)), 1))
     deviations[deviations == 0] = 1

@@ -49,7 +49,7 @@ def site_attributes(samples: Samples, occupied: np.ndarray, binning: Binning, po
         "site_points": (sites.local_axes[:3] @ (kept - kept.mean(axis=1, keepdims=True))).T.ravel(),
         "site_pool": pool_of.size,
         "site_count": occupied.size,
-        "slices": samples.slices if pool else 1,
+        "slices": samples.slice_count if pool else 1,
         "north_tilt": float(sites.tilts[1]),
     }
 

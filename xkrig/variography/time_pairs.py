@@ -5,7 +5,7 @@ import functools
 import dask
 import numpy as np
 
-from xkrig.data.inputs.overview import Overview
+from xkrig.data.inputs.subsample import Subsample
 from xkrig.geometry.sites import Sites
 from xkrig.kernels.blas import one_thread
 from xkrig.kernels.lanes import WIDTH
@@ -29,7 +29,7 @@ _LAYERS_AT_A_TIME = 2**21  # values
 
 
 def time_pair_sums(
-    overview: Overview, binning: Binning, time_bins: TimeBins, statistic: int
+    overview: Subsample, binning: Binning, time_bins: TimeBins, statistic: int
 ) -> tuple[np.ndarray, np.ndarray, Bins]:
     """As `pair_sums`: (slice, time lag, direction, lag, 5), the last being the time lags' sum.
 
@@ -39,7 +39,7 @@ def time_pair_sums(
     statistic = SQUARED_DIFFERENCE if statistic == DIFFERENCES else statistic
     with one_thread():
         values = residuals(sites, samples.load(), samples.drift.degree, False)[0]
-    steps = samples.size // samples.apart.size if samples.stacked else 1
+    steps = samples.site_count // samples.without_time.site_count if samples.is_time_stack else 1
     values, times = values.reshape(len(values), steps, -1), sites.points[-1].reshape(steps, -1)
     places = Sites(sites.space.timeless, sites.points[:-1, : values.shape[2]])
     occupied = np.flatnonzero(~np.isnan(values).all(axis=(0, 1)))
@@ -58,7 +58,7 @@ def time_pair_sums(
         forest = plant(places.points, [order[: max(round(share * order.size), 1)]])
         for layer, position in np.ndindex(*sums.shape[:2]):
             span = np.array([time_bins.lower[position], time_bins.upper[position]])
-            summed = _of_steps if samples.stacked else _of_points
+            summed = _of_steps if samples.is_time_stack else _of_points
             task = functools.partial(summed, forest, bins, statistic, span, values[layer], times)
             tasks.append((sums[layer, position], lags, dask.delayed(task)()))
     for (out, lags, _), found in zip(

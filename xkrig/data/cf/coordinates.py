@@ -11,8 +11,8 @@ import xarray as xr
 from xkrig.aliases import Labelled
 from xkrig.data.cf import grid_mappings as mappings
 from xkrig.data.cf.containers import with_plain_numbers, with_point_coordinates
-from xkrig.data.cf.labels import CHOSEN, variables_of
-from xkrig.data.cf.missing import cleaned
+from xkrig.data.cf.labels import AXIS_MARK, variables_of
+from xkrig.data.cf.missing import decode_values
 from xkrig.data.cf.recognition import (
     ANGULAR_UNITS,
     RULES,
@@ -43,26 +43,26 @@ class Layout:
     names: tuple[Hashable, ...]  # the coordinates' names: x, then y and the vertical where they exist
     dims: tuple[Hashable, ...]  # the dimensions that the coordinates span; on a grid, y comes before x
     space: Space
-    mapping: Hashable | None  # the name of the grid mapping variable, which holds the CRS
+    grid_mapping: Hashable | None  # the name of the grid mapping variable, which holds the CRS
     rectilinear: bool  # whether each coordinate is 1-D, along a separate dimension
     # The factor that converts each coordinate to the space's unit: radians to degrees, or scan angles to metres.
     scales: tuple[float, ...] = (1.0, 1.0, 1.0)
     time: Hashable | None = None  # the name of the time coordinate, if time is an axis of the kriging space
-    steps: tuple[Hashable, ...] = ()  # the leading dimensions of `dims`, which only the time spans
+    time_dims: tuple[Hashable, ...] = ()  # the leading dimensions of `dims`, which only the time spans
 
     def with_time(self, obj: Labelled, name: Hashable) -> "Layout":
         """A copy of the layout with the time coordinate `name` of `obj` as a further axis."""
         time_dims = tuple(dim for dim in variables_of(obj)[name].dims if dim not in self.dims)
         space = dataclasses.replace(self.space, timed=True)
-        return dataclasses.replace(self, dims=time_dims + self.dims, space=space, time=name, steps=time_dims)
+        return dataclasses.replace(self, dims=time_dims + self.dims, space=space, time=name, time_dims=time_dims)
 
     @property
-    def places(self) -> "Layout":
+    def without_time(self) -> "Layout":
         """The layout of the places alone, with any time axis removed."""
         if self.time is None:
             return self
-        dims = self.dims[len(self.steps) :]
-        return dataclasses.replace(self, dims=dims, space=self.space.timeless, time=None, steps=())
+        dims = self.dims[len(self.time_dims) :]
+        return dataclasses.replace(self, dims=dims, space=self.space.timeless, time=None, time_dims=())
 
     def times(self, obj: Labelled) -> Times:
         """Read the time coordinate of `obj` as days in a calendar, without broadcasting it."""
@@ -86,7 +86,7 @@ class Layout:
         # for a dimension coordinate, in which CF allows no missing values.
         longitude_range = (-180.0, 360.0) if self.space.geographic and position == 0 else None
         always_valid = (-np.inf, np.inf) if variable.dims == (name,) else longitude_range
-        values = cleaned(variable, name, always_valid=always_valid)
+        values = decode_values(variable, name, always_valid=always_valid)
         return values if self.scales[position] == 1 else values * self.scales[position]
 
     def axes(self, obj: Labelled) -> list[xr.Variable]:
@@ -173,7 +173,7 @@ def lon_lat_layout(obj: Labelled) -> Layout | None:
     return Layout(names, dims, Space(wgs84(), True, None, 2), None, False, scales)
 
 
-def check_labelled(obj: object, subject: str = "The data") -> None:
+def check_is_xarray(obj: object, subject: str = "The data") -> None:
     """Refuse anything but a Dataset or a DataArray."""
     if not isinstance(obj, xr.DataArray | xr.Dataset):
         raise KrigError(
@@ -182,13 +182,13 @@ def check_labelled(obj: object, subject: str = "The data") -> None:
         )
 
 
-def with_coordinates(obj: XarrayObject, subject: str = "The data") -> XarrayObject:
+def normalize_coordinates(obj: XarrayObject, subject: str = "The data") -> XarrayObject:
     """Put an object into the form that the rest of xkrig reads. `subject` names the object in messages.
 
     Values become numpy numbers, the x, y and grid mapping variables become coordinates, and ragged or padded
     station data are reshaped so that each slice has one time and one level.
     """
-    check_labelled(obj, subject)
+    check_is_xarray(obj, subject)
     try:
         return _normalize(obj)
     except OverflowError as error:
@@ -224,12 +224,12 @@ def _normalize(obj: XarrayObject) -> XarrayObject:
 
 def _belongs_in_coords(variable: xr.Variable) -> bool:
     """Whether a variable is a scalar grid mapping, or was marked as an axis by `locate`."""
-    return (mappings.is_mapping(variable) and not variable.ndim) or CHOSEN in variable.attrs
+    return (mappings.is_mapping(variable) and not variable.ndim) or AXIS_MARK in variable.attrs
 
 
 def crs_of(obj: Labelled) -> pyproj.CRS | None:
     """The CRS of an object's x and y, or None."""
-    obj = with_coordinates(obj)
+    obj = normalize_coordinates(obj)
     mapping = mappings.find_mapping(obj)
     if all(horizontal_names(obj, mapping, False)):
         return find_layout(obj).space.crs

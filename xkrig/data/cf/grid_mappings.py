@@ -9,7 +9,7 @@ import pyproj
 import xarray as xr
 
 from xkrig.aliases import Labelled
-from xkrig.data.cf.labels import CHOSEN, pointer, variables_of
+from xkrig.data.cf.labels import AXIS_MARK, cf_reference, variables_of
 from xkrig.data.cf.parameters import CRS_TEXT_ATTRIBUTES, crs_to_parameters, offsets_in_unit, parameters_to_crs
 from xkrig.errors import KrigError
 from xkrig.geometry import units
@@ -38,7 +38,9 @@ def is_mapping(variable: xr.Variable) -> bool:
 def with_scalar_mappings(ds: xr.Dataset) -> xr.Dataset:
     """Make each grid mapping a scalar again, after `open_mfdataset` has repeated it along time."""
     referenced = {
-        word.rstrip(":") for variable in ds.variables.values() for word in pointer(variable, "grid_mapping").split()
+        word.rstrip(":")
+        for variable in ds.variables.values()
+        for word in cf_reference(variable, "grid_mapping").split()
     }
     scalars = {
         name: xr.Variable((), np.int32(0), variable.attrs)
@@ -57,7 +59,7 @@ def find_mapping(obj: Labelled, coordinate: Hashable | None = None) -> GridMappi
     variables = variables_of(obj)
     coordinates_of: dict[str, list[str]] = {}
     for data_variable in obj.data_vars.values() if isinstance(obj, xr.Dataset) else [obj]:
-        text = pointer(data_variable, "grid_mapping")
+        text = cf_reference(data_variable, "grid_mapping")
         extended_pairs = re.findall(r"([^\s:]+)\s*:((?:\s*[^\s:]+(?![^\s:]|\s*:))*)", text)
         pairs = extended_pairs or [(name, "") for name in text.split()]
         coordinates_of |= {
@@ -102,7 +104,7 @@ def _parse_mapping(obj: Labelled, name: Hashable) -> pyproj.CRS:
 def _is_projected_x(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a variable is a projected x: by its standard name or, if it has none, by its axis mark or its name."""
     attributes = variable.attrs
-    marked = attributes.get("axis") == "X" or attributes.get(CHOSEN) == "x" or str(name).lower() in ("x", "easting")
+    marked = attributes.get("axis") == "X" or attributes.get(AXIS_MARK) == "x" or str(name).lower() in ("x", "easting")
     return str(attributes.get("standard_name", "projection_x" if marked else "")).startswith("projection_x")
 
 

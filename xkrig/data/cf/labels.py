@@ -21,7 +21,7 @@ def replace_variables(ds: xr.Dataset, variables: Mapping[Hashable, xr.Variable])
     )
 
 
-def pointer(variable: xr.Variable | xr.DataArray, key: str) -> str:
+def cf_reference(variable: xr.Variable | xr.DataArray, key: str) -> str:
     """The text of a CF attribute that names other variables, such as `bounds`, or "" if there is none.
 
     xarray keeps such an attribute either in `attrs` or in `encoding`.
@@ -31,14 +31,14 @@ def pointer(variable: xr.Variable | xr.DataArray, key: str) -> str:
 
 # The attribute by which `locate` marks a variable as "x", "y", "vertical" or "time". CF has no way to say which of
 # several valid coordinates was chosen, or that a vertical is to be an axis of the kriging space.
-CHOSEN = "xkrig_axis"
+AXIS_MARK = "xkrig_axis"
 _DOWNWARD_NAMES = r"(.*_)?(depth|dep|pres|pressure|plev)([_tuvw].*)?"
 _UPWARD_NAMES = r"(.*_)?(height|hgt|alt|altitude|elev|elevation)(_.*)?"
 
 
 def bounds_names(obj: Labelled) -> set[str]:
     """The names of the variables that hold the cell bounds of another variable."""
-    return {pointer(variable, key) for variable in variables_of(obj).values() for key in ("bounds", "climatology")}
+    return {cf_reference(variable, key) for variable in variables_of(obj).values() for key in ("bounds", "climatology")}
 
 
 def is_time(name: Hashable, variable: xr.Variable, *, coordinate: bool) -> bool:
@@ -48,7 +48,7 @@ def is_time(name: Hashable, variable: xr.Variable, *, coordinate: bool) -> bool:
     """
     attributes = variable.attrs
     if (
-        "time" in (attributes.get("standard_name"), attributes.get(CHOSEN), str(name).lower())
+        "time" in (attributes.get("standard_name"), attributes.get(AXIS_MARK), str(name).lower())
         or attributes.get("axis") == "T"
     ):
         return True
@@ -64,7 +64,7 @@ def is_vertical(name: Hashable, variable: xr.Variable, *, coordinate: bool) -> b
     """Whether a variable says at what height, depth or pressure the data were taken."""
     if variable.dtype.kind not in "fiu":
         return False
-    if variable.attrs.get("axis") == "Z" or variable.attrs.get(CHOSEN) == "vertical":
+    if variable.attrs.get("axis") == "Z" or variable.attrs.get(AXIS_MARK) == "vertical":
         return True
     has_vertical_name = (
         str(name).lower() == "z" or downward_by_name(variable.attrs.get("standard_name", name)) is not None

@@ -19,7 +19,7 @@ Limits = tuple[float, float]  # the lowest and the highest valid value
 Packing = tuple[float, float]  # scale_factor and add_offset
 
 
-def cleaned(
+def decode_values(
     variable: xr.Variable, name: Hashable, *, always_valid: Limits | None = None, warn_codes: bool = False
 ) -> xr.Variable:
     """Return a variable as unpacked float64, with NaN for fill values and for values outside its valid range.

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xkrig.aliases import Labelled
 from xkrig.data.cf import grid_mappings as mappings
-from xkrig.data.cf.labels import CHOSEN, bounds_names, pointer, variables_of
+from xkrig.data.cf.labels import AXIS_MARK, bounds_names, cf_reference, variables_of
 from xkrig.geometry.projections import horizontal
 from xkrig.geometry.space import Space
 
@@ -68,7 +68,9 @@ def xy_candidates_of(obj: Labelled, kind: str) -> list[list[Hashable]]:
     """Two lists: the names of the variables that best match the x, and the y, of one kind of coordinate."""
     variables = variables_of(obj)
     auxiliary = bounds_names(obj)
-    auxiliary |= {word for variable in variables.values() for word in pointer(variable, "node_coordinates").split()}
+    auxiliary |= {
+        word for variable in variables.values() for word in cf_reference(variable, "node_coordinates").split()
+    }
     usable = {
         name: variable
         for name, variable in variables.items()
@@ -87,7 +89,7 @@ def xy_candidates_of(obj: Labelled, kind: str) -> list[list[Hashable]]:
 
 def marked_as(obj: Labelled, axis: str) -> list[Hashable]:
     """The names of the variables that `locate` has marked as `axis`: "x", "y", "vertical" or "time"."""
-    return [name for name, variable in variables_of(obj).items() if variable.attrs.get(CHOSEN) == axis]
+    return [name for name, variable in variables_of(obj).items() if variable.attrs.get(AXIS_MARK) == axis]
 
 
 def horizontal_names(obj: Labelled, mapping: mappings.GridMapping, prefer_degrees: bool) -> list[list[Hashable]]:

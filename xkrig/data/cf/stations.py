@@ -14,8 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from xkrig.aliases import Labelled
-from xkrig.data.cf.labels import CHOSEN, pointer, times_and_levels_of, variables_of
-from xkrig.data.cf.missing import cleaned
+from xkrig.data.cf.labels import AXIS_MARK, cf_reference, times_and_levels_of, variables_of
+from xkrig.data.cf.missing import decode_values
 from xkrig.errors import KrigError
 
 _MIN_LEVEL_FILL = 0.25  # Profiles share their levels if they fill this much of a (level, profile) array.
@@ -77,7 +77,7 @@ def _station_level_pairs(ds: xr.Dataset, name: Hashable, station: Hashable) -> t
 
 def _is_marked_vertical(variable: xr.Variable) -> bool:
     """Whether `locate` has marked a variable as the vertical axis."""
-    return variable.attrs.get(CHOSEN) == "vertical"
+    return variable.attrs.get(AXIS_MARK) == "vertical"
 
 
 def _ragged_dims(ds: xr.Dataset, variable: xr.Variable) -> tuple[Hashable, Hashable] | None:
@@ -119,7 +119,7 @@ def _from_ragged(ds: xr.Dataset, place_dims: tuple[Hashable, ...]) -> xr.Dataset
 
 def _parent_indices(ds: xr.Dataset, name: Hashable, parent: Hashable, row: Hashable) -> np.ndarray:
     """Each row's index along the `parent` dimension, from the count or index variable `name`. Unused rows get -1."""
-    indices = np.nan_to_num(cleaned(ds.variables[name], name).values, nan=-1).astype(int)
+    indices = np.nan_to_num(decode_values(ds.variables[name], name).values, nan=-1).astype(int)
     if "sample_dimension" in ds[name].attrs:
         indices = np.repeat(np.arange(indices.size), indices.clip(0))
     if indices.size > ds.sizes[row] or indices.max(initial=0) >= ds.sizes[parent]:
@@ -153,7 +153,7 @@ def _label_values(ds: xr.Dataset, name: Hashable) -> xr.Variable:
     variable = ds.variables[name]
     if variable.dtype.kind not in "fiu":
         return variable
-    return cleaned(variable, name).astype(variable.dtype if variable.dtype.kind == "f" else float)
+    return decode_values(variable, name).astype(variable.dtype if variable.dtype.kind == "f" else float)
 
 
 def _stations_share_levels(station_index: np.ndarray, levels: np.ndarray) -> bool:
@@ -179,7 +179,11 @@ def _pivot_rows(ds: xr.Dataset, row: Hashable, station: Hashable, station_index:
     feature_type = str(ds.attrs.get("featureType")).lower()
     if "profile" in feature_type and "timeseries" not in feature_type:
         time = None  # The time only says when each level of a profile was reached.
-    if time is not None and ds[time].attrs.get(CHOSEN) == "time" and _times_too_sparse(ds[time].values, station_index):
+    if (
+        time is not None
+        and ds[time].attrs.get(AXIS_MARK) == "time"
+        and _times_too_sparse(ds[time].values, station_index)
+    ):
         time = None
     gaps = [_label_values(ds, name).isnull().values for name in (time, level) if name is not None]
     if np.any(gaps):
@@ -236,7 +240,7 @@ def _pivot(
             raise KrigError(f"{key!r} is missing in {(key_index < 0).sum()} row(s). Fill it in, or drop those rows.")
         key_indices.append(key_index)
         axes[key] = xr.Variable(key, distinct, ds[key].attrs, ds[key].encoding)
-        for bounds in {pointer(ds[key], "bounds"), pointer(ds[key], "climatology")} & ds.variables.keys():
+        for bounds in {cf_reference(ds[key], "bounds"), cf_reference(ds[key], "climatology")} & ds.variables.keys():
             first_rows = xr.Variable(key, np.unique(key_index, return_index=True)[1])
             axes[bounds] = ds.variables[bounds].isel({row: first_rows}, missing_dims="ignore")
     shape = (*(axes[key].size for key in keys), ds.sizes[station])

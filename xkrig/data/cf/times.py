@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from xkrig.aliases import Labelled
-from xkrig.data.cf.labels import CHOSEN, bounds_names, is_time, variables_of
-from xkrig.data.cf.missing import cleaned
+from xkrig.data.cf.labels import AXIS_MARK, bounds_names, is_time, variables_of
+from xkrig.data.cf.missing import decode_values
 from xkrig.data.cf.recognition import marked_as
 from xkrig.errors import KrigError
 from xkrig.geometry import units
@@ -83,7 +83,7 @@ def with_time_marked(obj: XarrayObject, name: Hashable) -> XarrayObject:
     if name == marked_time(obj):
         return obj
     result = cast(XarrayObject, obj.copy(deep=False))
-    variables_of(result)[name].attrs[CHOSEN] = "time"
+    variables_of(result)[name].attrs[AXIS_MARK] = "time"
     return result
 
 
@@ -141,7 +141,7 @@ def _numbers_to_milliseconds(name: Hashable, variable: xr.Variable) -> tuple[np.
     """Convert numbers in a unit like "hours" or "days since 2000-01-01" to milliseconds, and return their calendar."""
     import cftime
 
-    numbers = np.ravel(cleaned(variable, name).values).astype(float)
+    numbers = np.ravel(decode_values(variable, name).values).astype(float)
     unit = units.canonical(variable.attrs.get("units")) or unit_in_name(name)
     calendar = variable.attrs.get("calendar", STANDARD)
     if unit is None:

@@ -11,7 +11,7 @@ from xkrig.geometry.sites import Sites
 _REQUIREMENTS = "coordinates, a time, an error variance or a covariate (is the drift raster large enough?)"
 
 
-class Arrays(NamedTuple):
+class SampleArrays(NamedTuple):
     """Samples in memory. Each array has the shape (variable or covariate, slice, site).
 
     An array that is the same in all slices may have a slice axis of length 1.
@@ -30,31 +30,33 @@ class Arrays(NamedTuple):
         """A mask (variable, slice, site) of the `complete` values whose sites also have coordinates."""
         return self.complete & sites.placed
 
-    def one_slice(self, position: int | np.integer) -> "Arrays":
+    def one_slice(self, position: int | np.integer) -> "SampleArrays":
         """Select the slice at `position`, keeping a slice axis of length 1."""
-        return Arrays(*(array[:, [min(int(position), array.shape[1] - 1)]] for array in self))
+        return SampleArrays(*(array[:, [min(int(position), array.shape[1] - 1)]] for array in self))
 
 
-def by_site(block: Any, site_count: int) -> np.ndarray:
+def flatten_to_sites(block: Any, site_count: int) -> np.ndarray:
     """Reshape an input to (slice or 1, site). One that varies only by place is repeated for all the sites' times."""
     if not np.ndim(block):
         return np.broadcast_to(block, (1, site_count))
     return np.reshape(block, (-1, site_count)) if np.size(block) >= site_count else np.resize(block, (1, site_count))
 
 
-def as_arrays(site_count: int, values: Sequence[Any], noise: Sequence[Any], covariates: Sequence[Any]) -> Arrays:
+def to_sample_arrays(
+    site_count: int, values: Sequence[Any], noise: Sequence[Any], covariates: Sequence[Any]
+) -> SampleArrays:
     """Flatten and stack blocks, one for each variable or covariate, whose last axes together span the sites."""
 
     def stack(blocks: Sequence[Any]) -> np.ndarray:
-        flat = [by_site(block, site_count) for block in blocks]
+        flat = [flatten_to_sites(block, site_count) for block in blocks]
         if not flat:
             return np.empty((0, 1, site_count))
         return flat[0][None] if len(flat) == 1 else np.stack(np.broadcast_arrays(*flat))
 
-    return Arrays(stack(values), stack(noise), stack(covariates))
+    return SampleArrays(stack(values), stack(noise), stack(covariates))
 
 
-def check_numbers(arrays: Arrays, names: Sequence[str]) -> None:
+def check_numbers(arrays: SampleArrays, names: Sequence[str]) -> None:
     """Refuse infinite values and negative error variances."""
     for name, values, noise in zip(names, arrays.values, arrays.noise, strict=True):
         if infinite := np.count_nonzero(np.isinf(values)):
@@ -67,7 +69,7 @@ def check_numbers(arrays: Arrays, names: Sequence[str]) -> None:
             )
 
 
-def check_usable(arrays: Arrays, usable: np.ndarray, names: Sequence[str], *, in_task: bool = False) -> None:
+def check_usable(arrays: SampleArrays, usable: np.ndarray, names: Sequence[str], *, in_task: bool = False) -> None:
     """Warn of values that are left out because they lack coordinates, a time, an error variance or a covariate.
 
     A variable with no usable value is refused, except `in_task`, where only one block of the samples is seen.

@@ -7,7 +7,7 @@ import numpy as np
 
 from xkrig.aliases import Labelled
 from xkrig.data.cf.coordinates import Layout
-from xkrig.data.cf.labels import pointer, variables_of
+from xkrig.data.cf.labels import cf_reference, variables_of
 from xkrig.errors import KrigError
 from xkrig.geometry.longitudes import Arc
 
@@ -42,7 +42,7 @@ def cell_edges(obj: Labelled, layout: Layout, position: int) -> np.ndarray:
     name = layout.names[position]
     variables = variables_of(obj)
     axis = variables[name]
-    bounds = variables.get(pointer(axis, "bounds"))
+    bounds = variables.get(cf_reference(axis, "bounds"))
     centers = layout.axis(obj, position).values
     is_longitude = layout.space.geographic and position == 0
     if bounds is not None and bounds.ndim > 1 and set(axis.dims) < set(bounds.dims):

@@ -18,7 +18,7 @@ class Drift:
     covariates: tuple[str | xr.DataArray, ...] = ()  # each a variable's name or a raster
 
     @classmethod
-    def of(cls, drift: Any) -> "Drift":
+    def parse(cls, drift: Any) -> "Drift":
         """Parse `drift=`: None, "linear", "quadratic", a covariate's name, a raster, or a list of these."""
         if drift is None:
             terms = []
@@ -46,7 +46,7 @@ class Drift:
         return [name if names.count(name) == 1 else f"{name}_{number}" for number, name in enumerate(names, 1)]
 
     @property
-    def words(self) -> list[str]:
+    def term_names(self) -> list[str]:
         """The names of the drift's terms as results record them, such as ["linear", "raster:elevation"]."""
         names = [term if isinstance(term, str) else f"raster:{term.name}" for term in self.covariates]
         return [name for name, degree in _DEGREES.items() if degree == self.degree] + names

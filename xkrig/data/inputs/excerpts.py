@@ -23,24 +23,24 @@ _CELLS_PER_BOX = 4000  # The number of cells that are drawn from each box.
 _MAX_LOADED_VALUES = 2**22  # A raster's excerpt with more values than this stays lazy.
 
 
-def excerpt(samples: Samples, max_sites: int) -> Samples:
+def space_time_excerpt(samples: Samples, max_sites: int) -> Samples:
     """Load about `max_sites` sites of a space-time record: some runs of time steps, at some of the places.
 
     Samples that have no time axis, or are small enough, are returned as they are.
     """
-    if samples.layout.time is None or samples.size <= max_sites:
+    if samples.layout.time is None or samples.site_count <= max_sites:
         return samples
-    place_count = samples.apart.size
-    if len(samples.layout.steps) == 1 and samples.coordinates[-1].size == samples.size // place_count:
+    place_count = samples.without_time.site_count
+    if len(samples.layout.time_dims) == 1 and samples.coordinates[-1].size == samples.site_count // place_count:
         samples = _select_steps(samples, max(max_sites // place_count, _MIN_RUN_LENGTH))
-    if samples.size > max_sites:
-        samples = _draw_places(samples, max(max_sites * place_count // samples.size, 1))
+    if samples.site_count > max_sites:
+        samples = _draw_places(samples, max(max_sites * place_count // samples.site_count, 1))
     return _load(samples)
 
 
 def raster_excerpt(samples: Samples) -> Samples:
     """Draw cells from a few boxes of a huge raster, independently of its chunks. Other samples stay as they are."""
-    if not samples.is_raster or samples.size <= HUGE_RASTER:
+    if not samples.is_raster or samples.site_count <= HUGE_RASTER:
         return samples
     shape = samples.values[0].shape[-2:]
     random = np.random.default_rng(SEED)
@@ -51,10 +51,10 @@ def raster_excerpt(samples: Samples) -> Samples:
     selection = _draw_from_boxes(
         samples, corners, [np.ones(_box(samples, corner).shape[-2:], bool) for corner in corners]
     )
-    if selection.values[0].chunks is None and selection.values[0].notnull().any(selection.carried).mean() > 0.25:
+    if selection.values[0].chunks is None and selection.values[0].notnull().any(selection.carried_dims).mean() > 0.25:
         return selection
     # The boxes are mostly empty, or have too many slices to tell, so draw new ones where the values are.
-    has_value = dataclasses.replace(samples, values=(samples.values[0].notnull().any(samples.carried),))
+    has_value = dataclasses.replace(samples, values=(samples.values[0].notnull().any(samples.carried_dims),))
     counts = has_value.values[0].coarsen(dict.fromkeys(samples.layout.dims, _BOX_SIDE), "sum", boundary="pad").values
     if not (occupied_boxes := np.argwhere(counts)).size:
         return selection
@@ -84,7 +84,7 @@ def _draw_from_boxes(samples: Samples, corners: list[tuple[int, int]], usable: S
         chosen = np.argpartition(keys, count - 1)[:count]
         picked.append((top + rows[chosen]) * samples.values[0].shape[-1] + left + columns[chosen])
     selection = _select_places(samples, np.sort(np.concatenate(picked)))
-    selection = dataclasses.replace(selection, share=selection.size / samples.size)
+    selection = dataclasses.replace(selection, sampled_fraction=selection.site_count / samples.site_count)
     return _load(selection) if selection.values[0].size <= _MAX_LOADED_VALUES else selection
 
 
@@ -96,7 +96,7 @@ def _load(samples: Samples) -> Samples:
 
 def _select_steps(samples: Samples, count: int) -> Samples:
     """Select about `count` time steps, in a few runs of consecutive ones."""
-    (dim,) = samples.layout.steps
+    (dim,) = samples.layout.time_dims
     values = samples.values[0]
     order = np.argsort(samples.coordinates[-1].values.ravel())
     other_dims = [other for other in values.dims if other != dim]
@@ -120,9 +120,9 @@ def _draw_places(samples: Samples, count: int) -> Samples:
 
     Each doubling of the distance from a centre then holds about as many places.
     """
-    spatial = samples.apart
+    spatial = samples.without_time
     random = np.random.default_rng(SEED)
-    filled = np.flatnonzero(np.ravel(spatial.values[0].count(spatial.carried).values > 0) & spatial.sites.placed)
+    filled = np.flatnonzero(np.ravel(spatial.values[0].count(spatial.carried_dims).values > 0) & spatial.sites.placed)
     points = spatial.sites.feet.points[:, filled]
     weights = np.zeros(filled.size)
     for center in random.choice(filled.size, min(_CLUSTER_COUNT, filled.size), replace=False):
@@ -134,10 +134,10 @@ def _draw_places(samples: Samples, count: int) -> Samples:
 
 def _select_places(samples: Samples, picked: np.ndarray) -> Samples:
     """Select places by their flat indices `picked`. The result has them along one dimension, as scattered points."""
-    dims = samples.layout.places.dims
+    dims = samples.layout.without_time.dims
     cells = np.unravel_index(picked, [samples.values[0].sizes[dim] for dim in dims])
     selection = _isel(samples, {dim: xr.Variable(_PLACE_DIM, index) for dim, index in zip(dims, cells, strict=True)})
-    layout = dataclasses.replace(samples.layout, dims=(*samples.layout.steps, _PLACE_DIM), rectilinear=False)
+    layout = dataclasses.replace(samples.layout, dims=(*samples.layout.time_dims, _PLACE_DIM), rectilinear=False)
     return dataclasses.replace(selection, layout=layout)
 
 

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from xkrig.aliases import CRSLike, Labelled
 from xkrig.data.cf import grid_mappings as mappings
-from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
-from xkrig.data.cf.labels import CHOSEN
+from xkrig.data.cf.coordinates import Layout, find_layout, normalize_coordinates
+from xkrig.data.cf.labels import AXIS_MARK
 from xkrig.data.cf.recognition import axis_attributes
 from xkrig.data.cf.spaces import crs_unit, vertical_attributes
 from xkrig.data.inputs.cells import CELL_SIZE, cell_edges
-from xkrig.data.inputs.sources import keeps_sources
-from xkrig.data.inputs.timing import make_time_axis
+from xkrig.data.inputs.sources import records_sources
+from xkrig.data.inputs.time_axes import make_time_axis
 from xkrig.errors import KrigError, count, number
 from xkrig.geometry.longitudes import Arc
 from xkrig.geometry.projections import parse
@@ -28,7 +28,7 @@ MAX_CELLS = 10**11
 _DEFAULT_CELLS = 200  # The number of cells along the longer side, if neither spacing nor shape is given.
 
 
-@keeps_sources
+@records_sources
 def grid(
     like: Labelled | None = None,
     *,
@@ -64,7 +64,7 @@ def grid(
         raise KrigError("A grid needs data to cover (like=) or bounds=(xmin, ymin, xmax, ymax).")
     if spacing is not None and shape is not None:
         raise KrigError("Give spacing or shape, not both: each follows from the other.")
-    like = None if like is None else with_coordinates(like, "like")
+    like = None if like is None else normalize_coordinates(like, "like")
     layout = None if like is None else find_layout(like, "like")
     space = _grid_space(layout, crs, bounds)
     # A grid is in the unit of its CRS, which may be the grad rather than the degree.
@@ -124,7 +124,7 @@ def grid(
     if space.crs is not None:
         existing = None
         if crs is None and like is not None and layout is not None:
-            existing = mappings.matching_mapping(like, layout.mapping, space.crs)
+            existing = mappings.matching_mapping(like, layout.grid_mapping, space.crs)
         coordinates[mappings.DEFAULT_NAME] = mappings.make_mapping_variable(space.crs, existing, space.axis_unit)
     return xr.Dataset(coords=coordinates)
 
@@ -217,4 +217,4 @@ def _vertical_coordinate(
             for key, value in like[name].attrs.items()
             if key in ("units", "positive", "standard_name", "long_name")
         }
-    return {name: xr.Variable(name, values, attributes | {"axis": "Z", CHOSEN: "vertical"}, {"_FillValue": None})}
+    return {name: xr.Variable(name, values, attributes | {"axis": "Z", AXIS_MARK: "vertical"}, {"_FillValue": None})}

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xkrig import limits
-from xkrig.data.cf.missing import cleaned
+from xkrig.data.cf.missing import decode_values
 from xkrig.data.inputs.cells import cell_edges
 from xkrig.data.inputs.targets import Places
 from xkrig.errors import KrigError
@@ -23,7 +23,7 @@ class LabelRaster:
 
     places: Places  # the raster and its layout
     index: pd.Index  # the regions' labels
-    members: list[np.ndarray]  # the flat indices of each region's cells
+    cell_indices: list[np.ndarray]  # the flat indices of each region's cells
 
     @classmethod
     def from_places(cls, places: Places) -> "LabelRaster":
@@ -41,7 +41,7 @@ class LabelRaster:
         raster = raster.transpose(*dims).compute()
         if raster.dtype.kind not in "biuf":
             raise KrigError(f"A raster of labels holds whole numbers, and this has the type {raster.dtype}.")
-        numbers = cleaned(raster.variable, raster.name, warn_codes=True).values.ravel()
+        numbers = decode_values(raster.variable, raster.name, warn_codes=True).values.ravel()
         numbers = np.where(numbers == raster.attrs.get("nodata", np.nan), np.nan, numbers)
         present = np.flatnonzero(~np.isnan(numbers))
         if not present.size or (numbers[present] % 1).any() or abs(numbers[present]).max() >= 2.0**63:
@@ -58,7 +58,7 @@ class LabelRaster:
 
         Areas are in the units of x and y. Returns None if no cell has coordinates and an area.
         """
-        members = self.members[position]
+        members = self.cell_indices[position]
         splits = math.ceil(math.sqrt(count / members.size))
         offsets = np.indices((splits, splits)).reshape(2, 1, -1)
         cells = np.array(np.unravel_index(members, tuple(self.places.sizes.values()))[::-1])[..., None]

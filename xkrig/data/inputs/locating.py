@@ -10,17 +10,17 @@ import xarray as xr
 from xkrig.aliases import CRSLike, Labelled
 from xkrig.data.cf import grid_mappings as mappings
 from xkrig.data.cf.containers import with_point_coordinates
-from xkrig.data.cf.coordinates import Layout, check_labelled, find_layout, with_coordinates
-from xkrig.data.cf.labels import CHOSEN, variables_of
+from xkrig.data.cf.coordinates import Layout, check_is_xarray, find_layout, normalize_coordinates
+from xkrig.data.cf.labels import AXIS_MARK, variables_of
 from xkrig.data.cf.recognition import horizontal_names
 from xkrig.data.cf.times import XarrayObject, read_times
-from xkrig.data.inputs.sources import keeps_sources
+from xkrig.data.inputs.sources import records_sources
 from xkrig.errors import KrigError
 from xkrig.geometry.projections import horizontal, parse
 from xkrig.geometry.space import check_degrees
 
 
-@keeps_sources
+@records_sources
 def locate(
     obj: XarrayObject,
     *,
@@ -50,14 +50,14 @@ def locate(
         >>> z.krig.locate(x="E", y="N", crs=32632).krig.crs.name
         'WGS 84 / UTM zone 32N'
     """
-    check_labelled(obj)
+    check_is_xarray(obj)
     result = cast(XarrayObject, with_point_coordinates(obj).copy())
     variables = variables_of(result)
     arguments = {"x": x, "y": y, "vertical": vertical, "time": time}
     axes_to_unmark = [axis for axis in ("vertical", "time") if arguments[axis] is False]
     for variable in variables.values():
-        if variable.attrs.get(CHOSEN) in axes_to_unmark:
-            del variable.attrs[CHOSEN]
+        if variable.attrs.get(AXIS_MARK) in axes_to_unmark:
+            del variable.attrs[AXIS_MARK]
     axis_names = {axis: name for axis, name in arguments.items() if name is not None and axis not in axes_to_unmark}
     for axis, name in axis_names.items():
         if name not in variables or list(axis_names.values()).count(name) > 1:
@@ -72,17 +72,17 @@ def locate(
                 axis_names[axis] = names[0]
     for axis, name in axis_names.items():
         for other, variable in variables.items():
-            if variable.attrs.get(CHOSEN) == axis or other == name:
-                variable.attrs.pop(CHOSEN, None)
+            if variable.attrs.get(AXIS_MARK) == axis or other == name:
+                variable.attrs.pop(AXIS_MARK, None)
             if variable.attrs.get("axis") == {"x": "X", "y": "Y", "vertical": "Z"}.get(axis, "none"):
                 del variable.attrs["axis"]
-        variables[name].attrs[CHOSEN] = axis
+        variables[name].attrs[AXIS_MARK] = axis
     if "time" in axis_names and variables[time].chunks is None:
         read_times(time, variables[time])  # This refuses times that cannot be read.
     if isinstance(result, xr.Dataset):
         result = cast(XarrayObject, result.set_coords(list(axis_names.values())))
 
-    result = with_coordinates(result)  # This must follow the marks, which decide how profiles are reshaped.
+    result = normalize_coordinates(result)  # This must follow the marks, which decide how profiles are reshaped.
     layout = find_layout(result)
     variables = variables_of(result)
     for position, name in enumerate(layout.names):

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xkrig.data.inputs.locating import locate
-from xkrig.data.inputs.sharing import ThinnedXY
+from xkrig.data.inputs.space_matching import ThinnedXY
 from xkrig.errors import KrigError, optional_import, warn
 from xkrig.geometry.coverage import Cover, covered
 
@@ -94,7 +94,7 @@ class Polygons:
         west, south, east, north = shapely.bounds(shapes).T
         if (beyond_pole := (south < -90.001) | (north > 90.001)).any():
             raise KrigError(
-                f"The regions {listed(self.index[beyond_pole])} reach beyond a pole, so their y is no latitude. "
+                f"The regions {format_labels(self.index[beyond_pole])} reach beyond a pole, so their y is no latitude. "
                 "Check their CRS, and that longitude comes first."
             )
         for position in np.flatnonzero(east - west > _MAX_EDGE_DEGREES):
@@ -114,7 +114,7 @@ class Polygons:
             self._warn_wide_edges(samples, np.flatnonzero((east - west > 180) & (east - west <= _MAX_EDGE_DEGREES)))
         if doubtful:
             warn(
-                f"The regions {listed(self.index[doubtful])} have an edge of over {_MAX_EDGE_DEGREES} "
+                f"The regions {format_labels(self.index[doubtful])} have an edge of over {_MAX_EDGE_DEGREES} "
                 "degrees, which is taken to cross the seam of the longitudes, as from 170 to -170. "
                 "If that is meant, write it as 170 to 190. If not, add vertices with .segmentize(90)."
             )
@@ -131,7 +131,7 @@ class Polygons:
         ]
         if doubtful:
             warn(
-                f"The regions {listed(self.index[doubtful])} have an edge of over 180 degrees, "
+                f"The regions {format_labels(self.index[doubtful])} have an edge of over 180 degrees, "
                 "which is taken as it is written, but the samples lie the other way round. "
                 "If that is meant, write 120 to -80 as 120 to 280."
             )
@@ -151,7 +151,7 @@ class Polygons:
         return cover if cover is not None and cover.areas.size else None
 
 
-def listed(labels: pd.Index) -> str:
+def format_labels(labels: pd.Index) -> str:
     """Format the first 20 labels for a message, with a count of the rest."""
     shown = ", ".join(map(repr, labels[:20].tolist()))
     return f"{shown} and {len(labels) - 20:,} more" if len(labels) > 20 else shown

@@ -9,12 +9,12 @@ import xarray as xr
 from dask.base import tokenize
 
 from xkrig.aliases import Chunks, Labelled
-from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
+from xkrig.data.cf.coordinates import Layout, find_layout, normalize_coordinates
 from xkrig.data.cf.grid_mappings import find_mapping
 from xkrig.data.cf.recognition import horizontal_names
-from xkrig.data.inputs.aligned import aligned_input, nearly_equal, positions_of
+from xkrig.data.inputs.alignment import align_input, nearly_equal, positions_of
+from xkrig.data.inputs.block_reader import BlockReader, as_one_chunk, group_by_block
 from xkrig.data.inputs.cells import cell_edges, sub_cells
-from xkrig.data.inputs.in_parts import InParts, as_one_chunk, group_by_block
 from xkrig.data.inputs.interpolation import (
     Bracket,
     CellLocator,
@@ -24,7 +24,7 @@ from xkrig.data.inputs.interpolation import (
     gather_corners,
     interpolate_points,
 )
-from xkrig.data.inputs.sharing import outline, raster_layout_with_crs
+from xkrig.data.inputs.space_matching import raster_layout_with_crs, thinned_xy
 from xkrig.errors import KrigError, warn
 
 _MAX_CELLS_READ_WHOLE = 2**20  # A dask-backed raster with more cells is read in windows, not as one chunk.
@@ -34,7 +34,7 @@ _NOT_A_RASTER = (
 )
 
 
-def raster_at(
+def interpolate_raster(
     raster: xr.DataArray,
     name: str,
     obj: Labelled,
@@ -57,7 +57,7 @@ def raster_at(
         block: The number of points along x and y over which to average each cell of `obj`.
         nearest: Take the value of the raster cell that holds each place, without interpolating.
     """
-    raster = with_coordinates(raster, name)
+    raster = normalize_coordinates(raster, name)
     raster_layout = find_layout(raster, name)
     if (agreements := _on_same_places(raster, raster_layout, obj, layout)) is not None:
         unlabeled = raster.drop_vars(
@@ -66,7 +66,7 @@ def raster_at(
         renamed = unlabeled.rename(
             {old: new for old, new in zip(raster_layout.dims, layout.dims, strict=True) if old != new}
         )
-        values = aligned_input(renamed, name, obj, layout.dims, slice_source)
+        values = align_input(renamed, name, obj, layout.dims, slice_source)
         for agrees in agreements:
             values = xr.apply_ufunc(
                 functools.partial(_mask_disagreement, name), values, agrees, dask="parallelized", output_dtypes=[float]
@@ -86,7 +86,7 @@ def raster_at(
     else:
         locator = CurvilinearLocator(raster_layout.space, *(axis.values for axis in raster_layout.coordinates(raster)))
     core_dims = [f"raster_{axis}" for axis in range(axis_count)]
-    values = aligned_input(raster, name, raster, raster_layout.dims, slice_source)
+    values = align_input(raster, name, raster, raster_layout.dims, slice_source)
     values = xr.Variable(
         [dict(zip(raster_layout.dims, core_dims, strict=True)).get(dim, dim) for dim in values.dims], values.data
     )
@@ -109,7 +109,7 @@ def raster_at(
         values = values.transpose(..., *core_dims)
         layer_chunks = zip(values.dims[:-2], values.data.chunks, strict=False)
         layers = [xr.Variable(dim, np.arange(sum(sizes))).chunk({dim: sizes}) for dim, sizes in layer_chunks]
-        inputs = [as_one_chunk(InParts.of([values]), "xkrig-raster"), *layers, *places]
+        inputs = [as_one_chunk(BlockReader.from_variables([values]), "xkrig-raster"), *layers, *places]
         return xr.apply_ufunc(
             functools.partial(_interpolate_by_windows, interpolate), *inputs, dask="parallelized", output_dtypes=[float]
         )
@@ -142,14 +142,14 @@ def _interpolate_by_windows(
     return interpolate(functools.partial(_read_corners, raster, arrays[:layer_dim_count]), *arrays[layer_dim_count:])
 
 
-def _read_corners(raster: InParts, layers: Sequence[np.ndarray], rows: Bracket, columns: Bracket) -> Corners:
+def _read_corners(raster: BlockReader, layers: Sequence[np.ndarray], rows: Bracket, columns: Bracket) -> Corners:
     """Read the four corner values around each point, block by block, and of each block only the window needed."""
     dims = raster.variables[0].dims
     pairs = [np.broadcast_arrays(row, column, *layers) for row in rows[:2] for column in columns[:2]]
     row_index, column_index, *layer_indices = (np.stack(by_corner).ravel() for by_corner in zip(*pairs, strict=True))
     inside = np.flatnonzero(np.broadcast_to(~np.isnan(rows.fraction + columns.fraction), (4, *pairs[0][0].shape)))
     values = np.full(row_index.size, np.nan)
-    for _, in_block in group_by_block(map(raster.borders, dims[-2:]), row_index[inside], column_index[inside]):
+    for _, in_block in group_by_block(map(raster.block_borders, dims[-2:]), row_index[inside], column_index[inside]):
         indices = [index[inside[in_block]] for index in (*layer_indices, row_index, column_index)]
         (window,) = raster.read(
             {dim: slice(index.min(), index.max() + 1) for dim, index in zip(dims, indices, strict=True)}
@@ -221,7 +221,7 @@ def _mask_disagreement(name: str, values: np.ndarray, agrees: np.ndarray) -> np.
     return np.where(agrees, values, np.nan)
 
 
-def lies_elsewhere(array: xr.DataArray, obj: Labelled, layout: Layout) -> bool:
+def needs_interpolation(array: xr.DataArray, obj: Labelled, layout: Layout) -> bool:
     """Whether an array must be interpolated, because its places cannot be aligned by label with those of `obj`."""
     horizontal = layout.horizontal
     if all(name in array.indexes and name in obj.indexes for name in horizontal):
@@ -234,11 +234,11 @@ def lies_elsewhere(array: xr.DataArray, obj: Labelled, layout: Layout) -> bool:
     return all(candidates[: len(horizontal)]) and all(array[names[0]].ndim for names in candidates if names)
 
 
-def covers(raster: xr.DataArray, name: str, obj: Labelled, layout: Layout) -> bool:
+def raster_covers(raster: xr.DataArray, name: str, obj: Labelled, layout: Layout) -> bool:
     """Whether a raster covers a thinned set of the places of `obj`. True where that cannot be checked cheaply."""
-    raster = with_coordinates(raster, name)
+    raster = normalize_coordinates(raster, name)
     raster_layout = find_layout(raster, name)
-    place_xy = outline(obj, layout)
+    place_xy = thinned_xy(obj, layout)
     if (
         place_xy is None
         or not raster_layout.rectilinear

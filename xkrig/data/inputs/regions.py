@@ -13,13 +13,13 @@ from scipy.spatial import KDTree
 from xkrig import limits
 from xkrig.aliases import Labelled
 from xkrig.data.cf.coordinates import Layout, crs_of
-from xkrig.data.cf.labels import CHOSEN, variables_of
+from xkrig.data.cf.labels import AXIS_MARK, variables_of
 from xkrig.data.inputs.label_rasters import LabelRaster
-from xkrig.data.inputs.polygons import Polygons, listed
-from xkrig.data.inputs.rasters import raster_at
-from xkrig.data.inputs.sharing import ThinnedXY, outline
-from xkrig.data.inputs.targets import Located, Places, match_spaces
-from xkrig.data.inputs.timing import make_time_axis
+from xkrig.data.inputs.polygons import Polygons, format_labels
+from xkrig.data.inputs.rasters import interpolate_raster
+from xkrig.data.inputs.space_matching import ThinnedXY, thinned_xy
+from xkrig.data.inputs.targets import LocatedInputs, Places, match_spaces
+from xkrig.data.inputs.time_axes import make_time_axis
 from xkrig.errors import KrigError, warn
 from xkrig.geometry import units
 from xkrig.geometry.coverage import Cover, area_scales, surface_of
@@ -28,8 +28,8 @@ from xkrig.geometry.space import Space, looks_like_degrees
 
 REGION = "region"  # The dimension of the regions in a result.
 _CENTROID_NAMES = ("region_x", "region_y")  # The coordinates of the regions' centroids.
-POINTS = 256  # The usual number of quadrature points in a region.
-MOST_POINTS = 2**16  # The greatest number of quadrature points in a region.
+DEFAULT_POINTS = 256  # The usual number of quadrature points in a region.
+MAX_POINTS = 2**16  # The greatest number of quadrature points in a region.
 _POINTS_PER_SAMPLE = 16  # A region gets at least about this many points for each sample in it, up to that limit.
 # The cover of a region that is empty or invalid, whose mean is NaN.
 _EMPTY_COVER = Cover(np.full((2, 1), np.nan), np.full(1, np.nan), np.zeros((2, 1), int))
@@ -40,9 +40,9 @@ class Quadrature(NamedTuple):
 
     places: np.ndarray  # (2, point): x and y
     areas: np.ndarray  # (point,): the true area of each point's cell
-    sides: np.ndarray  # (point,): the side of each point's cell, in the samples' unit of distance
-    counts: np.ndarray  # (region,): the number of points in each region
-    samples: np.ndarray  # (region,): roughly how many samples lie in each region
+    cell_sizes: np.ndarray  # (point,): the side of each point's cell, in the samples' unit of distance
+    point_counts: np.ndarray  # (region,): the number of points in each region
+    sample_counts: np.ndarray  # (region,): roughly how many samples lie in each region
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,24 +50,26 @@ class Regions:
     """Polygons or a raster of labels, matched to the samples' space."""
 
     shapes: Polygons | LabelRaster
-    located: Located  # the samples, and a target that holds the centroid and the area of each region
+    located: LocatedInputs  # the samples, and a target that holds the centroid and the area of each region
     covers: list[Cover]  # each region as about `DEFAULT_POINTS` cells, with their true areas
 
     @classmethod
-    def of(
+    def read(
         cls, obj: Labelled, regions: object, required_names: Iterable[Hashable], times: ArrayLike | None = None
     ) -> "Regions":
         """Read the `regions` argument for the samples `obj`.
 
         `required_names` are the variables, such as covariates, that the call will look up in the target.
         """
-        shapes, (obj, layout, places) = matched(obj, regions)
+        shapes, (obj, layout, places) = match_regions(obj, regions)
         space = places.layout.space
-        _check_memory(POINTS, len(shapes.index))
-        covers = [_cover_with_true_areas(shapes, position, POINTS, space) for position in range(len(shapes.index))]
+        _check_memory(DEFAULT_POINTS, len(shapes.index))
+        covers = [
+            _cover_with_true_areas(shapes, position, DEFAULT_POINTS, space) for position in range(len(shapes.index))
+        ]
         if (is_empty := np.array([cover is _EMPTY_COVER for cover in covers])).any():
             warn(
-                f"The regions {listed(shapes.index[is_empty])} are empty, invalid, have no area or lie outside "
+                f"The regions {format_labels(shapes.index[is_empty])} are empty, invalid, have no area or lie outside "
                 "their CRS, so their means are NaN. shapely.make_valid mends an invalid polygon."
             )
         centroids = _centroid_dataset(shapes, covers, places)
@@ -83,7 +85,7 @@ class Regions:
         centroids = centroids.assign({name: (REGION, columns[name]) for name in required_names})
         centroids = centroids if times is None else centroids.assign_coords(make_time_axis(times, obj))
         centroid_layout = dataclasses.replace(places.layout, names=_CENTROID_NAMES, dims=(REGION,), rectilinear=False)
-        return cls(shapes, Located(obj, layout, Places(centroids, centroid_layout)), covers)
+        return cls(shapes, LocatedInputs(obj, layout, Places(centroids, centroid_layout)), covers)
 
     def quadrature(self, sites: Sites, min_points: int) -> Quadrature:
         """Place about `min_points` points in each region, and more where many `sites` lie in it.
@@ -91,7 +93,7 @@ class Regions:
         The extra points resolve the kriging error between the sites.
         """
         _check_memory(min_points, len(self.covers))
-        space = self.located.places.layout.space
+        space = self.located.target.layout.space
         covers, cell_sizes, sample_counts = [], [], []
         tree = KDTree(sites.points[:, sites.placed & (sites.labels == np.arange(sites.labels.size))].T)
         for position, cover in enumerate(self.covers):
@@ -101,8 +103,8 @@ class Regions:
             # Count the samples in a disc around each point that has the area of its cell.
             in_discs = tree.query_ball_point(points.T[finite], sizes[finite] / np.pi**0.5, return_length=True)
             sample_counts.append(int(np.sum(in_discs)))
-            count = min(max(_POINTS_PER_SAMPLE * sample_counts[-1], min_points), MOST_POINTS)
-            if count != POINTS and cover is not _EMPTY_COVER:
+            count = min(max(_POINTS_PER_SAMPLE * sample_counts[-1], min_points), MAX_POINTS)
+            if count != DEFAULT_POINTS and cover is not _EMPTY_COVER:
                 cover = _cover_with_true_areas(self.shapes, position, count, space)
                 sizes = _cell_sizes(cover, space, sites.space)
             covers.append(cover)
@@ -115,18 +117,20 @@ class Regions:
         counts = np.array([cover.areas.size for cover in covers])
         return Quadrature(places, areas, np.hstack(cell_sizes), counts, np.array(sample_counts))
 
-    def at_points(self, centroids: Places, quadrature: Quadrature) -> Places:
+    def expand_to_points(self, centroids: Places, quadrature: Quadrature) -> Places:
         """Expand the target `centroids`, which may have gained times, to the quadrature points of each region."""
         source, layout = centroids.source, centroids.layout
         assert isinstance(source, xr.Dataset)
-        source = source.drop_vars(REGION).isel({REGION: np.arange(quadrature.counts.size).repeat(quadrature.counts)})
+        source = source.drop_vars(REGION).isel(
+            {REGION: np.arange(quadrature.point_counts.size).repeat(quadrature.point_counts)}
+        )
         axes = zip(_CENTROID_NAMES, quadrature.places, layout.scales, strict=False)
         source = source.assign_coords(
             {name: source[name].variable.copy(data=values / scale) for name, values, scale in axes}
         )
         for name in source.data_vars if isinstance(self.shapes, LabelRaster) else ():
             raster = self.shapes.places.source[name]  # type: ignore[union-attr]
-            source[name] = raster_at(raster, str(name), source, layout.places, source)
+            source[name] = interpolate_raster(raster, str(name), source, layout.without_time, source)
             source[name].attrs = raster.attrs
         return Places(source, layout)
 
@@ -152,7 +156,7 @@ def _check_memory(points_per_region: int, region_count: int) -> None:
     )
 
 
-def matched(obj: Labelled, regions: object) -> tuple[Polygons | LabelRaster, Located]:
+def match_regions(obj: Labelled, regions: object) -> tuple[Polygons | LabelRaster, LocatedInputs]:
     """Read the `regions` argument as shapes, and match their space with the samples' as `match_spaces` does."""
     if isinstance(regions, xr.Dataset):
         raise KrigError(f"regions is a Dataset. Select its variable of labels, among {list(regions.data_vars)}.")
@@ -160,19 +164,19 @@ def matched(obj: Labelled, regions: object) -> tuple[Polygons | LabelRaster, Loc
     target = regions if polygons is None else polygons.places()
     assert isinstance(target, xr.DataArray | xr.Dataset)
     located = match_spaces(obj, target, any_axes=True, side="regions")
-    sample_layout, region_layout = located.layout, located.places.layout
+    sample_layout, region_layout = located.layout, located.target.layout
     for side, layout in (("samples", sample_layout), ("regions", region_layout)):
         if layout.space.level_axes != 2 or layout.space.has_vertical:
             raise KrigError(
                 f"Regions are areas of a map, but the {side} lie in {layout.names}. They need x and y, and no "
                 "vertical: after .krig.locate(vertical=False), levels are slices that each get a mean."
             )
-    sample_xy = outline(located.obj, sample_layout)
-    region_xy = outline(located.places.source, region_layout)
+    sample_xy = thinned_xy(located.obj, sample_layout)
+    region_xy = thinned_xy(located.target.source, region_layout)
     if crs_of(target) is None and not sample_layout.space.geographic:
         _check_same_crs(sample_xy, region_xy, sample_layout)
     if polygons is None:
-        return LabelRaster.from_places(located.places), located
+        return LabelRaster.from_places(located.target), located
     polygons = polygons.rescale(region_layout.scales[:2])
     if region_layout.space.geographic:
         polygons = polygons.unwrap_on_globe(
@@ -206,7 +210,7 @@ def _cover_with_true_areas(shapes: Polygons | LabelRaster, position: int, count:
     if not np.isfinite(scales).all():
         return _EMPTY_COVER
     # Where the map's scale varies much, it also varies within each cell. Finer cells are then measured and merged.
-    if np.ptp(scales) > 0.2 * scales.max() and cover.areas.size < 16 * POINTS:
+    if np.ptp(scales) > 0.2 * scales.max() and cover.areas.size < 16 * DEFAULT_POINTS:
         cover = shapes.cover(position, 17 * count) or cover
         scales = area_scales(space, cover.places, surface_of(space))
     cover = cover._replace(areas=cover.areas * scales)
@@ -241,8 +245,9 @@ def _centroid_dataset(shapes: Polygons | LabelRaster, covers: list[Cover], place
         "xy", _CENTROID_NAMES, layout.names, centroids, layout.scales, strict=False
     ):
         kept = {key: value for key, value in variables[source_name].attrs.items() if key in ("units", "standard_name")}
-        attributes = {"long_name": f"{axis} of the region's centroid", CHOSEN: axis}
+        attributes = {"long_name": f"{axis} of the region's centroid", AXIS_MARK: axis}
         coordinates[name] = xr.Variable(REGION, values / scale, kept | attributes)
     return xr.Dataset(
-        coords=coordinates | ({} if layout.mapping is None else {layout.mapping: variables[layout.mapping]})
+        coords=coordinates
+        | ({} if layout.grid_mapping is None else {layout.grid_mapping: variables[layout.grid_mapping]})
     )

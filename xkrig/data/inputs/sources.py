@@ -51,13 +51,13 @@ class FileSeries(NamedTuple):
 Source = str | FileSeries
 
 
-def keeps_sources(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def records_sources(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Decorate a public function so that each variable of its result records the files behind all its arguments."""
 
     @functools.wraps(function)
     def wrapper(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         # Collect the sources before the call, since an array that gets loaded forgets its file.
-        sources = tuple(sorted(whole_sources([arguments, keywords]), key=str))
+        sources = tuple(sorted(find_intact_sources([arguments, keywords]), key=str))
         result = function(*arguments, **keywords)
         if not sources:
             return result
@@ -109,7 +109,7 @@ def find_sources(obj: object) -> set[Source]:
     return sources
 
 
-def whole_sources(obj: object) -> set[Source]:
+def find_intact_sources(obj: object) -> set[Source]:
     """Find the files behind an object, as `find_sources` does, and refuse any netCDF file that is truncated."""
     sources = find_sources(obj)
     for source in sources:

@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from xkrig.aliases import Chunks, Labelled
-from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
-from xkrig.data.cf.labels import CHOSEN, variables_of
+from xkrig.data.cf.coordinates import Layout, find_layout, normalize_coordinates
+from xkrig.data.cf.labels import AXIS_MARK, variables_of
 from xkrig.data.cf.recognition import marked_as
 from xkrig.data.inputs.cells import cell_edges
-from xkrig.data.inputs.sharing import (
+from xkrig.data.inputs.space_matching import (
     borrow_crs,
     match_verticals,
-    outline,
+    thinned_xy,
     warn_mapping_mismatch,
     warn_negative_depths,
     warn_swapped_lon_lat,
@@ -43,12 +43,12 @@ class Places:
         return self.layout.axes(self.source)
 
     @property
-    def apart(self) -> "Places":
+    def without_time(self) -> "Places":
         """The places with any time axis removed."""
-        return Places(self.source, self.layout.places)
+        return Places(self.source, self.layout.without_time)
 
     @property
-    def own_chunks(self) -> Chunks:
+    def source_chunks(self) -> Chunks:
         """The source object's chunks along each spatial dimension, from the first variable that is chunked along it."""
         data_variable = [self.source.variable] if isinstance(self.source, xr.DataArray) else []
         chunks: Chunks = {}
@@ -74,30 +74,30 @@ class Target(Places):
         return [cell_edges(self.source, self.layout, position) for position in range(len(self.block))]
 
 
-class Located(NamedTuple):
+class LocatedInputs(NamedTuple):
     """The samples with their layout, and the places to predict at."""
 
     obj: Labelled  # the Dataset or DataArray of the samples
     layout: Layout  # the samples' layout
-    places: Places  # the places to predict at
+    target: Places  # the places to predict at
 
 
-def at_own_places(obj: Labelled, subject: str = "The samples") -> Located:
+def samples_as_target(obj: Labelled, subject: str = "The samples") -> LocatedInputs:
     """Find the coordinates of the samples, and use the samples' places as the target."""
-    obj = with_coordinates(obj, subject)
+    obj = normalize_coordinates(obj, subject)
     layout = find_layout(obj, subject)
-    return Located(obj, layout, Places(obj, layout))
+    return LocatedInputs(obj, layout, Places(obj, layout))
 
 
-def match_spaces(obj: Labelled, target: Labelled, *, any_axes: bool = False, side: str = "target") -> Located:
+def match_spaces(obj: Labelled, target: Labelled, *, any_axes: bool = False, side: str = "target") -> LocatedInputs:
     """Find the coordinates of the samples `obj` and of the target, and check that their spaces fit together.
 
     A side with no CRS borrows the other's. With `any_axes`, the two may differ in their number of axes.
     `side` names the target in messages about a borrowed CRS.
     """
     target_is_samples = target is obj
-    obj = with_coordinates(obj, "The samples")
-    target = obj if target_is_samples else with_coordinates(target, "The target")
+    obj = normalize_coordinates(obj, "The samples")
+    target = obj if target_is_samples else normalize_coordinates(target, "The target")
     sample_layout = find_layout(obj, "The samples")
     target_layout = find_layout(_mark_vertical(target, sample_layout), "The target")
     # A side with bare x and y may also hold longitude and latitude, which do fit the other side.
@@ -121,8 +121,8 @@ def match_spaces(obj: Labelled, target: Labelled, *, any_axes: bool = False, sid
     if sample_layout.space.has_vertical and target_layout.space.has_vertical:
         target_layout = match_verticals(sample_layout, target_layout)
         warn_negative_depths(obj, sample_layout, target, target_layout)
-    sample_xy = outline(obj, sample_layout)
-    target_xy = outline(target, target_layout)
+    sample_xy = thinned_xy(obj, sample_layout)
+    target_xy = thinned_xy(target, target_layout)
     if sample_layout.space.crs is None and target_layout.space.crs is not None:
         sample_layout = borrow_crs(sample_layout, sample_xy, target_layout.space, target_xy, "samples")
     elif target_layout.space.crs is None and sample_layout.space.crs is not None:
@@ -136,7 +136,7 @@ def match_spaces(obj: Labelled, target: Labelled, *, any_axes: bool = False, sid
         converted_xy = target_layout.space.convert(*target_xy, sample_layout.space)
         if sample_xy is not None and sample_layout.space.geographic:
             warn_swapped_lon_lat(sample_xy, converted_xy)
-    return Located(obj, sample_layout, Places(target, target_layout))
+    return LocatedInputs(obj, sample_layout, Places(target, target_layout))
 
 
 def _mark_vertical(target: Labelled, sample_layout: Layout) -> Labelled:
@@ -149,15 +149,15 @@ def _mark_vertical(target: Labelled, sample_layout: Layout) -> Labelled:
         and not marked_as(target, "x")
         and (x := sample_layout.names[0]) in variables_of(target)
     ):
-        target = target.assign_coords({x: target[x].assign_attrs({CHOSEN: "x"})})
+        target = target.assign_coords({x: target[x].assign_attrs({AXIS_MARK: "x"})})
     variables = variables_of(target)
     if sample_layout.vertical is None or any(
-        variable.attrs.get(CHOSEN) == "vertical" for variable in variables.values()
+        variable.attrs.get(AXIS_MARK) == "vertical" for variable in variables.values()
     ):
         return target
     names = [name for name in variables if name == sample_layout.vertical]
     for name in names or [name for name, variable in variables.items() if variable.attrs.get("axis") == "Z"]:
         marks = {"units": sample_layout.space.vertical_unit} if names and sample_layout.space.vertical_unit else {}
-        marks = marks | variables[name].attrs | {CHOSEN: "vertical"}
+        marks = marks | variables[name].attrs | {AXIS_MARK: "vertical"}
         target = target.assign_coords({name: target[name].assign_attrs(marks)})
     return target

@@ -8,13 +8,13 @@ import xarray as xr
 from xkrig.aliases import ByVariable, Labelled, Variables
 from xkrig.data.cf.coordinates import Layout
 from xkrig.data.cf.grid_mappings import is_mapping
-from xkrig.data.cf.labels import pointer
+from xkrig.data.cf.labels import cf_reference
 from xkrig.errors import KrigError, choice
 
 Value = TypeVar("Value")
 
 
-def field_names(
+def data_variable_names(
     ds: xr.Dataset, layout: Layout, requested: Variables | None = None, inputs: Sequence[object] = ()
 ) -> list[Hashable]:
     """The names of the `requested` variables; by default any MAF factors, or the numeric variables on the places.
@@ -32,7 +32,9 @@ def field_names(
     if "maf_factor" in ds.coords and (factors := [name for name in ds["maf_factor"].values.tolist() if name in ds]):
         return factors
     keys = ("ancillary_variables", "bounds", "cell_measures", "node_count")
-    auxiliary = {word for variable in ds.variables.values() for key in keys for word in pointer(variable, key).split()}
+    auxiliary = {
+        word for variable in ds.variables.values() for key in keys for word in cf_reference(variable, key).split()
+    }
     auxiliary |= _names_in(inputs)
     names = [
         name
@@ -60,7 +62,7 @@ def _names_in(argument: object) -> set[str]:
     return {name for part in parts for name in _names_in(part)}
 
 
-def of_variable(argument: ByVariable[Value], name: Hashable) -> Value | None:
+def argument_for_variable(argument: ByVariable[Value], name: Hashable) -> Value | None:
     """The value of an argument for the variable `name`: its entry, or None, if it is a dict; otherwise the argument."""
     return argument.get(name) if isinstance(argument, Mapping) else argument  # type: ignore[call-overload]
 

@@ -34,7 +34,7 @@ def as_cell_means(
     return {**attributes, "cell_methods": _format_methods([*kept, (list(map(str, axes)), "mean")])}
 
 
-def with_valid_methods(
+def with_valid_cell_methods(
     attributes: Mapping[Any, Any], result: xr.Dataset, spatial: Collection[Hashable]
 ) -> dict[Any, Any]:
     """Return attributes whose `cell_methods` hold for `result`. If that changes them, the original is recorded.

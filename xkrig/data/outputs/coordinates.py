@@ -10,7 +10,7 @@ import xarray as xr
 from xkrig.aliases import Labelled
 from xkrig.data.cf import grid_mappings as mappings
 from xkrig.data.cf.coordinates import find_layout
-from xkrig.data.cf.labels import CHOSEN, pointer, variables_of
+from xkrig.data.cf.labels import AXIS_MARK, cf_reference, variables_of
 from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.targets import Places
 from xkrig.errors import KrigError
@@ -34,7 +34,7 @@ _STALE_ATTRIBUTES = {
 }
 
 
-def plain_copy(variable: xr.Variable) -> xr.Variable:
+def copy_coordinate(variable: xr.Variable) -> xr.Variable:
     """Copy a coordinate without its packing, fill value or references to others. Times keep units and calendar."""
     copy = variable.copy(deep=False)
     copy.attrs = {
@@ -62,7 +62,7 @@ def coordinates_on(obj: Labelled, dims: tuple[Hashable, ...], *, scalars: bool) 
     ]
     kept = source.drop_vars(unwanted).copy()
     for variable in kept.variables.values():
-        clean = plain_copy(variable)
+        clean = copy_coordinate(variable)
         variable.attrs, variable.encoding = clean.attrs, clean.encoding
     return kept.coords
 
@@ -79,7 +79,9 @@ def result_coordinates(
     result = xr.Dataset(coords=coordinates_on(source, layout.dims, scalars=False))
     variables = variables_of(source)
     names = layout.names if layout.time is None else (*layout.names, layout.time)
-    result = result.assign_coords({name: plain_copy(variables[name]) for name in names if name not in result.coords})
+    result = result.assign_coords(
+        {name: copy_coordinate(variables[name]) for name in names if name not in result.coords}
+    )
     carried_coordinates = coordinates_on(samples, carried, scalars=True).to_dataset()
     result = result.assign_coords(
         carried_coordinates.drop_vars([*result.coords, *result.dims, *sample_axes], errors="ignore").coords
@@ -87,10 +89,10 @@ def result_coordinates(
     for position, name in enumerate(layout.names):
         attributes = result.variables[name].attrs
         attributes.update(
-            layout.attributes(position, attributes) | ({CHOSEN: "vertical"} if name == layout.vertical else {})
+            layout.attributes(position, attributes) | ({AXIS_MARK: "vertical"} if name == layout.vertical else {})
         )
         if layout.space.section and name != layout.vertical:
-            attributes[CHOSEN] = "x"
+            attributes[AXIS_MARK] = "x"
         if result[name].ndim > 1:
             del attributes["axis"]  # Only a 1-D coordinate is an axis.
         if "standard_name" not in attributes:
@@ -107,8 +109,8 @@ def result_coordinates(
         if dim in result.coords
     )
     if layout.space.crs is not None and not has_other_axes:
-        existing = mappings.matching_mapping(source, layout.mapping, layout.space.crs)
-        name = mappings.DEFAULT_NAME if existing is None else layout.mapping
+        existing = mappings.matching_mapping(source, layout.grid_mapping, layout.space.crs)
+        name = mappings.DEFAULT_NAME if existing is None else layout.grid_mapping
         axis_unit = units.canonical(result[layout.names[0]].attrs.get("units"))
         result = result.assign_coords({name: mappings.make_mapping_variable(layout.space.crs, existing, axis_unit)})
     return result
@@ -118,18 +120,18 @@ def with_data(result: xr.Dataset, variables: Mapping[str, xr.Variable], title: s
     """Add data variables, a title and a history to a Dataset of coordinates. Each variable refers to the CRS."""
     essential = {
         *result.dims,
-        *(name for name, variable in result.variables.items() if {"axis", CHOSEN} & variable.attrs.keys()),
+        *(name for name, variable in result.variables.items() if {"axis", AXIS_MARK} & variable.attrs.keys()),
     }
     if clash := (essential | {dim for variable in variables.values() for dim in variable.dims}) & set(variables):
         raise KrigError(
             f"{sorted(map(str, clash))} would name both a result and one of its coordinates. Rename the samples."
         )
     result = result.drop_vars(list(variables), errors="ignore").assign(variables)
-    point_to_crs(result, list(variables))
+    set_grid_mapping(result, list(variables))
     return result.assign_attrs(title=title, history=f"Made by xkrig {__version__}")
 
 
-def added(variables: Mapping[Any, Any], more: Mapping[Any, Any]) -> dict[Any, Any]:
+def merge_results(variables: Mapping[Any, Any], more: Mapping[Any, Any]) -> dict[Any, Any]:
     """Merge two dicts of result variables. A name that occurs in both is refused."""
     if clash := variables.keys() & more.keys():
         raise KrigError(
@@ -142,7 +144,7 @@ def with_bounds(result: xr.Dataset, source: Labelled, dims: Collection[Hashable]
     """Add to a result the CF bounds that `source` has for its coordinates on `dims`."""
     variables = variables_of(source)
     for (name, variable), key in itertools.product(variables.items(), ("bounds", "climatology")):
-        bounds = pointer(variable, key)
+        bounds = cf_reference(variable, key)
         fits = name in result.coords and result[name].dims == variable.dims and set(variable.dims) <= set(dims)
         if not (fits and bounds in variables) or bounds in result.variables or key in result[name].attrs:
             continue
@@ -151,7 +153,7 @@ def with_bounds(result: xr.Dataset, source: Labelled, dims: Collection[Hashable]
             continue
         # open_mfdataset repeats a grid's bounds along time. And two files may give one name to 2 and to 4 vertices.
         *repeated, vertex = extra_dims
-        edges = plain_copy(variables[bounds].isel(dict.fromkeys(repeated, 0)).to_base_variable())
+        edges = copy_coordinate(variables[bounds].isel(dict.fromkeys(repeated, 0)).to_base_variable())
         if result.sizes.get(vertex, edges.sizes[vertex]) != edges.sizes[vertex]:
             edges.dims = tuple(f"{dim}_{edges.sizes[dim]}" if dim == vertex else dim for dim in edges.dims)
         result = result.assign_coords({bounds: edges})
@@ -159,7 +161,7 @@ def with_bounds(result: xr.Dataset, source: Labelled, dims: Collection[Hashable]
     return result
 
 
-def with_measures(result: xr.Dataset, target: Places, names: list[Hashable]) -> xr.Dataset:
+def with_cell_measures(result: xr.Dataset, target: Places, names: list[Hashable]) -> xr.Dataset:
     """Add the target's cell areas or volumes to a result, and set `cell_measures` on the variables `names`."""
     source = target.source
     variables = variables_of(target.source)
@@ -167,14 +169,14 @@ def with_measures(result: xr.Dataset, target: Places, names: list[Hashable]) -> 
     measures = {
         kind: name
         for variable in data_variables
-        for kind, name in re.findall(r"(\w+):\s*(\S+)", pointer(variable, "cell_measures"))
+        for kind, name in re.findall(r"(\w+):\s*(\S+)", cf_reference(variable, "cell_measures"))
     }
     external = str(source.attrs.get("external_variables", "")).split()
     kept = {}
     for kind, name in measures.items():
         if name in variables and name not in names and set(target.layout.dims) >= set(variables[name].dims):
             kept[kind] = name
-            result = result.assign_coords({name: plain_copy(variables[name])})
+            result = result.assign_coords({name: copy_coordinate(variables[name])})
         elif name in external and name not in variables:
             external_names = [*str(result.attrs.get("external_variables", "")).split(), name]
             kept[kind] = name
@@ -187,7 +189,7 @@ def with_measures(result: xr.Dataset, target: Places, names: list[Hashable]) -> 
     return result
 
 
-def point_to_crs(result: xr.Dataset, names: list[Any]) -> None:
+def set_grid_mapping(result: xr.Dataset, names: list[Any]) -> None:
     """Set `grid_mapping`, in place, on those of the variables `names` that span the spatial dimensions.
 
     It goes in `attrs` only: in `encoding` it is easily lost, and xarray cannot write a variable that has it in both.
@@ -200,10 +202,10 @@ def point_to_crs(result: xr.Dataset, names: list[Any]) -> None:
             result.variables[name].attrs["grid_mapping"] = mapping
 
 
-def at_samples(samples: Samples, variables: Mapping[str, xr.Variable], *, carried: bool = True) -> xr.Dataset:
+def result_at_samples(samples: Samples, variables: Mapping[str, xr.Variable], *, carried: bool = True) -> xr.Dataset:
     """Build a result from variables that lie at the samples' places. `carried` keeps the slices' coordinates."""
     field = samples.fields[0]
     result = result_coordinates(
-        Places(field, samples.layout), field, samples.carried if carried else (), samples.layout.names
+        Places(field, samples.layout), field, samples.carried_dims if carried else (), samples.layout.names
     )
     return with_data(result, variables, f"At the samples of {', '.join(samples.names)}")

@@ -27,7 +27,7 @@ class FieldKind:
     dtype: type = float
     blank: float | None = np.nan  # the value in a cell with no estimate; None if the field is not by cell
     at_sample: Literal["value", "noise"] | float | None = None  # what an observed cell gets when it is kept
-    worst: np.ufunc | None = None  # combines this field over the MAF factors of a variable, taking the worst
+    combine_factors: np.ufunc | None = None  # combines this field over the MAF factors of a variable, taking the worst
     ancillary_to: str | None = ""  # the suffix of the field that lists this one in `ancillary_variables`
     is_variance: bool = False  # whether variance=False leaves the field out
     dimension: str | None = None  # the name of an extra leading dimension, such as "quantile"
@@ -38,11 +38,11 @@ class FieldKind:
         """Derive the field's attributes from the attributes of the kriged `quantity`."""
         long_name = self.long_name.format(quantity["long_name"])
         if self.units == "value":
-            attributes = inherited(quantity, long_name) | {"long_name": long_name}
+            attributes = inherited_attributes(quantity, long_name) | {"long_name": long_name}
             # A quantile is not the quantity, which tools look up by its standard name.
             return {key: text for key, text in attributes.items() if not (self.dimension and key == "standard_name")}
         if self.units == "squared":
-            return squared(quantity, long_name)
+            return variance_attributes(quantity, long_name)
         unit = {"distance": distance_unit, "count": "1", None: None}[self.units]
         return {"long_name": long_name} | ({"units": unit} if unit else {}) | dict(self.attributes)
 
@@ -59,15 +59,15 @@ FIELDS = {
     "error_variance": FieldKind("variance of the simulated error of {}", None, internal=True),
     "least": FieldKind("least latent value among the samples of {}", None, internal=True),
     "greatest": FieldKind("greatest latent value among the samples of {}", None, internal=True),
-    "samples": FieldKind("number of samples used for {}", "count", dtype=np.int32, blank=0, worst=np.minimum),
-    "nearest": FieldKind("distance to the nearest sample of {}", "distance", at_sample=0.0, worst=np.minimum),
+    "samples": FieldKind("number of samples used for {}", "count", dtype=np.int32, blank=0, combine_factors=np.minimum),
+    "nearest": FieldKind("distance to the nearest sample of {}", "distance", at_sample=0.0, combine_factors=np.minimum),
     "flag": FieldKind(
         "status of {}",
         None,
         dtype=np.int8,
         blank=flags.MISSING_TARGET,
         at_sample=flags.OK,
-        worst=np.maximum,
+        combine_factors=np.maximum,
         attributes=_FLAGS,
     ),
     "model": FieldKind("model of {}, as xkrig JSON", None, dtype=str, blank=None),
@@ -91,13 +91,13 @@ FIELDS = {
 }
 
 
-def inherited(attributes: Mapping[Any, Any], name: str) -> dict[str, Any]:
+def inherited_attributes(attributes: Mapping[Any, Any], name: str) -> dict[str, Any]:
     """The attributes that an estimate takes from those of its samples. `name` is the default long name."""
     kept = {key: attributes[key] for key in _INHERITED if isinstance(attributes.get(key), str) and attributes[key]}
     return {"long_name": name} | kept
 
 
-def squared(attributes: Mapping[str, Any], long_name: str) -> dict[str, Any]:
+def variance_attributes(attributes: Mapping[str, Any], long_name: str) -> dict[str, Any]:
     """The attributes of a variance. It has no standard name, and no units unless those of the values can be squared."""
     unit = units.squared(str(attributes["units"])) if attributes.get("units") else None
     result = {"long_name": long_name} | ({"units": unit} if unit else {})
@@ -111,7 +111,7 @@ def field_name(name: str, suffix: str) -> str:
     return f"{name}_{suffix}" if suffix else name
 
 
-def described_fields(
+def label_fields(
     name: str, fields: Fields, attributes: Mapping[str, Any], distance_unit: str | None
 ) -> dict[str, xr.Variable]:
     """Name a variable's fields and give them attributes, leaving out the internal ones.
@@ -128,7 +128,7 @@ def described_fields(
     return variables
 
 
-def blanked(fields: Fields, available: xr.Variable) -> Fields:
+def blank_unavailable(fields: Fields, available: xr.Variable) -> Fields:
     """Set each field to its blank value where `available` is false. A masked cell keeps its flag."""
     changed = {}
     for suffix, field in fields.items():

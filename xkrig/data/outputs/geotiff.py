@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xkrig.data.cf.coordinates import Layout, find_layout, with_coordinates
+from xkrig.data.cf.coordinates import Layout, find_layout, normalize_coordinates
 from xkrig.data.cf.labels import bounds_names
-from xkrig.data.cf.missing import cleaned
+from xkrig.data.cf.missing import decode_values
 from xkrig.data.inputs.cells import cell_edges
 from xkrig.data.outputs.netcdf import stage_on_disk
 from xkrig.errors import KrigError, optional_import, warn
@@ -23,7 +23,7 @@ def write_geotiff(ds: xr.Dataset, path: Path, progress: bool) -> None:
     """Write the numeric variables that lie on the grid, and warn of the others."""
     with optional_import("GeoTIFF files need rasterio", "geotiff"):
         import rasterio
-    ds = with_coordinates(ds)
+    ds = normalize_coordinates(ds)
     layout = find_layout(ds)
     if not layout.rectilinear or len(layout.horizontal) < 2:
         raise KrigError(
@@ -74,7 +74,7 @@ def write_geotiff(ds: xr.Dataset, path: Path, progress: bool) -> None:
             )
             for top in range(0, height, _ROWS_PER_WRITE):
                 values = (
-                    cleaned(band.variable.isel({rows: slice(top, top + _ROWS_PER_WRITE)}), band.name)
+                    decode_values(band.variable.isel({rows: slice(top, top + _ROWS_PER_WRITE)}), band.name)
                     .transpose(rows, columns)
                     .values
                 )

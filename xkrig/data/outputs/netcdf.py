@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xkrig.data.cf.grid_mappings import is_mapping
-from xkrig.data.cf.labels import bounds_names, is_vertical, pointer, replace_variables
+from xkrig.data.cf.labels import bounds_names, cf_reference, is_vertical, replace_variables
 from xkrig.data.outputs.progress import compute
 
 _MAX_CHUNK_VALUES = 2**22  # For dask chunks with more values, the netCDF library chooses the file's chunks.
@@ -38,11 +38,11 @@ def encode_for_cf(ds: xr.Dataset) -> xr.Dataset:
     for name, variable in ds.variables.items():
         if (
             variable.dtype.kind in "MO"
-            and pointer(variable, "bounds") + pointer(variable, "climatology") in ds.variables
+            and cf_reference(variable, "bounds") + cf_reference(variable, "climatology") in ds.variables
         ):
             _share_time_units(ds, name)
     # xarray still reads unlisted variables back as coordinates, from a global attribute that other readers ignore.
-    measures = {word for variable in ds.variables.values() for word in pointer(variable, "cell_measures").split()}
+    measures = {word for variable in ds.variables.values() for word in cf_reference(variable, "cell_measures").split()}
     related = {*bounds_names(ds), *measures, *(name for name, variable in ds.variables.items() if is_mapping(variable))}
     auxiliary = {
         str(name): coordinate
@@ -86,7 +86,7 @@ def _keep_one_missing_value(encoding: dict[Any, Any]) -> None:
 def _share_time_units(ds: xr.Dataset, name: Hashable) -> None:
     """Give the bounds of the time `name` the same units and calendar as the time itself, as CF requires."""
     time = ds.variables[name]
-    bounds = ds.variables[pointer(time, "bounds") + pointer(time, "climatology")]
+    bounds = ds.variables[cf_reference(time, "bounds") + cf_reference(time, "climatology")]
     if "units" not in time.encoding:
         time.encoding.update(units="seconds since 1970-01-01", dtype="float64")
     bounds.encoding.update({key: time.encoding[key] for key in ("units", "calendar") if key in time.encoding})

@@ -12,14 +12,14 @@ import xarray as xr
 
 from xkrig.aliases import Labelled, PathLike
 from xkrig.data.cf.containers import geometry_names, with_plain_numbers
-from xkrig.data.cf.coordinates import check_labelled
+from xkrig.data.cf.coordinates import check_is_xarray
 from xkrig.data.cf.labels import replace_variables
 from xkrig.data.cf.times import to_utc
-from xkrig.data.inputs.sources import whole_sources
+from xkrig.data.inputs.sources import find_intact_sources
+from xkrig.data.outputs.atomic_writes import atomic_write, clear_leftovers, resolve_output
 from xkrig.data.outputs.csv_tables import write_csv
 from xkrig.data.outputs.geotiff import write_geotiff
 from xkrig.data.outputs.netcdf import write_netcdf
-from xkrig.data.outputs.safety import clear_leftovers, replacing, resolve_output
 from xkrig.data.outputs.zarr_stores import write_zarr
 from xkrig.errors import KrigError
 from xkrig.status import watched
@@ -109,8 +109,8 @@ def to_netcdf(obj: Labelled, path: PathLike, *, progress: bool | None = None) ->
 
 def _write(obj: Labelled, path: PathLike, suffix: str, resume: bool, progress: bool) -> None:
     """Check the path, the names and the disk space, and write `obj` in the format of `suffix`."""
-    check_labelled(obj)
-    inputs = whole_sources(obj)
+    check_is_xarray(obj)
+    inputs = find_intact_sources(obj)
     final = resolve_output(path, inputs)
     ds = _to_storable(obj)
     clear_leftovers(final)  # This precedes the check of free space, since leftovers may be what fills the disk.
@@ -126,7 +126,7 @@ def _write(obj: Labelled, path: PathLike, suffix: str, resume: bool, progress: b
     if suffix == ".zarr":
         write_zarr(ds, path, inputs, resume, progress)
         return
-    with replacing(path) as scratch:
+    with atomic_write(path) as scratch:
         _WRITERS[suffix](ds, scratch, progress)
 
 

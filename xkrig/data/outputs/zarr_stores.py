@@ -17,9 +17,9 @@ from dask.highlevelgraph import HighLevelGraph
 
 from xkrig.aliases import PathLike
 from xkrig.data.inputs.sources import Source
+from xkrig.data.outputs.atomic_writes import atomic_write, explain_write_errors, is_store, put_in_place, resolve_output
 from xkrig.data.outputs.netcdf import encode_for_cf
 from xkrig.data.outputs.progress import compute
-from xkrig.data.outputs.safety import explain_write_errors, is_store, put_in_place, replacing, resolve_output
 from xkrig.errors import KrigError, optional_import
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def write_zarr(ds: xr.Dataset, path: PathLike, inputs: Iterable[Source], resume:
     final = resolve_output(path)
     unfinished = final.with_name(f".unfinished-{final.stem}.zarr")
     if not resume:
-        with replacing(path) as scratch:
+        with atomic_write(path) as scratch:
             _create_store(ds, scratch)
             compute(_missing_chunk_writes(ds, scratch, zarr.open_group(scratch, mode="r+")), progress)
         shutil.rmtree(unfinished, ignore_errors=True)  # An earlier, unfinished write can no longer be resumed.
@@ -51,7 +51,7 @@ def write_zarr(ds: xr.Dataset, path: PathLike, inputs: Iterable[Source], resume:
             )
     store = final if is_store(final) else unfinished
     if not is_store(store):
-        with replacing(unfinished) as scratch:
+        with atomic_write(unfinished) as scratch:
             _create_store(ds, scratch)
     with explain_write_errors(path, final, "The finished chunks are kept: make room, and repeat the call."):
         compute(_missing_chunk_writes(ds, store, zarr.open_group(store, mode="r+")), progress)
@@ -121,14 +121,14 @@ def _missing_chunk_writes(ds: xr.Dataset, store: Path, group: "zarr.Group") -> d
             np.ndindex(variable.data.numblocks), da.core.slices_from_chunks(variable.chunks), strict=True
         ):
             if not (store / array.path / array.metadata.encode_chunk_key(index)).exists():
-                tasks.append((functools.partial(_put, array, region), (variable.data.name, *index)))
+                tasks.append((functools.partial(_write_chunk, array, region), (variable.data.name, *index)))
     if not tasks:
         return da.zeros(1)
     graph = HighLevelGraph.from_collections(name, {(name, number): task for number, task in enumerate(tasks)}, lazy)
     return da.Array(graph, name, ((1,) * len(tasks),), dtype=bool)
 
 
-def _put(array: "zarr.Array", region: tuple[slice, ...], block: np.ndarray) -> np.ndarray:
+def _write_chunk(array: "zarr.Array", region: tuple[slice, ...], block: np.ndarray) -> np.ndarray:
     """Write one chunk, and return a placeholder as the task's result."""
     array[region] = block
     return np.ones(1, bool)

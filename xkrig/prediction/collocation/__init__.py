@@ -8,9 +8,9 @@ import xarray as xr
 from xkrig import functionals
 from xkrig.aliases import ChunksLike, DriftLike, Labelled, MeanLike, PerPlace
 from xkrig.data.inputs.drift import Drift
-from xkrig.data.inputs.sources import keeps_sources
+from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.targets import match_spaces
-from xkrig.data.outputs.fields import Fields, described_fields, inherited
+from xkrig.data.outputs.fields import Fields, inherited_attributes, label_fields
 from xkrig.errors import KrigError
 from xkrig.functionals import Functional
 from xkrig.models.base import Model, check_linear
@@ -43,7 +43,7 @@ _ZERO = _Unset(0.0)
 
 
 @with_status
-@keeps_sources
+@records_sources
 def collocate(
     obj: xr.DataArray | Observations | Sequence[Observations],
     target: Labelled | None,
@@ -121,7 +121,7 @@ def collocate(
     if plain and len(groups) == 1 and isinstance(model, Model) and target is not None and whole is None:
         (job,) = read_each(match_spaces(first.da, target), options)
         (estimate,) = run(dataclasses.replace(job, samples=with_doubt(job.samples, wanted, model.sill)))
-        attributes = inherited(first.da.attrs, name := name or estimate.name)
+        attributes = inherited_attributes(first.da.attrs, name := name or estimate.name)
     else:
         inputs = read_collocation(groups, target, model, wanted, options, whole)
         estimate, biases = run_functionals(inputs, match_covariance, full_covariance)
@@ -146,7 +146,7 @@ def collocate(
 
 def _known_mean(mean: MeanLike | None, drift: DriftLike | None, biased: bool) -> MeanLike | None:
     """The mean of 0 gives way to a drift; by default, to the biased predictor's estimate too."""
-    if Drift.of(drift) and not biased and getattr(mean, "ndim", 0) == 0 and not mean:
+    if Drift.parse(drift) and not biased and getattr(mean, "ndim", 0) == 0 and not mean:
         return None
     if mean is _ZERO:
         return None if biased else 0.0
@@ -157,7 +157,7 @@ def _described(biases: Fields, groups: list[Observations]) -> dict[str, xr.Varia
     """`bias` and `bias_variance`, which have units if all biased sets share theirs."""
     found = {own.da.attrs.get("units") or getattr(own._kind._point, "unit", None) for own in groups if own.bias}
     unit = {"units": found.pop()} if len(found) == 1 and None not in found else {}
-    return described_fields("bias", biases, {"long_name": "bias of each set of observations, in its unit"} | unit, None)
+    return label_fields("bias", biases, {"long_name": "bias of each set of observations, in its unit"} | unit, None)
 
 
 def _recorded(group: Observations) -> dict[str, object]:

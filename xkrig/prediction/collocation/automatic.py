@@ -4,7 +4,7 @@ import dataclasses
 
 from xkrig import functionals
 from xkrig.data.inputs.samples import Samples
-from xkrig.data.inputs.targets import at_own_places
+from xkrig.data.inputs.targets import samples_as_target
 from xkrig.errors import KrigError
 from xkrig.functionals import Functional
 from xkrig.models.base import Model
@@ -28,9 +28,9 @@ def automatic_model(groups: list[Observations], wanted: Functional, options: Opt
         raise KrigError("A model can be chosen only from values of the field that have white noise. Give a model.")
     known_mean = options.known_mean and not values.bias
     options = dataclasses.replace(options, error_variance=values.error_variance)
-    samples = read_values(*at_own_places(values.da)[:2], options)
+    samples = read_values(*samples_as_target(values.da)[:2], options)
     if known_mean:
-        samples = samples.less_mean()
+        samples = samples.subtract_mean()
     if any(isinstance(kind, functionals.Derivative) for kind in kinds):
         return smooth_model(samples, known_mean)
     return fit_samples(samples, FitSettings(known_mean=known_mean))

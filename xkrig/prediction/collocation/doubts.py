@@ -69,7 +69,7 @@ def doubt_shared_drift(kinds: list[Functional], options: Options) -> None:
     """Warn of anomalies beside disturbances: both vary with the terrain, but only the first has the drift."""
     first, *others = (kind._point for kind in kinds)
     alike = [own for own in others if getattr(own, "unit", None) == "mGal" and type(own) is not type(first)]
-    if alike and getattr(first, "unit", None) == "mGal" and Drift.of(options.drift):
+    if alike and getattr(first, "unit", None) == "mGal" and Drift.parse(options.drift):
         warn(
             f"The drift belongs to {type(first).__name__} alone, so {type(alike[0]).__name__} is taken to be free of "
             "it. Subtract it from any such observations first, and add it to any such result."
@@ -83,7 +83,7 @@ def doubt_use(model: object, observed: Functional, places: Places, options: Opti
     point, drift = observed._point, model.report.get("drift")
     if not isinstance(point, functionals._Gravity) or point.unit != model.noise_unit:
         return
-    if drift and not Drift.of(options.drift):
+    if drift and not Drift.parse(options.drift):
         warn(
             f"The model was fitted with the drift {list(drift)}, and describes only what that leaves. Give the same "
             "drift here, unless it was subtracted from the values."

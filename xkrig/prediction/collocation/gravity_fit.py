@@ -11,7 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from xkrig.aliases import Fixed
-from xkrig.data.inputs.overview import FEWEST_SAMPLES, Overview
+from xkrig.data.inputs.subsample import MIN_SAMPLES_TO_FIT, Subsample
 from xkrig.errors import KrigError
 from xkrig.geometry.tiles import compact_groups
 from xkrig.kernels.blas import one_thread
@@ -95,10 +95,10 @@ def fit_gravity(inputs: CollocationInputs, model: DegreeVariances, method: str, 
     if inputs.job.options.error_variance is not None:
         held.setdefault(Address("noise"), 0.0)
     base, held_by_name = with_parameters(model, held), {address.name: float(value) for address, value in held.items()}
-    arrays = Overview(samples).arrays
+    arrays = Subsample(samples).arrays
     replicates = gather(samples.sites, arrays, samples.drift.degree, not samples.drift)[:_MOST_PATTERNS]
-    if sum(group.freedom for group in replicates) < FEWEST_SAMPLES:
-        raise KrigError(f"A fit needs at least {FEWEST_SAMPLES} values that vary about their drift. Give more.")
+    if sum(group.freedom for group in replicates) < MIN_SAMPLES_TO_FIT:
+        raise KrigError(f"A fit needs at least {MIN_SAMPLES_TO_FIT} values that vary about their drift. Give more.")
     variance = float(np.mean(np.concatenate([group.columns[:, : group.slices].ravel() for group in replicates]) ** 2))
     groups = [_blocks(observed.placed, group, _MOST_BLOCKS // len(replicates)) for group in replicates]
 
@@ -127,7 +127,7 @@ def fit_gravity(inputs: CollocationInputs, model: DegreeVariances, method: str, 
         "standard_errors": space.standard_errors(fit.vector, variances_of(fit.information)),
         "samples": errors.standardised.size,
         "approximation": "exact" if all(len(group) == 1 for group in groups) else "blocks",
-        "drift": samples.drift.words,
+        "drift": samples.drift.term_names,
         "height": round(float(radii.mean() - model.radius), 3),
     }
     return fit.model._with(Report(report), noise_unit=observed.placed.functional._point.unit)

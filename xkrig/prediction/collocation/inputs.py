@@ -14,7 +14,7 @@ from xkrig.data.inputs.drift import Drift
 from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.targets import Places, Target
 from xkrig.data.outputs.cell_methods import as_cell_means
-from xkrig.data.outputs.fields import inherited
+from xkrig.data.outputs.fields import inherited_attributes
 from xkrig.errors import KrigError
 from xkrig.functionals import Functional
 from xkrig.geometry import units
@@ -58,7 +58,7 @@ class CollocationInputs:
         if not self.places.layout.space.has_vertical:
             wanted = wanted._on_sphere
         if wanted._is_level and seen._is_level:
-            about = inherited(attributes, name)
+            about = inherited_attributes(attributes, name)
         else:
             about = dict(wanted._described(name, seen, attributes.get("units"), self.job.samples.layout.space.unit))
         if self.job.samples.drift and not has_trend(wanted, self.method.columns.owner):
@@ -127,7 +127,7 @@ def read_collocation(
         observed=observed,
         wanted=wanted,
         variance=options.variance,
-        neighbors=read_count(options.neighbors, samples.size, whole),
+        neighbors=read_count(options.neighbors, samples.site_count, whole),
         size_remedy="Thin or average the observations." if whole else "Work locally, with neighbors=500.",
     )
     alone = len(given) == 1 and given[0].error_covariance is None and kinds[0] == wanted and not given[0].bias
@@ -147,7 +147,11 @@ def read_at_own_places(
     kind = functionals.GravityAnomaly() if functional is None else under(model, read_functional(functional))
     if kind._rows is not None:
         raise KrigError("Combinations have no places to fit or validate at. Use observations of another functional.")
-    if isinstance(model, DegreeVariances) and options.mean is None and not (options.biased or Drift.of(options.drift)):
+    if (
+        isinstance(model, DegreeVariances)
+        and options.mean is None
+        and not (options.biased or Drift.parse(options.drift))
+    ):
         options = dataclasses.replace(options, mean=0.0)
     observed = Observations(da, kind, options.error_variance)  # type: ignore[arg-type]
     return read_collocation([observed], da, model, kind, options)
@@ -155,7 +159,7 @@ def read_at_own_places(
 
 def _check_mean(kinds: list[Functional], options: Options) -> None:
     """Refuse a mean or covariate whose functionals are unknown."""
-    parts = [*Drift.of(options.drift).covariates, options.mean]
+    parts = [*Drift.parse(options.drift).covariates, options.mean]
     named, rasters = any(isinstance(part, str) for part in parts), any(getattr(part, "ndim", 0) for part in parts)
     for kind in kinds if named or rasters else ():
         if isinstance(kind, functionals.Derivative | functionals.Combination):

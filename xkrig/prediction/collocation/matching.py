@@ -3,7 +3,7 @@
 import numpy as np
 
 from xkrig import limits
-from xkrig.data.inputs.arrays import Arrays
+from xkrig.data.inputs.arrays import SampleArrays
 from xkrig.data.inputs.cells import grid_steps
 from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError, warn
@@ -103,7 +103,7 @@ def _even_steps(inputs: CollocationInputs) -> tuple[float, ...] | None:
     return grid_steps(places.source, places.layout) if flat and inputs.method.wanted._rows is None else None
 
 
-def _even_noise(inputs: CollocationInputs, arrays: Arrays) -> float | None:
+def _even_noise(inputs: CollocationInputs, arrays: SampleArrays) -> float | None:
     """The one error variance of observations that are the target's every cell; otherwise None."""
     noise = arrays.noise[0, 0]
     even = inputs.onto_itself and np.isfinite(arrays.values).all() and np.ptp(noise) == 0 and noise[0] > 0

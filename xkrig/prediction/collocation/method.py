@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from xkrig.data.inputs.arrays import Arrays
+from xkrig.data.inputs.arrays import SampleArrays
 from xkrig.errors import KrigError
 from xkrig.functionals import Functional
 from xkrig.geometry.sites import Sites
@@ -80,7 +80,7 @@ class Collocation:
             return LocalSolver(equations, self.columns, self.variance, neighbors.max_samples)
         return FunctionalSolver(equations, self.columns, self.variance)
 
-    def shared(self, sites: Sites, arrays: Arrays, patterns: list[Pattern]) -> None:
+    def shared(self, sites: Sites, arrays: SampleArrays, patterns: list[Pattern]) -> None:
         return None
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xkrig.aliases import Labelled
 from xkrig.data.cf.coordinates import Layout, find_layout
-from xkrig.data.inputs.targets import Located, Places, match_spaces
+from xkrig.data.inputs.targets import LocatedInputs, Places, match_spaces
 from xkrig.functionals import Functional
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space, check_degrees
@@ -19,11 +19,11 @@ from xkrig.prediction.collocation.observations import Observations
 
 def in_one_space(given: list[Observations], target: Labelled | None, any_axes: bool) -> tuple[list[Places], Places]:
     """The places of each group, and the target's. Those without a CRS share the first's, or else the target's."""
-    match: Callable[..., Located] = functools.partial(match_spaces, any_axes=any_axes)
+    match: Callable[..., LocatedInputs] = functools.partial(match_spaces, any_axes=any_axes)
     objects = [own._kind._places(own.da) for own in given]
     base, layout, places = match(objects[0], target)
     anchor = base if find_layout(base).space.crs is not None else places.source
-    return [Places(base, layout), *(match(anchor, own).places for own in objects[1:])], places
+    return [Places(base, layout), *(match(anchor, own).target for own in objects[1:])], places
 
 
 def in_site_order(functional: Functional, places: Places) -> Functional:
@@ -36,7 +36,7 @@ def in_site_order(functional: Functional, places: Places) -> Functional:
 def row_labels(rows: int, target: Labelled | None, sites: Places, observed: Places) -> Places:
     """What predicted combinations lie on: the target if it has a place for each, or else a bare dimension."""
     if target is not None:
-        labels = match_spaces(observed.source, target).places
+        labels = match_spaces(observed.source, target).target
         if math.prod(labels.sizes.values()) == rows:
             return labels
     return Places(xr.DataArray(np.zeros(rows), dims="combination"), bare("combination", sites.layout.space))

@@ -49,9 +49,9 @@ def pooled(groups: Sequence[Samples], sites: PooledSites) -> PooledSamples:
     first = groups[0]
     if len(groups) == 1:
         given = {field.name: getattr(first, field.name) for field in dataclasses.fields(first)}
-        given["noise"] = (first.conform(first.noise[0]),)
+        given["noise"] = (first.broadcast_input(first.noise[0]),)
         return PooledSamples(**given, pooled_sites=sites)
-    slices = {dim: first.values[0].sizes[dim] for dim in first.carried}
+    slices = {dim: first.values[0].sizes[dim] for dim in first.carried_dims}
     for group in groups[1:]:
         _check_slices(slices, first, group)
 
@@ -70,7 +70,7 @@ def pooled(groups: Sequence[Samples], sites: PooledSites) -> PooledSamples:
         first.source,
         first.fields,
         layout,
-        first.carried,
+        first.carried_dims,
         each("values"),
         each("noise"),
         each("covariates"),
@@ -81,7 +81,7 @@ def pooled(groups: Sequence[Samples], sites: PooledSites) -> PooledSamples:
 
 
 def _check_slices(slices: dict[Hashable, int], first: Samples, other: Samples) -> None:
-    if (own := {dim: other.values[0].sizes[dim] for dim in other.carried}) != slices:
+    if (own := {dim: other.values[0].sizes[dim] for dim in other.carried_dims}) != slices:
         raise KrigError(f"All observations must have the same slices, but some have {slices} and some {own}.")
     for dim in slices:
         ours, theirs = first.fields[0].indexes.get(dim), other.fields[0].indexes.get(dim)
@@ -95,4 +95,4 @@ def _flat(variable: xr.Variable, carried: dict[Hashable, int], group: Samples) -
     spread = variable.set_dims(carried | {dim: group.values[0].sizes[dim] for dim in group.layout.dims})
     if spread.chunks is not None:
         spread = spread.chunk(dict.fromkeys(group.layout.dims, -1))
-    return xr.Variable((*carried, _DIMENSION), spread.data.reshape(*carried.values(), group.size))
+    return xr.Variable((*carried, _DIMENSION), spread.data.reshape(*carried.values(), group.site_count))

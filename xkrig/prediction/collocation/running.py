@@ -32,7 +32,7 @@ from xkrig.prediction.stages.read import Job
 
 def run_functionals(inputs: CollocationInputs, matched: bool, full_covariance: bool) -> tuple[Estimate, Fields]:
     """The estimate, with the matched field and the errors' covariance if they are wanted, and any biases."""
-    carried, method = inputs.job.samples.carried, inputs.method
+    carried, method = inputs.job.samples.carried_dims, inputs.method
     if (matched or full_covariance) and carried:
         raise KrigError(
             f"Matching and the full covariance are for one slice, and the observations have the dimensions {carried}. "
@@ -86,7 +86,7 @@ def _combinations(inputs: CollocationInputs, plan: Plan, solvers: da.Array) -> F
     stacked = over_blocks(
         functools.partial(_at_once, inputs.whole_target()[0], shape), solvers, len(plan.fields), shape
     )
-    (fields,) = unstacked(plan, (*samples.carried, *target.sizes), stacked)
+    (fields,) = unstacked(plan, (*samples.carried_dims, *target.sizes), stacked)
     return {suffix: on_chunks(field, target.chunks) for suffix, field in fields.items()}
 
 
@@ -115,7 +115,7 @@ def _biases(inputs: CollocationInputs, solvers: da.Array) -> Fields:
     numbers = [-1 if own.bias is None else own.bias for own in inputs.method.observed]
     parts = np.equal.outer(np.arange(inputs.method.columns.biases), numbers) / np.array(inputs.factors)
     both = over_blocks(functools.partial(_bias_block, parts), solvers, 2, [len(numbers)])
-    dims = (*inputs.job.samples.carried, "observations")
+    dims = (*inputs.job.samples.carried_dims, "observations")
     return {"": xr.Variable(dims, both[0]), "variance": xr.Variable(dims, both[1])}
 
 

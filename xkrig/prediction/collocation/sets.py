@@ -88,7 +88,9 @@ class SetReader:
             white = white + terms.sills[-1, 0, 0]  # Its nugget is white, even between repeats.
         elif correlated is not None:
             order = own_order(places) if rows is None else np.arange(rows)
-            matrix = read_matrix(in_label_order(correlated, given.da), samples.size)[np.ix_(order, order)] * factor**2
+            matrix = (
+                read_matrix(in_label_order(correlated, given.da), samples.site_count)[np.ix_(order, order)] * factor**2
+            )
             observed = dataclasses.replace(observed, matrix=matrix)
             white = white + xr.Variable(tuple(sizes), 0 * np.diag(matrix).reshape(tuple(sizes.values())))  # NaN stays.
         scale = factor if isinstance(self.options.mean, str | xr.DataArray) else self.mean_factor
@@ -110,7 +112,7 @@ class SetReader:
         options = dataclasses.replace(self.options, error_variance=given.error_variance)
         if has_trend(functional, self.owner):
             return read_values(values, layout, options)
-        zeros = (xr.Variable((), 0.0),) * len(Drift.of(options.drift).covariates)
+        zeros = (xr.Variable((), 0.0),) * len(Drift.parse(options.drift).covariates)
         return dataclasses.replace(read_values(values, layout, without_trend(options)), covariates=zeros)
 
     def _white(self, given: Observations, functional: Functional) -> float:

@@ -25,10 +25,10 @@ from xkrig.aliases import (
 )
 from xkrig.data.cf.times import marked_time
 from xkrig.data.inputs.drift import Drift
-from xkrig.data.inputs.polygons import listed
-from xkrig.data.inputs.regions import MOST_POINTS, POINTS, REGION, Quadrature, Regions
+from xkrig.data.inputs.polygons import format_labels
+from xkrig.data.inputs.regions import DEFAULT_POINTS, MAX_POINTS, REGION, Quadrature, Regions
 from xkrig.data.inputs.samples import even_chunks
-from xkrig.data.inputs.sources import keeps_sources
+from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.targets import Target
 from xkrig.data.outputs.cell_methods import as_cell_means
 from xkrig.data.outputs.fields import FIELDS, Fields
@@ -52,7 +52,7 @@ _VALUES_IN_A_CHUNK, _POINTS_IN_A_CHUNK = 2**21, 2**15
 
 
 @with_status
-@keeps_sources
+@records_sources
 def region_mean(
     obj: Labelled,
     regions: RegionsLike,
@@ -123,10 +123,10 @@ def region_mean(
         variance=variance,
         chunks=chunks,
     )
-    given = [*Drift.of(drift).covariates, *(mean.values() if isinstance(mean, Mapping) else [mean]), mask]
-    if points is not None and count("points", points) > MOST_POINTS:
-        raise KrigError(f"points must be at most {MOST_POINTS:,}, but is {points:,}. Split the regions instead.")
-    read = Regions.of(with_needed_time(obj, options), regions, [own for own in given if isinstance(own, str)], times)
+    given = [*Drift.parse(drift).covariates, *(mean.values() if isinstance(mean, Mapping) else [mean]), mask]
+    if points is not None and count("points", points) > MAX_POINTS:
+        raise KrigError(f"points must be at most {MAX_POINTS:,}, but is {points:,}. Split the regions instead.")
+    read = Regions.read(with_needed_time(obj, options), regions, [own for own in given if isinstance(own, str)], times)
     jobs = read_each(read.located, options, with_any_time)
     estimates = [_estimate(read, job, points) for job in jobs]
     asked = {} if times is None else {"times": _as_listed(read)}
@@ -135,7 +135,7 @@ def region_mean(
 
 def _as_listed(regions: Regions) -> list[float | str]:
     """The times that were asked for, as JSON holds them and `times=` takes them."""
-    centres = regions.located.places.source
+    centres = regions.located.target.source
     values = centres[marked_time(centres)].values
     return values.tolist() if values.dtype.kind in "fiu" else [str(own) for own in values]
 
@@ -144,16 +144,18 @@ def _estimate(regions: Regions, job: Job, points: int | None) -> Estimate:
     """That of one variable, whose job has the regions' centres as its target."""
     samples, centres = job.samples, job.target
     rasters = centres.mask is not None or any(REGION in own.dims for own in (*centres.covariates, *centres.means))
-    quadrature = regions.quadrature(samples.apart.sites.places, points or (_POINTS_ON_RASTERS if rasters else POINTS))
+    quadrature = regions.quadrature(
+        samples.without_time.sites.places, points or (_POINTS_ON_RASTERS if rasters else DEFAULT_POINTS)
+    )
     uncertain = bool(job.options.variance or job.options.levels)
-    if uncertain and (crowded := quadrature.samples > _MOST_SAMPLES).any():
+    if uncertain and (crowded := quadrature.sample_counts > _MOST_SAMPLES).any():
         raise KrigError(
-            f"The regions {listed(regions.shapes.index[crowded])} hold over {_MOST_SAMPLES:,} samples, and the "
+            f"The regions {format_labels(regions.shapes.index[crowded])} hold over {_MOST_SAMPLES:,} samples, and the "
             "variance of a mean takes all their pairs. Coarsen the samples, split those regions, or use variance=False."
         )
     chunks = _chunks(job, quadrature)
-    sizes = np.add.reduceat(quadrature.counts, np.cumsum((0, *chunks[REGION][:-1])))
-    places = regions.at_points(centres, quadrature)
+    sizes = np.add.reduceat(quadrature.point_counts, np.cumsum((0, *chunks[REGION][:-1])))
+    places = regions.expand_to_points(centres, quadrature)
     target = Target(places.source, places.layout, chunks=chunks | {REGION: tuple(sizes.tolist())})
     stages = planned(Job(samples, with_inputs(target, samples, job.options), job.options))
     plan, job = stages.plan, stages.job
@@ -164,16 +166,16 @@ def _estimate(regions: Regions, job: Job, points: int | None) -> Estimate:
 
     target, levels, none = job.target, job.levels, np.empty(0)
     request = Averaging(target.layout.space, uncertain, levels.get("quantile", none), levels.get("threshold", none))
-    owners = np.arange(quadrature.counts.size).repeat(quadrature.counts)
+    owners = np.arange(quadrature.point_counts.size).repeat(quadrature.point_counts)
     inputs = [
-        *(xr.Variable(REGION, own) for own in (owners, quadrature.sides, quadrature.areas)),
+        *(xr.Variable(REGION, own) for own in (owners, quadrature.cell_sizes, quadrature.areas)),
         xr.Variable((), True) if target.mask is None else target.mask,
         *(target.means or [xr.Variable((), 0.0)]),
         *target.coordinates,
         *target.covariates,
     ]
     dims, solvers = (
-        (*samples.carried, *target.layout.dims),
+        (*samples.carried_dims, *target.layout.dims),
         served_by(lazy_solvers(plan, stages.changed), plan, stages.changed),
     )
     task = functools.partial(average, request)
@@ -188,7 +190,7 @@ def _estimate(regions: Regions, job: Job, points: int | None) -> Estimate:
         if (dim := FIELDS[suffix].dimension) in levels:
             fields[suffix] = xr.Variable((dim, *dims), stacked[rows])
     (estimate,) = estimates_of(dataclasses.replace(job, target=centres), [fields], plan.model)
-    spatial = {*samples.layout.places.dims, *samples.layout.horizontal}
+    spatial = {*samples.layout.without_time.dims, *samples.layout.horizontal}
     return dataclasses.replace(estimate, attributes=as_cell_means(estimate.attributes, ["area"], spatial))
 
 
@@ -200,10 +202,10 @@ def _chunks(job: Job, quadrature: Quadrature) -> Chunks:
         if isinstance(asked, Mapping)
         else set()
     )
-    small = job.samples.slice_chunks(max(_VALUES_IN_A_CHUNK // int(quadrature.counts.max()), 1))
+    small = job.samples.slice_chunks(max(_VALUES_IN_A_CHUNK // int(quadrature.point_counts.max()), 1))
     chunks |= {dim: own for dim, own in small.items() if dim not in named}
     if REGION not in named and not isinstance(asked, int | np.integer):
-        slices = math.prod(max(chunks[dim]) for dim in job.samples.carried)
+        slices = math.prod(max(chunks[dim]) for dim in job.samples.carried_dims)
         points = min(_VALUES_IN_A_CHUNK / slices, _POINTS_IN_A_CHUNK)
-        chunks[REGION] = even_chunks(quadrature.counts.size, int(points / quadrature.counts.mean()))
+        chunks[REGION] = even_chunks(quadrature.point_counts.size, int(points / quadrature.point_counts.mean()))
     return chunks

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from xkrig.data.inputs.repeats import group_equal_rows
+from xkrig.data.inputs.duplicates import group_equal_rows
 from xkrig.errors import warn
 from xkrig.geometry.space import Space
 from xkrig.kernels.blas import one_thread

@@ -21,7 +21,7 @@ from xkrig.aliases import (
     Variables,
 )
 from xkrig.data.inputs.samples import Samples
-from xkrig.data.inputs.sources import keeps_sources
+from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.inputs.variables import check_variable_names
 from xkrig.errors import KrigError, warn
@@ -43,7 +43,7 @@ from xkrig.variography.marginals import as_latent
 
 
 @with_status
-@keeps_sources
+@records_sources
 def simulate(
     obj: Labelled,
     target: Labelled,
@@ -147,7 +147,7 @@ def _together(job: Job, run_linear: Callable[[Job], list[Estimate]]) -> list[Est
         )
         each.append(settled(dataclasses.replace(job.only(position), options=own)))
     values = tuple(as_latent(own.samples, own.options.marginal).values[0] for own in each)
-    if isinstance(options.model, Coregionalization) and not job.samples.lazy:
+    if isinstance(options.model, Coregionalization) and not job.samples.is_lazy:
         for name, given, latent in zip(job.samples.names, job.samples.values, values, strict=True):
             _doubt_sill(options.model, name, given, latent)
     linear = dataclasses.replace(options, transform=None, limits=None, local_variance=False)
@@ -181,7 +181,7 @@ def _doubt_sill(model: Coregionalization, name: str, given: xr.Variable, latent:
 
 
 def _doubt_partial_sites(samples: Samples) -> None:
-    known = np.array([] if samples.lazy else [own.notnull().values for own in samples.values], bool)
+    known = np.array([] if samples.is_lazy else [own.notnull().values for own in samples.values], bool)
     if lost := np.count_nonzero(known & ~known.all(axis=0)):
         warn(
             f"{lost:,} value(s) are at sites that lack another variable. MAF leaves them out, so realizations do not "

@@ -34,7 +34,7 @@ def conditioned(plan: Plan, job: Job) -> list[Fields]:
     assert isinstance(method, Kriging)
     space, terms = samples.layout.space, method.terms
     # Reading the sites would compute dask-backed coordinates, and only anisotropy on the globe needs them.
-    frame = samples.apart.outline.local_axes if terms.needs_north(space) else space.plain_axes
+    frame = samples.without_time.outline_sites.local_axes if terms.needs_north(space) else space.plain_axes
     signal = terms.without_nugget() if method.filter_nugget else terms
     keys = slice_keys(samples, job.options.seed, *samples.names)
 
@@ -60,12 +60,12 @@ def _residuals(function: RandomFunction, more_noise: float, keys: xr.Variable, j
     sizes = {dim: samples.values[0].sizes[dim] for dim in samples.layout.dims}
     chunks = job.target.chunks | {dim: (size,) for dim, size in sizes.items()}
     for dim, size in list(sizes.items())[:1]:
-        chunks[dim] = even_chunks(size, _SITES_IN_A_CHUNK * size // samples.size)
+        chunks[dim] = even_chunks(size, _SITES_IN_A_CHUNK * size // samples.site_count)
     places = Places(samples.fields[0], samples.layout)
     truths = lazy_realizations(function, samples.layout.space, places, numbers, keys, chunks)
     values = []
     for position, (truth, given, noise) in enumerate(zip(truths, samples.values, samples.noise, strict=True)):
-        if samples.noisy or more_noise:
+        if samples.has_noise or more_noise:
             strides = [math.prod(list(sizes.values())[axis + 1 :]) for axis in range(len(sizes))]
             indices = (xr.Variable(dim, np.arange(sizes[dim]) * step) for dim, step in zip(sizes, strides, strict=True))
             inputs = (noise + more_noise, xr.Variable(REALIZATION, np.array(numbers)), keys, *indices)
@@ -75,11 +75,11 @@ def _residuals(function: RandomFunction, more_noise: float, keys: xr.Variable, j
             )
         # A sample with no place keeps its value, so that stage 4 tells of it.
         values.append((on_chunks(given, chunks) - truth.fillna(0)).transpose(*truth.dims))
-    drawn = dataclasses.replace(samples, carried=(REALIZATION, *samples.carried), values=tuple(values))
+    drawn = dataclasses.replace(samples, carried_dims=(REALIZATION, *samples.carried_dims), values=tuple(values))
 
     def spread(variable: xr.Variable) -> xr.Variable:
-        by_slice = set(variable.dims) & set(samples.carried)
-        return drawn.conform(on_chunks(variable, chunks)) if by_slice else variable
+        by_slice = set(variable.dims) & set(samples.carried_dims)
+        return drawn.broadcast_input(on_chunks(variable, chunks)) if by_slice else variable
 
     return dataclasses.replace(
         drawn, noise=tuple(map(spread, samples.noise)), covariates=tuple(map(spread, samples.covariates))

@@ -25,7 +25,7 @@ def slice_keys(samples: Samples, *words: object) -> xr.Variable:
     """A key for each slice, from the `words` and its labels: so a day has its own draws, alone as in any stack."""
     field = samples.fields[0]
     labels = {name: own for name, own in field.coords.variables.items() if not (own.ndim or is_mapping(own))}
-    for dim in samples.carried:
+    for dim in samples.carried_dims:
         distinct = dim in field.indexes and field.indexes[dim].is_unique
         labels[dim] = field[dim].variable if distinct else xr.Variable(dim, np.arange(field.sizes[dim]))
     keys = (
@@ -33,7 +33,7 @@ def slice_keys(samples: Samples, *words: object) -> xr.Variable:
         for name, own in labels.items()
     )
     with np.errstate(over="ignore"):  # A sum, so that the order of the dimensions does not count.
-        total = sum(keys, xr.Variable((), key_of(*words))).transpose(*samples.carried)
+        total = sum(keys, xr.Variable((), key_of(*words))).transpose(*samples.carried_dims)
     return total.copy(data=keyed(total.values, 0))
 
 

@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 
 from xkrig.aliases import ByVariable, ChunksLike, Labelled, MeanLike, PerPlace, Realizations
-from xkrig.data.cf.coordinates import check_labelled
+from xkrig.data.cf.coordinates import check_is_xarray
 from xkrig.data.cf.times import marked_time
-from xkrig.data.inputs.aligned import named
+from xkrig.data.inputs.alignment import get_variable
 from xkrig.data.inputs.drift import Drift
 from xkrig.data.inputs.samples import Samples
-from xkrig.data.inputs.sharing import outline
-from xkrig.data.inputs.sources import keeps_sources
-from xkrig.data.inputs.targets import Places, at_own_places
-from xkrig.data.inputs.timing import with_time_found
+from xkrig.data.inputs.sources import records_sources
+from xkrig.data.inputs.space_matching import thinned_xy
+from xkrig.data.inputs.targets import Places, samples_as_target
+from xkrig.data.inputs.time_axes import find_and_mark_time
 from xkrig.data.outputs.coordinates import coordinates_on
 from xkrig.errors import KrigError, number
 from xkrig.geometry.longitudes import as_degrees, as_vectors
@@ -37,7 +37,7 @@ from xkrig.status import with_status
 
 
 @with_status
-@keeps_sources
+@records_sources
 def random_field(
     target: Labelled,
     model: Model | Coregionalization,
@@ -86,7 +86,9 @@ def random_field(
     given = mean if isinstance(mean, Mapping) else dict.fromkeys(names, mean)
     if set(given) != set(names):
         raise KrigError(f"mean must have an entry for each of {names}, but has {list(given)}.")
-    means = {key: named(own, "mean", places.source) if isinstance(own, str) else own for key, own in given.items()}
+    means = {
+        key: get_variable(own, "mean", places.source) if isinstance(own, str) else own for key, own in given.items()
+    }
     options = Options(mean=means, mask=mask, realizations=realizations, seed=read_seed(seed), chunks=chunks)
     samples, space = _blank_samples(places, names), places.layout.space
     job = Job(samples, read_target(places, samples, options), dataclasses.replace(options, mean=mean))
@@ -108,12 +110,12 @@ def random_field(
 
 
 def _places(target: Labelled, model: Model | Coregionalization) -> Places:
-    check_labelled(target, "The target")
-    target = with_time_found(target, subject="the target") if has_time(model) else target
-    places = at_own_places(target, "The target").places
+    check_is_xarray(target, "The target")
+    target = find_and_mark_time(target, subject="the target") if has_time(model) else target
+    places = samples_as_target(target, "The target").target
     if not all(places.source.sizes.values()):
         raise KrigError(f"The target has no places: its sizes are {dict(target.sizes)}. Check the selection.")
-    if places.layout.space.geographic and (seen := outline(places.source, places.layout)) is not None:
+    if places.layout.space.geographic and (seen := thinned_xy(places.source, places.layout)) is not None:
         check_degrees(*seen, places.layout.names, "The target")
     if has_time(model):
         return Places(places.source, places.layout.with_time(places.source, marked_time(places.source)))
@@ -127,10 +129,10 @@ def _blank_samples(places: Places, names: list[str]) -> Samples:
     dims = (*carried, *layout.dims)
     values = xr.Variable(dims, np.broadcast_to(np.nan, [source.sizes[dim] for dim in dims]))
     blank, zero = xr.DataArray(values, coordinates_on(source, dims, scalars=False)), xr.Variable((), 0.0)
-    if layout.mapping is not None:
-        blank = blank.assign_coords({layout.mapping: source[layout.mapping].variable})
+    if layout.grid_mapping is not None:
+        blank = blank.assign_coords({layout.grid_mapping: source[layout.grid_mapping].variable})
     fields = tuple(blank.rename(name) for name in names)
-    return Samples(blank, fields, layout, carried, (values,) * len(names), (zero,) * len(names), (), Drift.of(None))
+    return Samples(blank, fields, layout, carried, (values,) * len(names), (zero,) * len(names), (), Drift.parse(None))
 
 
 def _frame(
@@ -140,7 +142,7 @@ def _frame(
     space = places.layout.space.timeless
     if not terms.needs_north(space):
         return space.plain_axes, None
-    seen = outline(places.source.coords.to_dataset().compute(), places.layout) or (np.zeros(1), np.zeros(1))
+    seen = thinned_xy(places.source.coords.to_dataset().compute(), places.layout) or (np.zeros(1), np.zeros(1))
     check_north(make_sites(space, *seen))
     if north_at is None:
         east, north = as_degrees(as_vectors(np.array(seen)).mean(axis=1), 0.0).round(6).tolist()

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from xkrig.data.inputs.arrays import Arrays
+from xkrig.data.inputs.arrays import SampleArrays
 from xkrig.errors import KrigError
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
@@ -121,7 +121,7 @@ class KrigingFactory:
             return FactoredSolver(solver, labels, neighbors, mixes, self.method.outputs)
         return solver
 
-    def shared(self, sites: Sites, arrays: Arrays, patterns: list[Pattern]) -> SliceGroup | None:
+    def shared(self, sites: Sites, arrays: SampleArrays, patterns: list[Pattern]) -> SliceGroup | None:
         """One solver of all that any slice has, for the patterns that lack little of it."""
         if self.method.power is not None:
             return None
@@ -129,7 +129,7 @@ class KrigingFactory:
         moving = [own for own in patterns if not self._uses_all(own)]
         return self._shared_moving(sites, arrays, moving) or self._shared_dense(sites, arrays, dense)
 
-    def _shared_moving(self, sites: Sites, arrays: Arrays, patterns: list[Pattern]) -> SliceGroup | None:
+    def _shared_moving(self, sites: Sites, arrays: SampleArrays, patterns: list[Pattern]) -> SliceGroup | None:
         neighbors, rows = self.method.neighbors, np.flatnonzero(np.any([own.usable for own in patterns], axis=0))
         close = [own for own in patterns if own.usable.sum() >= (1 - gappy.MOST_LACKING) * rows.size]
         plain = self.spec.variables == 1 and not sites.space.timed and gappy.suits(neighbors, rows.size)
@@ -140,7 +140,7 @@ class KrigingFactory:
         solver = gappy.GappySolver(self.spec, self._with_nugget(known), labels, neighbors)
         return SliceGroup(slices, solver, rows, known.points, known.covariates, solver.usable, self.constant)
 
-    def _shared_dense(self, sites: Sites, arrays: Arrays, patterns: list[Pattern]) -> SliceGroup | None:
+    def _shared_dense(self, sites: Sites, arrays: SampleArrays, patterns: list[Pattern]) -> SliceGroup | None:
         rows = np.flatnonzero(np.any([own.usable for own in patterns], axis=0))
         close = [own for own in patterns if 3 * (rows.size - own.usable.sum()) < rows.size]
         while len(close) > 1:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from xkrig.data.inputs.repeats import group_equal_rows
+from xkrig.data.inputs.duplicates import group_equal_rows
 from xkrig.kernels import flags
 from xkrig.kernels.search import nearest_lists
 from xkrig.kernels.swaps import krige_with_gaps

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.spatial import KDTree
 
-from xkrig.data.inputs.arrays import Arrays
-from xkrig.data.inputs.repeats import group_equal_rows
+from xkrig.data.inputs.arrays import SampleArrays
+from xkrig.data.inputs.duplicates import group_equal_rows
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
 from xkrig.kernels.system import SamplePoints, Solution
@@ -75,7 +75,9 @@ class SliceGroup:
         return [(same, KDTree(self.points[:, self.usable[same[0]]].T)) for same in groups]
 
 
-def gathered(sites: Sites, arrays: Arrays, slices: np.ndarray, rows: np.ndarray) -> tuple[SamplePoints, np.ndarray]:
+def gathered(
+    sites: Sites, arrays: SampleArrays, slices: np.ndarray, rows: np.ndarray
+) -> tuple[SamplePoints, np.ndarray]:
     """The observations `rows` of slices that share their noise and covariates, and the site of each."""
     kinds, site = np.divmod(rows, sites.points.shape[1])
     noise, covariates = (array[:, min(slices[0], array.shape[1] - 1)] for array in (arrays.noise, arrays.covariates))
@@ -97,7 +99,7 @@ class SolverFactory(Protocol):
     def solver(self, known: SamplePoints, labels: np.ndarray) -> Solver[Any]:
         """The solver of observations at the sites `labels`."""
 
-    def shared(self, sites: Sites, arrays: Arrays, patterns: list[Pattern]) -> SliceGroup | None:
+    def shared(self, sites: Sites, arrays: SampleArrays, patterns: list[Pattern]) -> SliceGroup | None:
         """One solver for several of the patterns, if that saves work."""
 
 

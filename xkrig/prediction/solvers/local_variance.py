@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from scipy.spatial import KDTree
 
-from xkrig.data.inputs.repeats import group_equal_rows
+from xkrig.data.inputs.duplicates import group_equal_rows
 from xkrig.kernels.smoothing import smoothed
 from xkrig.kernels.system import SamplePoints
 from xkrig.prediction.solvers.moving import MovingSolver

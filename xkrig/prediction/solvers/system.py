@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from xkrig.data.inputs.arrays import Arrays
+from xkrig.data.inputs.arrays import SampleArrays
 from xkrig.errors import warn
 from xkrig.kernels.covariance import Covariance
 from xkrig.kernels.system import SamplePoints, TargetPoints, Trend
@@ -63,7 +63,7 @@ class SystemSpec:
 def squared_means(
     given: float,
     prior: Callable[[], tuple[np.ndarray | float, np.ndarray | float]],
-    arrays: Arrays,
+    arrays: SampleArrays,
     usable: np.ndarray,
     *,
     tell: bool,

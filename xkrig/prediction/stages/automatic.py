@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.samples import Samples
+from xkrig.data.inputs.subsample import Subsample
 from xkrig.kernels.blas import one_thread
 from xkrig.models.base import Model, with_marginal, with_report
 from xkrig.models.marginal import GAUSSIAN, Limits, Marginal
@@ -34,7 +34,7 @@ Scores = list[dict[Way, Losses]]  # of each trial
 class Chooser:
     """Chooses what is left open for one variable, and fits its model with `fit`."""
 
-    overview: Overview
+    overview: Subsample
     limits: Limits
     local_variance: bool | None  # None leaves it open.
     known_mean: bool  # It has been taken from the samples.
@@ -43,7 +43,9 @@ class Chooser:
     def choose(self, transform: ValueTransform | None) -> tuple[Model, bool]:
         """The model with its marginal, and whether the variance is local. None leaves the transform open."""
         plain = Marginal(transform or UNCHANGED, self.limits)
-        if self.overview.values.size < _FEWEST_VALUES or (transform is not None and self.local_variance is not None):
+        if self.overview.sorted_values.size < _FEWEST_VALUES or (
+            transform is not None and self.local_variance is not None
+        ):
             return self._fitted(plain), bool(self.local_variance)
         trials = Trial.of(
             self.overview.sites, self.overview.arrays, self.overview.samples.drift.degree, self.known_mean
@@ -62,10 +64,10 @@ class Chooser:
     @property
     def _crowded(self) -> bool:
         ends = [end for end in self.limits if end is not None]
-        return bool(np.isin(self.overview.values, ends).mean() >= _CROWDED)
+        return bool(np.isin(self.overview.sorted_values, ends).mean() >= _CROWDED)
 
     def _fitted(self, marginal: Marginal) -> Model:
-        model = self.fit(as_latent(self.overview.bounded, self._tried(marginal)))
+        model = self.fit(as_latent(self.overview.spatial_excerpt, self._tried(marginal)))
         return with_marginal(model, marginal)
 
     def _tried(self, marginal: Marginal) -> Marginal:
@@ -79,7 +81,7 @@ class Chooser:
 
     def _promising(self, plain: Marginal, trials: list[Trial]) -> list[Marginal]:
         """The transform that does best with a rough model, if it beats none."""
-        samples, ends = self.overview.samples, self.overview.values[[0, -1]]
+        samples, ends = self.overview.samples, self.overview.sorted_values[[0, -1]]
         with one_thread():
             model = rough_model(trials[0].sites, trials[0].arrays, samples.drift.degree)
         if model is None:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xkrig import limits
-from xkrig.data.inputs.arrays import Arrays
-from xkrig.data.inputs.overview import FEWEST_SAMPLES
-from xkrig.data.inputs.repeats import check_repeats
+from xkrig.data.inputs.arrays import SampleArrays
+from xkrig.data.inputs.duplicates import check_duplicates
 from xkrig.data.inputs.samples import Samples
+from xkrig.data.inputs.subsample import MIN_SAMPLES_TO_FIT
 from xkrig.errors import KrigError, warn
 from xkrig.geometry import units
 from xkrig.geometry.sites import GREATEST_TILT, Sites
@@ -63,22 +63,22 @@ def _in_vertical_unit(terms: Terms, model: Model | Coregionalization, space: Spa
 class Seen(NamedTuple):
     """What a call saw of its samples."""
 
-    arrays: Arrays | None  # None where any input is dask-backed
+    arrays: SampleArrays | None  # None where any input is dask-backed
     counts: np.ndarray  # of each variable, in its fullest slice; dask-backed gaps count too
 
 
 def check_samples(samples: Samples, method: Method, duplicates: str | None, squared_mean: float | None) -> Seen:
     """Check the values, their number, their sites and their repeats, as far as those are in memory."""
-    arrays, counts, slices = None, np.full(len(samples.values), samples.size), samples.slices
-    samples, squared_mean = samples.checkable, None if samples.stacked else squared_mean
-    if not samples.lazy:
+    arrays, counts, slices = None, np.full(len(samples.values), samples.site_count), samples.slice_count
+    samples, squared_mean = samples.for_checks, None if samples.is_time_stack else squared_mean
+    if not samples.is_lazy:
         arrays = samples.load()
         counts = samples.check(arrays).reshape(counts.size, slices, -1).sum(axis=2).max(axis=1)
     _check_size(method, counts)
-    if not samples.lazy_sites and method.terms is not None:
-        check_against_sites(method.terms, method.neighbors, samples.outline)
+    if not samples.has_lazy_sites and method.terms is not None:
+        check_against_sites(method.terms, method.neighbors, samples.outline_sites)
     if duplicates is not None and shows_repeats(samples):
-        check_repeats(samples.sites, arrays, duplicates, method.all_noisy)
+        check_duplicates(samples.sites, arrays, duplicates, method.all_noisy)
     if arrays is not None and squared_mean is not None:
         squared_means(squared_mean, method.prior, arrays, arrays.usable(samples.sites), tell=True)
     return Seen(arrays, counts)
@@ -86,13 +86,13 @@ def check_samples(samples: Samples, method: Method, duplicates: str | None, squa
 
 def shows_repeats(samples: Samples) -> bool:
     """Whether the noise-free repeats are known without reading anything dask-backed."""
-    samples = samples.checkable
-    return not samples.lazy or not (samples.lazy_sites or samples.unlisted or samples.noisy)
+    samples = samples.for_checks
+    return not samples.is_lazy or not (samples.has_lazy_sites or samples.is_large_lazy_raster or samples.has_noise)
 
 
-def check_sill(terms: Terms, samples: Samples, arrays: Arrays) -> None:
+def check_sill(terms: Terms, samples: Samples, arrays: SampleArrays) -> None:
     """Refuse the model of a constant for values that vary."""
-    if terms.sills.any() or samples.noisy or samples.drift:
+    if terms.sills.any() or samples.has_noise or samples.drift:
         return
     if (np.fmax.reduce(arrays.values, 2) > np.fmin.reduce(arrays.values, 2)).any():
         raise KrigError(
@@ -100,15 +100,15 @@ def check_sill(terms: Terms, samples: Samples, arrays: Arrays) -> None:
         )
 
 
-def doubt_level(terms: Terms, samples: Samples, arrays: Arrays, transformed: bool) -> None:
+def doubt_level(terms: Terms, samples: Samples, arrays: SampleArrays, transformed: bool) -> None:
     """Warn of a model on another scale than the values, as that of another variable or transform would be."""
-    values, sites = arrays.values[np.isfinite(arrays.values)], samples.apart.outline.feet
-    if values.size < FEWEST_SAMPLES or not np.ptp(values):
+    values, sites = arrays.values[np.isfinite(arrays.values)], samples.without_time.outline_sites.feet
+    if values.size < MIN_SAMPLES_TO_FIT or not np.ptp(values):
         return
     variance, lag = float(values.var()), np.array(_even_spacing(sites))
     nearby = float(terms.sills[-1, 0, 0] + sum(own.variogram(lag, 0 * lag) for own in terms.as_products))
     # A drift, noise and the slices' own means all add to the values' variance, and not to the model's.
-    whole = terms.bounded and not (samples.drift or samples.noisy) and samples.slices == 1
+    whole = terms.bounded and not (samples.drift or samples.has_noise) and samples.slice_count == 1
     if nearby > _OTHER_SCALE * variance:
         found = f"its variogram is already {nearby:.3g} between neighbours"
     elif whole and _OTHER_SCALE**2 * terms.sills.sum() < variance:
@@ -194,7 +194,7 @@ def check_north(sites: Sites) -> None:
         )
 
 
-def surely_ill_conditioned(method: Kriging, sites: Sites, arrays: Arrays, counts: np.ndarray) -> bool:
+def surely_ill_conditioned(method: Kriging, sites: Sites, arrays: SampleArrays, counts: np.ndarray) -> bool:
     """Try one small neighbourhood now, so that the warning comes from the call, not from a far-off task."""
     sills = method.terms.sills
     floor = sills[-1, 0, 0] + np.nanmax(arrays.noise[0], initial=0)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xkrig import limits
 from xkrig.aliases import Chunks, ChunksLike
-from xkrig.data.inputs.samples import MOST_SLICES, Samples, even_chunks, split_chunks
+from xkrig.data.inputs.samples import MAX_SLICES, Samples, even_chunks, split_chunks
 from xkrig.data.inputs.targets import Places
 from xkrig.errors import KrigError
 from xkrig.models.random_functions import FAMILY
@@ -39,7 +39,7 @@ def plan_chunks(request: ChunksLike, carried: Chunks, target: Places, layers: in
         asked: dict[Hashable, Any] = {dim: size for dim, size in request.items() if not isinstance(size, str | None)}
     else:
         asked = {} if request is None or request == "auto" else dict.fromkeys(target.sizes, request)
-    chunks = carried | target.own_chunks
+    chunks = carried | target.source_chunks
     for dim, size in asked.items():
         try:
             if isinstance(size, str | bool | float) or (np.ndim(size) == 0 and size != -1 and size < 1):
@@ -81,16 +81,18 @@ def realization_chunks(count: int, target: Places, samples: Samples) -> Chunks:
     """The chunks along so many realizations, if any: whole families, which share their waves, where there is room."""
     if not count:
         return {}
-    suited = _MOST_VALUES // (math.prod(target.sizes.values()) * samples.slices)
-    most = min(max(suited, FAMILY if count > 2 * FAMILY else count), MOST_SLICES, max(samples.room, _FEWEST_MEMBERS))
+    suited = _MOST_VALUES // (math.prod(target.sizes.values()) * samples.slice_count)
+    most = min(
+        max(suited, FAMILY if count > 2 * FAMILY else count), MAX_SLICES, max(samples.max_block_slices, _FEWEST_MEMBERS)
+    )
     size = count if count <= most else 2 ** int(math.log2(most))
     return {REALIZATION: da.core.normalize_chunks(size, (count,))[0]}
 
 
 def step_chunks(target: Places, samples: Samples, copies: int = 1) -> Chunks:
     """The chunks along a target's own times: the samples' own if they suit, and otherwise some weeks of steps."""
-    chunks, cells = {}, math.prod(target.apart.sizes.values())
-    for dim in target.layout.steps:
+    chunks, cells = {}, math.prod(target.without_time.sizes.values())
+    for dim in target.layout.time_dims:
         # Small maps are not split, so their steps are, to leave work for several cores.
         shared = math.ceil(target.sizes[dim] / 2) if cells < 2 * _FEWEST_CELLS else target.sizes[dim]
         most = max(min(_MOST_STEPS, _MOST_VALUES // (cells * copies), shared), _FEWEST_STEPS)

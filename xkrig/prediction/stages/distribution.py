@@ -52,7 +52,9 @@ class Distribution:
         if "least" in fields:
             return [fields["least"], fields["greatest"]]
         values, spatial = job.samples.values[0], job.samples.layout.dims
-        if job.samples.unlisted and values.chunks:  # Shared chunks would all wait in memory for the extremes.
+        if (
+            job.samples.is_large_lazy_raster and values.chunks
+        ):  # Shared chunks would all wait in memory for the extremes.
             values = values.copy(data=clone(values.data, seed=0))
         ends = values.fillna(np.inf).min(spatial, skipna=False), values.fillna(-np.inf).max(spatial, skipna=False)
         latent = functools.partial(_latent, self.marginal)

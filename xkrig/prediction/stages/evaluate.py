@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from xkrig.data.inputs.arrays import Arrays
+from xkrig.data.inputs.arrays import SampleArrays
 from xkrig.data.inputs.cells import sub_cells
-from xkrig.data.inputs.repeats import group_equal_rows
+from xkrig.data.inputs.duplicates import group_equal_rows
 from xkrig.data.outputs.fields import FIELDS
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
@@ -165,7 +165,9 @@ def coefficients(solvers: SolverSet) -> np.ndarray:
     return out.reshape(2, -1, variables, terms).transpose(0, 2, 1, 3).reshape(-1, *solvers.shape, terms)
 
 
-def at_sites(solvers: SolverSet, sites: Sites, arrays: Arrays, held: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+def at_sites(
+    solvers: SolverSet, sites: Sites, arrays: SampleArrays, held: np.ndarray, mask: np.ndarray | None
+) -> np.ndarray:
     """The fields (field, output, slice, site) at the sites `held`, with the covariates that `arrays` have there."""
     found = np.empty((len(solvers.plan.fields), *arrays.values.shape[:2], held.size))
     targets = solvers.plan.method.at_sites(sites, held)

@@ -19,7 +19,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from xkrig import limits
 from xkrig.aliases import Chunks
-from xkrig.data.inputs.arrays import Arrays, as_arrays, by_site
+from xkrig.data.inputs.arrays import SampleArrays, flatten_to_sites, to_sample_arrays
 from xkrig.data.inputs.samples import Samples
 from xkrig.data.outputs.fields import FIELDS, Fields
 from xkrig.geometry.sites import Sites
@@ -37,7 +37,7 @@ class Block(NamedTuple):
     """A block of slices; with time, in one window."""
 
     sites: Sites | None  # None if they are faulty
-    arrays: Arrays
+    arrays: SampleArrays
     shape: tuple[int, ...]  # on the carried dimensions
     site_shape: tuple[int, ...]
     core: tuple[slice, ...]  # the part of that shape that is not halo
@@ -62,7 +62,7 @@ def lazy_fields(plan: Plan, job: Job, solvers: da.Array | None = None) -> list[F
     inputs = ChunkInputs(
         target.layout.space, len(target.layout.dims), bool(masks), len(target.covariates), target.block
     )
-    dims = (*samples.carried, *target.layout.dims)
+    dims = (*samples.carried_dims, *target.layout.dims)
     arrays = [*target.coordinates, *masks, *target.covariates, *edges]
     task, layers = functools.partial(work, inputs), len(plan.fields) * plan.outputs
     stacked = over_chunks(task, arrays, dims, target.chunks, layers, "xkrig-predict", served)
@@ -72,11 +72,11 @@ def lazy_fields(plan: Plan, job: Job, solvers: da.Array | None = None) -> list[F
         for layer, (suffix, own) in enumerate(
             itertools.product(("coefficient", "coefficient_variance"), fields[: len(plan.names)])
         ):
-            own[suffix] = xr.Variable((*samples.carried, "drift"), both[layer])
+            own[suffix] = xr.Variable((*samples.carried_dims, "drift"), both[layer])
     if solvers is not None and plan.refit is not None:
         text = plan.refit.text_type
         models = da.map_blocks(functools.partial(_models, text), solvers, meta=np.empty((0,) * solvers.ndim, text))
-        fields[0]["model"] = xr.Variable(samples.carried, models)
+        fields[0]["model"] = xr.Variable(samples.carried_dims, models)
     return fields
 
 
@@ -103,13 +103,15 @@ def over_slices(
 
     It is a layer of plain tasks: dask would fuse a blockwise one into every chunk that uses it.
     """
-    own, windows = {dim: chunks[dim] for dim in samples.carried}, windows_of(plan, samples)
+    own, windows = {dim: chunks[dim] for dim in samples.carried_dims}, windows_of(plan, samples)
     if samples.is_raster:
-        needs = f"{obstacle(plan, samples) or 'This call'} takes all {samples.size:,} cells at once, which"
-        limits.require(_BYTES_FOR_A_CELL * samples.size, needs, "Do without it, or use a window of it.", in_task=True)
+        needs = f"{obstacle(plan, samples) or 'This call'} takes all {samples.site_count:,} cells at once, which"
+        limits.require(
+            _BYTES_FOR_A_CELL * samples.site_count, needs, "Do without it, or use a window of it.", in_task=True
+        )
     place: Callable[..., Sites | None]
-    if (samples.lazy or plan.timed) and samples.coordinates:  # A raster's axes are far smaller than its points.
-        checked = not samples.checkable.lazy_sites
+    if (samples.is_lazy or plan.timed) and samples.coordinates:  # A raster's axes are far smaller than its points.
+        checked = not samples.for_checks.has_lazy_sites
         place = functools.partial(sites_in_task, plan, samples.layout, checked)
         coordinates = [_Input.of(variable, {}, windows) for variable in samples.coordinates]
         places = tokenize(place, [source.array.name for source in coordinates])
@@ -119,7 +121,7 @@ def over_slices(
     inputs = [
         _Input.of(variable, own, windows) for variable in (*samples.values, *samples.noise, *samples.covariates, *more)
     ]
-    task = functools.partial(_on_block, function, len(samples.values), len(more), len(samples.carried))
+    task = functools.partial(_on_block, function, len(samples.values), len(more), len(samples.carried_dims))
     name = f"xkrig-prepare-{tokenize(task, places, [source.array.name for source in inputs])}"
 
     tasks: dict[Any, Any] = {}
@@ -127,8 +129,8 @@ def over_slices(
         sites, parts = f"xkrig-sites-{places}-{window}", windows.blocks_of(window)
         tasks[sites] = (place, *(source.key({}, parts) for source in coordinates))
         core = tuple(windows.core_of(window) if dim == windows.dim else slice(None) for dim in samples.layout.dims)
-        for index in itertools.product(*(range(len(own[dim])) for dim in samples.carried)):
-            keys = (source.key(dict(zip(samples.carried, index, strict=True)), parts) for source in inputs)
+        for index in itertools.product(*(range(len(own[dim])) for dim in samples.carried_dims)):
+            keys = (source.key(dict(zip(samples.carried_dims, index, strict=True)), parts) for source in inputs)
             tasks[(name, *index, *[window] * plan.timed)] = (functools.partial(task, core), sites, *keys)
     arrays: list[Any] = [source.array for source in (*coordinates, *inputs)]
     sizes = (*own.values(), *[(1,) * len(windows)] * plan.timed)
@@ -163,7 +165,7 @@ class _Input(NamedTuple):
 def served_by(solvers: da.Array, plan: Plan, job: Job) -> xr.Variable:
     """The solvers on the carried dimensions. With time, also on those of the target's, as `WindowSolvers`."""
     if not plan.timed:
-        return xr.Variable(job.samples.carried, solvers)
+        return xr.Variable(job.samples.carried_dims, solvers)
     windows = windows_of(plan, job.samples)
     days, chunks = job.target.coordinates[-1], job.target.chunks
     served, sizes = window_at(windows.borders, days.values), tuple(chunks[dim] for dim in days.dims)
@@ -175,7 +177,7 @@ def served_by(solvers: da.Array, plan: Plan, job: Job) -> xr.Variable:
             tasks[(name, *index, *where)] = (join, [(solvers.name, *index, window) for window in needed])
     graph, sizes = HighLevelGraph.from_collections(name, tasks, list[Any]([solvers])), (*solvers.chunks[:-1], *sizes)
     array = da.Array(graph, name, sizes, meta=np.empty((0,) * len(sizes), object))
-    return xr.Variable((*job.samples.carried, *days.dims), array)
+    return xr.Variable((*job.samples.carried_dims, *days.dims), array)
 
 
 def over_blocks(
@@ -241,8 +243,10 @@ def _on_block(
 ) -> object:
     shape, site_shape, stop = blocks[0].shape[:carried], blocks[0].shape[carried:], len(blocks) - extra
     size = math.prod(site_shape)
-    arrays = as_arrays(size, blocks[:variables], blocks[variables : 2 * variables], blocks[2 * variables : stop])
-    return function(Block(sites, arrays, shape, site_shape, core, tuple(by_site(own, size) for own in blocks[stop:])))
+    arrays = to_sample_arrays(size, blocks[:variables], blocks[variables : 2 * variables], blocks[2 * variables : stop])
+    return function(
+        Block(sites, arrays, shape, site_shape, core, tuple(flatten_to_sites(own, size) for own in blocks[stop:]))
+    )
 
 
 def _prepared(plan: Plan, block: Block) -> SolverSet:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xkrig.data.outputs.cell_methods import as_cell_means, with_valid_methods
-from xkrig.data.outputs.coordinates import added, result_coordinates, with_bounds, with_data, with_measures
-from xkrig.data.outputs.fields import Fields, described_fields, field_name
+from xkrig.data.outputs.cell_methods import as_cell_means, with_valid_cell_methods
+from xkrig.data.outputs.coordinates import merge_results, result_coordinates, with_bounds, with_cell_measures, with_data
+from xkrig.data.outputs.fields import Fields, field_name, label_fields
 from xkrig.errors import KrigError
 from xkrig.models.base import Model
 from xkrig.multivariate.transform import with_transform
@@ -38,7 +38,7 @@ def label(
     """The result of `call`, computed if it wants no chunks. `more_options` are those of its own that repeat it."""
     variables: dict[str, xr.Variable] = {}
     for estimate in estimates:
-        variables = added(variables, _described(estimate, estimate.job.options.recorded(call, **more_options)))
+        variables = merge_results(variables, _described(estimate, estimate.job.options.recorded(call, **more_options)))
     names = ", ".join(estimate.name for estimate in estimates if "" in estimate.fields)
     result = assembled(variables, [estimate.job for estimate in estimates], f"{method} of {names}")
     if "drift" in result.dims and (terms := max(estimate.drift_terms for estimate in estimates)):
@@ -49,7 +49,8 @@ def label(
 def assembled(variables: Mapping[str, xr.Variable], jobs: Sequence[Job], title: str) -> xr.Dataset:
     """The variables with the coordinates, bounds, CRS and MAF transform that their jobs' inputs have."""
     frames = [
-        _coordinates(job) for job in {(job.samples.carried, job.target.layout.steps): job for job in jobs}.values()
+        _coordinates(job)
+        for job in {(job.samples.carried_dims, job.target.layout.time_dims): job for job in jobs}.values()
     ]
     frame = frames[0]
     if len(frames) > 1:
@@ -60,8 +61,8 @@ def assembled(variables: Mapping[str, xr.Variable], jobs: Sequence[Job], title: 
     frame = frame.assign_coords(others).assign_coords(_levels(jobs))
     result, spatial = with_data(frame, variables, title), _spatial_names(jobs[0])
     for name in variables:
-        result.variables[name].attrs = with_valid_methods(result.variables[name].attrs, result, spatial)
-    result = with_measures(result, jobs[0].target, list(variables))
+        result.variables[name].attrs = with_valid_cell_methods(result.variables[name].attrs, result, spatial)
+    result = with_cell_measures(result, jobs[0].target, list(variables))
     return with_transform(result, jobs[0].samples.source)
 
 
@@ -92,22 +93,24 @@ def _described(estimate: Estimate, options: str) -> dict[str, xr.Variable]:
     if (seed := estimate.job.options.seed) is not None:
         attributes = attributes | {"xkrig_seed": seed if seed < 2**63 else str(seed)}
     distance_unit = estimate.job.samples.layout.space.unit
-    variables = described_fields(
+    variables = label_fields(
         estimate.name, estimate.fields, attributes | model | {"xkrig_options": options}, distance_unit
     )
     for suffix in estimate.fields.keys() & estimate.field_attributes.keys():
         variables[field_name(estimate.name, suffix)].attrs.update(estimate.field_attributes[suffix])
-    return added(variables, estimate.companions)
+    return merge_results(variables, estimate.companions)
 
 
 def _coordinates(job: Job) -> xr.Dataset:
     samples, target = job.samples, job.target
-    frame = result_coordinates(target, samples.fields[0], samples.carried, (*samples.layout.names, samples.layout.time))
+    frame = result_coordinates(
+        target, samples.fields[0], samples.carried_dims, (*samples.layout.names, samples.layout.time)
+    )
     for axis, edges, scale in zip(target.layout.names, target.edges, target.layout.scales, strict=False):
         bounds = xr.Variable((*frame[axis].dims, "bounds"), edges / scale, encoding={"_FillValue": None})
         frame = frame.assign_coords({f"{axis}_bounds": bounds})
         frame.variables[axis].attrs["bounds"] = f"{axis}_bounds"
-    return with_bounds(with_bounds(frame, samples.source, samples.carried), target.source, target.layout.dims)
+    return with_bounds(with_bounds(frame, samples.source, samples.carried_dims), target.source, target.layout.dims)
 
 
 def models_by_name(estimates: Sequence[Estimate]) -> str:
@@ -126,4 +129,4 @@ def models_in(text: str) -> dict[str, Model]:
 
 
 def _spatial_names(job: Job) -> set[Hashable]:
-    return {*job.samples.layout.places.dims, *job.samples.layout.horizontal}
+    return {*job.samples.layout.without_time.dims, *job.samples.layout.horizontal}

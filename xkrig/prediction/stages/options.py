@@ -73,7 +73,7 @@ class Options:
         object.__setattr__(self, "thresholds", _read_levels("thresholds", self.thresholds))
         if self.seed is not None:
             object.__setattr__(self, "realizations", _read_realizations(self.realizations))
-        if (self.mean is not None or self.biased) and Drift.of(self.drift):
+        if (self.mean is not None or self.biased) and Drift.parse(self.drift):
             raise KrigError(
                 "drift= estimates the mean, while mean= and biased=True take it as known. Use one of them; "
                 "a known trend can be given as a raster to mean=."
@@ -113,7 +113,7 @@ class Options:
     @property
     def inputs(self) -> list[object]:
         """The arguments that can name a variable, which is then not data."""
-        return [Drift.of(self.drift).covariates, self.error_variance, self.mean, self.mask]
+        return [Drift.parse(self.drift).covariates, self.error_variance, self.mean, self.mask]
 
     def for_variable(self, name: Hashable) -> "Options":
         """The options of a variable that is predicted alone."""
@@ -129,7 +129,7 @@ class Options:
         taken = inspect.signature(call).parameters.keys() - {"model", "variables", "chunks"}
         given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.name in taken}
         if "drift" in given:
-            given["drift"] = Drift.of(self.drift).words or None
+            given["drift"] = Drift.parse(self.drift).term_names or None
         if "block" in given:
             given["block"] = np.asarray(self.block).tolist()
         return as_json(given | more)

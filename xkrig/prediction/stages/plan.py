@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 
-from xkrig.data.inputs.arrays import Arrays
+from xkrig.data.inputs.arrays import SampleArrays
 from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError, warn
 from xkrig.geometry.sites import Sites
@@ -69,7 +69,7 @@ class Refit:
         more = len(json.dumps(marginal_entries(self.model))) if marginal_of(self.model) else 0
         return np.dtype(f"U{400 * len(self.method.terms.structures) + 800 + more}")
 
-    def __call__(self, sites: Sites, arrays: Arrays) -> tuple[Method, str]:
+    def __call__(self, sites: Sites, arrays: SampleArrays) -> tuple[Method, str]:
         model = refit_slice(self.model, self.method.degree, self.method.known_mean, sites, arrays)
         method = dataclasses.replace(self.method, terms=Terms.of(model, sites.space.unit))
         return method, Sum(model.nugget, model.structures, None, marginal_of(self.model)).to_json()
@@ -80,7 +80,7 @@ def make_plan(job: Job, method: Method, model: str | None, outputs: int = 1) -> 
     samples, options, squared_mean = job.samples, job.options, None
     if options.biased:
         squared_mean = float(job.target.means[0]) ** 2 if job.target.means else np.nan
-    duplicates, timed = None if samples.wraps else options.duplicates, samples.layout.time is not None
+    duplicates, timed = None if samples.is_lon_lat_grid else options.duplicates, samples.layout.time is not None
     plan = Plan(
         names=tuple(samples.names),
         method=method,
@@ -91,9 +91,11 @@ def make_plan(job: Job, method: Method, model: str | None, outputs: int = 1) -> 
         duplicates=duplicates,
         squared_mean=squared_mean,
         marginal=options.marginal,
-        certain_at=() if options.mean is not None or options.biased or samples.noisy else _at_ends(options.marginal),
+        certain_at=()
+        if options.mean is not None or options.biased or samples.has_noise
+        else _at_ends(options.marginal),
         local_variance=bool(options.local_variance and options.variance),
-        checked=not samples.lazy,
+        checked=not samples.is_lazy,
         repeats_checked=shows_repeats(samples),
     )
     # Refitted slices each have a sill of their own, so the given one says nothing of their squared means.
@@ -170,9 +172,9 @@ def _single_model(job: Job) -> Model:
 
 
 def _drift_terms(samples: Samples) -> tuple[str, ...]:
-    space, drift, samples = samples.layout.space.timeless, samples.drift, samples.apart
+    space, drift, samples = samples.layout.space.timeless, samples.drift, samples.without_time
     # Only a polynomial on the globe depends on where the sites are, and only that reads dask-backed ones.
-    sites = samples.outline if space.geographic and drift.degree else Sites(space, np.empty((space.rows, 0)))
+    sites = samples.outline_sites if space.geographic and drift.degree else Sites(space, np.empty((space.rows, 0)))
     return tuple(term_names(sites, drift.degree, drift.covariate_names))
 
 

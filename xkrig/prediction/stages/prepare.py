@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xkrig.data.cf.coordinates import Layout
-from xkrig.data.inputs.arrays import Arrays, check_numbers, check_usable
-from xkrig.data.inputs.repeats import check_repeats, group_equal_rows, merged
+from xkrig.data.inputs.arrays import SampleArrays, check_numbers, check_usable
+from xkrig.data.inputs.duplicates import average_duplicates, check_duplicates, group_equal_rows
 from xkrig.errors import KrigError, warn
 from xkrig.geometry.sites import Sites, make_sites
 from xkrig.geometry.space import check_degrees
@@ -60,7 +60,7 @@ def sites_in_task(plan: Plan, layout: Layout, checked: bool, *coordinates: np.nd
 
 
 def prepare(
-    plan: Plan, sites: Sites | None, arrays: Arrays, shape: tuple[int, ...], *, share: bool = True
+    plan: Plan, sites: Sites | None, arrays: SampleArrays, shape: tuple[int, ...], *, share: bool = True
 ) -> SolverSet:
     """Solvers for a block of slices of this `shape`. Unless they `share`, other gaps get another system."""
     faulty = np.full(math.prod(shape), sites is None)
@@ -68,7 +68,7 @@ def prepare(
         faulty = faulty_slices(plan, sites, arrays)
         check_usable(arrays, arrays.usable(sites), plan.names, in_task=True)
         if plan.duplicates == "mean" and not plan.repeats_checked:
-            check_repeats(sites, arrays, plan.duplicates, plan.method.all_noisy, in_task=True)
+            check_duplicates(sites, arrays, plan.duplicates, plan.method.all_noisy, in_task=True)
     groups = [SliceGroup.failed(np.flatnonzero(faulty), flags.INVALID_SAMPLES)] if faulty.any() else []
     sound, models = np.flatnonzero(~faulty), [""] * faulty.size
     if sites is None or not sound.size:
@@ -85,7 +85,7 @@ def prepare(
     return SolverSet(plan, shape, groups, models)
 
 
-def faulty_slices(plan: Plan, sites: Sites, arrays: Arrays) -> np.ndarray:
+def faulty_slices(plan: Plan, sites: Sites, arrays: SampleArrays) -> np.ndarray:
     """The slices of dask-backed samples that a call would have refused."""
     faulty = np.zeros(arrays.values.shape[1], bool)
     for position in range(-1, faulty.size):  # First all at once, since faults are rare.
@@ -98,7 +98,7 @@ def faulty_slices(plan: Plan, sites: Sites, arrays: Arrays) -> np.ndarray:
                 )
             check_numbers(part, plan.names)
             if plan.duplicates == "raise":
-                check_repeats(sites, part, plan.duplicates, plan.method.all_noisy)
+                check_duplicates(sites, part, plan.duplicates, plan.method.all_noisy)
         except KrigError as error:
             if position >= 0:
                 faulty[position] = True
@@ -110,9 +110,9 @@ def faulty_slices(plan: Plan, sites: Sites, arrays: Arrays) -> np.ndarray:
 
 
 def _groups(
-    plan: Plan, method: Method, sites: Sites, arrays: Arrays, slices: np.ndarray, share: bool
+    plan: Plan, method: Method, sites: Sites, arrays: SampleArrays, slices: np.ndarray, share: bool
 ) -> list[SliceGroup]:
-    arrays = merged(sites, arrays, plan.method.all_noisy)[0]
+    arrays = average_duplicates(sites, arrays, plan.method.all_noisy)[0]
     usable, factory = arrays.usable(sites), method.among(sites, len(arrays.covariates))
     tables, means = _inputs_that_vary(arrays, slices), None
     if plan.squared_mean is not None:
@@ -131,7 +131,9 @@ def _groups(
     return _factorised(groups)
 
 
-def _with_spread(plan: Plan, factory: SolverFactory, sites: Sites, arrays: Arrays, group: SliceGroup) -> SliceGroup:
+def _with_spread(
+    plan: Plan, factory: SolverFactory, sites: Sites, arrays: SampleArrays, group: SliceGroup
+) -> SliceGroup:
     """The group with any local variance, and with certainty for each slice that lies wholly at one limit."""
     if not (plan.local_variance or plan.certain_at or "least" in plan.fields) or not group.rows.size:
         return group
@@ -148,12 +150,12 @@ def _with_spread(plan: Plan, factory: SolverFactory, sites: Sites, arrays: Array
     return group
 
 
-def _inputs_that_vary(arrays: Arrays, slices: np.ndarray) -> list[np.ndarray]:
+def _inputs_that_vary(arrays: SampleArrays, slices: np.ndarray) -> list[np.ndarray]:
     """The noise and covariates, each (slice, site), that differ between slices. Such slices cannot share a system."""
     return [table[slices] for table in (*arrays.noise, *arrays.covariates) if len(table) > 1]
 
 
-def _alone(factory: SolverFactory, sites: Sites, arrays: Arrays, pattern: Pattern) -> SliceGroup:
+def _alone(factory: SolverFactory, sites: Sites, arrays: SampleArrays, pattern: Pattern) -> SliceGroup:
     rows = np.flatnonzero(pattern.usable)
     if not rows.size:
         return SliceGroup.failed(pattern.slices, flags.TOO_FEW_SAMPLES)

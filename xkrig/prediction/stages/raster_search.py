@@ -6,7 +6,7 @@ import functools
 import numpy as np
 from scipy.spatial import KDTree
 
-from xkrig.data.inputs.sheets import Sheets
+from xkrig.data.inputs.tile_cache import TileCache
 from xkrig.geometry.lattices import Balls
 from xkrig.kernels.search import nearest_lists
 from xkrig.prediction.solvers.neighborhoods import Ellipse, Neighborhood, make_search
@@ -19,7 +19,7 @@ _GROWTH = 4  # of the radius, for targets that have not found enough
 class RasterSearch:
     """One neighbourhood among the cells of one slice, on one of the lattices of the sheets."""
 
-    sheets: Sheets
+    sheets: TileCache
     position: int
     layer: int
     ellipse: Ellipse
@@ -27,7 +27,7 @@ class RasterSearch:
 
     def cells(self, points: np.ndarray) -> np.ndarray:
         """All that targets at these points (row, target) use, in order."""
-        balls, stride = self._stretched(self.sheets.raster.balls), self.sheets.strides[self.layer]
+        balls, stride = self._stretched(self.sheets.raster.tile_spheres), self.sheets.strides[self.layer]
         radius = 1.5 * self.neighbors.max_samples**0.5 * stride * self.sheets.raster.lattice.step * self._stretch
         found, limit = [np.empty(0, np.int64)], self.neighbors.radius or np.inf
         while points.size:
@@ -36,7 +36,7 @@ class RasterSearch:
             spread, apart = _lengths(places - middle).max(), _lengths(balls.centres - middle)
             last = not 0 < radius < min(limit, (apart + balls.radii).max() + spread)
             radius = limit if last else radius
-            near = (apart - balls.radii <= radius + spread) & ~self.sheets.empty[self.layer, self.position]
+            near = (apart - balls.radii <= radius + spread) & ~self.sheets.known_empty[self.layer, self.position]
             cells, full = self._within(radius, points, places, balls, np.flatnonzero(near))
             found.append(cells)
             points, radius = points[:, ~(full | last)], _GROWTH * radius
@@ -57,19 +57,19 @@ class RasterSearch:
         gaps = tree.query(balls.centres[:, near].T)[0] - balls.radii[near]
         pool, reach = [np.empty(0, np.int64)], None
         for sheet in near[np.argsort(gaps)][np.sort(gaps) <= radius].tolist():
-            if self.sheets.empty[self.layer, self.position, sheet]:
+            if self.sheets.known_empty[self.layer, self.position, sheet]:
                 continue
             if reach is not None and (_lengths(places - balls.centres[:, [sheet]]) - balls.radii[sheet] > reach).all():
                 continue
             wanted = None
             if self.sheets.strides[self.layer] == 1:
-                patches = self._stretched(self.sheets.patches(sheet))
+                patches = self._stretched(self.sheets.patch_spheres(sheet))
                 farthest = radius if reach is None else reach.max()
                 bound = farthest + patches.radii.max()
                 wanted = tree.query(patches.centres.T, distance_upper_bound=bound)[0] - patches.radii <= farthest
                 if not wanted.any():
                     continue
-            pool.append(self.sheets.cells(sheet, self.layer, self.position, wanted))
+            pool.append(self.sheets.usable_cells(sheet, self.layer, self.position, wanted))
             if sum(own.size for own in pool[1:]) >= _BATCH:
                 cells, lists, theirs = self._nearest(np.concatenate(pool), radius, points, places)
                 squares = sum((own[lists] - row[:, None]) ** 2 for own, row in zip(theirs, places, strict=True))

@@ -13,7 +13,7 @@ from dask.base import tokenize
 from dask.core import literal
 
 from xkrig.data.inputs.samples import HUGE_RASTER, LARGE_RASTER, Samples
-from xkrig.data.inputs.sheets import Raster, Sheets
+from xkrig.data.inputs.tile_cache import TileCache, TiledRaster
 from xkrig.kernels import flags
 from xkrig.prediction.solvers import Placed
 from xkrig.prediction.solvers.factory import Kriging
@@ -50,10 +50,10 @@ def obstacle(plan: Plan, samples: Samples) -> str | None:
 
 def by_tiles(plan: Plan, samples: Samples) -> bool:
     """Whether to work tile by tile: from a huge raster, or from a large one in chunks where that changes no number."""
-    if not samples.is_raster or samples.size <= LARGE_RASTER or obstacle(plan, samples):
+    if not samples.is_raster or samples.site_count <= LARGE_RASTER or obstacle(plan, samples):
         return False
     cut = any(len(samples.values[0].chunksizes.get(dim, ())) > 1 for dim in samples.layout.dims)
-    return samples.size > HUGE_RASTER or (cut and plan.method.neighbors != "auto" and not plan.certain_at)
+    return samples.site_count > HUGE_RASTER or (cut and plan.method.neighbors != "auto" and not plan.certain_at)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,12 +62,12 @@ class RasterSlices:
 
     plan: Plan
     slices: dict[Hashable, slice]
-    raster: Raster
+    raster: TiledRaster
 
 
 def lazy_slices(plan: Plan, job: Job) -> xr.Variable:
     """An array on the carried dimensions, each of whose chunks is a `RasterSlices`."""
-    raster, carried = Raster.of(job.samples), job.samples.carried
+    raster, carried = TiledRaster.from_samples(job.samples), job.samples.carried_dims
     plan, sizes = dataclasses.replace(plan, certain_at=()), tuple(job.target.chunks[dim] for dim in carried)
     whole = f"xkrig-raster-{tokenize(raster)}"
     name = f"xkrig-slices-{tokenize(whole, plan, sizes)}"
@@ -95,7 +95,7 @@ class _Tile:
         self.strides = _STRIDES if method.neighbors == "auto" and method.power is None else ()
         given = method.neighbors if isinstance(method.neighbors, Neighborhood) else Neighborhood()
         self.neighbors = Neighborhood(NEAREST) if self.strides else given
-        self.sheets = Sheets(block.raster, block.slices, (1, *self.strides), targets)
+        self.sheets = TileCache(block.raster, block.slices, (1, *self.strides), targets)
 
     def fill(self, targets: Placed, mask: np.ndarray | None, covariates: list[np.ndarray], out: np.ndarray) -> None:
         mask = np.ones((1, targets.known.size), bool) if mask is None else mask
@@ -109,12 +109,12 @@ class _Tile:
 
     def _selections(self, points: np.ndarray, wanted: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Slices, and the cells that their targets use. With the same gaps they share those, and so their weights."""
-        if self.sheets.alike:
+        if self.sheets.has_same_gaps:
             cells = self._cells(0, points[:, wanted.any(axis=0)])
-            if self.sheets.alike:
-                yield slice(0, self.sheets.count), cells
+            if self.sheets.has_same_gaps:
+                yield slice(0, self.sheets.slice_count), cells
                 return
-        for position in range(self.sheets.count):
+        for position in range(self.sheets.slice_count):
             yield slice(position, position + 1), self._cells(position, points[:, wanted[position % len(wanted)]])
 
     def _cells(self, position: int, points: np.ndarray) -> np.ndarray:
@@ -133,4 +133,4 @@ class _Tile:
             members = np.array([self.lattice.is_sparse(stride, cells) for stride in self.strides])
             neighbors = Layered(NEAREST, members=members, from_each=_FROM_EACH)
         plan = dataclasses.replace(self.plan, method=dataclasses.replace(self.method, neighbors=neighbors))
-        return prepare(plan, *self.sheets.at(cells, slices), (count,))
+        return prepare(plan, *self.sheets.samples_at(cells, slices), (count,))

@@ -10,14 +10,14 @@ import xarray as xr
 
 from xkrig.aliases import BlockLike, Labelled, MeanLike, PerPlace
 from xkrig.data.cf.coordinates import Layout
-from xkrig.data.inputs.aligned import aligned_input, named
-from xkrig.data.inputs.conversion import Conversion, conversion_of
-from xkrig.data.inputs.doubts import doubt_step
-from xkrig.data.inputs.rasters import covers, lies_elsewhere, raster_at
-from xkrig.data.inputs.samples import MOST_SLICES, Samples, read_samples
-from xkrig.data.inputs.targets import Located, Places, Target, at_own_places, match_spaces
-from xkrig.data.inputs.timing import doubt_unused_times, in_time, spans_time, with_time_found
-from xkrig.data.inputs.variables import check_variable_names, field_names, of_variable
+from xkrig.data.inputs.alignment import align_input, get_variable
+from xkrig.data.inputs.input_warnings import warn_mean_of_other_step
+from xkrig.data.inputs.rasters import interpolate_raster, needs_interpolation, raster_covers
+from xkrig.data.inputs.samples import MAX_SLICES, Samples, read_samples
+from xkrig.data.inputs.targets import LocatedInputs, Places, Target, match_spaces, samples_as_target
+from xkrig.data.inputs.time_axes import add_time_axis, find_and_mark_time, varies_in_time, warn_unused_times
+from xkrig.data.inputs.unit_conversion import UnitConversion, find_unit_conversion
+from xkrig.data.inputs.variables import argument_for_variable, check_variable_names, data_variable_names
 from xkrig.errors import KrigError, count, number, warn
 from xkrig.models.base import has_time
 from xkrig.prediction.stages.chunking import plan_chunks, realization_chunks, step_chunks
@@ -46,32 +46,34 @@ class Job:
     def only(self, position: int) -> "Job":
         """The job of one of the variables."""
         target = dataclasses.replace(self.target, means=self.target.means[position : position + 1])
-        return Job(self.samples.only(position), target, self.options)
+        return Job(self.samples.select_variable(position), target, self.options)
 
 
 def read_for_kriging(obj: Labelled, target: Labelled | None, options: Options) -> list[Job]:
     """`read_each`, with time joined to the places where that is asked for. With no target, samples are their own."""
     marked = with_needed_time(obj, options)
-    located = at_own_places(marked) if target is None else match_spaces(marked, marked if target is obj else target)
+    located = samples_as_target(marked) if target is None else match_spaces(marked, marked if target is obj else target)
     return read_each(located, options, with_any_time)
 
 
 def with_needed_time(obj: Labelled, options: Options) -> Labelled:
     """The samples, with their time marked if a model needs it."""
     models = options.model.values() if isinstance(options.model, Mapping) else [options.model]
-    return with_time_found(obj) if any(map(has_time, models)) else obj
+    return find_and_mark_time(obj) if any(map(has_time, models)) else obj
 
 
-def with_any_time(located: Located, field: xr.DataArray, options: Options) -> Located:
+def with_any_time(located: LocatedInputs, field: xr.DataArray, options: Options) -> LocatedInputs:
     """Both sides with their times, if those are to join the places for this variable."""
     automatic = (options.model is None or is_auto(options.model)) and not options.refit
-    return in_time(located, field) if has_time(options.model) or (automatic and spans_time(field)) else located
+    return (
+        add_time_axis(located, field) if has_time(options.model) or (automatic and varies_in_time(field)) else located
+    )
 
 
 def read_each(
-    located: Located,
+    located: LocatedInputs,
     options: Options,
-    locate: Callable[[Located, xr.DataArray, Options], Located] = lambda located, *_: located,
+    locate: Callable[[LocatedInputs, xr.DataArray, Options], LocatedInputs] = lambda located, *_: located,
 ) -> list[Job]:
     """A job for each variable. They may have different dimensions."""
     obj = located.obj
@@ -81,16 +83,16 @@ def read_each(
             raise KrigError("variables= picks from a Dataset, but the samples are a DataArray. Leave it out.")
         each = [(obj, options.for_variable(obj.name))]
     else:
-        names = field_names(obj, located.layout, options.variables, options.inputs)
+        names = data_variable_names(obj, located.layout, options.variables, options.inputs)
         each = [(obj[name], dataclasses.replace(options.for_variable(name), variables=[name])) for name in names]
     return [read_together(locate(located, field, own), own) for field, own in each]
 
 
-def read_together(located: Located, options: Options) -> Job:
+def read_together(located: LocatedInputs, options: Options) -> Job:
     """One job for all the variables."""
-    doubt_unused_times(located)
+    warn_unused_times(located)
     samples = read_values(located.obj, located.layout, options)
-    return Job(samples, read_target(located.places, samples, options), options)
+    return Job(samples, read_target(located.target, samples, options), options)
 
 
 def read_values(obj: Labelled, layout: Layout, options: Options) -> Samples:
@@ -106,12 +108,12 @@ def read_values(obj: Labelled, layout: Layout, options: Options) -> Samples:
     )
     means = []
     for mean, field, values in zip(_given_means(samples, options), samples.fields, samples.values, strict=False):
-        if _is_raster(mean, samples.apart.carried):
-            found = raster_at(mean, "mean", field, layout.places, field, samples.raster_chunks)
+        if _is_raster(mean, samples.without_time.carried_dims):
+            found = interpolate_raster(mean, "mean", field, layout.without_time, field, samples.raster_chunks)
         else:
-            found = samples.beside(mean, "mean")
-        doubt_step(mean, field)
-        means.append(_conversion(mean, obj, "mean", field).checked(found, values))
+            found = samples.align_argument(mean, "mean")
+        warn_mean_of_other_step(mean, field)
+        means.append(_conversion(mean, obj, "mean", field).convert_and_check(found, values))
     return dataclasses.replace(samples, means=tuple(means))
 
 
@@ -119,14 +121,14 @@ def read_target(places: Places, samples: Samples, options: Options) -> Target:
     """The places with their support, chunks, mask, covariates and means."""
     members = realization_chunks(len(options.numbers), places, samples)
     copies = max(members.get(REALIZATION, [1]))
-    slices = members | samples.slice_chunks(_REFITTED_SLICES if options.refit else MOST_SLICES, copies)
-    if both := set(places.layout.steps) & set(samples.carried):
+    slices = members | samples.slice_chunks(_REFITTED_SLICES if options.refit else MAX_SLICES, copies)
+    if both := set(places.layout.time_dims) & set(samples.carried_dims):
         raise KrigError(f"The target's time lies along {both.pop()!r}, which the samples carry through. Rename one.")
     slices |= step_chunks(places, samples, copies)
     if clash := {*options.levels, *members} & {*samples.fields[0].coords, *samples.dims, *places.sizes}:
         raise KrigError(f"The result needs the dimension {clash.pop()!r}, but the inputs use that name. Rename theirs.")
     layers = len(options.fields) + sum(levels.size for levels in options.levels.values())
-    chunks = plan_chunks(options.chunks, slices, places.apart, layers * len(samples.values))
+    chunks = plan_chunks(options.chunks, slices, places.without_time, layers * len(samples.values))
     target = Target(places.source, places.layout, chunks=chunks, block=block_counts(options.block, places))
     return with_inputs(target, samples, options)
 
@@ -163,11 +165,11 @@ def at_target(
 
     A raster is averaged over each block.
     """
-    layout, others = target.layout.places, _slices_at(target, samples)
-    if _is_raster(value, samples.carried + target.layout.steps):
-        found = raster_at(value, name, target.source, layout, others, target.chunks, target.block)
+    layout, others = target.layout.without_time, _slices_at(target, samples)
+    if _is_raster(value, samples.carried_dims + target.layout.time_dims):
+        found = interpolate_raster(value, name, target.source, layout, others, target.chunks, target.block)
     else:
-        found = aligned_input(value, name, target.source, layout.dims, others)
+        found = align_input(value, name, target.source, layout.dims, others)
     return found if like is None else _conversion(value, target.source, name, like)(found)
 
 
@@ -176,23 +178,23 @@ def _slices_at(target: Target, samples: Samples) -> xr.DataArray:
     field = samples.fields[0]
     if samples.layout.time is None or target.source is samples.source:
         return field
-    holders = dict.fromkeys(samples.carried, field) | dict.fromkeys(target.layout.steps, target.source)
+    holders = dict.fromkeys(samples.carried_dims, field) | dict.fromkeys(target.layout.time_dims, target.source)
     labels = {dim: own[dim].variable for dim, own in holders.items() if dim in own.indexes}
     return xr.DataArray(np.broadcast_to(0.0, [own.sizes[dim] for dim, own in holders.items()]), labels, tuple(holders))
 
 
-def _conversion(value: MeanLike, owner: Labelled, name: str, like: xr.DataArray) -> Conversion:
-    return conversion_of(named(value, name, owner) if isinstance(value, str) else value, name, like)
+def _conversion(value: MeanLike, owner: Labelled, name: str, like: xr.DataArray) -> UnitConversion:
+    return find_unit_conversion(get_variable(value, name, owner) if isinstance(value, str) else value, name, like)
 
 
 def _wanted_cells(mask: PerPlace, target: Target, samples: Samples) -> xr.Variable:
     """Where an estimate is wanted. NaN counts as false, and so does all beyond a mask on another grid."""
-    field, layout = _slices_at(target, samples), target.layout.places
-    if not (isinstance(mask, xr.DataArray) and lies_elsewhere(mask, target.source, layout)):
-        return abs(aligned_input(mask, "mask", target.source, layout.dims, field)) > 0
-    if not covers(mask, "mask", target.source, layout):
+    field, layout = _slices_at(target, samples), target.layout.without_time
+    if not (isinstance(mask, xr.DataArray) and needs_interpolation(mask, target.source, layout)):
+        return abs(align_input(mask, "mask", target.source, layout.dims, field)) > 0
+    if not raster_covers(mask, "mask", target.source, layout):
         warn("The mask does not reach all of the target, and the cells beyond it are masked. Is it large enough?")
-    return abs(raster_at(mask, "mask", target.source, layout, field, target.chunks, nearest=True)) > 0
+    return abs(interpolate_raster(mask, "mask", target.source, layout, field, target.chunks, nearest=True)) > 0
 
 
 def _is_raster(value: MeanLike, slices: tuple[Hashable, ...]) -> TypeGuard[xr.DataArray]:
@@ -204,7 +206,7 @@ def _given_means(samples: Samples, options: Options) -> list[MeanLike]:
         return []
     means: list[MeanLike] = []
     for field in samples.fields:
-        mean = of_variable(options.mean, field.name)
+        mean = argument_for_variable(options.mean, field.name)
         if mean is None:
             raise KrigError(f"mean has no entry for {field.name!r}. Variables that are kriged together each need one.")
         means.append(mean if options.known_mean and isinstance(mean, xr.DataArray | str) else number("mean", mean))
@@ -215,8 +217,8 @@ def _mean_at(mean: MeanLike, field: xr.DataArray, target: Target, samples: Sampl
     if not isinstance(mean, str):
         return at_target(mean, "mean", target, samples, like=field)
     # By way of the unit that it has at the samples, which the target's may leave unsaid.
-    own = named(mean, "mean", samples.source)
-    return conversion_of(own, "mean", field)(at_target(mean, "mean, in the target", target, samples, like=own))
+    own = get_variable(mean, "mean", samples.source)
+    return find_unit_conversion(own, "mean", field)(at_target(mean, "mean, in the target", target, samples, like=own))
 
 
 def _covariate_at(part: str | xr.DataArray, target: Target, samples: Samples) -> xr.Variable:
@@ -224,7 +226,9 @@ def _covariate_at(part: str | xr.DataArray, target: Target, samples: Samples) ->
         return at_target(part, "drift", target, samples)
     if part == samples.layout.vertical == target.layout.vertical:
         return samples.layout.space.vertical_from(at_target(part, "drift", target, samples), target.layout.space)
-    return at_target(part, f"drift {part!r}, in the target", target, samples, like=named(part, "drift", samples.source))
+    return at_target(
+        part, f"drift {part!r}, in the target", target, samples, like=get_variable(part, "drift", samples.source)
+    )
 
 
 def block_counts(block: BlockLike | None, places: Places) -> tuple[int, ...]:

@@ -5,8 +5,8 @@ import functools
 
 import numpy as np
 
-from xkrig.data.inputs.overview import Overview
 from xkrig.data.inputs.samples import HUGE_RASTER
+from xkrig.data.inputs.subsample import Subsample
 from xkrig.errors import KrigError, warn
 from xkrig.models.base import Model, marginal_of, was_fitted
 from xkrig.models.marginal import NO_LIMITS, Limits, Marginal, read_limits
@@ -28,7 +28,7 @@ def settled(job: Job) -> Job:
     # Factors go back to their variables linearly, so nothing else is chosen for them.
     automatic = left_open and (options.model is None or is_auto(options.model)) and not is_factor(samples)
     linear = {name: getattr(options, name) for name in ("mean", "biased", "error_variance", "block")}
-    own, overview, local = marginal_of(options.model), Overview(samples), _read_local(options.local_variance)
+    own, overview, local = marginal_of(options.model), Subsample(samples), _read_local(options.local_variance)
     request = own.transform if is_auto(options.transform) else read_transform(options.transform)
     if is_auto(options.limits):
         limits = found_limits(overview) if automatic else own.limits
@@ -62,19 +62,19 @@ def _with(job: Job, model: object, marginal: Marginal, local: bool) -> Job:
     return dataclasses.replace(job, options=options)
 
 
-def _chooser(job: Job, overview: Overview, limits: Limits, local: bool | None) -> Chooser:
+def _chooser(job: Job, overview: Subsample, limits: Limits, local: bool | None) -> Chooser:
     known_mean = job.options.known_mean
     if known_mean:
-        overview = Overview(job.samples.less_mean())
+        overview = Subsample(job.samples.subtract_mean())
     fit = functools.partial(fit_samples, settings=FitSettings(known_mean=known_mean))
     return Chooser(overview, limits, local, known_mean, fit)
 
 
-def _rules_out_local(overview: Overview) -> bool:
+def _rules_out_local(overview: Subsample) -> bool:
     """It needs all cells of a huge raster at once; and errors within a profile say little of those between two."""
     samples = overview.samples
     if samples.is_raster:
-        return samples.size > HUGE_RASTER
+        return samples.site_count > HUGE_RASTER
     if not samples.layout.space.has_vertical:
         return False
     places = overview.sites.places
@@ -87,7 +87,7 @@ def _read_local(given: object) -> bool | None:
     return None if is_auto(given) else bool(given)
 
 
-def _transform(request: ValueTransform, own: ValueTransform, overview: Overview) -> ValueTransform:
+def _transform(request: ValueTransform, own: ValueTransform, overview: Subsample) -> ValueTransform:
     """The requested transform, with the parameters of the model's `own` if it has one."""
     if own == UNCHANGED:
         return fitted_transform(request, overview)

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 import xarray as xr
 
-from xkrig.data.outputs.fields import FIELDS, Fields, blanked
+from xkrig.data.outputs.fields import FIELDS, Fields, blank_unavailable
 from xkrig.errors import how_many, warn
 from xkrig.prediction.stages.chunking import on_chunks
 from xkrig.prediction.stages.distribution import Distribution
@@ -59,4 +59,4 @@ def _less_mean(name: str, lazy: bool, values: np.ndarray, mean: np.ndarray) -> n
 
 def _with_mean(fields: Fields, mean: xr.Variable) -> Fields:
     restored = {suffix: field + mean if FIELDS[suffix].units == "value" else field for suffix, field in fields.items()}
-    return blanked(restored, mean.notnull()) if mean.ndim else restored
+    return blank_unavailable(restored, mean.notnull()) if mean.ndim else restored

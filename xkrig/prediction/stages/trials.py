@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from xkrig.data.inputs.arrays import Arrays
-from xkrig.data.inputs.repeats import merged
+from xkrig.data.inputs.arrays import SampleArrays
+from xkrig.data.inputs.duplicates import average_duplicates
 from xkrig.geometry.sites import Sites, SomeSites
 from xkrig.models.base import Model
 from xkrig.models.marginal import Marginal
@@ -41,20 +41,20 @@ class Trial:
     """Some slices, and the sites that each fold holds out of them."""
 
     sites: Sites
-    arrays: Arrays
+    arrays: SampleArrays
     degree: int
     known_mean: bool
     folds: list[np.ndarray]
 
     @classmethod
-    def of(cls, sites: Sites, arrays: Arrays, degree: int, known_mean: bool) -> list["Trial"]:
+    def of(cls, sites: Sites, arrays: SampleArrays, degree: int, known_mean: bool) -> list["Trial"]:
         """One at the samples' own density; and for many samples a sparse one, whose errors are those in wide gaps."""
-        arrays = merged(sites, arrays, False)[0]
+        arrays = average_duplicates(sites, arrays, False)[0]
         usable, random = arrays.usable(sites)[0], np.random.default_rng(SEED)
         filled = np.flatnonzero(usable.any(axis=1))
         wanted = min(-(-_HELD_VALUES * filled.size // usable.sum()), filled.size, _MOST_SLICES)
         slices = filled[np.linspace(0, filled.size - 1, wanted).round().astype(int)]
-        arrays = Arrays(*(array[:, slices] if array.shape[1] > 1 else array for array in arrays))
+        arrays = SampleArrays(*(array[:, slices] if array.shape[1] > 1 else array for array in arrays))
         places = random.permutation(np.unique(sites.labels[usable[slices].any(axis=0)]))
         trials = []
         for used in [_in_patches(sites, places), *[places[:_THINNED_SITES]] * (places.size >= _MANY_SITES)]:
@@ -63,7 +63,7 @@ class Trial:
             kept = np.flatnonzero(np.isin(sites.labels, used))
             folds = [np.flatnonzero(np.isin(sites.labels[kept], part)) for part in parts if part.size]
             some = SomeSites(sites.space, sites.points[:, kept], sites, sites.centre)
-            trials.append(cls(some, Arrays(*(array[..., kept] for array in arrays)), degree, known_mean, folds))
+            trials.append(cls(some, SampleArrays(*(array[..., kept] for array in arrays)), degree, known_mean, folds))
         return trials
 
     def losses(self, model: Model, marginals: Sequence[Marginal]) -> dict[tuple[int, bool], Losses]:
@@ -83,7 +83,9 @@ class Trial:
         marginals = [_without_leak(marginal, rest) for marginal in marginals]
         # Each marginal's values are further slices, which share the weights.
         noise, covariates = (np.tile(own, (1, len(marginals) if own.shape[1] > 1 else 1, 1)) for own in self.arrays[1:])
-        latent = Arrays(np.concatenate([marginal.forward(rest) for marginal in marginals])[None], noise, covariates)
+        latent = SampleArrays(
+            np.concatenate([marginal.forward(rest) for marginal in marginals])[None], noise, covariates
+        )
         local = prepare(self._plan(model), self.sites, latent, latent.values.shape[1:2])
         even = dataclasses.replace(local, groups=[dataclasses.replace(group, local=None) for group in local.groups])
         given = np.broadcast_arrays(values[:, held], self.arrays.noise[0][:, held])

@@ -36,8 +36,8 @@ class Windows:
         times = days.values[order]
         firsts = np.flatnonzero(np.append(True, np.diff(times) > 0))
         step = (times[firsts[-1]] - times[0]) / max(firsts.size - 1, 1)
-        each, (least, most) = samples.size / firsts.size, _STEPS
-        if dim not in samples.layout.steps:
+        each, (least, most) = samples.site_count / firsts.size, _STEPS
+        if dim not in samples.layout.time_dims:
             least, most = max(least, math.ceil(_MOVING_SAMPLES / each)), firsts.size
         halo = max(min(duration / step if step > 0 else 0, most), least, getattr(neighbors, "max_samples", 0))
         halo = max(int(min(halo, _MOST_VALUES / each)), _FEWEST_STEPS)

@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from xkrig.data.inputs.arrays import Arrays
-from xkrig.data.inputs.overview import FEWEST_SAMPLES, Overview
+from xkrig.data.inputs.arrays import SampleArrays
 from xkrig.data.inputs.samples import Samples
+from xkrig.data.inputs.subsample import MIN_SAMPLES_TO_FIT, Subsample
 from xkrig.errors import KrigError, warn
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
@@ -67,7 +67,7 @@ class FitSettings:
 @doing("fitting a model")
 def fit_samples(samples: Samples, settings: FitSettings) -> Model:
     """Fit a model to one variable by likelihood. It has a report, and whatever is doubtful draws a warning."""
-    subsample = Overview(samples, _MOST_VALUES) if settings.thorough else Overview(samples)
+    subsample = Subsample(samples, _MOST_VALUES) if settings.thorough else Subsample(samples)
     sites, arrays, degree = subsample.sites, subsample.arrays, samples.drift.degree
     with one_thread():
         groups = gather(sites, arrays, degree, settings.known_mean)
@@ -79,7 +79,7 @@ def fit_samples(samples: Samples, settings: FitSettings) -> Model:
         return _with_report(likelihood, fit, settings)
 
 
-def rough_model(sites: Sites, arrays: Arrays, degree: int) -> Model | None:
+def rough_model(sites: Sites, arrays: SampleArrays, degree: int) -> Model | None:
     """A quick exponential model, with no report and no warnings. None for constant values."""
     if not (groups := gather(sites, arrays, degree, False)[:_ROUGH_PATTERNS]):
         return None
@@ -92,10 +92,10 @@ def rough_model(sites: Sites, arrays: Arrays, degree: int) -> Model | None:
     return fit.model if np.isfinite(fit.objective) else None
 
 
-def refit_slice(model: Model, degree: int, known_mean: bool, sites: Sites, arrays: Arrays) -> Model:
+def refit_slice(model: Model, degree: int, known_mean: bool, sites: Sites, arrays: SampleArrays) -> Model:
     """The model with its sills, ranges and any anisotropy fitted to one slice, if that has enough samples."""
     model = in_data_units(model, sites.space.unit)
-    if arrays.usable(sites).sum() < FEWEST_SAMPLES:
+    if arrays.usable(sites).sum() < MIN_SAMPLES_TO_FIT:
         return model
     if not (groups := gather(sites, arrays, degree, known_mean)):
         return Sum(0.0, ())
@@ -116,7 +116,7 @@ def refit_slice(model: Model, degree: int, known_mean: bool, sites: Sites, array
     return best.model if np.isfinite(best.objective) else model
 
 
-def _constant_model(sites: Sites, arrays: Arrays, degree: int, settings: FitSettings) -> Model:
+def _constant_model(sites: Sites, arrays: SampleArrays, degree: int, settings: FitSettings) -> Model:
     """The model of values that do not vary about their drift. A prediction can use it, but it is no fit."""
     if settings.thorough:
         raise KrigError("The values are constant, or the drift explains them wholly, so there is nothing to fit.")
@@ -132,7 +132,7 @@ def _fit_in_space(sites: Sites, groups: list[Replicates], settings: FitSettings)
     likelihood = Likelihood(sites, groups, settings.restricted, _SEARCH_TERMS, coarse=automatic)
     search = ModelSearch(likelihood, settings.fixed, settings.anisotropy)
     freedom, has_structure = sum(group.freedom for group in groups), False
-    if freedom < FEWEST_SAMPLES - 1 and not settings.fixed and (automatic or not thorough):
+    if freedom < MIN_SAMPLES_TO_FIT - 1 and not settings.fixed and (automatic or not thorough):
         fit = _scale_default_model(search, settings.differentiable)
     elif settings.differentiable:
         _find_vertical_ratio(search)
@@ -162,7 +162,7 @@ def _fit_with_time(sites: Sites, groups: list[Replicates], settings: FitSettings
         sites, groups, settings.restricted, _SEARCH_TERMS_IN_TIME, settings.fixed, settings.anisotropy
     )
     likelihood, user_start = search.likelihood, isinstance(request, Model)
-    if likelihood.count < FEWEST_SAMPLES:
+    if likelihood.count < MIN_SAMPLES_TO_FIT:
         raise KrigError(f"{likelihood.count} samples are too few to fit a model of space and time to. Give a model.")
     if not settings.automatic:
         form = request if isinstance(request, Model) else Sum(0.0, tuple(read_families(request, search.scales.unit)))

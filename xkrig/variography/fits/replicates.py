@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from xkrig.data.inputs.arrays import Arrays
-from xkrig.data.inputs.repeats import group_equal_rows, merged
+from xkrig.data.inputs.arrays import SampleArrays
+from xkrig.data.inputs.duplicates import average_duplicates, group_equal_rows
 from xkrig.geometry.cadence import Cadence
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.trends import design
@@ -75,9 +75,9 @@ def _earlier(points: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
     return lists
 
 
-def gather(sites: Sites, arrays: Arrays, degree: int, known_mean: bool) -> list[Replicates]:
+def gather(sites: Sites, arrays: SampleArrays, degree: int, known_mean: bool) -> list[Replicates]:
     """The slices that vary about their drift, grouped. Noise-free repeats are averaged, as kriging does."""
-    arrays = merged(sites, arrays, False)[0]
+    arrays = average_duplicates(sites, arrays, False)[0]
     usable, groups = arrays.usable(sites)[0], []
     for same in group_equal_rows(
         len(usable), [usable, *(row for array in arrays[1:] if array.shape[1] > 1 for row in array)]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xkrig.data.inputs.overview import FEWEST_SAMPLES
+from xkrig.data.inputs.subsample import MIN_SAMPLES_TO_FIT
 from xkrig.models.base import Model, Sum
 from xkrig.models.families import Exponential, Matern, Spherical, Whittle
 from xkrig.models.products import Axes
@@ -43,7 +43,7 @@ def fit_automatic(search: ModelSearch) -> Fit[Sum]:
     search.tolerance = max(search.tolerance, min(count / 4000, 1.0), count / 20_000)
     fit = _fit_family(search, Exponential(1, 1))
     _allow_for_outliers(search, fit.model)
-    if count >= 2 * FEWEST_SAMPLES:
+    if count >= 2 * MIN_SAMPLES_TO_FIT:
         fit = _best_family(search, fit)
     nesting = _NESTING_MOVES if count >= _FEWEST_TO_NEST and fixed <= {"nugget"} else ()
     return search.improve(fit, (*nesting, *ANISOTROPY_MOVES))

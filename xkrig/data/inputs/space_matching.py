@@ -15,7 +15,7 @@ from xkrig.geometry.space import Space, looks_like_degrees
 ThinnedXY = tuple[np.ndarray, np.ndarray] | None  # The x and y of some of an object's places, if they can be read.
 
 
-def outline(obj: Labelled, layout: Layout) -> ThinnedXY:
+def thinned_xy(obj: Labelled, layout: Layout) -> ThinnedXY:
     """The x and y of a few thousand evenly picked places, for quick checks.
 
     Returns None for a profile, and for coordinates that are dask-backed or all missing.
@@ -88,7 +88,7 @@ def warn_mapping_mismatch(obj: Labelled, layout: Layout, xy: ThinnedXY, side: st
         or lon_lat_axes.dims != layout.dims[-2:]
     ):
         return
-    lon_lat = outline(obj, lon_lat_axes)
+    lon_lat = thinned_xy(obj, lon_lat_axes)
     if lon_lat is None or lon_lat[0].shape != xy[0].shape or not looks_like_degrees(*lon_lat):
         return
     points = lon_lat_axes.space.points(*lon_lat)
@@ -127,7 +127,9 @@ def raster_layout_with_crs(raster: Labelled, raster_layout: Layout, obj: Labelle
         if layout.space.geographic and len(raster_layout.horizontal) > 1:
             raster_layout = find_layout(raster, name, prefer_degrees=True)
         if raster_layout.space.crs is None:
-            return borrow_crs(raster_layout, outline(raster, raster_layout), layout.space, outline(obj, layout), name)
+            return borrow_crs(
+                raster_layout, thinned_xy(raster, raster_layout), layout.space, thinned_xy(obj, layout), name
+            )
     return raster_layout
 
 

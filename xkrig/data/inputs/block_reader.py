@@ -19,14 +19,14 @@ _MIN_SIDE, _DEFAULT_SIDE, _MAX_SIDE = 256, 1024, 4096
 
 
 @dataclasses.dataclass(frozen=True)
-class InParts:
+class BlockReader:
     """Wraps variables so that dask passes them to a task uncomputed. A chunk is computed only when it is read."""
 
     variables: tuple[xr.Variable, ...]
     persisted: bool  # whether some of the variables' chunks are futures on a cluster
 
     @classmethod
-    def of(cls, variables: Iterable[xr.Variable]) -> "InParts":
+    def from_variables(cls, variables: Iterable[xr.Variable]) -> "BlockReader":
         """Wrap variables, which may be in memory or dask-backed."""
         variables = tuple(variables)
         distributed = sys.modules.get("distributed")
@@ -36,7 +36,7 @@ class InParts:
     def __dask_tokenize__(self) -> object:
         return tokenize([(variable.dims, variable.data) for variable in self.variables])
 
-    def borders(self, dim: Hashable) -> np.ndarray:
+    def block_borders(self, dim: Hashable) -> np.ndarray:
         """The start of each block to read along `dim`, and then its length. Blocks follow the chunks if they can."""
         first = self.variables[0]
         size = first.sizes[dim]

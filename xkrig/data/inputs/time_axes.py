@@ -8,18 +8,18 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xkrig.aliases import Labelled
-from xkrig.data.cf.coordinates import Layout, check_labelled, find_layout, with_coordinates
-from xkrig.data.cf.labels import CHOSEN, pointer, variables_of
+from xkrig.data.cf.coordinates import Layout, check_is_xarray, find_layout, normalize_coordinates
+from xkrig.data.cf.labels import AXIS_MARK, cf_reference, variables_of
 from xkrig.data.cf.times import XarrayObject, find_time, marked_time, read_times, to_utc, with_time_marked
-from xkrig.data.inputs.targets import Located, Places
+from xkrig.data.inputs.targets import LocatedInputs, Places
 from xkrig.errors import KrigError, warn
 
 
-def with_time_found(
+def find_and_mark_time(
     obj: XarrayObject, reason: str = "The model has a time part", subject: str = "the samples"
 ) -> XarrayObject:
     """Find an object's time coordinate and mark it. If there is none, the error gives the `reason` for needing one."""
-    check_labelled(obj, subject.capitalize())
+    check_is_xarray(obj, subject.capitalize())
     if (name := find_time(obj, subject.capitalize())) is None:
         verb = "have" if subject.endswith("s") else "has"
         raise KrigError(
@@ -29,7 +29,7 @@ def with_time_found(
     return with_time_marked(obj, name)
 
 
-def spans_time(field: xr.DataArray) -> bool:
+def varies_in_time(field: xr.DataArray) -> bool:
     """Whether a variable has a marked time coordinate with more than one distinct value."""
     if (name := marked_time(field)) is None:
         return False
@@ -47,22 +47,22 @@ def layout_with_time(field: xr.DataArray, layout: Layout) -> Layout:
     return layout.with_time(field, name)
 
 
-def with_time_layout(obj: xr.DataArray, reason: str = "The model has a time part") -> tuple[xr.DataArray, Layout]:
+def find_space_time_layout(obj: xr.DataArray, reason: str = "The model has a time part") -> tuple[xr.DataArray, Layout]:
     """Mark the time of samples that need no target, as in a fit. Returns them and their layout with that time."""
-    obj = with_coordinates(with_time_found(obj, reason), "The samples")
+    obj = normalize_coordinates(find_and_mark_time(obj, reason), "The samples")
     return obj, layout_with_time(obj, find_layout(obj, "The samples"))
 
 
-def in_time(located: Located, field: xr.DataArray) -> Located:
+def add_time_axis(located: LocatedInputs, field: xr.DataArray) -> LocatedInputs:
     """Add the time axis of the variable `field` to both the samples and the target.
 
     A target with no time gets the samples' times.
     """
     obj = located.obj
-    target, target_layout = located.places.source, located.places.layout
+    target, target_layout = located.target.source, located.target.layout
     layout = layout_with_time(field, located.layout)
     if target is obj and target_layout.dims == located.layout.dims:
-        return Located(obj, layout, Places(target, target_layout.with_time(obj, layout.time)))
+        return LocatedInputs(obj, layout, Places(target, target_layout.with_time(obj, layout.time)))
     if (name := find_time(target, "The target", layout.time)) is None:
         name = layout.time
         target = _with_sample_times(obj, layout, target, target_layout)
@@ -75,17 +75,17 @@ def in_time(located: Located, field: xr.DataArray) -> Located:
         raise KrigError(f"The target has no times: {name!r} is empty. Check the selection that made it.")
     target_layout = target_layout.with_time(target, name)
     layout.times(obj).check_comparable(target_layout.times(target))
-    return Located(obj, layout, Places(target, target_layout))
+    return LocatedInputs(obj, layout, Places(target, target_layout))
 
 
-def doubt_unused_times(located: Located) -> None:
+def warn_unused_times(located: LocatedInputs) -> None:
     """Warn if the target has marked times that will be ignored, because each slice is kriged separately."""
-    target = located.places.source
+    target = located.target.source
     sample_variables = variables_of(located.obj)
     if (name := marked_time(target)) is None or located.layout.time is not None:
         return
     times = variables_of(target)[name]
-    if not set(times.dims) & set(located.places.layout.dims) and not (
+    if not set(times.dims) & set(located.target.layout.dims) and not (
         name in sample_variables and sample_variables[name].equals(times)
     ):
         warn(
@@ -98,13 +98,13 @@ def _with_sample_times(obj: Labelled, layout: Layout, target: Labelled, target_l
     """Give the target the samples' times: their time axis with its bounds, or the distinct times of their points."""
     variables = variables_of(obj)
     time = variables[layout.time]
-    if set(time.dims) <= set(layout.steps):
+    if set(time.dims) <= set(layout.time_dims):
         names = [
             name
             for name, coordinate in obj.coords.items()
             if coordinate.ndim and set(coordinate.dims) <= set(time.dims)
         ]
-        names += [name for key in ("bounds", "climatology") if (name := pointer(time, key)) in variables]
+        names += [name for key in ("bounds", "climatology") if (name := cf_reference(time, key)) in variables]
         time_coordinates = {name: variables[name] for name in (layout.time, *names)}
     else:
         days = np.ravel(layout.times(obj).days.values)
@@ -116,7 +116,7 @@ def _with_sample_times(obj: Labelled, layout: Layout, target: Labelled, target_l
         raise KrigError(f"The target's places lie along {clash.pop()!r}, as the samples' times do. Give it times too.")
     if isinstance(target, xr.DataArray):
         has_free_name = target.name is not None and target.name not in target.coords
-        target = target.to_dataset(name=target.name if has_free_name else CHOSEN)
+        target = target.to_dataset(name=target.name if has_free_name else AXIS_MARK)
     if any(target.sizes.get(dim, size) != size for dim, size in time_coordinates[layout.time].sizes.items()):
         target = target.drop_dims(dims, errors="ignore")
     return target.assign_coords(time_coordinates)
@@ -148,7 +148,7 @@ def make_time_axis(times: ArrayLike, like: Labelled | None) -> dict[Hashable, xr
     axis = xr.Variable(name, values, kept, {"_FillValue": None})
     if np.isnan(read_times(name, axis).days.values).any():
         raise KrigError("times has missing entries. Leave them out.")
-    axis.attrs[CHOSEN] = "time"
+    axis.attrs[AXIS_MARK] = "time"
     return {name: axis}
 
 

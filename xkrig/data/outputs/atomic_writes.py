@@ -110,7 +110,7 @@ def explain_write_errors(path: PathLike, final: Path, outcome: str) -> Iterator[
 
 
 @contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
+def atomic_write(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path, which replaces `path` once the block has ended without an error."""
     final = resolve_output(path)
     clear_leftovers(final)

@@ -11,7 +11,7 @@ import xarray as xr
 from xkrig.aliases import Labelled, PerPlace
 from xkrig.data.cf.containers import with_plain_numbers
 from xkrig.data.cf.labels import variables_of
-from xkrig.data.cf.missing import cleaned
+from xkrig.data.cf.missing import decode_values
 from xkrig.errors import KrigError
 
 _FLOAT32_TOLERANCE = 2 * float(
@@ -19,7 +19,7 @@ _FLOAT32_TOLERANCE = 2 * float(
 )  # The relative tolerance for coordinates stored in single precision.
 
 
-def aligned_input(
+def align_input(
     value: PerPlace, name: str, obj: Labelled, dims: tuple[Hashable, ...], slice_source: Labelled | None = None
 ) -> xr.Variable:
     """Align an argument with the places of `obj`, and return it as floats with NaN where it is missing.
@@ -33,7 +33,7 @@ def aligned_input(
             Any such dimension of length 1 is dropped.
     """
     slice_source = obj if slice_source is None else slice_source
-    array = named(value, name, obj) if isinstance(value, str) else _as_data_array(value, name, obj, dims)
+    array = get_variable(value, name, obj) if isinstance(value, str) else _as_data_array(value, name, obj, dims)
     array = cast(xr.DataArray, with_plain_numbers(array))
     if name == "drift" and array.dtype.kind in "OUS":
         raise KrigError(
@@ -59,11 +59,11 @@ def aligned_input(
             raise KrigError(f"{name} has the dimension {dim!r}, which the samples lack. Select one layer of it.")
         elif sizes[dim] != size:
             raise KrigError(f"{name} has the dimension {dim!r} of length {size}, which does not fit {sizes}.")
-    check_order(array, name, obj, dims)
-    return cleaned(array.variable, name, warn_codes=True)
+    check_same_order(array, name, obj, dims)
+    return decode_values(array.variable, name, warn_codes=True)
 
 
-def named(key: str, name: str, obj: Labelled) -> xr.DataArray:
+def get_variable(key: str, name: str, obj: Labelled) -> xr.DataArray:
     """Return the variable `key` of `obj`, or `obj` itself if it is a DataArray of that name.
 
     `name` is the argument that asked for the variable, for the error message.
@@ -119,7 +119,7 @@ def nearly_equal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (np.abs(first - second) <= tolerance) | (np.isnan(first) & np.isnan(second))
 
 
-def check_order(value: xr.DataArray, name: str, obj: Labelled, dims: tuple[Hashable, ...]) -> None:
+def check_same_order(value: xr.DataArray, name: str, obj: Labelled, dims: tuple[Hashable, ...]) -> None:
     """Refuse an array whose coordinates show the same places in another order, with no index to align them by."""
     for key, actual in value.coords.variables.items():
         expected = obj.coords.variables.get(key)

@@ -77,7 +77,7 @@ def warn_mixed_duplicates(obj: Labelled, layout: Layout, sites: Sites) -> None:
             )
 
 
-def doubt_step(mean: object, field: xr.DataArray) -> None:
+def warn_mean_of_other_step(mean: object, field: xr.DataArray) -> None:
     """Warn if a known mean and the samples each have a single step along a dimension, but not the same one.
 
     If the samples have several steps, a mean with one is plainly meant for all of them.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xkrig.data.inputs.arrays import Arrays
+from xkrig.data.inputs.arrays import SampleArrays
 from xkrig.errors import KrigError, warn
 from xkrig.geometry.sites import Sites
 
@@ -13,8 +13,8 @@ def _duplicate_groups(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(starts), np.cumsum(starts) - 1
 
 
-def check_repeats(
-    sites: Sites, arrays: Arrays | None, duplicates: str, all_noisy: bool, *, in_task: bool = False
+def check_duplicates(
+    sites: Sites, arrays: SampleArrays | None, duplicates: str, all_noisy: bool, *, in_task: bool = False
 ) -> None:
     """Warn of noise-free samples that share a location, or refuse them if `duplicates` is "raise".
 
@@ -38,7 +38,7 @@ def check_repeats(
         warn(f"{message}. The duplicates are averaged; give an error_variance to keep them as separate observations.")
 
 
-def merged(sites: Sites, arrays: Arrays, all_noisy: bool) -> tuple[Arrays, np.ndarray]:
+def average_duplicates(sites: Sites, arrays: SampleArrays, all_noisy: bool) -> tuple[SampleArrays, np.ndarray]:
     """Average the noise-free samples that share a location: the first gets their mean, and the rest become NaN.
 
     Returns the new arrays and, for each site in `sites.repeats`, the index of the site that now holds its value.
@@ -64,7 +64,7 @@ def merged(sites: Sites, arrays: Arrays, all_noisy: bool) -> tuple[Arrays, np.nd
     if (covariates[..., repeats] != covariates[..., sites.labels[repeats]]).any():
         covariates = np.broadcast_to(covariates, (len(covariates), *values.shape[1:])).copy()
         covariates[..., repeats] = np.where(is_first[0], group_mean(covariates, exact[0]), covariates[..., repeats])
-    return Arrays(values, arrays.noise, covariates), np.where(noise_free, first, repeats)
+    return SampleArrays(values, arrays.noise, covariates), np.where(noise_free, first, repeats)
 
 
 def group_equal_rows(row_count: int, tables: list[np.ndarray]) -> list[np.ndarray]:

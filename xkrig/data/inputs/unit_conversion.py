@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xkrig.data.cf.missing import cleaned
+from xkrig.data.cf.missing import decode_values
 from xkrig.errors import KrigError, warn
 from xkrig.geometry import units
 
@@ -17,7 +17,7 @@ _STALE_UNITS_ADVICE = "Arithmetic keeps an old 'units' attribute: mend it."
 _SQUARE = re.compile(r"(?<![\d.e])(?<!e-)2(?![\d.])|²")  # Matches the exponent 2, but not the 2 in a number like 1e-2.
 
 
-class Conversion(NamedTuple):
+class UnitConversion(NamedTuple):
     """A linear conversion to the samples' unit: `value * scale + offset`."""
 
     scale: float = 1.0
@@ -28,7 +28,7 @@ class Conversion(NamedTuple):
     def __call__(self, values: xr.Variable) -> xr.Variable:
         return values if self[:2] == (1, 0) else values * self.scale + self.offset
 
-    def checked(self, values: xr.Variable, samples: xr.Variable) -> xr.Variable:
+    def convert_and_check(self, values: xr.Variable, samples: xr.Variable) -> xr.Variable:
         """Convert an input that is given at the samples. Any deferred check then runs on each dask block."""
         if self.deferred_warning is None:
             return self(values)
@@ -53,16 +53,16 @@ class Conversion(NamedTuple):
         return bool(before <= 2 * samples.std() and after > 5 * max(before, samples.std()))
 
 
-def conversion_of(value: object, name: str, samples: xr.DataArray) -> Conversion:
+def find_unit_conversion(value: object, name: str, samples: xr.DataArray) -> UnitConversion:
     """Find the conversion of the argument `name` to the samples' unit and, for heights and depths, their sign.
 
     The units are left alone if either side has none or, with a warning, if the argument's unit looks stale.
     """
     if not isinstance(value, xr.DataArray) or "axis" in value.attrs:
-        return Conversion()
+        return UnitConversion()
     if {str(array.attrs.get("positive")).lower() for array in (value, samples)} == {"up", "down"}:
-        same_direction = conversion_of(value.assign_attrs(positive=samples.attrs["positive"]), name, samples)
-        return Conversion(-same_direction.scale, -same_direction.offset)
+        same_direction = find_unit_conversion(value.assign_attrs(positive=samples.attrs["positive"]), name, samples)
+        return UnitConversion(-same_direction.scale, -same_direction.offset)
     unit, sample_unit = _unit(value), _unit(samples)
     if (
         unit is None
@@ -70,30 +70,30 @@ def conversion_of(value: object, name: str, samples: xr.DataArray) -> Conversion
         or unit == sample_unit
         or (scale_offset := units.conversion(unit, sample_unit)) == (1, 0)
     ):
-        return Conversion()
+        return UnitConversion()
     if scale_offset is None and "1" in (unit, sample_unit):  # The unit "1" often stands for no unit at all.
-        return Conversion()
+        return UnitConversion()
     mismatch = f"{name} is in {unit!r} and the samples in {sample_unit!r}"
     lazy = value.chunks is not None or samples.chunks is not None
     if (scale_offset is None or lazy) and _unit_may_come_from_axes(value, unit):
         warn(f"{mismatch}, but that is the unit of its axes, and it is used as it is. {_STALE_UNITS_ADVICE}")
-        return Conversion()
+        return UnitConversion()
     if scale_offset is None:
         raise KrigError(
             f"{name} is in {unit!r}, which cannot be converted to the samples' {sample_unit!r}. "
             "Convert one of them or, if they do agree, give both the same 'units' attribute."
         )
     if lazy:
-        return Conversion(*scale_offset, mismatch)
-    if Conversion(*scale_offset).looks_wrong(
-        *(cleaned(array.variable, array.name).values for array in (value, samples))
+        return UnitConversion(*scale_offset, mismatch)
+    if UnitConversion(*scale_offset).looks_wrong(
+        *(decode_values(array.variable, array.name).values for array in (value, samples))
     ):
         warn(f"{mismatch}, but their numbers agree as they are, and are not converted. {_STALE_UNITS_ADVICE}")
-        return Conversion()
-    return Conversion(*scale_offset)
+        return UnitConversion()
+    return UnitConversion(*scale_offset)
 
 
-def variance_factor(variance: object, samples: xr.DataArray) -> float:
+def variance_unit_factor(variance: object, samples: xr.DataArray) -> float:
     """The factor that converts an error variance to the square of the samples' unit; 1 if that is not known."""
     if (
         not isinstance(variance, xr.DataArray)
