@@ -17,7 +17,10 @@ LAYERS = [
     "__init__ __main__ accessor cli plotting public",
     "fitting",
     "prediction",
-    "prediction.stages",
+    "prediction.train",
+    "prediction.apply",
+    "prediction.read",
+    "prediction.options prediction.predictor",
     "prediction.solvers",
     "multivariate",
     "variography",
@@ -28,7 +31,7 @@ LAYERS = [
     "models functionals",
     "geometry",
     "kernels",
-    "aliases seeds status threads limits errors version",
+    "aliases refusals seeds status threads limits errors version",
 ]
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
 BARRED = {"kernels": {"xarray", "dask"}, "geometry": {"xarray", "dask"}, "prediction.solvers": {"xarray", "dask"}}
@@ -75,7 +78,7 @@ def level(module):
     [
         ("def late():\n    from xkrig import prediction", "prediction"),
         ("import xkrig.data.cf.missing", "data.cf.missing"),
-        ("from xkrig.prediction.stages import plan", "prediction.stages.plan"),
+        ("from xkrig.prediction.apply import plan", "prediction.apply.plan"),
         ("from xkrig import predict", "__init__"),
     ],
 )

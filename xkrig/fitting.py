@@ -1,6 +1,6 @@
 """`fit`: the way in to every kind of fit."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import Literal, cast, overload
 
 import xarray as xr
@@ -21,20 +21,16 @@ from xkrig.models.report import Report
 from xkrig.models.transforms import UNCHANGED, TransformLike, read_transform
 from xkrig.prediction.collocation.gravity_fit import fit_gravity
 from xkrig.prediction.collocation.inputs import read_at_own_places
-from xkrig.prediction.stages.automatic import Chooser
-from xkrig.prediction.stages.options import Options, is_auto
+from xkrig.prediction.options import Options, is_auto
+from xkrig.prediction.train.marginal import check_marginal, fit_marginal
+from xkrig.prediction.train.selection import ModelSelection
+from xkrig.refusals import given, refuse_combinations
 from xkrig.status import with_status
 from xkrig.variography.fits.free_parameters import ModelRequest
 from xkrig.variography.fits.from_samples import FitSettings, fit_samples
 from xkrig.variography.fits.least_squares import METHODS
 from xkrig.variography.fitting import BinnedMethod, LagError, Start, check_lag_error, fit_binned, fit_variogram
-from xkrig.variography.marginals import (
-    check_one_variable,
-    check_transformable,
-    check_values,
-    fitted_transform,
-    found_limits,
-)
+from xkrig.variography.marginals import check_one_variable, check_transformable
 from xkrig.variography.stored import is_variogram, transform_of
 
 _LIKELIHOODS = ("reml", "ml")
@@ -134,8 +130,8 @@ def fit(
     check_lag_error(lag_error, method)
     find_intact_sources([obj, drift, error_variance])
     if isinstance(model, DegreeVariances):
-        unused = {"anisotropy": anisotropy or None, "transform": transform, "limits": limits}
-        return _fit_gravity(obj, model, method or "reml", drift, fixed, error_variance, functional, unused)
+        refuse_combinations({"gravity fit", *given(anisotropy=anisotropy or None, transform=transform, limits=limits)})
+        return _fit_gravity(obj, model, method or "reml", drift, fixed, error_variance, functional)
     if functional is not None:
         raise KrigError("functional= is for a gravity model. Give xkrig.DegreeVariances, or leave it out.")
     if getattr(obj, "attrs", {}).get("xkrig_kind", "variogram") != "variogram":
@@ -150,7 +146,7 @@ def fit(
                 "use da.krig.fit(...), or give the drift to .krig.variogram()."
             )
         marginal = _of_variogram(obj, marginal_of(model), transform, limits)
-        check_transformable(marginal, error_variance=error_variance)
+        check_transformable(marginal.transform, given(error_variance=error_variance))
         fitted = fit_variogram(obj, model, method or "wls", anisotropy, fixed, error_variance, lag_error)
         if not isinstance(fitted, Model):
             return fitted
@@ -177,16 +173,14 @@ def fit(
             )
         return cast(Model, fit_binned(latent, model, method or "wls", anisotropy, fixed, lag_error, several=False))
 
-    own, overview = marginal_of(model), Subsample(samples)
-    ends = found_limits(overview) if is_auto(limits) else own.limits if limits is None else read_limits(limits)
-    request = own.transform if transform is None or is_auto(transform) else read_transform(transform)
-    check_transformable(Marginal(request), error_variance=error_variance)
-    marginal = Marginal(fitted_transform(request, overview), ends)
-    if marginal:
-        check_values(samples, marginal, overview.extremes)
-    left_open = is_auto(transform) and error_variance is None and request == UNCHANGED
-    chosen = Chooser(overview, ends, False, False, fit_latent).choose(None if left_open else marginal.transform)[0]
-    return _noting(chosen, obj.name, obj.attrs.get("units"))
+    of_start, subsample = marginal_of(model), Subsample(samples)
+    requested = of_start.transform if transform is None or is_auto(transform) else read_transform(transform)
+    known_limits = None if is_auto(limits) else of_start.limits if limits is None else read_limits(limits)
+    marginal = fit_marginal(subsample, requested, known_limits, given(error_variance=error_variance))
+    check_marginal(subsample, marginal)
+    try_transforms = is_auto(transform) and error_variance is None and requested == UNCHANGED
+    fitted, _ = ModelSelection(subsample, fit_latent).choose(marginal, try_transforms)
+    return _noting(fitted, obj.name, obj.attrs.get("units"))
 
 
 def _noting(model: Model, name: Hashable, unit: object) -> Model:
@@ -203,15 +197,12 @@ def _fit_gravity(
     fixed: Fixed | None,
     error_variance: ByVariable[PerPlace] | None,
     functional: Functional | str | None,
-    unused: Mapping[str, object],
 ) -> DegreeVariances:
     if not isinstance(obj, xr.DataArray) or method not in _LIKELIHOODS:
         raise KrigError(
             "A gravity model is fitted by likelihood to the samples of one variable, not to a variogram or a Dataset. "
             'Use anomalies.krig.fit(model), with method="reml" or "ml".'
         )
-    if given := [name for name, own in unused.items() if own is not None]:
-        raise KrigError(f"A gravity model takes no {given[0]}=. Leave it out.")
     options = Options(drift=drift, error_variance=error_variance, neighbors="all")
     return fit_gravity(read_at_own_places(obj, model._with(None, noise=0.0), functional, options), model, method, fixed)
 

@@ -5,7 +5,7 @@ import xarray as xr
 import xkrig
 from tests.support import agree, both, cells, gamma, nearest, no_computing, points, survey
 from xkrig import Coregionalization, KrigError, Nugget, Spherical
-from xkrig.prediction.solvers import factory
+from xkrig.prediction.solvers import kriging as factory
 
 SILLS = [np.array([[0.2, 0.1], [0.1, 0.3]]), np.array([[1, 1.1], [1.1, 2.0]])]
 MODEL = Coregionalization(["a", "b"], [(Nugget(1), SILLS[0]), (Spherical(1, 50), SILLS[1])])

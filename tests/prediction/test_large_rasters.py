@@ -10,7 +10,7 @@ from tests.support import agree, both, no_computing, points
 from xkrig import KrigError, KrigWarning, Neighborhood
 from xkrig.data.inputs import tile_cache
 from xkrig.data.inputs.block_reader import BlockReader
-from xkrig.prediction.stages import raster_search, raster_tiles
+from xkrig.prediction.apply import raster_search, raster_tiles
 
 pytestmark = pytest.mark.slow
 MODEL = xkrig.Nugget(0.05) + xkrig.Exponential(1, 40)

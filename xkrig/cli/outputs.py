@@ -17,7 +17,7 @@ from xkrig.data.inputs.variables import data_variable_names
 from xkrig.data.outputs.atomic_writes import atomic_write, resolve_output
 from xkrig.data.outputs.writing import NETCDF_SUFFIXES, SUFFIXES
 from xkrig.errors import KrigError
-from xkrig.prediction.stages.options import REALIZATION
+from xkrig.prediction.options import REALIZATION
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,7 +10,7 @@ from xkrig.aliases import Labelled
 from xkrig.data.outputs.fields import FIELDS, field_name
 from xkrig.errors import KrigError
 from xkrig.plotting.labels import label
-from xkrig.prediction.stages.options import REALIZATION
+from xkrig.prediction.options import REALIZATION
 
 LEVELS = {kind.dimension: suffix for suffix, kind in FIELDS.items() if kind.dimension}
 _MOST_LEVELS, _MOST_REALIZATIONS = 12, 6

@@ -29,16 +29,19 @@ from xkrig.data.outputs.fields import Fields
 from xkrig.errors import KrigError, warn
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.terms import Terms
-from xkrig.prediction.pipeline import run
+from xkrig.prediction.apply import apply
+from xkrig.prediction.apply.graph import lazy_fields
+from xkrig.prediction.apply.label import label
+from xkrig.prediction.apply.plan import Plan, plan_kriging
+from xkrig.prediction.options import Options
+from xkrig.prediction.predictor import Predictor
+from xkrig.prediction.read.chunking import on_chunks
+from xkrig.prediction.read.jobs import Job, at_target, read_together
+from xkrig.prediction.solvers.kriging import Kriging
 from xkrig.prediction.solvers.neighborhoods import Neighbors
-from xkrig.prediction.stages.chunking import on_chunks
-from xkrig.prediction.stages.graph import lazy_fields
-from xkrig.prediction.stages.label import label
-from xkrig.prediction.stages.options import Options
-from xkrig.prediction.stages.plan import Plan, plan_kriging
-from xkrig.prediction.stages.read import Job, at_target, read_together
+from xkrig.prediction.train.joint import train_jointly
+from xkrig.refusals import refuse_combinations
 from xkrig.status import with_status
-from xkrig.variography.fitting import fit_binned
 
 JointModelLike: TypeAlias = Coregionalization | str | Sequence[str] | None
 Collocated: TypeAlias = str | xr.DataArray | Sequence[str | xr.DataArray] | xr.Dataset | Mapping[str, xr.DataArray]
@@ -91,21 +94,7 @@ def cokrige(
         >>> ds.krig.cokrige(ds, model, mean={"a": 0, "b": 0}).a.values.round(3)
         array([0., 1.])
     """
-    options = Options(
-        model=model,
-        variables=variables,
-        mean=mean,
-        drift=drift,
-        neighbors=neighbors,
-        error_variance=error_variance,
-        filter_nugget=filter_nugget,
-        block=block,
-        mask=mask,
-        duplicates=duplicates,
-        variance=variance,
-        diagnostics=diagnostics,
-        chunks=chunks,
-    )
+    options = Options.bind(locals())
     located = match_spaces(ds, target)
     rasters = _secondary(collocated, located.target)
     if variables is not None and rasters:
@@ -117,6 +106,7 @@ def cokrige(
         raise KrigError(
             f"collocated names {list(rasters)}, which must be some, but not all, of the model's variables {names}."
         )
+    predictor = train_jointly(job.samples, job.options)
     if rasters:
         known = {
             names.index(name): at_target(
@@ -126,9 +116,9 @@ def cokrige(
         }
         noise = {names.index(name): _noise_at(raster, name, job) for name, raster in rasters.items()}
         update = _Update(known, noise, len(names))
-        estimates = [own for own in run(job, update.plan, update.fields) if own.name not in rasters]
+        estimates = [own for own in apply(predictor, job, update.plan, update.fields) if own.name not in rasters]
     else:
-        estimates = run(job, plan_cokriging)
+        estimates = apply(predictor, job)
     held = variables_of(located.target.source)
     recorded = [name if name in held else raster.rename(name) for name, raster in rasters.items()]
     return label(estimates, "Cokriging", cokrige, collocated=recorded or None, variables=variables)
@@ -139,8 +129,7 @@ def read_jointly(located: LocatedInputs, options: Options) -> Job:
     model = options.model
     if not isinstance(located.obj, xr.Dataset):
         raise KrigError("Cokriging needs a Dataset of several variables. For one, use .krig.predict().")
-    if options.biased:
-        raise KrigError("biased= is for one variable at a time. Leave it out.")
+    refuse_combinations({"cokriging", *options.features})
     if not isinstance(model, Coregionalization | str | list | tuple | None):
         raise KrigError(
             f"Cokriging takes a Coregionalization, family names or None as its model, not a {type(model).__name__}. "
@@ -150,29 +139,6 @@ def read_jointly(located: LocatedInputs, options: Options) -> Job:
         held = {str(name): name for name in located.obj.data_vars}  # A model's names are text.
         options = dataclasses.replace(options, variables=[held.get(name, name) for name in model.variables])
     return read_together(located, options)
-
-
-def plan_cokriging(job: Job) -> Plan:
-    """The plan to krige the job's variables together."""
-    return plan_kriging(job, _joint_model(job))
-
-
-def _joint_model(job: Job) -> Coregionalization:
-    """The given or fitted model, in the order of the job's variables."""
-    names, given = job.samples.names, job.options.model
-    start = cast(JointModelLike, given) or "auto"
-    model = (
-        start
-        if isinstance(start, Coregionalization)
-        else cast(Coregionalization, fit_binned(job.samples, start, several=True))
-    )
-    if unknown := set(names) - set(model.variables):
-        raise KrigError(
-            f"The model has the variables {list(model.variables)}, and lacks {sorted(unknown)}. Fit it to all of them."
-        )
-    rows = [model.variables.index(name) for name in names]
-    pairs = [(part, matrix[np.ix_(rows, rows)]) for part, matrix in model.structures]
-    return Coregionalization(names, pairs, report=model.report)
 
 
 def _secondary(collocated: Collocated | None, places: Places) -> dict[str, xr.DataArray]:
@@ -243,15 +209,13 @@ class _Update:
     def couples(self) -> list[tuple[int, int]]:
         return [pair for pair in itertools.combinations(range(self.variables), 2) if set(pair) & self.known.keys()]
 
-    def plan(self, job: Job) -> Plan:
-        model, alone = _joint_model(job), np.eye(self.variables)
+    def plan(self, predictor: Predictor, job: Job) -> Plan[Kriging]:
+        model, alone = cast(Coregionalization, predictor.model), np.eye(self.variables)
         scales = _deviations(Terms.of(model, job.samples.layout.space.unit))
         outputs = np.vstack([alone, *((alone[a] + alone[b]) / scales for a, b in self.couples)])
-        with_variance = dataclasses.replace(job, options=dataclasses.replace(job.options, variance=True))
-        return plan_kriging(with_variance, model, outputs)
+        return plan_kriging(predictor, job.with_variance(), outputs=outputs)
 
-    def fields(self, plan: Plan, job: Job) -> list[Fields]:
-        assert plan.method.terms is not None
+    def fields(self, plan: Plan[Kriging], job: Job) -> list[Fields]:
         outputs, scales, each = lazy_fields(plan, job), _deviations(plan.method.terms), range(self.variables)
         estimates, errors = [outputs[a][""] for a in each], {(a, a): outputs[a]["variance"] for a in each}
         for (a, b), both in zip(self.couples, outputs[self.variables :], strict=True):
@@ -260,7 +224,7 @@ class _Update:
         for known, value in self.known.items():
             residual = value - job.target.means[known] if job.target.means else value
             surprise = -(estimates[known] - on_chunks(residual, job.target.chunks))  # In the estimate's order of axes.
-            filtered = plan.method.terms.sills[-1, known, known] * (job.options.filter_nugget and not job.target.block)
+            filtered = plan.method.terms.sills[-1, known, known] * (plan.method.filter_nugget and not job.target.block)
             doubt = errors[known, known] + self.noise[known] + filtered
             useful = surprise.notnull() & (doubt > 1e-10 * scales[known] ** 2)
             gains = [(errors[a, known] / doubt.where(useful, 1)).where(useful, 0) for a in each]

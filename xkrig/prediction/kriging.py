@@ -19,15 +19,18 @@ from xkrig.aliases import (
 )
 from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.targets import match_spaces
-from xkrig.errors import KrigError, number
+from xkrig.errors import number
 from xkrig.models.marginal import LimitsLike
 from xkrig.models.transforms import TransformLike
-from xkrig.prediction.pipeline import run
-from xkrig.prediction.solvers.neighborhoods import Neighbors, read_neighbors
-from xkrig.prediction.stages.label import label
-from xkrig.prediction.stages.options import ModelLike, Options
-from xkrig.prediction.stages.plan import plan_inverse_distance
-from xkrig.prediction.stages.read import at_gaps, read_each, read_for_kriging
+from xkrig.prediction.apply import apply
+from xkrig.prediction.apply.label import label
+from xkrig.prediction.apply.plan import plan_inverse_distance
+from xkrig.prediction.options import ModelLike, Options
+from xkrig.prediction.predictor import Predictor
+from xkrig.prediction.read.jobs import read_each, read_for_kriging
+from xkrig.prediction.solvers.neighborhoods import Neighbors
+from xkrig.prediction.train import train
+from xkrig.refusals import refuse_combinations
 from xkrig.status import with_status
 
 
@@ -103,30 +106,12 @@ def predict(
         >>> result.rain.values.round(3), result.rain_variance.values.round(3)
         (array([1. , 1.5]), array([0.  , 0.75]))
     """
-    options = Options(
-        model=model,
-        variables=variables,
-        mean=mean,
-        drift=drift,
-        biased=biased,
-        neighbors=neighbors,
-        error_variance=error_variance,
-        filter_nugget=filter_nugget,
-        block=block,
-        mask=mask,
-        duplicates=duplicates,
-        refit=refit,
-        transform=transform,
-        limits=limits,
-        local_variance=local_variance,
-        quantiles=quantiles,
-        thresholds=thresholds,
-        variance=variance,
-        diagnostics=diagnostics,
-        chunks=chunks,
-    )
-    jobs = read_for_kriging(obj, target, options)
-    return label([estimate for job in jobs for estimate in run(job)], "Kriging", predict)
+    options = Options.bind(locals())
+    estimates = []
+    for job in read_for_kriging(obj, target, options):
+        predictor = train(job.samples, job.options)
+        estimates += apply(predictor, job)
+    return label(estimates, "Kriging", predict)
 
 
 @with_status
@@ -165,29 +150,11 @@ def fill(
         >>> rain.krig.fill(xkrig.Exponential(1, 2)).rain.values.round(3)
         array([1., 2., 3.])
     """
-    options = Options(
-        model=model,
-        variables=variables,
-        mean=mean,
-        drift=drift,
-        biased=biased,
-        neighbors=neighbors,
-        error_variance=error_variance,
-        filter_nugget=filter_nugget,
-        mask=mask,
-        duplicates=duplicates,
-        refit=refit,
-        transform=transform,
-        limits=limits,
-        local_variance=local_variance,
-        quantiles=quantiles,
-        thresholds=thresholds,
-        variance=variance,
-        diagnostics=diagnostics,
-        chunks=chunks,
-    )
-    jobs = read_for_kriging(obj, obj, options)
-    return label([estimate for job in jobs for estimate in run(at_gaps(job))], "Kriging", fill)
+    options = Options.bind(locals(), keep_observed=True)
+    estimates = []
+    for job in read_for_kriging(obj, obj, options):
+        estimates += apply(train(job.samples, job.options), job)
+    return label(estimates, "Kriging", fill)
 
 
 @with_status
@@ -214,15 +181,10 @@ def idw(
         >>> rain.krig.idw(xr.Dataset(coords={"x": [1.0]})).rain.values.round(3)
         array([2.])
     """
+    options = Options.bind(locals(), variance=False)
     power = number("power", power, above=0)
-    options = Options(
-        variables=variables, neighbors=neighbors, mask=mask, duplicates=duplicates, variance=False, chunks=chunks
-    )
-    if getattr(read_neighbors(neighbors), "smooth", False):
-        raise KrigError(
-            "smooth=True fades samples with noise, which only kriging weighs. "
-            'Use neighbors="all" for a map with no seams.'
-        )
-    jobs, planner = read_each(match_spaces(obj, target), options), functools.partial(plan_inverse_distance, power)
-    estimates = [estimate for job in jobs for estimate in run(job, planner)]
+    refuse_combinations({"inverse distance", *options.features})
+    predictor, estimates = Predictor.of(None, options), []
+    for job in read_each(match_spaces(obj, target), options):
+        estimates += apply(predictor, job, planner=functools.partial(plan_inverse_distance, power))
     return label(estimates, "Inverse distance weighting", idw, power=power)

@@ -7,25 +7,26 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from xkrig.data.outputs.fields import Fields, variance_attributes
+from xkrig.data.outputs.fields import variance_attributes
 from xkrig.models.predictive import Predictive
-from xkrig.prediction.stages.distribution import of_distribution
-from xkrig.prediction.stages.read import Job
+from xkrig.prediction.apply.distribution import of_distribution
+from xkrig.prediction.apply.label import Estimate
 from xkrig.seeds import scrambled
 
 _NORMAL_95 = 1.959963984540054
 _SUREST = 38.0  # The normal deviate of the least probability that a float holds.
 
 
-def scored(fields: Fields, job: Job, source: Mapping[str, Any]) -> dict[str, xr.Variable]:
-    """The errors of one variable's held-out `fields`, and their scores. `source` has the attributes of its values."""
+def scored(held_out: Estimate, source: Mapping[str, Any]) -> dict[str, xr.Variable]:
+    """The errors of one variable's held-out predictions, and their scores. `source` has its values' attributes."""
+    fields, job, marginal = held_out.fields, held_out.job, held_out.predictor.marginal
     samples, estimate = job.samples, fields[""]
     observed, spatial = samples.values[0], samples.layout.without_time.dims
     residual = observed - estimate
-    if job.options.marginal:
+    if marginal:
         latent = fields["latent"], fields["latent_variance"] + fields["noise"]
         zscore, covered, crps = of_distribution(
-            _by_distribution, job.options.marginal, *latent, observed, *_numbers(observed), outputs=3
+            _by_distribution, marginal, *latent, observed, *_numbers(observed), outputs=3
         )
     else:
         zscore, covered, crps = _by_normal(observed, residual, (fields["variance"] + fields["noise"]) ** 0.5)

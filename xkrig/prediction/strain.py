@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -16,18 +16,17 @@ from xkrig.data.outputs.coordinates import with_bounds
 from xkrig.errors import KrigError, choice
 from xkrig.geometry import units
 from xkrig.models.base import Model, Nugget, check_linear
-from xkrig.prediction.collocation.automatic import smooth_model
+from xkrig.prediction.apply.graph import lazy_fields, lazy_solvers
+from xkrig.prediction.apply.label import Estimate, label
+from xkrig.prediction.apply.prepare import SolverSet
 from xkrig.prediction.collocation.inputs import read_collocation
 from xkrig.prediction.collocation.method import Collocation
 from xkrig.prediction.collocation.observations import Observations
 from xkrig.prediction.collocation.pooling import PooledSamples, PooledSites
 from xkrig.prediction.collocation.velocities import Strain, Velocity, speed_factor
-from xkrig.prediction.pipeline import planned
+from xkrig.prediction.options import Options
 from xkrig.prediction.solvers.neighborhoods import Neighbors
-from xkrig.prediction.stages.graph import lazy_fields, lazy_solvers
-from xkrig.prediction.stages.label import Estimate, label
-from xkrig.prediction.stages.options import Options
-from xkrig.prediction.stages.prepare import SolverSet
+from xkrig.prediction.train import train
 from xkrig.status import with_status
 
 # The weights of the slopes of (east, north) along (east, north).
@@ -85,16 +84,16 @@ def strain_rate(
         raise KrigError("strain_rate takes a Dataset that has both components, and a Model or None.")
     check_linear(model, "Collocation")
     given = _observed(obj, east, north, error_variance)
-    options = Options(neighbors=neighbors, variance=variance, chunks=chunks)
+    options = Options.bind(locals(), error_variance=None)  # Each component carries its own noise.
     model = _fitted(given, options) if model is None else model
-    inputs = read_collocation(given, target, model, Velocity(0), dataclasses.replace(options, model=model))
+    inputs = read_collocation(given, target, model, Velocity(0), options)
     if (length := units.metres(inputs.job.samples.sites.space.unit)) is None:
         raise KrigError(
             "Strain needs distances with a unit. Give the stations a CRS with .krig.locate(crs=...), "
             "or set the 'units' attribute of x and y."
         )
     scale = 1e9 * speed_factor(given[0].da.attrs.get("units")) / length
-    job, _, _, plan = planned(inputs.job, inputs.plan)
+    job, plan = inputs.job, inputs.plan(inputs.predictor, inputs.job)
     solvers, estimates = lazy_solvers(plan, job), []
     for name, (long_name, weights) in _QUANTITIES.items():
         method = dataclasses.replace(inputs.method, wanted=Strain(weights))
@@ -103,7 +102,7 @@ def strain_rate(
             suffix: field * scale ** (2 if suffix else 1) for suffix, field in lazy_fields(plan, job, own)[0].items()
         }
         about = {"long_name": long_name, "units": _UNIT}
-        estimates.append(Estimate(name=name, fields=fields, attributes=about, job=job, model=plan.model))
+        estimates.append(Estimate(name=name, fields=fields, attributes=about, job=job, predictor=inputs.predictor))
     along, across, shear = (own.fields[""] for own in estimates[:3])
     greatest = {"": (((along - across) / 2) ** 2 + shear**2) ** 0.5}
     about = {"long_name": "greatest shear strain rate: half the difference of the principal rates", "units": _UNIT}
@@ -163,4 +162,4 @@ def _fitted(given: list[Observations], options: Options) -> Model:
         Drift(1),
         pooled_sites=sites,
     )
-    return smooth_model(stations, known_mean=False)
+    return cast(Model, train(stations, options, differentiable=True).model)

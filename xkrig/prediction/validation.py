@@ -2,46 +2,39 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Literal, Unpack
 
 import dask
-import numpy as np
 import xarray as xr
 
 from xkrig.aliases import Automatic, ByVariable, DriftLike, Duplicates, Labelled, Levels, MeanLike, PerPlace, Variables
-from xkrig.data.inputs.arrays import SampleArrays
-from xkrig.data.inputs.duplicates import average_duplicates
+from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.targets import samples_as_target
-from xkrig.data.outputs.fields import Fields
 from xkrig.errors import KrigError, choice
 from xkrig.functionals import Functional
-from xkrig.geometry.sites import Sites
-from xkrig.kernels.blas import one_thread
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.degree_variances import DegreeVariances
 from xkrig.models.marginal import LimitsLike
 from xkrig.models.transforms import TransformLike
-from xkrig.prediction.cokriging import plan_cokriging, read_jointly
+from xkrig.prediction.apply import Planner, apply
+from xkrig.prediction.apply.held_out import held_out_fields
+from xkrig.prediction.apply.label import Estimate, assembled
+from xkrig.prediction.apply.plan import plan_kriging
+from xkrig.prediction.cokriging import read_jointly
 from xkrig.prediction.collocation.inputs import read_at_own_places
 from xkrig.prediction.folds import FoldsLike, fold_labels
-from xkrig.prediction.maf_kriging import FactorModels, FactorSettings, read_for_factors, run_factors
-from xkrig.prediction.pipeline import Planner, run
+from xkrig.prediction.maf_kriging import FactorModels, read_for_factors
+from xkrig.prediction.options import Options, TrainingOptions
+from xkrig.prediction.predictor import Predictor, join_models
+from xkrig.prediction.read.jobs import read_for_kriging
 from xkrig.prediction.scores import scored
-from xkrig.prediction.solvers import report
-from xkrig.prediction.solvers.factory import Kriging
 from xkrig.prediction.solvers.neighborhoods import Neighbors
-from xkrig.prediction.stages.evaluate import at_sites
-from xkrig.prediction.stages.graph import Block, over_blocks, over_slices, unstacked
-from xkrig.prediction.stages.label import Estimate, assembled, models_by_name
-from xkrig.prediction.stages.options import Options, is_auto
-from xkrig.prediction.stages.plan import Plan, plan_kriging, windows_of
-from xkrig.prediction.stages.prepare import SolverSet, faulty_slices, prepare
-from xkrig.prediction.stages.read import Job, read_for_kriging
+from xkrig.prediction.train import train
+from xkrig.prediction.train.joint import FactorSettings, train_factors, train_jointly
+from xkrig.refusals import given, refuse_combinations
 from xkrig.status import with_status
-
-_SLICES_IN_A_BLOCK = 256
-_CHOSEN = ("transform", "limits", "local_variance")
 
 
 @with_status
@@ -98,6 +91,47 @@ def cross_validate(
         >>> scores.estimate.values.round(3), round(float(scores.mae), 3)
         (array([2., 3., 2.]), 1.667)
     """
+    options = Options.bind(locals(), chunks=-1)
+    of_functional = functional is not None or isinstance(model, DegreeVariances)
+    _check_method(method, of_functional, options, maf_options)
+    if isinstance(obj, xr.Dataset) and isinstance(folds, str) and folds in obj:
+        obj = obj.set_coords(folds)
+
+    trainer: Callable[[Samples, TrainingOptions], Predictor]
+    planner: Planner = functools.partial(plan_kriging, by_place=folds is None)
+    if of_functional:
+        inputs = read_at_own_places(obj, model, functional, options)
+        jobs, trainer, planner = [inputs.job], lambda *_: inputs.predictor, inputs.plan
+    elif method == "kmaf":
+        jobs = [read_for_factors(samples_as_target(obj), options, maf_options.get("weights"))]
+        trainer = functools.partial(train_factors, settings=maf_options)
+    elif method == "cokriging":
+        jobs, trainer = [read_jointly(samples_as_target(obj), options)], train_jointly
+    else:
+        jobs, trainer = read_for_kriging(obj, None, options), train
+    if len({job.samples.dims for job in jobs}) > 1:
+        raise KrigError(
+            f"The variables have different dimensions: { {job.samples.names[0]: job.samples.dims for job in jobs} }. "
+            "Choose some that share theirs with variables=."
+        )
+
+    labels, estimates = fold_labels(folds, jobs[0].samples), []
+    for job in jobs:
+        estimates += apply(trainer(job.samples, job.options), job, planner, functools.partial(held_out_fields, labels))
+    recorded = {**_choices(estimates), "folds": folds, "method": method, "variables": variables, **maf_options}
+    if of_functional:
+        estimates = [dataclasses.replace(estimates[0], attributes=inputs.described(estimates[0].name))]
+        recorded["functional"] = repr(inputs.method.wanted)
+    models = {estimate.name: estimate.predictor.model_json for estimate in estimates}
+    return _scores(estimates, labels).assign_attrs(
+        method=method,
+        xkrig_model=models[estimates[0].name] if len(jobs) == 1 else join_models(models),
+        xkrig_options=options.recorded(cross_validate, **recorded),
+    )
+
+
+def _check_method(method: str, of_functional: bool, options: Options, maf_options: FactorSettings) -> None:
+    """Refuse the arguments that a method lacks. All methods but plain kriging are linear."""
     choice("method", method, ("kriging", "cokriging", "kmaf"))
     if unknown := maf_options.keys() - (FactorSettings.__annotations__.keys() if method == "kmaf" else set()):
         raise KrigError(
@@ -105,164 +139,38 @@ def cross_validate(
         )
     if method == "kmaf" and "lag" not in maf_options:
         raise KrigError('method="kmaf" needs lag=, as maf does.')
-    options = Options(
-        model=model,
-        variables=variables,
-        mean=mean,
-        drift=drift,
-        biased=biased,
-        neighbors=neighbors,
-        error_variance=error_variance,
-        filter_nugget=filter_nugget,
-        duplicates=duplicates,
-        refit=refit,
-        transform=transform,
-        limits=limits,
-        local_variance=local_variance,
-        quantiles=quantiles,
-        thresholds=thresholds,
-        chunks=-1,
-    )
-    functionals = functional is not None or isinstance(model, DegreeVariances)
-    if functionals and (method != "kriging" or filter_nugget):
-        raise KrigError("Functionals and gravity models take no method= or filter_nugget=. Leave those out.")
-    if method != "kriging" or functionals:
-        options = _linear(options, "Collocation" if functionals else f"method={method!r}", refits=method == "kmaf")
-    planner: Planner = plan_cokriging if method == "cokriging" else plan_kriging
-    if isinstance(obj, xr.Dataset) and isinstance(folds, str) and folds in obj:
-        obj = obj.set_coords(folds)
-    if functionals:
-        inputs = read_at_own_places(obj, model, functional, options)
-        jobs, planner = [inputs.job], inputs.plan
-    elif method == "kriging":
-        jobs = read_for_kriging(obj, None, options)
-    elif method == "kmaf":
-        jobs = [read_for_factors(samples_as_target(obj), options, maf_options.get("weights"))]
-    else:
-        jobs = [read_jointly(samples_as_target(obj), options)]
-    if len({job.samples.dims for job in jobs}) > 1:
-        raise KrigError(
-            f"The variables have different dimensions: { {job.samples.names[0]: job.samples.dims for job in jobs} }. "
-            "Choose some that share theirs with variables=."
-        )
-
-    labels = fold_labels(folds, jobs[0].samples)
-    evaluator = functools.partial(_held_out_fields, labels, folds is None)
-    if method == "kmaf":
-        estimates = run_factors(jobs[0], maf_options, evaluator=evaluator)
-    else:
-        estimates = [estimate for job in jobs for estimate in run(job, planner, evaluator)]
-    if functionals:
-        estimates = [dataclasses.replace(estimates[0], attributes=inputs.described(estimates[0].name))]
-
-    lazy = any(job.samples.is_lazy for job in jobs)
-    if not lazy:  # The graph of all scores would take longer to build than they take to compute.
-        (fields,) = dask.compute([own.fields for own in estimates])
-        estimates = [dataclasses.replace(own, fields=found) for own, found in zip(estimates, fields, strict=True)]
-    result = _scores(estimates, labels).assign_attrs(
-        method=method,
-        xkrig_model=estimates[0].model if len(jobs) == 1 else models_by_name(estimates),
-        xkrig_options=options.recorded(
-            cross_validate,
-            **_chosen(estimates),
-            folds=folds,
-            method=method,
-            variables=variables,
-            **maf_options,
-            **({"functional": repr(inputs.method.wanted)} if functionals else {}),
-        ),
-    )
-    return result if lazy else result.compute()
+    if of_functional or method != "kriging":
+        features = options.features - ({"refit"} if method == "kmaf" else set())  # Each factor can be refitted.
+        features |= given(functional=of_functional, method=method != "kriging", levels=bool(options.levels))
+        name = "Collocation" if of_functional else f"method={method!r}"
+        refuse_combinations({"linear validation", *features}, method=name)
 
 
-def _linear(options: Options, method: str, refits: bool) -> Options:
-    """The options of a method that has no transform, limits or local variance."""
-    given = {name: getattr(options, name) for name in _CHOSEN}
-    refused = [name for name, own in given.items() if not (own is None or own is False or is_auto(own))]
-    if refused := refused + ["refit"] * (options.refit and not refits):
-        raise KrigError(f"{method} takes no {refused[0]}=. Leave it out, or use plain kriging.")
-    if options.levels:
-        raise KrigError(f"{method} takes no quantiles= or thresholds=. Leave them out, or use plain kriging.")
-    return dataclasses.replace(options, transform=None, limits=None, local_variance=False)
-
-
-def _chosen(estimates: list[Estimate]) -> dict[str, object]:
-    """The options that were settled for each variable: by name, unless all agree."""
-    found = {key: {own.name: getattr(own.job.options, key) for own in estimates} for key in _CHOSEN}
-    return {key: own if len(set(own.values())) > 1 else own[estimates[0].name] for key, own in found.items()}
+def _choices(estimates: list[Estimate]) -> dict[str, object]:
+    """What became of each option that may be "auto": one value if all variables agree, or else a dict by name."""
+    choices: dict[str, object] = {}
+    for option, first in estimates[0].predictor.choices.items():
+        by_name = {estimate.name: estimate.predictor.choices[option] for estimate in estimates}
+        choices[option] = by_name if len(set(by_name.values())) > 1 else first
+    return choices
 
 
 def _scores(estimates: list[Estimate], labels: xr.Variable | None) -> xr.Dataset:
-    job, names = estimates[0].job, [estimate.name for estimate in estimates]
-    several = isinstance(job.samples.source, xr.Dataset)
-    each = [scored(own.fields, own.job, {} if several else own.attributes) for own in estimates]
-    scores = (
-        {name: xr.Variable.concat([own[name] for own in each], "quantity") for name in each[0]} if several else each[0]
-    )
-    result = assembled(scores, [own.job for own in estimates], f"At the samples of {names[0]}")
+    """The errors and scores of held-out predictions. They are lazy only if the samples are."""
+    jobs, names = [estimate.job for estimate in estimates], [estimate.name for estimate in estimates]
+    lazy, several = any(job.samples.is_lazy for job in jobs), isinstance(jobs[0].samples.source, xr.Dataset)
+    if not lazy:  # The graph of all scores would take longer to build than they take to compute.
+        (computed,) = dask.compute([estimate.fields for estimate in estimates])
+        pairs = zip(estimates, computed, strict=True)
+        estimates = [dataclasses.replace(estimate, fields=fields) for estimate, fields in pairs]
+    by_variable = [scored(estimate, {} if several else estimate.attributes) for estimate in estimates]
+    scores = by_variable[0]
+    if several:
+        scores = {name: xr.Variable.concat([scores[name] for scores in by_variable], "quantity") for name in scores}
+    result = assembled(scores, jobs, f"At the samples of {names[0]}")
     if several:
         result.coords["quantity"] = names
     if labels is not None:
         result.coords["fold"] = labels
-    return result.assign_attrs(xkrig_kind="validation", variable=", ".join(names))
-
-
-def _held_out_fields(labels: xr.Variable | None, by_place: bool, plan: Plan, job: Job) -> list[Fields]:
-    """Stages 4 and 5, with each sample predicted from those of other folds; or else of other places, or all others."""
-    samples, filtered = job.samples, np.zeros(plan.outputs)
-    if isinstance(method := plan.method, Kriging):
-        plan = dataclasses.replace(plan, method=dataclasses.replace(method, by_place=by_place and plan.timed))
-        filtered = np.diag(method.terms.sills[-1]) if job.options.filter_nugget else filtered
-    chunks = samples.slice_chunks(_SLICES_IN_A_BLOCK) if plan.refit is None else job.target.chunks
-    more = [] if labels is None else [samples.broadcast_input(labels)]
-    blocks, windows = (
-        over_slices(functools.partial(_validate_block, plan), plan, samples, chunks, *more),
-        windows_of(plan, samples),
-    )
-    shape = [windows.cores if dim == windows.dim else size for dim, size in job.target.sizes.items()]
-    stacked = over_blocks(np.asarray, blocks, len(plan.fields) * plan.outputs, shape, timed=plan.timed)
-    return [
-        {suffix: windows.unsorted(field) for suffix, field in fields.items()}
-        | {"noise": (noise + nugget).set_dims(samples.values[0].sizes)}
-        for fields, noise, nugget in zip(unstacked(plan, samples.dims, stacked), samples.noise, filtered, strict=True)
-    ]
-
-
-def _validate_block(plan: Plan, block: Block) -> np.ndarray:
-    """The fields (field and variable, carried..., the sites' own dimensions...)."""
-    sites, arrays, shape = block[:3]
-    out = np.full((len(plan.fields), *arrays.values.shape), np.nan)
-    if sites is not None and not block.more:
-        _leave_one_out(prepare(plan, sites, arrays, shape, share=False), sites, arrays, out)
-    elif sites is not None:
-        if not plan.checked:  # Or the fold that leaves out the faulty value would be scored against it.
-            arrays = arrays._replace(
-                values=np.where(faulty_slices(plan, sites, arrays)[:, None], np.nan, arrays.values)
-            )
-        labels, served = block.more[0][0], np.zeros(block.site_shape, bool)
-        served[block.core] = labels.reshape(served.shape)[block.core] >= 0
-        for fold in np.unique(labels[served.ravel()]):
-            rest = arrays._replace(values=np.where(labels == fold, np.nan, arrays.values))
-            held = np.flatnonzero((labels == fold) & served.ravel())
-            wanted = (~np.isnan(arrays.values[..., held])).any(axis=0)
-            out[..., held] = at_sites(prepare(plan, sites, rest, shape), sites, arrays, held, wanted)
-    out = np.where(np.isnan(arrays.values - out[0]), np.nan, out)
-    return out.reshape(-1, *shape, *block.site_shape)[(slice(None),) * (1 + len(shape)) + block.core]
-
-
-def _leave_one_out(solvers: SolverSet, sites: Sites, arrays: SampleArrays, out: np.ndarray) -> None:
-    for group in solvers.groups:
-        with one_thread():
-            solution = group.leave_out()
-        report(solution, warned=solvers.plan.warned)
-        kinds, site = np.divmod(group.rows, sites.labels.size)
-        out[0][kinds, group.slices[:, None], site] = solution.estimates
-        out[1][kinds, group.slices[:, None], site] = solution.variances
-        if len(out) > 2 and group.extremes is not None:
-            out[2:, :, group.slices] = group.extremes[:, None]
-    leaders = average_duplicates(sites, arrays, solvers.plan.method.all_noisy)[
-        1
-    ]  # Averaged repeats were left out as one.
-    out[..., sites.repeats] = np.take_along_axis(
-        out, np.broadcast_to(leaders, (*out.shape[:-1], sites.repeats.size)), axis=-1
-    )
+    result = result.assign_attrs(xkrig_kind="validation", variable=", ".join(names))
+    return result if lazy else result.compute()

@@ -17,6 +17,7 @@ from xkrig.models.base import Model
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.marginal import Marginal
 from xkrig.models.structure import FAMILIES, family_named
+from xkrig.refusals import given
 from xkrig.status import with_status
 from xkrig.variography.bins import Binning
 from xkrig.variography.empirical import variogram_of
@@ -123,7 +124,7 @@ def compare_models(
     asked = FAMILIES if families is None else [families] if isinstance(families, str) else families
     names = list(dict.fromkeys(family_named(name).family for name in asked))
     marginal = Marginal(transform_of(vario))
-    check_transformable(marginal, error_variance=error_variance)
+    check_transformable(marginal.transform, given(error_variance=error_variance))
     with one_thread():
         table = BinnedFit(vario, method, anisotropy, fixed, error_variance, lag_error).compare(names, marginal)
     return table if rank_by == "objective" else table.sortby("rms").assign_attrs(rank_by=rank_by)

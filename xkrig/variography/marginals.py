@@ -16,6 +16,7 @@ from xkrig.errors import KrigError
 from xkrig.geometry.cadence import Cadence
 from xkrig.models.marginal import Limits, Marginal
 from xkrig.models.transforms import BoxCox, NormalScores, ValueTransform, density
+from xkrig.refusals import refuse_combinations
 from xkrig.seeds import SEED
 
 _KNOTS, _LAST_SCORE = 64, 20.0
@@ -166,33 +167,30 @@ def _check_digits(name: str, marginal: Marginal, extremes: np.ndarray) -> None:
             )
 
 
-def as_latent(samples: Samples, marginal: Marginal) -> Samples:
-    """The samples of the latent field. A value that is ruled out becomes infinite, which fails its slice."""
-    if not marginal:
+def as_latent(samples: Samples, *marginals: Marginal) -> Samples:
+    """The samples of the latent fields, given a marginal for each variable.
+
+    A value that its marginal rules out becomes infinite, which fails its slice.
+    """
+    if not any(marginals):
         return samples
-    latent = functools.partial(_latent, marginal)
-    values = xr.apply_ufunc(latent, samples.values[0], dask="parallelized", output_dtypes=[float])
-    return dataclasses.replace(samples, values=(values,))
+    latent = [
+        xr.apply_ufunc(functools.partial(_latent, marginal), values, dask="parallelized", output_dtypes=[float])
+        if marginal
+        else values
+        for marginal, values in zip(marginals, samples.values, strict=True)
+    ]
+    return dataclasses.replace(samples, values=tuple(latent))
 
 
 def _latent(marginal: Marginal, values: np.ndarray) -> np.ndarray:
     return np.where(marginal.outside(values) | np.isinf(values), np.inf, marginal.forward(values))
 
 
-def check_transformable(marginal: Marginal, **linear: object) -> None:
-    """Refuse a transform beside arguments that are given in the data's units, or that average them."""
-    reasons = {
-        "mean": "is a mean of the data, not of the transformed values",
-        "biased": "takes the squared mean of the data, not of the transformed values",
-        "error_variance": "is in the data's units, which the transform stretches unevenly",
-        "block": "would average the transformed values, and that mean does not transform back to the cell's",
-    }
-    for name, given in linear.items():
-        if marginal.transform.name and given is not None and given is not False:
-            raise KrigError(
-                f"{name}= {reasons[name]}, so it cannot go with the transform {marginal.transform!r}. "
-                "Leave it out, or use a model without a transform."
-            )
+def check_transformable(transform: ValueTransform, features: set[str]) -> None:
+    """Refuse a transform beside the `features` of a call that are in the data's units, or that average them."""
+    if transform.name:
+        refuse_combinations({"transformed values", *features}, transform=transform)
 
 
 def check_one_variable(obj: xr.DataArray | xr.Dataset) -> None:

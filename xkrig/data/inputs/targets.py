@@ -66,7 +66,6 @@ class Target(Places):
     mask: xr.Variable | None = None  # true where an estimate is wanted
     covariates: tuple[xr.Variable, ...] = ()  # the values of each covariate of the drift
     means: tuple[xr.Variable, ...] = ()  # the known mean of each variable, if means are given
-    keeps_samples: bool = False  # whether the target is the samples' places, where observed values are kept
 
     @property
     def edges(self) -> list[np.ndarray]:

@@ -56,7 +56,7 @@ FIELDS = {
     "latent": FieldKind("latent estimate of {}", None, internal=True),
     "latent_variance": FieldKind("latent error variance of {}", None, internal=True),
     "error": FieldKind("simulated error of {}", None, blank=None, internal=True),
-    "error_variance": FieldKind("variance of the simulated error of {}", None, internal=True),
+    "model_variance": FieldKind("error variance of {} before any local scaling", None, internal=True),
     "least": FieldKind("least latent value among the samples of {}", None, internal=True),
     "greatest": FieldKind("greatest latent value among the samples of {}", None, internal=True),
     "samples": FieldKind("number of samples used for {}", "count", dtype=np.int32, blank=0, combine_factors=np.minimum),

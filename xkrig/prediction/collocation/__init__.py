@@ -15,6 +15,8 @@ from xkrig.errors import KrigError
 from xkrig.functionals import Functional
 from xkrig.models.base import Model, check_linear
 from xkrig.models.degree_variances import DegreeVariances
+from xkrig.prediction.apply import apply
+from xkrig.prediction.apply.label import label
 from xkrig.prediction.collocation.automatic import automatic_model
 from xkrig.prediction.collocation.doubts import with_doubt
 from xkrig.prediction.collocation.inputs import read_collocation
@@ -27,11 +29,10 @@ from xkrig.prediction.collocation.observations import (
     under,
 )
 from xkrig.prediction.collocation.running import run_functionals
-from xkrig.prediction.pipeline import run
+from xkrig.prediction.options import Options, as_json
+from xkrig.prediction.predictor import Predictor
+from xkrig.prediction.read.jobs import read_each
 from xkrig.prediction.solvers.neighborhoods import Neighbors
-from xkrig.prediction.stages.label import label
-from xkrig.prediction.stages.options import Options, as_json
-from xkrig.prediction.stages.read import read_each
 from xkrig.status import with_status
 
 
@@ -105,22 +106,20 @@ def collocate(
     check_linear(model, "Collocation")
     first, gravity = groups[0], isinstance(model, DegreeVariances)
     wanted = first._kind if gravity and functional is None else under(model, read_functional(functional))
-    options = Options(
+    options = Options.bind(
+        locals(),
         mean=_known_mean(None if model is None and mean is _ZERO else mean, drift, biased),
-        drift=drift,
-        biased=biased,
-        neighbors=neighbors,
         error_variance=first.error_variance,
-        variance=variance,
         chunks=None if match_covariance else chunks,
     )
     model = automatic_model(groups, wanted, options) if model is None else model
-    options, biases = dataclasses.replace(options, model=model), Fields()
+    biases = Fields()
     whole = "Matching" if match_covariance else "The full covariance" if full_covariance else None
     plain = first._kind == wanted == functionals.Value() and first.error_covariance is None and not first.bias
     if plain and len(groups) == 1 and isinstance(model, Model) and target is not None and whole is None:
         (job,) = read_each(match_spaces(first.da, target), options)
-        (estimate,) = run(dataclasses.replace(job, samples=with_doubt(job.samples, wanted, model.sill)))
+        job = dataclasses.replace(job, samples=with_doubt(job.samples, wanted, model.sill))
+        (estimate,) = apply(Predictor.of(model, options), job)
         attributes = inherited_attributes(first.da.attrs, name := name or estimate.name)
     else:
         inputs = read_collocation(groups, target, model, wanted, options, whole)

@@ -10,11 +10,12 @@ from xkrig.kernels.system import Trend
 from xkrig.models.base import Model, Sum
 from xkrig.models.degree_variances import DegreeVariances
 from xkrig.models.terms import Terms
+from xkrig.prediction.apply.checks import checked_terms
 from xkrig.prediction.collocation.drift import DriftColumns
 from xkrig.prediction.collocation.fields import Field, ModelField
 from xkrig.prediction.collocation.gravity import GravityField
 from xkrig.prediction.collocation.velocities import PlateMotion, Velocity, VelocityField
-from xkrig.prediction.stages.checks import check_against_sites, checked_terms
+from xkrig.prediction.solvers.site_warnings import check_against_sites
 
 
 def space_of(first: Functional, own: Space) -> Space:

@@ -13,7 +13,7 @@ from xkrig.data.inputs.targets import Places
 from xkrig.errors import warn
 from xkrig.functionals import Functional
 from xkrig.models.degree_variances import DegreeVariances
-from xkrig.prediction.stages.options import Options
+from xkrig.prediction.options import Options
 
 _FAR = 30.0  # standard deviations
 _LEVEL = 1.0  # m

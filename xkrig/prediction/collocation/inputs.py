@@ -21,6 +21,7 @@ from xkrig.geometry import units
 from xkrig.geometry.trends import trend
 from xkrig.models.base import Model, check_linear
 from xkrig.models.degree_variances import DegreeVariances
+from xkrig.prediction.apply.plan import Plan, make_plan
 from xkrig.prediction.collocation.choices import columns_of, field_of, space_of
 from xkrig.prediction.collocation.doubts import doubt_heights, doubt_shared_drift, doubt_use
 from xkrig.prediction.collocation.drift import has_trend
@@ -31,9 +32,9 @@ from xkrig.prediction.collocation.places import all_sites, axes_of, in_one_space
 from xkrig.prediction.collocation.pooling import PooledSites, pooled
 from xkrig.prediction.collocation.sets import SetReader, share_of_mean, without_trend
 from xkrig.prediction.collocation.solver import ObservedFunctionals
-from xkrig.prediction.stages.options import Options
-from xkrig.prediction.stages.plan import Plan, make_plan
-from xkrig.prediction.stages.read import Job, read_target
+from xkrig.prediction.options import Options
+from xkrig.prediction.predictor import Predictor
+from xkrig.prediction.read.jobs import Job, read_target
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,11 +47,11 @@ class CollocationInputs:
     onto_itself: bool  # The targets are the observations over again, and all noise is white.
     factors: tuple[float, ...]  # from each set's own unit to its functional's
     leader: Observations
-    model: str  # as JSON
+    predictor: Predictor
 
-    def plan(self, job: Job) -> Plan:
-        """Stage 3."""
-        return make_plan(job, self.method, self.model)[0]
+    def plan(self, predictor: Predictor, job: Job) -> Plan[Collocation]:
+        """The planner of a collocation, whose method was set up as the observations were read."""
+        return make_plan(predictor, job, self.method, self.method.prior)[0]
 
     def described(self, name: str) -> dict[str, Any]:
         """The attributes of the predicted quantity, with the units that follow from the observations."""
@@ -128,12 +129,18 @@ def read_collocation(
         wanted=wanted,
         variance=options.variance,
         neighbors=read_count(options.neighbors, samples.site_count, whole),
-        size_remedy="Thin or average the observations." if whole else "Work locally, with neighbors=500.",
+        remedy="Thin or average the observations." if whole else "Work locally, with neighbors=500.",
     )
     alone = len(given) == 1 and given[0].error_covariance is None and kinds[0] == wanted and not given[0].bias
     job, factors = Job(samples, at, options), tuple(own.factor for own in read)
     return CollocationInputs(
-        job, method, places, alone and same_axes(sources[0], places), factors, leading(given), model.to_json()
+        job,
+        method,
+        places,
+        alone and same_axes(sources[0], places),
+        factors,
+        leading(given),
+        Predictor.of(model, options),
     )
 
 

@@ -8,23 +8,22 @@ from xkrig.data.inputs.cells import grid_steps
 from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError, warn
 from xkrig.kernels.toeplitz import Toeplitz
+from xkrig.prediction.apply.checks import require_dense
+from xkrig.prediction.apply.plan import Plan
+from xkrig.prediction.apply.prepare import SolverSet, prepare
 from xkrig.prediction.collocation.fields import ModelField
 from xkrig.prediction.collocation.filters import Match, match_dense, match_filtered, match_streamed
 from xkrig.prediction.collocation.inputs import CollocationInputs
 from xkrig.prediction.collocation.method import Collocation
 from xkrig.prediction.collocation.solver import FunctionalSolver
 from xkrig.prediction.solvers import ILL_CONDITIONED
-from xkrig.prediction.solvers.system import squared_means
-from xkrig.prediction.stages.checks import require_dense
-from xkrig.prediction.stages.plan import Plan
-from xkrig.prediction.stages.prepare import SolverSet, prepare
 from xkrig.threads import side_by_side
 
 MOST_DENSE_TARGETS = 8000
 MOST_STREAMED_OBSERVATIONS, MOST_STREAMED_WORK, MOST_FILTERED_CELLS = 6000, 1e13, 4_200_000
 
 
-def match(inputs: CollocationInputs, plan: Plan, samples: Samples, dense: bool) -> Match:
+def match(inputs: CollocationInputs, plan: Plan[Collocation], samples: Samples, dense: bool) -> Match:
     """The plain and the matched solution of one slice, now. The form is `dense` if that is asked for, or fits."""
     arrays, cells, steps = samples.load(), inputs.cells, _even_steps(inputs)
     usable = arrays.usable(samples.sites) if plan.checked else samples.check(arrays)
@@ -53,8 +52,8 @@ def match(inputs: CollocationInputs, plan: Plan, samples: Samples, dense: bool) 
         raise KrigError("Matching on a large grid needs the covariates in every cell. Fill their gaps first.")
     if steps is not None and noise is not None:
         method = inputs.method
-        if plan.squared_mean is not None:
-            means = squared_means(plan.squared_mean, method.prior, arrays, usable, tell=not plan.checked)
+        if plan.biased is not None:
+            means = plan.biased.squared_means(arrays, usable, warns=not plan.checked)
             method = method.with_squared_mean(means[0])
         prior = Toeplitz(_by_shift(inputs, steps), side_by_side)
         return _filtered(method, arrays.values[0, 0], noise, method.columns.at(wanted, covariates), prior)

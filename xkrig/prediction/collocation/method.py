@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from xkrig.data.inputs.arrays import SampleArrays
 from xkrig.errors import KrigError
 from xkrig.functionals import Functional
 from xkrig.geometry.sites import Sites
@@ -17,15 +16,15 @@ from xkrig.prediction.collocation.fields import Field, PlacedFunctionals
 from xkrig.prediction.collocation.local import LocalSolver
 from xkrig.prediction.collocation.solver import Equations, FunctionalSolver, ObservedFunctionals, some_of
 from xkrig.prediction.solvers import Deferred, Solver
-from xkrig.prediction.solvers.groups import Pattern
+from xkrig.prediction.solvers.biased import with_prior
+from xkrig.prediction.solvers.method import Method, SolverFactory
 from xkrig.prediction.solvers.neighborhoods import Neighborhood, Neighbors, read_neighbors
-from xkrig.prediction.solvers.system import with_prior
 
 _AUTOMATIC_ALL, _AUTOMATIC_NEIGHBORS = 4000, 1000
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Collocation:
+class Collocation(Method, SolverFactory):
     """The `Method` for any functionals, and its own `SolverFactory`. Sites are numbered through the `observed`."""
 
     field: Field
@@ -34,10 +33,11 @@ class Collocation:
     wanted: Functional
     variance: bool
     neighbors: str | Neighborhood
-    size_remedy: str | None
+    remedy: str | None  # What to do if one system of all observations is too large.
 
-    terms = None  # The model was checked against the places of all functionals.
-    all_noisy = constant = False
+    @property
+    def size_remedy(self) -> str | None:
+        return self.remedy
 
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
         variances, shares = [], []
@@ -49,17 +49,17 @@ class Collocation:
             shares.append(self.columns.at(own.placed, np.empty((0, variance.size)))[0])
         return np.concatenate(variances), np.concatenate(shares)
 
-    def among(self, sites: Sites, covariates: int) -> "Collocation":
-        return self
+    def solver_factory(self, sites: Sites, covariates: int, squared_mean: float | None = None) -> "Collocation":
+        return self if squared_mean is None else self.with_squared_mean(squared_mean)
 
     def place(
         self, source: Space, coordinates: Sequence[np.ndarray], sub_cells: Iterable[Sequence[np.ndarray]] = ()
     ) -> PlacedFunctionals:
         return self.field.place(self.wanted, source, *coordinates)
 
-    def at_sites(self, sites: Sites, which: np.ndarray) -> PlacedFunctionals:
+    def at_sites(self, sites: Sites, indices: np.ndarray) -> PlacedFunctionals:
         (only,) = self.observed
-        return only.placed.take(which)
+        return only.placed.take(indices)
 
     def with_squared_mean(self, squared_mean: float) -> "Collocation":
         columns = dataclasses.replace(self.columns, trend=with_prior(self.columns.trend, squared_mean))
@@ -71,17 +71,14 @@ class Collocation:
         drift = [self.columns.at(own.placed, known.covariates[:, rows], own.bias) for own, rows in sets.spans()]
         return dataclasses.replace(sets, drift=np.hstack(drift))
 
-    def solver(self, known: SamplePoints, labels: np.ndarray) -> Solver[PlacedFunctionals]:
-        return Deferred(known.values.shape[1], functools.partial(self._factorised, known, labels))
+    def solver(self, samples: SamplePoints, site_index: np.ndarray) -> Solver[PlacedFunctionals]:
+        return Deferred(samples.values.shape[1], functools.partial(self._factorised, samples, site_index))
 
     def _factorised(self, known: SamplePoints, labels: np.ndarray) -> Solver[PlacedFunctionals]:
         equations, neighbors = self.equations(known, labels), self.neighbors
         if isinstance(neighbors, Neighborhood) and neighbors.max_samples < labels.size:
             return LocalSolver(equations, self.columns, self.variance, neighbors.max_samples)
         return FunctionalSolver(equations, self.columns, self.variance)
-
-    def shared(self, sites: Sites, arrays: SampleArrays, patterns: list[Pattern]) -> None:
-        return None
 
 
 def read_count(given: Neighbors, observations: int, whole: str | None) -> str | Neighborhood:

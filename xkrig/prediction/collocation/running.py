@@ -14,20 +14,21 @@ from xkrig.data.inputs.targets import Target
 from xkrig.data.outputs.fields import Fields
 from xkrig.errors import KrigError
 from xkrig.kernels.blas import one_thread
+from xkrig.prediction.apply import apply
+from xkrig.prediction.apply.evaluate import fill_strip
+from xkrig.prediction.apply.graph import lazy_fields, lazy_solvers, over_blocks, unstacked
+from xkrig.prediction.apply.label import Estimate
+from xkrig.prediction.apply.plan import Plan
+from xkrig.prediction.apply.prepare import SolverSet
 from xkrig.prediction.collocation.fields import PlacedFunctionals
 from xkrig.prediction.collocation.filters import Match
 from xkrig.prediction.collocation.inputs import CollocationInputs
 from xkrig.prediction.collocation.local import LocalSolver
 from xkrig.prediction.collocation.matching import functional_solver, match
+from xkrig.prediction.collocation.method import Collocation
 from xkrig.prediction.collocation.solver import FunctionalSolver
-from xkrig.prediction.pipeline import run
-from xkrig.prediction.stages.chunking import on_chunks
-from xkrig.prediction.stages.evaluate import fill_strip
-from xkrig.prediction.stages.graph import lazy_fields, lazy_solvers, over_blocks, unstacked
-from xkrig.prediction.stages.label import Estimate
-from xkrig.prediction.stages.plan import Plan
-from xkrig.prediction.stages.prepare import SolverSet
-from xkrig.prediction.stages.read import Job
+from xkrig.prediction.read.chunking import on_chunks
+from xkrig.prediction.read.jobs import Job
 
 
 def run_functionals(inputs: CollocationInputs, matched: bool, full_covariance: bool) -> tuple[Estimate, Fields]:
@@ -42,11 +43,11 @@ def run_functionals(inputs: CollocationInputs, matched: bool, full_covariance: b
         request = f"The covariance of {inputs.cells:,} targets"
         limits.require(32 * inputs.cells**2, request, "Use a smaller target, or leave out full_covariance.")
     if matched:  # Its forms have limits of their own, and all give the variance.
-        method = dataclasses.replace(method, variance=True, size_remedy=method.size_remedy if full_covariance else None)
+        method = dataclasses.replace(method, variance=True, remedy=method.remedy if full_covariance else None)
     reached: dict[str, object] = {}
     biases: Fields = {}
 
-    def evaluator(plan: Plan, job: Job) -> list[Fields]:
+    def evaluator(plan: Plan[Collocation], job: Job) -> list[Fields]:
         solvers = lazy_solvers(plan, job) if full_covariance or method.columns.biases or not matched else None
         if matched:
             found = match(inputs, plan, job.samples, dense=full_covariance)
@@ -65,7 +66,7 @@ def run_functionals(inputs: CollocationInputs, matched: bool, full_covariance: b
             biases.update(_biases(inputs, solvers))
         return [fields]
 
-    (estimate,) = run(inputs.job, dataclasses.replace(inputs, method=method).plan, evaluator)
+    (estimate,) = apply(inputs.predictor, inputs.job, dataclasses.replace(inputs, method=method).plan, evaluator)
     return dataclasses.replace(estimate, field_attributes={"matched": reached, "matched_variance": reached}), biases
 
 
@@ -80,7 +81,7 @@ def _matched_fields(found: Match, target: Target) -> Fields:
     return {suffix: xr.Variable(tuple(target.sizes), np.reshape(own, shape)) for suffix, own in arrays.items()}
 
 
-def _combinations(inputs: CollocationInputs, plan: Plan, solvers: da.Array) -> Fields:
+def _combinations(inputs: CollocationInputs, plan: Plan[Collocation], solvers: da.Array) -> Fields:
     samples, target = inputs.job.samples, inputs.job.target
     shape = tuple(target.sizes.values())
     stacked = over_blocks(

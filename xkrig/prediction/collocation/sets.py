@@ -24,8 +24,8 @@ from xkrig.prediction.collocation.gravity import GravityField
 from xkrig.prediction.collocation.observations import Observations, in_label_order, read_matrix
 from xkrig.prediction.collocation.places import axes_of, bare, own_order
 from xkrig.prediction.collocation.solver import ObservedFunctionals
-from xkrig.prediction.stages.options import Options
-from xkrig.prediction.stages.read import read_values
+from xkrig.prediction.options import Options
+from xkrig.prediction.read.jobs import read_values
 
 
 def without_trend(options: Options) -> Options:

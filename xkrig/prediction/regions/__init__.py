@@ -36,14 +36,16 @@ from xkrig.errors import KrigError, count
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.marginal import LimitsLike
 from xkrig.models.transforms import TransformLike
-from xkrig.prediction.pipeline import estimates_of, planned
+from xkrig.prediction.apply.graph import lazy_solvers, over_chunks, served_by
+from xkrig.prediction.apply.label import Estimate, estimates_of, label
+from xkrig.prediction.apply.plan import plan_kriging
+from xkrig.prediction.apply.transforms import transform_job
+from xkrig.prediction.options import ModelLike, Options
+from xkrig.prediction.predictor import Predictor
+from xkrig.prediction.read.jobs import Job, read_each, with_any_time, with_inputs, with_needed_time
 from xkrig.prediction.regions.averaging import Averaging, average
-from xkrig.prediction.solvers.factory import Kriging
 from xkrig.prediction.solvers.neighborhoods import Neighbors
-from xkrig.prediction.stages.graph import lazy_solvers, over_chunks, served_by
-from xkrig.prediction.stages.label import Estimate, label
-from xkrig.prediction.stages.options import ModelLike, Options
-from xkrig.prediction.stages.read import Job, read_each, with_any_time, with_inputs, with_needed_time
+from xkrig.prediction.train import train
 from xkrig.status import with_status
 
 _POINTS_ON_RASTERS = 1024
@@ -105,30 +107,13 @@ def region_mean(
     """
     if isinstance(model, Coregionalization):
         raise KrigError("Regions are kriged one variable at a time. Pass model[name], or a dict of those by name.")
-    options = Options(
-        model=model,
-        variables=variables,
-        mean=mean,
-        drift=drift,
-        neighbors=neighbors,
-        error_variance=error_variance,
-        filter_nugget=filter_nugget,
-        mask=mask,
-        duplicates=duplicates,
-        transform=transform,
-        limits=limits,
-        local_variance=local_variance,
-        quantiles=quantiles,
-        thresholds=thresholds,
-        variance=variance,
-        chunks=chunks,
-    )
+    options = Options.bind(locals())
     given = [*Drift.parse(drift).covariates, *(mean.values() if isinstance(mean, Mapping) else [mean]), mask]
     if points is not None and count("points", points) > MAX_POINTS:
         raise KrigError(f"points must be at most {MAX_POINTS:,}, but is {points:,}. Split the regions instead.")
     read = Regions.read(with_needed_time(obj, options), regions, [own for own in given if isinstance(own, str)], times)
     jobs = read_each(read.located, options, with_any_time)
-    estimates = [_estimate(read, job, points) for job in jobs]
+    estimates = [_estimate(train(job.samples, job.options), read, job, points) for job in jobs]
     asked = {} if times is None else {"times": _as_listed(read)}
     return label(estimates, "Kriged region means", region_mean, points=points, **asked)
 
@@ -140,7 +125,7 @@ def _as_listed(regions: Regions) -> list[float | str]:
     return values.tolist() if values.dtype.kind in "fiu" else [str(own) for own in values]
 
 
-def _estimate(regions: Regions, job: Job, points: int | None) -> Estimate:
+def _estimate(predictor: Predictor, regions: Regions, job: Job, points: int | None) -> Estimate:
     """That of one variable, whose job has the regions' centres as its target."""
     samples, centres = job.samples, job.target
     rasters = centres.mask is not None or any(REGION in own.dims for own in (*centres.covariates, *centres.means))
@@ -157,15 +142,18 @@ def _estimate(regions: Regions, job: Job, points: int | None) -> Estimate:
     sizes = np.add.reduceat(quadrature.point_counts, np.cumsum((0, *chunks[REGION][:-1])))
     places = regions.expand_to_points(centres, quadrature)
     target = Target(places.source, places.layout, chunks=chunks | {REGION: tuple(sizes.tolist())})
-    stages = planned(Job(samples, with_inputs(target, samples, job.options), job.options))
-    plan, job = stages.plan, stages.job
-    assert isinstance(plan.method, Kriging)
+    job = Job(samples, with_inputs(target, samples, job.options), job.options)
+    # A mean does not transform back cell by cell, so the tasks that add up the points undo the transforms themselves.
+    latent_job = transform_job(predictor, job).job
+    plan = plan_kriging(predictor, latent_job)
     # Without a transform, no point's own variance is needed.
-    method = dataclasses.replace(plan.method, variance=bool(plan.marginal), weighed=True)
+    method = dataclasses.replace(plan.method, variance=bool(plan.marginal), needs_weights=True)
     plan = dataclasses.replace(plan, method=method, fields=("", "least", "greatest") if plan.marginal else ("",))
 
     target, levels, none = job.target, job.levels, np.empty(0)
-    request = Averaging(target.layout.space, uncertain, levels.get("quantile", none), levels.get("threshold", none))
+    request = Averaging(
+        target.layout.space, method.signal_terms, uncertain, levels.get("quantile", none), levels.get("threshold", none)
+    )
     owners = np.arange(quadrature.point_counts.size).repeat(quadrature.point_counts)
     inputs = [
         *(xr.Variable(REGION, own) for own in (owners, quadrature.cell_sizes, quadrature.areas)),
@@ -176,20 +164,18 @@ def _estimate(regions: Regions, job: Job, points: int | None) -> Estimate:
     ]
     dims, solvers = (
         (*samples.carried_dims, *target.layout.dims),
-        served_by(lazy_solvers(plan, stages.changed), plan, stages.changed),
+        served_by(lazy_solvers(plan, latent_job), plan, latent_job),
     )
     task = functools.partial(average, request)
     stacked = over_chunks(task, inputs, dims, target.chunks, request.layers, "xkrig-regions", solvers, chunks)
-    fields: Fields = {"": xr.Variable(dims, stacked[0])}
-    if job.options.variance:
-        fields["variance"] = xr.Variable(dims, stacked[1])
+    fields: Fields = {"": xr.Variable(dims, stacked[0]), "variance": xr.Variable(dims, stacked[1])}
     for suffix, rows in (
         ("quantile", np.s_[2 : 2 + request.quantiles.size]),
         ("exceedance", np.s_[2 + request.quantiles.size :]),
     ):
         if (dim := FIELDS[suffix].dimension) in levels:
             fields[suffix] = xr.Variable((dim, *dims), stacked[rows])
-    (estimate,) = estimates_of(dataclasses.replace(job, target=centres), [fields], plan.model)
+    (estimate,) = estimates_of(predictor, dataclasses.replace(job, target=centres), [fields])
     spatial = {*samples.layout.without_time.dims, *samples.layout.horizontal}
     return dataclasses.replace(estimate, attributes=as_cell_means(estimate.attributes, ["area"], spatial))
 

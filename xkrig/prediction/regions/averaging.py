@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -15,15 +15,16 @@ from xkrig.kernels.blas import one_thread
 from xkrig.models.marginal import GAUSSIAN
 from xkrig.models.predictive import Predictive
 from xkrig.models.support import Expansion, exceedance_of, extension_variances, white_variance
+from xkrig.models.terms import Terms
+from xkrig.prediction.apply.distribution import guarded
+from xkrig.prediction.apply.plan import Plan
+from xkrig.prediction.apply.prepare import SolverSet, WindowSolvers
+from xkrig.prediction.apply.windows import window_at
 from xkrig.prediction.solvers import report
-from xkrig.prediction.solvers.factory import Kriging
 from xkrig.prediction.solvers.groups import SliceGroup
 from xkrig.prediction.solvers.joint_errors import JointErrors, solved_jointly
+from xkrig.prediction.solvers.method import Method
 from xkrig.prediction.solvers.system import PlacedPoints
-from xkrig.prediction.stages.distribution import guarded
-from xkrig.prediction.stages.plan import Plan
-from xkrig.prediction.stages.prepare import SolverSet, WindowSolvers
-from xkrig.prediction.stages.windows import window_at
 
 _TILE = 2048  # The most points whose errors' covariance is held at once.
 
@@ -33,6 +34,7 @@ class Averaging:
     """What tasks need beyond the plan. Their layers are the mean, the variance, quantiles and exceedances."""
 
     space: Space
+    terms: Terms  # The model of the field that is averaged.
     variance: bool
     quantiles: np.ndarray
     thresholds: np.ndarray
@@ -58,16 +60,16 @@ def average(request: Averaging, solvers: SolverSet | WindowSolvers, *arrays: np.
     """The block (layer, carried..., steps..., region). The arrays are on the same axes, with points for regions."""
     borders, sets = solvers if isinstance(solvers, WindowSolvers) else ((), [solvers])
     method, carried, axes = sets[0].plan.method, sets[0].shape, 2 + request.space.timed
-    assert isinstance(method, Kriging)
     *steps, size = np.broadcast_shapes(*(own.shape[len(carried) :] for own in arrays))
     owners, sides = (own.ravel() for own in arrays[:2])
     edges = np.flatnonzero(np.diff(owners, prepend=-1, append=-1))
-    terms = method.terms.without_nugget() if method.filter_nugget else method.terms
+    terms = request.terms
     extension = extension_variances(terms, np.where(sides > 0, sides, 1))
     out = np.full((request.layers, math.prod(carried), *steps, edges.size - 1), np.nan)
     for step in np.ndindex(*steps):
         areas, mask, means, *rest = (_by_slice(own, carried, (*steps, size), step) for own in arrays[2:])
-        places, covariates = method.place(request.space, [own[0] for own in rest[:axes]], ()), rest[axes:]
+        places = cast(PlacedPoints, method.place(request.space, [own[0] for own in rest[:axes]]))
+        covariates = rest[axes:]
         with np.errstate(invalid="ignore"):
             weights = areas * mask / np.add.reduceat(areas * mask, edges[:-1], axis=1)[:, owners - owners[0]]
         points = _Points(places, edges, weights, means, extension, white_variance(terms))
@@ -91,7 +93,9 @@ def _rows(table: np.ndarray, slices: np.ndarray) -> np.ndarray:
     return table if len(table) == 1 else table[slices].reshape(-1, table.shape[1])
 
 
-def _of_group(request: Averaging, plan: Plan, group: SliceGroup, points: _Points, covariates: np.ndarray) -> np.ndarray:
+def _of_group(
+    request: Averaging, plan: Plan[Method], group: SliceGroup, points: _Points, covariates: np.ndarray
+) -> np.ndarray:
     """The layers (layer, slice, region) of a group's slices."""
     out = np.full((request.layers, group.slices.size, points.edges.size - 1), np.nan)
     weights, means = _rows(points.weights, group.slices), _rows(points.means, group.slices)
@@ -158,7 +162,7 @@ def _linear(request: Averaging, points: _Kriged) -> np.ndarray:
     return np.vstack([[mean, variance], whole.quantile(quantiles), whole.exceedance(thresholds)])
 
 
-def _transformed(request: Averaging, plan: Plan, group: SliceGroup, region: _Kriged) -> np.ndarray:
+def _transformed(request: Averaging, plan: Plan[Method], group: SliceGroup, region: _Kriged) -> np.ndarray:
     """The layers (layer, slice) of one region."""
     assert group.extremes is not None
     variances = np.broadcast_to(region.variances, region.estimates.shape)

@@ -14,32 +14,34 @@ from xkrig.data.inputs.samples import Samples, even_chunks
 from xkrig.data.inputs.targets import Places
 from xkrig.data.outputs.fields import Fields
 from xkrig.models.random_functions import RandomFunction, normal
+from xkrig.prediction.apply.graph import lazy_fields
+from xkrig.prediction.apply.plan import Plan
+from xkrig.prediction.options import REALIZATION
+from xkrig.prediction.read.chunking import on_chunks
+from xkrig.prediction.read.jobs import Job
 from xkrig.prediction.simulation.fields import lazy_realizations, slice_keys
-from xkrig.prediction.solvers.factory import Kriging
-from xkrig.prediction.stages.chunking import on_chunks
-from xkrig.prediction.stages.draws import rescales
-from xkrig.prediction.stages.graph import lazy_fields
-from xkrig.prediction.stages.options import REALIZATION
-from xkrig.prediction.stages.plan import Plan
-from xkrig.prediction.stages.read import Job
+from xkrig.prediction.solvers.kriging import Kriging
 from xkrig.seeds import keyed
 
 _SITES_IN_A_CHUNK = 2**16
 _ROUND_OFF = 1e-13  # of a variance at a sample, over the sill
 
 
-def conditioned(plan: Plan, job: Job) -> list[Fields]:
-    """The realizations of each variable; or what `Draws` makes them of, where the errors are not the model's own."""
-    method, samples, numbers = plan.method, job.samples, job.options.numbers
-    assert isinstance(method, Kriging)
+def conditioned(plan: Plan[Kriging], job: Job) -> list[Fields]:
+    """The evaluator of a simulation: the realizations of each variable.
+
+    Under a transform, limits or a local variance, it gives the kriged fields and the simulated errors instead, of
+    which the transform `Realizations` makes them.
+    """
+    method, samples, numbers = plan.method, job.samples, job.options.realization_numbers
     space, terms = samples.layout.space, method.terms
     # Reading the sites would compute dask-backed coordinates, and only anisotropy on the globe needs them.
     frame = samples.without_time.outline_sites.local_axes if terms.needs_north(space) else space.plain_axes
-    signal = terms.without_nugget() if method.filter_nugget else terms
+    signal = method.signal_terms
     keys = slice_keys(samples, job.options.seed, *samples.names)
 
     # A filtered nugget of one variable is noise, of which each repeat has its own.
-    observed, more_noise = (signal, terms.sills[-1, 0, 0]) if method.all_noisy else (terms, 0.0)
+    observed, more_noise = (signal, terms.sills[-1, 0, 0]) if method.keeps_repeats else (terms, 0.0)
     residuals = _residuals(RandomFunction.of(observed, space, frame), more_noise, keys, job)
     plain = dataclasses.replace(
         plan, method=dataclasses.replace(method, variance=False), fields=("",), certain_at=(), local_variance=False
@@ -47,16 +49,16 @@ def conditioned(plan: Plan, job: Job) -> list[Fields]:
     kriged = [own[""] for own in lazy_fields(plain, dataclasses.replace(job, samples=residuals))]
     function = RandomFunction.of(signal, space, frame)
     draws = lazy_realizations(function, space, job.target, numbers, keys, job.target.chunks, kriged)
-    if not rescales(job.options):
+    if not (plan.marginal or plan.local_variance):
         return [{"": own} for own in draws]
-    (fields,) = lazy_fields(dataclasses.replace(plan, fields=(*plan.fields, "error_variance")), job)
-    variance = fields["error_variance"].where(fields["error_variance"] > _ROUND_OFF * terms.sills.sum(), 0)
-    return [fields | {"error": draws[0] - fields[""], "error_variance": variance}]
+    (fields,) = lazy_fields(dataclasses.replace(plan, fields=(*plan.fields, "model_variance")), job)
+    variance = fields["model_variance"].where(fields["model_variance"] > _ROUND_OFF * terms.sills.sum(), 0)
+    return [fields | {"error": draws[0] - fields[""], "model_variance": variance}]
 
 
 def _residuals(function: RandomFunction, more_noise: float, keys: xr.Variable, job: Job) -> Samples:
     """The job's samples, less realizations of `function` with their noise."""
-    samples, numbers = job.samples, job.options.numbers
+    samples, numbers = job.samples, job.options.realization_numbers
     sizes = {dim: samples.values[0].sizes[dim] for dim in samples.layout.dims}
     chunks = job.target.chunks | {dim: (size,) for dim, size in sizes.items()}
     for dim, size in list(sizes.items())[:1]:

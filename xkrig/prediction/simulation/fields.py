@@ -16,8 +16,8 @@ from xkrig.data.inputs.targets import Places
 from xkrig.geometry.space import Space
 from xkrig.kernels.blas import one_thread
 from xkrig.models.random_functions import RandomFunction
-from xkrig.prediction.stages.graph import over_chunks
-from xkrig.prediction.stages.options import REALIZATION
+from xkrig.prediction.apply.graph import over_chunks
+from xkrig.prediction.options import REALIZATION
 from xkrig.seeds import key_of, keyed
 
 

@@ -25,14 +25,16 @@ from xkrig.models.base import Model, has_time, marginal_of
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.random_functions import RandomFunction
 from xkrig.models.terms import Terms
-from xkrig.prediction.pipeline import estimates_of
+from xkrig.prediction.apply.checks import checked_terms
+from xkrig.prediction.apply.label import estimates_of, label
+from xkrig.prediction.apply.realizations import Anamorphosis
+from xkrig.prediction.apply.transforms import KnownMean
+from xkrig.prediction.options import Options, read_seed
+from xkrig.prediction.predictor import Predictor
+from xkrig.prediction.read.chunking import on_chunks
+from xkrig.prediction.read.jobs import Job, read_target
 from xkrig.prediction.simulation.fields import lazy_realizations, slice_keys
-from xkrig.prediction.stages.checks import check_north, checked_terms
-from xkrig.prediction.stages.chunking import on_chunks
-from xkrig.prediction.stages.draws import values_of
-from xkrig.prediction.stages.label import label
-from xkrig.prediction.stages.options import Options, read_seed
-from xkrig.prediction.stages.read import Job, read_target
+from xkrig.prediction.solvers.site_warnings import check_north
 from xkrig.status import with_status
 
 
@@ -96,17 +98,14 @@ def random_field(
     terms = checked_terms(model, space)
     frame, north_at = _frame(terms, places, north_at)
     function, keys = RandomFunction.of(terms, space, frame), slice_keys(samples, options.seed)
-    fields = []
-    for own, level in zip(
-        lazy_realizations(function, space, places, options.numbers, keys, job.target.chunks),
-        job.target.means,
-        strict=True,
-    ):
-        own = values_of(marginal_of(model), own + on_chunks(level, job.target.chunks))
-        fields.append(
-            {"": own if job.target.mask is None else own.where(on_chunks(job.target.mask, job.target.chunks))}
-        )
-    return label(estimates_of(job, fields, model.to_json()), "Random field", random_field, name=name, north_at=north_at)
+    draws = lazy_realizations(function, space, places, options.realization_numbers, keys, job.target.chunks)
+    marginal = marginal_of(model)
+    fields = Anamorphosis((marginal,) * len(names)).back(KnownMean().back([{"": draw} for draw in draws], job), job)
+    if job.target.mask is not None:
+        mask = on_chunks(job.target.mask, job.target.chunks)
+        fields = [{"": realizations[""].where(mask)} for realizations in fields]
+    estimates = estimates_of(Predictor.of(model, options, marginal=marginal), job, fields)
+    return label(estimates, "Random field", random_field, name=name, north_at=north_at)
 
 
 def _places(target: Labelled, model: Model | Coregionalization) -> Places:

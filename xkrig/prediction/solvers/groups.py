@@ -1,9 +1,8 @@
-"""Slices that share a solver, and what a method of prediction must offer to make one."""
+"""Slices that share a solver."""
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,12 +10,9 @@ from scipy.spatial import KDTree
 from xkrig.data.inputs.arrays import SampleArrays
 from xkrig.data.inputs.duplicates import group_equal_rows
 from xkrig.geometry.sites import Sites
-from xkrig.geometry.space import Space
 from xkrig.kernels.system import SamplePoints, Solution
-from xkrig.models.terms import Terms
 from xkrig.prediction.solvers import Failed, Placed, Solver
 from xkrig.prediction.solvers.local_variance import LocalVariance
-from xkrig.prediction.solvers.neighborhoods import Neighborhood
 
 
 class Pattern(NamedTuple):
@@ -84,54 +80,3 @@ def gathered(
     values = np.ascontiguousarray(arrays.values[kinds[:, None], slices, site[:, None]])
     points = sites.points.take(site, axis=1)
     return SamplePoints(points, kinds, covariates.take(site, axis=1), noise[kinds, site], values), site
-
-
-class SolverFactory(Protocol):
-    """Makes the solvers of slices that differ only in their values and gaps."""
-
-    @property
-    def constant(self) -> bool:
-        """Whether the model has no variance."""
-
-    def with_squared_mean(self, squared_mean: float) -> "SolverFactory":
-        """The same for the biased predictor."""
-
-    def solver(self, known: SamplePoints, labels: np.ndarray) -> Solver[Any]:
-        """The solver of observations at the sites `labels`."""
-
-    def shared(self, sites: Sites, arrays: SampleArrays, patterns: list[Pattern]) -> SliceGroup | None:
-        """One solver for several of the patterns, if that saves work."""
-
-
-class Method(Protocol):
-    """A way to predict, as plain values that tasks can carry: kriging, or the collocation of functionals."""
-
-    @property
-    def neighbors(self) -> str | Neighborhood:
-        """Which samples a target uses."""
-
-    @property
-    def terms(self) -> Terms | None:
-        """The model, if it is still to be checked against the sites."""
-
-    @property
-    def size_remedy(self) -> str | None:
-        """The way out where one system of all samples is too large. None if no such system is made."""
-
-    @property
-    def all_noisy(self) -> bool:
-        """Whether every sample is an observation of its own, repeats too."""
-
-    def prior(self) -> tuple[np.ndarray | float, np.ndarray | float]:
-        """Each observation's variance without its white noise, and how much of the mean it holds."""
-
-    def among(self, sites: Sites, covariates: int) -> SolverFactory:
-        """The factory for these sites."""
-
-    def place(
-        self, source: Space, coordinates: Sequence[np.ndarray], sub_cells: Iterable[Sequence[np.ndarray]]
-    ) -> Placed:
-        """Targets at coordinates in `source`. Blocks have the coordinates of their `sub_cells` too."""
-
-    def at_sites(self, sites: Sites, which: np.ndarray) -> Placed:
-        """Some of the observations as targets."""

@@ -110,15 +110,15 @@ class Ellipse:
     epoch: float = 0.0  # ...and the day from which they are counted, so that round-off stays small
 
     @classmethod
-    def of(cls, neighbors: str | Neighborhood, terms: Terms, sites: Sites) -> "Ellipse":
+    def of(cls, neighbors: str | Neighborhood, terms: Terms | None, sites: Sites) -> "Ellipse":
         """The ellipse of the longest structure, with whatever the neighbourhood sets instead."""
-        longest = terms.longest
+        longest = terms.longest if terms else None
         shape = {"azimuth": 0.0, "ratio": 1.0, "dip": 0.0, "rake": 0.0, "vertical_ratio": 1.0}
         for source in (longest if longest is not None and not longest.isotropic else None, neighbors):
             shape |= {name: value for name in shape if (value := getattr(source, name, None)) is not None}
         isotropic = shape["ratio"] == shape["vertical_ratio"] == 1
         stretch = None if isotropic else in_frame(ellipsoid_axes(**shape), sites.local_axes)
-        if not (sites.space.timed and sites.placed.any()):
+        if not (terms and sites.space.timed and sites.placed.any()):
             return cls(sites.space, shape["azimuth"], stretch)
         points, speed = sites.points[:, sites.placed], terms.speed
         speed = speed if 0 < speed < np.inf else Cadence.of(points).usable(speed)

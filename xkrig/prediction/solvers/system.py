@@ -1,12 +1,9 @@
-"""The pieces of a kriging system that follow from the model and the sites; and Dermanis's squared mean."""
+"""The pieces of a kriging system that follow from the model and the sites."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
-from xkrig.data.inputs.arrays import SampleArrays
-from xkrig.errors import warn
 from xkrig.kernels.covariance import Covariance
 from xkrig.kernels.system import SamplePoints, TargetPoints, Trend
 from xkrig.models.terms import Terms
@@ -58,33 +55,3 @@ class SystemSpec:
         """The observations as targets, each of which may not use those of its label."""
         no_blocks = np.empty((0, *known.points.shape))
         return TargetPoints(known.points, known.kinds + self.variables, known.covariates, no_blocks, labels)
-
-
-def squared_means(
-    given: float,
-    prior: Callable[[], tuple[np.ndarray | float, np.ndarray | float]],
-    arrays: SampleArrays,
-    usable: np.ndarray,
-    *,
-    tell: bool,
-) -> np.ndarray:
-    """Dermanis's mu^2 for each slice of one variable: as `given` or, if that is NaN, by his equation (21)."""
-    values, noise, usable = arrays.values[0], arrays.noise[0], usable[0]
-    if not np.isnan(given):
-        return np.full(len(values), given)
-    variances, shares = prior()
-    excess = np.where(usable, values**2 - noise - variances, 0).sum(axis=1)
-    estimates = excess / np.maximum(np.where(usable, np.square(shares), 0).sum(axis=1), 1e-300)
-    if tell and (estimates < 0).any():
-        warn(
-            "Biased kriging: the mean square of the values is below the model's sill, so the squared mean would be "
-            "negative. It is taken as 0, which is simple kriging. Give mean= if you know it."
-        )
-    return np.maximum(estimates, 0)
-
-
-def with_prior(trend: Trend, squared_mean: float) -> Trend:
-    """The biased predictor's trend: the constant's coefficient has mean 0 and this variance."""
-    if squared_mean > 0:
-        return trend._replace(precisions=np.array([1 / squared_mean]))
-    return Trend(trend.axes, trend.factors[:0], trend.amounts[:0], trend.precisions[:0])

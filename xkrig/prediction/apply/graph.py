@@ -23,12 +23,13 @@ from xkrig.data.inputs.arrays import SampleArrays, flatten_to_sites, to_sample_a
 from xkrig.data.inputs.samples import Samples
 from xkrig.data.outputs.fields import FIELDS, Fields
 from xkrig.geometry.sites import Sites
-from xkrig.prediction.stages.evaluate import ChunkInputs, coefficients, evaluate
-from xkrig.prediction.stages.plan import Plan, windows_of
-from xkrig.prediction.stages.prepare import SolverSet, WindowSolvers, prepare, sites_in_task
-from xkrig.prediction.stages.raster_tiles import by_tiles, evaluate_tile, lazy_slices, obstacle
-from xkrig.prediction.stages.read import Job
-from xkrig.prediction.stages.windows import Windows, window_at
+from xkrig.prediction.apply.evaluate import ChunkInputs, coefficients, evaluate
+from xkrig.prediction.apply.plan import Plan, windows_of
+from xkrig.prediction.apply.prepare import SolverSet, WindowSolvers, prepare, sites_in_task
+from xkrig.prediction.apply.raster_tiles import by_tiles, evaluate_tile, lazy_slices, obstacle
+from xkrig.prediction.apply.windows import Windows, window_at
+from xkrig.prediction.read.jobs import Job
+from xkrig.prediction.solvers.method import Method
 
 _BYTES_FOR_A_CELL = 150  # for its place, its value and its tree; twice that at the peak
 
@@ -44,7 +45,7 @@ class Block(NamedTuple):
     more: tuple[np.ndarray, ...]  # further inputs, each (1, site)
 
 
-def lazy_fields(plan: Plan, job: Job, solvers: da.Array | None = None) -> list[Fields]:
+def lazy_fields(plan: Plan[Method], job: Job, solvers: da.Array | None = None) -> list[Fields]:
     """The fields of each output at the job's target, chunk by chunk."""
     samples, target = job.samples, job.target
     work: Callable[..., np.ndarray]
@@ -80,12 +81,12 @@ def lazy_fields(plan: Plan, job: Job, solvers: da.Array | None = None) -> list[F
     return fields
 
 
-def lazy_solvers(plan: Plan, job: Job) -> da.Array:
+def lazy_solvers(plan: Plan[Method], job: Job) -> da.Array:
     """An array on the carried dimensions and any windows, each of whose chunks is a `SolverSet`."""
     return over_slices(functools.partial(_prepared, plan), plan, job.samples, job.target.chunks)
 
 
-def unstacked(plan: Plan, dims: tuple[Hashable, ...], stacked: da.Array) -> list[Fields]:
+def unstacked(plan: Plan[Method], dims: tuple[Hashable, ...], stacked: da.Array) -> list[Fields]:
     """The fields of each output, from the array (field and output, ...)."""
     return [
         {
@@ -97,7 +98,7 @@ def unstacked(plan: Plan, dims: tuple[Hashable, ...], stacked: da.Array) -> list
 
 
 def over_slices(
-    function: Callable[[Block], object], plan: Plan, samples: Samples, chunks: Chunks, *more: xr.Variable
+    function: Callable[[Block], object], plan: Plan[Method], samples: Samples, chunks: Chunks, *more: xr.Variable
 ) -> da.Array:
     """An array on the carried dimensions, and then any windows, whose chunks are what `function` makes of each block.
 
@@ -162,7 +163,7 @@ class _Input(NamedTuple):
         return functools.partial(np.concatenate, axis=self.dims.index(self.cut)), keys
 
 
-def served_by(solvers: da.Array, plan: Plan, job: Job) -> xr.Variable:
+def served_by(solvers: da.Array, plan: Plan[Method], job: Job) -> xr.Variable:
     """The solvers on the carried dimensions. With time, also on those of the target's, as `WindowSolvers`."""
     if not plan.timed:
         return xr.Variable(job.samples.carried_dims, solvers)
@@ -249,7 +250,7 @@ def _on_block(
     )
 
 
-def _prepared(plan: Plan, block: Block) -> SolverSet:
+def _prepared(plan: Plan[Method], block: Block) -> SolverSet:
     return prepare(plan, block.sites, block.arrays, block.shape)
 
 

@@ -7,20 +7,19 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from xkrig.data.inputs.arrays import SampleArrays
 from xkrig.data.inputs.cells import sub_cells
 from xkrig.data.inputs.duplicates import group_equal_rows
 from xkrig.data.outputs.fields import FIELDS
-from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
 from xkrig.kernels import flags
 from xkrig.kernels.blas import one_thread
+from xkrig.prediction.apply.plan import Plan
+from xkrig.prediction.apply.prepare import SolverSet, WindowSolvers
+from xkrig.prediction.apply.windows import window_at
 from xkrig.prediction.solvers import Placed, report
 from xkrig.prediction.solvers.dense import DenseSolver
 from xkrig.prediction.solvers.groups import SliceGroup
-from xkrig.prediction.stages.plan import Plan
-from xkrig.prediction.stages.prepare import SolverSet, WindowSolvers
-from xkrig.prediction.stages.windows import window_at
+from xkrig.prediction.solvers.method import Method
 
 _STRIP = 65_536  # Targets whose coordinates are worked out at a time.
 Fill = Callable[[Placed, np.ndarray | None, list[np.ndarray], np.ndarray], None]  # as `fill_strip`
@@ -55,7 +54,12 @@ def evaluate(inputs: ChunkInputs, solvers: SolverSet | WindowSolvers, *arrays: n
 
 
 def over_strips(
-    inputs: ChunkInputs, plan: Plan, slices: tuple[int, ...], fill: Fill, arrays: tuple[np.ndarray, ...], most: int
+    inputs: ChunkInputs,
+    plan: Plan[Method],
+    slices: tuple[int, ...],
+    fill: Fill,
+    arrays: tuple[np.ndarray, ...],
+    most: int,
 ) -> np.ndarray:
     """That block, for `slices` of this shape, filled in strips of at most about so many targets."""
     axes, carried = inputs.space.axes + inputs.space.timed, len(slices)
@@ -126,7 +130,7 @@ def fill_strip(
                 out[:, :, slices] = layers
 
 
-def _solve(plan: Plan, group: SliceGroup, targets: Placed, covariates: np.ndarray) -> list[np.ndarray]:
+def _solve(plan: Plan[Method], group: SliceGroup, targets: Placed, covariates: np.ndarray) -> list[np.ndarray]:
     """Each field (output, slice, target)."""
     with one_thread():
         plain = group.solver.solve(targets, covariates)
@@ -135,7 +139,7 @@ def _solve(plan: Plan, group: SliceGroup, targets: Placed, covariates: np.ndarra
     fields = {
         "": solution.estimates,
         "variance": solution.variances,
-        "error_variance": plain.variances,
+        "model_variance": plain.variances,
         "samples": solution.counts,
         "flag": solution.flags,
     }
@@ -163,13 +167,3 @@ def coefficients(solvers: SolverSet) -> np.ndarray:
                 estimates, variances = solver.coefficients()
                 out[:, group.slices] = estimates, variances * np.logical_not(group.certain)
     return out.reshape(2, -1, variables, terms).transpose(0, 2, 1, 3).reshape(-1, *solvers.shape, terms)
-
-
-def at_sites(
-    solvers: SolverSet, sites: Sites, arrays: SampleArrays, held: np.ndarray, mask: np.ndarray | None
-) -> np.ndarray:
-    """The fields (field, output, slice, site) at the sites `held`, with the covariates that `arrays` have there."""
-    found = np.empty((len(solvers.plan.fields), *arrays.values.shape[:2], held.size))
-    targets = solvers.plan.method.at_sites(sites, held)
-    fill_strip(solvers, targets, mask, list(arrays.covariates[..., held]), found)
-    return found

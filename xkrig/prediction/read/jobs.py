@@ -20,8 +20,8 @@ from xkrig.data.inputs.unit_conversion import UnitConversion, find_unit_conversi
 from xkrig.data.inputs.variables import argument_for_variable, check_variable_names, data_variable_names
 from xkrig.errors import KrigError, count, number, warn
 from xkrig.models.base import has_time
-from xkrig.prediction.stages.chunking import plan_chunks, realization_chunks, step_chunks
-from xkrig.prediction.stages.options import BY_VARIABLE, REALIZATION, Options, is_auto
+from xkrig.prediction.options import BY_VARIABLE, REALIZATION, Options
+from xkrig.prediction.read.chunking import plan_chunks, realization_chunks, step_chunks
 
 _BLOCK_POINTS, _MOST_BLOCK_POINTS = 4, 4096
 _REFITTED_SLICES = 8  # Fits are slow, so blocks are small enough to spread over workers.
@@ -43,7 +43,11 @@ class Job:
             levels["threshold"] = levels["threshold"].astype(np.float32).astype(float)
         return levels
 
-    def only(self, position: int) -> "Job":
+    def with_variance(self) -> "Job":
+        """The job with its variance computed, whether or not the result is to hold it."""
+        return dataclasses.replace(self, options=dataclasses.replace(self.options, variance=True))
+
+    def select_variable(self, position: int) -> "Job":
         """The job of one of the variables."""
         target = dataclasses.replace(self.target, means=self.target.means[position : position + 1])
         return Job(self.samples.select_variable(position), target, self.options)
@@ -64,7 +68,7 @@ def with_needed_time(obj: Labelled, options: Options) -> Labelled:
 
 def with_any_time(located: LocatedInputs, field: xr.DataArray, options: Options) -> LocatedInputs:
     """Both sides with their times, if those are to join the places for this variable."""
-    automatic = (options.model is None or is_auto(options.model)) and not options.refit
+    automatic = options.chooses_model and not options.refit
     return (
         add_time_axis(located, field) if has_time(options.model) or (automatic and varies_in_time(field)) else located
     )
@@ -83,7 +87,7 @@ def read_each(
             raise KrigError("variables= picks from a Dataset, but the samples are a DataArray. Leave it out.")
         each = [(obj, options.for_variable(obj.name))]
     else:
-        names = data_variable_names(obj, located.layout, options.variables, options.inputs)
+        names = data_variable_names(obj, located.layout, options.variables, options.named_inputs)
         each = [(obj[name], dataclasses.replace(options.for_variable(name), variables=[name])) for name in names]
     return [read_together(locate(located, field, own), own) for field, own in each]
 
@@ -104,7 +108,7 @@ def read_values(obj: Labelled, layout: Layout, options: Options) -> Samples:
         drift=options.drift,
         error_variance=options.error_variance,
         layout=layout,
-        inputs=options.inputs,
+        inputs=options.named_inputs,
     )
     means = []
     for mean, field, values in zip(_given_means(samples, options), samples.fields, samples.values, strict=False):
@@ -119,7 +123,7 @@ def read_values(obj: Labelled, layout: Layout, options: Options) -> Samples:
 
 def read_target(places: Places, samples: Samples, options: Options) -> Target:
     """The places with their support, chunks, mask, covariates and means."""
-    members = realization_chunks(len(options.numbers), places, samples)
+    members = realization_chunks(len(options.realization_numbers), places, samples)
     copies = max(members.get(REALIZATION, [1]))
     slices = members | samples.slice_chunks(_REFITTED_SLICES if options.refit else MAX_SLICES, copies)
     if both := set(places.layout.time_dims) & set(samples.carried_dims):
@@ -143,19 +147,6 @@ def with_inputs(target: Target, samples: Samples, options: Options) -> Target:
         means = tuple(_mean_at(mean, field, target, samples) for mean, field in given)
     mask = None if options.mask is None else _wanted_cells(options.mask, target, samples)
     return dataclasses.replace(target, mask=mask, covariates=covariates, means=means)
-
-
-def at_gaps(job: Job) -> Job:
-    """The job of samples that are their own target, narrowed to the cells without a value."""
-    gaps, mask = ~observed_cells(job.samples), job.target.mask
-    target = dataclasses.replace(job.target, mask=gaps if mask is None else gaps & mask, keeps_samples=True)
-    return dataclasses.replace(job, target=target)
-
-
-def observed_cells(samples: Samples) -> xr.Variable:
-    """Where one variable has a sound value. A faulty one, in dask-backed samples, takes its slice's flag instead."""
-    values, noise = samples.values[0], samples.noise[0]
-    return (abs(values) < np.inf) & ~((noise < 0) | (noise == np.inf))
 
 
 def at_target(

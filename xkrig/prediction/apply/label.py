@@ -1,7 +1,6 @@
 """Stage 7: fields become a Dataset. No other stage writes attributes, bounds or the MAF transform."""
 
 import dataclasses
-import json
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -10,12 +9,11 @@ import xarray as xr
 
 from xkrig.data.outputs.cell_methods import as_cell_means, with_valid_cell_methods
 from xkrig.data.outputs.coordinates import merge_results, result_coordinates, with_bounds, with_cell_measures, with_data
-from xkrig.data.outputs.fields import Fields, field_name, label_fields
-from xkrig.errors import KrigError
-from xkrig.models.base import Model
+from xkrig.data.outputs.fields import FIELDS, Fields, field_name, inherited_attributes, label_fields
 from xkrig.multivariate.transform import with_transform
-from xkrig.prediction.stages.options import REALIZATION
-from xkrig.prediction.stages.read import Job
+from xkrig.prediction.options import REALIZATION
+from xkrig.prediction.predictor import Predictor
+from xkrig.prediction.read.jobs import Job
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -25,11 +23,31 @@ class Estimate:
     name: str
     fields: Fields
     attributes: dict[str, Any]  # of the quantity
-    job: Job  # of this variable alone, as it was read
-    model: str | None  # as JSON
+    job: Job  # The job of this variable alone, as it was read.
+    predictor: Predictor
     drift_terms: tuple[str, ...] = ()
     field_attributes: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)  # by suffix
     companions: Mapping[str, xr.Variable] = dataclasses.field(default_factory=dict)  # with names of their own
+
+
+def estimates_of(
+    predictor: Predictor, job: Job, fields: list[Fields], drift_terms: tuple[str, ...] = ()
+) -> list[Estimate]:
+    """An estimate for each of the job's variables, from its fields. Variances that were not asked for are dropped."""
+    estimates = []
+    for position, (name, computed) in enumerate(zip(job.samples.names, fields, strict=True)):
+        estimate = Estimate(
+            name=name,
+            fields={
+                key: field for key, field in computed.items() if job.options.variance or not FIELDS[key].is_variance
+            },
+            attributes=inherited_attributes(job.samples.fields[position].attrs, name),
+            job=job.select_variable(position),
+            predictor=predictor,
+            drift_terms=drift_terms,
+        )
+        estimates.append(estimate)
+    return estimates
 
 
 def label(
@@ -38,7 +56,8 @@ def label(
     """The result of `call`, computed if it wants no chunks. `more_options` are those of its own that repeat it."""
     variables: dict[str, xr.Variable] = {}
     for estimate in estimates:
-        variables = merge_results(variables, _described(estimate, estimate.job.options.recorded(call, **more_options)))
+        options = dataclasses.replace(estimate.job.options, **estimate.predictor.choices)
+        variables = merge_results(variables, _described(estimate, options.recorded(call, **more_options)))
     names = ", ".join(estimate.name for estimate in estimates if "" in estimate.fields)
     result = assembled(variables, [estimate.job for estimate in estimates], f"{method} of {names}")
     if "drift" in result.dims and (terms := max(estimate.drift_terms for estimate in estimates)):
@@ -76,7 +95,7 @@ def _levels(jobs: Sequence[Job]) -> dict[str, xr.Variable]:
         REALIZATION: {"long_name": "number of the realization", "standard_name": "realization", "units": "1"},
     }
     levels = jobs[0].options.levels
-    if numbers := jobs[0].options.numbers:
+    if numbers := jobs[0].options.realization_numbers:
         levels[REALIZATION] = np.array(numbers, np.int32)
     return {dim: xr.Variable(dim, own, about[dim], {"_FillValue": None}) for dim, own in levels.items()}
 
@@ -89,7 +108,7 @@ def _described(estimate: Estimate, options: str) -> dict[str, xr.Variable]:
             ["area"] if layout.space.level_axes == layout.space.axes == 2 else layout.names,
             _spatial_names(estimate.job),
         )
-    model = {} if estimate.model is None else {"xkrig_model": estimate.model}
+    model = {"xkrig_model": text} if (text := estimate.predictor.model_json) else {}
     if (seed := estimate.job.options.seed) is not None:
         attributes = attributes | {"xkrig_seed": seed if seed < 2**63 else str(seed)}
     distance_unit = estimate.job.samples.layout.space.unit
@@ -111,21 +130,6 @@ def _coordinates(job: Job) -> xr.Dataset:
         frame = frame.assign_coords({f"{axis}_bounds": bounds})
         frame.variables[axis].attrs["bounds"] = f"{axis}_bounds"
     return with_bounds(with_bounds(frame, samples.source, samples.carried_dims), target.source, target.layout.dims)
-
-
-def models_by_name(estimates: Sequence[Estimate]) -> str:
-    """The models of several estimates, as one JSON object."""
-    return json.dumps({estimate.name: json.loads(estimate.model or "null") for estimate in estimates})
-
-
-def models_in(text: str) -> dict[str, Model]:
-    """The way back."""
-    try:
-        return {name: Model.from_json(json.dumps(own)) for name, own in json.loads(text).items()}
-    except ValueError as error:
-        raise KrigError(
-            f"model is JSON, but not the xkrig_model of a result that went through factors: {error}"
-        ) from None
 
 
 def _spatial_names(job: Job) -> set[Hashable]:

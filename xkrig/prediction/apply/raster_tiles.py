@@ -15,25 +15,25 @@ from dask.core import literal
 from xkrig.data.inputs.samples import HUGE_RASTER, LARGE_RASTER, Samples
 from xkrig.data.inputs.tile_cache import TileCache, TiledRaster
 from xkrig.kernels import flags
+from xkrig.prediction.apply.evaluate import ChunkInputs, fill_strip, over_strips
+from xkrig.prediction.apply.plan import Plan
+from xkrig.prediction.apply.prepare import SolverSet, prepare
+from xkrig.prediction.apply.raster_search import RasterSearch, union
+from xkrig.prediction.read.jobs import Job
 from xkrig.prediction.solvers import Placed
-from xkrig.prediction.solvers.factory import Kriging
 from xkrig.prediction.solvers.groups import SliceGroup
+from xkrig.prediction.solvers.method import Method, PointMethod
 from xkrig.prediction.solvers.neighborhoods import NEAREST, Ellipse, Layered, Neighborhood
-from xkrig.prediction.stages.evaluate import ChunkInputs, fill_strip, over_strips
-from xkrig.prediction.stages.plan import Plan
-from xkrig.prediction.stages.prepare import SolverSet, prepare
-from xkrig.prediction.stages.raster_search import RasterSearch, union
-from xkrig.prediction.stages.read import Job
 
 # "auto" takes so many more cells from a lattice of each stride, which reach across a gap.
 _STRIDES, _FROM_EACH = (4, 16, 64), 12
 _STRIP, _RUN = 2**19, 2**16  # Targets that are placed at a time, and those of them that are solved at a time.
 
 
-def obstacle(plan: Plan, samples: Samples) -> str | None:
+def obstacle(plan: Plan[Method], samples: Samples) -> str | None:
     """What, if anything, needs all of a raster's samples at once."""
     method = plan.method
-    if not isinstance(method, Kriging) or len(plan.names) > 1:
+    if not isinstance(method, PointMethod) or len(plan.names) > 1:
         return "This method"
     neighbors = method.neighbors if isinstance(method.neighbors, Neighborhood) else Neighborhood()
     found = {
@@ -42,13 +42,13 @@ def obstacle(plan: Plan, samples: Samples) -> str | None:
         "A search by sectors with no radius": neighbors.sectors > 1 and neighbors.radius is None,
         "local_variance=True": plan.local_variance,
         "refit=True": plan.refit is not None,
-        "biased=True with no mean": plan.squared_mean is not None and np.isnan(plan.squared_mean),
+        "biased=True with no mean": plan.biased is not None and plan.biased.mean is None,
         "diagnostics=True with covariates": "flag" in plan.fields and bool(samples.covariates),
     }
     return next((name for name, present in found.items() if present), None)
 
 
-def by_tiles(plan: Plan, samples: Samples) -> bool:
+def by_tiles(plan: Plan[Method], samples: Samples) -> bool:
     """Whether to work tile by tile: from a huge raster, or from a large one in chunks where that changes no number."""
     if not samples.is_raster or samples.site_count <= LARGE_RASTER or obstacle(plan, samples):
         return False
@@ -60,12 +60,12 @@ def by_tiles(plan: Plan, samples: Samples) -> bool:
 class RasterSlices:
     """A block of slices of a raster, unread."""
 
-    plan: Plan
+    plan: Plan[PointMethod]
     slices: dict[Hashable, slice]
     raster: TiledRaster
 
 
-def lazy_slices(plan: Plan, job: Job) -> xr.Variable:
+def lazy_slices(plan: Plan[Any], job: Job) -> xr.Variable:
     """An array on the carried dimensions, each of whose chunks is a `RasterSlices`."""
     raster, carried = TiledRaster.from_samples(job.samples), job.samples.carried_dims
     plan, sizes = dataclasses.replace(plan, certain_at=()), tuple(job.target.chunks[dim] for dim in carried)
@@ -89,10 +89,9 @@ def evaluate_tile(inputs: ChunkInputs, block: RasterSlices, *arrays: np.ndarray)
 class _Tile:
     def __init__(self, block: RasterSlices, targets: np.ndarray) -> None:
         method = block.plan.method
-        assert isinstance(method, Kriging)
         self.plan, self.method, self.lattice = block.plan, method, block.raster.lattice
-        self.ellipse = Ellipse.of(method.neighbors, method.terms, self.lattice.outline)
-        self.strides = _STRIDES if method.neighbors == "auto" and method.power is None else ()
+        self.ellipse = method.ellipse(self.lattice.outline)
+        self.strides = _STRIDES if method.neighbors == "auto" and method.uses_sparse_subsets else ()
         given = method.neighbors if isinstance(method.neighbors, Neighborhood) else Neighborhood()
         self.neighbors = Neighborhood(NEAREST) if self.strides else given
         self.sheets = TileCache(block.raster, block.slices, (1, *self.strides), targets)

@@ -14,8 +14,8 @@ from xkrig.kernels import flags
 from xkrig.models.marginal import Marginal
 from xkrig.models.predictive import Predictive
 from xkrig.models.transforms import BoxCox
-from xkrig.prediction.stages.chunking import on_chunks
-from xkrig.prediction.stages.read import Job
+from xkrig.prediction.read.chunking import on_chunks
+from xkrig.prediction.read.jobs import Job
 from xkrig.variography.marginals import as_latent
 
 _EXPLOSIVE_POWER = 0.2  # Below it, the mean grows almost exponentially with the latent variance.
@@ -30,8 +30,7 @@ class Distribution:
     marginal: Marginal
 
     def forward(self, job: Job) -> Job:
-        options = dataclasses.replace(job.options, variance=True)
-        return Job(as_latent(job.samples, self.marginal), job.target, options)
+        return dataclasses.replace(job, samples=as_latent(job.samples, self.marginal)).with_variance()
 
     def back(self, fields: list[Fields], job: Job) -> list[Fields]:
         (own,) = fields

@@ -14,7 +14,7 @@ from xkrig.data.inputs.samples import MAX_SLICES, Samples, even_chunks, split_ch
 from xkrig.data.inputs.targets import Places
 from xkrig.errors import KrigError
 from xkrig.models.random_functions import FAMILY
-from xkrig.prediction.stages.options import REALIZATION
+from xkrig.prediction.options import REALIZATION
 
 # Automatic chunks: at most so many cells, and so many values of all slices; at least this many cells
 # where that still leaves work for several cores.

@@ -1,4 +1,4 @@
-"""Stage 3's refusals and warnings: all that can be known before a dask-backed value is read."""
+"""The refusals and warnings of `apply` that need no dask-backed value, so that they come from the call itself."""
 
 import dataclasses
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.subsample import MIN_SAMPLES_TO_FIT
 from xkrig.errors import KrigError, warn
 from xkrig.geometry import units
-from xkrig.geometry.sites import GREATEST_TILT, Sites
+from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
 from xkrig.kernels import flags
 from xkrig.kernels.blas import one_thread
@@ -21,10 +21,12 @@ from xkrig.kernels.dense import whitener
 from xkrig.models.base import Model, was_fitted
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.terms import Terms
-from xkrig.prediction.solvers.factory import Kriging
-from xkrig.prediction.solvers.groups import Method
+from xkrig.prediction.predictor import Predictor
+from xkrig.prediction.solvers.biased import BiasedMean
+from xkrig.prediction.solvers.kriging import Kriging
+from xkrig.prediction.solvers.method import Method
 from xkrig.prediction.solvers.neighborhoods import MOST_NEIGHBORS, Neighborhood, uses_all
-from xkrig.prediction.solvers.system import squared_means
+from xkrig.prediction.solvers.site_warnings import even_spacing
 from xkrig.variography.fits.fit_warnings import vertical_entries
 
 MOST_IN_ONE_SYSTEM = 30_000
@@ -60,28 +62,47 @@ def _in_vertical_unit(terms: Terms, model: Model | Coregionalization, space: Spa
     return terms.with_spatial(lambda part: dataclasses.replace(part, vertical_ratio=part.vertical_ratio * factor))
 
 
-class Seen(NamedTuple):
+class CheckedSamples(NamedTuple):
     """What a call saw of its samples."""
 
     arrays: SampleArrays | None  # None where any input is dask-backed
     counts: np.ndarray  # of each variable, in its fullest slice; dask-backed gaps count too
 
 
-def check_samples(samples: Samples, method: Method, duplicates: str | None, squared_mean: float | None) -> Seen:
+def check_samples(
+    samples: Samples, method: Method, duplicates: str | None, biased: BiasedMean | None
+) -> CheckedSamples:
     """Check the values, their number, their sites and their repeats, as far as those are in memory."""
-    arrays, counts, slices = None, np.full(len(samples.values), samples.site_count), samples.slice_count
-    samples, squared_mean = samples.for_checks, None if samples.is_time_stack else squared_mean
+    arrays, counts, slice_count = None, np.full(len(samples.values), samples.site_count), samples.slice_count
+    if samples.is_time_stack:  # It is checked step by step, and a step alone says nothing of the squared mean.
+        biased = None
+    samples = samples.for_checks
     if not samples.is_lazy:
         arrays = samples.load()
-        counts = samples.check(arrays).reshape(counts.size, slices, -1).sum(axis=2).max(axis=1)
+        counts = samples.check(arrays).reshape(counts.size, slice_count, -1).sum(axis=2).max(axis=1)
     _check_size(method, counts)
-    if not samples.has_lazy_sites and method.terms is not None:
-        check_against_sites(method.terms, method.neighbors, samples.outline_sites)
+    if not samples.has_lazy_sites:
+        method.check_sites(samples.outline_sites)
     if duplicates is not None and shows_repeats(samples):
-        check_duplicates(samples.sites, arrays, duplicates, method.all_noisy)
-    if arrays is not None and squared_mean is not None:
-        squared_means(squared_mean, method.prior, arrays, arrays.usable(samples.sites), tell=True)
-    return Seen(arrays, counts)
+        check_duplicates(samples.sites, arrays, duplicates, method.keeps_repeats)
+    if arrays is not None and biased is not None:
+        biased.squared_means(arrays, arrays.usable(samples.sites), warns=True)
+    return CheckedSamples(arrays, counts)
+
+
+def check_model_fits_values(predictor: Predictor, terms: Terms, samples: Samples, arrays: SampleArrays | None) -> None:
+    """Refuse or warn of a model that seems to describe other values. `arrays` is None for dask-backed samples."""
+    model, transformed = predictor.model, bool(predictor.marginal.transform.name)
+    if isinstance(model, Model):
+        _warn_of_other_unit(model, samples)
+    if arrays is None:
+        return
+    _check_sill(terms, samples, arrays)
+    if isinstance(model, Model):
+        # A calm day has little of its own variable's variance, and a hand-made sill may be 1 on purpose.
+        of_other_variable = getattr(model.report, "variable", samples.names[0]) != samples.names[0]
+        if of_other_variable if was_fitted(model) else transformed:
+            _warn_of_other_scale(terms, samples, arrays, transformed)
 
 
 def shows_repeats(samples: Samples) -> bool:
@@ -90,7 +111,7 @@ def shows_repeats(samples: Samples) -> bool:
     return not samples.is_lazy or not (samples.has_lazy_sites or samples.is_large_lazy_raster or samples.has_noise)
 
 
-def check_sill(terms: Terms, samples: Samples, arrays: SampleArrays) -> None:
+def _check_sill(terms: Terms, samples: Samples, arrays: SampleArrays) -> None:
     """Refuse the model of a constant for values that vary."""
     if terms.sills.any() or samples.has_noise or samples.drift:
         return
@@ -100,12 +121,12 @@ def check_sill(terms: Terms, samples: Samples, arrays: SampleArrays) -> None:
         )
 
 
-def doubt_level(terms: Terms, samples: Samples, arrays: SampleArrays, transformed: bool) -> None:
+def _warn_of_other_scale(terms: Terms, samples: Samples, arrays: SampleArrays, transformed: bool) -> None:
     """Warn of a model on another scale than the values, as that of another variable or transform would be."""
     values, sites = arrays.values[np.isfinite(arrays.values)], samples.without_time.outline_sites.feet
     if values.size < MIN_SAMPLES_TO_FIT or not np.ptp(values):
         return
-    variance, lag = float(values.var()), np.array(_even_spacing(sites))
+    variance, lag = float(values.var()), np.array(even_spacing(sites))
     nearby = float(terms.sills[-1, 0, 0] + sum(own.variogram(lag, 0 * lag) for own in terms.as_products))
     # A drift, noise and the slices' own means all add to the values' variance, and not to the model's.
     whole = terms.bounded and not (samples.drift or samples.has_noise) and samples.slice_count == 1
@@ -121,7 +142,7 @@ def doubt_level(terms: Terms, samples: Samples, arrays: SampleArrays, transforme
     )
 
 
-def doubt_unit(model: Model, samples: Samples) -> None:
+def _warn_of_other_unit(model: Model, samples: Samples) -> None:
     """Warn of a model that was fitted to values in another unit. That of logarithms holds in any."""
     fitted, own = getattr(model.report, "units", None), units.canonical(samples.fields[0].attrs.get("units"))
     if isinstance(fitted, str) and own and model.transform != "log" and (units.conversion(fitted, own) or [0])[0] != 1:
@@ -129,11 +150,6 @@ def doubt_unit(model: Model, samples: Samples) -> None:
             f"The model was fitted to values in {fitted!r}, and {samples.names[0]!r} is in {own!r}. Its sills are not "
             "converted, so the variances will be wrong. Fit it to these values, or mend their units."
         )
-
-
-def _even_spacing(sites: Sites) -> float:
-    """That of as many sites spread evenly, which needs no search."""
-    return sites.extent / max(sites.points.shape[1], 1) ** (1 / sites.space.axes)
 
 
 def _check_size(method: Method, counts: np.ndarray) -> None:
@@ -160,41 +176,7 @@ def require_dense(size: int, remedy: str) -> None:
     limits.require(24 * size**2, request, remedy, in_task=True)
 
 
-def check_against_sites(terms: Terms, neighbors: str | Neighborhood, sites: Sites) -> None:
-    """Warn of a model or search that does not suit these sites."""
-    space, structures = sites.space, terms.spatial
-    turned = [part for part in structures if part.ratio < 1 or part.dip or part.rake]
-    if space.geographic and (turned or (getattr(neighbors, "ratio", None) or 1) < 1):
-        check_north(sites)
-    longest = terms.longest
-    lengths = {
-        "model's range": longest and longest.practical_range,
-        "search radius": getattr(neighbors, "radius", None),
-    }
-    sites = sites.feet  # Ranges are along the level.
-    for name, length in lengths.items():
-        if length and length < 0.2 * _even_spacing(sites) and length < 0.1 * sites.spacing:
-            unit = f" {space.unit}" if space.unit else ""
-            warn(
-                f"The {name}, {length:g}{unit}, is far below the spacing of the samples, {sites.spacing:g}{unit}. "
-                + (
-                    "With longitude and latitude, distances are in metres, not degrees."
-                    if space.geographic
-                    else "Check its unit."
-                )
-            )
-
-
-def check_north(sites: Sites) -> None:
-    """Warn of sites on the globe that are too far apart for one azimuth."""
-    if not sites.has_one_north:
-        warn(
-            f"Local north departs from north at the centre of the sites by {sites.tilts[1]:.0f} degrees (over "
-            f"{GREATEST_TILT:.0f}), so the azimuth holds only near the centre. Use an isotropic model, or a projection."
-        )
-
-
-def surely_ill_conditioned(method: Kriging, sites: Sites, arrays: SampleArrays, counts: np.ndarray) -> bool:
+def is_surely_ill_conditioned(method: Kriging, sites: Sites, arrays: SampleArrays, counts: np.ndarray) -> bool:
     """Try one small neighbourhood now, so that the warning comes from the call, not from a far-off task."""
     sills = method.terms.sills
     floor = sills[-1, 0, 0] + np.nanmax(arrays.noise[0], initial=0)

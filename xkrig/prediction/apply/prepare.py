@@ -1,6 +1,7 @@
 """Stage 4: sort a block of slices into those that share their observations, and give each group a solver."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -15,12 +16,10 @@ from xkrig.geometry.space import check_degrees
 from xkrig.kernels import flags
 from xkrig.kernels.blas import one_thread
 from xkrig.limits import bytes_held
+from xkrig.prediction.apply.plan import Plan
 from xkrig.prediction.solvers import Deferred
-from xkrig.prediction.solvers.factory import KrigingFactory
-from xkrig.prediction.solvers.groups import Method, Pattern, SliceGroup, SolverFactory, gathered
-from xkrig.prediction.solvers.system import squared_means
-from xkrig.prediction.stages.checks import check_against_sites
-from xkrig.prediction.stages.plan import Plan
+from xkrig.prediction.solvers.groups import Pattern, SliceGroup, gathered
+from xkrig.prediction.solvers.method import Method, SolverFactory
 
 _KEPT_FACTORS = 200e6  # Bytes of factorisations that one block may hold.
 
@@ -29,7 +28,7 @@ _KEPT_FACTORS = 200e6  # Bytes of factorisations that one block may hold.
 class SolverSet:
     """All that chunks need of a block of slices."""
 
-    plan: Plan
+    plan: Plan[Method]
     shape: tuple[int, ...]
     groups: list[SliceGroup]
     models: list[str]  # JSON for each slice, where they were refitted
@@ -45,7 +44,7 @@ class WindowSolvers(NamedTuple):
     sets: list[SolverSet]
 
 
-def sites_in_task(plan: Plan, layout: Layout, checked: bool, *coordinates: np.ndarray) -> Sites | None:
+def sites_in_task(plan: Plan[Method], layout: Layout, checked: bool, *coordinates: np.ndarray) -> Sites | None:
     """The sites, with the checks that the call could not make unless they are `checked`; None on a fault."""
     try:
         if layout.space.geographic and not checked:
@@ -54,13 +53,13 @@ def sites_in_task(plan: Plan, layout: Layout, checked: bool, *coordinates: np.nd
     except KrigError as error:
         warn(f"{error} The result is NaN.")
         return None
-    if not checked and plan.method.terms is not None:
-        check_against_sites(plan.method.terms, plan.method.neighbors, sites)
+    if not checked:
+        plan.method.check_sites(sites)
     return sites
 
 
 def prepare(
-    plan: Plan, sites: Sites | None, arrays: SampleArrays, shape: tuple[int, ...], *, share: bool = True
+    plan: Plan[Method], sites: Sites | None, arrays: SampleArrays, shape: tuple[int, ...], *, share: bool = True
 ) -> SolverSet:
     """Solvers for a block of slices of this `shape`. Unless they `share`, other gaps get another system."""
     faulty = np.full(math.prod(shape), sites is None)
@@ -68,24 +67,24 @@ def prepare(
         faulty = faulty_slices(plan, sites, arrays)
         check_usable(arrays, arrays.usable(sites), plan.names, in_task=True)
         if plan.duplicates == "mean" and not plan.repeats_checked:
-            check_duplicates(sites, arrays, plan.duplicates, plan.method.all_noisy, in_task=True)
+            check_duplicates(sites, arrays, plan.duplicates, plan.method.keeps_repeats, in_task=True)
     groups = [SliceGroup.failed(np.flatnonzero(faulty), flags.INVALID_SAMPLES)] if faulty.any() else []
     sound, models = np.flatnonzero(~faulty), [""] * faulty.size
     if sites is None or not sound.size:
         return SolverSet(plan, shape, groups, models)
     with one_thread():
         if plan.refit is None:
-            return SolverSet(plan, shape, groups + _groups(plan, plan.method, sites, arrays, sound, share), models)
+            return SolverSet(plan, shape, groups + _groups(plan, sites, arrays, sound, share), models)
         for position in sound:
-            single, method = arrays.one_slice(position), plan.method
+            single, slice_plan = arrays.one_slice(position), plan
             if single.usable(sites).any():
-                method, models[position] = plan.refit(sites, single)
-            (group,) = _groups(plan, method, sites, single, np.array([0]), share)
+                slice_plan, models[position] = plan.refit.for_slice(plan, sites, single)
+            (group,) = _groups(slice_plan, sites, single, np.array([0]), share)
             groups.append(dataclasses.replace(group, slices=np.array([position])))
     return SolverSet(plan, shape, groups, models)
 
 
-def faulty_slices(plan: Plan, sites: Sites, arrays: SampleArrays) -> np.ndarray:
+def faulty_slices(plan: Plan[Method], sites: Sites, arrays: SampleArrays) -> np.ndarray:
     """The slices of dask-backed samples that a call would have refused."""
     faulty = np.zeros(arrays.values.shape[1], bool)
     for position in range(-1, faulty.size):  # First all at once, since faults are rare.
@@ -98,7 +97,7 @@ def faulty_slices(plan: Plan, sites: Sites, arrays: SampleArrays) -> np.ndarray:
                 )
             check_numbers(part, plan.names)
             if plan.duplicates == "raise":
-                check_duplicates(sites, part, plan.duplicates, plan.method.all_noisy)
+                check_duplicates(sites, part, plan.duplicates, plan.method.keeps_repeats)
         except KrigError as error:
             if position >= 0:
                 faulty[position] = True
@@ -110,29 +109,31 @@ def faulty_slices(plan: Plan, sites: Sites, arrays: SampleArrays) -> np.ndarray:
 
 
 def _groups(
-    plan: Plan, method: Method, sites: Sites, arrays: SampleArrays, slices: np.ndarray, share: bool
+    plan: Plan[Method], sites: Sites, arrays: SampleArrays, slices: np.ndarray, share: bool
 ) -> list[SliceGroup]:
-    arrays = average_duplicates(sites, arrays, plan.method.all_noisy)[0]
-    usable, factory = arrays.usable(sites), method.among(sites, len(arrays.covariates))
-    tables, means = _inputs_that_vary(arrays, slices), None
-    if plan.squared_mean is not None:
-        means = squared_means(plan.squared_mean, method.prior, arrays, usable, tell=not plan.checked)
-        tables.append(means[slices, None])
+    """Group these `slices` by what their system depends on and by their gaps, and give each group a solver."""
+    arrays = average_duplicates(sites, arrays, plan.method.keeps_repeats)[0]
+    usable, system_inputs, squared_means = arrays.usable(sites), _inputs_that_vary(arrays, slices), None
+    if plan.biased is not None:
+        squared_means = plan.biased.squared_means(arrays, usable, warns=not plan.checked)
+        system_inputs.append(squared_means[slices, None])
+    factory_for = functools.cache(functools.partial(plan.method.solver_factory, sites, len(arrays.covariates)))
     groups = []
-    for members in (slices[same] for same in group_equal_rows(slices.size, tables)):
-        own = factory if means is None else factory.with_squared_mean(means[members[0]])
+    for members in (slices[same] for same in group_equal_rows(slices.size, system_inputs)):
+        factory = factory_for(None if squared_means is None else squared_means[members[0]])
         masks = usable[:, members].transpose(1, 0, 2).reshape(members.size, -1)
         patterns = [Pattern(members[same], masks[same[0]]) for same in group_equal_rows(members.size, [masks])]
-        shared = own.shared(sites, arrays, patterns) if share and len(patterns) > 1 else None
-        if shared is not None:
+        new_groups = []
+        if share and len(patterns) > 1 and (shared := factory.shared_solver(sites, arrays, patterns)):
+            new_groups.append(shared)
             patterns = [pattern for pattern in patterns if pattern.slices[0] not in shared.slices]
-        made = [*([] if shared is None else [shared]), *(_alone(own, sites, arrays, pattern) for pattern in patterns)]
-        groups += [_with_spread(plan, own, sites, arrays, group) for group in made]
+        new_groups += [_alone(factory, sites, arrays, pattern) for pattern in patterns]
+        groups += [_with_spread(plan, factory, sites, arrays, group) for group in new_groups]
     return _factorised(groups)
 
 
 def _with_spread(
-    plan: Plan, factory: SolverFactory, sites: Sites, arrays: SampleArrays, group: SliceGroup
+    plan: Plan[Method], factory: SolverFactory, sites: Sites, arrays: SampleArrays, group: SliceGroup
 ) -> SliceGroup:
     """The group with any local variance, and with certainty for each slice that lies wholly at one limit."""
     if not (plan.local_variance or plan.certain_at or "least" in plan.fields) or not group.rows.size:
@@ -145,7 +146,7 @@ def _with_spread(
     if plan.certain_at:
         at_end = np.isclose(extremes, plan.certain_at, rtol=1e-13, atol=0).all(axis=0)
         group = dataclasses.replace(group, certain=np.asarray(np.any(at_end, axis=1))[:, None])
-    if plan.local_variance and isinstance(factory, KrigingFactory):
+    if plan.local_variance:
         group = dataclasses.replace(group, local=factory.local_variance(known, labels))
     return group
 

@@ -1,0 +1,45 @@
+"""Warnings of a model or a search that does not suit the sites."""
+
+from xkrig.errors import warn
+from xkrig.geometry.sites import GREATEST_TILT, Sites
+from xkrig.models.terms import Terms
+from xkrig.prediction.solvers.neighborhoods import Neighborhood
+
+
+def check_against_sites(terms: Terms | None, neighbors: str | Neighborhood, sites: Sites) -> None:
+    """Warn of a model or search that does not suit these sites."""
+    space, structures = sites.space, terms.spatial if terms else ()
+    turned = [part for part in structures if part.ratio < 1 or part.dip or part.rake]
+    if space.geographic and (turned or (getattr(neighbors, "ratio", None) or 1) < 1):
+        check_north(sites)
+    longest = terms and terms.longest
+    lengths = {
+        "model's range": longest and longest.practical_range,
+        "search radius": getattr(neighbors, "radius", None),
+    }
+    sites = sites.feet  # Ranges are along the level.
+    for name, length in lengths.items():
+        if length and length < 0.2 * even_spacing(sites) and length < 0.1 * sites.spacing:
+            unit = f" {space.unit}" if space.unit else ""
+            warn(
+                f"The {name}, {length:g}{unit}, is far below the spacing of the samples, {sites.spacing:g}{unit}. "
+                + (
+                    "With longitude and latitude, distances are in metres, not degrees."
+                    if space.geographic
+                    else "Check its unit."
+                )
+            )
+
+
+def check_north(sites: Sites) -> None:
+    """Warn of sites on the globe that are too far apart for one azimuth."""
+    if not sites.has_one_north:
+        warn(
+            f"Local north departs from north at the centre of the sites by {sites.tilts[1]:.0f} degrees (over "
+            f"{GREATEST_TILT:.0f}), so the azimuth holds only near the centre. Use an isotropic model, or a projection."
+        )
+
+
+def even_spacing(sites: Sites) -> float:
+    """That of as many sites spread evenly, which needs no search."""
+    return sites.extent / max(sites.points.shape[1], 1) ** (1 / sites.space.axes)
