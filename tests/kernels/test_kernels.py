@@ -22,8 +22,10 @@ PARTS = [FAMILIES[name](1, 1) for name in SHAPES if FAMILIES[name].bounded]
 def test_tables_follow_the_shapes_over_all_scales(part):
     lags = np.concatenate([[0, 1], np.geomspace(1e-12, 1e4, 20_000), 1 - np.geomspace(1e-6, 0.3, 500)])
     model = Terms.of(part, None).covariance(np.eye(3), 1e-100)
-    found = covariances(model, np.zeros((3, 1)), np.zeros(1, int), lags * np.eye(3)[:, :1], np.zeros(lags.size, int))[0]
-    np.testing.assert_allclose(found[0, : lags.size], part.covariance(lags), atol=2e-12, rtol=0)
+    tabulated = covariances(
+        model, np.zeros((3, 1)), np.zeros(1, int), lags * np.eye(3)[:, :1], np.zeros(lags.size, int)
+    )[0]
+    np.testing.assert_allclose(tabulated[0, : lags.size], part.covariance(lags), atol=2e-12, rtol=0)
 
 
 def test_products_match_numpy():
@@ -36,12 +38,10 @@ def test_products_match_numpy():
 def test_fft_products_match_the_dense_matrix():
     model = xkrig.Exponential(1, 3, azimuth=30, ratio=0.4)
     shifts = np.stack(np.meshgrid(np.arange(-6.0, 7), np.arange(-4.0, 5)), -1).reshape(-1, 2)
-    places = np.stack(np.meshgrid(np.arange(7.0), np.arange(5.0)), -1).reshape(-1, 2)
-    prior, field = (
-        Toeplitz(covariance(model, shifts, np.zeros((1, 2))).reshape(9, 13)),
-        np.random.default_rng(0).normal(size=(5, 7)),
-    )
-    dense = covariance(model, places, places)
+    centers = np.stack(np.meshgrid(np.arange(7.0), np.arange(5.0)), -1).reshape(-1, 2)
+    prior = Toeplitz(covariance(model, shifts, np.zeros((1, 2))).reshape(9, 13))
+    field = np.random.default_rng(0).normal(size=(5, 7))
+    dense = covariance(model, centers, centers)
     agree(prior(field).ravel(), dense @ field.ravel())
     agree(prior.solve(field, 0.5, 100).ravel(), np.linalg.solve(dense + 0.5 * np.eye(35), field.ravel()), 1e-7)
 
@@ -54,9 +54,9 @@ def test_overlapping_limits_restore_blas():
         with one_thread():
             return max(threads())
 
-    own = threads()
-    _set_threads([2] * len(own))  # The checks run with one, which would prove nothing.
+    original_counts = threads()
+    _set_threads([2] * len(original_counts))  # The checks run with one, which would prove nothing.
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         assert set(pool.map(limited, range(40))) == {1}
     assert set(threads()) == {2}
-    _set_threads(own)
+    _set_threads(original_counts)

@@ -1,4 +1,4 @@
-"""Write the matrix of a tile, in the order that `elimination` describes."""
+"""Fill the kriging matrix of a tile of targets, in the row order that `elimination` describes."""
 
 from typing import NamedTuple
 
@@ -7,154 +7,171 @@ import numpy as np
 from xkrig.kernels.compiling import inlined, step
 from xkrig.kernels.covariance import (
     Covariance,
-    Points,
-    fill_rows,
-    fill_targets,
-    room_for_points,
+    ScaledPoints,
+    allocate_points,
+    fill_covariances,
+    fill_right_hand_sides,
     scale_points,
-    set_tops,
+    set_pseudo_sills,
     squared_lags,
 )
-from xkrig.kernels.elimination import Algebra, Rows
-from xkrig.kernels.lanes import WIDTH, aligned, bits, lane, load, padded, spread, store
-from xkrig.kernels.selection import TILE, Choice, all_of
+from xkrig.kernels.elimination import RowRanges, SolveWorkspace
+from xkrig.kernels.lanes import WIDTH, aligned, broadcast, lane, load, padded, store, to_bits
+from xkrig.kernels.selection import TILE, Selection, all_target_bits
 from xkrig.kernels.system import SamplePoints, TargetPoints, Trend
 
 
-class Side(NamedTuple):
-    """A tile's samples or its targets, measured from the first sample."""
+class TilePoints(NamedTuple):
+    """A tile's samples or its targets, measured from the tile's first sample."""
 
     offsets: np.ndarray  # (axis, point)
-    kinds: np.ndarray  # (point,)
-    points: Points
+    variable_index: np.ndarray  # (point,)
+    scaled: ScaledPoints
 
 
-class TileOrder(NamedTuple):
-    """A tile's samples in the order of the matrix's rows, and its targets."""
+class TileLayout(NamedTuple):
+    """Work arrays that hold a tile's samples, in the order of the matrix's rows, and its targets."""
 
-    samples: np.ndarray  # (row,)
-    slots: np.ndarray  # (row,): where the choice has them
-    users: np.ndarray  # (row,)
-    known: Side
-    wanted: Side
-    reach: np.ndarray  # (structure,)
-    tops: np.ndarray  # (structure,)
-    factors: np.ndarray  # (drift factor, WIDTH)
-    columns: np.ndarray  # (drift column, point)
+    sample_index: np.ndarray  # (row,): the sample in each row
+    slots: np.ndarray  # (row,): the sample's slot in the `Selection`
+    used_by: np.ndarray  # (row,): a bit for each target that uses the sample
+    samples: TilePoints
+    targets: TilePoints
+    squared_radii: np.ndarray  # (structure,): the samples' greatest squared scaled distance from the first sample
+    pseudo_sills: np.ndarray  # (structure,): see `set_pseudo_sills`
+    drift_factors: np.ndarray  # (factor, WIDTH): 1, the coordinates and the covariates of one vector of points
+    drift_columns: np.ndarray  # (drift column, point)
 
 
-def room_to_assemble(model: Covariance, trend: Trend, slots: int, wanted: TargetPoints) -> TileOrder:
-    """An empty `TileOrder`."""
-    sizes = padded(slots), TILE * max(len(wanted.blocks), 1)
-    known, targets = (
-        Side(aligned(len(wanted.points), n), np.zeros(n, np.int64), room_for_points(model, n)) for n in sizes
+def allocate_layout(model: Covariance, trend: Trend, max_samples: int, targets: TargetPoints) -> TileLayout:
+    """Allocate a `TileLayout` for tiles of up to `max_samples` samples."""
+    sizes = padded(max_samples), TILE * max(len(targets.blocks), 1)
+    sample_points, target_points = (
+        TilePoints(aligned(len(targets.points), size), np.zeros(size, np.int64), allocate_points(model, size))
+        for size in sizes
     )
-    samples, places, users = np.zeros((3, sizes[0]), np.int64)
-    reach, tops = np.zeros((2, model.headroom.size))
-    factors = aligned(1 + len(trend.axes) + len(wanted.covariates), WIDTH)
-    return TileOrder(
-        samples, places, users, known, targets, reach, tops, factors, aligned(len(trend.factors), max(sizes))
+    sample_index, slots, used_by = np.zeros((3, sizes[0]), np.int64)
+    squared_radii, pseudo_sills = np.zeros((2, model.pseudo_sill_factors.size))
+    factors = aligned(1 + len(trend.axes) + len(targets.covariates), WIDTH)
+    columns = aligned(len(trend.factors), max(sizes))
+    return TileLayout(
+        sample_index, slots, used_by, sample_points, target_points, squared_radii, pseudo_sills, factors, columns
     )
 
 
 @step
-def order_rows(choice: Choice, used: int, targets: int, smooth: bool, drifts: int, order: TileOrder) -> Rows:
-    """Put the samples that all targets use alike first."""
-    everyone = all_of(targets)
+def order_rows(
+    selection: Selection, slot_count: int, target_count: int, smooth: bool, drift_count: int, layout: TileLayout
+) -> RowRanges:
+    """Order the selected samples as matrix rows, and return where each part of the matrix begins.
+
+    The samples that every target uses, with no fading, come first.
+    """
+    all_targets = all_target_bits(target_count)
     shared = optional = 0
-    for slot in range(used):
-        users = choice.users[slot]
-        alike = users == everyone
-        for first in range(0, targets if smooth else 0, WIDTH):
-            alike = alike and bits(load(choice.fades, (slot, first)) > 0.0) == 0
-        order.slots[shared] = slot
-        order.users[optional] = slot
-        shared += alike
-        optional += not alike and users != 0
-    for row in range(optional):
-        order.slots[shared + row] = order.users[row]
+    for slot in range(slot_count):
+        used_by = selection.used_by[slot]
+        is_shared = used_by == all_targets
+        for first in range(0, target_count if smooth else 0, WIDTH):
+            is_shared = is_shared and to_bits(load(selection.fades, (slot, first)) > 0.0) == 0
+        layout.slots[shared] = slot
+        layout.used_by[optional] = slot
+        shared += is_shared
+        optional += not is_shared and used_by != 0
+    for row in range(optional):  # So far, `used_by` has held the slots of the optional samples.
+        layout.slots[shared + row] = layout.used_by[row]
     size = shared + optional
     for row in range(size):
-        order.samples[row] = choice.samples[order.slots[row]]
-        order.users[row] = choice.users[order.slots[row]]
-    probe = size + 1 + drifts
-    return Rows(shared, size, size + 1, probe, probe + WIDTH - probe % WIDTH)
+        layout.sample_index[row] = selection.samples[layout.slots[row]]
+        layout.used_by[row] = selection.used_by[layout.slots[row]]
+    probe = size + 1 + drift_count
+    return RowRanges(shared, size, size + 1, probe, probe + WIDTH - probe % WIDTH)
 
 
 @step
-def _place(
-    side: Side,
+def _copy_offsets(
+    out: TilePoints,
     start: int,
     points: np.ndarray,
-    kinds: np.ndarray,
-    which: np.ndarray,
+    variable_index: np.ndarray,
+    indices: np.ndarray,
     size: int,
     origins: np.ndarray,
     origin: int,
 ) -> None:
+    """Copy the first `size` of the points `indices` into `out`, from `start` on, as offsets from one of `origins`."""
     x, y, z = origins[0, origin], origins[1, origin], origins[2, origin]
     for position in range(size):
-        point = which[position]
-        side.offsets[0, start + position] = points[0, point] - x
-        side.offsets[1, start + position] = points[1, point] - y
-        side.offsets[2, start + position] = points[2, point] - z
+        point = indices[position]
+        out.offsets[0, start + position] = points[0, point] - x
+        out.offsets[1, start + position] = points[1, point] - y
+        out.offsets[2, start + position] = points[2, point] - z
         for axis in range(3, points.shape[0]):
-            side.offsets[axis, start + position] = points[axis, point] - origins[axis, origin]
-        side.kinds[start + position] = kinds[point]
+            out.offsets[axis, start + position] = points[axis, point] - origins[axis, origin]
+        out.variable_index[start + position] = variable_index[point]
 
 
 @step
-def _reach(points: Points, structure: int, size: int) -> float:
+def _squared_radius(points: ScaledPoints, structure: int, size: int) -> float:
+    """Return the greatest squared distance of `size` points from the origin, in one structure's scaled coordinates."""
     farthest = 0.0
     for first in range(0, size, WIDTH):
-        lags = squared_lags(points.scaled, structure, first, 0.0, 0.0, 0.0, 0.0, 0.0)
+        squared = squared_lags(points.coordinates, structure, first, 0.0, 0.0, 0.0, 0.0, 0.0)
         for position in range(min(size - first, WIDTH)):
-            farthest = max(farthest, lane(lags, position))
+            farthest = max(farthest, lane(squared, position))
     return farthest
 
 
 @step
-def _drift(
+def _fill_drift(
     trend: Trend,
-    side: Side,
+    points: TilePoints,
     size: int,
-    runs: int,
+    block_points: int,
     covariates: np.ndarray,
-    which: np.ndarray,
+    indices: np.ndarray,
     origins: np.ndarray,
     origin: int,
-    order: TileOrder,
+    layout: TileLayout,
 ) -> None:
-    """Write the drift columns of `size` points, each the mean of `runs` places."""
-    factors, columns = order.factors, order.columns
-    store(factors, (0, 0), spread(1.0))
+    """Write the drift columns of `size` points into `layout.drift_columns`.
+
+    Each value is the mean over `block_points` points of a block. Covariates are measured from those at `origin`.
+    """
+    factors, columns = layout.drift_factors, layout.drift_columns
+    store(factors, (0, 0), broadcast(1.0))
     for first in range(0, size, WIDTH):
         filled = min(size - first, WIDTH)
         for covariate in range(covariates.shape[0]):
             for position in range(filled):
                 factors[1 + trend.axes.shape[0] + covariate, position] = (
-                    covariates[covariate, which[first + position]] - origins[covariate, origin]
+                    covariates[covariate, indices[first + position]] - origins[covariate, origin]
                 )
         for column in range(columns.shape[0]):
-            store(columns, (column, first), spread(0.0))
-        for start in range(first, runs * size, size):
-            x, y, z = (load(side.offsets, (0, start)), load(side.offsets, (1, start)), load(side.offsets, (2, start)))
+            store(columns, (column, first), broadcast(0.0))
+        for start in range(first, block_points * size, size):
+            x = load(points.offsets, (0, start))
+            y = load(points.offsets, (1, start))
+            z = load(points.offsets, (2, start))
             for axis in range(trend.axes.shape[0]):
                 value = x * trend.axes[axis, 0] + y * trend.axes[axis, 1] + z * trend.axes[axis, 2]
                 for other in range(3, trend.axes.shape[1]):
-                    value = value + load(side.offsets, (other, start)) * trend.axes[axis, other]
+                    value = value + load(points.offsets, (other, start)) * trend.axes[axis, other]
                 store(factors, (1 + axis, 0), value)
             for column in range(columns.shape[0]):
                 value = load(factors, (trend.factors[column, 0], 0)) * load(factors, (trend.factors[column, 1], 0))
-                store(columns, (column, first), load(columns, (column, first)) + value * (1 / runs))
+                store(columns, (column, first), load(columns, (column, first)) + value * (1 / block_points))
         for column in range(columns.shape[0] if trend.amounts.shape[1] > 1 else 0):
             for point in range(first, first + filled):
-                columns[column, point] *= trend.amounts[column, side.kinds[point]]
+                columns[column, point] *= trend.amounts[column, points.variable_index[point]]
 
 
 @inlined
-def _probe(sample: int) -> float:
-    """A fixed random number for each sample, of variance 1, so that a tile's order does not matter."""
+def _probe_value(sample: int) -> float:
+    """Return a sample's entry in the probe column: a random number of variance 1.
+
+    The number depends only on the sample, so that the order within a tile does not matter.
+    """
     mixed = (sample + 1) * 0x2545F4914F6CDD1D
     mixed = (mixed ^ (mixed >> 29)) * 0x1B03738712FAD5C9
     return (mixed >> 11) * (3**0.5 / 2**52)
@@ -164,61 +181,78 @@ def _probe(sample: int) -> float:
 def assemble(
     model: Covariance,
     trend: Trend,
-    known: SamplePoints,
-    wanted: TargetPoints,
-    targets: np.ndarray,
+    samples: SamplePoints,
+    targets: TargetPoints,
+    target_index: np.ndarray,
     width: int,
-    rows: Rows,
+    rows: RowRanges,
     jitter: float,
-    order: TileOrder,
-    algebra: Algebra,
+    layout: TileLayout,
+    work: SolveWorkspace,
 ) -> None:
-    """Fill the matrix, and each target's prior variance."""
-    matrix, samples, size = algebra.matrix, order.samples, rows.blank
-    first, support = samples[0], wanted.blocks.shape[0]
-    runs = max(support, 1)
-    _place(order.known, 0, known.points, known.kinds, samples, size, known.points, first)
-    for run in range(runs):
-        points = wanted.blocks[run] if support else wanted.points
-        _place(order.wanted, run * width, points, wanted.kinds, targets, width, known.points, first)
-    scale_points(model, order.known.offsets, order.known.kinds, size, order.known.points)
-    scale_points(model, order.wanted.offsets, order.wanted.kinds, runs * width, order.wanted.points)
-    for structure in range(order.tops.size):
-        if model.headroom[structure] > 0:
-            order.reach[structure] = _reach(order.known.points, structure, size)
-    set_tops(model, order.reach, order.tops)
+    """Fill `work.matrix`, and put each target's prior variance into `work.variances`.
 
-    own, kinds = order.known.points, order.known.kinds
-    fill_rows(model, order.tops, own, kinds, size, own, (0, size, 0), True, 0.0, True, matrix)
-    fill_targets(
+    `target_index` lists `width` targets, a whole number of vectors. The samples' diagonal grows by the share `jitter`.
+    """
+    matrix, sample_index, size = work.matrix, layout.sample_index, rows.blank
+    origin, block_points = sample_index[0], targets.blocks.shape[0]
+    runs = max(block_points, 1)
+    _copy_offsets(layout.samples, 0, samples.points, samples.kinds, sample_index, size, samples.points, origin)
+    for run in range(runs):
+        points = targets.blocks[run] if block_points else targets.points
+        _copy_offsets(layout.targets, run * width, points, targets.kinds, target_index, width, samples.points, origin)
+    scale_points(model, layout.samples.offsets, layout.samples.variable_index, size, layout.samples.scaled)
+    scale_points(model, layout.targets.offsets, layout.targets.variable_index, runs * width, layout.targets.scaled)
+    for structure in range(layout.pseudo_sills.size):
+        if model.pseudo_sill_factors[structure] > 0:
+            layout.squared_radii[structure] = _squared_radius(layout.samples.scaled, structure, size)
+    set_pseudo_sills(model, layout.squared_radii, layout.pseudo_sills)
+
+    sample_points, variable_index = layout.samples.scaled, layout.samples.variable_index
+    fill_covariances(
         model,
-        order.tops,
-        own,
-        kinds,
+        layout.pseudo_sills,
+        sample_points,
+        variable_index,
         size,
-        order.wanted.points,
-        order.wanted.kinds,
+        sample_points,
+        (0, size, 0),
+        True,
+        0.0,
+        True,
+        matrix,
+    )
+    fill_right_hand_sides(
+        model,
+        layout.pseudo_sills,
+        sample_points,
+        variable_index,
+        size,
+        layout.targets.scaled,
+        layout.targets.variable_index,
         width,
-        support,
+        block_points,
         matrix,
         rows.targets,
-        algebra.variances,
+        work.variances,
     )
-    for row in range(size, rows.probe + 1):
+    for row in range(size, rows.probe + 1):  # Clear the blank, drift and probe rows.
         for column in range(row - row % WIDTH, rows.targets + width, WIDTH):
-            store(matrix, (row, column), spread(0.0))
+            store(matrix, (row, column), broadcast(0.0))
     for row in range(size):
-        diagonal = matrix[row, row] + known.noise[samples[row]]
+        diagonal = matrix[row, row] + samples.noise[sample_index[row]]
         matrix[row, row] = diagonal * (1 + jitter)
         matrix[row, rows.blank] = 0.0
-        matrix[row, rows.probe] = _probe(samples[row]) * np.sqrt(diagonal)
+        matrix[row, rows.probe] = _probe_value(sample_index[row]) * np.sqrt(diagonal)
 
-    _drift(trend, order.known, size, 1, known.covariates, samples, known.covariates, first, order)
+    _fill_drift(trend, layout.samples, size, 1, samples.covariates, sample_index, samples.covariates, origin, layout)
     for column in range(trend.precisions.size):
         for row in range(size):
-            matrix[row, rows.drift + column] = order.columns[column, row]
-    _drift(trend, order.wanted, width, runs, wanted.covariates, targets, known.covariates, first, order)
+            matrix[row, rows.drift + column] = layout.drift_columns[column, row]
+    _fill_drift(
+        trend, layout.targets, width, runs, targets.covariates, target_index, samples.covariates, origin, layout
+    )
     for column in range(trend.precisions.size):
         matrix[rows.drift + column, rows.drift + column] = -trend.precisions[column]
         for target in range(0, width, WIDTH):
-            store(matrix, (rows.drift + column, rows.targets + target), load(order.columns, (column, target)))
+            store(matrix, (rows.drift + column, rows.targets + target), load(layout.drift_columns, (column, target)))

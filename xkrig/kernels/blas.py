@@ -10,11 +10,12 @@ import scipy.linalg  # noqa: F401  Its own copy of BLAS must be loaded before th
 import threadpoolctl
 
 _lock = threading.Lock()
-_users: list[list[int]] = []  # Each holds the thread counts from before the first came.
+_saved_counts: list[list[int]] = []  # One entry for each open `one_thread`: the libraries' original thread counts.
 
 
 @functools.cache
 def _libraries() -> list[Any]:
+    """Return a controller for each BLAS library that is loaded."""
     return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 
@@ -27,15 +28,18 @@ def _set_threads(counts: list[int]) -> None:
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """The limit is process-wide, so the first to enter sets it and the last to leave restores it."""
+    """Limit BLAS to one thread within the block.
+
+    The limit is process-wide, so the first thread to enter sets it and the last to leave restores it.
+    """
     with _lock:
-        _users.append(_users[0] if _users else [library.num_threads for library in _libraries()])
-        if len(_users) == 1:
-            _set_threads([1] * len(_users[0]))
+        _saved_counts.append(_saved_counts[0] if _saved_counts else [library.num_threads for library in _libraries()])
+        if len(_saved_counts) == 1:
+            _set_threads([1] * len(_saved_counts[0]))
     try:
         yield
     finally:
         with _lock:
-            counts = _users.pop()
-            if not _users:
+            counts = _saved_counts.pop()
+            if not _saved_counts:
                 _set_threads(counts)

@@ -1,4 +1,4 @@
-"""How kernels are compiled: serial, without the GIL, and cached where that is possible."""
+"""The decorators that compile kernels: serial, without the GIL, and cached on disk where that is possible."""
 
 import contextlib
 import functools
@@ -24,7 +24,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_
 
 @functools.cache
 def _sources(module: str) -> frozenset[str]:
-    """The text of a kernel module and of all those that it imports."""
+    """Return the source text of a kernel module and of all the kernel modules that it imports."""
     path = _FOLDER / f"{module}.py"
     text = path.read_text(encoding="utf-8") if path.exists() else ""
     imported = re.findall(r"^from xkrig\.kernels\.(\w+) import", text, re.MULTILINE)
@@ -34,7 +34,7 @@ def _sources(module: str) -> frozenset[str]:
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile an entry point that Python calls. Arrays and named tuples reach it as `packing` describes.
 
-    It allocates nothing: the caller owns all arrays, so no reference is counted.
+    A kernel allocates nothing: the caller owns all arrays, so numba counts no references.
     """
     # numba's cache sees only the entry point's own file, so the name carries a digest of its callees.
     sources = sorted(_sources(function.__module__.rpartition(".")[2]))
@@ -54,7 +54,9 @@ def step(function: Callable[..., Any], *, inline: bool = False) -> Any:
     compiled = numba.njit(no_cpython_wrapper=True, forceinline=inline, **_OPTIONS)(function)
     # Left alone, numba compiles a step again for each constant that a caller passes to it.
     resolve = compiled.get_call_template
-    compiled.get_call_template = lambda kinds, keywords: resolve(tuple(map(unliteral, kinds)), keywords)
+    compiled.get_call_template = lambda argument_types, keywords: resolve(
+        tuple(map(unliteral, argument_types)), keywords
+    )
     return compiled
 
 

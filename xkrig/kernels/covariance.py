@@ -5,39 +5,43 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xkrig.kernels.compiling import inlined, kernel, step
-from xkrig.kernels.curves import curve
-from xkrig.kernels.lanes import WIDTH, add_product, aligned, lane, load, padded, spread, store, where
-from xkrig.kernels.tree import more_of
+from xkrig.kernels.curves import evaluate_shape
+from xkrig.kernels.lanes import WIDTH, add_product, aligned, broadcast, lane, load, padded, store, where
+from xkrig.kernels.tree import extra_coordinates
 
 
 class Covariance(NamedTuple):
-    """A model as arrays. The nugget is the last of the terms, after the structures."""
+    """A variogram model as arrays that kernels can read. Its terms are the structures, and last the nugget."""
 
-    transforms: np.ndarray  # (term, axis, axis): a lag to a scaled lag; for the nugget, in units of round-off
+    transforms: np.ndarray  # (term, axis, axis): from a lag to a scaled lag; the nugget's is in units of round-off
     sills: np.ndarray  # (term, variable, variable)
-    tables: np.ndarray  # (curve, row, coefficient): of each structure, and then of their factors in time
-    addresses: np.ndarray  # (curve,)
-    headroom: np.ndarray  # (structure,): 0 where bounded
-    seconds: np.ndarray  # (structure,): the curve of a factor in time, which is the last axis; 0 for none
-    paces: np.ndarray  # (structure,): turns a squared time lag, as the nugget scales it, into that curve's
+    tables: np.ndarray  # (shape, row, coefficient): the shape of each structure, and then of each factor in time
+    addresses: np.ndarray  # (shape,): of the compiled shape, for rows that its table lacks; 0 if there are none
+    pseudo_sill_factors: np.ndarray  # (structure,): the pseudo-sill over the variogram across all samples; 0 if bounded
+    time_tables: np.ndarray  # (structure,): the table of its factor in time, which is the last axis; 0 for none
+    time_scales: np.ndarray  # (structure,): turns a squared time lag from the nugget's scale into that of the factor
 
 
-class Points(NamedTuple):
-    """Points laid out for SIMD, each term in its own scaled coordinates."""
+class ScaledPoints(NamedTuple):
+    """Points in each term's scaled coordinates, laid out so that a vector holds consecutive points."""
 
-    scaled: np.ndarray  # (term, axis, point)
-    sills: np.ndarray  # (term, variable, point): the sill between any variable and each point's own
+    coordinates: np.ndarray  # (term, axis, point)
+    sills: np.ndarray  # (term, variable, point): the sill between any variable and the point's variable
 
 
-def room_for_points(model: Covariance, size: int) -> Points:
-    """An empty `Points`."""
+def allocate_points(model: Covariance, size: int) -> ScaledPoints:
+    """Allocate `ScaledPoints` for up to `size` points."""
     terms, variables, _ = model.sills.shape
-    return Points(aligned(terms, model.transforms.shape[1], padded(size)), aligned(terms, variables, padded(size)))
+    return ScaledPoints(
+        aligned(terms, model.transforms.shape[1], padded(size)), aligned(terms, variables, padded(size))
+    )
 
 
 @step
-def scale_points(model: Covariance, offsets: np.ndarray, kinds: np.ndarray, size: int, points: Points) -> None:
-    """Fill `points` from offsets (axis, point) to a nearby origin, and from each point's variable."""
+def scale_points(
+    model: Covariance, offsets: np.ndarray, variable_index: np.ndarray, size: int, points: ScaledPoints
+) -> None:
+    """Fill `points` from `size` offsets (axis, point) to a nearby origin, and from each point's variable."""
     for term in range(model.sills.shape[0]):
         for axis in range(model.transforms.shape[1]):
             along_x = model.transforms[term, axis, 0]
@@ -49,16 +53,19 @@ def scale_points(model: Covariance, offsets: np.ndarray, kinds: np.ndarray, size
                 value = add_product(value, load(offsets, (2, first)), along_z)
                 for other in range(3, offsets.shape[0]):
                     value = add_product(value, load(offsets, (other, first)), model.transforms[term, axis, other])
-                store(points.scaled, (term, axis, first), value)
+                store(points.coordinates, (term, axis, first), value)
         for variable in range(model.sills.shape[1]):
             for point in range(size):
-                sill = model.sills[term, variable, kinds[point]]
+                sill = model.sills[term, variable, variable_index[point]]
                 points.sills[term, variable, point] = sill
 
 
 @inlined
 def squared_lags(scaled: np.ndarray, term: int, first: int, x: Any, y: Any, z: Any, u: Any, v: Any) -> Any:
-    """Squared scaled distances to the points from `first` on, from (x, y, z) and (u, v) along any further axes."""
+    """Return the squared scaled distances from (x, y, z, u, v) to the vector of points that starts at `first`.
+
+    `u` and `v` count only if the points have a fourth and a fifth axis.
+    """
     dx = load(scaled, (term, 0, first)) - x
     dy = load(scaled, (term, 1, first)) - y
     dz = load(scaled, (term, 2, first)) - z
@@ -74,189 +81,219 @@ def squared_lags(scaled: np.ndarray, term: int, first: int, x: Any, y: Any, z: A
 
 @inlined
 def time_factor(model: Covariance, term: int, lag: Any) -> Any:
-    """The correlation in time of a structure that has such a factor, at time lags as the nugget scales them."""
-    second = model.seconds[term]
-    return 1.0 - curve(model.tables, second, model.addresses[second], lag * lag * model.paces[term])
+    """Return a separable structure's correlation in time, at time lags in the nugget's scale."""
+    table = model.time_tables[term]
+    return 1.0 - evaluate_shape(model.tables, table, model.addresses[table], lag * lag * model.time_scales[term])
 
 
 @step
-def set_tops(model: Covariance, reach: np.ndarray, tops: np.ndarray) -> None:
-    """The constant from which each variogram is taken to give a covariance.
+def set_pseudo_sills(model: Covariance, squared_radii: np.ndarray, pseudo_sills: np.ndarray) -> None:
+    """Set each structure's pseudo-sill: the constant from which its variogram is subtracted to give a covariance.
 
-    It is 1 for a bounded structure. For an unbounded one any constant gives the same ordinary
-    kriging, and this one keeps the matrix positive definite within the squared scaled radius `reach`.
+    It is 1 for a bounded structure. For an unbounded one any constant gives the same ordinary kriging, and this
+    one keeps the matrix positive definite for points within the structure's squared scaled radius.
     """
-    for structure in range(tops.size):
-        tops[structure] = 1.0
-        if model.headroom[structure] > 0 and reach[structure] > 0:
-            widest = curve(model.tables, structure, model.addresses[structure], spread(4 * reach[structure]))
-            tops[structure] = model.headroom[structure] * lane(widest, 0)
+    for structure in range(pseudo_sills.size):
+        pseudo_sills[structure] = 1.0
+        if model.pseudo_sill_factors[structure] > 0 and squared_radii[structure] > 0:
+            across_diameter = evaluate_shape(
+                model.tables, structure, model.addresses[structure], broadcast(4 * squared_radii[structure])
+            )
+            pseudo_sills[structure] = model.pseudo_sill_factors[structure] * lane(across_diameter, 0)
 
 
 @step
-def fill_rows(
+def fill_covariances(
     model: Covariance,
-    tops: np.ndarray,
-    rows: Points,
-    kinds: np.ndarray,
+    pseudo_sills: np.ndarray,
+    rows: ScaledPoints,
+    variable_index: np.ndarray,
     size: int,
-    columns: Points,
+    columns: ScaledPoints,
     span: tuple[int, int, int],
     upper: bool,
-    share: float,
-    fresh: bool,
+    block_weight: float,
+    overwrite: bool,
     out: np.ndarray,
 ) -> None:
-    """Covariances from `size` points to the `span` (first, stop, column in `out`) of other points.
+    """Write into `out` the covariances between the first `size` of the points `rows` and a span of `columns`.
 
-    `upper` skips most of what lies below the diagonal. A `share` above 0 marks one of a block's
-    points: it has that weight, and no nugget. Unless `fresh`, the values add to those in `out`.
+    `span` is the first point, the stop, and the first column in `out`. `upper` skips most of what lies below the
+    diagonal. `block_weight` is 0 for point support; above 0, the columns are points of blocks, with that weight and
+    no nugget. Unless `overwrite`, the values add to those in `out`.
     """
     first, stop, shift = span[0], span[1], span[2] - span[0]
-    nugget = tops.size
+    nugget = pseudo_sills.size
     for row in range(size):
-        kind = kinds[row]
+        variable = variable_index[row]
         start = row - row % WIDTH if upper else first
-        x, y, z = rows.scaled[nugget, 0, row], rows.scaled[nugget, 1, row], rows.scaled[nugget, 2, row]
-        u, v = more_of(rows.scaled[nugget], row)
-        if fresh:
-            limit = 1.0 if share == 0 else -1.0
+        x, y, z = rows.coordinates[nugget, 0, row], rows.coordinates[nugget, 1, row], rows.coordinates[nugget, 2, row]
+        u, v = extra_coordinates(rows.coordinates[nugget], row)
+        if overwrite:
+            limit = 1.0 if block_weight == 0 else -1.0
             for column in range(start, stop, WIDTH):
-                coincide = squared_lags(columns.scaled, nugget, column, x, y, z, u, v) <= limit
-                store(out, (row, column + shift), where(coincide, load(columns.sills, (nugget, kind, column)), 0.0))
+                coincide = squared_lags(columns.coordinates, nugget, column, x, y, z, u, v) <= limit
+                store(out, (row, column + shift), where(coincide, load(columns.sills, (nugget, variable, column)), 0.0))
         for term in range(nugget):
-            x, y, z = rows.scaled[term, 0, row], rows.scaled[term, 1, row], rows.scaled[term, 2, row]
-            u, v = more_of(rows.scaled[term], row)
-            top, address, last = tops[term], model.addresses[term], rows.scaled.shape[1] - 1
+            x, y, z = rows.coordinates[term, 0, row], rows.coordinates[term, 1, row], rows.coordinates[term, 2, row]
+            u, v = extra_coordinates(rows.coordinates[term], row)
+            pseudo_sill, address, time_axis = pseudo_sills[term], model.addresses[term], rows.coordinates.shape[1] - 1
             for column in range(start, stop, WIDTH):
-                shape = curve(model.tables, term, address, squared_lags(columns.scaled, term, column, x, y, z, u, v))
-                sill = load(columns.sills, (term, kind, column)) * (share if share > 0 else 1.0)
-                if model.seconds[term]:
-                    lag = load(columns.scaled, (nugget, last, column)) - rows.scaled[nugget, last, row]
+                gamma = evaluate_shape(
+                    model.tables, term, address, squared_lags(columns.coordinates, term, column, x, y, z, u, v)
+                )
+                sill = load(columns.sills, (term, variable, column)) * (block_weight if block_weight > 0 else 1.0)
+                if model.time_tables[term]:
+                    lag = (
+                        load(columns.coordinates, (nugget, time_axis, column))
+                        - rows.coordinates[nugget, time_axis, row]
+                    )
                     sill = sill * time_factor(model, term, lag)
-                store(out, (row, column + shift), add_product(load(out, (row, column + shift)), sill, top - shape))
+                store(
+                    out, (row, column + shift), add_product(load(out, (row, column + shift)), sill, pseudo_sill - gamma)
+                )
 
 
 @step
-def fill_targets(
+def fill_right_hand_sides(
     model: Covariance,
-    tops: np.ndarray,
-    samples: Points,
-    kinds: np.ndarray,
+    pseudo_sills: np.ndarray,
+    samples: ScaledPoints,
+    variable_index: np.ndarray,
     size: int,
-    targets: Points,
-    target_kinds: np.ndarray,
+    targets: ScaledPoints,
+    target_variable_index: np.ndarray,
     width: int,
-    support: int,
+    block_points: int,
     out: np.ndarray,
     column: int,
-    own: np.ndarray,
+    variances: np.ndarray,
 ) -> None:
-    """Covariances from samples to `width` targets, and each target's `own` variance.
+    """Write the covariances (sample, target) into `out` from `column` on, and the targets' prior `variances`.
 
-    `support` is 0 for points. For blocks it counts the points in each, which follow in runs of `width`.
+    `block_points` is 0 for point targets. For blocks it counts the points of each, and `targets` then holds one run
+    of `width` targets for each of those points.
     """
-    runs = max(support, 1)
-    share = 1 / support if support else 0.0
+    runs = max(block_points, 1)
+    block_weight = 1 / block_points if block_points else 0.0
     for run in range(runs):
         span = (run * width, (run + 1) * width, column)
-        fill_rows(model, tops, samples, kinds, size, targets, span, False, share, run == 0, out)
+        fill_covariances(
+            model, pseudo_sills, samples, variable_index, size, targets, span, False, block_weight, run == 0, out
+        )
 
-    nugget = tops.size
+    nugget = pseudo_sills.size
     for target in range(width):
-        kind = target_kinds[target]
-        total = 0.0 if support else model.sills[nugget, kind, kind]
+        variable = target_variable_index[target]
+        total = 0.0 if block_points else model.sills[nugget, variable, variable]
         for term in range(nugget):
-            total += tops[term] * model.sills[term, kind, kind]
-        own[target] = total
-    for term in range(nugget if support > 1 else 0):
+            total += pseudo_sills[term] * model.sills[term, variable, variable]
+        variances[target] = total
+    # A block's variance is less than a point's by the mean variogram within the block.
+    for term in range(nugget if block_points > 1 else 0):
         for first in range(0, width, WIDTH):
-            within = spread(0.0)
-            for here in range(first, support * width, width):
-                x, y, z = (
-                    load(targets.scaled, (term, 0, here)),
-                    load(targets.scaled, (term, 1, here)),
-                    load(targets.scaled, (term, 2, here)),
-                )
-                last = targets.scaled.shape[1] - 1
-                u, v = load(targets.scaled, (term, min(3, last), here)), load(targets.scaled, (term, last, here))
-                for there in range(first, here, width):
-                    lags = squared_lags(targets.scaled, term, there, x, y, z, u, v)
-                    within += curve(model.tables, term, model.addresses[term], lags)
+            within = broadcast(0.0)
+            for one_point in range(first, block_points * width, width):
+                x = load(targets.coordinates, (term, 0, one_point))
+                y = load(targets.coordinates, (term, 1, one_point))
+                z = load(targets.coordinates, (term, 2, one_point))
+                last = targets.coordinates.shape[1] - 1
+                u = load(targets.coordinates, (term, min(3, last), one_point))
+                v = load(targets.coordinates, (term, last, one_point))
+                for other_point in range(first, one_point, width):
+                    squared = squared_lags(targets.coordinates, term, other_point, x, y, z, u, v)
+                    within += evaluate_shape(model.tables, term, model.addresses[term], squared)
             for position in range(WIDTH):
-                kind = target_kinds[first + position]
-                own[first + position] -= 2 * share * share * model.sills[term, kind, kind] * lane(within, position)
+                variable = target_variable_index[first + position]
+                variances[first + position] -= (
+                    2 * block_weight * block_weight * model.sills[term, variable, variable] * lane(within, position)
+                )
 
 
 @kernel
 def _fill_matrix(
     model: Covariance,
-    reach: np.ndarray,
-    tops: np.ndarray,
+    squared_radii: np.ndarray,
+    pseudo_sills: np.ndarray,
     offsets: np.ndarray,
-    kinds: np.ndarray,
-    samples: Points,
+    variable_index: np.ndarray,
+    samples: ScaledPoints,
     target_offsets: np.ndarray,
-    target_kinds: np.ndarray,
-    targets: Points,
-    support: int,
+    target_variable_index: np.ndarray,
+    targets: ScaledPoints,
+    block_points: int,
     out: np.ndarray,
-    own: np.ndarray,
+    variances: np.ndarray,
 ) -> None:
-    """The steps above for one whole matrix (sample, target)."""
+    """Fill one whole covariance matrix (sample, target), and the targets' prior `variances`."""
     size = out.shape[0]
-    set_tops(model, reach, tops)
-    scale_points(model, offsets, kinds, size, samples)
-    scale_points(model, target_offsets, target_kinds, target_kinds.size, targets)
-    fill_targets(model, tops, samples, kinds, size, targets, target_kinds, own.size, support, out, 0, own)
+    set_pseudo_sills(model, squared_radii, pseudo_sills)
+    scale_points(model, offsets, variable_index, size, samples)
+    scale_points(model, target_offsets, target_variable_index, target_variable_index.size, targets)
+    fill_right_hand_sides(
+        model,
+        pseudo_sills,
+        samples,
+        variable_index,
+        size,
+        targets,
+        target_variable_index,
+        variances.size,
+        block_points,
+        out,
+        0,
+        variances,
+    )
 
 
-def reach_of(model: Covariance, offsets: np.ndarray) -> np.ndarray:
-    """The squared scaled radius of some offsets, for each unbounded structure."""
-    reach = np.zeros(model.headroom.size)
-    for structure in np.flatnonzero(model.headroom):
-        reach[structure] = (np.einsum("ij,jn->in", model.transforms[structure], offsets) ** 2).sum(axis=0).max()
-    return reach
+def squared_radii_of(model: Covariance, offsets: np.ndarray) -> np.ndarray:
+    """Return each structure's greatest squared scaled length among offsets (axis, point); 0 if it is bounded."""
+    squared_radii = np.zeros(model.pseudo_sill_factors.size)
+    for structure in np.flatnonzero(model.pseudo_sill_factors):
+        squared_radii[structure] = (np.einsum("ij,jn->in", model.transforms[structure], offsets) ** 2).sum(axis=0).max()
+    return squared_radii
 
 
 def covariances(
     model: Covariance,
     offsets: np.ndarray,
-    kinds: np.ndarray,
+    variable_index: np.ndarray,
     targets: np.ndarray,
-    target_kinds: np.ndarray,
+    target_variable_index: np.ndarray,
     *,
     spare_rows: int = 0,
     multiple: int = WIDTH,
     system: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix (sample, target) and each target's own variance, with targets padded to a `multiple`.
+    """Return the covariances (sample, target) and the targets' prior variances, padded to a `multiple` of targets.
 
-    Samples are `offsets` (axis, sample) from a nearby origin. `targets` is (axis, target) for points, or
-    (point, axis, target) for blocks. The matrix has `spare_rows` more rows for the caller to fill. An unbounded
-    model's constant suits the offsets of the whole `system`, which by default are these samples.
+    The samples are `offsets` (axis, sample) from a nearby origin. `targets` is (axis, target) for points, or
+    (point, axis, target) for blocks. The matrix has `spare_rows` more rows for the caller to fill. The pseudo-sill
+    of an unbounded model is chosen for the offsets of the whole system, which by default are these samples.
     """
-    size, width = kinds.size, padded(target_kinds.size, multiple)
-    support = len(targets) if targets.ndim == 3 else 0
-    rows, columns = np.zeros((len(offsets), padded(size))), np.zeros((len(offsets), max(support, 1), width))
+    size = variable_index.size
+    width = padded(target_variable_index.size, multiple)
+    block_points = len(targets) if targets.ndim == 3 else 0
+    rows = np.zeros((len(offsets), padded(size)))
     rows[:, :size] = offsets
-    columns[..., : target_kinds.size] = targets.swapaxes(0, 1) if support else targets[:, None]
-    column_kinds = np.zeros(columns.shape[1:], np.int64)
-    column_kinds[:, : target_kinds.size] = target_kinds
-    reach = reach_of(model, offsets if system is None else system)
-    out, own = np.empty((size + spare_rows, width)), np.empty(width)
+    columns = np.zeros((len(offsets), max(block_points, 1), width))
+    columns[..., : target_variable_index.size] = targets.swapaxes(0, 1) if block_points else targets[:, None]
+    column_variable_index = np.zeros(columns.shape[1:], np.int64)
+    column_variable_index[:, : target_variable_index.size] = target_variable_index
+    squared_radii = squared_radii_of(model, offsets if system is None else system)
+    out, variances = np.empty((size + spare_rows, width)), np.empty(width)
     _fill_matrix(
         model,
-        reach,
-        np.empty_like(reach),
+        squared_radii,
+        np.empty_like(squared_radii),
         rows,
-        np.ascontiguousarray(kinds, np.int64),
-        room_for_points(model, size),
+        np.ascontiguousarray(variable_index, np.int64),
+        allocate_points(model, size),
         columns.reshape(len(offsets), -1),
-        column_kinds.ravel(),
-        room_for_points(model, column_kinds.size),
-        support,
+        column_variable_index.ravel(),
+        allocate_points(model, column_variable_index.size),
+        block_points,
         out[:size],
-        own,
+        variances,
     )
-    return out, own
+    return out, variances

@@ -1,9 +1,9 @@
 """Any variogram shape as a table that kernels read across SIMD lanes.
 
-The table holds polynomials in the squared scaled distance, 16 to an octave, so the bits of that
-number pick the row. Every family then costs the same, Matérn included, with no square root, and a
-new family needs no kernel code. Rows agree with the shape to round-off. The few that cannot (the
-circular model's corner, the hole effect's far ripples) are marked, and call the shape itself.
+Each row of the table is a polynomial in the squared scaled distance, with 16 rows to each power of two, so the
+bits of that number pick the row. Every family then costs the same, Matérn included, with no square root, and a
+new family needs no kernel code. Rows agree with the shape to round-off. The few that cannot (the circular model's
+corner, the hole effect's far ripples) hold NaN, and there the kernels call the compiled shape itself.
 """
 
 import functools
@@ -17,45 +17,50 @@ from numba import types
 from numba.extending import intrinsic
 
 from xkrig.kernels.compiling import inlined, step
-from xkrig.kernels.lanes import DOUBLES, WIDTH, aligned, bits, call, larger, shuffle, smaller, vector, where
+from xkrig.kernels.lanes import DOUBLES, WIDTH, aligned, call, maximum, minimum, shuffle, to_bits, vector, where
 from xkrig.kernels.packing import element_address
 
-TERMS = 8
-_ROW_BITS = 4
-_FIRST_OCTAVE, _LAST_OCTAVE = -100, 80
+TERMS = 8  # The coefficients of each row's polynomial.
+_ROW_BITS = 4  # The leading bits of the mantissa that pick a row within a power of two.
+_FIRST_OCTAVE, _LAST_OCTAVE = -100, 80  # The powers of two between which squared distances are tabulated.
 ROWS = (_LAST_OCTAVE - _FIRST_OCTAVE) << _ROW_BITS
-_LEAST, _GREATEST = 2.0**_FIRST_OCTAVE, 2.0**_LAST_OCTAVE * (1 - 2.0**-52)
-_FRACTION_BITS = 52 - _ROW_BITS
-_TOLERANCE = 1e-12
+_MIN_SQUARED, _MAX_SQUARED = 2.0**_FIRST_OCTAVE, 2.0**_LAST_OCTAVE * (1 - 2.0**-52)
+_FRACTION_BITS = 52 - _ROW_BITS  # The rest of the mantissa, which gives the position within a row.
+_TOLERANCE = 1e-12  # A row that errs by more than this is left to the shape itself.
 
 
 @functools.lru_cache(maxsize=64)
 def tabulate(shape: Callable[..., Any], parameters: tuple[float, ...]) -> tuple[np.ndarray, int]:
-    """The table of `shape(r, *parameters)`, and the address of the compiled shape if a row needs it."""
+    """Return the table (row, coefficient) of `shape(r, *parameters)`, and the address of the compiled shape.
+
+    The address is 0 if no row needs it.
+    """
     row = np.arange(ROWS)[:, None]
     width = 2.0 ** (_FIRST_OCTAVE + (row >> _ROW_BITS) - _ROW_BITS)
     start = width * ((1 << _ROW_BITS) + row % (1 << _ROW_BITS))
-    # The outermost of these places is a check: interpolation errs most at the end of a row.
-    places = np.append(np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS), 1.0) / 2
-    values = shape(np.sqrt(start + width * (places + 0.5)), *parameters)
-    level = values[:, :1]
-    powers = np.vander(places, TERMS, increasing=True)
+    # Chebyshev nodes, and the end of the row as a check, since interpolation errs most there.
+    nodes = np.append(np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS), 1.0) / 2
+    values = shape(np.sqrt(start + width * (nodes + 0.5)), *parameters)
+    first_values = values[:, :1]
+    powers = np.vander(nodes, TERMS, increasing=True)
     table = aligned(ROWS, TERMS)
-    table[:] = np.einsum("tp,rp->rt", np.linalg.inv(powers[:-1]), (values - level)[:, :-1])
-    table[:, :1] += level
+    table[:] = np.einsum("tp,rp->rt", np.linalg.inv(powers[:-1]), (values - first_values)[:, :-1])
+    table[:, :1] += first_values
     error = np.abs((table * powers[-1]).sum(axis=1) - values[:, -1])
     inexact = ~(error <= _TOLERANCE * np.maximum(1, np.abs(values[:, -1])))
     table[inexact] = np.nan
-    return table, _compiled(shape, parameters).address if inexact.any() else 0
+    return table, _compile_shape(shape, parameters).address if inexact.any() else 0
 
 
 @functools.cache  # Never evicted: kernels hold the address.
-def _compiled(shape: Callable[..., Any], parameters: tuple[float, ...]) -> Any:
+def _compile_shape(shape: Callable[..., Any], parameters: tuple[float, ...]) -> Any:
+    """Compile a shape into a C function of the squared scaled distance."""
     scalar = numba.njit(error_model="numpy")(shape)
     return numba.cfunc("float64(float64)")(lambda squared: scalar(np.sqrt(squared), *parameters))
 
 
 def _transpose(builder: Any, rows: list[Any]) -> list[Any]:
+    """Emit the transpose of `WIDTH` vectors."""
     stride = 1
     while stride < WIDTH:
         low = [WIDTH + i - stride if i & stride else i for i in range(WIDTH)]
@@ -68,8 +73,8 @@ def _transpose(builder: Any, rows: list[Any]) -> list[Any]:
 
 
 @intrinsic
-def _read(_: Any, tables: Any, structure: Any, squared: Any) -> Any:
-    """Evaluate each lane's row. Loading whole rows and transposing them beats eight gathers."""
+def _evaluate_rows(_: Any, tables: Any, table: Any, squared: Any) -> Any:
+    """Evaluate each lane's row of one table. Loading whole rows and transposing them is faster than eight gathers."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         long = ir.IntType(64)
@@ -78,7 +83,7 @@ def _read(_: Any, tables: Any, structure: Any, squared: Any) -> Any:
         rows = builder.lshr(pattern, longs([_FRACTION_BITS] * WIDTH))
         fraction = builder.lshr(builder.shl(pattern, longs([12 + _ROW_BITS] * WIDTH)), longs([12] * WIDTH))
         from_one = builder.bitcast(builder.or_(fraction, longs([1023 << 52] * WIDTH)), DOUBLES)
-        place = builder.fsub(from_one, DOUBLES([1.5] * WIDTH))
+        position = builder.fsub(from_one, DOUBLES([1.5] * WIDTH))
 
         data = element_address(context, builder, signature, values)
         offset = long(-(1023 + _FIRST_OCTAVE) << _ROW_BITS)
@@ -90,13 +95,15 @@ def _read(_: Any, tables: Any, structure: Any, squared: Any) -> Any:
             addresses = [builder.gep(data, [builder.add(start, long(first))]) for start in starts]
             loaded = [builder.load(builder.bitcast(a, DOUBLES.as_pointer()), align=8) for a in addresses]
             terms += _transpose(builder, loaded)
-        return functools.reduce(lambda total, term: call(builder, "fmuladd", total, place, term), terms[::-1])
+        return functools.reduce(lambda total, term: call(builder, "fmuladd", total, position, term), terms[::-1])
 
     return vector(tables, types.intp, vector), generate
 
 
 @intrinsic
-def _call_each(_: Any, address: Any, squared: Any) -> Any:
+def _call_on_lanes(_: Any, address: Any, squared: Any) -> Any:
+    """Call the C function at `address` on each lane."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         function = builder.inttoptr(values[0], ir.FunctionType(ir.DoubleType(), [ir.DoubleType()]).as_pointer())
         result = values[1]
@@ -109,14 +116,15 @@ def _call_each(_: Any, address: Any, squared: Any) -> Any:
 
 
 @step
-def _exactly(address: int, squared: Any, tabulated: Any) -> Any:
-    return where(tabulated <= tabulated, tabulated, _call_each(address, squared))
+def _replace_inexact(address: int, squared: Any, tabulated: Any) -> Any:
+    """Replace the NaN lanes of `tabulated` by the values of the compiled shape."""
+    return where(tabulated <= tabulated, tabulated, _call_on_lanes(address, squared))
 
 
 @inlined
-def curve(tables: np.ndarray, structure: int, address: int, squared: Any) -> Any:
-    """One structure's shape at squared scaled distances. `address` comes from `tabulate`."""
-    value = _read(tables, structure, smaller(larger(squared, _LEAST), _GREATEST))
-    if address != 0 and bits(value <= value) != (1 << WIDTH) - 1:
-        value = _exactly(address, squared, value)
+def evaluate_shape(tables: np.ndarray, table: int, address: int, squared: Any) -> Any:
+    """Return the shape in one of the `tables` at squared scaled distances. `address` comes with the table."""
+    value = _evaluate_rows(tables, table, minimum(maximum(squared, _MIN_SQUARED), _MAX_SQUARED))
+    if address != 0 and to_bits(value <= value) != (1 << WIDTH) - 1:
+        value = _replace_inexact(address, squared, value)
     return where(squared > 0.0, value, 0.0)

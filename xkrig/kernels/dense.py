@@ -1,6 +1,7 @@
-"""The linear predictor with all observations at once: a covariance matrix, and drift columns.
+"""Kriging with all observations at once, from their covariance matrix and their drift columns.
 
-Simple, ordinary, universal and biased kriging, cokriging and collocation differ only in what they put in.
+Simple, ordinary, universal and biased kriging, cokriging and collocation differ only in those inputs. A target's
+right-hand side is its covariances with the observations, followed by its drift values.
 """
 
 import functools
@@ -17,7 +18,11 @@ from xkrig.kernels.system import Solution, unsolved
 
 
 def whitener(matrix: np.ndarray) -> tuple[np.ndarray | None, float]:
-    """The inverse of the lower Cholesky factor, and the mean inverse eigenvalue of the correlations."""
+    """Return the inverse of a covariance matrix's lower Cholesky factor, and a measure of its conditioning.
+
+    The measure is the mean inverse eigenvalue of the correlation matrix. If the matrix is not positive definite, the
+    two are None and infinity.
+    """
     upper, failed = lapack.dpotrf(matrix.T, clean=True)
     if failed:
         return None, np.inf
@@ -26,17 +31,20 @@ def whitener(matrix: np.ndarray) -> tuple[np.ndarray | None, float]:
 
 
 class System:
-    """A factorised system.
+    """A kriging system of all observations, factorised once for any number of targets and slices.
 
     Args:
-        matrix: The covariance of the observations, noise included. Its diagonal may be raised in place.
-        drift: The columns (column, observation).
-        precisions: Of the prior on each column's coefficient; 0 for none.
-        droppable: The columns that may be left out where neither data nor target depend on them.
+        matrix: The covariance of the observations, noise included. If it is ill-conditioned, its diagonal is raised
+            in place by the share `jitter`.
+        drift: The drift columns (column, observation).
+        precisions: The prior precision of each column's coefficient; 0 for no prior.
+        droppable: Which columns may be left out where neither data nor target depend on them.
     """
 
     def __init__(self, matrix: np.ndarray, drift: np.ndarray, precisions: np.ndarray, droppable: np.ndarray) -> None:
-        self.size, self.jitter, diagonal = len(matrix), 0.0, np.diag(matrix).copy()
+        self.size = len(matrix)
+        self.jitter = 0.0
+        diagonal = np.diag(matrix).copy()
         while True:
             inverse, self.condition = whitener(matrix)
             if inverse is not None and self.condition <= CONDITION_LIMIT:
@@ -48,68 +56,85 @@ class System:
                 )
             self.jitter = max(10 * self.jitter, FIRST_JITTER)
             np.fill_diagonal(matrix, diagonal * (1 + self.jitter))
-        self.whiten = inverse
+        self.whiten = inverse  # Times the observations, it gives uncorrelated values of variance 1.
 
         # Gram-Schmidt on the whitened drift, with each prior as one more observation.
         columns = np.hstack([drift @ inverse.T, np.diag(np.sqrt(precisions))])
-        mixes, kept = np.eye(len(drift)), np.zeros(len(drift), bool)
-        wholes = (columns**2).sum(axis=1)
+        combinations = np.eye(len(drift))
+        independent = np.zeros(len(drift), bool)
+        squared_norms = (columns**2).sum(axis=1)
         for column in range(len(drift)):
-            for _ in range(2):
-                shares = columns[kept] @ columns[column]
-                columns[column] -= shares @ columns[kept]
-                mixes[column] -= shares @ mixes[kept]
+            for _ in range(2):  # The second pass removes the round-off of the first.
+                projections = columns[independent] @ columns[column]
+                columns[column] -= projections @ columns[independent]
+                combinations[column] -= projections @ combinations[independent]
             length = np.linalg.norm(columns[column])
-            if length**2 > DRIFT_LIMIT * wholes[column]:
-                columns[column], mixes[column], kept[column] = (columns[column] / length, mixes[column] / length, True)
-        self.basis, self.mixes = columns[kept, : self.size], mixes[kept]
-        self.singular = bool((~kept & ~droppable).any())
-        self._idle, self._idle_limits = mixes[~kept], DRIFT_LIMIT * wholes[~kept] * diagonal.min()
+            if length**2 > DRIFT_LIMIT * squared_norms[column]:
+                columns[column] /= length
+                combinations[column] /= length
+                independent[column] = True
+        self.basis = columns[independent, : self.size]  # An orthonormal basis of the whitened drift.
+        self._basis_combinations = combinations[independent]  # The combination of drift columns that each basis row is.
+        self.singular = bool((~independent & ~droppable).any())
+        # Combinations of drift columns that vanish at the observations, and must vanish at a target too.
+        self._null_space = combinations[~independent]
+        self._null_limits = DRIFT_LIMIT * squared_norms[~independent] * diagonal.min()
 
     def prepare(self) -> None:
-        """Lay out the rows that `variances` multiplies by, once for all chunks."""
+        """Pack the matrices that `variances` multiplies by, once for all chunks."""
         self._strips = in_strips(self.whiten), in_strips(self.drift_misfit)
 
     @functools.cached_property
     def drift_misfit(self) -> np.ndarray:
-        """Rows that turn a target's [covariances; drift] into its whitened error from the fitted drift."""
-        return np.hstack([-self.basis @ self.whiten, self.mixes])
+        """The matrix that turns a target's right-hand side into the whitened error that fitting the drift adds."""
+        return np.hstack([-self.basis @ self.whiten, self._basis_combinations])
 
     def duals(self, values: np.ndarray) -> np.ndarray:
-        """Rows that turn a target's [covariances; drift] into its estimate, for values (observation, slice)."""
+        """Return the dual kriging weights (slice, row) of values (observation, slice).
+
+        Their product with a target's right-hand side is its estimate.
+        """
         whitened = values.T @ self.whiten.T
         fitted = whitened @ self.basis.T
-        return np.hstack([(whitened - fitted @ self.basis) @ self.whiten, fitted @ self.mixes])
+        return np.hstack([(whitened - fitted @ self.basis) @ self.whiten, fitted @ self._basis_combinations])
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
-        """Rows that turn a target's [covariances; drift] into its weights.
+        """The matrix (observation, row) that turns a target's right-hand side into its kriging weights.
 
-        The square part is the precision of the observations, with the drift unknown.
+        Its square part is the precision matrix of the observations, with the drift unknown.
         """
         misfit = self.drift_misfit
         weights = -misfit[:, : self.size].T @ misfit
         weights[:, : self.size] += self.whiten.T @ self.whiten
         return weights
 
-    def variances(self, sides: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """Error variances, from [covariances; drift] (row, target) padded to whole panels. Not clipped."""
+    def variances(self, right_hand_sides: np.ndarray, prior_variances: np.ndarray) -> np.ndarray:
+        """Return the kriging variances for right-hand sides (row, target), padded to a multiple of `PANEL` targets.
+
+        Round-off may leave them below 0. Call `prepare_variances` first.
+        """
         lower, misfit = self._strips
-        variances = own - multiply(lower, sides, lower=True, squared=True)[0]
-        return variances + (multiply(misfit, sides) ** 2).sum(axis=0) if len(misfit) else variances
+        variances = prior_variances - multiply(lower, right_hand_sides, lower=True, squared=True)[0]
+        return variances + (multiply(misfit, right_hand_sides) ** 2).sum(axis=0) if len(misfit) else variances
 
     def undetermined(self, drift: np.ndarray) -> np.ndarray:
-        """The targets whose drift (column, target) the observations cannot fix."""
-        left = np.einsum("ij,jn->in", self._idle, drift)
-        return (left**2 > self._idle_limits[:, None]).any(axis=0) | self.singular
+        """Return which targets have drift values (column, target) that the observations cannot determine."""
+        remainders = np.einsum("ij,jn->in", self._null_space, drift)
+        return (remainders**2 > self._null_limits[:, None]).any(axis=0) | self.singular
 
-    def coefficients(self, values: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Mixes (column, mix) of the drift's coefficients for each slice, and their variances. NaN if undetermined."""
-        lost = np.where(self.undetermined(parts), np.nan, 0.0)
-        return self.duals(values)[:, self.size :] @ parts + lost, ((self.mixes @ parts) ** 2).sum(axis=0) + lost
+    def coefficients(self, values: np.ndarray, combinations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Estimate linear combinations (column, combination) of the drift's coefficients.
+
+        Returns the estimates (slice, combination) and their variances, both NaN where they are undetermined.
+        """
+        blanks = np.where(self.undetermined(combinations), np.nan, 0.0)
+        estimates = self.duals(values)[:, self.size :] @ combinations
+        variances = ((self._basis_combinations @ combinations) ** 2).sum(axis=0)
+        return estimates + blanks, variances + blanks
 
     def leave_out(self, values: np.ndarray, labels: np.ndarray, noise: np.ndarray) -> Solution:
-        """Each observation from those with other labels, with variances less `noise`.
+        """Cross-validate: predict each observation from those with other labels. The variances exclude `noise`.
 
         A label's block of the precision matrix is the inverse of its error covariance.
         """
@@ -119,21 +144,26 @@ class System:
         starts, sizes = np.unique(labels[order], return_index=True, return_counts=True)[1:]
         for size in np.unique(sizes) if not self.singular else ():
             rows = order[starts[sizes == size, None] + np.arange(size)]
-            whole, fitted = (np.einsum("kni,knj->nij", *[own[:, rows]] * 2) for own in (self.whiten, misfit))
-            scale = np.diagonal(whole, axis1=1, axis2=2)[..., None] ** -0.5
-            sound = np.linalg.eigvalsh((whole - fitted) * scale * scale.swapaxes(1, 2))[:, 0] > 1e-10
-            rows, errors = rows[sound], np.linalg.inv((whole - fitted)[sound])
-            solution.estimates[:, rows] = values.T[:, rows] - np.einsum("sni,nij->snj", duals[:, rows], errors)
-            solution.variances[rows] = np.maximum(np.diagonal(errors, axis1=1, axis2=2) - noise[rows], 0)
+            # Each label's block of the precision: its value with a known drift, less the part that the drift takes.
+            known_drift, drift_part = (
+                np.einsum("kni,knj->nij", *[matrix[:, rows]] * 2) for matrix in (self.whiten, misfit)
+            )
+            scale = np.diagonal(known_drift, axis1=1, axis2=2)[..., None] ** -0.5
+            solvable = np.linalg.eigvalsh((known_drift - drift_part) * scale * scale.swapaxes(1, 2))[:, 0] > 1e-10
+            rows, error_covariance = rows[solvable], np.linalg.inv((known_drift - drift_part)[solvable])
+            solution.estimates[:, rows] = values.T[:, rows] - np.einsum(
+                "sni,nij->snj", duals[:, rows], error_covariance
+            )
+            solution.variances[rows] = np.maximum(np.diagonal(error_covariance, axis1=1, axis2=2) - noise[rows], 0)
             solution.flags[rows] = flags.REGULARISED if self.jitter else flags.OK
         return solution
 
     def without(self, missing: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """Leave observations out without factorising again.
+        """Leave out the observations `missing` without factorising again.
 
-        Returns the values with the missing ones kriged from the rest, and the matrix that whitens those
-        errors. A target's variance grows by the square of that matrix times the missing ones' weights.
-        Returns None where the rest cannot fix the drift.
+        Returns the values with the missing ones kriged from the rest, and the matrix that whitens those kriging
+        errors. A target's variance grows by the squared norm of that matrix times its weights on the missing
+        observations. Returns None if the rest cannot determine the drift.
         """
         precision = self.weights[np.ix_(missing, missing)]
         scale = np.sqrt(np.einsum("ij,ij->j", self.whiten[:, missing], self.whiten[:, missing]))

@@ -1,10 +1,10 @@
 """Solve the kriging systems of a tile's targets together.
 
-One symmetric matrix holds them all. Its rows are the samples that every target uses, then those
-that only some use, a blank row, the drift columns, and a random probe that measures conditioning.
-Each target adds a column. The shared rows are eliminated once (LDL', lanes along the row). Each
-target then solves the small remainder of its own rows (lanes across targets), and substitution
-back through the shared rows gives its weights.
+One symmetric matrix holds all the systems. Its rows are the shared samples, which every target uses; the optional
+samples, which only some use; a blank row; the drift columns; and a random probe that measures conditioning. Each
+target adds its right-hand side as a column. The shared rows are eliminated once (LDL', lanes along the row). Each
+target then solves its reduced system, the small Schur complement of its optional rows and the drift (lanes across
+targets). Back substitution through the shared rows gives its remaining weights.
 """
 
 from typing import NamedTuple
@@ -17,14 +17,14 @@ from xkrig.kernels.lanes import (
     WIDTH,
     add_product,
     aligned,
-    bits,
+    broadcast,
     load,
     lowest_bit,
+    minimum,
     padded,
-    smaller,
-    spread,
     store,
     subtract_product,
+    to_bits,
     where,
 )
 from xkrig.kernels.selection import TILE
@@ -32,50 +32,51 @@ from xkrig.kernels.selection import TILE
 # Four vectors are worked on at once, and may run this far past the end of a row.
 _OVERRUN = 3 * WIDTH
 
-_ROUND_OFF = 1e-14  # Some tens of times that of one operation.
+_ROUND_OFF = 1e-14  # The relative round-off in a pivot: some tens of times that of one operation.
 
 
-class Rows(NamedTuple):
-    """Where the parts of a tile's matrix begin."""
+class RowRanges(NamedTuple):
+    """The index at which each part of a tile's matrix begins. The shared samples begin at 0."""
 
-    optional: int  # the samples that only some targets use
-    blank: int  # stands in where a target has fewer samples than its neighbours in the lanes
+    optional: int  # the samples that only some targets use; also the number of shared samples
+    blank: int  # the row that pads a target with fewer samples than others in its vector; also the number of samples
     drift: int
     probe: int
-    targets: int  # a column, past the padding
+    targets: int  # the column of the first right-hand side, at the start of a vector
 
 
-class Algebra(NamedTuple):
-    """Room for a tile's linear algebra."""
+class SolveWorkspace(NamedTuple):
+    """Work arrays for the linear algebra of one tile."""
 
-    matrix: np.ndarray  # (row, column)
-    inverses: np.ndarray  # (row,): of the shared pivots
-    factors: np.ndarray  # (row,)
-    weights: np.ndarray  # (row, TILE)
-    variances: np.ndarray  # (TILE,)
+    matrix: np.ndarray  # (row, column), the upper half
+    inverse_pivots: np.ndarray  # (row,): the reciprocal of each shared pivot
+    factors: np.ndarray  # (row,): the multipliers of one row operation
+    weights: np.ndarray  # (row, TILE): the kriging weights and Lagrange multipliers
+    variances: np.ndarray  # (TILE,): the prior variances, which elimination turns into kriging variances
     conditions: np.ndarray  # (TILE,): the probe's quadratic form, or infinity where a pivot failed
-    picks: np.ndarray  # (own row, TILE): the rows that each target uses
-    noise: np.ndarray  # (own row, TILE): what that target adds to their diagonal
+    target_rows: np.ndarray  # (reduced row, TILE): the matrix rows that make up each target's reduced system
+    noise: np.ndarray  # (reduced row, TILE): what a smooth neighbourhood adds to the diagonal of those rows
     counts: np.ndarray  # (TILE,): how many optional rows each target uses
-    small: np.ndarray  # (own row, own column, WIDTH)
-    scratch: np.ndarray  # (3, own row, WIDTH)
+    reduced: np.ndarray  # (reduced row, reduced column, WIDTH): the reduced systems of one vector of targets
+    scratch: np.ndarray  # (3, reduced row, WIDTH)
 
 
-def room_to_solve(slots: int, quota: int, drifts: int) -> Algebra:
-    """An empty `Algebra` for tiles of up to `slots` samples, and `quota` for one target."""
-    rows, own = slots + drifts + 2, quota + drifts + 2
-    return Algebra(
+def allocate_workspace(max_samples: int, max_neighbors: int, drift_count: int) -> SolveWorkspace:
+    """Allocate a `SolveWorkspace` for tiles of up to `max_samples` samples, of which a target uses `max_neighbors`."""
+    rows = max_samples + drift_count + 2
+    reduced_rows = max_neighbors + drift_count + 2
+    return SolveWorkspace(
         matrix=aligned(rows, padded(rows + TILE + _OVERRUN, 16) + 8),  # An odd stride spreads over the cache.
-        inverses=aligned(rows),
+        inverse_pivots=aligned(rows),
         factors=aligned(rows),
         weights=aligned(rows, TILE + 8),
         variances=aligned(TILE),
         conditions=aligned(TILE),
-        picks=np.zeros((own, TILE), np.int64),
-        noise=aligned(own, TILE),
+        target_rows=np.zeros((reduced_rows, TILE), np.int64),
+        noise=aligned(reduced_rows, TILE),
         counts=np.zeros(TILE, np.int64),
-        small=aligned(own, own + 3 + own % 2, WIDTH),
-        scratch=aligned(3, own, WIDTH),
+        reduced=aligned(reduced_rows, reduced_rows + 3 + reduced_rows % 2, WIDTH),
+        scratch=aligned(3, reduced_rows, WIDTH),
     )
 
 
@@ -83,7 +84,10 @@ def room_to_solve(slots: int, quota: int, drifts: int) -> Algebra:
 def subtract_rows(
     out: np.ndarray, row: int, source: np.ndarray, factors: np.ndarray, first: int, stop: int, start: int, end: int
 ) -> None:
-    """Take `factors[k]` times row k of `source`, for k from `first` to `stop`, from columns of a row."""
+    """Subtract `factors[k] * source[k]`, for k from `first` to `stop`, from `out[row]` in columns `start` to `end`.
+
+    Up to `_OVERRUN` columns past the last vector change too.
+    """
     column = start
     while end - column > WIDTH:
         a, b = load(out, (row, column)), load(out, (row, column + WIDTH))
@@ -107,150 +111,158 @@ def subtract_rows(
 
 
 @step
-def eliminate_shared(algebra: Algebra, rows: Rows, width: int) -> bool:
-    """Eliminate the shared rows from all others. Returns whether every pivot was positive."""
-    matrix, inverses, factors = algebra.matrix, algebra.inverses, algebra.factors
+def eliminate_shared(work: SolveWorkspace, rows: RowRanges, width: int) -> bool:
+    """Eliminate the shared rows from the other rows and the variances. Returns whether all pivots were positive."""
+    matrix, inverse_pivots, factors = work.matrix, work.inverse_pivots, work.factors
     for row in range(rows.probe + 1):
         if row == rows.blank:
             continue
         above = min(row, rows.optional)
         for k in range(above):
-            factors[k] = matrix[k, row] * inverses[k]
+            factors[k] = matrix[k, row] * inverse_pivots[k]
         subtract_rows(matrix, row, matrix, factors, 0, above, row - row % WIDTH, rows.targets + width)
         if row < rows.optional:
             if not matrix[row, row] > 0:
                 return False
-            inverses[row] = 1 / matrix[row, row]
+            inverse_pivots[row] = 1 / matrix[row, row]
     for first in range(0, width, WIDTH):
-        variance = load(algebra.variances, first)
+        variance = load(work.variances, first)
         for row in range(rows.optional):
             value = load(matrix, (row, rows.targets + first))
-            variance = subtract_product(variance, value * inverses[row], value)
-        store(algebra.variances, first, variance)
+            variance = subtract_product(variance, value * inverse_pivots[row], value)
+        store(work.variances, first, variance)
     return True
 
 
 @step
-def pick_rows(algebra: Algebra, rows: Rows, width: int, users: np.ndarray) -> None:
-    """List the optional rows of each target, from the `users` of each row."""
+def list_target_rows(work: SolveWorkspace, rows: RowRanges, width: int, used_by: np.ndarray) -> None:
+    """List the optional rows of each target in `work.target_rows`, from each row's bits in `used_by`."""
     for target in range(width):
-        algebra.counts[target] = 0
+        work.counts[target] = 0
     for row in range(rows.optional, rows.blank):
-        remaining = users[row]
+        remaining = used_by[row]
         while remaining:
             target = lowest_bit(remaining)
-            taken = algebra.counts[target]
-            algebra.picks[taken, target] = row
-            algebra.counts[target] = taken + 1
+            taken = work.counts[target]
+            work.target_rows[taken, target] = row
+            work.counts[target] = taken + 1
             remaining &= remaining - 1
 
 
 @inlined
-def _gather(algebra: Algebra, rows: Rows, first: int, faded: bool) -> int:
-    """Copy each lane's remainder into `small`, with its target as the last column. Returns its samples."""
-    matrix, picks, small = algebra.matrix, algebra.picks, algebra.small
-    own = 0
+def _gather_reduced(work: SolveWorkspace, rows: RowRanges, first: int, faded: bool) -> int:
+    """Copy the reduced systems of the vector of targets at `first` into `work.reduced`, right-hand sides last.
+
+    Returns the number of sample rows, to which the blank row pads every lane.
+    """
+    matrix, target_rows, reduced = work.matrix, work.target_rows, work.reduced
+    optional_count = 0
     for target in range(first, first + WIDTH):
-        own = max(own, algebra.counts[target])
-    size = own + rows.probe + 1 - rows.drift
+        optional_count = max(optional_count, work.counts[target])
+    size = optional_count + rows.probe + 1 - rows.drift
     for target in range(first, first + WIDTH):
-        for row in range(algebra.counts[target], own):
-            picks[row, target] = rows.blank
-    for row in range(own, size):
+        for row in range(work.counts[target], optional_count):
+            target_rows[row, target] = rows.blank
+    for row in range(optional_count, size):
         for target in range(first, first + WIDTH):
-            picks[row, target] = rows.drift + row - own
+            target_rows[row, target] = rows.drift + row - optional_count
     for row in range(size):
         for column in range(row, size):
             for position in range(WIDTH):
-                value = matrix[picks[row, first + position], picks[column, first + position]]
-                small[row, column, position] = value
+                value = matrix[target_rows[row, first + position], target_rows[column, first + position]]
+                reduced[row, column, position] = value
         for position in range(WIDTH):
-            pick = picks[row, first + position]
-            small[row, size, position] = matrix[pick, rows.targets + first + position]
-            if pick == rows.blank:
-                small[row, row, position] = 1.0
-            elif faded and row < own:
-                small[row, row, position] += algebra.noise[row, first + position]
-    return own
+            matrix_row = target_rows[row, first + position]
+            reduced[row, size, position] = matrix[matrix_row, rows.targets + first + position]
+            if matrix_row == rows.blank:
+                reduced[row, row, position] = 1.0
+            elif faded and row < optional_count:
+                reduced[row, row, position] += work.noise[row, first + position]
+    return optional_count
 
 
 @step
-def solve_own(algebra: Algebra, rows: Rows, first: int, faded: bool, droppable: np.ndarray) -> int:
-    """Solve the remainders of the targets from `first` on. Returns a bit for each whose drift is singular."""
-    small, scratch = algebra.small, algebra.scratch
-    inverse, factor, solution = 0, 1, 2  # the layers of scratch
-    spoilt = solution  # Until the substitution: the scale of the round-off in each drift column's pivot.
-    own = _gather(algebra, rows, first, faded)
-    probe = own + rows.probe - rows.drift
-    last = probe + 1
-    variance, condition, singular = load(algebra.variances, first), spread(0.0), 0
+def solve_reduced(work: SolveWorkspace, rows: RowRanges, first: int, faded: bool, droppable: np.ndarray) -> int:
+    """Solve the reduced systems of the vector of targets at `first`, for their weights, variances and conditions.
+
+    Returns a bit for each target whose drift is singular.
+    """
+    reduced, scratch = work.reduced, work.scratch
+    inverse, factor, solution = 0, 1, 2  # The layers of `scratch`.
+    round_off = solution  # Until back substitution, this layer holds the scale of each drift pivot's round-off.
+    optional_count = _gather_reduced(work, rows, first, faded)
+    probe = optional_count + rows.probe - rows.drift
+    right_hand_side = probe + 1
+    variance, condition, singular = load(work.variances, first), broadcast(0.0), 0
+    # Forward elimination. `diagonal` is a row's diagonal once the samples, but no drift columns, are eliminated.
     for row in range(probe + 1):
-        above = min(row, own) if row == probe else row
-        whole = load(small, (row, row, 0))
+        above = min(row, optional_count) if row == probe else row
+        diagonal = load(reduced, (row, row, 0))
         for k in range(above):
-            value = load(small, (k, row, 0))
+            value = load(reduced, (k, row, 0))
             store(scratch, (factor, k, 0), value * load(scratch, (inverse, k, 0)))
-            if k < own:
-                whole = subtract_product(whole, value, load(scratch, (factor, k, 0)))
+            if k < optional_count:
+                diagonal = subtract_product(diagonal, value, load(scratch, (factor, k, 0)))
         if row == probe:
-            condition -= whole
+            condition -= diagonal
             break
-        for column in range(row, last + 1, 4):
-            a, b = load(small, (row, column, 0)), load(small, (row, column + 1, 0))
-            c, d = load(small, (row, column + 2, 0)), load(small, (row, column + 3, 0))
+        for column in range(row, right_hand_side + 1, 4):
+            a, b = load(reduced, (row, column, 0)), load(reduced, (row, column + 1, 0))
+            c, d = load(reduced, (row, column + 2, 0)), load(reduced, (row, column + 3, 0))
             for k in range(above):
-                share = load(scratch, (factor, k, 0))
-                a = subtract_product(a, share, load(small, (k, column, 0)))
-                b = subtract_product(b, share, load(small, (k, column + 1, 0)))
-                c = subtract_product(c, share, load(small, (k, column + 2, 0)))
-                d = subtract_product(d, share, load(small, (k, column + 3, 0)))
-            store(small, (row, column, 0), a)
-            store(small, (row, column + 1, 0), b)
-            store(small, (row, column + 2, 0), c)
-            store(small, (row, column + 3, 0), d)
-        pivot, value = load(small, (row, row, 0)), load(small, (row, last, 0))
-        if row < own:
+                multiplier = load(scratch, (factor, k, 0))
+                a = subtract_product(a, multiplier, load(reduced, (k, column, 0)))
+                b = subtract_product(b, multiplier, load(reduced, (k, column + 1, 0)))
+                c = subtract_product(c, multiplier, load(reduced, (k, column + 2, 0)))
+                d = subtract_product(d, multiplier, load(reduced, (k, column + 3, 0)))
+            store(reduced, (row, column, 0), a)
+            store(reduced, (row, column + 1, 0), b)
+            store(reduced, (row, column + 2, 0), c)
+            store(reduced, (row, column + 3, 0), d)
+        pivot, value = load(reduced, (row, row, 0)), load(reduced, (row, right_hand_side, 0))
+        if row < optional_count:
             condition = where(pivot > 0.0, condition, np.inf)
             reciprocal = 1.0 / pivot
         else:
-            # Earlier columns that are nearly dependent magnify the round-off, which must not pass for a remainder.
-            noise = whole
-            for k in range(own, row):
-                share = load(scratch, (factor, k, 0))
-                noise = add_product(noise, share * share, load(scratch, (spoilt, k, 0)))
-            store(scratch, (spoilt, row, 0), noise)
+            # Earlier columns that are nearly dependent magnify the round-off, which must not pass for a true pivot.
+            error_scale = diagonal
+            for k in range(optional_count, row):
+                multiplier = load(scratch, (factor, k, 0))
+                error_scale = add_product(error_scale, multiplier * multiplier, load(scratch, (round_off, k, 0)))
+            store(scratch, (round_off, row, 0), error_scale)
             # A covariate that is constant here, or a variable with no sample here, may be left out
             # where the target does not depend on it.
-            independent = pivot < smaller(whole * DRIFT_LIMIT, noise * _ROUND_OFF)
-            harmless = bits(value * value + whole * load(algebra.variances, first) * DRIFT_LIMIT <= 0.0)
-            singular |= ~(bits(independent) | (harmless if droppable[row - own] else 0))
+            independent = pivot < minimum(diagonal * DRIFT_LIMIT, error_scale * _ROUND_OFF)
+            harmless = to_bits(value * value + diagonal * load(work.variances, first) * DRIFT_LIMIT <= 0.0)
+            singular |= ~(to_bits(independent) | (harmless if droppable[row - optional_count] else 0))
             reciprocal = where(independent, 1.0 / pivot, 0.0)
         store(scratch, (inverse, row, 0), reciprocal)
         variance = subtract_product(variance, value * reciprocal, value)
-    store(algebra.variances, first, variance)
-    store(algebra.conditions, first, condition)
+    store(work.variances, first, variance)
+    store(work.conditions, first, condition)
 
+    # Back substitution. A target has a weight of 0 in the optional rows that it does not use.
     for row in range(rows.optional, rows.probe):
-        store(algebra.weights, (row, first), spread(0.0))
+        store(work.weights, (row, first), broadcast(0.0))
     for row in range(probe - 1, -1, -1):
-        value = load(small, (row, last, 0))
+        value = load(reduced, (row, right_hand_side, 0))
         for column in range(probe - 1, row, -1):
-            value = subtract_product(value, load(small, (row, column, 0)), load(scratch, (solution, column, 0)))
+            value = subtract_product(value, load(reduced, (row, column, 0)), load(scratch, (solution, column, 0)))
         store(scratch, (solution, row, 0), value * load(scratch, (inverse, row, 0)))
     for row in range(probe):
         for position in range(WIDTH):
-            pick = algebra.picks[row, first + position]
-            algebra.weights[pick, first + position] = scratch[solution, row, position]
+            pick = work.target_rows[row, first + position]
+            work.weights[pick, first + position] = scratch[solution, row, position]
     return singular & ((1 << WIDTH) - 1)
 
 
 @step
-def substitute_shared(algebra: Algebra, rows: Rows, width: int) -> None:
-    """Find the weights of the shared samples from those of the rest."""
-    matrix, weights = algebra.matrix, algebra.weights
+def substitute_shared(work: SolveWorkspace, rows: RowRanges, width: int) -> None:
+    """Find the weights of the shared samples by back substitution from those of the other rows."""
+    matrix, weights = work.matrix, work.weights
     for row in range(rows.optional - 1, -1, -1):
         for first in range(0, width, WIDTH):
             store(weights, (row, first), load(matrix, (row, rows.targets + first)))
         subtract_rows(weights, row, weights, matrix[row], row + 1, rows.probe, 0, width)
         for first in range(0, width, WIDTH):
-            store(weights, (row, first), load(weights, (row, first)) * algebra.inverses[row])
+            store(weights, (row, first), load(weights, (row, first)) * work.inverse_pivots[row])

@@ -21,136 +21,137 @@ from xkrig.kernels.packing import BareArray, element_address
 _features = config.CPU_FEATURES
 if _features is None:
     _features = llvmlite.binding.get_host_cpu_features().flatten()
-WIDTH = 8 if "+avx512f" in _features else 4
+WIDTH = 8 if "+avx512f" in _features else 4  # The lanes of a vector.
 
 DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
-_TRUTHS = ir.VectorType(ir.IntType(1), WIDTH)
+_BOOLEANS = ir.VectorType(ir.IntType(1), WIDTH)
 _LONG = ir.IntType(64)
 
 
 class Vector(types.Type):
-    """numba's type for the lanes."""
+    """numba's type for a vector of `WIDTH` float64 lanes."""
 
 
 class Mask(types.Type):
-    """numba's type for the outcome of comparing lanes."""
+    """numba's type for a vector of `WIDTH` booleans, which comparisons give."""
 
 
 vector, mask = Vector("xkrig.vector"), Mask("xkrig.mask")
-register_model(Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, DOUBLES))
-register_model(Mask)(lambda manager, kind: models.PrimitiveModel(manager, kind, _TRUTHS))
+register_model(Vector)(lambda manager, numba_type: models.PrimitiveModel(manager, numba_type, DOUBLES))
+register_model(Mask)(lambda manager, numba_type: models.PrimitiveModel(manager, numba_type, _BOOLEANS))
 
 
 def padded(size: int, multiple: int = WIDTH) -> int:
-    """The least multiple of `multiple` that holds `size`."""
+    """Round `size` up to a multiple of `multiple`."""
     return -(-size // multiple) * multiple
 
 
 def aligned(*shape: int) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
+    """Return float64 zeros that start on a cache line, so that no vector straddles two lines."""
     size = int(np.prod(shape))
     memory = np.zeros(size + 8)
     start = -memory.ctypes.data % 64 // 8
     return memory[start : start + size].reshape(shape)
 
 
-def shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
-    """Emit a vector of the lanes `picks` of two vectors laid end to end."""
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), picks))
+def shuffle(builder: Any, first: Any, second: Any, target_rows: list[int]) -> Any:
+    """Emit a vector of the lanes `target_rows` of two vectors laid end to end."""
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), target_rows))
 
 
 def call(builder: Any, name: str, *arguments: Any) -> Any:
-    """Emit a call of an LLVM function of vectors."""
+    """Emit a call of the LLVM intrinsic `name` on vectors."""
     signature = ir.FunctionType(DOUBLES, [DOUBLES] * len(arguments))
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f64")
     return builder.call(function, arguments)
 
 
-def _widen(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if kind in (vector, mask):
+def _as_vector(context: Any, builder: Any, value_type: Any, value: Any) -> Any:
+    """Emit a number as a vector that has it in every lane. A vector or a mask stays as it is."""
+    if value_type in (vector, mask):
         return value
-    scalar = context.cast(builder, value, kind, types.float64)
+    scalar = context.cast(builder, value, value_type, types.float64)
     first = builder.insert_element(ir.Constant(DOUBLES, ir.Undefined), scalar, ir.IntType(32)(0))
     return shuffle(builder, first, first, [0] * WIDTH)
 
 
-def _lanewise(result: Any, emit: Callable[..., Any], *kinds: Any) -> Any:
-    """The signature and code of an operation in which plain numbers fill every lane."""
+def _lanewise(result: Any, emit: Callable[..., Any], *argument_types: Any) -> Any:
+    """Return the signature and code generator of a lane-by-lane operation, in which a number fills every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(signature.args, values, strict=True)
-        return emit(builder, *(_widen(context, builder, kind, value) for kind, value in pairs))
+        return emit(builder, *(_as_vector(context, builder, value_type, value) for value_type, value in pairs))
 
-    return result(*map(types.unliteral, kinds)), generate
+    return result(*map(types.unliteral, argument_types)), generate
 
 
-def _operator(operand: Any, result: Any, emit: Callable[..., Any], *symbols: Any) -> None:
-    """Teach numba an operator between lanes, or between lanes and a number."""
+def _define_operator(operand: Any, result: Any, emit: Callable[..., Any], *symbols: Any) -> None:
+    """Define operators for numba between two vectors or masks, and between one of those and a number."""
     for symbol in symbols:
 
         @type_callable(symbol)
         def _(context: Any) -> Any:
             return lambda left, right: result if operand in (left, right) else None
 
-        for kinds in (type(operand),) * 2, (type(operand), types.Number), (types.Number, type(operand)):
-            lower_builtin(symbol, *kinds)(_lanewise(result, emit)[1])
+        for argument_types in (type(operand),) * 2, (type(operand), types.Number), (types.Number, type(operand)):
+            lower_builtin(symbol, *argument_types)(_lanewise(result, emit)[1])
 
 
 def _comparison(symbol: str) -> Callable[..., Any]:
     return lambda builder, left, right: builder.fcmp_ordered(symbol, left, right)
 
 
-_operator(vector, vector, ir.IRBuilder.fadd, operator.add, operator.iadd)
-_operator(vector, vector, ir.IRBuilder.fsub, operator.sub, operator.isub)
-_operator(vector, vector, ir.IRBuilder.fmul, operator.mul)
-_operator(vector, vector, ir.IRBuilder.fdiv, operator.truediv)
-_operator(mask, mask, ir.IRBuilder.and_, operator.and_, operator.iand)
-_operator(mask, mask, ir.IRBuilder.or_, operator.or_)
-_operator(vector, mask, _comparison("<"), operator.lt)
-_operator(vector, mask, _comparison("<="), operator.le)
-_operator(vector, mask, _comparison(">"), operator.gt)
-_operator(vector, mask, _comparison(">="), operator.ge)
+_define_operator(vector, vector, ir.IRBuilder.fadd, operator.add, operator.iadd)
+_define_operator(vector, vector, ir.IRBuilder.fsub, operator.sub, operator.isub)
+_define_operator(vector, vector, ir.IRBuilder.fmul, operator.mul)
+_define_operator(vector, vector, ir.IRBuilder.fdiv, operator.truediv)
+_define_operator(mask, mask, ir.IRBuilder.and_, operator.and_, operator.iand)
+_define_operator(mask, mask, ir.IRBuilder.or_, operator.or_)
+_define_operator(vector, mask, _comparison("<"), operator.lt)
+_define_operator(vector, mask, _comparison("<="), operator.le)
+_define_operator(vector, mask, _comparison(">"), operator.gt)
+_define_operator(vector, mask, _comparison(">="), operator.ge)
 
 
 @intrinsic
-def smaller(_: Any, left: Any, right: Any) -> Any:
-    """The smaller in each lane; `right` where either is NaN."""
+def minimum(_: Any, left: Any, right: Any) -> Any:
+    """Return the smaller value in each lane; `right` where either is NaN."""
     return _lanewise(vector, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), left, right)
 
 
 @intrinsic
-def larger(_: Any, left: Any, right: Any) -> Any:
-    """The larger in each lane; `right` where either is NaN."""
+def maximum(_: Any, left: Any, right: Any) -> Any:
+    """Return the larger value in each lane; `right` where either is NaN."""
     return _lanewise(vector, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b), left, right)
 
 
 @intrinsic
-def spread(_: Any, value: Any) -> Any:
-    """A number in every lane."""
+def broadcast(_: Any, value: Any) -> Any:
+    """Return a vector with one number in every lane."""
     return _lanewise(vector, lambda builder, lanes: lanes, value)
 
 
 @intrinsic
-def root(_: Any, value: Any) -> Any:
-    """The square root of each lane."""
+def sqrt(_: Any, value: Any) -> Any:
+    """Return the square root of each lane."""
     return _lanewise(vector, lambda builder, lanes: call(builder, "sqrt", lanes), value)
 
 
 @intrinsic
-def magnitude(_: Any, value: Any) -> Any:
-    """The absolute value of each lane."""
+def absolute(_: Any, value: Any) -> Any:
+    """Return the absolute value of each lane."""
     return _lanewise(vector, lambda builder, lanes: call(builder, "fabs", lanes), value)
 
 
 @intrinsic
 def add_product(_: Any, total: Any, left: Any, right: Any) -> Any:
-    """`total + left * right`, fused where the processor can."""
+    """Return `total + left * right`, fused where the processor can."""
     return _lanewise(vector, lambda builder, t, a, b: call(builder, "fmuladd", a, b, t), total, left, right)
 
 
 @intrinsic
 def subtract_product(_: Any, total: Any, left: Any, right: Any) -> Any:
-    """`total - left * right`, fused where the processor can."""
+    """Return `total - left * right`, fused where the processor can."""
     return _lanewise(
         vector, lambda builder, t, a, b: call(builder, "fmuladd", builder.fneg(a), b, t), total, left, right
     )
@@ -158,13 +159,13 @@ def subtract_product(_: Any, total: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def where(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
-    """`chosen` in the lanes where `condition` holds, and `otherwise` in the rest."""
+    """Return `chosen` in the lanes where `condition` holds, and `otherwise` in the rest."""
     return _lanewise(vector, ir.IRBuilder.select, condition, chosen, otherwise)
 
 
 @intrinsic
-def bits(_: Any, condition: Any) -> Any:
-    """A comparison's outcome as an integer, lane 0 in the lowest bit."""
+def to_bits(_: Any, condition: Any) -> Any:
+    """Return a mask as an integer, with lane 0 in the lowest bit."""
     return _lanewise(
         types.int64, lambda builder, m: builder.zext(builder.bitcast(m, ir.IntType(WIDTH)), _LONG), condition
     )
@@ -172,17 +173,17 @@ def bits(_: Any, condition: Any) -> Any:
 
 @intrinsic
 def from_bits(_: Any, word: Any) -> Any:
-    """The condition that holds in the lanes whose bits are set in the low end of an integer."""
+    """Return the mask whose lanes are the lowest `WIDTH` bits of an integer."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(builder.trunc(values[0], ir.IntType(WIDTH)), _TRUTHS)
+        return builder.bitcast(builder.trunc(values[0], ir.IntType(WIDTH)), _BOOLEANS)
 
     return mask(types.int64), generate
 
 
 @intrinsic
 def lowest_bit(_: Any, word: Any) -> Any:
-    """The position of the lowest bit that is set."""
+    """Return the position of the lowest bit that is set."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.cttz(values[0], ir.IntType(1)(0))
@@ -192,7 +193,7 @@ def lowest_bit(_: Any, word: Any) -> Any:
 
 @intrinsic
 def lane(_: Any, value: Any, position: Any) -> Any:
-    """One lane as a number."""
+    """Return one lane of a vector as a number."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.extract_element(*values)
@@ -206,7 +207,7 @@ def _holds_doubles(array: Any) -> bool:
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """`WIDTH` values along the last axis, from `index` on. The array must be padded to hold them."""
+    """Read `WIDTH` values along the last axis, from `index` on. The array must be padded to hold them."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = builder.bitcast(element_address(context, builder, signature, values), DOUBLES.as_pointer())
@@ -217,7 +218,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write the lanes along the last axis, from `index` on."""
+    """Write a vector along the last axis, from `index` on. The array must be padded to hold it."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = builder.bitcast(element_address(context, builder, signature, values), DOUBLES.as_pointer())

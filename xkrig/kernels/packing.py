@@ -2,7 +2,7 @@
 
 numba copies every field of every array in a tuple at each call, and tests each index for a negative
 sign. With dozens of work arrays and short loops, that doubles the time to compile and slows the
-loops. Here a named tuple is written once into a block of words, and a kernel reads a field where it
+loops. Here a named tuple is written once into a block of 64-bit words, and a kernel reads a field where it
 uses it. Inside a kernel, arrays have `shape`, `size` and whole-number indices from 0, nothing more.
 """
 
@@ -38,7 +38,7 @@ class BareArray(types.Type):
 
 
 class Record(types.Type):
-    """numba's type for a named tuple: the type of each field, and the word at which it starts."""
+    """numba's type for a named tuple. `fields` holds the name and type of each field, and its first word."""
 
     def __init__(self, name: str, fields: tuple[tuple[str, Any, int], ...]) -> None:
         self.fields = fields
@@ -54,6 +54,7 @@ _bare_array = functools.cache(lambda dtype, ndim: BareArray(numba.from_dtype(dty
 
 
 def _pack(value: Any, words: list[int]) -> Any:
+    """Append a value to `words`, and return its numba type."""
     start = len(words)
     if isinstance(value, np.ndarray):
         if not value.flags.c_contiguous:
@@ -62,9 +63,9 @@ def _pack(value: Any, words: list[int]) -> Any:
         return _bare_array(value.dtype, value.ndim)
     if isinstance(value, tuple):
         fields = []
-        for name, part in value._asdict().items():  # type: ignore[attr-defined]
+        for name, field in value._asdict().items():  # type: ignore[attr-defined]
             word = len(words) - start
-            fields.append((name, _pack(part, words), word))
+            fields.append((name, _pack(field, words), word))
         return _record(type(value).__name__, tuple(fields))
     if isinstance(value, float):
         words.append(int(np.float64(value).view(np.int64)))
@@ -74,50 +75,55 @@ def _pack(value: Any, words: list[int]) -> Any:
 
 
 class Packed:
-    """An array, or a named tuple of arrays, numbers and other such tuples, ready for a kernel."""
+    """An array, or a named tuple of arrays, numbers and other such tuples, written as words for a kernel to read."""
 
     def __init__(self, source: Any) -> None:
         words: list[int] = []
         self._numba_type_ = _pack(source, words)
-        self._source, self._words = source, np.array(words, np.int64)
+        self._source = source  # The words hold only addresses, so this keeps the arrays alive.
+        self._words = np.array(words, np.int64)
         self.address = self._words.ctypes.data
 
 
-def _layout(kind: BareArray) -> Any:
-    return ir.LiteralStructType([_WORD] * (1 + kind.ndim))
+def _layout(array_type: BareArray) -> Any:
+    """Return the LLVM type of a bare array: its address, and a word for each axis."""
+    return ir.LiteralStructType([_WORD] * (1 + array_type.ndim))
 
 
-register_model(Record)(lambda manager, kind: models.PrimitiveModel(manager, kind, _WORD.as_pointer()))
-register_model(BareArray)(lambda manager, kind: models.PrimitiveModel(manager, kind, _layout(kind)))
+register_model(Record)(lambda manager, value_type: models.PrimitiveModel(manager, value_type, _WORD.as_pointer()))
+register_model(BareArray)(lambda manager, value_type: models.PrimitiveModel(manager, value_type, _layout(value_type)))
 
 
-def _array_of(builder: Any, kind: BareArray, words: list[Any]) -> Any:
-    value = _layout(kind)(ir.Undefined)
+def _make_array(builder: Any, array_type: BareArray, words: list[Any]) -> Any:
+    """Emit a bare array from its address and its shape."""
+    value = _layout(array_type)(ir.Undefined)
     for position, word in enumerate(words):
         value = builder.insert_value(value, word, position)
     return value
 
 
-def _read(context: Any, builder: Any, kind: Any, pointer: Any) -> Any:
-    if isinstance(kind, Record):
+def _load_value(context: Any, builder: Any, value_type: Any, pointer: Any) -> Any:
+    """Emit the value of this type whose words start at `pointer`."""
+    if isinstance(value_type, Record):
         return pointer
-    words = [builder.load(builder.gep(pointer, [_WORD(i)])) for i in range(1 + getattr(kind, "ndim", 0))]
+    words = [builder.load(builder.gep(pointer, [_WORD(i)])) for i in range(1 + getattr(value_type, "ndim", 0))]
     for word in words:  # No kernel changes these, so the loads may leave loops.
         word.set_metadata("invariant.load", builder.module.add_metadata([]))
-    if isinstance(kind, BareArray):
-        return _array_of(builder, kind, words)
-    if kind == types.float64:
+    if isinstance(value_type, BareArray):
+        return _make_array(builder, value_type, words)
+    if value_type == types.float64:
         return builder.bitcast(words[0], ir.DoubleType())
-    return context.cast(builder, words[0], types.int64, kind)
+    return context.cast(builder, words[0], types.int64, value_type)
 
 
 @unbox(Record)
 @unbox(BareArray)
-def _unbox(kind: Any, packed: Any, tools: Any) -> Any:
+def _unbox(value_type: Any, packed: Any, tools: Any) -> Any:
+    """Emit the conversion of a `Packed` argument into a kernel's value."""
     address = tools.pyapi.object_getattr_string(packed, "address")
     pointer = tools.builder.inttoptr(tools.pyapi.long_as_longlong(address), _WORD.as_pointer())
     tools.pyapi.decref(address)
-    return NativeValue(_read(tools.context, tools.builder, kind, pointer))
+    return NativeValue(_load_value(tools.context, tools.builder, value_type, pointer))
 
 
 @infer_getattr
@@ -125,13 +131,14 @@ class _RecordFields(AttributeTemplate):
     key = Record
 
     def generic_resolve(self, record: Record, name: str) -> Any:
-        return next((kind for field, kind, _ in record.fields if field == name), None)
+        return next((value_type for field, value_type, _ in record.fields if field == name), None)
 
 
 @lower_getattr_generic(Record)
-def _field(context: Any, builder: Any, record: Record, pointer: Any, name: str) -> Any:
-    kind, word = next((kind, word) for field, kind, word in record.fields if field == name)
-    return _read(context, builder, kind, builder.gep(pointer, [_WORD(word)]))
+def _get_field(context: Any, builder: Any, record: Record, pointer: Any, name: str) -> Any:
+    """Emit `record.name`."""
+    value_type, word = next((value_type, word) for field, value_type, word in record.fields if field == name)
+    return _load_value(context, builder, value_type, builder.gep(pointer, [_WORD(word)]))
 
 
 @infer_getattr
@@ -143,26 +150,27 @@ class _ArrayFields(AttributeTemplate):
 
 
 @lower_getattr_generic(BareArray)
-def _extent(context: Any, builder: Any, kind: BareArray, array: Any, name: str) -> Any:
-    shape = [builder.extract_value(array, 1 + axis) for axis in range(kind.ndim)]
+def _get_shape_or_size(context: Any, builder: Any, array_type: BareArray, array: Any, name: str) -> Any:
+    """Emit `array.shape` or `array.size`."""
+    shape = [builder.extract_value(array, 1 + axis) for axis in range(array_type.ndim)]
     return cgutils.pack_array(builder, shape) if name == "shape" else functools.reduce(builder.mul, shape)
 
 
 def element_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Emit the address of `array[index]`, the first two arguments. Missing indices are 0."""
-    (kind, index_kind), (array, index) = signature.args[:2], values[:2]
+    """Emit the address of `array[index]`, where those are the first two of `values`. Missing indices are 0."""
+    (array_type, index_type), (array, index) = signature.args[:2], values[:2]
     builder.function.attributes.add("optsize")  # Unrolling loops this short costs more than it gains.
-    several = isinstance(index_kind, types.BaseTuple)
-    parts = cgutils.unpack_tuple(builder, index) if several else [index]
-    parts = [
-        context.cast(builder, p, k, types.int64)
-        for p, k in zip(parts, index_kind if several else [index_kind], strict=True)
+    is_tuple = isinstance(index_type, types.BaseTuple)
+    indices = cgutils.unpack_tuple(builder, index) if is_tuple else [index]
+    indices = [
+        context.cast(builder, part, part_type, types.int64)
+        for part, part_type in zip(indices, index_type if is_tuple else [index_type], strict=True)
     ]
-    offset = parts[0]
-    for axis in range(1, kind.ndim):
+    offset = indices[0]
+    for axis in range(1, array_type.ndim):
         offset = builder.mul(offset, builder.extract_value(array, 1 + axis))
-        offset = builder.add(offset, parts[axis]) if axis < len(parts) else offset
-    data = builder.inttoptr(builder.extract_value(array, 0), context.get_data_type(kind.element).as_pointer())
+        offset = builder.add(offset, indices[axis]) if axis < len(indices) else offset
+    data = builder.inttoptr(builder.extract_value(array, 0), context.get_data_type(array_type.element).as_pointer())
     return builder.gep(data, [offset])
 
 
@@ -172,8 +180,8 @@ class _GetItem(AbstractTemplate):
         array, index = arguments
         if not isinstance(array, BareArray):
             return None
-        left = array.ndim - (len(index) if isinstance(index, types.BaseTuple) else 1)
-        return (BareArray(array.element, left) if left else array.element)(array, index)
+        remaining_axes = array.ndim - (len(index) if isinstance(index, types.BaseTuple) else 1)
+        return (BareArray(array.element, remaining_axes) if remaining_axes else array.element)(array, index)
 
 
 @infer_global(operator.setitem)
@@ -184,19 +192,21 @@ class _SetItem(AbstractTemplate):
 
 
 @lower_builtin(operator.getitem, BareArray, types.Any)
-def _get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    address, kind, whole = (
-        element_address(context, builder, signature, values),
-        signature.return_type,
-        signature.args[0],
-    )
-    if not isinstance(kind, BareArray):
-        return context.unpack_value(builder, kind, address)
-    shape = [builder.extract_value(values[0], 1 + axis) for axis in range(whole.ndim - kind.ndim, whole.ndim)]
-    return _array_of(builder, kind, [builder.ptrtoint(address, _WORD), *shape])
+def _get_item(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit `array[index]`: an element, or with fewer indices than axes a sub-array."""
+    address = element_address(context, builder, signature, values)
+    result_type, array_type = signature.return_type, signature.args[0]
+    if not isinstance(result_type, BareArray):
+        return context.unpack_value(builder, result_type, address)
+    shape = [
+        builder.extract_value(values[0], 1 + axis)
+        for axis in range(array_type.ndim - result_type.ndim, array_type.ndim)
+    ]
+    return _make_array(builder, result_type, [builder.ptrtoint(address, _WORD), *shape])
 
 
 @lower_builtin(operator.setitem, BareArray, types.Any, types.Any)
-def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _set_item(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit `array[index] = value`."""
     context.pack_value(builder, signature.args[2], values[2], element_address(context, builder, signature, values))
     return context.get_dummy_value()

@@ -1,7 +1,8 @@
 """Sum statistics of pairs of points by lag and direction, in one pass over a tree's leaves.
 
-The pairs of two leaves fall in a few bins only. So their lags are worked out once, across SIMD lanes,
-and each of those bins adds up its share in registers: no pair costs a branch or a scattered write.
+The pairs of two leaves fall in a few bins only. So their lags are worked out once, across SIMD lanes, and each of
+those bins adds up its share in registers: no pair costs a branch or a scattered write. A pair's lag runs from its tail
+to its head.
 """
 
 from typing import Any, NamedTuple
@@ -11,27 +12,28 @@ import numpy as np
 from xkrig.kernels.compiling import inlined, kernel, step
 from xkrig.kernels.lanes import (
     WIDTH,
+    absolute,
     add_product,
     aligned,
-    bits,
+    broadcast,
     from_bits,
     lane,
-    larger,
     load,
-    magnitude,
+    maximum,
+    minimum,
     padded,
-    root,
-    smaller,
-    spread,
+    sqrt,
     store,
+    to_bits,
     where,
 )
-from xkrig.kernels.search import DEPTH
-from xkrig.kernels.tree import LEAF, Forest, more_of, with_more
+from xkrig.kernels.search import MAX_DEPTH
+from xkrig.kernels.tree import LEAF_SIZE, Forest, add_extra_axes, extra_coordinates
 
-# What a pair contributes. The first multiplies its differences in a and in b; the rest take a's tail and b's head.
+# The statistic of a pair, for two variables a and b. DIFFERENCES is the pair's difference in a times that in b.
+# The others combine a at the tail with b at the head.
 DIFFERENCES, ROOT_DIFFERENCE, ABSOLUTE_DIFFERENCE, PRODUCT, SQUARED_DIFFERENCE = range(5)
-_VECTORS = LEAF * padded(LEAF) // WIDTH
+_MAX_VECTORS = LEAF_SIZE * padded(LEAF_SIZE) // WIDTH  # The most vectors that the pairs of two leaves fill.
 
 
 class Bins(NamedTuple):
@@ -40,175 +42,192 @@ class Bins(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     headings: np.ndarray  # (direction, 3): east, north, up; none for all directions together
-    cosine: float  # of the cone's half-angle
-    band: float  # the greatest squared distance from the cone's axis
+    cosine: float  # the cosine of a cone's half-angle
+    band: float  # the squared bandwidth: the greatest squared distance from a cone's axis
     one_sided: bool  # Each pair is met both ways, and counts only along the heading.
-    polar_stretch: float  # On the globe, as `Space` has it; 0 on a plane.
+    polar_stretch: float  # on the globe, `Space.polar_stretch`; 0 on a plane
 
 
 class Layers(NamedTuple):
-    """Values in the tree's order, and the channels that sum over them."""
+    """The values to pair, in the order of the tree's entries.
+
+    A layer is one variable in one slice. A channel is one output: a couple of variables, pooled over some layers.
+    """
 
     values: np.ndarray  # (layer, entry), NaN where missing
-    channels: np.ndarray  # (channel, 3): the first layers of a and of b, and how many are pooled
+    channels: np.ndarray  # (channel, 3): the first layer of a, the first layer of b, and how many are pooled
     statistic: int
-    times: np.ndarray = np.empty(0)  # (entry,), if only pairs count whose time lag is within...
-    spans: np.ndarray = np.empty((0, 2))  # ...(channel, 2): above the first, and up to the second
+    times: np.ndarray = np.empty(0)  # (entry,); empty unless pairs are chosen by their time lag
+    spans: np.ndarray = np.empty((0, 2))  # (channel, 2): the time lags (lower, upper] that count
 
 
-class _Room(NamedTuple):
-    lags: np.ndarray  # (3, vector, WIDTH)
+class _Workspace(NamedTuple):
+    """Work arrays for the pairs of two leaves, with a pair in each lane."""
+
+    lags: np.ndarray  # (3, vector, WIDTH): east, north and up
     distances: np.ndarray  # (vector, WIDTH)
-    aimed: np.ndarray  # (direction, vector, WIDTH): the distances, or NaN outside the cone
-    hit: np.ndarray  # (direction,)
-    counts: np.ndarray  # (vector, WIDTH)
-    terms: np.ndarray  # (vector, WIDTH)
-    pending: np.ndarray
+    cone_distances: np.ndarray  # (direction, vector, WIDTH): the distances, or NaN outside the cone
+    occupied: np.ndarray  # (direction,): non-zero if any pair lies in the cone
+    counts: np.ndarray  # (vector, WIDTH): the layers in which the pair has both values
+    terms: np.ndarray  # (vector, WIDTH): the pair's statistic, summed over those layers
+    pending: np.ndarray  # a stack of the nodes yet to visit
 
 
 def sum_pairs(forest: Forest, leaves: np.ndarray, bins: Bins, layers: Layers) -> np.ndarray:
-    """Sums (channel, direction, lag, 4) over the pairs whose tails are in `leaves`.
+    """Return sums (channel, direction, lag, 4) over the pairs whose tails are in the tree's nodes `leaves`.
 
-    The four are the count, the distance past the bin's lower edge, its square, and the statistic.
+    The four sums are of 1, of the distance past the bin's lower edge, of its square, and of the statistic.
     """
     directions = max(len(bins.headings), 1)
     sums = np.zeros((len(layers.channels), directions, bins.lower.size, 4))
-    distances, counts, terms = aligned(3, _VECTORS, WIDTH)
-    room = _Room(
-        aligned(3, _VECTORS, WIDTH),
+    distances, counts, terms = aligned(3, _MAX_VECTORS, WIDTH)
+    work = _Workspace(
+        aligned(3, _MAX_VECTORS, WIDTH),
         distances,
-        aligned(directions, _VECTORS, WIDTH),
+        aligned(directions, _MAX_VECTORS, WIDTH),
         np.ones(directions, np.int64),
         counts,
         terms,
-        np.empty(DEPTH, np.int64),
+        np.empty(MAX_DEPTH, np.int64),
     )
-    _sum_pairs(forest, leaves, bins, layers, room, sums)
+    _sum_pairs(forest, leaves, bins, layers, work, sums)
     return sums
 
 
 @kernel
-def _sum_pairs(forest: Forest, leaves: np.ndarray, bins: Bins, layers: Layers, room: _Room, sums: np.ndarray) -> None:
-    boxes, links = forest.boxes, forest.links
-    farthest = bins.upper[bins.upper.size - 1] ** 2
+def _sum_pairs(
+    forest: Forest, leaves: np.ndarray, bins: Bins, layers: Layers, work: _Workspace, sums: np.ndarray
+) -> None:
+    """Add to `sums` the pairs between each of `leaves` and every leaf within the greatest lag of it."""
+    boxes, nodes = forest.boxes, forest.links
+    max_squared_lag = bins.upper[bins.upper.size - 1] ** 2
     for position in range(leaves.size):
-        tails, depth = leaves[position], 1
-        room.pending[0] = 0
+        tail_leaf, depth = leaves[position], 1
+        work.pending[0] = 0
         while depth:
             depth -= 1
-            heads, gap = room.pending[depth], 0.0
+            head_node, squared_gap = work.pending[depth], 0.0
             for axis in range(0, boxes.shape[1], 2):
-                gap += (
-                    max(boxes[heads, axis] - boxes[tails, axis + 1], boxes[tails, axis] - boxes[heads, axis + 1], 0.0)
+                squared_gap += (
+                    max(
+                        boxes[head_node, axis] - boxes[tail_leaf, axis + 1],
+                        boxes[tail_leaf, axis] - boxes[head_node, axis + 1],
+                        0.0,
+                    )
                     ** 2
                 )
-            if gap > farthest or (links[heads, 1] <= links[tails, 0] and not bins.one_sided):
+            if squared_gap > max_squared_lag or (nodes[head_node, 1] <= nodes[tail_leaf, 0] and not bins.one_sided):
                 continue
-            if links[heads, 2]:
-                room.pending[depth], room.pending[depth + 1] = links[heads, 2], links[heads, 2] + 1
+            if nodes[head_node, 2]:
+                work.pending[depth], work.pending[depth + 1] = nodes[head_node, 2], nodes[head_node, 2] + 1
                 depth += 2
                 continue
-            spans = (links[tails, 0], links[tails, 1], links[heads, 0], links[heads, 1])
-            vectors, least, most = _measure(forest.points, spans, bins, room)
-            if most > bins.lower[0]:
-                _aim(vectors, bins, room)
+            leaf_ranges = (nodes[tail_leaf, 0], nodes[tail_leaf, 1], nodes[head_node, 0], nodes[head_node, 1])
+            vectors, nearest, farthest = _measure_pairs(forest.points, leaf_ranges, bins, work)
+            if farthest > bins.lower[0]:
+                _select_directions(vectors, bins, work)
                 for channel in range(layers.channels.shape[0]):
-                    _contribute(spans, layers, channel, room)
-                    _collect(vectors, least, most, bins, room, sums[channel])
+                    _pair_statistics(leaf_ranges, layers, channel, work)
+                    _add_to_bins(vectors, nearest, farthest, bins, work, sums[channel])
 
 
 @inlined
-def _level(polar_stretch: float, middle: Any, dx: Any, dy: Any, dz: Any) -> Any:
-    """A chord as east and north at its midpoint."""
-    x, y, z = middle[0], middle[1], middle[2] * polar_stretch
-    ring = root(x * x + y * y)
-    outward, length = (x * dx + y * dy) / ring, root(ring * ring + z * z)
-    return (x * dy - y * dx) / ring, (ring * dz - z * outward) / length
+def _east_and_north(polar_stretch: float, midpoint: Any, dx: Any, dy: Any, dz: Any) -> Any:
+    """Return the east and north components of a chord of the globe, at its `midpoint` or any multiple of that."""
+    x, y, z = midpoint[0], midpoint[1], midpoint[2] * polar_stretch
+    axis_distance = sqrt(x * x + y * y)
+    outward, length = (x * dx + y * dy) / axis_distance, sqrt(axis_distance * axis_distance + z * z)
+    return (x * dy - y * dx) / axis_distance, (axis_distance * dz - z * outward) / length
 
 
 @step
-def _measure(points: np.ndarray, spans: tuple[int, int, int, int], bins: Bins, room: _Room) -> tuple[int, float, float]:
-    """The lags of all pairs of two leaves, NaN in unused lanes. Returns their vectors and extreme distances."""
-    vector, least, most = 0, spread(np.inf), spread(0.0)
-    once = spans[0] == spans[2] and not bins.one_sided
-    for first in range(spans[2], spans[3], WIDTH):
+def _measure_pairs(
+    points: np.ndarray, leaf_ranges: tuple[int, int, int, int], bins: Bins, work: _Workspace
+) -> tuple[int, float, float]:
+    """Write the lags and distances of all pairs of two leaves, with NaN distances in unused lanes.
+
+    `leaf_ranges` holds the first entry and the stop of the tails, then of the heads. Returns the number of vectors,
+    and the least and the greatest distance.
+    """
+    vector, minima, maxima = 0, broadcast(np.inf), broadcast(0.0)
+    same_leaf = leaf_ranges[0] == leaf_ranges[2] and not bins.one_sided
+    for first in range(leaf_ranges[2], leaf_ranges[3], WIDTH):
         x, y, z = load(points, (0, first)), load(points, (1, first)), load(points, (2, first))
-        filled = (1 << min(spans[3] - first, WIDTH)) - 1
-        for tail in range(spans[0], spans[1]):
+        filled = (1 << min(leaf_ranges[3] - first, WIDTH)) - 1
+        for tail in range(leaf_ranges[0], leaf_ranges[1]):
             dx, dy, dz = x - points[0, tail], y - points[1, tail], z - points[2, tail]
-            used = filled & (-1 << max(tail + 1 - first, 0)) if once else filled
-            square = with_more(dx * dx + dy * dy + dz * dz, points, first, more_of(points, tail))
-            distance = where(from_bits(used), root(square), np.nan)
-            least, most = smaller(distance, least), larger(distance, most)
-            store(room.distances, (vector, 0), distance)
+            used = filled & (-1 << max(tail + 1 - first, 0)) if same_leaf else filled
+            squared = add_extra_axes(dx * dx + dy * dy + dz * dz, points, first, extra_coordinates(points, tail))
+            distance = where(from_bits(used), sqrt(squared), np.nan)
+            minima, maxima = minimum(distance, minima), maximum(distance, maxima)
+            store(work.distances, (vector, 0), distance)
             if bins.polar_stretch > 0 and bins.headings.size:
-                dx, dy = _level(
+                dx, dy = _east_and_north(
                     bins.polar_stretch, (x + points[0, tail], y + points[1, tail], z + points[2, tail]), dx, dy, dz
                 )
-                dz = load(points, (3, first)) - points[3, tail] if points.shape[0] > 3 else spread(0.0)
-            store(room.lags, (0, vector, 0), dx)
-            store(room.lags, (1, vector, 0), dy)
-            store(room.lags, (2, vector, 0), dz)
+                dz = load(points, (3, first)) - points[3, tail] if points.shape[0] > 3 else broadcast(0.0)
+            store(work.lags, (0, vector, 0), dx)
+            store(work.lags, (1, vector, 0), dy)
+            store(work.lags, (2, vector, 0), dz)
             vector += 1
     nearest, farthest = np.inf, 0.0
     for position in range(WIDTH):
-        nearest, farthest = min(nearest, lane(least, position)), max(farthest, lane(most, position))
+        nearest, farthest = min(nearest, lane(minima, position)), max(farthest, lane(maxima, position))
     return vector, nearest, farthest
 
 
 @step
-def _aim(vectors: int, bins: Bins, room: _Room) -> None:
-    """Sort the pairs into the cones, with no trigonometry."""
+def _select_directions(vectors: int, bins: Bins, work: _Workspace) -> None:
+    """Sort the pairs into the direction cones, with no trigonometry."""
     for direction in range(bins.headings.shape[0]):
         east, north, up = (bins.headings[direction, 0], bins.headings[direction, 1], bins.headings[direction, 2])
-        hit, floor = 0, (0.0 if bins.one_sided else -np.inf)
+        occupied, floor = 0, (0.0 if bins.one_sided else -np.inf)
         for vector in range(vectors):
-            dx, dy, dz = (
-                load(room.lags, (0, vector, 0)),
-                load(room.lags, (1, vector, 0)),
-                load(room.lags, (2, vector, 0)),
-            )
+            dx = load(work.lags, (0, vector, 0))
+            dy = load(work.lags, (1, vector, 0))
+            dz = load(work.lags, (2, vector, 0))
             along = add_product(add_product(dx * east, dy, north), dz, up)
-            square = add_product(add_product(dx * dx, dy, dy), dz, dz)
+            squared = add_product(add_product(dx * dx, dy, dy), dz, dz)
             inside = (
-                (along * along >= square * bins.cosine**2) & (square - along * along <= bins.band) & (along >= floor)
+                (along * along >= squared * bins.cosine**2) & (squared - along * along <= bins.band) & (along >= floor)
             )
-            store(room.aimed, (direction, vector, 0), where(inside, load(room.distances, (vector, 0)), np.nan))
-            hit |= bits(inside)
-        room.hit[direction] = hit
+            store(work.cone_distances, (direction, vector, 0), where(inside, load(work.distances, (vector, 0)), np.nan))
+            occupied |= to_bits(inside)
+        work.occupied[direction] = occupied
 
 
 @step
-def _contribute(spans: tuple[int, int, int, int], layers: Layers, channel: int, room: _Room) -> None:
-    """Each pair's count and statistic, summed over the pooled layers."""
+def _pair_statistics(leaf_ranges: tuple[int, int, int, int], layers: Layers, channel: int, work: _Workspace) -> None:
+    """Write each pair's count and statistic for one channel, summed over its pooled layers."""
     values, statistic = layers.values, layers.statistic
     for layer in range(layers.channels[channel, 2]):
         a, b, vector = layers.channels[channel, 0] + layer, layers.channels[channel, 1] + layer, 0
-        for first in range(spans[2], spans[3], WIDTH):
+        for first in range(leaf_ranges[2], leaf_ranges[3], WIDTH):
             head_a, head_b = load(values, (a, first)), load(values, (b, first))
-            for tail in range(spans[0], spans[1]):
+            for tail in range(leaf_ranges[0], leaf_ranges[1]):
                 if statistic == DIFFERENCES:
                     term = (head_a - values[a, tail]) * (head_b - values[b, tail])
                 elif statistic == PRODUCT:
                     term = head_b * values[a, tail]
                 elif statistic == ROOT_DIFFERENCE:
-                    term = root(magnitude(head_b - values[a, tail]))
+                    term = sqrt(absolute(head_b - values[a, tail]))
                 else:
-                    term = magnitude(head_b - values[a, tail])
+                    term = absolute(head_b - values[a, tail])
                     term = term * term if statistic == SQUARED_DIFFERENCE else term
                 if layers.times.size:
-                    lag = magnitude(load(layers.times, first) - layers.times[tail])
+                    lag = absolute(load(layers.times, first) - layers.times[tail])
                     term = where((lag > layers.spans[channel, 0]) & (lag <= layers.spans[channel, 1]), term, np.nan)
+                # A missing value makes the term NaN, which fails the comparison with itself.
                 count, term = where(term <= term, 1.0, 0.0), where(term <= term, term, 0.0)
                 if layer:
-                    count, term = count + load(room.counts, (vector, 0)), term + load(room.terms, (vector, 0))
-                store(room.counts, (vector, 0), count)
-                store(room.terms, (vector, 0), term)
+                    count, term = count + load(work.counts, (vector, 0)), term + load(work.terms, (vector, 0))
+                store(work.counts, (vector, 0), count)
+                store(work.terms, (vector, 0), term)
                 vector += 1
 
 
 @inlined
-def _total(lanes: Any) -> float:
+def _sum_lanes(lanes: Any) -> float:
     total = 0.0
     for position in range(WIDTH):
         total += lane(lanes, position)
@@ -216,27 +235,26 @@ def _total(lanes: Any) -> float:
 
 
 @step
-def _collect(vectors: int, least: float, most: float, bins: Bins, room: _Room, sums: np.ndarray) -> None:
+def _add_to_bins(vectors: int, nearest: float, farthest: float, bins: Bins, work: _Workspace, sums: np.ndarray) -> None:
+    """Add the pairs of two leaves to the `sums` (direction, lag, 4) of the bins between `nearest` and `farthest`."""
     start, stop = 0, bins.upper.size
-    while start < stop:  # The first bin that reaches the nearest pair.
+    while start < stop:  # Bisect for the first bin that reaches the nearest pair.
         middle = (start + stop) // 2
-        start, stop = (middle + 1, stop) if bins.upper[middle] < least else (start, middle)
+        start, stop = (middle + 1, stop) if bins.upper[middle] < nearest else (start, middle)
     for direction in range(sums.shape[0]):
-        distances = room.aimed[direction] if bins.headings.size else room.distances
-        for lag in range(start, bins.upper.size if room.hit[direction] else 0):
+        distances = work.cone_distances[direction] if bins.headings.size else work.distances
+        for lag in range(start, bins.upper.size if work.occupied[direction] else 0):
             lower, upper = bins.lower[lag], bins.upper[lag]
-            if lower >= most:
+            if lower >= farthest:
                 break
-            pairs = past = squares = terms = spread(0.0)
+            pairs = offsets = squares = terms = broadcast(0.0)
             for vector in range(vectors):
                 distance = load(distances, (vector, 0))
                 inside = (distance > lower) & (distance <= upper)
-                count, offset = (
-                    where(inside, load(room.counts, (vector, 0)), 0.0),
-                    where(inside, distance - lower, 0.0),
-                )
-                pairs, past = pairs + count, add_product(past, count, offset)
+                count = where(inside, load(work.counts, (vector, 0)), 0.0)
+                offset = where(inside, distance - lower, 0.0)
+                pairs, offsets = pairs + count, add_product(offsets, count, offset)
                 squares = add_product(squares, count * offset, offset)
-                terms += where(inside, load(room.terms, (vector, 0)), 0.0)
-            for part, lanes in enumerate((pairs, past, squares, terms)):
-                sums[direction, lag, part] += _total(lanes)
+                terms += where(inside, load(work.terms, (vector, 0)), 0.0)
+            for part, lanes in enumerate((pairs, offsets, squares, terms)):
+                sums[direction, lag, part] += _sum_lanes(lanes)

@@ -1,140 +1,181 @@
-"""The variance of weighted sums of kriging errors. Each error is a target less its weighted samples."""
+"""The variances of weighted sums of kriging errors, such as the error of a region's mean.
+
+Each error is a target less its weighted samples, so a sum of errors is a linear combination of targets and samples.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from xkrig.kernels.compiling import kernel, step
-from xkrig.kernels.covariance import Covariance, Points, fill_rows, reach_of, room_for_points, scale_points, set_tops
-from xkrig.kernels.lanes import WIDTH, add_product, aligned, lane, load, padded, spread
+from xkrig.kernels.covariance import (
+    Covariance,
+    ScaledPoints,
+    allocate_points,
+    fill_covariances,
+    scale_points,
+    set_pseudo_sills,
+    squared_radii_of,
+)
+from xkrig.kernels.lanes import WIDTH, add_product, aligned, broadcast, lane, load, padded
 from xkrig.kernels.moving import Weights
 from xkrig.kernels.system import SamplePoints, TargetPoints
 
-_STRIP = 8
+_STRIP = 8  # Rows of the covariance matrix that are worked out at a time; a multiple of `WIDTH`.
 
 
 class Combination(NamedTuple):
-    """Room for some points, the targets of one run and then their samples, with a weight in each sum."""
+    """Work arrays for linear combinations of points: the targets of one run, and then their samples."""
 
     offsets: np.ndarray  # (axis, point)
-    kinds: np.ndarray
+    variable_index: np.ndarray  # (point,)
     weights: np.ndarray  # (sum, point)
-    scaled: Points
+    scaled: ScaledPoints
 
     @classmethod
-    def room(cls, model: Covariance, size: int, sums: int) -> "Combination":
-        """For so many points."""
+    def zeros(cls, model: Covariance, size: int, sums: int) -> "Combination":
+        """Allocate for `size` points, each with a weight in so many `sums`."""
         size = padded(size, _STRIP)
         offsets = aligned(model.transforms.shape[1], size)
-        return cls(offsets, np.zeros(size, np.int64), aligned(sums, size), room_for_points(model, size))
+        return cls(offsets, np.zeros(size, np.int64), aligned(sums, size), allocate_points(model, size))
 
 
 def variances_of_sums(
     model: Covariance,
-    system: np.ndarray,
-    known: SamplePoints,
-    wanted: TargetPoints,
-    noted: Weights,
+    system_offsets: np.ndarray,
+    samples: SamplePoints,
+    targets: TargetPoints,
+    kriging_weights: Weights,
     edges: np.ndarray,
     weights: np.ndarray,
 ) -> np.ndarray:
-    """The variances (sum, run) of the errors between each two `edges`, times `weights` (sum, target from the first on).
+    """Return the variances (sum, run) of weighted sums of kriging errors over runs of consecutive targets.
 
-    An unbounded model's constant suits the offsets `system`.
+    A run lies between two neighbouring `edges`. `weights` is (sum, target), and starts at the target `edges[0]`.
+    The pseudo-sill of an unbounded model is chosen for `system_offsets` (axis, point).
     """
-    longest, reach = int(np.diff(edges).max()), reach_of(model, system)
-    whole = Combination.room(model, longest + min(known.kinds.size, longest * noted.weights.shape[1]), len(weights))
-    slots, out = np.full(known.kinds.size, -1), np.zeros((len(weights), edges.size - 1))
-    room = whole, Combination.room(model, _STRIP, 1), aligned(_STRIP, whole.kinds.size), slots, np.empty_like(reach)
-    _sum_runs(model, reach, known, wanted, noted, edges, np.ascontiguousarray(weights), *room, out)
+    longest = int(np.diff(edges).max())
+    squared_radii = squared_radii_of(model, system_offsets)
+    combination = Combination.zeros(
+        model, longest + min(samples.kinds.size, longest * kriging_weights.weights.shape[1]), len(weights)
+    )
+    slots = np.full(samples.kinds.size, -1)  # Each sample's position in the combination, or -1.
+    out = np.zeros((len(weights), edges.size - 1))
+    strip = Combination.zeros(model, _STRIP, 1)
+    rows = aligned(_STRIP, combination.variable_index.size)
+    work = combination, strip, rows, slots, np.empty_like(squared_radii)
+    _sum_runs(model, squared_radii, samples, targets, kriging_weights, edges, np.ascontiguousarray(weights), *work, out)
     return out
 
 
 @kernel
 def _sum_runs(
     model: Covariance,
-    reach: np.ndarray,
-    known: SamplePoints,
-    wanted: TargetPoints,
-    noted: Weights,
+    squared_radii: np.ndarray,
+    samples: SamplePoints,
+    targets: TargetPoints,
+    kriging_weights: Weights,
     edges: np.ndarray,
     weights: np.ndarray,
-    whole: Combination,
+    combination: Combination,
     strip: Combination,
     rows: np.ndarray,
     slots: np.ndarray,
-    tops: np.ndarray,
+    pseudo_sills: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    set_tops(model, reach, tops)
+    """Add to `out` (sum, run) the variance of each run's combination of targets and samples."""
+    set_pseudo_sills(model, squared_radii, pseudo_sills)
     for run in range(edges.size - 1):
         start, stop = edges[run], edges[run + 1]
         size = stop - start
         for target in range(start, stop):
-            _put(whole, target - start, wanted.points, wanted.kinds, target, wanted.points, start)
-            for own in range(weights.shape[0]):
-                whole.weights[own, target - start] = weights[own, target - edges[0]]
-            for place in range(noted.weights.shape[1]):
-                sample, share = noted.samples[target, place], noted.weights[target, place]
-                if abs(share) > 0:
+            _add_point(combination, target - start, targets.points, targets.kinds, target, targets.points, start)
+            for sum_index in range(weights.shape[0]):
+                combination.weights[sum_index, target - start] = weights[sum_index, target - edges[0]]
+            for neighbor in range(kriging_weights.weights.shape[1]):
+                sample, weight = kriging_weights.samples[target, neighbor], kriging_weights.weights[target, neighbor]
+                if abs(weight) > 0:
                     if slots[sample] < 0:
-                        _put(whole, size, known.points, known.kinds, sample, wanted.points, start)
+                        _add_point(combination, size, samples.points, samples.kinds, sample, targets.points, start)
                         slots[sample], size = size, size + 1
-                    for own in range(weights.shape[0]):
-                        whole.weights[own, slots[sample]] -= share * weights[own, target - edges[0]]
+                    for sum_index in range(weights.shape[0]):
+                        combination.weights[sum_index, slots[sample]] -= weight * weights[sum_index, target - edges[0]]
+        # Add each sample's measurement error once, and free its slot.
         for target in range(start, stop):
-            for place in range(noted.weights.shape[1]):
-                sample = noted.samples[target, place]
+            for neighbor in range(kriging_weights.weights.shape[1]):
+                sample = kriging_weights.samples[target, neighbor]
                 if slots[sample] >= 0:
-                    for own in range(weights.shape[0]):
-                        out[own, run] += known.noise[sample] * whole.weights[own, slots[sample]] ** 2
+                    for sum_index in range(weights.shape[0]):
+                        out[sum_index, run] += (
+                            samples.noise[sample] * combination.weights[sum_index, slots[sample]] ** 2
+                        )
                     slots[sample] = -1
-        while size % _STRIP:
-            _put(whole, size, wanted.points, wanted.kinds, start, wanted.points, start)
+        while size % _STRIP:  # Pad with points of weight 0.
+            _add_point(combination, size, targets.points, targets.kinds, start, targets.points, start)
             size += 1
-        _add_pairs(model, tops, whole, size, strip, rows, out, run)
+        _add_quadratic_form(model, pseudo_sills, combination, size, strip, rows, out, run)
 
 
 @step
-def _put(
-    whole: Combination, slot: int, points: np.ndarray, kinds: np.ndarray, which: int, origins: np.ndarray, origin: int
+def _add_point(
+    combination: Combination,
+    slot: int,
+    points: np.ndarray,
+    variable_index: np.ndarray,
+    point: int,
+    origins: np.ndarray,
+    origin: int,
 ) -> None:
+    """Copy one of `points` into a slot of the combination, as an offset from one of `origins`, with weights of 0."""
     for axis in range(points.shape[0]):
-        whole.offsets[axis, slot] = points[axis, which] - origins[axis, origin]
-    whole.kinds[slot] = kinds[which]
-    for own in range(whole.weights.shape[0]):
-        whole.weights[own, slot] = 0.0
+        combination.offsets[axis, slot] = points[axis, point] - origins[axis, origin]
+    combination.variable_index[slot] = variable_index[point]
+    for sum_index in range(combination.weights.shape[0]):
+        combination.weights[sum_index, slot] = 0.0
 
 
 @step
-def _add_pairs(
+def _add_quadratic_form(
     model: Covariance,
-    tops: np.ndarray,
-    whole: Combination,
+    pseudo_sills: np.ndarray,
+    combination: Combination,
     size: int,
     strip: Combination,
     rows: np.ndarray,
     out: np.ndarray,
     run: int,
 ) -> None:
-    """From the upper half of the covariances, a strip at a time."""
-    scale_points(model, whole.offsets, whole.kinds, size, whole.scaled)
+    """Add w'Cw to `out[:, run]` for each sum's weights w, from the upper half of the covariances C, strip by strip."""
+    scale_points(model, combination.offsets, combination.variable_index, size, combination.scaled)
     for first in range(0, size, _STRIP):
         for row in range(_STRIP):
-            strip.kinds[row] = whole.kinds[first + row]
-            for axis in range(whole.offsets.shape[0]):
-                strip.offsets[axis, row] = whole.offsets[axis, first + row]
-        scale_points(model, strip.offsets, strip.kinds, _STRIP, strip.scaled)
-        fill_rows(
-            model, tops, strip.scaled, strip.kinds, _STRIP, whole.scaled, (first, size, 0), False, 0.0, True, rows
+            strip.variable_index[row] = combination.variable_index[first + row]
+            for axis in range(combination.offsets.shape[0]):
+                strip.offsets[axis, row] = combination.offsets[axis, first + row]
+        scale_points(model, strip.offsets, strip.variable_index, _STRIP, strip.scaled)
+        fill_covariances(
+            model,
+            pseudo_sills,
+            strip.scaled,
+            strip.variable_index,
+            _STRIP,
+            combination.scaled,
+            (first, size, 0),
+            False,
+            0.0,
+            True,
+            rows,
         )
-        for own in range(whole.weights.shape[0]):
-            total = spread(0.0)
+        for sum_index in range(combination.weights.shape[0]):
+            total = broadcast(0.0)
             for column in range(first, size, WIDTH):
-                down = spread(0.0)
+                column_sums = broadcast(0.0)
                 for row in range(_STRIP):
-                    down = add_product(down, load(rows, (row, column - first)), whole.weights[own, first + row])
-                times = 1.0 if column < first + _STRIP else 2.0
-                total = add_product(total, down * times, load(whole.weights, (own, column)))
+                    column_sums = add_product(
+                        column_sums, load(rows, (row, column - first)), combination.weights[sum_index, first + row]
+                    )
+                multiplicity = 1.0 if column < first + _STRIP else 2.0
+                total = add_product(total, column_sums * multiplicity, load(combination.weights, (sum_index, column)))
             for position in range(WIDTH):
-                out[own, run] += lane(total, position)
+                out[sum_index, run] += lane(total, position)

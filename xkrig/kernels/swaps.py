@@ -1,90 +1,96 @@
 """Kriging of many slices that each lack a few samples, from one inverse for each target.
 
-A slice's neighbours are the target's usual ones, less those that it lacks, and as many of the next nearest. Goodnight's
-sweep operator takes a sample into or out of a solved system alike, so a slice costs one small elimination.
+A target's base neighbours are its nearest samples, whatever the gaps. A slice uses those, less the ones that it lacks,
+plus as many of the next nearest. Goodnight's sweep operator takes a sample into or out of a solved system in the same
+way, so a slice costs one small elimination.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from xkrig.kernels.assembly import TileOrder, assemble, room_to_assemble
+from xkrig.kernels.assembly import TileLayout, allocate_layout, assemble
 from xkrig.kernels.compiling import inlined, kernel, step
 from xkrig.kernels.covariance import Covariance
-from xkrig.kernels.elimination import Algebra, Rows, room_to_solve
-from xkrig.kernels.lanes import WIDTH, add_product, aligned, lane, load, padded, spread, store, subtract_product
+from xkrig.kernels.elimination import RowRanges, SolveWorkspace, allocate_workspace
+from xkrig.kernels.lanes import WIDTH, add_product, aligned, broadcast, lane, load, padded, store, subtract_product
 from xkrig.kernels.system import SamplePoints, TargetPoints, Trend
 
-_LEAST_PIVOT = 1e-5  # Below this share of its scale, too many digits would be lost.
+_MIN_PIVOT = 1e-5  # A pivot below this share of its scale would lose too many digits.
 
 
-class _Room(NamedTuple):
-    targets: np.ndarray  # (WIDTH,): the target in every lane
+class _Workspace(NamedTuple):
+    """Work arrays for one target and one slice."""
+
+    targets: np.ndarray  # (WIDTH,): the target's number in every lane
     scales: np.ndarray  # (row,): the diagonal before any sweep
-    values: np.ndarray  # (usual sample,): of one slice, and 0 in its gaps and past the end
-    lacking: np.ndarray
+    values: np.ndarray  # (base neighbour,): the slice's values, with 0 in its gaps and past the end
+    lacking: np.ndarray  # the rows of the base neighbours that the slice lacks
     swapped: np.ndarray  # the rows that come in, then those that go out, then the target's
-    small: np.ndarray  # (swapped, swapped and values)
+    reduced: np.ndarray  # (swapped row, swapped row + 1): the system of those rows, with the values' column last
 
 
 def krige_with_gaps(
-    model: Covariance, trend: Trend, known: SamplePoints, wanted: TargetPoints, lists: np.ndarray, usual: int
+    model: Covariance, trend: Trend, samples: SamplePoints, targets: TargetPoints, neighbors: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Estimates and variances (slice, target), each from the first `usual` of the target's list that have a value.
+    """Return estimates and variances (slice, target), each from the target's `count` nearest samples with a value.
 
-    They are NaN where the list is too short, or the system too close to singular.
+    `neighbors` (target, neighbour) lists more than `count` samples, nearest first. Results are NaN where that list
+    is too short, or the system is too close to singular.
     """
-    (targets, listed), slices = lists.shape, known.values.shape[1]
-    most = 2 * (listed - usual) + 2
-    order, algebra = (
-        room_to_assemble(model, trend, listed, wanted),
-        room_to_solve(listed + 2 * WIDTH, 0, len(trend.factors)),
-    )
-    lacking, swapped = np.zeros((2, max(most, usual + 1)), np.int64)
-    room = _Room(
+    target_count, list_size = neighbors.shape
+    slices = samples.values.shape[1]
+    max_rows = 2 * (list_size - count) + 2
+    layout = allocate_layout(model, trend, list_size, targets)
+    work = allocate_workspace(list_size + 2 * WIDTH, 0, len(trend.factors))
+    lacking, swapped = np.zeros((2, max(max_rows, count + 1)), np.int64)
+    swaps = _Workspace(
         np.zeros(WIDTH, np.int64),
-        aligned(len(algebra.matrix)),
-        aligned(padded(usual)),
+        aligned(len(work.matrix)),
+        aligned(padded(count)),
         lacking,
         swapped,
-        aligned(most, most),
+        aligned(max_rows, max_rows),
     )
-    found = np.full((2, targets, slices), np.nan)
-    _krige(model, trend, known, wanted, lists, usual, order, algebra, room, found)
-    return found[0].T, found[1].T
+    results = np.full((2, target_count, slices), np.nan)
+    _krige_slices(model, trend, samples, targets, neighbors, count, layout, work, swaps, results)
+    return results[0].T, results[1].T
 
 
 @kernel
-def _krige(
+def _krige_slices(
     model: Covariance,
     trend: Trend,
-    known: SamplePoints,
-    wanted: TargetPoints,
-    lists: np.ndarray,
-    usual: int,
-    order: TileOrder,
-    algebra: Algebra,
-    room: _Room,
-    found: np.ndarray,
+    samples: SamplePoints,
+    targets: TargetPoints,
+    neighbors: np.ndarray,
+    count: int,
+    layout: TileLayout,
+    work: SolveWorkspace,
+    swaps: _Workspace,
+    results: np.ndarray,
 ) -> None:
-    listed = lists.shape[1]
-    probe = listed + 1 + trend.precisions.size
-    rows = Rows(0, listed, listed + 1, probe, probe + WIDTH - probe % WIDTH)
-    for target in range(lists.shape[0]):
-        for place in range(listed):
-            order.samples[place] = lists[target, place]
+    """Fill `results` (estimate or variance, target, slice) wherever the sweeps are stable."""
+    list_size = neighbors.shape[1]
+    probe = list_size + 1 + trend.precisions.size
+    rows = RowRanges(0, list_size, list_size + 1, probe, probe + WIDTH - probe % WIDTH)
+    for target in range(neighbors.shape[0]):
+        for neighbor in range(list_size):
+            layout.sample_index[neighbor] = neighbors[target, neighbor]
         for position in range(WIDTH):
-            room.targets[position] = target
-        assemble(model, trend, known, wanted, room.targets, WIDTH, rows, 0.0, order, algebra)
-        if _invert(algebra.matrix, rows, algebra.variances[0], usual, room.scales):
-            for layer in range(known.values.shape[1]):
-                estimate, variance = _solve(algebra.matrix, rows, usual, known.values, order.samples, layer, room)
-                found[0, target, layer], found[1, target, layer] = estimate, variance
+            swaps.targets[position] = target
+        assemble(model, trend, samples, targets, swaps.targets, WIDTH, rows, 0.0, layout, work)
+        if _sweep_base_system(work.matrix, rows, work.variances[0], count, swaps.scales):
+            for slice_index in range(samples.values.shape[1]):
+                estimate, variance = _solve_slice(
+                    work.matrix, rows, count, samples.values, layout.sample_index, slice_index, swaps
+                )
+                results[0, target, slice_index], results[1, target, slice_index] = estimate, variance
 
 
 @step
-def _invert(matrix: np.ndarray, rows: Rows, variance: float, usual: int, scales: np.ndarray) -> bool:
-    """Sweep the usual samples and the drift, with the target in the probe's row. Returns whether that was sound."""
+def _sweep_base_system(matrix: np.ndarray, rows: RowRanges, variance: float, count: int, scales: np.ndarray) -> bool:
+    """Sweep the base neighbours and the drift, with the target in the probe's row. Returns whether that was stable."""
     last = rows.probe
     for row in range(last):
         matrix[row, last] = matrix[row, rows.targets]
@@ -92,17 +98,17 @@ def _invert(matrix: np.ndarray, rows: Rows, variance: float, usual: int, scales:
         for column in range(row + 1, last + 1):
             matrix[column, row] = matrix[row, column]
     matrix[last, last] = variance
-    for row in range(usual):
-        if not matrix[row, row] > _LEAST_PIVOT * scales[row]:
+    for row in range(count):
+        if not matrix[row, row] > _MIN_PIVOT * scales[row]:
             return False
         _sweep(matrix, row, last + 1)
-    for row in range(usual):
-        if not -matrix[row, row] * scales[row] * _LEAST_PIVOT < 1:
+    for row in range(count):
+        if not -matrix[row, row] * scales[row] * _MIN_PIVOT < 1:
             return False
     for row in range(rows.drift, last):
         scales[row] = matrix[row, row]
     for row in range(rows.drift, last):
-        if not matrix[row, row] < _LEAST_PIVOT * scales[row]:
+        if not matrix[row, row] < _MIN_PIVOT * scales[row]:
             return False
         _sweep(matrix, row, last + 1)
     return True
@@ -110,59 +116,67 @@ def _invert(matrix: np.ndarray, rows: Rows, variance: float, usual: int, scales:
 
 @inlined
 def _sweep(matrix: np.ndarray, pivot: int, size: int) -> None:
+    """Apply the sweep operator on one pivot to the first `size` rows and columns, in place."""
     inverse = 1 / matrix[pivot, pivot]
     for row in range(size):
         if row != pivot:
-            share = matrix[row, pivot] * inverse
+            multiplier = matrix[row, pivot] * inverse
             for first in range(0, size, WIDTH):
                 store(
                     matrix,
                     (row, first),
-                    subtract_product(load(matrix, (row, first)), share, load(matrix, (pivot, first))),
+                    subtract_product(load(matrix, (row, first)), multiplier, load(matrix, (pivot, first))),
                 )
-            matrix[row, pivot] = share
+            matrix[row, pivot] = multiplier
     for first in range(0, size, WIDTH):
         store(matrix, (pivot, first), load(matrix, (pivot, first)) * inverse)
     matrix[pivot, pivot] = -inverse
 
 
 @inlined
-def _solve(
-    matrix: np.ndarray, rows: Rows, usual: int, values: np.ndarray, samples: np.ndarray, layer: int, room: _Room
+def _solve_slice(
+    matrix: np.ndarray,
+    rows: RowRanges,
+    count: int,
+    values: np.ndarray,
+    sample_index: np.ndarray,
+    slice_index: int,
+    swaps: _Workspace,
 ) -> tuple[float, float]:
-    swapped, small, gaps = room.swapped, room.small, 0
-    for place in range(usual):
-        value = values[samples[place], layer]
-        room.values[place], room.lacking[gaps] = value if value == value else 0.0, place
+    """Return one slice's estimate and variance from the swept matrix, or NaN for both if it cannot be solved."""
+    swapped, reduced, gaps = swaps.swapped, swaps.reduced, 0
+    for neighbor in range(count):
+        value = values[sample_index[neighbor], slice_index]
+        swaps.values[neighbor], swaps.lacking[gaps] = value if value == value else 0.0, neighbor
         gaps += value != value
-    place = usual
+    neighbor = count  # Each gap is replaced by the next nearest sample that has a value.
     for taken in range(gaps):
-        while place < rows.blank and np.isnan(values[samples[place], layer]):
-            place += 1
-        if place == rows.blank:
+        while neighbor < rows.blank and np.isnan(values[sample_index[neighbor], slice_index]):
+            neighbor += 1
+        if neighbor == rows.blank:
             return np.nan, np.nan
-        swapped[taken], place = place, place + 1
+        swapped[taken], neighbor = neighbor, neighbor + 1
     for taken in range(gaps):
-        swapped[gaps + taken] = room.lacking[taken]
+        swapped[gaps + taken] = swaps.lacking[taken]
     last = 2 * gaps
     swapped[last] = rows.probe
     for row in range(last + 1):
-        source, total = swapped[row], spread(0.0)
-        for first in range(0, usual, WIDTH):
-            total = add_product(total, load(matrix, (source, first)), load(room.values, first))
-        misfit = values[samples[source], layer] if row < gaps else 0.0
+        source, total = swapped[row], broadcast(0.0)
+        for first in range(0, count, WIDTH):
+            total = add_product(total, load(matrix, (source, first)), load(swaps.values, first))
+        residual = values[sample_index[source], slice_index] if row < gaps else 0.0
         for position in range(WIDTH):
-            misfit -= lane(total, position)
+            residual -= lane(total, position)
         for column in range(row, last + 1):
-            small[row, column] = matrix[source, swapped[column]]
-        small[row, last + 1] = misfit
+            reduced[row, column] = matrix[source, swapped[column]]
+        reduced[row, last + 1] = residual
     for row in range(last):
-        pivot, scale = small[row, row], room.scales[swapped[row]]
-        if not (pivot / scale if row < gaps else -pivot * scale) > _LEAST_PIVOT:
+        pivot, scale = reduced[row, row], swaps.scales[swapped[row]]
+        if not (pivot / scale if row < gaps else -pivot * scale) > _MIN_PIVOT:
             return np.nan, np.nan
         inverse = 1 / pivot
         for other in range(row + 1, last + 1):
-            share = small[row, other] * inverse
+            multiplier = reduced[row, other] * inverse
             for column in range(other, last + 2):
-                small[other, column] -= share * small[row, column]
-    return -small[last, last + 1], max(small[last, last], 0.0)
+                reduced[other, column] -= multiplier * reduced[row, column]
+    return -reduced[last, last + 1], max(reduced[last, last], 0.0)

@@ -1,4 +1,4 @@
-"""The pieces of the one linear predictor, as the solvers take and return them."""
+"""The inputs and the output of every kriging solver, as named tuples of arrays."""
 
 from typing import NamedTuple
 
@@ -6,64 +6,66 @@ import numpy as np
 
 
 class SamplePoints(NamedTuple):
-    """The observations. Slices share them all but the values."""
+    """The observations. All slices share the points, covariates and noise, and differ only in their values."""
 
     points: np.ndarray  # (axis, sample)
-    kinds: np.ndarray  # (sample,): the variable
+    kinds: np.ndarray  # (sample,): the variable that each sample observes
     covariates: np.ndarray  # (covariate, sample)
     noise: np.ndarray  # (sample,): the variance of the measurement error
     values: np.ndarray  # (sample, slice)
 
     def take(self, rows: np.ndarray, slices: np.ndarray) -> "SamplePoints":
-        """Some of the observations, in some of the slices."""
-        points, kinds, covariates, noise = (array.take(rows, axis=-1) for array in self[:4])
-        return SamplePoints(points, kinds, covariates, noise, np.ascontiguousarray(self.values[np.ix_(rows, slices)]))
+        """Return the observations `rows`, with the values of the given `slices`."""
+        points, variable_index, covariates, noise = (array.take(rows, axis=-1) for array in self[:4])
+        return SamplePoints(
+            points, variable_index, covariates, noise, np.ascontiguousarray(self.values[np.ix_(rows, slices)])
+        )
 
 
 class TargetPoints(NamedTuple):
-    """The targets."""
+    """The points or blocks at which to predict."""
 
     points: np.ndarray  # (axis, target)
-    kinds: np.ndarray  # (target,): the variable
+    kinds: np.ndarray  # (target,): the variable to predict
     covariates: np.ndarray  # (covariate, target)
-    blocks: np.ndarray  # (point, axis, target): what each block averages over; no points for point targets
-    skipped: np.ndarray  # (target,): the label of samples that it may not use; empty if it may use all
+    blocks: np.ndarray  # (point, axis, target): the points that each block averages; none for point targets
+    skipped: np.ndarray  # (target,): the label of the samples that each may not use; empty if all may be used
 
 
 class Trend(NamedTuple):
-    """Drift columns. Each is a product of two factors: 1, the coordinates, or the covariates.
+    """The definition of the drift columns. Each is a product of two factors: 1, a coordinate, or a covariate.
 
     Solvers measure the factors from a nearby origin, which leaves the columns' span as it is and keeps
     them well conditioned.
     """
 
-    axes: np.ndarray  # (coordinate, axis): a lag to the coordinates
-    factors: np.ndarray  # (column, 2): 0 for 1; then the coordinates; then the covariates
-    amounts: np.ndarray  # (column, variable): how much of the column each variable has
-    precisions: np.ndarray  # (column,): of the prior on its coefficient; 0 for none
+    axes: np.ndarray  # (coordinate, axis): from a point's offset to the drift's coordinates
+    factors: np.ndarray  # (column, 2): indices into [1, *coordinates, *covariates]
+    amounts: np.ndarray  # (column, variable): the multiple of the column that is in each variable's drift
+    precisions: np.ndarray  # (column,): the prior precision of the column's coefficient; 0 for no prior
 
     @property
     def droppable(self) -> np.ndarray:
-        """The columns without coordinates: a target that does not depend on one can do without it."""
+        """Which columns have no coordinate as a factor. A target that does not depend on such a column can omit it."""
         return ((self.factors == 0) | (self.factors > len(self.axes))).all(axis=1)
 
-    def columns(self, offsets: np.ndarray, kinds: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        """The matrix (column, point), from offsets (axis, point) and covariates, both measured from an origin."""
+    def columns(self, offsets: np.ndarray, variable_index: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        """Return the drift (column, point), from offsets (axis, point) and covariates, each measured from an origin."""
         coordinates = np.einsum("ij,jn->in", self.axes, offsets)
-        values = np.concatenate([np.ones((1, kinds.size)), coordinates, covariates])
-        return values[self.factors[:, 0]] * values[self.factors[:, 1]] * self.amounts[:, kinds]
+        values = np.concatenate([np.ones((1, variable_index.size)), coordinates, covariates])
+        return values[self.factors[:, 0]] * values[self.factors[:, 1]] * self.amounts[:, variable_index]
 
 
 class Solution(NamedTuple):
-    """What a solver returns."""
+    """A solver's results at some targets. The other fields broadcast against `estimates`."""
 
     estimates: np.ndarray  # (slice, target)
-    variances: np.ndarray  # This and the rest broadcast against the estimates.
-    counts: np.ndarray  # the samples used
-    flags: np.ndarray
+    variances: np.ndarray  # the kriging variances
+    counts: np.ndarray  # the number of samples used
+    flags: np.ndarray  # the codes in `flags`
 
 
 def unsolved(slices: int, targets: int, flag: int) -> Solution:
-    """NaN everywhere, for the reason `flag`."""
-    nothing = np.full((slices + 1, targets), np.nan)
-    return Solution(nothing[1:], nothing[0], np.zeros(targets, np.int32), np.full(targets, flag, np.int8))
+    """Return a `Solution` that is NaN everywhere, with `flag` as the reason."""
+    blanks = np.full((slices + 1, targets), np.nan)
+    return Solution(blanks[1:], blanks[0], np.zeros(targets, np.int32), np.full(targets, flag, np.int8))
