@@ -1,1 +1,1 @@
-"""Places, distances, directions and their units. No xarray."""
+"""Coordinate spaces, sites, distances, directions and their units. No xarray."""

@@ -1,4 +1,4 @@
-"""The cells of a map on 1-D axes, for rasters whose sites are too many to list."""
+"""The geometry of a raster with 1-D x and y, for rasters whose cells are too many to list as points."""
 
 import dataclasses
 import functools
@@ -10,105 +10,127 @@ from xkrig.geometry.sites import Sites, SomeSites
 from xkrig.geometry.space import Space
 from xkrig.seeds import scrambled
 
-_COARSE, _DENSE = 17, 32  # cells along a side of the outline, and of the patch in its middle
+_COARSE = 17  # Cells along a side of the coarse grid that shows a raster's extent.
+_DENSE = 32  # Cells along a side of the central patch that shows its spacing.
 
 
 class Balls(NamedTuple):
-    """Each holds a box of cells."""
+    """Spheres that each contain a rectangular box of cells."""
 
-    centres: np.ndarray  # (row, box)
-    radii: np.ndarray
+    centres: np.ndarray  # (axis, box)
+    radii: np.ndarray  # (box,)
 
 
 @dataclasses.dataclass(frozen=True)
 class Lattice:
-    """Cells, numbered along the rows. A coordinate may be NaN."""
+    """The cells of a raster, numbered row by row. A coordinate may be NaN."""
 
     space: Space
     x: np.ndarray
     y: np.ndarray
 
     def points(self, cells: np.ndarray) -> np.ndarray:
-        """The points (row, cell) of some cells."""
+        """Return the points (axis, cell) of the cells with these numbers."""
         rows, columns = np.divmod(cells, self.x.size)
         return self.space.points(self.x[columns], self.y[rows])
 
     def sites(self, cells: np.ndarray) -> Sites:
-        """Some cells, for systems that must come out as they would among all."""
-        return SomeSites(self.space, self.points(cells), self.outline, self._middle)
+        """Return some cells as sites with the whole raster's frame and tolerance, so that they krige as among all."""
+        return SomeSites(self.space, self.points(cells), self.outline, self._mean_point)
 
     def placed(self, rows: slice, columns: slice) -> np.ndarray:
-        """Which cells of a box have coordinates."""
+        """Return which cells (row, column) of a box have finite coordinates."""
         return np.isfinite(self.y[rows, None]) & np.isfinite(self.x[columns])
 
     @functools.cached_property
     def outline(self) -> Sites:
-        """A few cells that have the extent and the spacing of all."""
-        coarse = [np.unique(np.linspace(0, own.size - 1, _COARSE).astype(int)) for own in (self.y, self.x)]
-        dense = [np.arange(own.size)[max(own.size - _DENSE, 0) // 2 :][:_DENSE] for own in (self.y, self.x)]
+        """A few cells that have the extent and the spacing of the whole raster."""
+        coarse = [np.unique(np.linspace(0, axis.size - 1, _COARSE).astype(int)) for axis in (self.y, self.x)]
+        dense = [np.arange(axis.size)[max(axis.size - _DENSE, 0) // 2 :][:_DENSE] for axis in (self.y, self.x)]
         cells = np.union1d(*(rows[:, None] * self.x.size + columns for rows, columns in (coarse, dense)))
-        plain = Sites(self.space, self.points(cells))
-        return SomeSites(self.space, plain.points, plain, self._middle)
+        sites = Sites(self.space, self.points(cells))
+        return SomeSites(self.space, sites.points, sites, self._mean_point)
 
     @functools.cached_property
-    def _middle(self) -> np.ndarray:
-        """The mean of all points. On the globe, that of a row is a mix of two opposite ones."""
-        x, y = (own[np.isfinite(own)] for own in (self.x, self.y))
+    def _mean_point(self) -> np.ndarray:
+        """The mean of all cells' points. On the globe, a row's mean mixes its points on two opposite meridians."""
+        x, y = (axis[np.isfinite(axis)] for axis in (self.x, self.y))
         if not (x.size and y.size):
             return np.zeros(self.space.rows)
         if not self.space.geographic:
             return self.space.points(x.mean(), y.mean())
-        turn = np.exp(1j * np.radians(x)).mean()
-        near, far = (self.space.points(np.degrees(np.angle(turn)) + shift, y).mean(axis=1) for shift in (0, 180))
-        return (near + far) / 2 + abs(turn) * (near - far) / 2
+        mean_direction = np.exp(1j * np.radians(x)).mean()
+        near, far = (
+            self.space.points(np.degrees(np.angle(mean_direction)) + shift, y).mean(axis=1) for shift in (0, 180)
+        )
+        return (near + far) / 2 + abs(mean_direction) * (near - far) / 2
 
     @functools.cached_property
     def step(self) -> float:
-        """The usual diagonal of a cell."""
-        width, height = (np.nanmedian(np.abs(np.diff(own))) if own.size > 1 else 0.0 for own in (self.x, self.y))
+        """The typical length of a cell's diagonal."""
+        width, height = (np.nanmedian(np.abs(np.diff(axis))) if axis.size > 1 else 0.0 for axis in (self.x, self.y))
         return float(self.space.reach(width, height, 0.0))
 
     def balls(self, rows: np.ndarray, columns: np.ndarray) -> Balls:
-        """Around the boxes between these borders. One with no coordinates lies at the origin."""
+        """Return a sphere around each box between these row and column borders.
+
+        The sphere of a box with no coordinates lies at the origin.
+        """
         (south, north), (west, east) = (
             [extreme.reduceat(axis[: borders[-1]], borders[:-1]) for extreme in (np.fmin, np.fmax)]
             for axis, borders in ((self.y, rows), (self.x, columns))
         )
-        centres = self.space.points((west + east) / 2, (south + north)[:, None] / 2)
+        centers = self.space.points((west + east) / 2, (south + north)[:, None] / 2)
         radii = self.space.reach((east - west) / 2, (north - south)[:, None] / 2, np.clip(0, south, north)[:, None])
-        return Balls(np.nan_to_num(centres.reshape(len(centres), -1)), np.nan_to_num(radii.ravel()))
+        return Balls(np.nan_to_num(centers.reshape(len(centers), -1)), np.nan_to_num(radii.ravel()))
 
     @functools.cached_property
     def twins(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and the columns whose cells may share their place, as at a pole."""
+        """Masks of the rows and of the columns whose cells may coincide with others, as at a pole."""
         x = self.x % 360 if self.space.geographic else self.x
         polar = self.space.geographic & (np.abs(self.y) > 90 - 1e-9)
         return _repeated(self.y) | polar, _repeated(x)
 
     def sparse(self, stride: int, rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and columns of the cells in a box that each stand for a square of `stride` cells a side."""
-        squares = (np.arange(own.start // stride, -(-own.stop // stride)) for own in (rows, columns))
-        down, along = (own.ravel() for own in self._chosen(stride, *np.meshgrid(*squares, indexing="ij")))
-        inside = (rows.start <= down) & (down < rows.stop) & (columns.start <= along) & (along < columns.stop)
-        down, along = down[inside], along[inside]
-        single = ~(self.twins[0][down] | self.twins[1][along])
-        return down[single], along[single]
+        """Thin a box to one cell in each square of `stride` cells a side, and return those cells' rows and columns.
+
+        Cells that may coincide with others are left out.
+        """
+        squares = (np.arange(span.start // stride, -(-span.stop // stride)) for span in (rows, columns))
+        cell_rows, cell_columns = (
+            indices.ravel() for indices in self._representatives(stride, *np.meshgrid(*squares, indexing="ij"))
+        )
+        inside = (
+            (rows.start <= cell_rows)
+            & (cell_rows < rows.stop)
+            & (columns.start <= cell_columns)
+            & (cell_columns < columns.stop)
+        )
+        cell_rows, cell_columns = cell_rows[inside], cell_columns[inside]
+        distinct = ~(self.twins[0][cell_rows] | self.twins[1][cell_columns])
+        return cell_rows[distinct], cell_columns[distinct]
 
     def is_sparse(self, stride: int, cells: np.ndarray) -> np.ndarray:
-        """Which cells are among those."""
+        """Return which of the numbered cells are kept when the raster is thinned by `stride`."""
         rows, columns = np.divmod(cells, self.x.size)
-        down, along = self._chosen(stride, rows // stride, columns // stride)
-        return (down == rows) & (along == columns) & ~(self.twins[0][rows] | self.twins[1][columns])
+        chosen_rows, chosen_columns = self._representatives(stride, rows // stride, columns // stride)
+        return (chosen_rows == rows) & (chosen_columns == columns) & ~(self.twins[0][rows] | self.twins[1][columns])
 
-    def _chosen(self, stride: int, down: np.ndarray, along: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At random within each square, since gaps in stripes could hide all of an even lattice."""
-        within = (scrambled((down * self.x.size + along) * stride) * stride**2).astype(np.int64)
-        return down * stride + within // stride, along * stride + within % stride
+    def _representatives(
+        self, stride: int, square_rows: np.ndarray, square_columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the row and the column of the cell that stands for each square.
+
+        It lies at random within the square, since gaps in stripes could hide all cells of a regular subset.
+        """
+        within = (scrambled((square_rows * self.x.size + square_columns) * stride) * stride**2).astype(np.int64)
+        return square_rows * stride + within // stride, square_columns * stride + within % stride
 
 
 def _repeated(axis: np.ndarray) -> np.ndarray:
+    """Return which values of an axis equal another one, to round-off."""
     order = np.argsort(axis)
     close = np.diff(axis[order]) <= 1e-13 * np.fmax.reduce(np.abs(axis), initial=0)
-    found = np.empty(axis.size, bool)
-    found[order] = np.append(close, False) | np.append(False, close)
-    return found
+    repeated = np.empty(axis.size, bool)
+    repeated[order] = np.append(close, False) | np.append(False, close)
+    return repeated

@@ -1,4 +1,4 @@
-"""Coordinate reference systems, and the ways between them."""
+"""Coordinate reference systems, and the transformations between them."""
 
 import functools
 
@@ -8,7 +8,7 @@ from xkrig.errors import KrigError
 
 
 def parse(value: object) -> pyproj.CRS:
-    """A CRS from anything that pyproj takes."""
+    """Return the CRS for anything that pyproj takes, or raise a `KrigError`."""
     try:
         return pyproj.CRS.from_user_input(value)
     except pyproj.exceptions.CRSError as error:
@@ -17,12 +17,12 @@ def parse(value: object) -> pyproj.CRS:
 
 @functools.cache
 def wgs84() -> pyproj.CRS:
-    """What longitude and latitude mean where no CRS is given."""
+    """Return WGS 84, which is assumed for longitude and latitude where no CRS is given."""
     return pyproj.CRS.from_epsg(4326)
 
 
 def horizontal(crs: pyproj.CRS) -> pyproj.CRS:
-    """A CRS without its vertical part or datum shift."""
+    """Return a CRS without its vertical part or datum shift."""
     if crs.is_compound:
         return horizontal(crs.sub_crs_list[0])
     return horizontal(crs.source_crs) if crs.is_bound and crs.source_crs else crs
@@ -30,7 +30,7 @@ def horizontal(crs: pyproj.CRS) -> pyproj.CRS:
 
 @functools.lru_cache(maxsize=32)
 def transformer(source: str, target: str) -> pyproj.Transformer:
-    """A transformer between two CRSs in WKT, with x first."""
+    """Return a transformer between two CRSs that are given as WKT. It takes and gives x before y."""
     try:
         return pyproj.Transformer.from_crs(source, target, always_xy=True)
     except pyproj.exceptions.ProjError as error:

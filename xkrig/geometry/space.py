@@ -11,27 +11,28 @@ from xkrig.errors import KrigError
 from xkrig.geometry import units
 from xkrig.geometry.projections import horizontal, transformer
 
-_MEAN_RADIUS = 6371008.8
-TIME_GRAIN = 1e-9  # Days within which times are the same. They are read to the millisecond, which is more.
+_MEAN_RADIUS = 6371008.8  # The Earth's mean radius in metres, for a CRS with no ellipsoid.
+TIME_GRAIN = 1e-9  # Times within so many days coincide. That is less than the millisecond to which they are read.
 
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """A coordinate system. On the globe, points are Earth-centred metres, so distance is the chord.
+    """A coordinate system, which turns coordinates into Euclidean points.
 
-    There, a vertical is a fourth axis beside the point's foot on the ellipsoid, so that layers follow the globe.
+    On the globe, points are Earth-centred metres, so distance is the chord. There, a vertical coordinate is a fourth
+    axis beside the three of the point on the ellipsoid, so that layers follow the globe.
     """
 
     crs: pyproj.CRS | None
     geographic: bool  # x and y are degrees, true or about a rotated pole
-    axis_unit: str | None  # of x and y, on a plane
+    axis_unit: str | None  # the unit of x and y, on a plane
     axes: int  # 1 for a profile, 2 for a map or a section, 3 for a map with a vertical
     vertical_unit: str | None = None
-    downward: bool | None = None  # None where nothing says; it then counts upwards
-    mirrored: bool = False  # It must be turned over to agree with samples that do not say which way they count.
+    downward: bool | None = None  # whether the vertical counts downwards; None, where unstated, means upwards
+    mirrored: bool = False  # The vertical is flipped, to agree with samples that do not state their direction.
     section: bool = False  # x and a vertical, with no y
     solid: bool = False  # On the globe, heights lift the points themselves, as the gravity field needs.
-    timed: bool = False  # Points have one more axis after those of their place: the time, in days.
+    timed: bool = False  # Points have a last axis for the time, in days.
 
     @property
     def has_vertical(self) -> bool:
@@ -40,23 +41,23 @@ class Space:
 
     @property
     def level_axes(self) -> int:
-        """The number of coordinates other than a vertical."""
+        """The number of horizontal coordinates."""
         return self.axes - self.has_vertical
 
     @property
     def rows(self) -> int:
-        """The number of axes of a point. Any vertical is the last of its place."""
+        """The number of axes of a point. Any vertical is the last spatial axis, and any time comes after it."""
         return 3 + (self.geographic and self.has_vertical and not self.solid) + self.timed
 
     @property
     def plain_axes(self) -> np.ndarray:
-        """East, north and up for a model that is the same along all level directions, and so needs no sites."""
+        """The rows east, north and up for a horizontally isotropic model, which needs no sites to orient it."""
         axes = np.eye(self.timeless.rows)
         return axes[[0, 1, 3, 2]] if len(axes) > 3 else axes
 
     @functools.cached_property
     def timeless(self) -> "Space":
-        """The space of the places alone."""
+        """This space without its time axis."""
         return dataclasses.replace(self, timed=False) if self.timed else self
 
     @property
@@ -76,7 +77,7 @@ class Space:
 
     @property
     def rotated(self) -> bool:
-        """Whether x and y are angles about another pole."""
+        """Whether x and y are degrees about a rotated pole."""
         return self.geographic and (self.crs is None or horizontal(self.crs).is_derived)
 
     @functools.cached_property
@@ -85,7 +86,7 @@ class Space:
 
     @functools.cached_property
     def to_crs_unit(self) -> float:
-        """Axes may be in km under a CRS in metres, and in degrees under one in grads."""
+        """The factor from the unit of x and y to that of the CRS, as for km under a CRS in metres, or one in grads."""
         size = np.pi / 180 if self.geographic else units.metres(self.axis_unit)
         if self.crs is None or size is None:
             return 1.0
@@ -94,29 +95,34 @@ class Space:
 
     @functools.cached_property
     def _globe(self) -> tuple[float, float, float, str | None]:
-        """The major radius, squared eccentricity, radians in a unit, and the unrotated CRS if it differs."""
+        """The major radius, the squared eccentricity, the radians in a unit, and the unrotated CRS's WKT or None."""
         if self.crs is None or self.crs.ellipsoid is None:
             return _MEAN_RADIUS, 0.0, np.pi / 180, None
-        flat, ellipsoid = horizontal(self.crs), self.crs.ellipsoid
-        true = flat.source_crs if flat.is_derived and flat.source_crs else flat
+        crs_2d, ellipsoid = horizontal(self.crs), self.crs.ellipsoid
+        unrotated = crs_2d.source_crs if crs_2d.is_derived and crs_2d.source_crs else crs_2d
         major = ellipsoid.semi_major_metre
-        radians = true.axis_info[0].unit_conversion_factor if true is not flat else np.pi / 180
+        radians = unrotated.axis_info[0].unit_conversion_factor if unrotated is not crs_2d else np.pi / 180
         radians = np.pi / 180 if abs(radians * 180 / np.pi - 1) < 1e-9 else radians
-        return (major, 1 - (ellipsoid.semi_minor_metre / major) ** 2, radians, None if true is flat else true.to_wkt())
+        return (
+            major,
+            1 - (ellipsoid.semi_minor_metre / major) ** 2,
+            radians,
+            None if unrotated is crs_2d else unrotated.to_wkt(),
+        )
 
     def convert(self, x: np.ndarray, y: np.ndarray, other: "Space") -> tuple[np.ndarray, np.ndarray]:
-        """x and y in another space's terms. Places outside its domain become NaN."""
+        """Convert x and y into another space's CRS and unit. Locations outside its domain become NaN."""
         if self._wkt is None or other._wkt is None or self._wkt == other._wkt:
             same = self.geographic or None in (self.axis_unit, other.axis_unit) or self.axis_unit == other.axis_unit
             factor = 1.0 if same else units.factor(self.axis_unit, other.axis_unit, "One set of coordinates")
             return (x, y) if factor == 1 else (x * factor, y * factor)
         x, y = np.broadcast_arrays(x * self.to_crs_unit, y * self.to_crs_unit)
-        moved = np.array(transformer(self._wkt, other._wkt).transform(x, y)) / other.to_crs_unit
-        moved[:, ...] = np.where(np.isfinite(moved).all(axis=0), moved, np.nan)
-        return moved[0], moved[1]
+        converted = np.array(transformer(self._wkt, other._wkt).transform(x, y)) / other.to_crs_unit
+        converted[:, ...] = np.where(np.isfinite(converted).all(axis=0), converted, np.nan)
+        return converted[0], converted[1]
 
     def angles(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """True longitude and latitude in radians."""
+        """Return the true, unrotated longitude and latitude in radians."""
         _, _, radians, unrotated = self._globe
         if unrotated is not None:
             x, y = np.broadcast_arrays(x, y)
@@ -124,28 +130,36 @@ class Space:
         return np.multiply(x, radians), np.multiply(y, radians)
 
     def height(self, z: Any, unit: str | None) -> Any:
-        """The vertical coordinate upwards, in `unit` if both are lengths."""
-        own, wanted = units.metres(self.vertical_unit), units.metres(unit)
-        return z * (-1 if bool(self.downward) != self.mirrored else 1) * (own / wanted if own and wanted else 1)
+        """Return the vertical coordinate `z` as positive upwards, and in `unit` if both units are lengths."""
+        source_meters, target_meters = units.metres(self.vertical_unit), units.metres(unit)
+        return (
+            z
+            * (-1 if bool(self.downward) != self.mirrored else 1)
+            * (source_meters / target_meters if source_meters and target_meters else 1)
+        )
 
     def _height_from(self, z: Any, source: "Space") -> Any:
+        """Return the vertical coordinate of `source` as positive upwards, in this space's unit of distance."""
         if source.vertical_unit and self.vertical_unit and source.vertical_unit != self.vertical_unit:
             scale, offset = units.conversion(source.vertical_unit, self.vertical_unit) or (1.0, 0.0)
             z, source = z * scale + offset, dataclasses.replace(source, vertical_unit=self.vertical_unit)
         return source.height(z, self.unit)
 
     def vertical_from(self, z: Any, source: "Space") -> Any:
-        """Another space's vertical coordinate, in this one's unit and direction."""
+        """Convert another space's vertical coordinate to this space's vertical unit and direction."""
         return self._height_from(z, source) / self.height(1.0, self.unit)
 
     def points(self, *coordinates: Any, source: "Space | None" = None) -> np.ndarray:
-        """Points (row, ...) from x, y, the vertical and the time, which broadcast together and are in `source`."""
+        """Return Euclidean points (axis, ...) from x, y, the vertical and the time, which broadcast together.
+
+        The coordinates are those of `source`, which by default is this space.
+        """
         source = source or self
         if self.timed:
             places = self.timeless.points(*coordinates[:-1], source=source)
             return np.stack(np.broadcast_arrays(*places, coordinates[-1]))
-        given = (coordinates[0], 0.0, *coordinates[1:]) if source.section else coordinates
-        x, y, z = (np.asarray(axis, dtype=float) for axis in (*given, 0.0, 0.0)[:3])
+        xyz = (coordinates[0], 0.0, *coordinates[1:]) if source.section else coordinates
+        x, y, z = (np.asarray(axis, dtype=float) for axis in (*xyz, 0.0, 0.0)[:3])
         z = self._height_from(z, source)
         x, y = source.convert(x, y, self)
         points = np.empty((self.rows, *np.broadcast_shapes(x.shape, y.shape, z.shape)))
@@ -158,26 +172,31 @@ class Space:
         with np.errstate(invalid="ignore"):
             longitude, latitude = self.angles(x, y)
             latitude = np.where(np.abs(latitude) < np.pi / 2 + 1e-6, latitude, np.nan)
-            normal = major / np.sqrt(1 - eccentricity * np.sin(latitude) ** 2)
-            ring = (normal + z) * np.cos(latitude)
-            points[0], points[1] = ring * np.cos(longitude), ring * np.sin(longitude)
-            points[2] = (normal * (1 - eccentricity) + z) * np.sin(latitude)
+            normal_radius = major / np.sqrt(1 - eccentricity * np.sin(latitude) ** 2)
+            axis_distance = (normal_radius + z) * np.cos(latitude)
+            points[0], points[1] = axis_distance * np.cos(longitude), axis_distance * np.sin(longitude)
+            points[2] = (normal_radius * (1 - eccentricity) + z) * np.sin(latitude)
         return points
 
-    def reach(self, along_x: Any, along_y: Any, least_y: Any) -> Any:
-        """The most that places can be apart whose x and y differ by so much, and are no nearer to y = 0."""
+    def reach(self, along_x: Any, along_y: Any, y_nearest_equator: Any) -> Any:
+        """Return an upper bound on the distance between locations whose x and y differ by so much.
+
+        On the globe, neither location may be nearer to the equator than the latitude `y_nearest_equator`.
+        """
         if not self.geographic:
             return np.hypot(along_x, along_y)
         major, eccentricity, _, _ = self._globe
-        return np.radians(np.hypot(along_x * np.cos(np.radians(least_y)), along_y)) * major / (1 - eccentricity)
+        return (
+            np.radians(np.hypot(along_x * np.cos(np.radians(y_nearest_equator)), along_y)) * major / (1 - eccentricity)
+        )
 
     @property
     def polar_stretch(self) -> float:
-        """What turns an Earth-centred point into the ellipsoid's normal there, applied to its z."""
+        """The factor on an Earth-centred point's z that gives the direction of the ellipsoid's normal there."""
         return 1 / (1 - self._globe[1]) if self.geographic else 1.0
 
     def frames(self, points: np.ndarray) -> np.ndarray:
-        """East, north and up (3, 3, ...) at points (row, ...) of the globe."""
+        """Return the unit vectors east, north and up (3, 3, ...) at points (axis, ...) of the globe."""
         longitude = np.arctan2(points[1], points[0])
         latitude = np.arctan2(points[2] * self.polar_stretch, np.hypot(points[0], points[1]))
         east = np.array([-np.sin(longitude), np.cos(longitude), 0 * longitude])
@@ -186,7 +205,7 @@ class Space:
 
 
 def looks_like_degrees(x: np.ndarray, y: np.ndarray) -> bool:
-    """Whether no coordinate is impossible as a longitude or latitude."""
+    """Return whether every x could be a longitude, and every y a latitude."""
     return not ((np.abs(y) > 90 + 1e-4).any() or (x < -360).any() or (x > 720).any())
 
 
@@ -194,9 +213,10 @@ def check_degrees(x: np.ndarray, y: np.ndarray, names: tuple[Any, ...], subject:
     """Refuse impossible longitudes and latitudes, and name the likely cause."""
     if looks_like_degrees(x, y):
         return
-    name, values = (
-        (names[1], y[np.abs(y) > 90]) if looks_like_degrees(x, 0 * y) else (names[0], x[(x < -360) | (x > 720)])
-    )
+    if looks_like_degrees(x, 0 * y):
+        name, values = names[1], y[np.abs(y) > 90]
+    else:
+        name, values = names[0], x[(x < -360) | (x > 720)]
     if looks_like_degrees(y, x):
         remedy = f"Longitude and latitude look swapped: try .krig.locate(x={names[1]!r}, y={names[0]!r})."
     else:

@@ -3,31 +3,35 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-_BLENDED = 5  # The farthest of so many centres only helps to set the reach.
+_BLENDED_CENTERS = 5  # The nearest centres that a point looks at. The farthest only helps to set the radius.
 
 
-def compact_groups(points: np.ndarray, most: int) -> list[np.ndarray]:
-    """The rising numbers of points (row, point), in groups of nearly one size that is at most `most`."""
-    groups, waiting = [], [np.arange(points.shape[1])]
-    while waiting:
-        group = waiting.pop()
-        if (parts := -(-group.size // most)) <= 1:
+def compact_groups(points: np.ndarray, max_size: int) -> list[np.ndarray]:
+    """Split points (axis, point) into compact groups of nearly equal size, each of at most `max_size`.
+
+    Returns the points' numbers in each group, in ascending order.
+    """
+    groups, pending = [], [np.arange(points.shape[1])]
+    while pending:
+        group = pending.pop()
+        if (parts := -(-group.size // max_size)) <= 1:
             groups.append(np.sort(group))
             continue
         offsets = points[:, group] - points[:, group].mean(axis=1, keepdims=True)
-        along = np.linalg.eigh(offsets @ offsets.T)[1][:, -1] @ offsets
+        principal_coordinate = np.linalg.eigh(offsets @ offsets.T)[1][:, -1] @ offsets
         middle = group.size * (parts // 2) // parts
-        waiting += np.split(group[np.argpartition(along, middle)], [middle])
+        pending += np.split(group[np.argpartition(principal_coordinate, middle)], [middle])
     return groups
 
 
-def blend(centres: KDTree, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each point (row, point), the nearest few centres and their weights, which vary continuously.
+def blend(centers: KDTree, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nearest few centres to each of the points (axis, point), and their weights, both (point, centre).
 
-    A weight falls to 0 at the mean distance of the second to fifth centre, so about three have any.
+    The weights vary continuously. Each falls to 0 at the mean distance of the second to fifth centre, so about three
+    are above 0.
     """
-    distances, nearest = centres.query(points.T, range(1, min(_BLENDED, centres.n) + 1))
-    reach = distances[:, 1:].mean(axis=1) if centres.n >= _BLENDED else distances.sum(axis=1)
-    weights = (1 - distances / np.maximum(reach, 1e-300)[:, None]).clip(0) ** 2
-    weights[:, 0] += 1e-20  # Where all lie equally far.
+    distances, nearest = centers.query(points.T, range(1, min(_BLENDED_CENTERS, centers.n) + 1))
+    radius = distances[:, 1:].mean(axis=1) if centers.n >= _BLENDED_CENTERS else distances.sum(axis=1)
+    weights = (1 - distances / np.maximum(radius, 1e-300)[:, None]).clip(0) ** 2
+    weights[:, 0] += 1e-20  # Where all centres are equally far, the first takes all the weight.
     return nearest, weights / weights.sum(axis=1, keepdims=True)

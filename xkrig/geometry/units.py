@@ -1,4 +1,4 @@
-"""Units: what UDUNITS makes of them, with a quick table for the usual lengths."""
+"""Parse and convert units with UDUNITS, with a quick table for the usual lengths."""
 
 import datetime
 import functools
@@ -15,7 +15,7 @@ from xkrig.errors import KrigError
 if TYPE_CHECKING:
     import cf_units
 
-MILLISECONDS = 86_400_000  # in a day
+MILLISECONDS = 86_400_000  # The milliseconds in a day.
 # The name that xkrig writes, the length in metres, and other spellings.
 _LENGTHS = (
     ("m", 1.0, "metre meter"),
@@ -28,7 +28,7 @@ _LENGTHS = (
     ("mi", 1609.344, "mile"),
     ("nautical_mile", 1852.0, "nmi nmile"),
 )
-_METRES = {name: metres for name, metres, _ in _LENGTHS}
+_METERS = {name: meters for name, meters, _ in _LENGTHS}
 _NAMES = {spelling: name for name, _, others in _LENGTHS for spelling in [name.lower(), *others.split()]}
 
 # Spellings that files really have, and that UDUNITS refuses or takes for coulombs, farads or millibarns.
@@ -47,7 +47,7 @@ _SPELLINGS = {
 
 
 def canonical(unit: object) -> str | None:
-    """One spelling for each length; any other unit as given; None for no unit."""
+    """Return xkrig's one spelling of a length's unit, any other unit as given, and None for no unit."""
     text = "" if unit is None else str(unit).strip()
     if text.lower() in ("", "1", "none", "unknown"):
         return None
@@ -57,67 +57,70 @@ def canonical(unit: object) -> str | None:
 
 @functools.lru_cache(maxsize=256)
 def metres(unit: str | None) -> float | None:
-    """The length of a unit in metres, or None if it is no length."""
-    if unit is None or unit in _METRES:
-        return _METRES.get(unit or "")
+    """Return the length of a unit in metres, or None if it is not a length."""
+    if unit is None or unit in _METERS:
+        return _METERS.get(unit or "")
     known_to_proj = pyproj.database.get_units_map(category="linear").get(unit)
-    return known_to_proj.conv_factor if known_to_proj else _size(unit, "m")
+    return known_to_proj.conv_factor if known_to_proj else _size_in(unit, "m")
 
 
 def degrees(unit: str | None) -> float | None:
-    """The size of an angle's unit in degrees, or None if it is no angle."""
-    if unit is None or _spelt(unit) in ("degree", "degrees"):
+    """Return the size of a unit in degrees, or None if it is not an angle."""
+    if unit is None or _respell(unit) in ("degree", "degrees"):
         return None if unit is None else 1.0
     # To UDUNITS a radian is a plain number, so percent would pass for an angle too.
-    return _size(unit, "degree") if re.search("rad|deg|arc|gon", unit, re.IGNORECASE) else None
+    return _size_in(unit, "degree") if re.search("rad|deg|arc|gon", unit, re.IGNORECASE) else None
 
 
 def days(unit: str | None) -> float | None:
-    """The length of a unit of time in days, or None if it is no time. A year has 365.2422 of them."""
+    """Return the length of a unit in days, or None if it is not a duration. A year has 365.2422 days."""
     if unit in (None, "day"):
         return None if unit is None else 1.0
-    return None if unit in _METRES or " since " in str(unit) else _size(str(unit), "s", 86400)
+    return None if unit in _METERS or " since " in str(unit) else _size_in(str(unit), "s", 86400)
 
 
 def in_days(lags: ArrayLike) -> np.ndarray:
-    """Time lags as numbers of days. They may be those already, or timedeltas."""
-    given = np.asarray(lags)
-    if given.dtype == object and given.size and isinstance(given.flat[0], datetime.timedelta):
-        given = given.astype("m8[us]")
-    if given.dtype.kind == "m" and np.datetime_data(given.dtype)[0] not in "YM":
-        return given / np.timedelta64(1, "D")
-    if given.dtype.kind not in "fiu":
+    """Convert time lags, which are numbers of days or timedeltas, to floats in days."""
+    array = np.asarray(lags)
+    if array.dtype == object and array.size and isinstance(array.flat[0], datetime.timedelta):
+        array = array.astype("m8[us]")
+    if array.dtype.kind == "m" and np.datetime_data(array.dtype)[0] not in "YM":
+        return array / np.timedelta64(1, "D")
+    if array.dtype.kind not in "fiu":
         raise KrigError(f"Time lags must be numbers of days, or timedeltas of a fixed length, but are {lags!r}.")
-    return given.astype(float)
+    return array.astype(float)
 
 
 def over_length(unit: str) -> tuple[str, str | None]:
-    """What a unit such as "K/km" or "K km-1" has above and below the line; None below unless that is a length."""
-    found = re.fullmatch(r"(.+?)\s*(?:/|\bper\b)\s*(\w+)", unit) or re.fullmatch(
+    """Split a gradient's unit, such as "K/km" or "K km-1", into its numerator and its unit of length.
+
+    Any other unit is returned whole, with None as the length.
+    """
+    match = re.fullmatch(r"(.+?)\s*(?:/|\bper\b)\s*(\w+)", unit) or re.fullmatch(
         r"(.+?)[ .*](\w+?)(?:\^|\*\*)?-1", unit
     )
-    return (found[1], canonical(found[2])) if found and metres(canonical(found[2])) else (unit, None)
+    return (match[1], canonical(match[2])) if match and metres(canonical(match[2])) else (unit, None)
 
 
 def is_pressure(unit: str | None) -> bool:
-    """Whether a unit is one of pressure."""
-    return unit is not None and unit not in _METRES and _size(unit, "Pa") is not None
+    """Return whether a unit is one of pressure."""
+    return unit is not None and unit not in _METERS and _size_in(unit, "Pa") is not None
 
 
 def of_axis(name: str, length: float) -> str:
-    """The unit of a CRS's axis as UDUNITS can read it."""
-    return str(canonical(name)) if canonical(name) in _METRES else f"{length:.12g} m"
+    """Return the unit of a CRS's axis, from its name and its length in metres, in a form that UDUNITS reads."""
+    return str(canonical(name)) if canonical(name) in _METERS else f"{length:.12g} m"
 
 
 @functools.lru_cache(maxsize=256)
 def conversion(source: str, target: str) -> tuple[float, float] | None:
-    """The scale and the offset from one unit to another, or None if they do not measure the same thing."""
+    """Return the scale and the offset from one unit to another, or None if they do not convert linearly."""
     if source.replace(" ", "").casefold() == target.replace(" ", "").casefold() and "Mm" not in (source, target):
         return 1.0, 0.0
-    ours, theirs = _parsed(source), _parsed(target)
-    if ours is None or theirs is None or not ours.is_convertible(theirs):
+    source_unit, target_unit = _parse(source), _parse(target)
+    if source_unit is None or target_unit is None or not source_unit.is_convertible(target_unit):
         return None
-    zero, one, far = (float(ours.convert(value, theirs)) for value in (0.0, 1.0, 1024.0))
+    zero, one, far = (float(source_unit.convert(value, target_unit)) for value in (0.0, 1.0, 1024.0))
     scale = (far - zero) / 1024
     linear = math.isfinite(zero) and math.isclose(one - zero, scale, rel_tol=1e-6)  # Not reciprocals or logarithms.
     return (float(f"{scale:.14g}"), zero) if linear else None
@@ -125,48 +128,58 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
 
 @functools.lru_cache(maxsize=256)
 def squared(unit: str) -> str | None:
-    """The square of a unit. None for one that UDUNITS knows and cannot square, such as dBZ."""
+    """Return the square of a unit, or None for one that UDUNITS knows and cannot square, such as dBZ."""
     text = f"({unit})^2"
-    return None if _parsed(text) is None and _parsed(unit, as_written=True) is not None else text
+    return None if _parse(text) is None and _parse(unit, as_written=True) is not None else text
 
 
 def unsquared(unit: object) -> str | None:
-    """The unit that `squared` wrote this one for, if it did."""
-    return found[1] if (found := re.fullmatch(r"\((.+)\)\^2", str(unit))) else None
+    """Return "K" for "(K)^2", undoing `squared`; or None for a unit in any other form."""
+    return match[1] if (match := re.fullmatch(r"\((.+)\)\^2", str(unit))) else None
 
 
-def _size(unit: str, base: str, per: float = 1) -> float | None:
-    found = conversion(unit, base)
-    return found[0] / per if found is not None and found[1] == 0 and found[0] > 0 else None
+def _size_in(unit: str, base: str, per: float = 1) -> float | None:
+    """Return a unit's size in multiples of `per` units `base`, or None unless it is a positive multiple of that."""
+    scale_and_offset = conversion(unit, base)
+    return (
+        scale_and_offset[0] / per
+        if scale_and_offset is not None and scale_and_offset[1] == 0 and scale_and_offset[0] > 0
+        else None
+    )
 
 
-def _spelt(unit: str) -> str:
+def _respell(unit: str) -> str:
+    """Return a unit with any of the known informal spellings replaced by that of UDUNITS."""
     unit = re.sub(r"(/|\bper )[ay]$| [ay]\^?-1$", "/year", unit)  # To UDUNITS, an a is an area.
     return next((name for form, name in _SPELLINGS.items() if re.fullmatch(form, unit.strip(), re.IGNORECASE)), unit)
 
 
-def _parsed(unit: str, as_written: bool = False) -> "cf_units.Unit | None":
+def _parse(unit: str, as_written: bool = False) -> "cf_units.Unit | None":
+    """Parse a unit, or return None if UDUNITS does not know it. Unless `as_written`, mend its spelling first."""
     import cf_units  # It reads its database on import, and most calls need none of it.
 
     try:
         with cf_units.suppress_errors():
-            parsed = cf_units.Unit(unit if as_written else canonical(_spelt(unit)) or unit)
+            parsed = cf_units.Unit(unit if as_written else canonical(_respell(unit)) or unit)
     except ValueError:
         return None
     return None if parsed.is_unknown() or parsed.is_no_unit() else parsed
 
 
 def factor(source: str | None, target: str | None, subject: str = "The model") -> float:
-    """What turns a distance in `source` into one in `target`. Without a `source`, that is 1."""
+    """Return the factor that converts a length or a duration from `source` to `target`; 1 if `source` is None.
+
+    `subject` names what is being converted, for the error if it cannot be.
+    """
     if source is None or source == target:
         return 1.0
     source_length, target_length = metres(source), metres(target)
     if source_length is None and target_length is None:
         source_length, target_length = days(source), days(target)
     if source_length is None or target_length is None:
-        found = f"are in {target!r}" if target else "have no unit"
+        state = f"are in {target!r}" if target else "have no unit"
         raise KrigError(
-            f"{subject} is in {source!r}, but the coordinates {found}, so it cannot be converted. "
+            f"{subject} is in {source!r}, but the coordinates {state}, so it cannot be converted. "
             "Give the data a CRS with .krig.locate(crs=...), or set the 'units' attribute of x and y "
             "to a length such as 'm' or 'km'."
         )
