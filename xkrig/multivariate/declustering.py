@@ -25,8 +25,8 @@ class Polygon(Protocol):
 
 
 Domain: TypeAlias = ArrayLike | Polygon | Labelled
-_PROBES = 1_000_000  # Points that measure the polygons in a domain of cells.
-_ORIGINS = 8  # Shifted grids that cell weights are averaged over.
+_PROBES = 1_000_000  # About so many points measure the Voronoi polygons' areas in a domain of cells.
+_ORIGINS = 8  # Cell weights are averaged over so many shifted grids.
 
 
 @with_status
@@ -65,13 +65,13 @@ def decluster(
         raise KrigError('domain= belongs to method="voronoi", and size= to method="cell". Leave out the other.')
     samples = read_samples(da.compute())
     sites, occupied = samples.sites, samples.occupied_sites()
-    _, first, place, repeats = np.unique(
+    _, first, location, repeats = np.unique(
         sites.labels[occupied], return_index=True, return_inverse=True, return_counts=True
     )
     if method == "cell":
-        shares = _by_cells(samples, occupied, size)
+        shares = _cell_weights(samples, occupied, size)
     else:
-        shares = (_by_polygons(samples, occupied[first], domain) / repeats)[place]
+        shares = (_voronoi_areas(samples, occupied[first], domain) / repeats)[location]
     if not shares.sum() > 0:
         raise KrigError(
             "The domain has no area. Give domain= as bounds, a polygon or a grid in the samples' coordinates."
@@ -85,16 +85,16 @@ def decluster(
     return at_samples(samples, {"weight": variable}, carried=False)["weight"]
 
 
-def _by_cells(samples: Samples, occupied: np.ndarray, size: float | None) -> np.ndarray:
+def _cell_weights(samples: Samples, occupied: np.ndarray, size: float | None) -> np.ndarray:
+    """Return cell-declustering weights, not yet normalised, for the `occupied` sites and cells of side `size`."""
     sites = samples.sites
     points = sites.local_axes @ sites.points[:, occupied]
     spans = np.sort(np.ptp(points, axis=1))[-sites.space.axes :]
     spans = spans[spans > sites.grain]
-    side = (
-        (4 * np.prod(spans) / occupied.size) ** (1 / max(spans.size, 1))
-        if size is None
-        else number("size", size, above=0)
-    )
+    if size is None:
+        side = (4 * np.prod(spans) / occupied.size) ** (1 / max(spans.size, 1))
+    else:
+        side = number("size", size, above=0)
     if side < 0.1 * sites.spacing:
         warn(
             f"The cells, of {side:g}, are far smaller than the spacing of the samples, {sites.spacing:g}. "
@@ -108,15 +108,16 @@ def _by_cells(samples: Samples, occupied: np.ndarray, size: float | None) -> np.
     return total
 
 
-def _by_polygons(samples: Samples, places: np.ndarray, domain: Any) -> np.ndarray:
+def _voronoi_areas(samples: Samples, site_index: np.ndarray, domain: Any) -> np.ndarray:
+    """Return the area of the domain that is nearest to each of the distinct sites `site_index`."""
     sites, space = samples.sites, samples.layout.space
-    points = sites.points[:, places]
+    points = sites.points[:, site_index]
     if isinstance(domain, xr.DataArray | xr.Dataset):
-        probes, areas = _probes(samples, domain)
-        return np.bincount(KDTree(points.T).query(probes.T)[1], areas, places.size)
+        probes, areas = _probe_points(samples, domain)
+        return np.bincount(KDTree(points.T).query(probes.T)[1], areas, site_index.size)
     if space.has_vertical:
         raise KrigError('In 3-D, give the domain as a grid with levels, or use method="cell".')
-    if places.size == 1:
+    if site_index.size == 1:
         return np.ones(1)
     if space.axes == 1:
         low, high = sites.box[:, 0] if domain is None else (number("domain", edge) for edge in domain)
@@ -126,22 +127,23 @@ def _by_polygons(samples: Samples, places: np.ndarray, domain: Any) -> np.ndarra
     if space.geographic and domain is None and sites.tilts[2] > 80:
         return SphericalVoronoi((points / np.linalg.norm(points, axis=0)).T, threshold=1e-12).calculate_areas()
 
-    def flat(points: np.ndarray) -> np.ndarray:
+    def project(points: np.ndarray) -> np.ndarray:
         if not space.geographic:
             return points[:2].T - sites.box[0, :2]
-        level = sites.local_axes @ (points / np.linalg.norm(points, axis=0))
-        return (level[:2] * np.sqrt(2 / (1 + level[2]))).T  # Lambert's equal-area projection.
+        local = sites.local_axes @ (points / np.linalg.norm(points, axis=0))
+        return (local[:2] * np.sqrt(2 / (1 + local[2]))).T  # Lambert's equal-area projection.
 
     if domain is None:
-        x, y = flat(points).T
-        return _clipped_areas(flat(points), _corners([x.min(), y.min(), x.max(), y.max()]))
+        x, y = project(points).T
+        return _clipped_areas(project(points), _corners([x.min(), y.min(), x.max(), y.max()]))
     corners = _corners(domain)
     if space.geographic:  # Sides along meridians and parallels are curved on the map.
         corners = np.linspace(corners, np.roll(corners, -1, axis=0), 16, endpoint=False, axis=1).reshape(-1, 2)
-    return _clipped_areas(flat(points), flat(space.points(*corners.T)))
+    return _clipped_areas(project(points), project(space.points(*corners.T)))
 
 
 def _corners(domain: Any) -> np.ndarray:
+    """Return the corners (corner, 2) of a domain that is given as bounds, as corners or as a shapely polygon."""
     try:
         corners = np.array(domain.exterior.coords if hasattr(domain, "exterior") else domain, float)
     except (TypeError, ValueError):
@@ -163,55 +165,64 @@ def _corners(domain: Any) -> np.ndarray:
 
 
 def _clipped_areas(points: np.ndarray, domain: np.ndarray) -> np.ndarray:
-    """Each Voronoi cell's area: the domain, cut along the bisector to each neighbour."""
+    """Return the area of each point's Voronoi cell: the domain, clipped at the bisector to each neighbour."""
     if not ((points >= domain.min(axis=0)) & (points <= domain.max(axis=0))).all(axis=1).any():
         raise KrigError(
             "No sample lies in the domain. Give it in the samples' coordinates, as (xmin, ymin, xmax, ymax)."
         )
+    # Four distant points close the outer cells.
     far = 10 * np.abs(np.vstack([points, domain])).max() * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-    neighbours: list[list[int]] = [[] for _ in points]
+    neighbors: list[list[int]] = [[] for _ in points]
     for one, other in Voronoi(np.vstack([points, far])).ridge_points:
         if max(one, other) < len(points):
-            neighbours[one].append(other)
-            neighbours[other].append(one)
+            neighbors[one].append(other)
+            neighbors[other].append(one)
     areas = np.zeros(len(points))
-    for site, others in enumerate(neighbours):
+    for site, others in enumerate(neighbors):
         polygon = (domain - points[site]).tolist()
         for dx, dy in (points[others] - points[site]).tolist():
-            beyond, cut = [x * dx + y * dy - (dx * dx + dy * dy) / 2 for x, y in polygon], []
-            for corner, (here, past) in enumerate(zip(polygon, beyond, strict=True)):
-                before, earlier = polygon[corner - 1], beyond[corner - 1]
-                if (past > 0) != (earlier > 0):
-                    cut.append([a + (b - a) * earlier / (earlier - past) for a, b in zip(before, here, strict=True)])
-                cut += [here] * (past <= 0)
-            polygon = cut
+            excesses = [x * dx + y * dy - (dx * dx + dy * dy) / 2 for x, y in polygon]  # Above 0 past the bisector.
+            clipped = []
+            for corner, (vertex, excess) in enumerate(zip(polygon, excesses, strict=True)):
+                previous, last_excess = polygon[corner - 1], excesses[corner - 1]
+                if (excess > 0) != (last_excess > 0):
+                    clipped.append(
+                        [
+                            a + (b - a) * last_excess / (last_excess - excess)
+                            for a, b in zip(previous, vertex, strict=True)
+                        ]
+                    )
+                if excess <= 0:
+                    clipped.append(vertex)
+            polygon = clipped
         areas[site] = abs(sum(polygon[i - 1][0] * y - polygon[i - 1][1] * x for i, (x, y) in enumerate(polygon))) / 2
     return areas
 
 
-def _probes(samples: Samples, domain: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Points that fill a domain of cells or of points, and the area that each stands for."""
-    _, own, target = match_spaces(samples.fields[0], domain)
+def _probe_points(samples: Samples, domain: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return points (axis, point) that fill a domain of cells or of points, and the area that each stands for."""
+    _, sample_layout, target = match_spaces(samples.fields[0], domain)
     layout, inside = target.layout, np.ones(tuple(target.sizes.values()), bool)
     if isinstance(domain, xr.DataArray):
         values = domain.variable if domain.dtype == bool else domain.variable.notnull()
         inside = values.any(set(values.dims) - set(layout.dims)).transpose(*layout.dims).values
-    places, areas = (
-        [np.broadcast_to(axis.values, inside.shape)[inside] for axis in layout.coordinates(target.source)],
-        np.ones(inside.sum()),
-    )
+    coordinates = [np.broadcast_to(axis.values, inside.shape)[inside] for axis in layout.coordinates(target.source)]
+    areas = np.ones(inside.sum())
     if layout.rectilinear and inside.any():
-        parts = int(np.clip((_PROBES / inside.sum()) ** (1 / len(places)), 1, 200))
-        shares = np.meshgrid(*[(np.arange(parts) + 0.5) / parts] * len(places))
+        parts = int(np.clip((_PROBES / inside.sum()) ** (1 / len(coordinates)), 1, 200))
+        fractions = np.meshgrid(*[(np.arange(parts) + 0.5) / parts] * len(coordinates))
         edges = [
             cell_edges(target.source, layout, position)[cells]
             for position, cells in enumerate(np.nonzero(inside)[::-1])
         ]
-        places = [
-            (own_[:, :1] + np.diff(own_) * share.ravel()).ravel() for own_, share in zip(edges, shares, strict=True)
+        coordinates = [
+            (axis_edges[:, :1] + np.diff(axis_edges) * fraction.ravel()).ravel()
+            for axis_edges, fraction in zip(edges, fractions, strict=True)
         ]
-        areas = np.repeat(np.abs(np.prod([np.diff(own_)[:, 0] for own_ in edges], axis=0)), shares[0].size)
-        areas = areas * np.cos(np.radians(places[1])) if layout.space.geographic else areas
-    probes = own.space.points(*places, source=layout.space)
-    known = np.isfinite(probes).all(axis=0)
-    return probes[:, known], areas[known]
+        areas = np.repeat(
+            np.abs(np.prod([np.diff(axis_edges)[:, 0] for axis_edges in edges], axis=0)), fractions[0].size
+        )
+        areas = areas * np.cos(np.radians(coordinates[1])) if layout.space.geographic else areas
+    probes = sample_layout.space.points(*coordinates, source=layout.space)
+    valid = np.isfinite(probes).all(axis=0)
+    return probes[:, valid], areas[valid]

@@ -48,56 +48,69 @@ def swath(
         >>> z.krig.idw(z).krig.swath(z, bins=2).estimate.values
         array([0.5, 4.5])
     """
-    result, layout, theirs = match_spaces(result, samples)
-    for dim in set(theirs.source.dims) - set(theirs.sizes):  # Only the slices that the result has.
-        if dim in result.coords and dim in theirs.source.indexes:
-            kept = theirs.source[dim].isin(result[dim].values).values
-            theirs = dataclasses.replace(theirs, source=theirs.source.isel({dim: kept}))
-        elif result.sizes.get(dim, 1) != theirs.source.sizes[dim] and not isinstance(samples, xr.Dataset):
+    result, layout, sample_side = match_spaces(result, samples)
+    for dim in set(sample_side.source.dims) - set(sample_side.sizes):  # Only the slices that the result has.
+        if dim in result.coords and dim in sample_side.source.indexes:
+            kept = sample_side.source[dim].isin(result[dim].values).values
+            sample_side = dataclasses.replace(sample_side, source=sample_side.source.isel({dim: kept}))
+        elif result.sizes.get(dim, 1) != sample_side.source.sizes[dim] and not isinstance(samples, xr.Dataset):
             raise KrigError(
-                f"The samples have {theirs.source.sizes[dim]} steps of {dim!r}, and the result has others. "
+                f"The samples have {sample_side.source.sizes[dim]} steps of {dim!r}, and the result has others. "
                 "Select the same ones."
             )
-    axes = dict(
-        zip(
-            ("x", "vertical") if layout.space.section else ("x", "y", "vertical"),
-            range(len(layout.names)),
-            strict=False,
-        )
-    ) | {str(n): i for i, n in enumerate(layout.names)}
+    roles = ("x", "vertical") if layout.space.section else ("x", "y", "vertical")
+    axes = dict(zip(roles, range(len(layout.names)), strict=False))
+    axes |= {str(name): position for position, name in enumerate(layout.names)}
     axis = axes[choice("along", along, axes)]
-    several = isinstance(theirs.source, xr.Dataset)
-    given = (
-        list(theirs.source.data_vars) if several else ["estimate" if theirs.source.name is None else theirs.source.name]
+    is_dataset = isinstance(sample_side.source, xr.Dataset)
+    sample_names = (
+        list(sample_side.source.data_vars)
+        if is_dataset
+        else ["estimate" if sample_side.source.name is None else sample_side.source.name]
     )
     names = (
-        [name for name in field_names(result, layout) if name in given]
+        [name for name in field_names(result, layout) if name in sample_names]
         if isinstance(result, xr.Dataset)
-        else [result.name if several else given[0]]
+        else [result.name if is_dataset else sample_names[0]]
     )
-    if not names or names[0] not in given:
-        raise KrigError(f"The result has none of the samples' variables, {given}. Give both the same names.")
+    if not names or names[0] not in sample_names:
+        raise KrigError(f"The result has none of the samples' variables, {sample_names}. Give both the same names.")
 
-    def read(obj: Labelled, name: Hashable, own: Layout) -> Samples:
-        return read_samples(obj, [name] if isinstance(obj, xr.Dataset) else None, layout=own)
+    def read(obj: Labelled, name: Hashable, obj_layout: Layout) -> Samples:
+        return read_samples(obj, [name] if isinstance(obj, xr.Dataset) else None, layout=obj_layout)
 
     edges, rows = None, []
     for name in names:
-        estimates, observed = read(result, name, layout), read(theirs.source, name, theirs.layout)
-        here, own = estimates.coordinates[axis].values, [coordinate.values for coordinate in observed.coordinates]
-        there = (*theirs.layout.space.convert(own[0], own[min(1, len(own) - 1)], layout.space), own[-1])[axis]
+        estimates, observed = read(result, name, layout), read(sample_side.source, name, sample_side.layout)
+        result_coordinate = estimates.coordinates[axis].values
+        raw = [coordinate.values for coordinate in observed.coordinates]
+        sample_coordinate = (
+            *sample_side.layout.space.convert(raw[0], raw[min(1, len(raw) - 1)], layout.space),
+            raw[-1],
+        )[axis]
         if layout.space.geographic and axis == 0:
-            there = within_half_a_turn(there, (np.nanmin(here) + np.nanmax(here)) / 2)
+            sample_coordinate = within_half_a_turn(
+                sample_coordinate, (np.nanmin(result_coordinate) + np.nanmax(result_coordinate)) / 2
+            )
         if edges is None:
-            edges = read_edges(bins, max(np.nanmax(here), np.nanmax(there)), min(np.nanmin(here), np.nanmin(there)))
-        shares = observed.conform(observed.beside(1.0 if weights is None else weights, "weights"))
-        rows.append([*_means(estimates, here, edges, 1.0), *_means(observed, there, edges, shares.data)])
+            edges = read_edges(
+                bins,
+                max(np.nanmax(result_coordinate), np.nanmax(sample_coordinate)),
+                min(np.nanmin(result_coordinate), np.nanmin(sample_coordinate)),
+            )
+        sample_weights = observed.conform(observed.beside(1.0 if weights is None else weights, "weights"))
+        rows.append(
+            [
+                *_strip_means(estimates, result_coordinate, edges, 1.0),
+                *_strip_means(observed, sample_coordinate, edges, sample_weights.data),
+            ]
+        )
     assert edges is not None
     estimate, cells, mean, counts = np.moveaxis(np.array(rows), 1, 0)
-    about = {key: value for key, value in result[layout.names[axis]].attrs.items() if key == "units"}
-    units = {} if several else {key: value for key, value in theirs.source.attrs.items() if key == "units"}
+    coordinate_units = {key: value for key, value in result[layout.names[axis]].attrs.items() if key == "units"}
+    units = {} if is_dataset else {key: value for key, value in sample_side.source.attrs.items() if key == "units"}
     dims = ("quantity", "swath")
-    found = xr.Dataset(
+    swaths = xr.Dataset(
         {
             "estimate": (dims, estimate, {"long_name": "mean estimate"} | units),
             "observed": (dims, mean, {"long_name": "mean of the samples"} | units),
@@ -106,25 +119,26 @@ def swath(
         },
         coords={
             "quantity": [str(name) for name in names],
-            "swath": ("swath", (edges[1:] + edges[:-1]) / 2, {"long_name": str(layout.names[axis])} | about),
-            "swath_lower": ("swath", edges[:-1], about),
-            "swath_upper": ("swath", edges[1:], about),
+            "swath": ("swath", (edges[1:] + edges[:-1]) / 2, {"long_name": str(layout.names[axis])} | coordinate_units),
+            "swath_lower": ("swath", edges[:-1], coordinate_units),
+            "swath_upper": ("swath", edges[1:], coordinate_units),
         },
         attrs={"xkrig_kind": "swath"},
     )
-    return found if several else found.isel(quantity=0)
+    return swaths if is_dataset else swaths.isel(quantity=0)
 
 
-def _means(
-    samples: Samples, places: np.ndarray, edges: np.ndarray, weights: float | np.ndarray | da.Array
+def _strip_means(
+    samples: Samples, coordinate: np.ndarray, edges: np.ndarray, weights: float | np.ndarray | da.Array
 ) -> tuple[np.ndarray, np.ndarray]:
-    strips = np.where(places == edges[0], 1, np.searchsorted(edges, places))
+    """Return the weighted mean and the number of values in each strip between `edges` of a coordinate."""
+    strips = np.where(coordinate == edges[0], 1, np.searchsorted(edges, coordinate))
     values = da.asarray(samples.values[0].data)
     strips, weights = (
         da.broadcast_to(da.asarray(array), values.shape).rechunk(values.chunks) for array in (strips, weights)
     )
-    known = da.isfinite(values + weights)
-    parts = (da.where(known, weights * values, 0), da.where(known, weights, 0), known * 1.0)
+    valid = da.isfinite(values + weights)
+    parts = (da.where(valid, weights * values, 0), da.where(valid, weights, 0), valid * 1.0)
     total, weight, count = da.compute(
         *(da.histogram(strips, np.arange(edges.size) + 0.5, weights=part)[0] for part in parts)
     )

@@ -1,4 +1,4 @@
-"""The MAF transform as a Dataset stores it, and the way back. Format 1 is permanent."""
+"""The MAF transform, how a Dataset stores it, and its inverse. Format 1 is permanent."""
 
 import dataclasses
 import functools
@@ -25,12 +25,12 @@ _STORED = ("maf_loadings", "maf_mean", "maf_autocorrelation")
 
 @dataclasses.dataclass(frozen=True)
 class MafTransform:
-    """`factors = (variables - means) @ loadings`."""
+    """The linear map from variables to their factors: `factors = (variables - means) @ loadings`."""
 
-    names: list[str]
-    means: np.ndarray
+    names: list[str]  # the variables' names
+    means: np.ndarray  # (variable,)
     loadings: np.ndarray  # (variable, factor)
-    attributes: list[dict[str, Any]]  # of each variable
+    attributes: list[dict[str, Any]]  # each variable's attributes, which the inverse restores
 
     @property
     def factors(self) -> list[str]:
@@ -38,15 +38,15 @@ class MafTransform:
         return [f"maf_{number}" for number in range(1, len(self.names) + 1)]
 
     def stored(self, autocorrelations: np.ndarray, settings: dict[str, Any]) -> xr.Dataset:
-        """The variables that hold the transform."""
-        about = {
+        """Return a Dataset of the variables that store the transform. `settings` become attributes of the loadings."""
+        attributes = {
             "long_name": "weight of each centred variable in each factor",
             "xkrig_format": FORMAT,
             "xkrig_inputs": json.dumps(self.attributes),
         }
         return xr.Dataset(
             {
-                "maf_loadings": (("maf_input", "maf_factor"), self.loadings, about | settings),
+                "maf_loadings": (("maf_input", "maf_factor"), self.loadings, attributes | settings),
                 "maf_mean": ("maf_input", self.means, {"long_name": "mean of each variable"}),
                 "maf_autocorrelation": (
                     "maf_factor",
@@ -62,13 +62,13 @@ class MafTransform:
 
     @classmethod
     def of(cls, ds: xr.Dataset) -> "MafTransform":
-        """Read it back."""
+        """Read the transform that a Dataset stores."""
         if not isinstance(ds, xr.Dataset) or not {"maf_loadings", "maf_mean"} <= set(ds.variables):
             raise KrigError(
                 "There is no MAF transform here: maf_loadings and maf_mean are missing. "
                 "Pass the whole Dataset from .krig.maf(), or its prediction."
             )
-        loadings = _own(ds, "maf_loadings").transpose("maf_input", "maf_factor")
+        loadings = _stored_variable(ds, "maf_loadings").transpose("maf_input", "maf_factor")
         if loadings.attrs.get("xkrig_format", FORMAT) != FORMAT:
             raise KrigError(
                 f"The MAF transform has format {loadings.attrs['xkrig_format']}; this xkrig reads {FORMAT}. "
@@ -77,13 +77,12 @@ class MafTransform:
         names = [str(name) for name in ds["maf_input"].values]
         transform = cls(
             names,
-            _own(ds, "maf_mean").values,
+            _stored_variable(ds, "maf_mean").values,
             loadings.values,
             json.loads(loadings.attrs.get("xkrig_inputs", "null")) or [{}] * len(names),
         )
-        if [str(name) for name in ds["maf_factor"].values] != transform.factors or len(transform.attributes) != len(
-            names
-        ):
+        stored_factors = [str(name) for name in ds["maf_factor"].values]
+        if stored_factors != transform.factors or len(transform.attributes) != len(names):
             raise KrigError(
                 "The MAF transform has been cut or reordered along maf_input or maf_factor. "
                 "Drop factors with keep= instead."
@@ -91,45 +90,52 @@ class MafTransform:
         return transform
 
     def forward(self, values: Sequence[xr.Variable]) -> list[xr.Variable]:
-        """The factors of the variables' values."""
+        """Return the factors' values, from the values of the variables."""
         return [
             functools.reduce(
-                np.add, ((own - mean) * weight for own, mean, weight in zip(values, self.means, column, strict=True))
+                np.add,
+                ((variable - mean) * weight for variable, mean, weight in zip(values, self.means, column, strict=True)),
             )
             for column in self.loadings.T
         ]
 
     def kept(self, keep: Keep | None) -> list[str]:
-        """The names of the factors that the argument `keep` asks for."""
+        """Return the names of the factors that the argument `keep` asks for."""
         if keep is None:
             return self.factors
-        listed = [keep] if isinstance(keep, str) else keep if np.ndim(keep) else range(1, count("keep", keep) + 1)
+        names_or_count = [keep] if isinstance(keep, str) else keep
+        listed = names_or_count if np.ndim(names_or_count) else range(1, count("keep", keep) + 1)
         kept = [name if isinstance(name, str) else f"maf_{name}" for name in listed]  # type: ignore[union-attr]
         _check_kept(kept, self.factors)
         return kept
 
     def back(self, factors: Mapping[str, Fields]) -> list[Fields]:
-        """Each variable's fields, from those that all the given factors have. Their errors count as independent."""
+        """Transform the factors' result fields, such as estimate and variance, back into those of each variable.
+
+        Only fields that all the given factors have are returned. The factors' errors count as independent.
+        """
         weights = np.linalg.inv(self.loadings)[[self.factors.index(name) for name in factors]]
         variables: list[Fields] = [{} for _ in self.names]
-        for suffix, kind in FIELDS.items():
-            if kind.dimension or not all(suffix in fields for fields in factors.values()):
+        for suffix, field_type in FIELDS.items():
+            if field_type.dimension or not all(suffix in fields for fields in factors.values()):
                 continue
             parts = [fields[suffix] for fields in factors.values()]
-            for fields, mean, own in zip(variables, self.means, weights.T, strict=True):
-                if kind.units == "value":
-                    fields[suffix] = sum((part * weight for part, weight in zip(parts, own, strict=True)), mean)
-                elif kind.is_variance and kind.units == "squared":
-                    fields[suffix] = functools.reduce(
-                        np.add, (part * weight**2 for part, weight in zip(parts, own, strict=True))
+            for fields, mean, variable_weights in zip(variables, self.means, weights.T, strict=True):
+                if field_type.units == "value":
+                    fields[suffix] = sum(
+                        (part * weight for part, weight in zip(parts, variable_weights, strict=True)), mean
                     )
-                elif kind.worst is not None:
-                    fields[suffix] = functools.reduce(kind.worst, parts)
+                elif field_type.is_variance and field_type.units == "squared":
+                    fields[suffix] = functools.reduce(
+                        np.add, (part * weight**2 for part, weight in zip(parts, variable_weights, strict=True))
+                    )
+                elif field_type.worst is not None:
+                    fields[suffix] = functools.reduce(field_type.worst, parts)
         return variables
 
 
-def _own(ds: xr.Dataset, name: str) -> xr.Variable:
-    """A part of the transform, without the dimensions that `where` or `concat` spread it over."""
+def _stored_variable(ds: xr.Dataset, name: str) -> xr.Variable:
+    """Return one variable of the stored transform, without the dimensions that `where` or `concat` spread it over."""
     variable = ds.variables[name]
     extra = [dim for dim in variable.dims if dim not in ("maf_input", "maf_factor")]
     if extra and (variable.max(extra) > variable.min(extra)).any():
@@ -140,37 +146,38 @@ def _own(ds: xr.Dataset, name: str) -> xr.Variable:
 
 
 def without_factors(ds: xr.Dataset) -> xr.Dataset:
-    """A Dataset less any earlier factors and their transform."""
-    made = [
+    """Return a Dataset without any earlier factors and their transform."""
+    maf_names = [
         name
         for name in ds.variables
         if name in (*_STORED, "maf_input", "maf_factor") or re.fullmatch(r"maf_\d+(_[a-z]+)*", str(name))
     ]
-    return ds.drop_vars(made) if "maf_loadings" in ds.variables else ds
+    return ds.drop_vars(maf_names) if "maf_loadings" in ds.variables else ds
 
 
 def is_factor(samples: Samples) -> bool:
-    """Whether samples are of a MAF factor."""
+    """Return whether the samples are those of a MAF factor."""
     return bool(re.fullmatch(r"maf_\d+", samples.names[0]))
 
 
 def with_transform(result: xr.Dataset, source: Labelled) -> xr.Dataset:
-    """A result of factors, with the transform that their samples held."""
+    """Copy the MAF transform from `source` into a result that holds factors. Any other result stays as it is."""
     if (
         not isinstance(source, xr.Dataset)
         or "maf_loadings" not in source.variables
         or not any(re.fullmatch(r"maf_\d+", str(name)) for name in result.data_vars)
     ):
         return result
-    held = {
-        name: plain_copy(_own(source, name))
+    stored = {
+        name: plain_copy(_stored_variable(source, name))
         for name in (*_STORED, "maf_input", "maf_factor")
         if name in source.variables
     }
-    return result.assign(held)
+    return result.assign(stored)
 
 
 def _check_kept(kept: list[str], present: list[str]) -> None:
+    """Refuse a choice of factors that is empty, or that names one which is not `present`."""
     if (lacking := [name for name in kept if name not in present]) or not kept:
         raise KrigError(f"The factors {lacking} are not here; there are {present}. Choose among those with keep=.")
 
@@ -196,13 +203,15 @@ def inverse_maf(ds: xr.Dataset, *, keep: Keep | None = None) -> xr.Dataset:
         True
     """
     transform = MafTransform.of(ds)
-    ds, kept = with_coordinates(ds), transform.kept(keep)
+    ds = with_coordinates(ds)
+    kept = transform.kept(keep)
     _check_kept(kept, [name for name in transform.factors if name in ds])
     factors = {
         name: {suffix: ds.variables[field_name(name, suffix)] for suffix in FIELDS if field_name(name, suffix) in ds}
         for name in kept
     }
-    first, variables = factors[kept[0]], dict[str, xr.Variable]()
+    first = factors[kept[0]]
+    variables: dict[str, xr.Variable] = {}
     shared = {key: first[""].attrs[key] for key in ("cell_methods", "xkrig_options") if key in first[""].attrs}
     distance_unit = first["nearest"].attrs.get("units") if "nearest" in first else None
     for name, source, fields in zip(transform.names, transform.attributes, transform.back(factors), strict=True):

@@ -71,25 +71,29 @@ def plot(
         )
     from xkrig.plotting import checks, labels, maps, variograms
 
+    # The function that draws each type of object, for each value of `kind`.
     views: dict[object, dict[str | None, Callable[..., Figure]]] = {
-        "variogram": {None: variograms.curves, "surface": variograms.surface},
-        "covariogram": {None: variograms.curves, "covariance": variograms.curves, "correlation": variograms.curves},
-        "cloud": {None: variograms.cloud, "root": variograms.cloud},
-        "map": {None: variograms.lag_map},
-        "comparison": {None: checks.comparison},
-        "validation": {None: checks.validation},
-        "swath": {None: checks.swaths},
+        "variogram": {None: variograms.draw_curves, "surface": variograms.draw_surface},
+        "covariogram": {
+            None: variograms.draw_curves,
+            "covariance": variograms.draw_curves,
+            "correlation": variograms.draw_curves,
+        },
+        "cloud": {None: variograms.draw_cloud, "root": variograms.draw_cloud},
+        "map": {None: variograms.draw_lag_map},
+        "comparison": {None: checks.draw_comparison},
+        "validation": {None: checks.draw_validation},
+        "swath": {None: checks.draw_swaths},
     }
-    own = views.get(obj.attrs.get("xkrig_kind"))
+    object_views = views.get(obj.attrs.get("xkrig_kind"))
     if kind is not None:
-        choice("kind, for this object,", kind, [name for name in own or () if name])
-    given = np.array([] if ax is None else ax, dtype=object).ravel()
-    earlier = labels.texts_of(given[0].figure.axes if len(given) else [])  # The user's own words stay as they are.
-    figure = (
-        maps.fields(obj, variable, samples, regions, ax)
-        if own is None
-        else own[kind](obj, model=model, kind=kind, ax=ax)
-    )
-    labels.fit_texts(figure.axes, earlier)
-    labels.fit_ticks(given if len(given) else figure.axes)
+        choice("kind, for this object,", kind, [name for name in object_views or () if name])
+    user_axes = np.array([] if ax is None else ax, dtype=object).ravel()
+    user_texts = labels.texts_of(user_axes[0].figure.axes if len(user_axes) else [])  # These stay as they are.
+    if object_views is None:
+        figure = maps.draw_maps(obj, variable, samples, regions, ax)
+    else:
+        figure = object_views[kind](obj, model=model, kind=kind, ax=ax)
+    labels.fit_texts(figure.axes, user_texts)
+    labels.fit_ticks(user_axes if len(user_axes) else figure.axes)
     return figure

@@ -1,4 +1,4 @@
-"""Where a map's values lie on the page: their centres and the outlines of their cells."""
+"""Where a map's values are drawn: the centres and the outlines of their cells."""
 
 import dataclasses
 from collections.abc import Hashable
@@ -10,35 +10,36 @@ from xkrig.data.cf.coordinates import Layout
 from xkrig.data.cf.labels import pointer
 from xkrig.geometry.longitudes import Arc, as_degrees, as_vectors, within_half_a_turn
 
-_CLEARLY_WIDER = 10  # degrees; a global map keeps its own seam
+# The seam is moved only if that narrows the map by so many degrees, so a global map keeps its seam.
+_MIN_NARROWING = 10
 
 
 @dataclasses.dataclass(frozen=True)
-class Places:
-    """x and y as they are drawn. Longitudes run from `west` to `west` + 360."""
+class MapCoordinates:
+    """A map's x and y as they are drawn."""
 
     x: xr.DataArray
     y: xr.DataArray
-    west: float | None
-    outlines: np.ndarray | None  # (..., vertex, 2), from CF bounds
+    west: float | None  # Longitudes run from here to 360 degrees further east. None on a plane.
+    outlines: np.ndarray | None  # (..., vertex, 2): the cells' outlines, if there are CF bounds
 
-    def on_page(self, x: np.ndarray) -> np.ndarray:
-        """Other longitudes, in this map's range."""
+    def wrap_longitudes(self, x: np.ndarray) -> np.ndarray:
+        """Shift other longitudes into this map's range. On a plane, x stays as it is."""
         return x if self.west is None else within_half_a_turn(x, self.west + 180)
 
 
-def _in_one_piece(longitudes: np.ndarray) -> np.ndarray:
-    """Longitudes with their seam in the widest gap."""
-    if not (known := longitudes[np.isfinite(longitudes)]).size:
+def _move_seam(longitudes: np.ndarray) -> np.ndarray:
+    """Shift longitudes so that the seam lies in their widest gap, and the map is in one piece."""
+    if not (finite := longitudes[np.isfinite(longitudes)]).size:
         return longitudes
-    arc = Arc.through(known)
-    if np.ptp(known) <= 360 and arc.width > np.ptp(known) - _CLEARLY_WIDER:
+    arc = Arc.through(finite)
+    if np.ptp(finite) <= 360 and arc.width > np.ptp(finite) - _MIN_NARROWING:
         return longitudes
     return within_half_a_turn(longitudes, (arc.west + arc.width / 2 + 90) % 360 - 90)
 
 
-def places_of(ds: xr.Dataset, layout: Layout, dims: tuple[Hashable, ...], with_bounds: bool) -> Places:
-    """The places of a slice on `dims`, in the unit of the space, as the samples are drawn."""
+def places_of(ds: xr.Dataset, layout: Layout, dims: tuple[Hashable, ...], with_bounds: bool) -> MapCoordinates:
+    """Return the coordinates at which to draw a slice on `dims`, in the space's unit, which the samples share."""
     axes, bounds = [], []
     units = ("degrees_east", "degrees_north") if layout.space.geographic else (layout.space.unit,) * 2
     for name, scale, unit in zip(layout.names, layout.scales, units, strict=False):
@@ -51,13 +52,16 @@ def places_of(ds: xr.Dataset, layout: Layout, dims: tuple[Hashable, ...], with_b
     usable = len(bounds) == 2 and bounds[0].shape == bounds[1].shape and bounds[0].shape[-1] > 2
     outlines = np.stack(bounds, axis=-1).astype(float) if usable else None
     if not layout.space.geographic:
-        return Places(x, y, None, outlines)
-    x = x.copy(data=_in_one_piece(x.values))
-    return Places(x, y, float(x.min() + x.max()) / 2 - 180, outlines)
+        return MapCoordinates(x, y, None, outlines)
+    x = x.copy(data=_move_seam(x.values))
+    return MapCoordinates(x, y, float(x.min() + x.max()) / 2 - 180, outlines)
 
 
 def column_order(x: np.ndarray, rectilinear: bool) -> np.ndarray:
-    """A grid's columns side by side. A region cut across a global grid's first column has its halves swapped."""
+    """Return the order that puts a longitude grid's columns side by side.
+
+    A region that was cut across a global grid's first column has its halves swapped.
+    """
     if rectilinear:
         return np.argsort(x[0])
     steps = np.abs(within_half_a_turn(x - np.roll(x, 1, axis=1), 0))
@@ -66,22 +70,25 @@ def column_order(x: np.ndarray, rectilinear: bool) -> np.ndarray:
 
 
 def corners(x: np.ndarray, y: np.ndarray, geographic: bool) -> np.ndarray:
-    """The corners (row + 1, column + 1, 2) between 2-D centres. On the globe, averaged vectors know no seam or pole."""
-    centres = np.array([x, y], float)
+    """Return the corners (row + 1, column + 1, 2) between 2-D cell centres.
+
+    On the globe they are means of unit vectors, which hold across seams and poles.
+    """
+    centers = np.array([x, y], float)
     padded = np.pad(
-        as_vectors(centres) if geographic else centres, ((0, 0), (1, 1), (1, 1)), "reflect", reflect_type="odd"
+        as_vectors(centers) if geographic else centers, ((0, 0), (1, 1), (1, 1)), "reflect", reflect_type="odd"
     )
     means = (padded[:, 1:, 1:] + padded[:, 1:, :-1] + padded[:, :-1, 1:] + padded[:, :-1, :-1]) / 4
     return np.moveaxis(as_degrees(means, np.pad(x, (0, 1), "edge")) if geographic else means, 0, -1)
 
 
 def outlines_of(mesh: np.ndarray) -> np.ndarray:
-    """Each cell's four corners."""
+    """Return each cell's four corners (row, column, 4, 2), from a mesh of corners."""
     return np.stack([mesh[:-1, :-1], mesh[:-1, 1:], mesh[1:, 1:], mesh[1:, :-1]], axis=-2)
 
 
 def polygons(outlines: np.ndarray, x: np.ndarray, west: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """The outlines that can be drawn, and whose they are. A cell on the seam appears at both edges."""
+    """Return the outlines that can be drawn, and the number of each one's cell. A cell on the seam appears twice."""
     outlines = outlines.reshape(x.size, -1, 2).copy()
     if west is not None:
         outlines[..., 0] = within_half_a_turn(outlines[..., 0], x.reshape(-1, 1))
@@ -90,5 +97,5 @@ def polygons(outlines: np.ndarray, x: np.ndarray, west: float | None) -> tuple[n
         return outlines[cells], cells
     east = outlines[cells, :, 0]
     copies = {0: cells, 360: cells[east.min(axis=1) < west], -360: cells[east.max(axis=1) > west + 360]}
-    shifted = [outlines[own] + [turn, 0] for turn, own in copies.items()]
+    shifted = [outlines[copied] + [turn, 0] for turn, copied in copies.items()]
     return np.concatenate(shifted), np.concatenate([*copies.values()])

@@ -16,113 +16,135 @@ from xkrig.data.cf.missing import cleaned
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.inputs.variables import field_names
 from xkrig.errors import KrigError
-from xkrig.plotting.cells import Places, column_order, corners, outlines_of, places_of, polygons
+from xkrig.plotting.cells import MapCoordinates, column_order, corners, outlines_of, places_of, polygons
 from xkrig.plotting.labels import date_of, label
-from xkrig.plotting.layers import companions, first_realizations, layers_of, level_dims
+from xkrig.plotting.layers import Layer, drawn_variables, first_realizations, layers_of, level_dims
 from xkrig.plotting.panels import one_slice, panels
-from xkrig.plotting.profiles import profiles
-from xkrig.plotting.regions import draw_shapes, is_record, record, with_shapes
+from xkrig.plotting.profiles import draw_profiles
+from xkrig.plotting.regions import draw_shapes, draw_time_series, is_time_series, with_shapes
 
-_MOST_CELLS = 1500  # along an axis; larger grids are thinned
-_MOST_POLYGONS = 700  # likewise for curvilinear grids, whose cells may be drawn one by one
-_MOST_SITES = 20_000
+_MAX_CELLS = 1500  # A grid with more cells along an axis is thinned.
+_MAX_POLYGONS = 700  # The limit along an axis of a curvilinear grid, whose cells may be drawn one by one.
+_MAX_SITES = 20_000  # More sample sites than this are thinned.
 
 
-def fields(obj: Any, variable: str | None, samples: Any, regions: object, ax: Any) -> Any:
-    """Rows for each variable: its values, and any standard deviation, quantiles and probabilities."""
-    obj, cut = _as_flat(first_realizations(with_coordinates(obj)))
-    ds, paths = obj.to_dataset(name=obj.name or "value") if isinstance(obj, xr.DataArray) else obj, None
-    if is_record(ds):
-        return record(ds, variable, ax)
+def draw_maps(obj: Any, variable: str | None, samples: Any, regions: object, ax: Any) -> Any:
+    """Draw maps of each variable: its values, and any standard deviation, quantiles and probabilities.
+
+    Data along one axis, and the means of one region over time, are drawn as profiles instead.
+    """
+    obj, cut_label = _as_section(first_realizations(with_coordinates(obj)))
+    ds = obj.to_dataset(name=obj.name or "value") if isinstance(obj, xr.DataArray) else obj
+    paths = None
+    if is_time_series(ds):
+        return draw_time_series(ds, variable, ax)
     if regions is not None:
         ds, paths = with_shapes(ds, regions, find_layout(ds))
     layout = find_layout(ds)
     names = field_names(ds, layout, variable)
-    flat = layout.dims[-2:] if layout.rectilinear else layout.dims
-    if len(flat) > 2:
-        raise KrigError(f"A map has two dimensions, and this has {flat}. Select one level.")
-    held = [name for own in names for name in companions(ds, own)]
-    bounds = [own for name in layout.names[:2] if (own := pointer(ds.variables[name], "bounds")) in ds.variables]
-    ds = one_slice(ds[held + bounds], tuple(ds[held].dims), (*flat, *level_dims(ds[held])))
-    most = _MOST_CELLS if layout.rectilinear else _MOST_POLYGONS
-    steps = {dim: ds.sizes[dim] // most + 1 for dim in flat if len(flat) == 2}
+    map_dims = layout.dims[-2:] if layout.rectilinear else layout.dims
+    if len(map_dims) > 2:
+        raise KrigError(f"A map has two dimensions, and this has {map_dims}. Select one level.")
+    drawn_names = [name for mapped in names for name in drawn_variables(ds, mapped)]
+    bounds = [bound for name in layout.names[:2] if (bound := pointer(ds.variables[name], "bounds")) in ds.variables]
+    ds = one_slice(ds[drawn_names + bounds], tuple(ds[drawn_names].dims), (*map_dims, *level_dims(ds[drawn_names])))
+    max_cells = _MAX_CELLS if layout.rectilinear else _MAX_POLYGONS
+    steps = {dim: ds.sizes[dim] // max_cells + 1 for dim in map_dims if len(map_dims) == 2}
     ds = ds.isel({dim: slice(None, None, step) for dim, step in steps.items()}).compute()
-    sites = None if samples is None or (cut and layout.space.section) else _sites(ds, samples, layout)
+    sites = (
+        None if samples is None or (cut_label and layout.space.section) else _sample_coordinates(ds, samples, layout)
+    )
     if layout.space.axes == 1:
-        return profiles(ds, names, layout.names[0], samples, ax)
+        return draw_profiles(ds, names, layout.names[0], samples, ax)
 
-    with_bounds = max(steps.values(), default=1) == 1 and np.prod([ds.sizes[dim] for dim in flat]) <= _MOST_POLYGONS**2
-    places = places_of(ds, layout, flat, bool(with_bounds))
-    x, y, date = places.x, places.y, date_of(ds[held])
-    stretch = (
+    with_bounds = (
+        max(steps.values(), default=1) == 1 and np.prod([ds.sizes[dim] for dim in map_dims]) <= _MAX_POLYGONS**2
+    )
+    coordinates = places_of(ds, layout, map_dims, bool(with_bounds))
+    x, y = coordinates.x, coordinates.y
+    date = date_of(ds[drawn_names])
+    aspect = (
         1 / np.cos(np.radians(float(y.mean()))) if layout.space.geographic and float(y.max() - y.min()) < 90 else 1.0
     )
-    tall = float(np.clip(stretch * float(y.max() - y.min()) / (float(x.max() - x.min()) or 1), 0.35, 1.5))
-    tall = tall if paths is None or len(paths) > 9 else 1.0  # A few centres say little of the regions' extent.
+    height_ratio = float(np.clip(aspect * float(y.max() - y.min()) / (float(x.max() - x.min()) or 1), 0.35, 1.5))
+    height_ratio = (
+        height_ratio if paths is None or len(paths) > 9 else 1.0
+    )  # A few centres say little of the regions' extent.
     section = layout.space.section
-    tall = 0.6 if section else tall
-    each = [layers_of(ds, name) for name in names]
-    most_layers = max(map(len, each))
-    columns = min(len(names), 3) if most_layers == 1 else 2 if most_layers in (2, 4) else 3
+    height_ratio = 0.6 if section else height_ratio
+    variable_layers = [layers_of(ds, name) for name in names]
+    max_layers = max(map(len, variable_layers))
+    columns = {1: min(len(names), 3), 2: 2, 4: 2}.get(max_layers, 3)
     # A variable with several maps starts a row.
-    shown = [layer for own in each for layer in [*own, *[None] * (-len(own) % columns * (most_layers > 1))]]
-    size = 5.4 / max(tall, 1) ** 0.5, 0.9 + 3.9 * tall / max(tall, 1) ** 0.5
+    shown: list[Layer | None] = []
+    for layers in variable_layers:
+        shown += layers
+        if max_layers > 1:
+            shown += [None] * (-len(layers) % columns)
+    size = 5.4 / max(height_ratio, 1) ** 0.5, 0.9 + 3.9 * height_ratio / max(height_ratio, 1) ** 0.5
     figure, axes = panels(ax, -(-len(shown) // columns), columns, size)
-    for own, layer in itertools.zip_longest(axes.flat, shown):
+    for panel, layer in itertools.zip_longest(axes.flat, shown):
         if layer is None:
-            own.set_visible(False)
+            panel.set_visible(False)
             continue
         if paths is None:
-            drawn = _draw(own, places, layer.field, layer.colours, layout, contours=regions is None and not layer.rough)
+            drawn = _draw_field(
+                panel, coordinates, layer.field, layer.colormap, layout, contours=regions is None and not layer.rough
+            )
         else:
-            drawn = draw_shapes(own, paths, places, layer.field.values, layer.colours)
+            drawn = draw_shapes(panel, paths, coordinates, layer.field.values, layer.colormap)
         if layer.limits is not None:
             drawn.set_clim(*layer.limits)
-        figure.colorbar(drawn, ax=own, label=label(layer.field), shrink=0.85)
+        figure.colorbar(drawn, ax=panel, label=label(layer.field), shrink=0.85)
         if sites is not None:
-            own.scatter(
-                places.on_page(sites[0]),
+            panel.scatter(
+                coordinates.wrap_longitudes(sites[0]),
                 sites[1],
                 s=float(np.clip(1500 / sites[0].size, 0.3, 9)),
                 c="white",
                 edgecolors="black",
                 linewidths=0.3,
             )
-        across, up = (label(axis, str(axis.name).removeprefix("region_")) for axis in (x, y))
-        own.set(xlabel=across, ylabel=up, aspect="auto" if section else stretch)
+        x_label, y_label = (label(axis, str(axis.name).removeprefix("region_")) for axis in (x, y))
+        panel.set(xlabel=x_label, ylabel=y_label, aspect="auto" if section else aspect)
         if section and layout.attributes(1, y.attrs)["positive"] == "down":
-            own.yaxis.set_inverted(True)
-        own.locator_params("x", nbins=5 if tall < 1.2 and paths is None else 3)
-        own.locator_params("y", nbins=5)
-        if title := ", ".join(filter(None, [layer.title, date, cut])):
-            own.set_title(title)
+            panel.yaxis.set_inverted(True)
+        panel.locator_params("x", nbins=5 if height_ratio < 1.2 and paths is None else 3)
+        panel.locator_params("y", nbins=5)
+        if title := ", ".join(filter(None, [layer.title, date, cut_label])):
+            panel.set_title(title)
     return figure
 
 
-def _as_flat(obj: Labelled) -> tuple[Labelled, str]:
-    """A 3-D grid at one x or one y as a section; and the words for any coordinate that has one value."""
+def _as_section(obj: Labelled) -> tuple[Labelled, str]:
+    """Turn a 3-D grid that is cut at one x or one y into a section.
+
+    Also returns a label for the coordinate that has a single value, which may be the vertical; or "" for none.
+    """
     layout = find_layout(obj)
     single = [name for name in layout.names if obj[name].size == 1] if layout.space.axes == 3 else []
     if len(single) != 1:
         return obj, ""
-    words = label(obj[single[0]], f"{single[0]} {obj[single[0]].item():g}")
+    cut_label = label(obj[single[0]], f"{single[0]} {obj[single[0]].item():g}")
     if single[0] != layout.vertical:
         (along,) = set(layout.horizontal) - set(single)
         obj = obj.squeeze(obj[single[0]].dims).drop_vars([single[0], layout.mapping], errors="ignore").copy()
-        for own in [*variables_of(obj).values(), obj]:
-            own.attrs.pop("grid_mapping", None)
-            own.encoding.pop("grid_mapping", None)
+        for variable in [*variables_of(obj).values(), obj]:
+            variable.attrs.pop("grid_mapping", None)
+            variable.encoding.pop("grid_mapping", None)
         obj.coords.variables[along].attrs[CHOSEN] = "x"
-    return obj, words
+    return obj, cut_label
 
 
-def _draw(ax: Axes, places: Places, field: xr.DataArray, colours: str, layout: Layout, contours: bool) -> Collection:
-    """A field as a mesh where its cells join up on the page, else cell by cell, or as dots where it has none."""
-    known = cleaned(field.variable, field.name).transpose(*(dim for dim in layout.dims if dim in field.dims))
-    x, y = (axis.variable.to_base_variable().set_dims(known.sizes).values for axis in (places.x, places.y))
-    values, geographic = known.values, places.west is not None
+def _draw_field(
+    ax: Axes, coordinates: MapCoordinates, field: xr.DataArray, colormap: str, layout: Layout, contours: bool
+) -> Collection:
+    """Draw a field as a mesh where its cells join up on the page, else cell by cell, or as dots if it has no cells."""
+    variable = cleaned(field.variable, field.name).transpose(*(dim for dim in layout.dims if dim in field.dims))
+    x, y = (axis.variable.to_base_variable().set_dims(variable.sizes).values for axis in (coordinates.x, coordinates.y))
+    values, geographic = variable.values, coordinates.west is not None
     gridded = values.ndim == 2 and min(values.shape) > 1
-    outlines = places.outlines
+    outlines = coordinates.outlines
     if gridded and geographic:
         order = column_order(x, layout.rectilinear)
         x, y, values = x[:, order], y[:, order], values[:, order]
@@ -131,43 +153,47 @@ def _draw(ax: Axes, places: Places, field: xr.DataArray, colours: str, layout: L
     if joined and geographic and not layout.rectilinear:
         joined = all((np.abs(np.diff(x, axis=axis)) < 90).all() for axis in range(2))
     if not gridded and outlines is None:
-        return _dots(ax, x, y, values, values.size, colours)
+        return _draw_dots(ax, x, y, values, values.size, colormap)
     drawn: Collection
     if outlines is not None or not joined:
         outlines = outlines_of(corners(x, y, geographic)) if outlines is None else outlines
-        drawn = _cells(ax, outlines, x.ravel(), y.ravel(), values.ravel(), places.west, colours)
+        drawn = _draw_cells(ax, outlines, x.ravel(), y.ravel(), values.ravel(), coordinates.west, colormap)
     elif layout.rectilinear:
-        drawn = ax.pcolormesh(x, y, values, cmap=colours, shading="nearest", rasterized=True)
+        drawn = ax.pcolormesh(x, y, values, cmap=colormap, shading="nearest", rasterized=True)
     else:
-        drawn = ax.pcolormesh(*np.moveaxis(corners(x, y, geographic), -1, 0), values, cmap=colours, rasterized=True)
+        drawn = ax.pcolormesh(*np.moveaxis(corners(x, y, geographic), -1, 0), values, cmap=colormap, rasterized=True)
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-    if joined and contours and colours == "viridis" and known.max() > known.min():
+    if joined and contours and colormap == "viridis" and variable.max() > variable.min():
         ax.contour(x, y, values, levels=7, colors="black", linewidths=0.4, alpha=0.5, negative_linestyles="solid")
     ax.set(**limits)  # Sites outside the grid must not widen the map.
     return drawn
 
 
-def _dots(
-    ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, count: int, colours: str, norm: Normalize | None = None
+def _draw_dots(
+    ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, count: int, colormap: str, norm: Normalize | None = None
 ) -> Collection:
+    """Draw values as dots, at a size that suits a map of `count` dots."""
     size = float(np.clip(8000 / count, 0.5, 25))
-    return ax.scatter(x, y, c=values, s=size, cmap=colours, norm=norm, linewidths=0, rasterized=True)
+    return ax.scatter(x, y, c=values, s=size, cmap=colormap, norm=norm, linewidths=0, rasterized=True)
 
 
-def _cells(
-    ax: Axes, outlines: np.ndarray, x: np.ndarray, y: np.ndarray, values: np.ndarray, west: float | None, colours: str
+def _draw_cells(
+    ax: Axes, outlines: np.ndarray, x: np.ndarray, y: np.ndarray, values: np.ndarray, west: float | None, colormap: str
 ) -> Collection:
+    """Draw each cell as a polygon, and any cell with no outline as a dot."""
     shapes, cells = polygons(outlines, x, west)
     if not cells.size:
-        return _dots(ax, x, y, values, values.size, colours)
+        return _draw_dots(ax, x, y, values, values.size, colormap)
     norm = Normalize()
     norm.autoscale(np.ma.masked_invalid(values))
     # Smoothed edges would show as a pale net between the cells.
-    drawn = PolyCollection(shapes, array=values[cells], cmap=colours, norm=norm, linewidths=0, antialiaseds=False)  # type: ignore[arg-type]
+    drawn = PolyCollection(shapes, array=values[cells], cmap=colormap, norm=norm, linewidths=0, antialiaseds=False)  # type: ignore[arg-type]
     drawn.set_rasterized(True)
     ax.add_collection(drawn)
-    if (lost := np.setdiff1d(np.flatnonzero(np.isfinite(x + y + values)), cells)).size:  # At the rim of a swath.
-        _dots(ax, x[lost], y[lost], values[lost], values.size, colours, norm)
+    if (
+        without_outline := np.setdiff1d(np.flatnonzero(np.isfinite(x + y + values)), cells)
+    ).size:  # At the rim of a swath.
+        _draw_dots(ax, x[without_outline], y[without_outline], values[without_outline], values.size, colormap, norm)
     low, high = shapes.min(axis=(0, 1)), shapes.max(axis=(0, 1))
     if west is not None:
         low[0], high[0] = max(low[0], west), min(high[0], west + 360)
@@ -175,16 +201,17 @@ def _cells(
     return drawn
 
 
-def _sites(ds: xr.Dataset, samples: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    theirs = match_spaces(ds, samples, any_axes=True)[2]
-    axes = [axis.values for axis in theirs.layout.coordinates(theirs.source)]
-    x, y = np.broadcast_arrays(*theirs.layout.space.convert(axes[0], axes[min(1, len(axes) - 1)], layout.space))
-    if isinstance(samples, xr.DataArray) and x.size == np.prod(list(theirs.sizes.values())):
-        known = (
+def _sample_coordinates(ds: xr.Dataset, samples: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """Return x and y of the samples that have a value, in the map's coordinates, and thinned if they are many."""
+    sample_side = match_spaces(ds, samples, any_axes=True)[2]
+    axes = [axis.values for axis in sample_side.layout.coordinates(sample_side.source)]
+    x, y = np.broadcast_arrays(*sample_side.layout.space.convert(axes[0], axes[min(1, len(axes) - 1)], layout.space))
+    if isinstance(samples, xr.DataArray) and x.size == np.prod(list(sample_side.sizes.values())):
+        has_value = (
             samples.notnull()
-            .any([dim for dim in samples.dims if dim not in theirs.sizes])
-            .transpose(*theirs.sizes)
+            .any([dim for dim in samples.dims if dim not in sample_side.sizes])
+            .transpose(*sample_side.sizes)
             .values
         )
-        x, y = x[known], y[known]
-    return x.ravel()[:: x.size // _MOST_SITES + 1], y.ravel()[:: x.size // _MOST_SITES + 1]
+        x, y = x[has_value], y[has_value]
+    return x.ravel()[:: x.size // _MAX_SITES + 1], y.ravel()[:: x.size // _MAX_SITES + 1]

@@ -1,4 +1,4 @@
-"""What a model expects of a variogram or a covariogram, in its unit and by its estimator."""
+"""A model's curve over an empirical variogram or covariogram, in the same unit and for the same estimator."""
 
 from typing import Any
 
@@ -12,10 +12,13 @@ from xkrig.models.base import Model, spatial_structures
 from xkrig.models.degree_variances import DegreeVariances
 
 
-def modelled(model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, heading: dict[str, Any]) -> np.ndarray:
-    """The curve of the variable `name` at some lags. `heading` has any direction and time lag."""
+def model_curve(model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, heading: dict[str, Any]) -> np.ndarray:
+    """Return the model's values of `name` ("gamma", "covariance" or "correlation") at lags in the variogram's unit.
+
+    `heading` holds any azimuth, dip and time lag.
+    """
     if isinstance(model, DegreeVariances):
-        return _of_gravity(model, vario, name, lags)
+        return _gravity_curve(model, vario, name, lags)
     parts = spatial_structures(model) if isinstance(model, Model) else [part for part, _ in model.structures]
     lags = lags / units.factor(
         next((part.unit for part in parts if getattr(part, "unit", None)), None),
@@ -39,16 +42,18 @@ def modelled(model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, heading
     )
 
 
-def _of_gravity(model: DegreeVariances, vario: xr.Dataset, name: str, lags: np.ndarray) -> np.ndarray:
-    """The curve of anomalies or of geoid heights, as the units say, at the height of any fit."""
-    own = str(vario["gamma" if name == "gamma" else "covariance"].attrs.get("units", ""))
-    usual = model.noise_unit if model.report or model.quantity != "geoid" else "m"
-    unit = units.unsquared(own) or own or usual  # A madogram has the values' own unit.
-    kind = functionals.GeoidHeight() if units.metres(units.canonical(unit)) else functionals.GravityAnomaly()
-    factor, length = kind._unit_factor(unit, None, None), units.factor("m", vario.attrs.get("distance_unit") or None)
-    height, quantity = getattr(model.report, "height", 0.0), "geoid" if kind.unit == "m" else "anomaly"
+def _gravity_curve(model: DegreeVariances, vario: xr.Dataset, name: str, lags: np.ndarray) -> np.ndarray:
+    """Return a gravity model's curve: of anomalies or of geoid heights, as the units say, at the height of any fit."""
+    stored_unit = str(vario["gamma" if name == "gamma" else "covariance"].attrs.get("units", ""))
+    default_unit = model.noise_unit if model.report or model.quantity != "geoid" else "m"
+    unit = units.unsquared(stored_unit) or stored_unit or default_unit  # A madogram's unit is not squared.
+    functional = functionals.GeoidHeight() if units.metres(units.canonical(unit)) else functionals.GravityAnomaly()
+    factor = functional._unit_factor(unit, None, None)
+    length = units.factor("m", vario.attrs.get("distance_unit") or None)
+    height = getattr(model.report, "height", 0.0)
+    quantity = "geoid" if functional.unit == "m" else "anomaly"
     covariances = model._covariance(np.append(0, lags / length), height, quantity)
-    sill = covariances[0] + model.noise * (kind.unit == model.noise_unit)
+    sill = covariances[0] + model.noise * (functional.unit == model.noise_unit)
     if name == "correlation":
         return covariances[1:] / sill
     values = (sill - covariances[1:] if name == "gamma" else covariances[1:]) / factor**2

@@ -15,31 +15,35 @@ from xkrig.plotting.layers import Layer, layers_of
 from xkrig.plotting.panels import panels
 
 
-def profiles(ds: xr.Dataset, names: list[Hashable], axis: Hashable, samples: Any, ax: Any) -> Any:
-    """A panel for each variable, with its spread and any quantiles; and one more for any probabilities."""
+def draw_profiles(ds: xr.Dataset, names: list[Hashable], axis: Hashable, samples: Any, ax: Any) -> Any:
+    """Draw a panel for each variable, with its uncertainty and any quantiles, and one more for any probabilities."""
     ds = ds.sortby(axis)
     x = ds[axis]
     figure, axes = panels(ax, sum(1 + (f"{name}_exceedance" in ds) for name in names), 1, (7.5, 3.2))
-    free = iter(axes[:, 0])
+    free_panels = iter(axes[:, 0])
     for name in names:
-        own, (first, *others) = next(free), layers_of(ds, name)
-        own.plot(x, first.field, label=first.title or ("estimate" if others else None))
+        panel = next(free_panels)
+        first, *others = layers_of(ds, name)
+        panel.plot(x, first.field, label=first.title or ("estimate" if others else None))
         if f"{name}_variance" in ds:
-            _band(own, x, ds[name], others.pop(0).field)
-        seen = samples.get(name) if isinstance(samples, xr.Dataset) else samples
-        if seen is not None:
-            own.plot(seen[find_layout(seen).names[0]], seen, ".", color="0.3", markersize=3)
-        chances = [layer for layer in others if layer.field.name == f"{name}_exceedance"]
-        _lines(own, x, others[: len(others) - len(chances)], label(first.field))
-        if chances:
-            _lines(next(free), x, chances, "probability")
+            _draw_band(panel, x, ds[name], others.pop(0).field)
+        observed = samples.get(name) if isinstance(samples, xr.Dataset) else samples
+        if observed is not None:
+            panel.plot(observed[find_layout(observed).names[0]], observed, ".", color="0.3", markersize=3)
+        probabilities = [layer for layer in others if layer.field.name == f"{name}_exceedance"]
+        _draw_lines(panel, x, others[: len(others) - len(probabilities)], label(first.field))
+        if probabilities:
+            _draw_lines(next(free_panels), x, probabilities, "probability")
     if date := date_of(ds[names]):
         axes[0, 0].set_title(date)
     return figure
 
 
-def _band(ax: Axes, x: xr.DataArray, estimate: xr.DataArray, deviation: xr.DataArray) -> None:
-    """Under a transform or limits, the mean and the variance do not give an interval."""
+def _draw_band(ax: Axes, x: xr.DataArray, estimate: xr.DataArray, deviation: xr.DataArray) -> None:
+    """Shade the 95% interval around the estimate.
+
+    Under a transform or limits the mean and the variance give no interval, so one standard deviation is shaded.
+    """
     options = json.loads(estimate.attrs.get("xkrig_options", "{}"))
     normal = not (options.get("transform") or options.get("limits"))
     margin, text = (1.96 * deviation, "95% interval") if normal else (deviation, "± standard deviation")
@@ -48,9 +52,10 @@ def _band(ax: Axes, x: xr.DataArray, estimate: xr.DataArray, deviation: xr.DataA
     ax.fill_between(x, *edges, alpha=0.25, linewidth=0, label=text)
 
 
-def _lines(ax: Axes, x: xr.DataArray, layers: list[Layer], text: str) -> None:
+def _draw_lines(ax: Axes, x: xr.DataArray, layers: list[Layer], y_label: str) -> None:
+    """Draw a line for each layer, and label the panel."""
     for layer in layers:
         ax.plot(x, layer.field, linewidth=0.9, label=layer.title.replace("$", r"\$"))
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False)
-    ax.set(xlabel=label(x, str(x.name)), ylabel=text)
+    ax.set(xlabel=label(x, str(x.name)), ylabel=y_label)

@@ -1,4 +1,4 @@
-"""Means over regions, drawn as the regions' own shapes."""
+"""Means over regions, drawn in the regions' shapes or against time."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -17,14 +17,14 @@ from xkrig.data.inputs.variables import field_names
 from xkrig.errors import KrigError
 from xkrig.geometry.longitudes import within_half_a_turn
 from xkrig.geometry.space import Space
-from xkrig.plotting.cells import Places
+from xkrig.plotting.cells import MapCoordinates
 from xkrig.plotting.layers import level_dims
 from xkrig.plotting.panels import one_slice
-from xkrig.plotting.profiles import profiles
+from xkrig.plotting.profiles import draw_profiles
 
 
 def with_shapes(ds: xr.Dataset, regions: object, layout: Layout) -> tuple[xr.Dataset, list[Path] | None]:
-    """The means and the outline of each region; or for a raster of labels, the means as a raster."""
+    """Return the means and each region's outline; or, for a raster of labels, the means as a raster and None."""
     if REGION not in ds.indexes:
         raise KrigError("regions= draws a result of region_mean, and this has no dimension 'region'. Leave it out.")
     shapes, located = matched(ds, regions)
@@ -34,46 +34,52 @@ def with_shapes(ds: xr.Dataset, regions: object, layout: Layout) -> tuple[xr.Dat
         raise KrigError(f"regions= does not have each of {listed(labels)} once. Give those that made the result.")
     positions = np.arange(len(labels)) if same else shapes.index.get_indexer(labels)
     if isinstance(shapes, LabelRaster):
-        return _on_raster(ds, shapes, positions), None
+        return _means_on_raster(ds, shapes, positions), None
     source = located.places.layout.space
     rings = (
-        [np.array(source.convert(x, y, layout.space)).T for x, y in _rings(shapes, own)] for own in positions.tolist()
+        [np.array(source.convert(x, y, layout.space)).T for x, y in _oriented_rings(shapes, position)]
+        for position in positions.tolist()
     )
-    return ds, [Path.make_compound_path(*(Path(ring, closed=True) for ring in own)) for own in rings]
+    return ds, [Path.make_compound_path(*(Path(ring, closed=True) for ring in region_rings)) for region_rings in rings]
 
 
-def _rings(shapes: Polygons, position: int) -> list[np.ndarray]:
-    """Outer rings turn one way and holes the other, which leaves the holes unfilled."""
-    turned = []
+def _oriented_rings(shapes: Polygons, position: int) -> list[np.ndarray]:
+    """Return a region's rings, the outer ones anticlockwise and the holes clockwise, so that holes stay unfilled."""
+    oriented = []
     for part in shapes.rings(position):
         for number, ring in enumerate(part):
             clockwise = (ring[0, 1:] + ring[0, :-1] - 2 * ring[0, 0]) @ np.diff(ring[1]) < 0
-            turned.append(ring if clockwise == bool(number) else ring[:, ::-1])
-    return turned
+            oriented.append(ring if clockwise == bool(number) else ring[:, ::-1])
+    return oriented
 
 
-def _on_raster(ds: xr.Dataset, shapes: LabelRaster, positions: np.ndarray) -> xr.Dataset:
+def _means_on_raster(ds: xr.Dataset, shapes: LabelRaster, positions: np.ndarray) -> xr.Dataset:
+    """Spread each region's means over its cells in the raster of labels."""
     sizes = shapes.places.sizes
-    owners = np.full(tuple(sizes.values()), -1)
-    for owner, position in enumerate(positions):
-        owners.flat[shapes.members[position]] = owner
-    cells = xr.Variable(tuple(sizes), owners)
-    bare = ds.drop_vars([name for name, own in ds.coords.items() if REGION in own.dims or "crs_wkt" in own.attrs])
+    region_index = np.full(tuple(sizes.values()), -1)
+    for region, position in enumerate(positions):
+        region_index.flat[shapes.members[position]] = region
+    cells = xr.Variable(tuple(sizes), region_index)
+    bare = ds.drop_vars(
+        [name for name, coordinate in ds.coords.items() if REGION in coordinate.dims or "crs_wkt" in coordinate.attrs]
+    )
     return bare.isel({REGION: cells}).where(cells >= 0).assign_coords(shapes.places.source.squeeze(drop=True).coords)
 
 
-def draw_shapes(ax: Axes, paths: list[Path], places: Places, values: np.ndarray, colours: str) -> Collection:
-    """Each outline, filled with the colour of its value."""
-    known = [own for own, path in enumerate(paths) if len(path) and np.isfinite(places.x.values[own])]
+def draw_shapes(
+    ax: Axes, paths: list[Path], coordinates: MapCoordinates, values: np.ndarray, colormap: str
+) -> Collection:
+    """Draw each region's outline, filled with the colour of its value."""
+    drawable = [region for region, path in enumerate(paths) if len(path) and np.isfinite(coordinates.x.values[region])]
     shown = []
-    for own in known:
-        vertices = np.array(paths[own].vertices)
-        if places.west is not None:  # Each part beside its region's centre, across any seam.
-            for part in np.split(vertices, np.flatnonzero(paths[own].codes == Path.MOVETO)[1:]):
+    for region in drawable:
+        vertices = np.array(paths[region].vertices)
+        if coordinates.west is not None:  # Keep each part beside its region's centre, across any seam.
+            for part in np.split(vertices, np.flatnonzero(paths[region].codes == Path.MOVETO)[1:]):
                 middle = part[:, 0].mean()
-                part[:, 0] += within_half_a_turn(middle, places.x.values[own]) - middle
-        shown.append(Path(vertices, paths[own].codes))
-    drawn = PathCollection(shown, array=values[known], cmap=colours, edgecolors="0.25", linewidths=0.4)
+                part[:, 0] += within_half_a_turn(middle, coordinates.x.values[region]) - middle
+        shown.append(Path(vertices, paths[region].codes))
+    drawn = PathCollection(shown, array=values[drawable], cmap=colormap, edgecolors="0.25", linewidths=0.4)
     ax.add_collection(drawn, autolim=False)
     if shown:
         ax.update_datalim(np.vstack([path.vertices for path in shown]))
@@ -81,21 +87,23 @@ def draw_shapes(ax: Axes, paths: list[Path], places: Places, values: np.ndarray,
     return drawn
 
 
-def is_record(ds: xr.Dataset) -> bool:
-    """Whether these are the means of one region at several times."""
-    return "region_area" in ds.coords and ds["region_area"].size == 1 and len(_steps(ds)) == 1
+def is_time_series(ds: xr.Dataset) -> bool:
+    """Return whether a result holds the means of one region at several times."""
+    return "region_area" in ds.coords and ds["region_area"].size == 1 and len(_time_dims(ds)) == 1
 
 
-def _steps(ds: xr.Dataset) -> list[Hashable]:
+def _time_dims(ds: xr.Dataset) -> list[Hashable]:
+    """Return the dimensions that have several dates."""
     return [dim for dim, size in ds.sizes.items() if size > 1 and dim in ds.indexes and ds[dim].dtype.kind == "M"]
 
 
-def record(ds: xr.Dataset, variable: str | None, ax: Any) -> Any:
-    """A region's means against time."""
+def draw_time_series(ds: xr.Dataset, variable: str | None, ax: Any) -> Any:
+    """Draw one region's means against time."""
     ds = ds.squeeze(REGION) if REGION in ds.dims else ds
-    (time,), title = _steps(ds), f"region {ds[REGION].item()}"
+    (time,) = _time_dims(ds)
+    title = f"region {ds[REGION].item()}"
     names = field_names(ds, Layout((), (time,), Space(None, False, None, 1), None, True), variable)
     ds = one_slice(ds, tuple(ds[names].dims), (time, *level_dims(ds))).compute()
-    figure = profiles(ds, names, time, None, ax)
+    figure = draw_profiles(ds, names, time, None, ax)
     (figure.axes[0] if ax is None else np.ravel(ax)[0]).set_title(title)
     return figure

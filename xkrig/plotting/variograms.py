@@ -1,4 +1,4 @@
-"""Pictures of variograms and their kin."""
+"""Pictures of variograms, covariograms, variogram clouds and variogram maps."""
 
 from typing import Any
 
@@ -8,18 +8,19 @@ import xarray as xr
 from xkrig.errors import KrigError
 from xkrig.models.base import Model
 from xkrig.plotting.labels import label
-from xkrig.plotting.model_curves import modelled
+from xkrig.plotting.model_curves import model_curve
 from xkrig.plotting.panels import one_slice, panels
 
+# Units for time lags, longest first: how many of each make a day, and its name.
 _TIME_UNITS = ((1 / 365.2422, "year"), (1, "day"), (24, "h"), (1440, "min"), (86_400, "s"))
 
 
-def curves(vario: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
-    """Values by lag and direction, with any model. Several variables make a matrix of panels."""
+def draw_curves(vario: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
+    """Draw a variogram or covariogram by lag and direction, with any model. Several variables make a panel matrix."""
     several = "first" in vario.dims and "second" in vario.dims
     name = kind or ("gamma" if "gamma" in vario else "correlation" if several else "covariance")
     if "time_lag" in vario.dims:
-        return _in_time(one_slice(vario, vario[name].dims, ("time_lag", "direction", "lag")), model, ax)
+        return _draw_space_time(one_slice(vario, vario[name].dims, ("time_lag", "direction", "lag")), model, ax)
     vario = one_slice(
         vario, vario[name].dims, ("first", "second", "direction", "lag") if several else ("direction", "lag")
     )
@@ -27,58 +28,61 @@ def curves(vario: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
         vario = vario.squeeze([dim for dim in ("first", "second") if dim in vario.dims])
         if ax is None:
             figure, axes = panels(None, 2, 1, (6.4, 2.5), sharex=True, height_ratios=[4, 1])
-            _pair_counts(axes[1, 0], vario)
+            _draw_pair_counts(axes[1, 0], vario)
         else:
             figure, axes = panels(ax)
-        _curve(axes[0, 0], vario, name, model)
+        _draw_panel(axes[0, 0], vario, name, model)
         axes[0, 0].set(ylabel=label(vario[name]), title=_title(vario))
         axes[-1, 0].set_xlabel(label(vario["distance"], "distance"))
     else:
         figure, axes = panels(
             ax, vario.sizes["first"], vario.sizes["second"], (3.1, 2.3), sharex=True, sharey=name == "correlation"
         )
-        for (row, column), own in np.ndenumerate(axes):
+        for (row, column), panel in np.ndenumerate(axes):
             part = vario.isel(first=row, second=column)
-            _curve(own, part, name, model)
-            own.set_title(_title(part), fontsize="medium")
-            own.set(
-                xlabel=label(vario["distance"], "distance") * (row == len(axes) - 1),
-                ylabel=label(vario[name]) * (column == 0),
+            _draw_panel(panel, part, name, model)
+            panel.set_title(_title(part), fontsize="medium")
+            panel.set(
+                xlabel=label(vario["distance"], "distance") if row == len(axes) - 1 else "",
+                ylabel=label(vario[name]) if column == 0 else "",
             )
     if "direction" in vario.coords:
-        axes[0, 0].legend(title="azimuth" + ", dip" * ("dip" in vario.coords), fontsize="small", frameon=False)
+        axes[0, 0].legend(title="azimuth, dip" if "dip" in vario.coords else "azimuth", fontsize="small", frameon=False)
     return figure
 
 
-def _in_time(vario: xr.Dataset, model: Any, ax: Any) -> Any:
-    """For each direction: against distance with a curve for each time lag, and the other way round."""
+def _draw_space_time(vario: xr.Dataset, model: Any, ax: Any) -> Any:
+    """Draw two panels for each direction: gamma against distance by time lag, and against time lag by distance."""
     from matplotlib import colormaps
 
-    parts, days = _directions(vario), float(vario["time_lag"].max())
-    per, unit = _time_unit(days)
+    parts = _split_directions(vario)
+    max_days = float(vario["time_lag"].max())
+    style = "o-" if model is None else "o"
+    per_day, unit = _time_unit(max_days)
     figure, axes = panels(ax, len(parts), 2, (4.8, 3.6), sharey=True)
     for (by_distance, by_time), part in zip(axes, parts, strict=True):
-        heading, reach = _heading(part), float(part["lag_upper"].max())
+        heading = _heading(part)
+        max_lag = float(part["lag_upper"].max())
         for position, color in enumerate(colormaps["viridis"](np.linspace(0, 0.9, part.sizes["time_lag"]))):
-            own, lags = part.isel(time_lag=position), np.linspace(1e-6, 1, 200) * reach
-            text, lag = _duration(float(own["time_lag"])), float(own["time_distance"].mean())
-            by_distance.plot(
-                own["distance"], own["gamma"], "o" + "-" * (model is None), c=color, ms=4, lw=0.8, label=text
-            )
+            series = part.isel(time_lag=position)
+            lags = np.linspace(1e-6, 1, 200) * max_lag
+            text, lag = _format_duration(float(series["time_lag"])), float(series["time_distance"].mean())
+            by_distance.plot(series["distance"], series["gamma"], style, c=color, ms=4, lw=0.8, label=text)
             if model is not None and np.isfinite(lag):
-                by_distance.plot(lags, modelled(model, own, "gamma", lags, heading | {"time_lag": lag}), c=color)
+                by_distance.plot(lags, model_curve(model, series, "gamma", lags, heading | {"time_lag": lag}), c=color)
         filled = np.flatnonzero(part["pairs"].sum("time_lag").values)
         shown = filled[np.unique(np.geomspace(1, filled.size, 5).round().astype(int)) - 1] if filled.size else []
         for position, color in zip(shown, colormaps["plasma"](np.linspace(0, 0.85, len(shown))), strict=True):
-            own, lags = part.isel(lag=position), np.linspace(1e-6, 1, 200) * days
-            lag = float(own["distance"].mean())
+            series = part.isel(lag=position)
+            lags = np.linspace(1e-6, 1, 200) * max_days
+            lag = float(series["distance"].mean())
             text = f"{float(f'{lag:.3g}'):g}" if lag else "same place"
-            by_time.plot(
-                own["time_distance"] * per, own["gamma"], "o" + "-" * (model is None), c=color, ms=4, lw=0.8, label=text
-            )
+            by_time.plot(series["time_distance"] * per_day, series["gamma"], style, c=color, ms=4, lw=0.8, label=text)
             if model is not None:
                 by_time.plot(
-                    lags * per, modelled(model, own, "gamma", lag + 0 * lags, heading | {"time_lag": lags}), c=color
+                    lags * per_day,
+                    model_curve(model, series, "gamma", lag + 0 * lags, heading | {"time_lag": lags}),
+                    c=color,
                 )
         distance, time = label(vario["distance"], "distance"), f"time lag [{unit}]"
         title = ", ".join([_title(vario), *(f"{angle:g}°" for angle in heading.values())])
@@ -91,21 +95,29 @@ def _in_time(vario: xr.Dataset, model: Any, ax: Any) -> Any:
 
 
 def _time_unit(days: float) -> tuple[float, str]:
-    return next((own for own in _TIME_UNITS if days * own[0] >= 1), _TIME_UNITS[-1])
+    """Return the longest unit of which `days` is at least one: how many of it make a day, and its name."""
+    return next((unit for unit in _TIME_UNITS if days * unit[0] >= 1), _TIME_UNITS[-1])
 
 
-def _duration(days: float) -> str:
-    per, unit = _time_unit(days)
-    return f"{days * per:.3g} {unit}" if days else "0"
+def _format_duration(days: float) -> str:
+    """Format a number of days in a unit that suits it."""
+    per_day, unit = _time_unit(days)
+    return f"{days * per_day:.3g} {unit}" if days else "0"
 
 
 def _heading(vario: xr.Dataset) -> dict[str, Any]:
-    return {key: float(vario[own]) for key, own in (("azimuth", "direction"), ("dip", "dip")) if own in vario.coords}
+    """Return the azimuth and dip of a variogram in one direction, as a model's keyword arguments."""
+    return {
+        key: float(vario[coordinate])
+        for key, coordinate in (("azimuth", "direction"), ("dip", "dip"))
+        if coordinate in vario.coords
+    }
 
 
 def _title(vario: xr.Dataset) -> str:
+    """Return the name of a variogram's variable, or the two names of a cross variogram."""
     names = [vario[dim].item() for dim in ("first", "second") if dim in vario.coords and vario[dim].size == 1]
-    pseudo = " (pseudo)" * _is_pseudo(vario)
+    pseudo = " (pseudo)" if _is_pseudo(vario) else ""
     return " × ".join(dict.fromkeys(names)) + pseudo or vario.attrs.get("variable", "")
 
 
@@ -113,7 +125,8 @@ def _is_pseudo(vario: xr.Dataset) -> bool:
     return "pseudo" in vario.coords and bool(vario["pseudo"].all())
 
 
-def _directions(vario: xr.Dataset) -> list[xr.Dataset]:
+def _split_directions(vario: xr.Dataset) -> list[xr.Dataset]:
+    """Split a variogram into one for each direction."""
     return (
         [vario.isel(direction=position) for position in range(vario.sizes["direction"])]
         if "direction" in vario.dims
@@ -121,9 +134,10 @@ def _directions(vario: xr.Dataset) -> list[xr.Dataset]:
     )
 
 
-def _curve(ax: Any, vario: xr.Dataset, name: str, model: Any) -> None:
+def _draw_panel(ax: Any, vario: xr.Dataset, name: str, model: Any) -> None:
+    """Draw the variable `name` against distance in one panel, for each direction, with any model's curve."""
     lags = np.linspace(1e-6, 1, 300) * float(vario["lag_upper"].max())
-    for position, part in enumerate(_directions(vario)):
+    for position, part in enumerate(_split_directions(vario)):
         heading = _heading(part)
         lag = {"time_lag": float(part["time_lag"])} if "time_lag" in part.coords and isinstance(model, Model) else {}
         style = "o" if model is not None else "o-"
@@ -137,8 +151,8 @@ def _curve(ax: Any, vario: xr.Dataset, name: str, model: Any) -> None:
             label=", ".join(f"{angle:g}°" for angle in heading.values()),
         )
         if model is not None:
-            curve = modelled(model, part, name, lags, heading | lag)
-            if _is_pseudo(part):  # It is the model's plus a constant.
+            curve = model_curve(model, part, name, lags, heading | lag)
+            if _is_pseudo(part):  # A pseudo cross variogram is the model's plus a constant.
                 misfit = part[name] - np.interp(part["distance"], lags, curve)
                 curve = curve + float(misfit.weighted(part["pairs"]).mean())
             ax.plot(lags, curve, color=f"C{position}", linewidth=1.3)
@@ -146,8 +160,9 @@ def _curve(ax: Any, vario: xr.Dataset, name: str, model: Any) -> None:
     ax.set_xlim(left=0)
 
 
-def _pair_counts(ax: Any, vario: xr.Dataset) -> None:
-    parts, span = _directions(vario), 0.8 * (vario["lag_upper"] - vario["lag_lower"])
+def _draw_pair_counts(ax: Any, vario: xr.Dataset) -> None:
+    """Draw bars of the number of pairs in each bin, with the directions side by side."""
+    parts, span = _split_directions(vario), 0.8 * (vario["lag_upper"] - vario["lag_lower"])
     for position, part in enumerate(parts):
         ax.bar(
             part["lag"] + span * ((position + 0.5) / len(parts) - 0.5),
@@ -158,8 +173,8 @@ def _pair_counts(ax: Any, vario: xr.Dataset) -> None:
     ax.set_ylabel("pairs")
 
 
-def surface(vario: xr.Dataset, *, ax: Any, **_: Any) -> Any:
-    """The variogram over direction and lag."""
+def draw_surface(vario: xr.Dataset, *, ax: Any, **_: Any) -> Any:
+    """Draw the variogram as colours over direction and lag."""
     if vario.sizes.get("direction", 0) < 2:
         raise KrigError("A surface needs several directions. Compute the variogram with directions=range(0, 180, 15).")
     gamma = (
@@ -178,8 +193,8 @@ def surface(vario: xr.Dataset, *, ax: Any, **_: Any) -> Any:
     return figure
 
 
-def cloud(pairs: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
-    """Each pair's difference against its distance; or against its bin, with each bin's mean."""
+def draw_cloud(pairs: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
+    """Draw each pair's difference against its distance; or against its bin, with each bin's mean."""
     values = pairs["root_difference" if kind else "gamma"]
     figure, axes = panels(ax)
     axes[0, 0].scatter(
@@ -195,7 +210,7 @@ def cloud(pairs: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
         axes[0, 0].plot(means["lag"], means, "o-", color="C3", markersize=4, linewidth=0.8)
     if model is not None and not kind:
         lags = np.linspace(1e-6, 1, 300) * float(pairs["distance"].max())
-        axes[0, 0].plot(lags, modelled(model, pairs, "gamma", lags, {}), color="C1")
+        axes[0, 0].plot(lags, model_curve(model, pairs, "gamma", lags, {}), color="C1")
     axes[0, 0].set(
         xlabel=label(pairs["distance"]),
         ylabel=label(values),
@@ -206,8 +221,8 @@ def cloud(pairs: xr.Dataset, *, model: Any, kind: str | None, ax: Any) -> Any:
     return figure
 
 
-def lag_map(vario: xr.Dataset, *, ax: Any, **_: Any) -> Any:
-    """The variogram over the lag vector."""
+def draw_lag_map(vario: xr.Dataset, *, ax: Any, **_: Any) -> Any:
+    """Draw the variogram as colours over the lag vector."""
     figure, axes = panels(ax, size=(5.8, 4.8))
     mesh = axes[0, 0].pcolormesh(
         vario["lag_x"], vario["lag_y"], vario["gamma"].transpose("lag_y", "lag_x"), shading="nearest", rasterized=True
