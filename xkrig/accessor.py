@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 class _Method:
-    """`xkrig.<name>` with the object as its first argument, and with its own signature and help."""
+    """A descriptor that binds the public function of its name to the accessor's object, with its signature and help."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name

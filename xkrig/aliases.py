@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 _Value = TypeVar("_Value")
 
 Labelled: TypeAlias = xr.DataArray | xr.Dataset
-ByVariable: TypeAlias = _Value | Mapping[str, _Value]  # One for all of a Dataset's variables, or a dict by name.
+ByVariable: TypeAlias = _Value | Mapping[str, _Value]  # One value for all variables, or a dict by name.
 Variables: TypeAlias = str | Sequence[Hashable]
 
-# In these, a string names a coordinate, or a variable of the Dataset.
+# In the next three, a string names a coordinate, or a variable of the Dataset.
 PerPlace: TypeAlias = float | str | ArrayLike | xr.DataArray
 MeanLike: TypeAlias = float | str | xr.DataArray
 DriftLike: TypeAlias = str | xr.DataArray | Sequence[str | xr.DataArray]
@@ -37,6 +37,6 @@ PathLike: TypeAlias = str | os.PathLike[str]
 RegionsLike: TypeAlias = (
     "pd.DataFrame | pd.Series | xr.DataArray | Geometry | Sequence[Geometry] | Mapping[Hashable, Geometry] | np.ndarray"
 )
-Realizations: TypeAlias = int | Sequence[int] | np.ndarray  # How many, or their numbers.
+Realizations: TypeAlias = int | Sequence[int] | np.ndarray  # A count, or the realizations' numbers.
 
 Chunks: TypeAlias = dict[Hashable, tuple[int, ...]]

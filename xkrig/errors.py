@@ -27,14 +27,14 @@ class KrigWarning(UserWarning):
 
 
 def on_a_worker() -> bool:
-    """Whether this runs inside a task on a cluster."""
+    """Return whether this code runs inside a task on a dask cluster."""
     with contextlib.suppress(KeyError, ValueError):
         return sys.modules["distributed"].get_worker() is not None
     return False
 
 
 def warn(message: str) -> None:
-    """Warn at the user's own line or, inside a task on a cluster, in the client's process."""
+    """Issue a `KrigWarning` at the user's line of code or, inside a task on a cluster, in the client's process."""
     if on_a_worker():
         sys.modules["distributed"].warn(message, KrigWarning)
         return
@@ -62,7 +62,7 @@ def number(
     below: float | None = None,
     at_most: float | None = None,
 ) -> float:
-    """Return `value` as a finite float within the given limits, or say what is wrong with it."""
+    """Return the argument `name` as a finite float within the given limits, or raise an error that states them."""
     if isinstance(value, datetime.timedelta) or getattr(getattr(value, "dtype", None), "kind", None) == "m":
         raise KrigError(f'{name} must be a plain number, not a timedelta. Times count in days, or take unit="hour".')
     if getattr(value, "shape", None) == ():
@@ -83,14 +83,14 @@ def number(
 
 
 def count(name: str, value: object, *, at_least: int = 1) -> int:
-    """Return `value` as a whole number of at least `at_least`."""
+    """Return the argument `name` as a whole number of at least `at_least`, or raise an error that says so."""
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < at_least:
         raise KrigError(f"{name} must be a whole number of at least {at_least}, but is {value!r}.")
     return int(value)
 
 
 def choice(name: str, value: object, options: Iterable[object]) -> str:
-    """Return `value` if it is one of `options`; otherwise list them, with the closest first."""
+    """Return the argument `name` if it is one of `options`, or raise an error that lists them and the closest."""
     names = [str(option) for option in options]
     if isinstance(value, str) and value in names:
         return value
@@ -100,5 +100,8 @@ def choice(name: str, value: object, options: Iterable[object]) -> str:
 
 
 def how_many(number: SupportsInt, in_task: bool) -> str:
-    """A count for a warning. A task sees only its own block, and gives none so that its warning shows once."""
+    """Format a count for a warning.
+
+    A task sees only one block, so it says "some": all tasks then give the same warning, which shows once.
+    """
     return "some" if in_task else f"{int(number):,}"

@@ -1,4 +1,4 @@
-"""Refuse at once what cannot fit in memory, and tell dask what an object holds."""
+"""Memory: refuse early a request that cannot fit, and tell dask how much an object holds."""
 
 import contextlib
 import functools
@@ -14,17 +14,18 @@ from xkrig.errors import KrigError
 if TYPE_CHECKING:
     from distributed import Client
 
-_ASSUMED = 16e9  # Where the system does not say.
-_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_ASSUMED_MEMORY = 16e9  # The bytes of memory to assume where the system does not say.
+_GROUPS = Path("/sys/fs/cgroup")  # The root of Linux's control groups.
+_OWN_GROUPS = Path("/proc/self/cgroup")  # The list of the control groups that this process is in.
 
 
 @functools.cache
 def memory() -> float:
-    """The bytes of memory that this machine has, or that its container or batch job allows."""
+    """Return the bytes of memory that this machine has, or that its container or batch job allows."""
     try:
         total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     except (AttributeError, OSError, ValueError):
-        return _ASSUMED
+        return _ASSUMED_MEMORY
     for path in _limit_files():
         with contextlib.suppress(OSError, ValueError):
             total = min(total, float(path.read_text()))
@@ -32,35 +33,42 @@ def memory() -> float:
 
 
 def _limit_files() -> list[Path]:
-    """Of this process's control group and all above it, in both versions."""
+    """Return the files that may hold a memory limit for this process's cgroup or one above it, in cgroup v1 and v2."""
     groups = [Path()]
     with contextlib.suppress(OSError, ValueError):
         lines = (line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines())
-        groups += [Path(group.lstrip("/")) for _, kinds, group in lines if not kinds or "memory" in kinds.split(",")]
+        groups += [
+            Path(group.lstrip("/"))
+            for _, controllers, group in lines
+            if not controllers or "memory" in controllers.split(",")
+        ]
     folders = {folder for group in groups for folder in (group, *group.parents)}
     return [
-        _GROUPS / own
+        _GROUPS / file
         for folder in folders
-        for own in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes")
+        for file in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes")
     ]
 
 
 def active_client() -> "Client | None":
-    """That of any cluster that dask now computes on."""
+    """Return the client of the cluster that dask now computes on, or None."""
     with contextlib.suppress(KeyError, ValueError):
         return sys.modules["distributed"].default_client()
     return None
 
 
 def _worker_memory() -> float | None:
-    """That of the smallest worker, if a cluster has any with a limit."""
+    """Return the smallest memory limit among a cluster's workers, or None if there is no cluster or no limit."""
     client = active_client()
     workers = client.scheduler_info().get("workers", {}).values() if client else ()
     return min(filter(None, (worker.get("memory_limit") for worker in workers)), default=None)
 
 
 def require(size: float, request: str, remedy: str, *, in_task: bool = False) -> None:
-    """Refuse a request for more than half of the memory. What is done `in_task` has that of a cluster's workers."""
+    """Raise an error if `size` bytes are more than half of the memory. `request` and `remedy` go into the message.
+
+    Work that is done `in_task` is measured against a worker's memory, if there is a cluster.
+    """
     worker = _worker_memory() if in_task and size > 1e7 else None
     if size > (worker or memory()) / 2:
         raise KrigError(
@@ -70,24 +78,24 @@ def require(size: float, request: str, remedy: str, *, in_task: bool = False) ->
 
 
 def bytes_held(root: object) -> int:
-    """Of all the arrays within an object, each counted once. dask spills and places results by their size."""
+    """Return the bytes of all arrays within an object, each counted once. dask spills and places results by size."""
     seen: dict[int, object] = {}
     total, pending = 0, [root]
     while pending:
-        if id(own := pending.pop()) in seen:
+        if id(obj := pending.pop()) in seen:
             continue
-        seen[id(own)] = own
-        if isinstance(own, np.ndarray):
-            total += 0 if isinstance(own.base, np.ndarray) else own.nbytes
-            pending.append(own.base)
-        elif isinstance(own, tuple | list):
-            pending += [part for part in own if not isinstance(part, float | int | str)]
-        elif isinstance(own, dict):
-            pending += own.values()
-        elif isinstance(own, functools.partial):
-            pending += own.args
-        elif type(own).__name__ == "KDTree":
-            pending += [own.data, own.indices]  # type: ignore[attr-defined]
-        elif type(own).__module__.startswith("xkrig"):
-            pending += getattr(own, "__dict__", {}).values()
+        seen[id(obj)] = obj
+        if isinstance(obj, np.ndarray):
+            total += 0 if isinstance(obj.base, np.ndarray) else obj.nbytes
+            pending.append(obj.base)
+        elif isinstance(obj, tuple | list):
+            pending += [part for part in obj if not isinstance(part, float | int | str)]
+        elif isinstance(obj, dict):
+            pending += obj.values()
+        elif isinstance(obj, functools.partial):
+            pending += obj.args
+        elif type(obj).__name__ == "KDTree":
+            pending += [obj.data, obj.indices]  # type: ignore[attr-defined]
+        elif type(obj).__module__.startswith("xkrig"):
+            pending += getattr(obj, "__dict__", {}).values()
     return total

@@ -8,15 +8,16 @@ import importlib
 from pathlib import Path
 
 _STUB = ast.parse(Path(__file__).with_name("__init__.pyi").read_text(encoding="utf-8"))
-HOMES = {
+# The module that defines each public name.
+MODULE_BY_NAME = {
     alias.name: str(node.module) for node in _STUB.body if isinstance(node, ast.ImportFrom) for alias in node.names
 }
 
 
 def load(name: str) -> object:
-    """What a public name stands for."""
-    if name not in HOMES:
+    """Import and return the object that has a public name."""
+    if name not in MODULE_BY_NAME:
         raise AttributeError(f"module 'xkrig' has no attribute {name!r}")
-    if HOMES[name] == "xkrig":
+    if MODULE_BY_NAME[name] == "xkrig":
         return importlib.import_module(f"xkrig.{name}")
-    return getattr(importlib.import_module(HOMES[name]), name)
+    return getattr(importlib.import_module(MODULE_BY_NAME[name]), name)

@@ -1,4 +1,4 @@
-"""A line that shows what a long call is doing. It appears only where someone can watch, and leaves nothing behind."""
+"""A status line that shows what a long call is doing. It appears only in a terminal or notebook, and is erased."""
 
 import contextlib
 import functools
@@ -12,20 +12,29 @@ from dask.callbacks import Callback
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-PATIENCE, _TICK = 1.5, 0.25  # seconds before the line appears, and between its changes
-_shown: list["_Line | None"] = []  # At most one, that of the outermost call. None keeps all quiet.
+PATIENCE = 1.5  # Seconds before the line appears.
+_TICK = 0.25  # Seconds between its updates.
+# The line of the outermost public call, if one is running. An entry of None suppresses the line.
+_active_lines: list["_StatusLine | None"] = []
 
 
 def watched() -> bool:
-    """Whether standard error is a terminal or a notebook."""
+    """Return whether standard error goes to a terminal or a notebook."""
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
-class _Line(Callback):
+class _StatusLine(Callback):
+    """The status line of one call. As a dask callback, it also counts the finished tasks."""
+
     def __init__(self, name: str) -> None:
         super().__init__()
-        self.name, self.step, self.rounds, self.width = name, "", 0, 0
-        self.started, self.ended, self.tasks = time.monotonic(), threading.Event(), (0.0, 0, 0)
+        self.name = name
+        self.step = ""
+        self.rounds = 0
+        self.width = 0  # The longest text so far, which each new text must cover.
+        self.started = time.monotonic()
+        self.ended = threading.Event()
+        self.tasks = (0.0, 0, 0)  # The current graph's starting time, finished tasks and total tasks.
 
     def _start_state(self, graph: Any, state: Any) -> None:
         self.tasks = time.monotonic(), 0, len(state["ready"]) + len(state["waiting"])
@@ -34,12 +43,14 @@ class _Line(Callback):
         self.tasks = self.tasks[0], len(state["finished"]), self.tasks[2]
 
     def text(self) -> str:
-        (since, done, total), now = self.tasks, time.monotonic()
-        parts = [self.step, f"round {self.rounds}" * bool(self.rounds)]
+        since, done, total = self.tasks
+        now = time.monotonic()
+        parts = [self.step, f"round {self.rounds}" if self.rounds else ""]
         parts += [f"{done / total:.0%} computed"] if done < total and now - since > 2 * _TICK else []
         return f"xkrig.{self.name}: " + ", ".join([*filter(None, parts), f"{now - self.started:.0f} s"])
 
     def show(self) -> None:
+        """Update the line until the call ends, and then erase it. This runs in a separate thread."""
         wait = PATIENCE
         while not self.ended.wait(wait):
             self.write(self.text())
@@ -57,51 +68,54 @@ def with_status(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     """Make a public function show its progress once it has taken a while."""
 
     @functools.wraps(function)
-    def showing(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        if _shown or threading.current_thread() is not threading.main_thread() or not watched():
+    def wrapper(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if _active_lines or threading.current_thread() is not threading.main_thread() or not watched():
             return function(*arguments, **keywords)
-        _shown.append(line := _Line(function.__name__))
-        (ticker := threading.Thread(target=line.show, daemon=True)).start()
+        line = _StatusLine(function.__name__)
+        _active_lines.append(line)
+        ticker = threading.Thread(target=line.show, daemon=True)
+        ticker.start()
         try:
             with line:
                 return function(*arguments, **keywords)
         finally:
-            _shown.pop()
+            _active_lines.pop()
             line.ended.set()
             ticker.join()
 
-    return showing
+    return wrapper
 
 
 @contextlib.contextmanager
-def quiet(wanted: bool = True) -> Iterator[None]:
-    """Show no line within the block."""
-    _shown.extend([None] * wanted)
+def quiet(enabled: bool = True) -> Iterator[None]:
+    """Suppress the status line within the block, if `enabled`."""
+    added = [None] if enabled else []
+    _active_lines.extend(added)
     try:
         yield
     finally:
-        del _shown[len(_shown) - wanted :]
+        del _active_lines[len(_active_lines) - len(added) :]
 
 
 def doing(step: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Name the step that a function is."""
+    """Make a decorator that shows `step` in the status line while its function runs."""
 
-    def named(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    def decorator(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @functools.wraps(function)
-        def naming(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-            line = (_shown[0] if _shown else None) or _Line("")
-            before, line.step = line.step, step
+        def wrapper(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+            line = (_active_lines[0] if _active_lines else None) or _StatusLine("")
+            outer_step, line.step = line.step, step
             try:
                 return function(*arguments, **keywords)
             finally:
-                line.step, line.rounds = before, 0
+                line.step, line.rounds = outer_step, 0
 
-        return naming
+        return wrapper
 
-    return named
+    return decorator
 
 
 def tried() -> None:
-    """Count a round of a fit."""
-    if _shown and (line := _shown[0]):
+    """Add one to the rounds of a fit that the status line shows."""
+    if _active_lines and (line := _active_lines[0]):
         line.rounds += 1

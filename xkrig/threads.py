@@ -1,4 +1,4 @@
-"""Small jobs of a call itself, on dask's threads."""
+"""Run a call's small eager jobs in parallel, on dask's threads."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -11,7 +11,10 @@ Result = TypeVar("Result")
 
 
 def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """The function of each item. Their inputs are in memory, so no cluster is used, and no graph optimised."""
+    """Apply a function to each item on dask's threads, and return the results in order.
+
+    The inputs are already in memory, so no cluster is used, and no graph is optimised.
+    """
     tasks = {f"part-{number}": (functools.partial(function, item),) for number, item in enumerate(items)}
     if len(tasks) < 2:
         return [task() for (task,) in tasks.values()]
