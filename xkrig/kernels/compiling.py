@@ -13,7 +13,7 @@ import numpy as np
 from numba.types import unliteral
 
 from xkrig.errors import KrigError
-from xkrig.kernels.packing import Packed
+from xkrig.kernels.packing import CHECK_BOUNDS, Packed
 
 if numba.config.DISABLE_JIT:
     raise KrigError("NUMBA_DISABLE_JIT is set, but xkrig's kernels run only when compiled. Unset it, or set it to 0.")
@@ -40,8 +40,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     sources = sorted(_sources(function.__module__.rpartition(".")[2]))
     function.__qualname__ += "_" + hashlib.sha256("".join(sources).encode()).hexdigest()[:8]
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError):  # No writable cache folder: compile in each process.
-        compiled.enable_caching()
+    if not CHECK_BOUNDS:  # The checked mode neither reads nor writes the cache, so the two modes never mix.
+        with contextlib.suppress(RuntimeError):  # No writable cache folder: compile in each process.
+            compiled.enable_caching()
 
     def run(*arguments: Any) -> Any:
         return compiled(*(Packed(value) if isinstance(value, np.ndarray | tuple) else value for value in arguments))
@@ -51,6 +52,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def step(function: Callable[..., Any], *, inline: bool = False) -> Any:
     """Compile a function that only kernels and other steps call."""
+    inline = inline and not CHECK_BOUNDS  # Checked code is not optimised, and LLVM cannot inline such code.
     compiled = numba.njit(no_cpython_wrapper=True, forceinline=inline, **_OPTIONS)(function)
     # Left alone, numba compiles a step again for each constant that a caller passes to it.
     resolve = compiled.get_call_template

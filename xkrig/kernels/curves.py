@@ -18,7 +18,7 @@ from numba.extending import intrinsic
 
 from xkrig.kernels.compiling import inlined, step
 from xkrig.kernels.lanes import DOUBLES, WIDTH, aligned, call, maximum, minimum, shuffle, to_bits, vector, where
-from xkrig.kernels.packing import element_address
+from xkrig.kernels.packing import CHECK_BOUNDS, check_indices, element_address
 
 TERMS = 8  # The coefficients of each row's polynomial.
 _ROW_BITS = 4  # The leading bits of the mantissa that pick a row within a power of two.
@@ -87,6 +87,10 @@ def _evaluate_rows(_: Any, tables: Any, table: Any, squared: Any) -> Any:
 
         data = element_address(context, builder, signature, values)
         offset = long(-(1023 + _FIRST_OCTAVE) << _ROW_BITS)
+        if CHECK_BOUNDS:  # The loads below work out their addresses themselves, and read one whole row for each lane.
+            for i in range(WIDTH):
+                row = builder.add(builder.extract_element(rows, long(i)), offset)
+                check_indices(context, builder, values[0], [values[1], row, long(0)], TERMS)
         starts = [
             builder.mul(builder.add(builder.extract_element(rows, long(i)), offset), long(TERMS)) for i in range(WIDTH)
         ]

@@ -16,7 +16,7 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from xkrig.kernels.packing import BareArray, element_address
+from xkrig.kernels.packing import CHECK_BOUNDS, BareArray, element_address, raise_unless
 
 _features = config.CPU_FEATURES
 if _features is None:
@@ -196,6 +196,8 @@ def lane(_: Any, value: Any, position: Any) -> Any:
     """Return one lane of a vector as a number."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if CHECK_BOUNDS:
+            raise_unless(context, builder, builder.icmp_unsigned("<", values[1], values[1].type(WIDTH)), "A lane")
         return builder.extract_element(*values)
 
     return types.float64(vector, types.intp), generate
@@ -210,7 +212,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """Read `WIDTH` values along the last axis, from `index` on. The array must be padded to hold them."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = builder.bitcast(element_address(context, builder, signature, values), DOUBLES.as_pointer())
+        address = builder.bitcast(element_address(context, builder, signature, values, WIDTH), DOUBLES.as_pointer())
         return builder.load(address, align=8)
 
     return (vector(array, index), generate) if _holds_doubles(array) else None
@@ -221,7 +223,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Write a vector along the last axis, from `index` on. The array must be padded to hold it."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = builder.bitcast(element_address(context, builder, signature, values), DOUBLES.as_pointer())
+        address = builder.bitcast(element_address(context, builder, signature, values, WIDTH), DOUBLES.as_pointer())
         builder.store(values[2], address, align=8)
 
     return (types.void(array, index, vector), generate) if _holds_doubles(array) else None

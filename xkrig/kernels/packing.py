@@ -4,10 +4,15 @@ numba copies every field of every array in a tuple at each call, and tests each 
 sign. With dozens of work arrays and short loops, that doubles the time to compile and slows the
 loops. Here a named tuple is written once into a block of 64-bit words, and a kernel reads a field where it
 uses it. Inside a kernel, arrays have `shape`, `size` and whole-number indices from 0, nothing more.
+
+Indices are not checked, unless the environment variable XKRIG_CHECK_BOUNDS is 1 when the kernels are imported. In that
+checked mode, which is for tests, an index outside any axis of its array raises `IndexError`. No kernel reads
+across the end of a row, so each axis is checked separately.
 """
 
 import functools
 import operator
+import os
 from typing import Any
 
 import numba
@@ -26,6 +31,7 @@ from numba.extending import (
     unbox,
 )
 
+CHECK_BOUNDS = os.environ.get("XKRIG_CHECK_BOUNDS") == "1"
 _WORD = ir.IntType(64)
 
 
@@ -156,16 +162,45 @@ def _get_shape_or_size(context: Any, builder: Any, array_type: BareArray, array:
     return cgutils.pack_array(builder, shape) if name == "shape" else functools.reduce(builder.mul, shape)
 
 
-def element_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Emit the address of `array[index]`, where those are the first two of `values`. Missing indices are 0."""
+def raise_unless(context: Any, builder: Any, condition: Any, subject: str) -> None:
+    """Emit code that raises an `IndexError` about `subject` unless `condition` holds."""
+    message = f"{subject} is out of bounds in {context.fndesc.modname}.{context.fndesc.qualname}."
+    with builder.if_then(builder.not_(condition), likely=False):
+        context.call_conv.return_user_exc(builder, IndexError, (message,))
+
+
+def check_indices(context: Any, builder: Any, array: Any, indices: list[Any], width: int) -> None:
+    """Emit a check that each index lies within its axis, and that the last has room for `width` elements."""
+    lengths = [builder.extract_value(array, 1 + axis) for axis in range(len(indices))]
+    # Compared as unsigned numbers, negative indices are too large.
+    conditions = [builder.icmp_unsigned("<", index, length) for index, length in zip(indices, lengths, strict=True)]
+    if width > 1:
+        conditions.append(builder.icmp_unsigned("<=", builder.add(indices[-1], _WORD(width)), lengths[-1]))
+    subject = f"{'A vector' if width > 1 else 'An index'} of a {len(array.type.elements) - 1}-D array"
+    raise_unless(context, builder, functools.reduce(builder.and_, conditions), subject)
+
+
+def element_address(context: Any, builder: Any, signature: Any, values: Any, width: int = 1) -> Any:
+    """Emit the address of `array[index]`, where those are the first two of `values`. Missing indices are 0.
+
+    `width` is the number of elements that the caller will read or write along the last axis. With 0, for a sub-array,
+    the checked mode tests only the indices that are given.
+    """
     (array_type, index_type), (array, index) = signature.args[:2], values[:2]
-    builder.function.attributes.add("optsize")  # Unrolling loops this short costs more than it gains.
     is_tuple = isinstance(index_type, types.BaseTuple)
     indices = cgutils.unpack_tuple(builder, index) if is_tuple else [index]
     indices = [
         context.cast(builder, part, part_type, types.int64)
         for part, part_type in zip(indices, index_type if is_tuple else [index_type], strict=True)
     ]
+    if CHECK_BOUNDS:
+        missing = [_WORD(0)] * (array_type.ndim - len(indices)) if width else []
+        check_indices(context, builder, array, indices + missing, width)
+        # Tests spend most of their time compiling, so LLVM skips optimising. It takes "optnone" only with "noinline".
+        builder.function.attributes.add("noinline")
+        builder.function.attributes.add("optnone")
+    else:
+        builder.function.attributes.add("optsize")  # Unrolling loops this short costs more than it gains.
     offset = indices[0]
     for axis in range(1, array_type.ndim):
         offset = builder.mul(offset, builder.extract_value(array, 1 + axis))
@@ -194,9 +229,10 @@ class _SetItem(AbstractTemplate):
 @lower_builtin(operator.getitem, BareArray, types.Any)
 def _get_item(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """Emit `array[index]`: an element, or with fewer indices than axes a sub-array."""
-    address = element_address(context, builder, signature, values)
     result_type, array_type = signature.return_type, signature.args[0]
-    if not isinstance(result_type, BareArray):
+    is_sub_array = isinstance(result_type, BareArray)
+    address = element_address(context, builder, signature, values, width=0 if is_sub_array else 1)
+    if not is_sub_array:
         return context.unpack_value(builder, result_type, address)
     shape = [
         builder.extract_value(values[0], 1 + axis)
