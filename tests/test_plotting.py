@@ -10,7 +10,7 @@ from matplotlib.collections import PolyCollection, QuadMesh
 import xkrig
 from tests.support import agree, points, survey
 from xkrig.data.cf.coordinates import find_layout
-from xkrig.plotting.cells import places_of
+from xkrig.plotting.cells import map_coordinates
 
 MODEL = xkrig.Nugget(0.1) + xkrig.Spherical(1, 50, azimuth=90, ratio=0.5)
 
@@ -117,7 +117,7 @@ def test_cells_follow_their_bounds(form):
 def test_radians_are_shown_as_degrees():
     ds = region("points", [1.0, 3]).to_dataset()
     turned = ds.assign_coords({name: np.radians(ds[name]).assign_attrs(units="radian") for name in ("lon", "lat")})
-    places = places_of(turned, find_layout(turned), ("p",), True)
+    places = map_coordinates(turned, find_layout(turned), ("p",), True)
     agree([places.x, places.y], [ds.lon, ds.lat])
     assert places.x.units == "degrees_east"
 

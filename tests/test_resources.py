@@ -28,14 +28,14 @@ def test_the_limit_of_a_batch_job_counts(line, file, tmp_path, monkeypatch):
     (tmp_path / "own").write_text(line)
     (tmp_path / file).parent.mkdir(parents=True)
     (tmp_path / file).write_text("123000000\n")
-    monkeypatch.setattr(limits, "_GROUPS", tmp_path)
-    monkeypatch.setattr(limits, "_OWN_GROUPS", tmp_path / "own")
-    assert limits.memory.__wrapped__() == 123e6
+    monkeypatch.setattr(limits, "_CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(limits, "_PROCESS_CGROUPS", tmp_path / "own")
+    assert limits.total_memory.__wrapped__() == 123e6
 
 
 @pytest.mark.parametrize("terminal", [True, False])
 def test_a_long_fit_shows_progress_in_a_terminal_and_none_in_a_pipe(terminal, capsys, monkeypatch, tmp_path):
-    def until_shown(original=status.tried):
+    def until_shown(original=status.count_round):
         original()
         while terminal and "round" not in "".join(shown):
             time.sleep(0.01)
@@ -44,8 +44,8 @@ def test_a_long_fit_shows_progress_in_a_terminal_and_none_in_a_pipe(terminal, ca
     shown = []
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    monkeypatch.setattr(status, "PATIENCE", 0)
-    monkeypatch.setattr("xkrig.variography.fits.scoring.tried", until_shown)
+    monkeypatch.setattr(status, "DELAY", 0)
+    monkeypatch.setattr("xkrig.variography.fits.scoring.count_round", until_shown)
     places = survey(60)[0]
     result = points(places, simulate(MODEL, places, 0)).krig.predict(GRID)
     text = "".join([*shown, capsys.readouterr().err])

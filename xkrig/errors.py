@@ -53,7 +53,7 @@ def optional_import(need: str, extra: str) -> Iterator[None]:
         raise KrigError(f"{need}. Install it, or the extra xkrig[{extra}].") from None
 
 
-def number(
+def check_number(
     name: str,
     value: object,
     *,
@@ -82,14 +82,14 @@ def number(
     raise KrigError(f"{name} must be a finite number{' ' + rule if rule else ''}, but is {value!r}.")
 
 
-def count(name: str, value: object, *, at_least: int = 1) -> int:
+def check_count(name: str, value: object, *, at_least: int = 1) -> int:
     """Return the argument `name` as a whole number of at least `at_least`, or raise an error that says so."""
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < at_least:
         raise KrigError(f"{name} must be a whole number of at least {at_least}, but is {value!r}.")
     return int(value)
 
 
-def choice(name: str, value: object, options: Iterable[object]) -> str:
+def check_choice(name: str, value: object, options: Iterable[object]) -> str:
     """Return the argument `name` if it is one of `options`, or raise an error that lists them and the closest."""
     names = [str(option) for option in options]
     if isinstance(value, str) and value in names:
@@ -99,7 +99,7 @@ def choice(name: str, value: object, options: Iterable[object]) -> str:
     raise KrigError(f"{name} must be one of {', '.join(map(repr, names))}, but is {value!r}.{hint}")
 
 
-def how_many(number: SupportsInt, in_task: bool) -> str:
+def format_count(number: SupportsInt, in_task: bool) -> str:
     """Format a count for a warning.
 
     A task sees only one block, so it says "some": all tasks then give the same warning, which shows once.

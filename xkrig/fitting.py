@@ -10,7 +10,7 @@ from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.sources import find_intact_sources
 from xkrig.data.inputs.subsample import Subsample
 from xkrig.data.inputs.time_axes import find_space_time_layout, varies_in_time
-from xkrig.errors import KrigError, choice
+from xkrig.errors import KrigError, check_choice
 from xkrig.functionals import Functional
 from xkrig.geometry import units
 from xkrig.models.base import Model, check_linear, has_time, marginal_of, with_marginal, with_report
@@ -126,7 +126,7 @@ def fit(
         0.5
     """
     if method is not None:
-        choice("method", method, (*METHODS, *_LIKELIHOODS))
+        check_choice("method", method, (*METHODS, *_LIKELIHOODS))
     check_lag_error(lag_error, method)
     find_intact_sources([obj, drift, error_variance])
     if isinstance(model, DegreeVariances):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xkrig.aliases import Labelled
-from xkrig.errors import KrigError, count, number
+from xkrig.errors import KrigError, check_count, check_number
 from xkrig.geometry import units
 
 if TYPE_CHECKING:
@@ -95,34 +95,34 @@ class Derivative(Functional):
     azimuth: float = 90.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "azimuth", number("azimuth", self.azimuth))
+        object.__setattr__(self, "azimuth", check_number("azimuth", self.azimuth))
 
     @property
     def _share_of_mean(self) -> float:
         return 0.0
 
     def _unit_factor(self, unit: object, value_unit: str | None, length: str | None) -> float:
-        if not (unit := str(unit or "").strip()) or units.metres(length) is None:
+        if not (unit := str(unit or "").strip()) or units.meters_per_unit(length) is None:
             return 1.0
         if units.canonical(unit) == value_unit:  # Differences of the values keep their attribute.
             return 1.0
-        above, below = units.over_length(unit)
+        above, below = units.split_gradient(unit)
         if value_unit is None:
-            return 1.0 if below is None else 1 / units.factor(below, length)
+            return 1.0 if below is None else 1 / units.conversion_factor(below, length)
         # A slope is a difference, so a scale's offset does not count.
         found = units.conversion(*((unit, f"({value_unit})/({length})") if below is None else (above, value_unit)))
-        if found is None or (units.degrees(unit) and units.metres(value_unit)):
+        if found is None or (units.degrees_per_unit(unit) and units.meters_per_unit(value_unit)):
             raise KrigError(
                 f"The slopes are in {unit!r}, which cannot be converted to {value_unit!r} for each {length!r}. "
                 "Convert them (an angle by its tangent), and set their 'units' attribute."
             )
-        return found[0] / units.factor(below, length)
+        return found[0] / units.conversion_factor(below, length)
 
     def _described(self, name: str, seen: Functional, unit: str | None, length: str | None) -> dict[str, str]:
         if not isinstance(seen, Derivative):
             unit = f"({unit})/{length}" if unit and length and seen._is_level else None
         elif self._unit_factor(unit, None, length) != 1:
-            unit = f"({units.over_length(str(unit))[0]})/{length}"
+            unit = f"({units.split_gradient(str(unit))[0]})/{length}"
         return {"long_name": f"slope of {name} towards {self.azimuth:g} degrees"} | ({"units": unit} if unit else {})
 
 
@@ -167,8 +167,8 @@ class CellMean(Functional):
     def __post_init__(self) -> None:
         if self.of is not None and not (isinstance(self.of, _Gravity) and self.of._azimuth is None):
             raise KrigError(f"of must be GravityAnomaly(), GravityDisturbance() or GeoidHeight(), but is {self.of!r}.")
-        sides = tuple(number("size", side, above=0) for side in np.atleast_1d(self.size))
-        if len(sides) not in (1, 2) or count("points", 8 if self.points is None else self.points) > 64:
+        sides = tuple(check_number("size", side, above=0) for side in np.atleast_1d(self.size))
+        if len(sides) not in (1, 2) or check_count("points", 8 if self.points is None else self.points) > 64:
             raise KrigError(
                 f"CellMean takes one side or (dy, dx), and at most 64 points, but has {self.size!r} and {self.points}."
             )
@@ -261,7 +261,7 @@ class _Gravity(Functional):
 
     def __post_init__(self) -> None:
         if self.height is not None:
-            object.__setattr__(self, "height", number("height", self.height))
+            object.__setattr__(self, "height", check_number("height", self.height))
 
     def _unit_factor(self, unit: object, value_unit: str | None, length: str | None) -> float:
         if not unit:

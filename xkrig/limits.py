@@ -15,12 +15,12 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _ASSUMED_MEMORY = 16e9  # The bytes of memory to assume where the system does not say.
-_GROUPS = Path("/sys/fs/cgroup")  # The root of Linux's control groups.
-_OWN_GROUPS = Path("/proc/self/cgroup")  # The list of the control groups that this process is in.
+_CGROUP_ROOT = Path("/sys/fs/cgroup")  # The root of Linux's control groups.
+_PROCESS_CGROUPS = Path("/proc/self/cgroup")  # The list of the control groups that this process is in.
 
 
 @functools.cache
-def memory() -> float:
+def total_memory() -> float:
     """Return the bytes of memory that this machine has, or that its container or batch job allows."""
     try:
         total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -36,7 +36,7 @@ def _limit_files() -> list[Path]:
     """Return the files that may hold a memory limit for this process's cgroup or one above it, in cgroup v1 and v2."""
     groups = [Path()]
     with contextlib.suppress(OSError, ValueError):
-        lines = (line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines())
+        lines = (line.split(":", 2) for line in _PROCESS_CGROUPS.read_text().splitlines())
         groups += [
             Path(group.lstrip("/"))
             for _, controllers, group in lines
@@ -44,7 +44,7 @@ def _limit_files() -> list[Path]:
         ]
     folders = {folder for group in groups for folder in (group, *group.parents)}
     return [
-        _GROUPS / file
+        _CGROUP_ROOT / file
         for folder in folders
         for file in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes")
     ]
@@ -64,16 +64,16 @@ def _worker_memory() -> float | None:
     return min(filter(None, (worker.get("memory_limit") for worker in workers)), default=None)
 
 
-def require(size: float, request: str, remedy: str, *, in_task: bool = False) -> None:
+def require_memory(size: float, request: str, remedy: str, *, in_task: bool = False) -> None:
     """Raise an error if `size` bytes are more than half of the memory. `request` and `remedy` go into the message.
 
     Work that is done `in_task` is measured against a worker's memory, if there is a cluster.
     """
     worker = _worker_memory() if in_task and size > 1e7 else None
-    if size > (worker or memory()) / 2:
+    if size > (worker or total_memory()) / 2:
         raise KrigError(
             f"{request} needs about {size / 1e9:,.1f} GB of memory, and {'a worker' if worker else 'this machine'} has "
-            f"{(worker or memory()) / 1e9:,.1f} GB, of which one request may take half. {remedy}"
+            f"{(worker or total_memory()) / 1e9:,.1f} GB, of which one request may take half. {remedy}"
         )
 
 

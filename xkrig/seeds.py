@@ -9,12 +9,12 @@ SEED = 0  # The seed of every subsample and fold, so that a call always gives th
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment.
 
 
-def key_of(*parts: object) -> np.uint64:
+def hash_key(*parts: object) -> np.uint64:
     """Hash some values into a 64-bit key that is the same in every process."""
     return np.uint64(int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=8).digest()))
 
 
-def keyed(keys: ArrayLike, numbers: ArrayLike) -> np.ndarray:
+def derive_keys(keys: ArrayLike, numbers: ArrayLike) -> np.ndarray:
     """Derive a new key from each key and whole number, which broadcast together. The mixing is SplitMix64's."""
     with np.errstate(over="ignore"):
         bits = _mix_bits(np.asarray(keys, np.uint64) + np.asarray(numbers).astype(np.uint64) * _STRIDE)
@@ -26,7 +26,7 @@ def uniform(keys: np.ndarray) -> np.ndarray:
     return ((keys >> np.uint64(12)).view(np.int64) + 0.5) / 2**52
 
 
-def scrambled(numbers: np.ndarray) -> np.ndarray:
+def hashed_uniform(numbers: np.ndarray) -> np.ndarray:
     """Return a fixed uniform draw in (0, 1) for each whole number."""
     with np.errstate(over="ignore"):
         return uniform(_mix_bits((np.asarray(numbers).astype(np.uint64) + np.uint64(SEED + 1)) * _STRIDE))

@@ -12,13 +12,13 @@ from dask.callbacks import Callback
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-PATIENCE = 1.5  # Seconds before the line appears.
+DELAY = 1.5  # Seconds before the line appears.
 _TICK = 0.25  # Seconds between its updates.
 # The line of the outermost public call, if one is running. An entry of None suppresses the line.
 _active_lines: list["_StatusLine | None"] = []
 
 
-def watched() -> bool:
+def is_interactive() -> bool:
     """Return whether standard error goes to a terminal or a notebook."""
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
@@ -51,7 +51,7 @@ class _StatusLine(Callback):
 
     def show(self) -> None:
         """Update the line until the call ends, and then erase it. This runs in a separate thread."""
-        wait = PATIENCE
+        wait = DELAY
         while not self.ended.wait(wait):
             self.write(self.text())
             wait = _TICK
@@ -69,7 +69,7 @@ def with_status(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
 
     @functools.wraps(function)
     def wrapper(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        if _active_lines or threading.current_thread() is not threading.main_thread() or not watched():
+        if _active_lines or threading.current_thread() is not threading.main_thread() or not is_interactive():
             return function(*arguments, **keywords)
         line = _StatusLine(function.__name__)
         _active_lines.append(line)
@@ -97,7 +97,7 @@ def quiet(enabled: bool = True) -> Iterator[None]:
         del _active_lines[len(_active_lines) - len(added) :]
 
 
-def doing(step: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+def status_step(step: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """Make a decorator that shows `step` in the status line while its function runs."""
 
     def decorator(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -115,7 +115,7 @@ def doing(step: str) -> Callable[[Callable[Arguments, Result]], Callable[Argumen
     return decorator
 
 
-def tried() -> None:
+def count_round() -> None:
     """Add one to the rounds of a fit that the status line shows."""
     if _active_lines and (line := _active_lines[0]):
         line.rounds += 1

@@ -102,21 +102,21 @@ def beside_the_release():
 def product():
     """The squared lengths of a triangular matrix times columns, as the variances need them, on two threads."""
     from xkrig.kernels.blas import one_thread
-    from xkrig.kernels.product import in_strips, multiply
-    from xkrig.threads import side_by_side
+    from xkrig.kernels.matmul import multiply, pack_strips
+    from xkrig.threads import parallel_map
 
     for size in (200, 1000, 5000):
         random = np.random.default_rng(0)
         lower, columns = np.asfortranarray(np.tril(random.random((size, size)))), random.random((size, 400))
         ways = {
-            "own kernel": functools.partial(multiply, in_strips(lower), lower=True, squared=True),
+            "own kernel": functools.partial(multiply, pack_strips(lower), lower=True, squared=True),
             "dgemm": lambda own, lower=lower: ((lower @ own) ** 2).sum(axis=0),
             "dtrmm": lambda own, lower=lower: (blas.dtrmm(1, lower, own.T, side=1, lower=1, trans_a=1) ** 2).sum(
                 axis=1
             ),
         }
         with one_thread():
-            jobs = {name: functools.partial(side_by_side, way, [columns] * 8) for name, way in ways.items()}
+            jobs = {name: functools.partial(parallel_map, way, [columns] * 8) for name, way in ways.items()}
             print(f"{size} samples:", ", ".join(f"{name} {timed(job)[0] * 1000:.1f} ms" for name, job in jobs.items()))
 
 

@@ -14,20 +14,20 @@ from tests import support
 from tests.support import agree, both, krige, nearest, points, survey
 from xkrig import Neighborhood
 from xkrig.kernels.compiling import inlined, kernel, step
-from xkrig.kernels.curves import ROWS, TERMS, evaluate_shape
+from xkrig.kernels.error_sums import variances_of_sums
 from xkrig.kernels.lanes import WIDTH, broadcast, lane, load, store
-from xkrig.kernels.legendre import Lattice, look_up, tabulate_series
-from xkrig.kernels.moving import Weights
+from xkrig.kernels.legendre import NodeSpacing, interpolate_series, tabulate_series
+from xkrig.kernels.matmul import PANEL, STRIP, multiply, pack_strips
+from xkrig.kernels.moving import KrigingWeights
 from xkrig.kernels.packing import CHECK_BOUNDS
-from xkrig.kernels.product import PANEL, STRIP, in_strips, multiply
-from xkrig.kernels.search import Search, nearest_lists
+from xkrig.kernels.search import Search, list_neighbors
 from xkrig.kernels.selection import TILE
-from xkrig.kernels.smoothing import smoothed
-from xkrig.kernels.sums import variances_of_sums
+from xkrig.kernels.shape_tables import TABLE_COEFFICIENTS, TABLE_ROWS, evaluate_shape
+from xkrig.kernels.smoothing import sum_over_neighbors
 from xkrig.kernels.system import SamplePoints, TargetPoints
-from xkrig.kernels.tree import LEAF_SIZE, plant
-from xkrig.kernels.vecchia import Blends, Chain, innovations
-from xkrig.kernels.waves import summed
+from xkrig.kernels.tree import LEAF_SIZE, build_forest
+from xkrig.kernels.vecchia import ConditioningSets, ModelBatch, innovations
+from xkrig.kernels.waves import sum_waves
 from xkrig.models.terms import Terms
 
 checked_only = pytest.mark.skipif(not CHECK_BOUNDS, reason="needs the kernels' checked mode (set XKRIG_CHECK_BOUNDS=1)")
@@ -96,10 +96,10 @@ def test_a_lane_outside_the_vector_raises():
 
 @checked_only
 def test_a_row_outside_a_shape_table_raises():
-    memory = np.zeros((2, ROWS, TERMS))
+    memory = np.zeros((2, TABLE_ROWS, TABLE_COEFFICIENTS))
     for squared in (0.0, 1.0, np.inf, np.nan):
         assert _shape_at(memory[:1], 0, squared) == 0
-    for tables, table in ((memory[:1], 1), (memory[:1, :-1], 0), (memory.reshape(4, ROWS, -1), 0)):
+    for tables, table in ((memory[:1], 1), (memory[:1, :-1], 0), (memory.reshape(4, TABLE_ROWS, -1), 0)):
         with pytest.raises(IndexError):
             _shape_at(tables, table, np.inf)
 
@@ -132,7 +132,9 @@ def predicted(locations, values, targets, model=MODEL, **options):
 def nearest_search(coordinates, count):
     """Return a search for the `count` nearest of some points (axis, point)."""
     labels = np.arange(coordinates.shape[1])
-    return Search(plant(coordinates, [labels]), np.array([[0, count, -1]]), np.zeros((2, 2)), labels, np.inf, 1, False)
+    return Search(
+        build_forest(coordinates, [labels]), np.array([[0, count, -1]]), np.zeros((2, 2)), labels, np.inf, 1, False
+    )
 
 
 def distances(first, second):
@@ -293,7 +295,7 @@ def test_lists_of_neighbors_in_three_to_five_axes(size):
         for sample_count in (size, 8 * size):
             locations, targets = survey(sample_count, axes=axes)[0], cluster(3, axes)
             search = nearest_search(locations.T, size)
-            neighbors = nearest_lists(search, targets.T, np.zeros((1, 6)), np.empty((0, 2), np.int64))
+            neighbors = list_neighbors(search, targets.T, np.zeros((1, 6)), np.empty((0, 2), np.int64))
             expected = distances(targets, locations).argsort(axis=1)[:, :size]
             np.testing.assert_array_equal(np.sort(neighbors), np.sort(expected))
 
@@ -322,8 +324,8 @@ def test_matrix_products(size):
     random = np.random.default_rng(0)
     for width in (PANEL, 3 * PANEL):
         left, right = np.tril(random.normal(size=(size, size))), random.normal(size=(size, width))
-        agree(multiply(in_strips(left.T), right)[:size], left.T @ right)
-        agree(multiply(in_strips(left), right, lower=True, squared=True)[0], ((left @ right) ** 2).sum(axis=0))
+        agree(multiply(pack_strips(left.T), right)[:size], left.T @ right)
+        agree(multiply(pack_strips(left), right, lower=True, squared=True)[0], ((left @ right) ** 2).sum(axis=0))
 
 
 @at_sizes(AROUND_VECTOR)
@@ -331,7 +333,7 @@ def test_weighted_sums_over_neighbors(size):
     (locations, values), targets = survey(size + 2, axes=3), cluster(size, 3)
     values = np.array([values, np.where(np.arange(values.size) < 2, np.nan, values)])
     coordinates = locations.T.copy()
-    totals, _, closest = smoothed(nearest_search(coordinates, size + 2), coordinates, values, size, targets.T)
+    totals, _, closest = sum_over_neighbors(nearest_search(coordinates, size + 2), coordinates, values, size, targets.T)
     for position, row in enumerate(values):
         lengths = distances(targets, locations[~np.isnan(row)])
         radii = np.sort(lengths)[:, [size]] if lengths.shape[1] > size else np.inf
@@ -355,7 +357,7 @@ def test_variances_of_sums_of_errors(size):
         np.empty((0, 3, size + 1)),
         np.empty(0, np.int64),
     )
-    weights, edges = Weights(chosen, kriging_weights), np.array([0, size, size + 1])
+    weights, edges = KrigingWeights(chosen, kriging_weights), np.array([0, size, size + 1])
     result = variances_of_sums(kernel_model(), np.zeros((3, 1)), samples, target_points, weights, edges, sum_weights)
     errors = np.eye(size + 1, 2 * size + 3)
     np.put_along_axis(errors, size + 1 + chosen, -kriging_weights, axis=1)
@@ -371,8 +373,10 @@ def test_innovations_from_all_earlier_samples_are_those_of_the_cholesky_factor(s
     locations, values = survey(size, axes=3)
     members = np.where(np.tri(size, k=-1), np.arange(size), -1).astype(np.int32)
     members[:, -1] = np.arange(size)
-    sets = Chain(locations, np.full(size, 0.2), values[:, None], members)
-    errors, variances = innovations(kernel_model(), np.zeros(1), Blends(np.array([[0, 1]]), np.array([[1, 0.1]])), sets)
+    sets = ConditioningSets(locations, np.full(size, 0.2), values[:, None], members)
+    errors, variances = innovations(
+        kernel_model(), np.zeros(1), ModelBatch(np.array([[0, 1]]), np.array([[1, 0.1]])), sets
+    )
     factor = np.linalg.cholesky(support.covariance(MODEL, locations, locations) + 0.2 * np.eye(size))
     agree(variances[0], np.diag(factor) ** 2)
     agree(errors[0, :, 0], np.linalg.solve(factor, values) * np.diag(factor))
@@ -388,21 +392,23 @@ def test_sums_of_waves(size):
         rows, columns = (random.random((1, length)) for length in shape)
         grid = np.array(np.meshgrid(rows, columns, indexing="ij"))
         turns = np.einsum("maw,arc->rcmw", frequencies, grid) + phases[:, 0]
-        agree(summed(frequencies, amplitudes, phases, rows, columns)[0], np.cos(2 * np.pi * turns).sum(2) @ amplitudes)
+        agree(
+            sum_waves(frequencies, amplitudes, phases, rows, columns)[0], np.cos(2 * np.pi * turns).sum(2) @ amplitudes
+        )
 
 
 @at_sizes(AROUND_VECTOR)
 def test_legendre_series_out_to_the_antipode(size):
     random, degrees = np.random.default_rng(0), np.arange(12)
     coefficients = 0.7**degrees
-    table = tabulate_series(coefficients, 0, Lattice(0.1, 12.0), np.pi, (0, 8))
+    table = tabulate_series(coefficients, 0, NodeSpacing(0.1, 12.0), np.pi, (0, 8))
     directions = random.normal(size=(3, size))
     columns = np.vstack([directions / np.linalg.norm(directions, axis=0), np.linspace(0, 0.016, size)])
     rows = np.hstack([columns, columns * [[-1], [-1], [-1], [1]]])
     polynomials = np.polynomial.legendre.legvander(rows[:3].T @ columns[:3], degrees[-1])
     expected = polynomials * np.exp(-(degrees + 1) * np.add.outer(rows[3], columns[3])[..., None]) @ coefficients
-    agree(look_up(table, rows, columns), expected, 1e-6)
-    agree(look_up(table, columns, columns, paired=True)[0], np.diag(expected), 1e-6)
+    agree(interpolate_series(table, rows, columns), expected, 1e-6)
+    agree(interpolate_series(table, columns, columns, paired=True)[0], np.diag(expected), 1e-6)
 
 
 def entry_points():

@@ -7,8 +7,8 @@ import threadpoolctl
 import xkrig
 from tests.support import SHAPES, agree, covariance
 from xkrig.kernels.blas import _set_threads, one_thread
-from xkrig.kernels.covariance import covariances
-from xkrig.kernels.product import in_strips, multiply
+from xkrig.kernels.covariance import covariance_matrix
+from xkrig.kernels.matmul import multiply, pack_strips
 from xkrig.kernels.toeplitz import Toeplitz
 from xkrig.models.structure import FAMILIES
 from xkrig.models.terms import Terms
@@ -22,7 +22,7 @@ PARTS = [FAMILIES[name](1, 1) for name in SHAPES if FAMILIES[name].bounded]
 def test_tables_follow_the_shapes_over_all_scales(part):
     lags = np.concatenate([[0, 1], np.geomspace(1e-12, 1e4, 20_000), 1 - np.geomspace(1e-6, 0.3, 500)])
     model = Terms.of(part, None).covariance(np.eye(3), 1e-100)
-    tabulated = covariances(
+    tabulated = covariance_matrix(
         model, np.zeros((3, 1)), np.zeros(1, int), lags * np.eye(3)[:, :1], np.zeros(lags.size, int)
     )[0]
     np.testing.assert_allclose(tabulated[0, : lags.size], part.covariance(lags), atol=2e-12, rtol=0)
@@ -31,8 +31,8 @@ def test_tables_follow_the_shapes_over_all_scales(part):
 def test_products_match_numpy():
     random = np.random.default_rng(0)
     left, right = np.tril(random.normal(size=(37, 37))), random.normal(size=(37, 80))
-    agree(multiply(in_strips(left.T), right)[:37], left.T @ right)
-    agree(multiply(in_strips(left), right, lower=True, squared=True)[0], ((left @ right) ** 2).sum(0))
+    agree(multiply(pack_strips(left.T), right)[:37], left.T @ right)
+    agree(multiply(pack_strips(left), right, lower=True, squared=True)[0], ((left @ right) ** 2).sum(0))
 
 
 def test_fft_products_match_the_dense_matrix():

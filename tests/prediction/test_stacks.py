@@ -47,8 +47,8 @@ def test_each_slice_has_its_own_gaps(options, neighbors):
 
 
 def test_slices_share_their_factorisation(monkeypatch):
-    made, original = [], dense.System
-    monkeypatch.setattr(dense, "System", lambda *arguments: made.append(1) or original(*arguments))
+    made, original = [], dense.FactorizedSystem
+    monkeypatch.setattr(dense, "FactorizedSystem", lambda *arguments: made.append(1) or original(*arguments))
     points(*gappy_stack()).krig.predict(GRID, MODEL, chunks=4).compute()
     assert len(made) == 2  # One for the slices with few gaps, and one for the slice that is mostly gaps.
 

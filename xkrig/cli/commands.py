@@ -19,7 +19,7 @@ from xkrig.cli.outputs import can_plot, check_outputs, first_slice_plotter, prin
 from xkrig.cli.regions import as_table, open_regions
 from xkrig.data.cf.coordinates import find_layout
 from xkrig.data.cf.times import marked_time
-from xkrig.errors import KrigError, count, optional_import
+from xkrig.errors import KrigError, check_count, optional_import
 from xkrig.models.base import has_time, marginal_of
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.transforms import TransformLike
@@ -195,7 +195,7 @@ def _run_simulate(options: CommandOptions) -> None:
         raise KrigError("--resume needs the --seed of the earlier try, which that printed.")
     model = read_model(options)
     inputs = open_input(options, model, several=options.lag is not None)
-    size = count("--realizations", options.realizations)
+    size = check_count("--realizations", options.realizations)
     first = options.first
     result = xkrig.simulate(
         inputs.ds,

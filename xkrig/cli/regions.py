@@ -11,8 +11,8 @@ from xkrig.cli.files import CommandOptions, drift_terms, existing_path, name_or_
 from xkrig.data.outputs.csv_tables import with_level_columns
 from xkrig.data.tables.layers import read_layer
 from xkrig.data.tables.names import match_name
-from xkrig.errors import KrigError, choice
-from xkrig.geometry.projections import parse
+from xkrig.errors import KrigError, check_choice
+from xkrig.geometry.projections import parse_crs
 
 
 def open_regions(options: CommandOptions, samples: xr.Dataset) -> pd.DataFrame | xr.DataArray:
@@ -42,7 +42,7 @@ def _read_polygons(options: CommandOptions, path: str) -> pd.DataFrame:
             "or labels in netCDF, Zarr or GeoTIFF."
         )
     if options.regions_crs is not None:
-        table = table.set_crs(parse(options.regions_crs), allow_override=True)
+        table = table.set_crs(parse_crs(options.regions_crs), allow_override=True)
     for column, paired in drift_terms(options):
         if existing_path(paired):
             raise KrigError(
@@ -50,10 +50,10 @@ def _read_polygons(options: CommandOptions, path: str) -> pd.DataFrame:
                 f"To read the raster at the samples too, give --drift {paired} alone."
             )
         if paired:
-            table[column] = table[choice("The polygons' column", paired, table)]
+            table[column] = table[check_choice("The polygons' column", paired, table)]
     if options.id is None:
         return table
-    return table.set_index(choice("--id", match_name(list(map(str, table)), options.id), table))
+    return table.set_index(check_choice("--id", match_name(list(map(str, table)), options.id), table))
 
 
 def as_table(result: xr.Dataset) -> pd.DataFrame:

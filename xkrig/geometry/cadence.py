@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xkrig.geometry.sites import Sites, shadow_of
+from xkrig.geometry.sites import Sites, skew_projection
 from xkrig.geometry.space import Space
 
 # Each search is a speed and a number of samples. For moving platforms, the speed is a multiple of the model's.
@@ -34,9 +34,9 @@ class Cadence(NamedTuple):
     visits: float  # the mean number of samples at a location
 
     @classmethod
-    def of(cls, points: np.ndarray) -> "Cadence":
+    def from_points(cls, points: np.ndarray) -> "Cadence":
         """Measure points (axis, point) whose last axis is the time. No coordinate may be NaN."""
-        projection, times = shadow_of(points[:-1]), points[-1]
+        projection, times = skew_projection(points[:-1]), points[-1]
         order = np.lexsort((times, projection))
         same_location, lags = np.diff(projection[order]) == 0, np.diff(times[order])
         locations = Sites(Space(None, False, None, 3), points[:-1, order[np.append(True, ~same_location)]])
@@ -47,30 +47,30 @@ class Cadence(NamedTuple):
         return cls(locations.extent or 1.0, float(np.ptp(times)) or step, locations.spacing or 1.0, step, visits)
 
     @property
-    def fixed(self) -> bool:
+    def revisited(self) -> bool:
         """Whether the same locations are sampled repeatedly, as stations and raster cells are."""
         return self.visits >= 2
 
     @property
-    def speed(self) -> float:
+    def default_speed(self) -> float:
         """The speed to start from when there is no model: the whole time span counts as the whole extent."""
         return self.extent / self.span
 
-    def usable(self, speed: float) -> float:
+    def finite_speed(self, speed: float) -> float:
         """Return a model's speed, with a finite, positive stand-in for 0 and for infinity.
 
         For 0, all times at a location come before other locations. For infinity, all locations at a time come first.
         """
         return self.extent / self.step if speed == np.inf else speed or self.spacing / self.span
 
-    def ladder(self, speed: float, history: int = 0) -> list[ScaledSearch]:
+    def scaled_searches(self, speed: float, history: int = 0) -> list[ScaledSearch]:
         """Return searches at several speeds, the fastest first, that together suit any model. `speed` is the model's.
 
         No one speed would do for stations: a gap needs the other stations at its time, and the past and future of
         its station. A `history` above 0 adds a search for so many samples from the records of nearby stations, which
         separate station effects from the variation that all share.
         """
-        if not self.fixed:
+        if not self.revisited:
             return [ScaledSearch(speed * factor, quota) for factor, quota in _MOVING_SEARCHES]
         searches = (*_STATION_SEARCHES, (_HISTORY_SPEED, history)) if history else _STATION_SEARCHES
         return [ScaledSearch(self.spacing / self.step * factor, quota) for factor, quota in searches]

@@ -7,38 +7,38 @@ from typing import NamedTuple
 import numpy as np
 
 from xkrig.geometry import units
-from xkrig.geometry.longitudes import as_degrees, as_vectors
-from xkrig.geometry.projections import horizontal
+from xkrig.geometry.longitudes import to_lon_lat, to_unit_vectors
+from xkrig.geometry.projections import horizontal_crs
 from xkrig.geometry.space import Space
 
 _MAX_CELLS_ACROSS = 2000  # The most cells across one polygon, which bounds the memory for a thin, slanting one.
 
 
-class Cover(NamedTuple):
+class RegionCells(NamedTuple):
     """The cells of a regular lattice that a region covers, wholly or in part."""
 
-    places: np.ndarray  # (2, cell): x and y of the centroid of the covered part
+    centroids: np.ndarray  # (2, cell): x and y of the centroid of the covered part
     areas: np.ndarray  # (cell,): the covered area
     cells: np.ndarray  # (2, cell): the column and the row
 
-    def merged(self, factor: int, geographic: bool) -> "Cover":
+    def coarsen(self, factor: int, geographic: bool) -> "RegionCells":
         """Return the same region on a lattice that is `factor` times as coarse."""
         cells = (self.cells - self.cells.min(axis=1, keepdims=True)) // factor
         _, first, coarse_cell = np.unique(
             cells[1] * (cells[0].max() + 1) + cells[0], return_index=True, return_inverse=True
         )
         areas = np.bincount(coarse_cell, self.areas)
-        coordinates = as_vectors(self.places) if geographic else self.places
+        coordinates = to_unit_vectors(self.centroids) if geographic else self.centroids
         means = np.array([np.bincount(coarse_cell, coordinate * self.areas) for coordinate in coordinates]) / areas
-        return Cover(as_degrees(means, self.places[0, first]) if geographic else means, areas, cells[:, first])
+        return RegionCells(to_lon_lat(means, self.centroids[0, first]) if geographic else means, areas, cells[:, first])
 
-    def centre(self, geographic: bool) -> np.ndarray:
+    def centroid(self, geographic: bool) -> np.ndarray:
         """Return the region's centroid as x and y."""
-        planar = np.average(self.places, 1, self.areas)
-        return as_degrees(as_vectors(self.places) @ self.areas, planar[0]) if geographic else planar
+        planar = np.average(self.centroids, 1, self.areas)
+        return to_lon_lat(to_unit_vectors(self.centroids) @ self.areas, planar[0]) if geographic else planar
 
 
-def covered(parts: Sequence[Sequence[np.ndarray]], count: int, geographic: bool) -> Cover:
+def cover_polygons(parts: Sequence[Sequence[np.ndarray]], count: int, geographic: bool) -> RegionCells:
     """Cover polygons with about `count` cells. Areas are in the units of x times y.
 
     Each of `parts` is a closed outer ring (2, vertex), followed by its holes.
@@ -56,11 +56,11 @@ def covered(parts: Sequence[Sequence[np.ndarray]], count: int, geographic: bool)
     part_covers = [
         _cover_with_unit_cells([(ring - origin[:, None]) / steps[:, None] for ring in rings]) for rings in parts
     ]
-    cover = Cover(*(np.hstack(arrays) for arrays in zip(*part_covers, strict=True)))
-    cover = cover.merged(1, False) if len(parts) > 1 and cover.areas.size else cover
+    cover = RegionCells(*(np.hstack(arrays) for arrays in zip(*part_covers, strict=True)))
+    cover = cover.coarsen(1, False) if len(parts) > 1 and cover.areas.size else cover
     while cover.areas.size > 4 * count:  # Many small islands each take a cell.
-        cover = cover.merged(2, False)
-    return Cover(origin[:, None] + cover.places * steps[:, None], cover.areas * steps.prod(), cover.cells)
+        cover = cover.coarsen(2, False)
+    return RegionCells(origin[:, None] + cover.centroids * steps[:, None], cover.areas * steps.prod(), cover.cells)
 
 
 def _signed_area(ring: np.ndarray) -> float:
@@ -69,7 +69,7 @@ def _signed_area(ring: np.ndarray) -> float:
     return float((x[1:] + x[:-1]) @ np.diff(y) / 2)
 
 
-def _cover_with_unit_cells(rings: Sequence[np.ndarray]) -> Cover:
+def _cover_with_unit_cells(rings: Sequence[np.ndarray]) -> RegionCells:
     """Cover one polygon with unit cells, by Green's theorem.
 
     Each piece of an edge adds the area and the moments of what lies to its left in its row of cells.
@@ -95,7 +95,7 @@ def _cover_with_unit_cells(rings: Sequence[np.ndarray]) -> Cover:
     kept = np.nonzero(sums[0] > max(1e-9 * sums[0].max(), 1e-13))
     areas, *moments = sums[:, kept[0], kept[1]]
     cells = np.array(kept[::-1]) + corner.astype(int)
-    return Cover(cells + (np.array(moments) / areas).clip(0, 1), areas, cells)
+    return RegionCells(cells + (np.array(moments) / areas).clip(0, 1), areas, cells)
 
 
 def _cut_at_lines(ring: np.ndarray) -> np.ndarray:
@@ -117,7 +117,7 @@ def _cut_at_lines(ring: np.ndarray) -> np.ndarray:
 def area_scales(source: Space, locations: np.ndarray, space: Space) -> np.ndarray:
     """Return the area in `space` of a unit square of `source` at each of the locations (2, location)."""
     step = 1e-5 if source.geographic else 1e-7 * max(float(np.abs(locations).max()), 1e-100)
-    if not source.geographic and (unit := units.metres(source.axis_unit)):
+    if not source.geographic and (unit := units.meters_per_unit(source.axis_unit)):
         step = max(step, 0.1 / unit) if source.crs is not None else step
     x, y = locations
     here, east, north = (
@@ -126,7 +126,7 @@ def area_scales(source: Space, locations: np.ndarray, space: Space) -> np.ndarra
     return np.linalg.norm(np.cross(east - here, north - here, axis=0), axis=0) / step**2
 
 
-def surface_of(space: Space) -> Space:
+def area_space(space: Space) -> Space:
     """Return the space in which true areas are measured: a projection's ellipsoid, or else the space itself."""
-    globe = None if space.geographic or space.crs is None else horizontal(space.crs).geodetic_crs
+    globe = None if space.geographic or space.crs is None else horizontal_crs(space.crs).geodetic_crs
     return space if globe is None else dataclasses.replace(space, crs=globe, geographic=True, axis_unit=None)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 
-def heading(azimuth: ArrayLike, dip: ArrayLike = 0.0) -> np.ndarray:
+def direction_vector(azimuth: ArrayLike, dip: ArrayLike = 0.0) -> np.ndarray:
     """Return the unit vector (east, north, up) at degrees clockwise from north, and below the horizontal."""
     bearing, plunge = np.broadcast_arrays(np.radians(azimuth), np.radians(dip))
     return np.stack([np.sin(bearing) * np.cos(plunge), np.cos(bearing) * np.cos(plunge), -np.sin(plunge)], -1)
@@ -19,13 +19,13 @@ def ellipsoid_axes(
 
     Its columns are east, north and up. Its rows are the minor, the major and the third axis. Angles are in degrees.
     """
-    major, across = heading(azimuth, dip), heading(azimuth + 90)
+    major, across = direction_vector(azimuth, dip), direction_vector(azimuth + 90)
     up = np.cross(across, major)
     cosine, sine = math.cos(math.radians(rake)), math.sin(math.radians(rake))
     return np.array([(cosine * across - sine * up) / ratio, major, (sine * across + cosine * up) / vertical_ratio])
 
 
-def in_frame(axes: np.ndarray, frame: np.ndarray) -> np.ndarray:
+def apply_frame(axes: np.ndarray, frame: np.ndarray) -> np.ndarray:
     """Convert a matrix that acts on east, north and up into one that acts on the lags between points.
 
     The first three rows of `frame` are those directions. Any further rows are appended unscaled.
@@ -33,7 +33,7 @@ def in_frame(axes: np.ndarray, frame: np.ndarray) -> np.ndarray:
     return np.vstack([axes @ frame[:3], frame[3:]])
 
 
-def ellipsoid_of(axes: np.ndarray) -> dict[str, float]:
+def ellipsoid_parameters(axes: np.ndarray) -> dict[str, float]:
     """Return the parameters of an anisotropy matrix: the inverse of `ellipsoid_axes`.
 
     The longest axis is the major one, and its radius is `range`.
@@ -41,7 +41,7 @@ def ellipsoid_of(axes: np.ndarray) -> dict[str, float]:
     _, singular_values, (third, _, major) = np.linalg.svd(axes)
     major = -major if major[2] > 0 else major
     azimuth, dip = math.degrees(math.atan2(major[0], major[1])) % 360, math.degrees(math.asin(min(-major[2], 1)))
-    across = heading(azimuth + 90)
+    across = direction_vector(azimuth + 90)
     rake = math.degrees(math.atan2(third @ across, third @ np.cross(across, major)))
     shape = {
         "range": 1 / singular_values[2],

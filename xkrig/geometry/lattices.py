@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xkrig.geometry.sites import Sites, SomeSites
+from xkrig.geometry.sites import Sites, SiteSubset
 from xkrig.geometry.space import Space
-from xkrig.seeds import scrambled
+from xkrig.seeds import hashed_uniform
 
 _COARSE = 17  # Cells along a side of the coarse grid that shows a raster's extent.
 _DENSE = 32  # Cells along a side of the central patch that shows its spacing.
 
 
-class Balls(NamedTuple):
+class BoundingSpheres(NamedTuple):
     """Spheres that each contain a rectangular box of cells."""
 
-    centres: np.ndarray  # (axis, box)
+    centers: np.ndarray  # (axis, box)
     radii: np.ndarray  # (box,)
 
 
@@ -36,9 +36,9 @@ class Lattice:
 
     def sites(self, cells: np.ndarray) -> Sites:
         """Return some cells as sites with the whole raster's frame and tolerance, so that they krige as among all."""
-        return SomeSites(self.space, self.points(cells), self.outline, self._mean_point)
+        return SiteSubset(self.space, self.points(cells), self.outline, self._mean_point)
 
-    def placed(self, rows: slice, columns: slice) -> np.ndarray:
+    def has_coordinates(self, rows: slice, columns: slice) -> np.ndarray:
         """Return which cells (row, column) of a box have finite coordinates."""
         return np.isfinite(self.y[rows, None]) & np.isfinite(self.x[columns])
 
@@ -49,14 +49,14 @@ class Lattice:
         dense = [np.arange(axis.size)[max(axis.size - _DENSE, 0) // 2 :][:_DENSE] for axis in (self.y, self.x)]
         cells = np.union1d(*(rows[:, None] * self.x.size + columns for rows, columns in (coarse, dense)))
         sites = Sites(self.space, self.points(cells))
-        return SomeSites(self.space, sites.points, sites, self._mean_point)
+        return SiteSubset(self.space, sites.points, sites, self._mean_point)
 
     @functools.cached_property
     def _mean_point(self) -> np.ndarray:
         """The mean of all cells' points. On the globe, a row's mean mixes its points on two opposite meridians."""
         x, y = (axis[np.isfinite(axis)] for axis in (self.x, self.y))
         if not (x.size and y.size):
-            return np.zeros(self.space.rows)
+            return np.zeros(self.space.point_axes)
         if not self.space.geographic:
             return self.space.points(x.mean(), y.mean())
         mean_direction = np.exp(1j * np.radians(x)).mean()
@@ -66,12 +66,12 @@ class Lattice:
         return (near + far) / 2 + abs(mean_direction) * (near - far) / 2
 
     @functools.cached_property
-    def step(self) -> float:
+    def cell_diagonal(self) -> float:
         """The typical length of a cell's diagonal."""
         width, height = (np.nanmedian(np.abs(np.diff(axis))) if axis.size > 1 else 0.0 for axis in (self.x, self.y))
-        return float(self.space.reach(width, height, 0.0))
+        return float(self.space.max_distance(width, height, 0.0))
 
-    def balls(self, rows: np.ndarray, columns: np.ndarray) -> Balls:
+    def bounding_spheres(self, rows: np.ndarray, columns: np.ndarray) -> BoundingSpheres:
         """Return a sphere around each box between these row and column borders.
 
         The sphere of a box with no coordinates lies at the origin.
@@ -81,17 +81,19 @@ class Lattice:
             for axis, borders in ((self.y, rows), (self.x, columns))
         )
         centers = self.space.points((west + east) / 2, (south + north)[:, None] / 2)
-        radii = self.space.reach((east - west) / 2, (north - south)[:, None] / 2, np.clip(0, south, north)[:, None])
-        return Balls(np.nan_to_num(centers.reshape(len(centers), -1)), np.nan_to_num(radii.ravel()))
+        radii = self.space.max_distance(
+            (east - west) / 2, (north - south)[:, None] / 2, np.clip(0, south, north)[:, None]
+        )
+        return BoundingSpheres(np.nan_to_num(centers.reshape(len(centers), -1)), np.nan_to_num(radii.ravel()))
 
     @functools.cached_property
-    def twins(self) -> tuple[np.ndarray, np.ndarray]:
+    def duplicate_masks(self) -> tuple[np.ndarray, np.ndarray]:
         """Masks of the rows and of the columns whose cells may coincide with others, as at a pole."""
         x = self.x % 360 if self.space.geographic else self.x
         polar = self.space.geographic & (np.abs(self.y) > 90 - 1e-9)
         return _repeated(self.y) | polar, _repeated(x)
 
-    def sparse(self, stride: int, rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray]:
+    def thinned_cells(self, stride: int, rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray]:
         """Thin a box to one cell in each square of `stride` cells a side, and return those cells' rows and columns.
 
         Cells that may coincide with others are left out.
@@ -107,14 +109,18 @@ class Lattice:
             & (cell_columns < columns.stop)
         )
         cell_rows, cell_columns = cell_rows[inside], cell_columns[inside]
-        distinct = ~(self.twins[0][cell_rows] | self.twins[1][cell_columns])
+        distinct = ~(self.duplicate_masks[0][cell_rows] | self.duplicate_masks[1][cell_columns])
         return cell_rows[distinct], cell_columns[distinct]
 
-    def is_sparse(self, stride: int, cells: np.ndarray) -> np.ndarray:
+    def survives_thinning(self, stride: int, cells: np.ndarray) -> np.ndarray:
         """Return which of the numbered cells are kept when the raster is thinned by `stride`."""
         rows, columns = np.divmod(cells, self.x.size)
         chosen_rows, chosen_columns = self._representatives(stride, rows // stride, columns // stride)
-        return (chosen_rows == rows) & (chosen_columns == columns) & ~(self.twins[0][rows] | self.twins[1][columns])
+        return (
+            (chosen_rows == rows)
+            & (chosen_columns == columns)
+            & ~(self.duplicate_masks[0][rows] | self.duplicate_masks[1][columns])
+        )
 
     def _representatives(
         self, stride: int, square_rows: np.ndarray, square_columns: np.ndarray
@@ -123,7 +129,7 @@ class Lattice:
 
         It lies at random within the square, since gaps in stripes could hide all cells of a regular subset.
         """
-        within = (scrambled((square_rows * self.x.size + square_columns) * stride) * stride**2).astype(np.int64)
+        within = (hashed_uniform((square_rows * self.x.size + square_columns) * stride) * stride**2).astype(np.int64)
         return square_rows * stride + within // stride, square_columns * stride + within % stride
 
 

@@ -7,7 +7,7 @@ import pyproj
 from xkrig.errors import KrigError
 
 
-def parse(value: object) -> pyproj.CRS:
+def parse_crs(value: object) -> pyproj.CRS:
     """Return the CRS for anything that pyproj takes, or raise a `KrigError`."""
     try:
         return pyproj.CRS.from_user_input(value)
@@ -21,11 +21,11 @@ def wgs84() -> pyproj.CRS:
     return pyproj.CRS.from_epsg(4326)
 
 
-def horizontal(crs: pyproj.CRS) -> pyproj.CRS:
+def horizontal_crs(crs: pyproj.CRS) -> pyproj.CRS:
     """Return a CRS without its vertical part or datum shift."""
     if crs.is_compound:
-        return horizontal(crs.sub_crs_list[0])
-    return horizontal(crs.source_crs) if crs.is_bound and crs.source_crs else crs
+        return horizontal_crs(crs.sub_crs_list[0])
+    return horizontal_crs(crs.source_crs) if crs.is_bound and crs.source_crs else crs
 
 
 @functools.lru_cache(maxsize=32)

@@ -5,11 +5,11 @@ import functools
 
 import numpy as np
 
-from xkrig.geometry.space import TIME_GRAIN, Space
+from xkrig.geometry.space import TIME_TOLERANCE, Space
 from xkrig.limits import bytes_held
 
 # Anisotropy on the globe needs one north for all sites. A site's north may differ from it by so many degrees.
-GREATEST_TILT = 20.0
+MAX_TILT = 20.0
 # The direction of a line that is oblique to any regular grid.
 _SKEW = (0.7548776662466927, 0.5698402909980532, 0.3247, 0.2178539, 0.1319507)
 
@@ -28,20 +28,20 @@ class Sites:
         return bytes_held(self)
 
     @functools.cached_property
-    def placed(self) -> np.ndarray:
+    def has_coordinates(self) -> np.ndarray:
         """Which sites have finite coordinates."""
         return np.isfinite(self.points).all(axis=0)
 
     @property
     def _valid_points(self) -> np.ndarray:
         """The points (axis, site) of the sites that have coordinates, without any time."""
-        points = self.points[:-1] if self.space.timed else self.points
-        return points if self.placed.all() else points[:, self.placed]
+        points = self.points[:-1] if self.space.has_time else self.points
+        return points if self.has_coordinates.all() else points[:, self.has_coordinates]
 
     @functools.cached_property
-    def places(self) -> "Sites":
+    def without_time(self) -> "Sites":
         """These sites without their time axis."""
-        return Sites(self.space.timeless, self.points[:-1]) if self.space.timed else self
+        return Sites(self.space.without_time, self.points[:-1]) if self.space.has_time else self
 
     @functools.cached_property
     def box(self) -> np.ndarray:
@@ -50,7 +50,7 @@ class Sites:
         return np.array([points.min(axis=1), points.max(axis=1)]) if points.size else np.zeros((2, len(points)))
 
     @property
-    def centre(self) -> np.ndarray:
+    def center(self) -> np.ndarray:
         """The mean of the locations' points."""
         return self._valid_points.mean(axis=1)
 
@@ -60,7 +60,7 @@ class Sites:
         return float(np.linalg.norm(self.box[1] - self.box[0]))
 
     @property
-    def grain(self) -> float:
+    def tolerance(self) -> float:
         """The distance within which points differ only by round-off, and so count as one location."""
         return 32 * np.finfo(float).eps * max(float(np.abs(self.box).max()), 1e-100)
 
@@ -71,23 +71,25 @@ class Sites:
         On the globe, a vertical coordinate is a separate axis of the points. That axis is then up, and a fourth row
         measures how far the globe curves away from its tangent plane.
         """
-        axes = np.eye(self.space.timeless.rows)
+        axes = np.eye(self.space.without_time.point_axes)
         axes[:3, :3] = self._tangent_frame
-        return self.space.plain_axes @ axes
+        return self.space.default_frame @ axes
 
     @functools.cached_property
     def _tangent_frame(self) -> np.ndarray:
         """The rows east, north and outward at the centre of the sites; the identity on a plane."""
-        return self.space.frames(self.centre) if self.space.geographic and self.placed.any() else np.eye(3)
+        return (
+            self.space.local_frames(self.center) if self.space.geographic and self.has_coordinates.any() else np.eye(3)
+        )
 
     @functools.cached_property
-    def feet(self) -> "Sites":
+    def horizontal(self) -> "Sites":
         """These sites without their time, and with any vertical coordinate set to 0."""
-        return self.stretched(0.0) if self.space.has_vertical else self.places
+        return self.scale_vertical(0.0) if self.space.has_vertical else self.without_time
 
-    def stretched(self, factor: float) -> "Sites":
+    def scale_vertical(self, factor: float) -> "Sites":
         """Return these sites without their time, and with the vertical coordinate multiplied by `factor`."""
-        spatial = self.places
+        spatial = self.without_time
         return (
             spatial
             if factor == 1
@@ -97,50 +99,52 @@ class Sites:
     @functools.cached_property
     def tilts(self) -> np.ndarray:
         """The greatest angles, in degrees, between east, north and up at any site and those at the centre."""
-        if not (self.space.geographic and self.placed.any()):
+        if not (self.space.geographic and self.has_coordinates.any()):
             return np.zeros(3)
-        local = self.space.frames(self._valid_points[:, :: max(self._valid_points.shape[1] // 20_000, 1)])
+        local = self.space.local_frames(self._valid_points[:, :: max(self._valid_points.shape[1] // 20_000, 1)])
         return np.degrees(np.arccos(np.einsum("ijn,ij->in", local, self._tangent_frame).min(axis=1).clip(-1, 1)))
 
     @property
     def has_one_north(self) -> bool:
         """Whether an azimuth means much the same at all sites."""
-        return bool(self.tilts[1] <= GREATEST_TILT)
+        return bool(self.tilts[1] <= MAX_TILT)
 
     @functools.cached_property
-    def labels(self) -> np.ndarray:
+    def duplicate_labels(self) -> np.ndarray:
         """For each site, the number of the first site at the same location and time."""
         labels, points = np.arange(self.points.shape[1]), self.points
-        if self.space.timed:
-            points = np.vstack([points[:-1], points[-1:] * (self.grain / TIME_GRAIN)])
+        if self.space.has_time:
+            points = np.vstack([points[:-1], points[-1:] * (self.tolerance / TIME_TOLERANCE)])
         # One sort along a skew line finds the few possible duplicates; only those need a full comparison.
-        projection = shadow_of(points)
-        if not (np.diff(np.sort(projection)) <= 2 * self.grain).any():
+        projection = skew_projection(points)
+        if not (np.diff(np.sort(projection)) <= 2 * self.tolerance).any():
             return labels
         order = np.argsort(projection)
-        close = np.diff(projection[order]) <= 2 * self.grain
+        close = np.diff(projection[order]) <= 2 * self.tolerance
         suspect = np.append(close, False) | np.append(False, close)
         runs, order = np.append(0, np.cumsum(~close))[suspect], order[suspect]
         order = order[np.lexsort((*points[:, order], runs))]
-        starts_group = np.append(True, np.linalg.norm(np.diff(points[:, order]), axis=0) > self.grain)
+        starts_group = np.append(True, np.linalg.norm(np.diff(points[:, order]), axis=0) > self.tolerance)
         labels[order] = np.minimum.reduceat(order, np.flatnonzero(starts_group))[np.cumsum(starts_group) - 1]
         return labels
 
     @functools.cached_property
-    def repeats(self) -> np.ndarray:
+    def duplicates(self) -> np.ndarray:
         """The numbers of the sites that coincide with another site, with each group of duplicates together."""
-        duplicated = self.labels != np.arange(self.labels.size)
-        duplicated[self.labels[duplicated]] = True
+        duplicated = self.duplicate_labels != np.arange(self.duplicate_labels.size)
+        duplicated[self.duplicate_labels[duplicated]] = True
         sites = np.flatnonzero(duplicated)
-        return sites[np.argsort(self.labels[sites], kind="stable")]
+        return sites[np.argsort(self.duplicate_labels[sites], kind="stable")]
 
     @functools.cached_property
     def spacing(self) -> float:
         """The median distance from a location to the nearest other one; 0 if there is only one."""
         from scipy.spatial import KDTree
 
-        spatial = self.places
-        locations = spatial.points[:, spatial.placed & (spatial.labels == np.arange(spatial.labels.size))].T
+        spatial = self.without_time
+        locations = spatial.points[
+            :, spatial.has_coordinates & (spatial.duplicate_labels == np.arange(spatial.duplicate_labels.size))
+        ].T
         if len(locations) < 2:
             return 0.0
         tree = KDTree(locations, balanced_tree=False, compact_nodes=False)
@@ -148,26 +152,26 @@ class Sites:
 
 
 @dataclasses.dataclass(frozen=True)
-class SomeSites(Sites):
+class SiteSubset(Sites):
     """A subset of many sites that keeps the local axes and the tolerance of the whole set."""
 
     outline: Sites  # the whole set, or enough of its sites to show its extent
-    middle: np.ndarray  # the centre of the whole set
+    full_center: np.ndarray  # the centre of the whole set
 
     @functools.cached_property
     def box(self) -> np.ndarray:
         return self.outline.box
 
     @property
-    def centre(self) -> np.ndarray:
-        return self.middle
+    def center(self) -> np.ndarray:
+        return self.full_center
 
     @functools.cached_property
     def tilts(self) -> np.ndarray:
         return self.outline.tilts
 
 
-def shadow_of(points: np.ndarray) -> np.ndarray:
+def skew_projection(points: np.ndarray) -> np.ndarray:
     """Project points (axis, point) onto a skew line, on which distinct points hardly ever coincide."""
     return functools.reduce(
         np.add, (component * coordinate for component, coordinate in zip(_SKEW, points, strict=False))
@@ -176,4 +180,4 @@ def shadow_of(points: np.ndarray) -> np.ndarray:
 
 def make_sites(space: Space, *coordinates: np.ndarray) -> Sites:
     """Make sites from x, y, the vertical and the time, which broadcast together."""
-    return Sites(space, space.points(*coordinates).reshape(space.rows, -1))
+    return Sites(space, space.points(*coordinates).reshape(space.point_axes, -1))

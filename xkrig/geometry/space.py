@@ -9,10 +9,10 @@ import pyproj
 
 from xkrig.errors import KrigError
 from xkrig.geometry import units
-from xkrig.geometry.projections import horizontal, transformer
+from xkrig.geometry.projections import horizontal_crs, transformer
 
 _MEAN_RADIUS = 6371008.8  # The Earth's mean radius in metres, for a CRS with no ellipsoid.
-TIME_GRAIN = 1e-9  # Times within so many days coincide. That is less than the millisecond to which they are read.
+TIME_TOLERANCE = 1e-9  # Times within so many days coincide. That is less than the millisecond to which they are read.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Space:
     mirrored: bool = False  # The vertical is flipped, to agree with samples that do not state their direction.
     section: bool = False  # x and a vertical, with no y
     solid: bool = False  # On the globe, heights lift the points themselves, as the gravity field needs.
-    timed: bool = False  # Points have a last axis for the time, in days.
+    has_time: bool = False  # Points have a last axis for the time, in days.
 
     @property
     def has_vertical(self) -> bool:
@@ -40,25 +40,25 @@ class Space:
         return self.axes == 3 or self.section
 
     @property
-    def level_axes(self) -> int:
+    def horizontal_axes(self) -> int:
         """The number of horizontal coordinates."""
         return self.axes - self.has_vertical
 
     @property
-    def rows(self) -> int:
+    def point_axes(self) -> int:
         """The number of axes of a point. Any vertical is the last spatial axis, and any time comes after it."""
-        return 3 + (self.geographic and self.has_vertical and not self.solid) + self.timed
+        return 3 + (self.geographic and self.has_vertical and not self.solid) + self.has_time
 
     @property
-    def plain_axes(self) -> np.ndarray:
+    def default_frame(self) -> np.ndarray:
         """The rows east, north and up for a horizontally isotropic model, which needs no sites to orient it."""
-        axes = np.eye(self.timeless.rows)
+        axes = np.eye(self.without_time.point_axes)
         return axes[[0, 1, 3, 2]] if len(axes) > 3 else axes
 
     @functools.cached_property
-    def timeless(self) -> "Space":
+    def without_time(self) -> "Space":
         """This space without its time axis."""
-        return dataclasses.replace(self, timed=False) if self.timed else self
+        return dataclasses.replace(self, has_time=False) if self.has_time else self
 
     @property
     def unit(self) -> str | None:
@@ -78,7 +78,7 @@ class Space:
     @property
     def rotated(self) -> bool:
         """Whether x and y are degrees about a rotated pole."""
-        return self.geographic and (self.crs is None or horizontal(self.crs).is_derived)
+        return self.geographic and (self.crs is None or horizontal_crs(self.crs).is_derived)
 
     @functools.cached_property
     def _wkt(self) -> str | None:
@@ -87,7 +87,7 @@ class Space:
     @functools.cached_property
     def to_crs_unit(self) -> float:
         """The factor from the unit of x and y to that of the CRS, as for km under a CRS in metres, or one in grads."""
-        size = np.pi / 180 if self.geographic else units.metres(self.axis_unit)
+        size = np.pi / 180 if self.geographic else units.meters_per_unit(self.axis_unit)
         if self.crs is None or size is None:
             return 1.0
         factor = size / self.crs.axis_info[0].unit_conversion_factor
@@ -98,7 +98,7 @@ class Space:
         """The major radius, the squared eccentricity, the radians in a unit, and the unrotated CRS's WKT or None."""
         if self.crs is None or self.crs.ellipsoid is None:
             return _MEAN_RADIUS, 0.0, np.pi / 180, None
-        crs_2d, ellipsoid = horizontal(self.crs), self.crs.ellipsoid
+        crs_2d, ellipsoid = horizontal_crs(self.crs), self.crs.ellipsoid
         unrotated = crs_2d.source_crs if crs_2d.is_derived and crs_2d.source_crs else crs_2d
         major = ellipsoid.semi_major_metre
         radians = unrotated.axis_info[0].unit_conversion_factor if unrotated is not crs_2d else np.pi / 180
@@ -114,7 +114,7 @@ class Space:
         """Convert x and y into another space's CRS and unit. Locations outside its domain become NaN."""
         if self._wkt is None or other._wkt is None or self._wkt == other._wkt:
             same = self.geographic or None in (self.axis_unit, other.axis_unit) or self.axis_unit == other.axis_unit
-            factor = 1.0 if same else units.factor(self.axis_unit, other.axis_unit, "One set of coordinates")
+            factor = 1.0 if same else units.conversion_factor(self.axis_unit, other.axis_unit, "One set of coordinates")
             return (x, y) if factor == 1 else (x * factor, y * factor)
         x, y = np.broadcast_arrays(x * self.to_crs_unit, y * self.to_crs_unit)
         converted = np.array(transformer(self._wkt, other._wkt).transform(x, y)) / other.to_crs_unit
@@ -131,7 +131,7 @@ class Space:
 
     def height(self, z: Any, unit: str | None) -> Any:
         """Return the vertical coordinate `z` as positive upwards, and in `unit` if both units are lengths."""
-        source_meters, target_meters = units.metres(self.vertical_unit), units.metres(unit)
+        source_meters, target_meters = units.meters_per_unit(self.vertical_unit), units.meters_per_unit(unit)
         return (
             z
             * (-1 if bool(self.downward) != self.mirrored else 1)
@@ -155,18 +155,18 @@ class Space:
         The coordinates are those of `source`, which by default is this space.
         """
         source = source or self
-        if self.timed:
-            places = self.timeless.points(*coordinates[:-1], source=source)
+        if self.has_time:
+            places = self.without_time.points(*coordinates[:-1], source=source)
             return np.stack(np.broadcast_arrays(*places, coordinates[-1]))
         xyz = (coordinates[0], 0.0, *coordinates[1:]) if source.section else coordinates
         x, y, z = (np.asarray(axis, dtype=float) for axis in (*xyz, 0.0, 0.0)[:3])
         z = self._height_from(z, source)
         x, y = source.convert(x, y, self)
-        points = np.empty((self.rows, *np.broadcast_shapes(x.shape, y.shape, z.shape)))
+        points = np.empty((self.point_axes, *np.broadcast_shapes(x.shape, y.shape, z.shape)))
         if not self.geographic:
             points[0], points[1], points[2] = x, y, z
             return points
-        if self.rows > 3:
+        if self.point_axes > 3:
             points[3], z = z, np.zeros(())
         major, eccentricity, _, _ = self._globe
         with np.errstate(invalid="ignore"):
@@ -178,7 +178,7 @@ class Space:
             points[2] = (normal_radius * (1 - eccentricity) + z) * np.sin(latitude)
         return points
 
-    def reach(self, along_x: Any, along_y: Any, y_nearest_equator: Any) -> Any:
+    def max_distance(self, along_x: Any, along_y: Any, y_nearest_equator: Any) -> Any:
         """Return an upper bound on the distance between locations whose x and y differ by so much.
 
         On the globe, neither location may be nearer to the equator than the latitude `y_nearest_equator`.
@@ -195,7 +195,7 @@ class Space:
         """The factor on an Earth-centred point's z that gives the direction of the ellipsoid's normal there."""
         return 1 / (1 - self._globe[1]) if self.geographic else 1.0
 
-    def frames(self, points: np.ndarray) -> np.ndarray:
+    def local_frames(self, points: np.ndarray) -> np.ndarray:
         """Return the unit vectors east, north and up (3, 3, ...) at points (axis, ...) of the globe."""
         longitude = np.arctan2(points[1], points[0])
         latitude = np.arctan2(points[2] * self.polar_stretch, np.hypot(points[0], points[1]))

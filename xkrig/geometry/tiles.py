@@ -24,7 +24,7 @@ def compact_groups(points: np.ndarray, max_size: int) -> list[np.ndarray]:
     return groups
 
 
-def blend(centers: KDTree, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def blend_weights(centers: KDTree, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the nearest few centres to each of the points (axis, point), and their weights, both (point, centre).
 
     The weights vary continuously. Each falls to 0 at the mean distance of the second to fifth centre, so about three

@@ -12,7 +12,7 @@ from xkrig.kernels.system import Trend
 _MAX_REGIONAL_TILT = 60.0
 
 
-def trend(sites: Sites, degree: int, covariates: int, variables: int = 1, constant: bool = True) -> Trend:
+def make_trend(sites: Sites, degree: int, covariates: int, variables: int = 1, constant: bool = True) -> Trend:
     """Define the drift columns: for each variable, a constant, a polynomial of that `degree`, and the covariates.
 
     On the globe the polynomial is in east and north at the centre of the sites. For sites all over the
@@ -31,14 +31,17 @@ def trend(sites: Sites, degree: int, covariates: int, variables: int = 1, consta
     variable_weights = np.repeat(np.eye(variables), len(factors), axis=0)
     table = np.array(factors * variables, np.int64).reshape(-1, 2)
     return Trend(
-        np.pad(sites.local_axes, [(0, 0), (0, int(space.timed))]).copy(), table, variable_weights, np.zeros(len(table))
+        np.pad(sites.local_axes, [(0, 0), (0, int(space.has_time))]).copy(),
+        table,
+        variable_weights,
+        np.zeros(len(table)),
     )
 
 
-def design(sites: Sites, degree: int, site_index: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+def orthonormal_drift(sites: Sites, degree: int, site_index: np.ndarray, covariates: np.ndarray) -> np.ndarray:
     """Return orthonormal columns (site, column) that span one variable's drift at the sites `site_index`."""
     points = sites.points[:, site_index]
-    columns = trend(sites, degree, len(covariates)).columns(
+    columns = make_trend(sites, degree, len(covariates)).columns(
         points - points.mean(axis=1, keepdims=True), np.zeros(points.shape[1], int), covariates - covariates[:, :1]
     )
     lengths = np.linalg.norm(columns, axis=1)
@@ -53,8 +56,8 @@ def drift_origin(sites: Sites) -> np.ndarray:
     On a plane that is the plane's origin. On the globe it is the centre of the sites, at a vertical of 0.
     """
     origin = np.zeros(len(sites.points))
-    if sites.space.geographic and sites.placed.any():
-        origin[:3] = sites.points[:3, sites.placed].mean(axis=1)
+    if sites.space.geographic and sites.has_coordinates.any():
+        origin[:3] = sites.points[:3, sites.has_coordinates].mean(axis=1)
     return origin
 
 
@@ -62,18 +65,20 @@ def term_names(sites: Sites, degree: int, covariates: Sequence[str]) -> list[str
     """Return the name of each drift column of one variable, such as "constant" or "x*y"."""
     axes = ("east", "north", "up", "outward") if sites.space.geographic else ("x", "y", "vertical")
     factors = ["", *axes[: len(sites.local_axes)], *covariates]
-    pairs = trend(sites, degree, len(covariates)).factors
+    pairs = make_trend(sites, degree, len(covariates)).factors
     return ["*".join(factors[factor] for factor in pair if factor) or "constant" for pair in pairs]
 
 
-def shift_of_columns(columns: Trend, variables: int, origin: np.ndarray) -> np.ndarray:
+def origin_shift_matrix(columns: Trend, variables: int, origin: np.ndarray) -> np.ndarray:
     """Return the matrix that expands the drift columns with factors measured from `origin` in the unshifted ones.
 
     Its rows are the shifted columns, and its columns the unshifted ones.
     """
     column_index = {
         (int(weights.argmax()), *sorted(pair)): row
-        for row, (pair, weights) in enumerate(zip(columns.factors, columns.amounts[:, :variables], strict=True))
+        for row, (pair, weights) in enumerate(
+            zip(columns.factors, columns.variable_weights[:, :variables], strict=True)
+        )
     }
     expansion = np.zeros((len(column_index), len(column_index)))
     # Multiply out (a - a0) (b - b0). Factor number 0 is the constant 1, which has no origin.

@@ -15,7 +15,7 @@ from xkrig.errors import KrigError
 if TYPE_CHECKING:
     import cf_units
 
-MILLISECONDS = 86_400_000  # The milliseconds in a day.
+MILLISECONDS_PER_DAY = 86_400_000  # The milliseconds in a day.
 # The name that xkrig writes, the length in metres, and other spellings.
 _LENGTHS = (
     ("m", 1.0, "metre meter"),
@@ -56,7 +56,7 @@ def canonical(unit: object) -> str | None:
 
 
 @functools.lru_cache(maxsize=256)
-def metres(unit: str | None) -> float | None:
+def meters_per_unit(unit: str | None) -> float | None:
     """Return the length of a unit in metres, or None if it is not a length."""
     if unit is None or unit in _METERS:
         return _METERS.get(unit or "")
@@ -64,7 +64,7 @@ def metres(unit: str | None) -> float | None:
     return known_to_proj.conv_factor if known_to_proj else _size_in(unit, "m")
 
 
-def degrees(unit: str | None) -> float | None:
+def degrees_per_unit(unit: str | None) -> float | None:
     """Return the size of a unit in degrees, or None if it is not an angle."""
     if unit is None or _respell(unit) in ("degree", "degrees"):
         return None if unit is None else 1.0
@@ -72,7 +72,7 @@ def degrees(unit: str | None) -> float | None:
     return _size_in(unit, "degree") if re.search("rad|deg|arc|gon", unit, re.IGNORECASE) else None
 
 
-def days(unit: str | None) -> float | None:
+def days_per_unit(unit: str | None) -> float | None:
     """Return the length of a unit in days, or None if it is not a duration. A year has 365.2422 days."""
     if unit in (None, "day"):
         return None if unit is None else 1.0
@@ -91,7 +91,7 @@ def in_days(lags: ArrayLike) -> np.ndarray:
     return array.astype(float)
 
 
-def over_length(unit: str) -> tuple[str, str | None]:
+def split_gradient(unit: str) -> tuple[str, str | None]:
     """Split a gradient's unit, such as "K/km" or "K km-1", into its numerator and its unit of length.
 
     Any other unit is returned whole, with None as the length.
@@ -99,7 +99,7 @@ def over_length(unit: str) -> tuple[str, str | None]:
     match = re.fullmatch(r"(.+?)\s*(?:/|\bper\b)\s*(\w+)", unit) or re.fullmatch(
         r"(.+?)[ .*](\w+?)(?:\^|\*\*)?-1", unit
     )
-    return (match[1], canonical(match[2])) if match and metres(canonical(match[2])) else (unit, None)
+    return (match[1], canonical(match[2])) if match and meters_per_unit(canonical(match[2])) else (unit, None)
 
 
 def is_pressure(unit: str | None) -> bool:
@@ -107,7 +107,7 @@ def is_pressure(unit: str | None) -> bool:
     return unit is not None and unit not in _METERS and _size_in(unit, "Pa") is not None
 
 
-def of_axis(name: str, length: float) -> str:
+def crs_axis_unit(name: str, length: float) -> str:
     """Return the unit of a CRS's axis, from its name and its length in metres, in a form that UDUNITS reads."""
     return str(canonical(name)) if canonical(name) in _METERS else f"{length:.12g} m"
 
@@ -166,16 +166,16 @@ def _parse(unit: str, as_written: bool = False) -> "cf_units.Unit | None":
     return None if parsed.is_unknown() or parsed.is_no_unit() else parsed
 
 
-def factor(source: str | None, target: str | None, subject: str = "The model") -> float:
+def conversion_factor(source: str | None, target: str | None, subject: str = "The model") -> float:
     """Return the factor that converts a length or a duration from `source` to `target`; 1 if `source` is None.
 
     `subject` names what is being converted, for the error if it cannot be.
     """
     if source is None or source == target:
         return 1.0
-    source_length, target_length = metres(source), metres(target)
+    source_length, target_length = meters_per_unit(source), meters_per_unit(target)
     if source_length is None and target_length is None:
-        source_length, target_length = days(source), days(target)
+        source_length, target_length = days_per_unit(source), days_per_unit(target)
     if source_length is None or target_length is None:
         state = f"are in {target!r}" if target else "have no unit"
         raise KrigError(

@@ -6,7 +6,7 @@ import numpy as np
 
 from xkrig.kernels.compiling import inlined, step
 from xkrig.kernels.covariance import (
-    Covariance,
+    CovarianceArrays,
     ScaledPoints,
     allocate_points,
     fill_covariances,
@@ -16,7 +16,7 @@ from xkrig.kernels.covariance import (
     squared_lags,
 )
 from xkrig.kernels.elimination import RowRanges, SolveWorkspace
-from xkrig.kernels.lanes import WIDTH, aligned, broadcast, lane, load, padded, store, to_bits
+from xkrig.kernels.lanes import WIDTH, aligned_zeros, broadcast, lane, load, round_up, store, to_bits
 from xkrig.kernels.selection import TILE, Selection, all_target_bits
 from xkrig.kernels.system import SamplePoints, TargetPoints, Trend
 
@@ -43,17 +43,17 @@ class TileLayout(NamedTuple):
     drift_columns: np.ndarray  # (drift column, point)
 
 
-def allocate_layout(model: Covariance, trend: Trend, max_samples: int, targets: TargetPoints) -> TileLayout:
+def allocate_layout(model: CovarianceArrays, trend: Trend, max_samples: int, targets: TargetPoints) -> TileLayout:
     """Allocate a `TileLayout` for tiles of up to `max_samples` samples."""
-    sizes = padded(max_samples), TILE * max(len(targets.blocks), 1)
+    sizes = round_up(max_samples), TILE * max(len(targets.blocks), 1)
     sample_points, target_points = (
-        TilePoints(aligned(len(targets.points), size), np.zeros(size, np.int64), allocate_points(model, size))
+        TilePoints(aligned_zeros(len(targets.points), size), np.zeros(size, np.int64), allocate_points(model, size))
         for size in sizes
     )
     sample_index, slots, used_by = np.zeros((3, sizes[0]), np.int64)
     squared_radii, pseudo_sills = np.zeros((2, model.pseudo_sill_factors.size))
-    factors = aligned(1 + len(trend.axes) + len(targets.covariates), WIDTH)
-    columns = aligned(len(trend.factors), max(sizes))
+    factors = aligned_zeros(1 + len(trend.axes) + len(targets.covariates), WIDTH)
+    columns = aligned_zeros(len(trend.factors), max(sizes))
     return TileLayout(
         sample_index, slots, used_by, sample_points, target_points, squared_radii, pseudo_sills, factors, columns
     )
@@ -161,9 +161,9 @@ def _fill_drift(
             for column in range(columns.shape[0]):
                 value = load(factors, (trend.factors[column, 0], 0)) * load(factors, (trend.factors[column, 1], 0))
                 store(columns, (column, first), load(columns, (column, first)) + value * (1 / block_points))
-        for column in range(columns.shape[0] if trend.amounts.shape[1] > 1 else 0):
+        for column in range(columns.shape[0] if trend.variable_weights.shape[1] > 1 else 0):
             for point in range(first, first + filled):
-                columns[column, point] *= trend.amounts[column, points.variable_index[point]]
+                columns[column, point] *= trend.variable_weights[column, points.variable_index[point]]
 
 
 @inlined
@@ -179,7 +179,7 @@ def _probe_value(sample: int) -> float:
 
 @step
 def assemble(
-    model: Covariance,
+    model: CovarianceArrays,
     trend: Trend,
     samples: SamplePoints,
     targets: TargetPoints,
@@ -197,10 +197,12 @@ def assemble(
     matrix, sample_index, size = work.matrix, layout.sample_index, rows.blank
     origin, block_points = sample_index[0], targets.blocks.shape[0]
     runs = max(block_points, 1)
-    _copy_offsets(layout.samples, 0, samples.points, samples.kinds, sample_index, size, samples.points, origin)
+    _copy_offsets(layout.samples, 0, samples.points, samples.variable_index, sample_index, size, samples.points, origin)
     for run in range(runs):
         points = targets.blocks[run] if block_points else targets.points
-        _copy_offsets(layout.targets, run * width, points, targets.kinds, target_index, width, samples.points, origin)
+        _copy_offsets(
+            layout.targets, run * width, points, targets.variable_index, target_index, width, samples.points, origin
+        )
     scale_points(model, layout.samples.offsets, layout.samples.variable_index, size, layout.samples.scaled)
     scale_points(model, layout.targets.offsets, layout.targets.variable_index, runs * width, layout.targets.scaled)
     for structure in range(layout.pseudo_sills.size):

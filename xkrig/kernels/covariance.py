@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xkrig.kernels.compiling import inlined, kernel, step
-from xkrig.kernels.curves import evaluate_shape
-from xkrig.kernels.lanes import WIDTH, add_product, aligned, broadcast, lane, load, padded, store, where
+from xkrig.kernels.lanes import WIDTH, add_product, aligned_zeros, broadcast, lane, load, round_up, store, where
+from xkrig.kernels.shape_tables import evaluate_shape
 from xkrig.kernels.tree import extra_coordinates
 
 
-class Covariance(NamedTuple):
+class CovarianceArrays(NamedTuple):
     """A variogram model as arrays that kernels can read. Its terms are the structures, and last the nugget."""
 
     transforms: np.ndarray  # (term, axis, axis): from a lag to a scaled lag; the nugget's is in units of round-off
@@ -29,17 +29,17 @@ class ScaledPoints(NamedTuple):
     sills: np.ndarray  # (term, variable, point): the sill between any variable and the point's variable
 
 
-def allocate_points(model: Covariance, size: int) -> ScaledPoints:
+def allocate_points(model: CovarianceArrays, size: int) -> ScaledPoints:
     """Allocate `ScaledPoints` for up to `size` points."""
     terms, variables, _ = model.sills.shape
     return ScaledPoints(
-        aligned(terms, model.transforms.shape[1], padded(size)), aligned(terms, variables, padded(size))
+        aligned_zeros(terms, model.transforms.shape[1], round_up(size)), aligned_zeros(terms, variables, round_up(size))
     )
 
 
 @step
 def scale_points(
-    model: Covariance, offsets: np.ndarray, variable_index: np.ndarray, size: int, points: ScaledPoints
+    model: CovarianceArrays, offsets: np.ndarray, variable_index: np.ndarray, size: int, points: ScaledPoints
 ) -> None:
     """Fill `points` from `size` offsets (axis, point) to a nearby origin, and from each point's variable."""
     for term in range(model.sills.shape[0]):
@@ -80,14 +80,14 @@ def squared_lags(scaled: np.ndarray, term: int, first: int, x: Any, y: Any, z: A
 
 
 @inlined
-def time_factor(model: Covariance, term: int, lag: Any) -> Any:
+def time_factor(model: CovarianceArrays, term: int, lag: Any) -> Any:
     """Return a separable structure's correlation in time, at time lags in the nugget's scale."""
     table = model.time_tables[term]
     return 1.0 - evaluate_shape(model.tables, table, model.addresses[table], lag * lag * model.time_scales[term])
 
 
 @step
-def set_pseudo_sills(model: Covariance, squared_radii: np.ndarray, pseudo_sills: np.ndarray) -> None:
+def set_pseudo_sills(model: CovarianceArrays, squared_radii: np.ndarray, pseudo_sills: np.ndarray) -> None:
     """Set each structure's pseudo-sill: the constant from which its variogram is subtracted to give a covariance.
 
     It is 1 for a bounded structure. For an unbounded one any constant gives the same ordinary kriging, and this
@@ -104,7 +104,7 @@ def set_pseudo_sills(model: Covariance, squared_radii: np.ndarray, pseudo_sills:
 
 @step
 def fill_covariances(
-    model: Covariance,
+    model: CovarianceArrays,
     pseudo_sills: np.ndarray,
     rows: ScaledPoints,
     variable_index: np.ndarray,
@@ -156,7 +156,7 @@ def fill_covariances(
 
 @step
 def fill_right_hand_sides(
-    model: Covariance,
+    model: CovarianceArrays,
     pseudo_sills: np.ndarray,
     samples: ScaledPoints,
     variable_index: np.ndarray,
@@ -212,7 +212,7 @@ def fill_right_hand_sides(
 
 @kernel
 def _fill_matrix(
-    model: Covariance,
+    model: CovarianceArrays,
     squared_radii: np.ndarray,
     pseudo_sills: np.ndarray,
     offsets: np.ndarray,
@@ -246,7 +246,7 @@ def _fill_matrix(
     )
 
 
-def squared_radii_of(model: Covariance, offsets: np.ndarray) -> np.ndarray:
+def squared_radii_of(model: CovarianceArrays, offsets: np.ndarray) -> np.ndarray:
     """Return each structure's greatest squared scaled length among offsets (axis, point); 0 if it is bounded."""
     squared_radii = np.zeros(model.pseudo_sill_factors.size)
     for structure in np.flatnonzero(model.pseudo_sill_factors):
@@ -254,8 +254,8 @@ def squared_radii_of(model: Covariance, offsets: np.ndarray) -> np.ndarray:
     return squared_radii
 
 
-def covariances(
-    model: Covariance,
+def covariance_matrix(
+    model: CovarianceArrays,
     offsets: np.ndarray,
     variable_index: np.ndarray,
     targets: np.ndarray,
@@ -263,7 +263,7 @@ def covariances(
     *,
     spare_rows: int = 0,
     multiple: int = WIDTH,
-    system: np.ndarray | None = None,
+    system_offsets: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the covariances (sample, target) and the targets' prior variances, padded to a `multiple` of targets.
 
@@ -272,15 +272,15 @@ def covariances(
     of an unbounded model is chosen for the offsets of the whole system, which by default are these samples.
     """
     size = variable_index.size
-    width = padded(target_variable_index.size, multiple)
+    width = round_up(target_variable_index.size, multiple)
     block_points = len(targets) if targets.ndim == 3 else 0
-    rows = np.zeros((len(offsets), padded(size)))
+    rows = np.zeros((len(offsets), round_up(size)))
     rows[:, :size] = offsets
     columns = np.zeros((len(offsets), max(block_points, 1), width))
     columns[..., : target_variable_index.size] = targets.swapaxes(0, 1) if block_points else targets[:, None]
     column_variable_index = np.zeros(columns.shape[1:], np.int64)
     column_variable_index[:, : target_variable_index.size] = target_variable_index
-    squared_radii = squared_radii_of(model, offsets if system is None else system)
+    squared_radii = squared_radii_of(model, offsets if system_offsets is None else system_offsets)
     out, variances = np.empty((size + spare_rows, width)), np.empty(width)
     _fill_matrix(
         model,

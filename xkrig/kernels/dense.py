@@ -13,11 +13,11 @@ from scipy.linalg import lapack
 from xkrig.errors import KrigError
 from xkrig.kernels import flags
 from xkrig.kernels.flags import CONDITION_LIMIT, DRIFT_LIMIT, FIRST_JITTER, LAST_JITTER
-from xkrig.kernels.product import in_strips, multiply
-from xkrig.kernels.system import Solution, unsolved
+from xkrig.kernels.matmul import multiply, pack_strips
+from xkrig.kernels.system import Solution, nan_solution
 
 
-def whitener(matrix: np.ndarray) -> tuple[np.ndarray | None, float]:
+def inverse_cholesky(matrix: np.ndarray) -> tuple[np.ndarray | None, float]:
     """Return the inverse of a covariance matrix's lower Cholesky factor, and a measure of its conditioning.
 
     The measure is the mean inverse eigenvalue of the correlation matrix. If the matrix is not positive definite, the
@@ -30,7 +30,7 @@ def whitener(matrix: np.ndarray) -> tuple[np.ndarray | None, float]:
     return inverse, float(np.einsum("ij,ij,j->", inverse, inverse, np.diag(matrix))) / len(matrix)
 
 
-class System:
+class FactorizedSystem:
     """A kriging system of all observations, factorised once for any number of targets and slices.
 
     Args:
@@ -46,7 +46,7 @@ class System:
         self.jitter = 0.0
         diagonal = np.diag(matrix).copy()
         while True:
-            inverse, self.condition = whitener(matrix)
+            inverse, self.condition = inverse_cholesky(matrix)
             if inverse is not None and self.condition <= CONDITION_LIMIT:
                 break
             if self.jitter >= LAST_JITTER:
@@ -56,7 +56,7 @@ class System:
                 )
             self.jitter = max(10 * self.jitter, FIRST_JITTER)
             np.fill_diagonal(matrix, diagonal * (1 + self.jitter))
-        self.whiten = inverse  # Times the observations, it gives uncorrelated values of variance 1.
+        self.whitener = inverse  # Times the observations, it gives uncorrelated values of variance 1.
 
         # Gram-Schmidt on the whitened drift, with each prior as one more observation.
         columns = np.hstack([drift @ inverse.T, np.diag(np.sqrt(precisions))])
@@ -73,30 +73,30 @@ class System:
                 columns[column] /= length
                 combinations[column] /= length
                 independent[column] = True
-        self.basis = columns[independent, : self.size]  # An orthonormal basis of the whitened drift.
+        self.drift_basis = columns[independent, : self.size]  # An orthonormal basis of the whitened drift.
         self._basis_combinations = combinations[independent]  # The combination of drift columns that each basis row is.
         self.singular = bool((~independent & ~droppable).any())
         # Combinations of drift columns that vanish at the observations, and must vanish at a target too.
         self._null_space = combinations[~independent]
         self._null_limits = DRIFT_LIMIT * squared_norms[~independent] * diagonal.min()
 
-    def prepare(self) -> None:
+    def prepare_variances(self) -> None:
         """Pack the matrices that `variances` multiplies by, once for all chunks."""
-        self._strips = in_strips(self.whiten), in_strips(self.drift_misfit)
+        self._strips = pack_strips(self.whitener), pack_strips(self.drift_misfit)
 
     @functools.cached_property
     def drift_misfit(self) -> np.ndarray:
         """The matrix that turns a target's right-hand side into the whitened error that fitting the drift adds."""
-        return np.hstack([-self.basis @ self.whiten, self._basis_combinations])
+        return np.hstack([-self.drift_basis @ self.whitener, self._basis_combinations])
 
-    def duals(self, values: np.ndarray) -> np.ndarray:
+    def dual_weights(self, values: np.ndarray) -> np.ndarray:
         """Return the dual kriging weights (slice, row) of values (observation, slice).
 
         Their product with a target's right-hand side is its estimate.
         """
-        whitened = values.T @ self.whiten.T
-        fitted = whitened @ self.basis.T
-        return np.hstack([(whitened - fitted @ self.basis) @ self.whiten, fitted @ self._basis_combinations])
+        whitened = values.T @ self.whitener.T
+        fitted = whitened @ self.drift_basis.T
+        return np.hstack([(whitened - fitted @ self.drift_basis) @ self.whitener, fitted @ self._basis_combinations])
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
@@ -106,7 +106,7 @@ class System:
         """
         misfit = self.drift_misfit
         weights = -misfit[:, : self.size].T @ misfit
-        weights[:, : self.size] += self.whiten.T @ self.whiten
+        weights[:, : self.size] += self.whitener.T @ self.whitener
         return weights
 
     def variances(self, right_hand_sides: np.ndarray, prior_variances: np.ndarray) -> np.ndarray:
@@ -123,13 +123,13 @@ class System:
         remainders = np.einsum("ij,jn->in", self._null_space, drift)
         return (remainders**2 > self._null_limits[:, None]).any(axis=0) | self.singular
 
-    def coefficients(self, values: np.ndarray, combinations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def drift_coefficients(self, values: np.ndarray, combinations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Estimate linear combinations (column, combination) of the drift's coefficients.
 
         Returns the estimates (slice, combination) and their variances, both NaN where they are undetermined.
         """
         blanks = np.where(self.undetermined(combinations), np.nan, 0.0)
-        estimates = self.duals(values)[:, self.size :] @ combinations
+        estimates = self.dual_weights(values)[:, self.size :] @ combinations
         variances = ((self._basis_combinations @ combinations) ** 2).sum(axis=0)
         return estimates + blanks, variances + blanks
 
@@ -138,15 +138,15 @@ class System:
 
         A label's block of the precision matrix is the inverse of its error covariance.
         """
-        duals, misfit = self.duals(values)[:, : self.size], self.drift_misfit[:, : self.size]
-        solution = unsolved(values.shape[1], self.size, flags.SINGULAR_DRIFT)
+        duals, misfit = self.dual_weights(values)[:, : self.size], self.drift_misfit[:, : self.size]
+        solution = nan_solution(values.shape[1], self.size, flags.SINGULAR_DRIFT)
         order = np.argsort(labels, kind="stable")
         starts, sizes = np.unique(labels[order], return_index=True, return_counts=True)[1:]
         for size in np.unique(sizes) if not self.singular else ():
             rows = order[starts[sizes == size, None] + np.arange(size)]
             # Each label's block of the precision: its value with a known drift, less the part that the drift takes.
             known_drift, drift_part = (
-                np.einsum("kni,knj->nij", *[matrix[:, rows]] * 2) for matrix in (self.whiten, misfit)
+                np.einsum("kni,knj->nij", *[matrix[:, rows]] * 2) for matrix in (self.whitener, misfit)
             )
             scale = np.diagonal(known_drift, axis1=1, axis2=2)[..., None] ** -0.5
             solvable = np.linalg.eigvalsh((known_drift - drift_part) * scale * scale.swapaxes(1, 2))[:, 0] > 1e-10
@@ -155,10 +155,10 @@ class System:
                 "sni,nij->snj", duals[:, rows], error_covariance
             )
             solution.variances[rows] = np.maximum(np.diagonal(error_covariance, axis1=1, axis2=2) - noise[rows], 0)
-            solution.flags[rows] = flags.REGULARISED if self.jitter else flags.OK
+            solution.flags[rows] = flags.REGULARIZED if self.jitter else flags.OK
         return solution
 
-    def without(self, missing: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    def drop_observations(self, missing: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """Leave out the observations `missing` without factorising again.
 
         Returns the values with the missing ones kriged from the rest, and the matrix that whitens those kriging
@@ -166,7 +166,7 @@ class System:
         observations. Returns None if the rest cannot determine the drift.
         """
         precision = self.weights[np.ix_(missing, missing)]
-        scale = np.sqrt(np.einsum("ij,ij->j", self.whiten[:, missing], self.whiten[:, missing]))
+        scale = np.sqrt(np.einsum("ij,ij->j", self.whitener[:, missing], self.whitener[:, missing]))
         try:
             lower = np.linalg.cholesky(precision)
         except np.linalg.LinAlgError:

@@ -16,12 +16,12 @@ from xkrig.kernels.flags import DRIFT_LIMIT
 from xkrig.kernels.lanes import (
     WIDTH,
     add_product,
-    aligned,
+    aligned_zeros,
     broadcast,
     load,
     lowest_bit,
     minimum,
-    padded,
+    round_up,
     store,
     subtract_product,
     to_bits,
@@ -66,17 +66,17 @@ def allocate_workspace(max_samples: int, max_neighbors: int, drift_count: int) -
     rows = max_samples + drift_count + 2
     reduced_rows = max_neighbors + drift_count + 2
     return SolveWorkspace(
-        matrix=aligned(rows, padded(rows + TILE + _OVERRUN, 16) + 8),  # An odd stride spreads over the cache.
-        inverse_pivots=aligned(rows),
-        factors=aligned(rows),
-        weights=aligned(rows, TILE + 8),
-        variances=aligned(TILE),
-        conditions=aligned(TILE),
+        matrix=aligned_zeros(rows, round_up(rows + TILE + _OVERRUN, 16) + 8),  # An odd stride spreads over the cache.
+        inverse_pivots=aligned_zeros(rows),
+        factors=aligned_zeros(rows),
+        weights=aligned_zeros(rows, TILE + 8),
+        variances=aligned_zeros(TILE),
+        conditions=aligned_zeros(TILE),
         target_rows=np.zeros((reduced_rows, TILE), np.int64),
-        noise=aligned(reduced_rows, TILE),
+        noise=aligned_zeros(reduced_rows, TILE),
         counts=np.zeros(TILE, np.int64),
-        reduced=aligned(reduced_rows, reduced_rows + 3 + reduced_rows % 2, WIDTH),
-        scratch=aligned(3, reduced_rows, WIDTH),
+        reduced=aligned_zeros(reduced_rows, reduced_rows + 3 + reduced_rows % 2, WIDTH),
+        scratch=aligned_zeros(3, reduced_rows, WIDTH),
     )
 
 

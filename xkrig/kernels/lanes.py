@@ -41,12 +41,12 @@ register_model(Vector)(lambda manager, numba_type: models.PrimitiveModel(manager
 register_model(Mask)(lambda manager, numba_type: models.PrimitiveModel(manager, numba_type, _BOOLEANS))
 
 
-def padded(size: int, multiple: int = WIDTH) -> int:
+def round_up(size: int, multiple: int = WIDTH) -> int:
     """Round `size` up to a multiple of `multiple`."""
     return -(-size // multiple) * multiple
 
 
-def aligned(*shape: int) -> np.ndarray:
+def aligned_zeros(*shape: int) -> np.ndarray:
     """Return float64 zeros that start on a cache line, so that no vector straddles two lines."""
     size = int(np.prod(shape))
     memory = np.zeros(size + 8)

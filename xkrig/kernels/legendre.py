@@ -11,20 +11,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xkrig.kernels.compiling import inlined, kernel
-from xkrig.kernels.curves import ROWS, TERMS, evaluate_shape, tabulate
 from xkrig.kernels.lanes import (
     WIDTH,
     add_product,
-    aligned,
+    aligned_zeros,
     broadcast,
     lane,
     load,
     maximum,
     minimum,
-    padded,
+    round_up,
     store,
     where,
 )
+from xkrig.kernels.shape_tables import TABLE_COEFFICIENTS, TABLE_ROWS, evaluate_shape, tabulate_shape
 
 _ORDER = 6  # Points of the interpolation along each axis.
 _BEFORE = _ORDER // 2 - 1  # The interpolation's nodes before the interval that holds a point.
@@ -36,7 +36,7 @@ _NEGLIGIBLE = 1e-15  # A series ends where its terms stay below this share of th
 _ROUNDER = 1.5 * 2.0**52  # Adding and subtracting this rounds to a whole number.
 
 
-class Lattice(NamedTuple):
+class NodeSpacing(NamedTuple):
     """The spacing of a table's nodes: maps from angle and lift to positions at which the nodes are whole numbers."""
 
     finest: float  # the scale of angle and lift below which the series hardly changes
@@ -46,7 +46,7 @@ class Lattice(NamedTuple):
         """Return the position of an angle, in radians, among the nodes."""
         return _ANGLE_NODES * np.arcsinh(angle / self.finest) + _RIPPLE_NODES * self.ripple * angle
 
-    def along_lifts(self, lift: np.ndarray) -> np.ndarray:
+    def lift_position(self, lift: np.ndarray) -> np.ndarray:
         """Return the position of a lift among the nodes."""
         return _LIFT_NODES * np.arcsinh(lift / self.finest)
 
@@ -55,7 +55,7 @@ class SeriesTable(NamedTuple):
     """The values of a series at the nodes, from the angle 0 and the lift at position `first_lift` on."""
 
     values: np.ndarray  # (angle, lift)
-    spacing: Lattice
+    spacing: NodeSpacing
     first_lift: int
 
 
@@ -69,7 +69,7 @@ def derivative(coefficients: np.ndarray) -> np.ndarray:
 
 
 def tabulate_series(
-    coefficients: np.ndarray, order: int, spacing: Lattice, max_angle: float, lift_range: tuple[int, int]
+    coefficients: np.ndarray, order: int, spacing: NodeSpacing, max_angle: float, lift_range: tuple[int, int]
 ) -> SeriesTable:
     """Tabulate the series' derivative of that `order` in cos(angle), from the angle 0 to `max_angle`.
 
@@ -81,7 +81,7 @@ def tabulate_series(
         middle = (low + high) / 2
         low, high = np.where(spacing.angle_position(middle) < positions, (middle, high), (low, middle))
     degrees = np.arange(coefficients.size)
-    cosines = aligned(padded(positions.size, 4 * WIDTH))
+    cosines = aligned_zeros(round_up(positions.size, 4 * WIDTH))
     cosines[: positions.size] = np.cos(low)
     lifts = spacing.finest * np.sinh(np.arange(lift_range[0] - _BEFORE, lift_range[1] + _ORDER) / _LIFT_NODES)
     damped = np.zeros((lifts.size, degrees.size))
@@ -95,8 +95,8 @@ def tabulate_series(
         for _ in range(order):
             row[:term_count] = derivative(row[:term_count])
     values = np.zeros((cosines.size, lifts.size))
-    polynomials = aligned(_DEGREE_BATCH, cosines.size)
-    last_two = aligned(2, cosines.size)
+    polynomials = aligned_zeros(_DEGREE_BATCH, cosines.size)
+    last_two = aligned_zeros(2, cosines.size)
     last_two[1] = 1
     for start in range(0, int(term_counts.max()), _DEGREE_BATCH):
         size = min(_DEGREE_BATCH, degrees.size - start)
@@ -134,20 +134,22 @@ def _arcsine(r: np.ndarray) -> np.ndarray:
 @functools.cache
 def _inverse_sine_tables() -> np.ndarray:
     """Return tables of arcsin and arcsinh, which are several times as fast as the C library's functions."""
-    tables = aligned(2, ROWS, TERMS)
-    tables[0], tables[1] = tabulate(_arcsine, ())[0], tabulate(np.arcsinh, ())[0]
+    tables = aligned_zeros(2, TABLE_ROWS, TABLE_COEFFICIENTS)
+    tables[0], tables[1] = tabulate_shape(_arcsine, ())[0], tabulate_shape(np.arcsinh, ())[0]
     return tables
 
 
-def look_up(table: SeriesTable, rows: np.ndarray, columns: np.ndarray, *, paired: bool = False) -> np.ndarray:
+def interpolate_series(
+    table: SeriesTable, rows: np.ndarray, columns: np.ndarray, *, paired: bool = False
+) -> np.ndarray:
     """Interpolate the series (row, column) between two sets of points (4, point).
 
     A point is a unit vector and its share of the lift, log(r / R). If `paired`, the result has one row, which pairs
     each of `columns` with itself.
     """
     width = columns.shape[1]
-    out = np.empty((1 if paired else rows.shape[1], padded(width)))
-    padded_columns = np.empty((4, padded(width)))
+    out = np.empty((1 if paired else rows.shape[1], round_up(width)))
+    padded_columns = np.empty((4, round_up(width)))
     padded_columns[:, :width], padded_columns[:, width:] = columns, columns[:, :1]
     _interpolate(
         table,
@@ -155,7 +157,7 @@ def look_up(table: SeriesTable, rows: np.ndarray, columns: np.ndarray, *, paired
         np.ascontiguousarray(rows),
         padded_columns,
         paired,
-        aligned(2 * _ORDER, WIDTH),
+        aligned_zeros(2 * _ORDER, WIDTH),
         out,
     )
     return out[:, :width]

@@ -11,7 +11,7 @@ import numpy as np
 
 from xkrig.kernels.assembly import TileLayout, allocate_layout, assemble, order_rows
 from xkrig.kernels.compiling import kernel, step
-from xkrig.kernels.covariance import Covariance
+from xkrig.kernels.covariance import CovarianceArrays
 from xkrig.kernels.elimination import (
     RowRanges,
     SolveWorkspace,
@@ -27,7 +27,7 @@ from xkrig.kernels.flags import (
     FIRST_JITTER,
     LAST_JITTER,
     OK,
-    REGULARISED,
+    REGULARIZED,
     SINGULAR_DRIFT,
     TOO_FEW_SAMPLES,
     UNSOLVABLE,
@@ -61,21 +61,21 @@ class TargetQueue(NamedTuple):
     pending: np.ndarray  # (depth,): a stack of the ends of the runs of targets that are yet to be solved
 
 
-class Weights(NamedTuple):
+class KrigingWeights(NamedTuple):
     """The kriging weights of each target, and their samples. Unused entries have a weight of 0."""
 
     samples: np.ndarray  # (target, neighbour)
     weights: np.ndarray  # (target, neighbour)
 
     @classmethod
-    def room(cls, target_count: int, search: Search) -> "Weights":
+    def zeros(cls, target_count: int, search: Search) -> "KrigingWeights":
         """Allocate zero weights for the kernel to fill, with as many neighbours as `search` can find."""
         shape = target_count, int(search.groups[:, 1].sum())
         return cls(np.zeros(shape, np.int64), np.zeros(shape))
 
 
-def krige_nearby(
-    model: Covariance,
+def krige_moving(
+    model: CovarianceArrays,
     trend: Trend,
     samples: SamplePoints,
     search: Search,
@@ -84,7 +84,7 @@ def krige_nearby(
     search_points: np.ndarray,
     axes: np.ndarray,
     anchors: np.ndarray | None = None,
-    weights_out: Weights | None = None,
+    weights_out: KrigingWeights | None = None,
 ) -> Solution:
     """Krige every slice of the samples at the targets, each target from the neighbours that `search` finds.
 
@@ -106,7 +106,7 @@ def krige_nearby(
     solution = Solution(
         np.empty((samples.values.shape[1], size)), np.empty(size), np.empty(size, np.int32), np.empty(size, np.int8)
     )
-    weights_out = weights_out or Weights.room(0, search)
+    weights_out = weights_out or KrigingWeights.zeros(0, search)
     _krige_tiles(
         model,
         trend,
@@ -128,7 +128,7 @@ def krige_nearby(
 
 @kernel
 def _krige_tiles(
-    model: Covariance,
+    model: CovarianceArrays,
     trend: Trend,
     samples: SamplePoints,
     search: Search,
@@ -141,7 +141,7 @@ def _krige_tiles(
     layout: TileLayout,
     work: SolveWorkspace,
     solution: Solution,
-    weights_out: Weights,
+    weights_out: KrigingWeights,
 ) -> None:
     """Fill `solution`. Each pass of the loop either solves the next run of targets as a tile, or splits it in two."""
     first = depth = 0
@@ -151,16 +151,16 @@ def _krige_tiles(
         stop = queue.pending[depth]
         size = stop - first
         measure_box(queue.points, first, stop, tile.box, 0)
-        label = targets.skipped[queue.targets[first]] if targets.skipped.size else 0
-        query = box_query(tile.box, label, label + (targets.skipped.size > 0))
+        label = targets.excluded_labels[queue.targets[first]] if targets.excluded_labels.size else 0
+        query = box_query(tile.box, label, label + (targets.excluded_labels.size > 0))
         # `solved` stays true while the run can still be solved as one tile. In cross-validation, targets go singly.
-        solved = size <= (1 if targets.skipped.size else TILE) and query.slack <= 1.2 * MAX_TILE_RADIUS * radius
+        solved = size <= (1 if targets.excluded_labels.size else TILE) and query.slack <= 1.2 * MAX_TILE_RADIUS * radius
         if solved:
             width = size + -size % WIDTH
             _fill_tile(queue, first, size, tile)
             slot_count, radius = select_neighbors(search, tile, size, query, queue.axes, selection)
             solved = slot_count >= 0
-            if search.paces.size:
+            if search.time_scales.size:
                 scale_times(tile, size, 1.0, 0)
         if solved:
             rows = order_rows(selection, slot_count, size, search.smooth, droppable.size, layout)
@@ -177,14 +177,14 @@ def _krige_tiles(
                 jitter = max(10 * jitter, FIRST_JITTER)
             solved = stable or query.slack == 0
             if solved:
-                flag = (REGULARISED if jitter else OK) if stable else UNSOLVABLE
+                flag = (REGULARIZED if jitter else OK) if stable else UNSOLVABLE
                 _write_results(
                     samples.values,
                     layout.sample_index,
                     rows,
                     tile.targets,
                     size,
-                    search.least,
+                    search.min_samples,
                     singular,
                     flag,
                     work,
@@ -267,7 +267,7 @@ def _write_results(
         target, count = target_index[position], rows.optional + work.counts[position]
         reason = TOO_FEW_SAMPLES if count < min_samples else SINGULAR_DRIFT if (singular >> position) & 1 else flag
         variance = max(work.variances[position], 0.0)
-        if reason != OK and reason != REGULARISED:
+        if reason != OK and reason != REGULARIZED:
             variance = np.nan
         work.variances[position] = variance * 0.0  # 0, or a NaN that is added to the estimates below.
         solution.variances[target] = variance
@@ -286,7 +286,12 @@ def _write_results(
 
 @step
 def _record_weights(
-    sample_index: np.ndarray, rows: RowRanges, target_index: np.ndarray, size: int, work: SolveWorkspace, out: Weights
+    sample_index: np.ndarray,
+    rows: RowRanges,
+    target_index: np.ndarray,
+    size: int,
+    work: SolveWorkspace,
+    out: KrigingWeights,
 ) -> None:
     """Copy each target's non-zero weights, and their samples, into `out`."""
     for position in range(size):

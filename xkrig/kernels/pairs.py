@@ -14,14 +14,14 @@ from xkrig.kernels.lanes import (
     WIDTH,
     absolute,
     add_product,
-    aligned,
+    aligned_zeros,
     broadcast,
     from_bits,
     lane,
     load,
     maximum,
     minimum,
-    padded,
+    round_up,
     sqrt,
     store,
     to_bits,
@@ -33,7 +33,7 @@ from xkrig.kernels.tree import LEAF_SIZE, Forest, add_extra_axes, extra_coordina
 # The statistic of a pair, for two variables a and b. DIFFERENCES is the pair's difference in a times that in b.
 # The others combine a at the tail with b at the head.
 DIFFERENCES, ROOT_DIFFERENCE, ABSOLUTE_DIFFERENCE, PRODUCT, SQUARED_DIFFERENCE = range(5)
-_MAX_VECTORS = LEAF_SIZE * padded(LEAF_SIZE) // WIDTH  # The most vectors that the pairs of two leaves fill.
+_MAX_VECTORS = LEAF_SIZE * round_up(LEAF_SIZE) // WIDTH  # The most vectors that the pairs of two leaves fill.
 
 
 class Bins(NamedTuple):
@@ -43,12 +43,12 @@ class Bins(NamedTuple):
     upper: np.ndarray
     headings: np.ndarray  # (direction, 3): east, north, up; none for all directions together
     cosine: float  # the cosine of a cone's half-angle
-    band: float  # the squared bandwidth: the greatest squared distance from a cone's axis
+    squared_bandwidth: float  # the squared bandwidth: the greatest squared distance from a cone's axis
     one_sided: bool  # Each pair is met both ways, and counts only along the heading.
     polar_stretch: float  # on the globe, `Space.polar_stretch`; 0 on a plane
 
 
-class Layers(NamedTuple):
+class PairValues(NamedTuple):
     """The values to pair, in the order of the tree's entries.
 
     A layer is one variable in one slice. A channel is one output: a couple of variables, pooled over some layers.
@@ -58,7 +58,7 @@ class Layers(NamedTuple):
     channels: np.ndarray  # (channel, 3): the first layer of a, the first layer of b, and how many are pooled
     statistic: int
     times: np.ndarray = np.empty(0)  # (entry,); empty unless pairs are chosen by their time lag
-    spans: np.ndarray = np.empty((0, 2))  # (channel, 2): the time lags (lower, upper] that count
+    time_lag_ranges: np.ndarray = np.empty((0, 2))  # (channel, 2): the time lags (lower, upper] that count
 
 
 class _Workspace(NamedTuple):
@@ -73,18 +73,18 @@ class _Workspace(NamedTuple):
     pending: np.ndarray  # a stack of the nodes yet to visit
 
 
-def sum_pairs(forest: Forest, leaves: np.ndarray, bins: Bins, layers: Layers) -> np.ndarray:
+def sum_pairs(forest: Forest, leaves: np.ndarray, bins: Bins, layers: PairValues) -> np.ndarray:
     """Return sums (channel, direction, lag, 4) over the pairs whose tails are in the tree's nodes `leaves`.
 
     The four sums are of 1, of the distance past the bin's lower edge, of its square, and of the statistic.
     """
     directions = max(len(bins.headings), 1)
     sums = np.zeros((len(layers.channels), directions, bins.lower.size, 4))
-    distances, counts, terms = aligned(3, _MAX_VECTORS, WIDTH)
+    distances, counts, terms = aligned_zeros(3, _MAX_VECTORS, WIDTH)
     work = _Workspace(
-        aligned(3, _MAX_VECTORS, WIDTH),
+        aligned_zeros(3, _MAX_VECTORS, WIDTH),
         distances,
-        aligned(directions, _MAX_VECTORS, WIDTH),
+        aligned_zeros(directions, _MAX_VECTORS, WIDTH),
         np.ones(directions, np.int64),
         counts,
         terms,
@@ -96,10 +96,10 @@ def sum_pairs(forest: Forest, leaves: np.ndarray, bins: Bins, layers: Layers) ->
 
 @kernel
 def _sum_pairs(
-    forest: Forest, leaves: np.ndarray, bins: Bins, layers: Layers, work: _Workspace, sums: np.ndarray
+    forest: Forest, leaves: np.ndarray, bins: Bins, layers: PairValues, work: _Workspace, sums: np.ndarray
 ) -> None:
     """Add to `sums` the pairs between each of `leaves` and every leaf within the greatest lag of it."""
-    boxes, nodes = forest.boxes, forest.links
+    boxes, nodes = forest.boxes, forest.nodes
     max_squared_lag = bins.upper[bins.upper.size - 1] ** 2
     for position in range(leaves.size):
         tail_leaf, depth = leaves[position], 1
@@ -189,7 +189,9 @@ def _select_directions(vectors: int, bins: Bins, work: _Workspace) -> None:
             along = add_product(add_product(dx * east, dy, north), dz, up)
             squared = add_product(add_product(dx * dx, dy, dy), dz, dz)
             inside = (
-                (along * along >= squared * bins.cosine**2) & (squared - along * along <= bins.band) & (along >= floor)
+                (along * along >= squared * bins.cosine**2)
+                & (squared - along * along <= bins.squared_bandwidth)
+                & (along >= floor)
             )
             store(work.cone_distances, (direction, vector, 0), where(inside, load(work.distances, (vector, 0)), np.nan))
             occupied |= to_bits(inside)
@@ -197,7 +199,9 @@ def _select_directions(vectors: int, bins: Bins, work: _Workspace) -> None:
 
 
 @step
-def _pair_statistics(leaf_ranges: tuple[int, int, int, int], layers: Layers, channel: int, work: _Workspace) -> None:
+def _pair_statistics(
+    leaf_ranges: tuple[int, int, int, int], layers: PairValues, channel: int, work: _Workspace
+) -> None:
     """Write each pair's count and statistic for one channel, summed over its pooled layers."""
     values, statistic = layers.values, layers.statistic
     for layer in range(layers.channels[channel, 2]):
@@ -216,7 +220,11 @@ def _pair_statistics(leaf_ranges: tuple[int, int, int, int], layers: Layers, cha
                     term = term * term if statistic == SQUARED_DIFFERENCE else term
                 if layers.times.size:
                     lag = absolute(load(layers.times, first) - layers.times[tail])
-                    term = where((lag > layers.spans[channel, 0]) & (lag <= layers.spans[channel, 1]), term, np.nan)
+                    term = where(
+                        (lag > layers.time_lag_ranges[channel, 0]) & (lag <= layers.time_lag_ranges[channel, 1]),
+                        term,
+                        np.nan,
+                    )
                 # A missing value makes the term NaN, which fails the comparison with itself.
                 count, term = where(term <= term, 1.0, 0.0), where(term <= term, term, 0.0)
                 if layer:

@@ -8,12 +8,12 @@ from xkrig.kernels.compiling import inlined, kernel, step
 from xkrig.kernels.lanes import (
     WIDTH,
     absolute,
-    aligned,
+    aligned_zeros,
     broadcast,
     lane,
     load,
     lowest_bit,
-    padded,
+    round_up,
     sqrt,
     store,
     to_bits,
@@ -43,13 +43,13 @@ class Search(NamedTuple):
 
     forest: Forest
     groups: np.ndarray  # (group, 3): the tree, the number of samples, and the sector or -1
-    edges: np.ndarray  # (sector + 1, 2): the normal, pointing clockwise, of each sector's first edge
+    sector_normals: np.ndarray  # (sector + 1, 2): the normal, pointing clockwise, of each sector's first edge
     labels: np.ndarray  # (sample,): the labels by which a query excludes samples
     radius: float  # the greatest distance of a neighbour
-    least: int  # the fewest neighbours with which a target is kriged
+    min_samples: int  # the fewest neighbours with which a target is kriged
     smooth: bool  # whether weights fade out towards the edge of the neighbourhood
-    paces: np.ndarray = np.empty(0)  # (tree,): the factor on each tree's last axis, the time; empty if all agree
-    anchored: int = -1  # the tree that is searched at each target's anchor time instead of its true time, or -1
+    time_scales: np.ndarray = np.empty(0)  # (tree,): the factor on each tree's last axis, the time; empty if all agree
+    anchored_tree: int = -1  # the tree that is searched at each target's anchor time instead of its true time, or -1
 
 
 class Query(NamedTuple):
@@ -84,8 +84,8 @@ class Matches(NamedTuple):
 
 def allocate_matches(quota: int) -> Matches:
     """Allocate `Matches` for groups of up to `quota` samples."""
-    size = padded(4 * quota + 96 + LEAF_SIZE + WIDTH)
-    return Matches(np.zeros(size, np.int64), aligned(size), aligned(size), np.empty(MAX_DEPTH, np.int64))
+    size = round_up(4 * quota + 96 + LEAF_SIZE + WIDTH)
+    return Matches(np.zeros(size, np.int64), aligned_zeros(size), aligned_zeros(size), np.empty(MAX_DEPTH, np.int64))
 
 
 @inlined
@@ -174,7 +174,7 @@ def find_nearest(search: Search, group: int, query: Query, wedge: Wedge, matches
     points = search.forest.points
     samples = search.forest.samples
     boxes = search.forest.boxes
-    nodes = search.forest.links
+    nodes = search.forest.nodes
     entries, squared_distances, pending = matches.entries, matches.squared_distances, matches.pending
     quota = search.groups[group, 1]
     bound = (search.radius + query.slack) ** 2
@@ -235,7 +235,7 @@ def find_candidates(
     than a sample q from every target if |s|^2 - |q|^2 > 2 slack |s - q|. Far from the data, where the nearest samples
     lie close together, that is much tighter than the triangle inequality.
     """
-    points, boxes, nodes = search.forest.points, search.forest.boxes, search.forest.links
+    points, boxes, nodes = search.forest.points, search.forest.boxes, search.forest.nodes
     entries, squared_distances, pending = matches.entries, matches.squared_distances, matches.pending
     x = y = z = u = v = squared_spread = 0.0  # The centroid of the nearest samples, and their radius about it.
     for position in range(size):
@@ -301,7 +301,7 @@ def find_candidates(
     return size
 
 
-def nearest_lists(search: Search, points: np.ndarray, axes: np.ndarray, excluded: np.ndarray) -> np.ndarray:
+def list_neighbors(search: Search, points: np.ndarray, axes: np.ndarray, excluded: np.ndarray) -> np.ndarray:
     """Return the neighbours (target, neighbour) of `points` (axis, target), with -1 where a group has too few.
 
     They come group by group, in no order within a group. `axes` (target or 1, 6) orients the sectors. `excluded`
@@ -331,7 +331,7 @@ def _list_nearest(
         )
         start = 0
         for group in range(search.groups.shape[0]):
-            wedge = wedge_at(search.edges, search.groups[group, 2], axes, target, 0.0)
+            wedge = wedge_at(search.sector_normals, search.groups[group, 2], axes, target, 0.0)
             for position in range(find_nearest(search, group, query, wedge, matches)[0]):
                 neighbors[target, start + position] = search.forest.samples[matches.entries[position]]
             start += search.groups[group, 1]

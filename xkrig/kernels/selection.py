@@ -5,7 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xkrig.kernels.compiling import inlined, step
-from xkrig.kernels.lanes import WIDTH, aligned, broadcast, from_bits, load, maximum, minimum, store, to_bits, where
+from xkrig.kernels.lanes import (
+    WIDTH,
+    aligned_zeros,
+    broadcast,
+    from_bits,
+    load,
+    maximum,
+    minimum,
+    store,
+    to_bits,
+    where,
+)
 from xkrig.kernels.search import (
     MARGIN,
     Matches,
@@ -57,12 +68,18 @@ def allocate_selection(search: Search) -> tuple[Tile, Selection]:
     matches = allocate_matches(int(search.groups[:, 1].max()))
     size = matches.entries.size
     axes = len(search.forest.points)
-    tile = Tile(np.zeros(TILE, np.int64), aligned(axes, TILE), aligned(1, 2 * axes), aligned(6, TILE), aligned(2, TILE))
+    tile = Tile(
+        np.zeros(TILE, np.int64),
+        aligned_zeros(axes, TILE),
+        aligned_zeros(1, 2 * axes),
+        aligned_zeros(6, TILE),
+        aligned_zeros(2, TILE),
+    )
     samples, used_by, entries = np.zeros((3, slots + 1), np.int64)
-    fades = aligned(slots if search.smooth else 1, TILE)
+    fades = aligned_zeros(slots if search.smooth else 1, TILE)
     last_slots = np.zeros(search.labels.size if len(search.groups) > 1 else 0, np.int32)
     return tile, Selection(
-        samples, used_by, entries, fades, last_slots, matches, np.zeros(size, np.int64), aligned(size, WIDTH)
+        samples, used_by, entries, fades, last_slots, matches, np.zeros(size, np.int64), aligned_zeros(size, WIDTH)
     )
 
 
@@ -267,11 +284,11 @@ def select_neighbors(
     slot_count, radius = 0, np.inf
     for group in range(search.groups.shape[0]):
         quota, sector, start = search.groups[group, 1], search.groups[group, 2], slot_count
-        if search.paces.size:
+        if search.time_scales.size:
             tree = search.groups[group, 0]
-            scale_times(tile, target_count, search.paces[tree], 1 if tree == search.anchored else 0)
+            scale_times(tile, target_count, search.time_scales[tree], 1 if tree == search.anchored_tree else 0)
             query = box_query(tile.box, query.skip_from, query.skip_stop)
-        wedge = wedge_at(search.edges, sector, axes, first_target, normal_spread)
+        wedge = wedge_at(search.sector_normals, sector, axes, first_target, normal_spread)
         certain, bound = find_nearest(search, group, query, wedge, selection.matches)
         radius = min(radius, np.sqrt(bound))
         borderline_count = 0
@@ -286,7 +303,7 @@ def select_neighbors(
             slot_count = _add_sample(selection, slot_count, samples[entries[position]], entries[position], all_targets)
         if borderline_count:  # `entries` is free now, and takes the bits of the borderline samples.
             for target in range(TILE if sector >= 0 else 0):
-                local = wedge_at(search.edges, sector, axes, tile.targets[target], normal_spread)
+                local = wedge_at(search.sector_normals, sector, axes, tile.targets[target], normal_spread)
                 for axis in range(3):
                     tile.normals[axis, target], tile.normals[axis + 3, target] = local.first[axis], local.second[axis]
             _select_borderline(

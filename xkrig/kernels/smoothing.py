@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xkrig.kernels.compiling import kernel, step
-from xkrig.kernels.search import Search, nearest_lists
+from xkrig.kernels.search import Search, list_neighbors
 
 _BATCH_NEIGHBORS = 200_000  # Neighbours that are listed at a time, which bounds the memory.
 
@@ -26,7 +26,9 @@ class _Workspace(NamedTuple):
     used: np.ndarray  # the positions of the neighbours that have a value in one slice
 
 
-def smoothed(search: Search, points: np.ndarray, values: np.ndarray, count: int, targets: np.ndarray) -> NeighborSums:
+def sum_over_neighbors(
+    search: Search, points: np.ndarray, values: np.ndarray, count: int, targets: np.ndarray
+) -> NeighborSums:
     """Sum, at each of `targets` (axis, target), over the `count` nearest `points` (axis, sample) that have a value.
 
     `values` (slice, sample) are at least 0, or NaN where missing. The search must find either all samples, or enough
@@ -38,7 +40,7 @@ def smoothed(search: Search, points: np.ndarray, values: np.ndarray, count: int,
     work = _Workspace(np.empty(neighbor_count, np.int64), np.empty(neighbor_count), np.empty(neighbor_count, np.int64))
     for start in range(0, size, batch := _BATCH_NEIGHBORS // neighbor_count):
         batch_targets = np.ascontiguousarray(targets[:, start : start + batch])
-        neighbors = nearest_lists(search, batch_targets, np.zeros((1, 6)), np.empty((0, 2), np.int64))
+        neighbors = list_neighbors(search, batch_targets, np.zeros((1, 6)), np.empty((0, 2), np.int64))
         _sum_neighbors(points, values, count, batch_targets, neighbors, start, work, out)
     return out
 

@@ -9,7 +9,7 @@ class SamplePoints(NamedTuple):
     """The observations. All slices share the points, covariates and noise, and differ only in their values."""
 
     points: np.ndarray  # (axis, sample)
-    kinds: np.ndarray  # (sample,): the variable that each sample observes
+    variable_index: np.ndarray  # (sample,): the variable that each sample observes
     covariates: np.ndarray  # (covariate, sample)
     noise: np.ndarray  # (sample,): the variance of the measurement error
     values: np.ndarray  # (sample, slice)
@@ -26,10 +26,10 @@ class TargetPoints(NamedTuple):
     """The points or blocks at which to predict."""
 
     points: np.ndarray  # (axis, target)
-    kinds: np.ndarray  # (target,): the variable to predict
+    variable_index: np.ndarray  # (target,): the variable to predict
     covariates: np.ndarray  # (covariate, target)
     blocks: np.ndarray  # (point, axis, target): the points that each block averages; none for point targets
-    skipped: np.ndarray  # (target,): the label of the samples that each may not use; empty if all may be used
+    excluded_labels: np.ndarray  # (target,): the label of the samples that each may not use; empty if all may be used
 
 
 class Trend(NamedTuple):
@@ -41,7 +41,7 @@ class Trend(NamedTuple):
 
     axes: np.ndarray  # (coordinate, axis): from a point's offset to the drift's coordinates
     factors: np.ndarray  # (column, 2): indices into [1, *coordinates, *covariates]
-    amounts: np.ndarray  # (column, variable): the multiple of the column that is in each variable's drift
+    variable_weights: np.ndarray  # (column, variable): the multiple of the column that is in each variable's drift
     precisions: np.ndarray  # (column,): the prior precision of the column's coefficient; 0 for no prior
 
     @property
@@ -53,7 +53,7 @@ class Trend(NamedTuple):
         """Return the drift (column, point), from offsets (axis, point) and covariates, each measured from an origin."""
         coordinates = np.einsum("ij,jn->in", self.axes, offsets)
         values = np.concatenate([np.ones((1, variable_index.size)), coordinates, covariates])
-        return values[self.factors[:, 0]] * values[self.factors[:, 1]] * self.amounts[:, variable_index]
+        return values[self.factors[:, 0]] * values[self.factors[:, 1]] * self.variable_weights[:, variable_index]
 
 
 class Solution(NamedTuple):
@@ -65,7 +65,7 @@ class Solution(NamedTuple):
     flags: np.ndarray  # the codes in `flags`
 
 
-def unsolved(slices: int, targets: int, flag: int) -> Solution:
+def nan_solution(slices: int, targets: int, flag: int) -> Solution:
     """Return a `Solution` that is NaN everywhere, with `flag` as the reason."""
     blanks = np.full((slices + 1, targets), np.nan)
     return Solution(blanks[1:], blanks[0], np.zeros(targets, np.int32), np.full(targets, flag, np.int8))

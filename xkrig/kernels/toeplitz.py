@@ -32,7 +32,7 @@ class Toeplitz:
         self, shifts: np.ndarray, run_jobs: Callable[[Callable[[Any], None], list[Any]], object] | None = None
     ) -> None:
         self.run_jobs = run_jobs or _run_in_turn
-        self.shifts = shifts
+        self.covariance_by_shift = shifts
         self.shape = tuple((size + 1) // 2 for size in shifts.shape)  # The grid's shape.
         self.size = [fft.next_fast_len(size, real=True) for size in shifts.shape]  # The shape of the padded FFTs.
         self.spectrum = self._spectrum(shifts)
@@ -46,12 +46,12 @@ class Toeplitz:
     def eigenvalues(self) -> np.ndarray:
         """Approximate the eigenvalues by the mean squares of the field's Fourier coefficients, which are at least 0."""
         tapers = (1 - np.abs(np.arange(1 - size, size)) / size for size in self.shape)
-        return self._spectrum(self.shifts * np.outer(*tapers)).clip(0)
+        return self._spectrum(self.covariance_by_shift * np.outer(*tapers)).clip(0)
 
     def window(self, shape: tuple[int, ...]) -> "Toeplitz":
         """Return the covariance matrix of a smaller grid with the same spacing."""
         return Toeplitz(
-            self.shifts[
+            self.covariance_by_shift[
                 tuple(slice(whole - part, whole + part - 1) for whole, part in zip(self.shape, shape, strict=True))
             ]
         )
@@ -113,7 +113,7 @@ class Toeplitz:
             )
         return solution.reshape(self.shape)
 
-    def polynomial(self, coefficients: np.ndarray, max_eigenvalue: float, field: np.ndarray) -> np.ndarray:
+    def apply_chebyshev(self, coefficients: np.ndarray, max_eigenvalue: float, field: np.ndarray) -> np.ndarray:
         """Return a Chebyshev series of the matrix, on [0, max_eigenvalue], times a field.
 
         It works in single precision, whose round-off is far below the error of the series.
@@ -147,7 +147,7 @@ class Toeplitz:
         return [float((function(nodes.clip(0)) * vectors[0] ** 2).sum()) for function in functions]
 
 
-def chebyshev(function: Function, upper: float, degree: int) -> np.ndarray:
+def chebyshev_coefficients(function: Function, upper: float, degree: int) -> np.ndarray:
     """Return the Chebyshev coefficients on [0, upper] that interpolate a function at the last term's extrema.
 
     Those include 0, so the series is exact there.

@@ -24,10 +24,10 @@ class Forest(NamedTuple):
     points: np.ndarray  # (axis, entry), padded by one vector
     samples: np.ndarray  # (entry,): the sample at each entry
     boxes: np.ndarray  # (node, 2 * axis): the lower and the upper edge along each axis
-    links: np.ndarray  # (node, 3): the first entry, the stop, and the first of two children or 0 for a leaf
+    nodes: np.ndarray  # (node, 3): the first entry, the stop, and the first of two children or 0 for a leaf
 
 
-def plant(points: np.ndarray, subsets: Sequence[np.ndarray], time_scales: Sequence[float] = ()) -> Forest:
+def build_forest(points: np.ndarray, subsets: Sequence[np.ndarray], time_scales: Sequence[float] = ()) -> Forest:
     """Build a tree over `points` (axis, sample) for each array of sample numbers in `subsets`.
 
     Any `time_scales` multiply the last axis, one for each tree.
@@ -43,10 +43,10 @@ def plant(points: np.ndarray, subsets: Sequence[np.ndarray], time_scales: Sequen
         forest = Forest(
             entry_points, samples.copy(), np.empty((capacity, 2 * len(points))), np.zeros((capacity, 3), np.int64)
         )
-        forest.links[: stops.size, 1] = stops
-        forest.links[1 : stops.size, 0] = stops[:-1]
+        forest.nodes[: stops.size, 1] = stops
+        forest.nodes[1 : stops.size, 0] = stops[:-1]
         if node_count := _split_nodes(forest, stops.size):
-            return forest._replace(boxes=forest.boxes[:node_count], links=forest.links[:node_count])
+            return forest._replace(boxes=forest.boxes[:node_count], nodes=forest.nodes[:node_count])
         capacity *= 3  # Tight clusters make for small leaves.
 
 
@@ -114,15 +114,15 @@ def _split_nodes(forest: Forest, roots: int) -> int:
     """Split nodes down to leaves. Returns the number of nodes, or 0 if the arrays cannot hold them."""
     node_count, node = roots, 0
     while node < node_count:
-        first, stop = forest.links[node, 0], forest.links[node, 1]
+        first, stop = forest.nodes[node, 0], forest.nodes[node, 1]
         measure_box(forest.points, first, stop, forest.boxes, node)
         if stop - first > LEAF_SIZE:
-            if node_count + 2 > forest.links.shape[0]:
+            if node_count + 2 > forest.nodes.shape[0]:
                 return 0
             middle = split_points(forest.points, forest.samples, first, stop, forest.boxes, node)
-            forest.links[node, 2] = node_count
-            forest.links[node_count, 0], forest.links[node_count, 1] = first, middle
-            forest.links[node_count + 1, 0], forest.links[node_count + 1, 1] = middle, stop
+            forest.nodes[node, 2] = node_count
+            forest.nodes[node_count, 0], forest.nodes[node_count, 1] = first, middle
+            forest.nodes[node_count + 1, 0], forest.nodes[node_count + 1, 1] = middle, stop
             node_count += 2
         node += 1
     return node_count

@@ -8,24 +8,24 @@ from typing import NamedTuple
 import numpy as np
 
 from xkrig.kernels.compiling import kernel, step
-from xkrig.kernels.covariance import Covariance, set_pseudo_sills, squared_lags, time_factor
-from xkrig.kernels.curves import evaluate_shape
-from xkrig.kernels.lanes import WIDTH, add_product, aligned, broadcast, lane, load, store, subtract_product, where
+from xkrig.kernels.covariance import CovarianceArrays, set_pseudo_sills, squared_lags, time_factor
+from xkrig.kernels.lanes import WIDTH, add_product, aligned_zeros, broadcast, lane, load, store, subtract_product, where
+from xkrig.kernels.shape_tables import evaluate_shape
 
 _NOISE, _FILLED = 0, 1  # The first two rows of each member in `_Workspace.offsets`.
 _INVERSE, _FACTOR, _WEIGHT = 0, 1, 2  # The layers of `_Workspace.scratch`.
 
 
-class Chain(NamedTuple):
+class ConditioningSets(NamedTuple):
     """Samples, and for some of them the earlier samples that they are predicted from."""
 
     points: np.ndarray  # (sample, axis)
     noise: np.ndarray  # (sample,): the variance of the measurement error
     columns: np.ndarray  # (sample, column): the values of each slice, and the drift
-    lists: np.ndarray  # (set, member): earlier samples or -1, and last the sample to predict
+    members: np.ndarray  # (set, member): earlier samples or -1, and last the sample to predict
 
 
-class Blends(NamedTuple):
+class ModelBatch(NamedTuple):
     """Several models, each a weighted sum of some terms of one covariance model, whose sills are not read.
 
     The models of a finite-difference gradient differ in one term or none, and a term costs far more than a
@@ -49,21 +49,21 @@ class _Workspace(NamedTuple):
 
 
 def innovations(
-    model: Covariance, squared_radii: np.ndarray, batch: Blends, sets: Chain
+    model: CovarianceArrays, squared_radii: np.ndarray, batch: ModelBatch, sets: ConditioningSets
 ) -> tuple[np.ndarray, np.ndarray]:
     """Predict the last sample of each conditioning set from the others, under each model of the batch.
 
     Returns the prediction errors (model, set, column) and their variances (model, set).
     """
-    rows, size = sets.lists.shape
+    rows, size = sets.members.shape
     axes = sets.points.shape[1]
     models = len(batch.terms)
     work = _Workspace(
-        aligned(size, 2 + axes, WIDTH),
-        aligned(1, axes, size * WIDTH),
-        aligned(size * (size + 1) // 2, len(model.transforms), WIDTH),
-        aligned(size + 3, size, WIDTH),
-        aligned(3, size, WIDTH),
+        aligned_zeros(size, 2 + axes, WIDTH),
+        aligned_zeros(1, axes, size * WIDTH),
+        aligned_zeros(size * (size + 1) // 2, len(model.transforms), WIDTH),
+        aligned_zeros(size + 3, size, WIDTH),
+        aligned_zeros(3, size, WIDTH),
         squared_radii,
         np.empty_like(squared_radii),
     )
@@ -73,15 +73,15 @@ def innovations(
 
 
 @step
-def _fill_terms(model: Covariance, sets: Chain, first: int, work: _Workspace) -> None:
+def _fill_terms(model: CovarianceArrays, sets: ConditioningSets, first: int, work: _Workspace) -> None:
     """Write each term's covariances between the members of the vector of sets that starts at `first`."""
-    size, offsets, scaled = sets.lists.shape[1], work.offsets, work.scaled
+    size, offsets, scaled = sets.members.shape[1], work.offsets, work.scaled
     axes = sets.points.shape[1]
     for position in range(WIDTH):
-        row = min(first + position, sets.lists.shape[0] - 1)
-        predicted = sets.lists[row, size - 1]
+        row = min(first + position, sets.members.shape[0] - 1)
+        predicted = sets.members[row, size - 1]
         for member in range(size):
-            listed = sets.lists[row, member]
+            listed = sets.members[row, member]
             sample = listed if listed >= 0 else predicted
             for axis in range(axes):
                 offsets[member, 2 + axis, position] = sets.points[sample, axis] - sets.points[predicted, axis]
@@ -159,10 +159,15 @@ def _solve_weights(work: _Workspace) -> None:
 
 @kernel
 def _fill_innovations(
-    model: Covariance, batch: Blends, sets: Chain, work: _Workspace, errors: np.ndarray, variances: np.ndarray
+    model: CovarianceArrays,
+    batch: ModelBatch,
+    sets: ConditioningSets,
+    work: _Workspace,
+    errors: np.ndarray,
+    variances: np.ndarray,
 ) -> None:
     """Fill `errors` (model, set, column) and `variances` (model, set), one vector of sets at a time."""
-    rows, size = sets.lists.shape
+    rows, size = sets.members.shape
     set_pseudo_sills(model, work.squared_radii, work.pseudo_sills)
     for first in range(0, rows, WIDTH):
         _fill_terms(model, sets, first, work)
@@ -175,6 +180,6 @@ def _fill_innovations(
                 for column in range(errors.shape[2]):
                     error = 0.0
                     for member in range(size):
-                        sample = max(sets.lists[row, member], 0)
+                        sample = max(sets.members[row, member], 0)
                         error += work.scratch[_WEIGHT, member, position] * sets.columns[sample, column]
                     errors[model_index, row, column] = error

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xkrig.kernels.compiling import inlined, kernel
-from xkrig.kernels.lanes import WIDTH, add_product, aligned, broadcast, load, store, subtract_product
+from xkrig.kernels.lanes import WIDTH, add_product, aligned_zeros, broadcast, load, store, subtract_product
 
 _BATCH, _TILE = 384, 512  # Waves and points that are worked on at a time, so that they stay in the cache.
 _ROUNDER = 1.5 * 2.0**52  # Adding and subtracting this rounds to a whole number.
@@ -37,7 +37,7 @@ class Waves(NamedTuple):
         return cls(*(np.ascontiguousarray(np.moveaxis(array, -2, 0)) for array in split))
 
 
-def summed(
+def sum_waves(
     frequencies: np.ndarray, amplitudes: np.ndarray, phases: np.ndarray, rows: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
     """Return the sums (layer, row, column) of waves with frequencies (2, axis, pair) and phases (2, layer, pair).
@@ -57,8 +57,8 @@ def summed(
     size, width = phases.shape[1] * rows.shape[1], columns.shape[1]
     rows, columns = np.ascontiguousarray(rows), np.ascontiguousarray(columns)
     out = np.zeros((size, width))
-    left, right = aligned(min(size, _TILE), 2 * _BATCH), aligned(min(width, _TILE), 2 * _BATCH)
-    turns = aligned(_BATCH)
+    left, right = aligned_zeros(min(size, _TILE), 2 * _BATCH), aligned_zeros(min(width, _TILE), 2 * _BATCH)
+    turns = aligned_zeros(_BATCH)
     for batch in range(len(left_waves.amplitudes)):
         for column in range(0, width, _TILE):
             _fill_phasors(right_waves, batch, columns, column, turns, right[: width - column])

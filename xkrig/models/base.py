@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xkrig.errors import KrigError, number
+from xkrig.errors import KrigError, check_number
 from xkrig.geometry import units
-from xkrig.geometry.directions import heading
+from xkrig.geometry.directions import direction_vector
 from xkrig.models.display import Term, terms_as_table, terms_as_text
 from xkrig.models.marginal import GAUSSIAN, NO_LIMITS, Limits, Marginal
 from xkrig.models.products import Product
@@ -88,7 +88,7 @@ class Model(Stored["Model"]):
     ) -> np.ndarray:
         """The variogram at distances, and time lags in days. The direction is by default each one's major axis."""
         lag, days = np.broadcast_arrays(np.abs(np.asarray(distance, dtype=float)), np.abs(units.in_days(time_lag)))
-        direction = None if azimuth is None else heading(azimuth, dip)
+        direction = None if azimuth is None else direction_vector(azimuth, dip)
         products = (*map(Product.of, self.structures), *products_of(self))
         return sum((own.variogram(lag, days, direction) for own in products), self.nugget * np.sign(lag + days))
 
@@ -206,7 +206,7 @@ class Nugget(Model):
     psill: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "psill", number("The nugget", self.psill, at_least=0))
+        object.__setattr__(self, "psill", check_number("The nugget", self.psill, at_least=0))
 
     @property
     def nugget(self) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xkrig.errors import KrigError, choice
+from xkrig.errors import KrigError, check_choice
 from xkrig.models.base import Model, Nugget, Sum, check_linear
 from xkrig.models.display import table
 from xkrig.models.report import Report, report_html
@@ -58,7 +58,7 @@ class Coregionalization(Stored["Coregionalization"]):
         return np.sum(terms, 0)
 
     def __getitem__(self, variable: str) -> Model:
-        row = self.variables.index(choice("The variable", variable, self.variables))
+        row = self.variables.index(check_choice("The variable", variable, self.variables))
         parts = (dataclasses.replace(part, psill=part.psill * b[row, row]) for part, b in self.structures)
         return sum(parts, Sum(0.0, ()))
 

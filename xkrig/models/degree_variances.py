@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xkrig.errors import KrigError, choice, count, number
+from xkrig.errors import KrigError, check_choice, check_count, check_number
 from xkrig.models.display import table
 from xkrig.models.report import Report, report_html
 from xkrig.models.storage import Stored
@@ -54,7 +54,7 @@ class DegreeVariances(Stored["DegreeVariances"]):
     report: Report | None = dataclasses.field(default=None, init=False, compare=False)
 
     def __post_init__(self) -> None:
-        first, values = count("first_degree", self.first_degree, at_least=2), _variances(self.values)
+        first, values = check_count("first_degree", self.first_degree, at_least=2), _variances(self.values)
         if values.ndim != 1 or not values.any() or values.size + first > MOST_DEGREES:
             raise KrigError(
                 "Degree variances must be a list of finite numbers, at least 0 and not all 0, up to degree "
@@ -69,11 +69,11 @@ class DegreeVariances(Stored["DegreeVariances"]):
         vars(self).update(
             values=tuple(values.tolist()),
             first_degree=first,
-            quantity=choice("quantity", self.quantity, ("anomaly", "geoid")),
-            radius=number("radius", self.radius, above=0),
+            quantity=check_choice("quantity", self.quantity, ("anomaly", "geoid")),
+            radius=check_number("radius", self.radius, above=0),
             reference_error=tuple(errors.tolist()) if errors.ndim else float(errors),
-            noise=number("noise", self.noise, at_least=0),
-            noise_unit=choice("noise_unit", self.noise_unit, ("mGal", "m", "arcsec")),
+            noise=check_number("noise", self.noise, at_least=0),
+            noise_unit=check_choice("noise_unit", self.noise_unit, ("mGal", "m", "arcsec")),
         )
 
     @classmethod
@@ -90,11 +90,11 @@ class DegreeVariances(Stored["DegreeVariances"]):
         The defaults are their model 4. `amplitude` is A in mGal^2, and `depth` that of the Bjerhammar sphere in m, so
         that s is `(1 - depth / radius)^2`. A deeper sphere gives a smoother field.
         """
-        first = count("first_degree", first_degree, at_least=2)
-        amplitude = number("amplitude", amplitude, above=0)
-        depth = number("depth, in m,", depth, at_least=LEAST_DEPTH, at_most=GREATEST_DEPTH)
+        first = check_count("first_degree", first_degree, at_least=2)
+        amplitude = check_number("amplitude", amplitude, above=0)
+        depth = check_number("depth, in m,", depth, at_least=LEAST_DEPTH, at_most=GREATEST_DEPTH)
         terms = round(_TERMS * DEPTH / depth)
-        number("first_degree, at this depth,", first, at_most=MOST_DEGREES - terms)
+        check_number("first_degree, at this depth,", first, at_most=MOST_DEGREES - terms)
         n = np.arange(first, first + terms, dtype=float)
         damping = _DAMPING * ((RADIUS - depth) / (RADIUS - DEPTH)) ** 2
         values = amplitude * (n - 1) / (np.maximum(n - 2, 1) * (n + 24)) * damping ** (n + 2)
@@ -134,7 +134,7 @@ class DegreeVariances(Stored["DegreeVariances"]):
 
     def covariance(self, distance: ArrayLike, height: float = 0.0) -> np.ndarray:
         """The covariance of the quantity, at chords in metres and one height: what a covariogram estimates."""
-        return self._covariance(distance, number("height", height), self.quantity)
+        return self._covariance(distance, check_number("height", height), self.quantity)
 
     def _covariance(self, distance: ArrayLike, height: float, quantity: str) -> np.ndarray:
         potential, radius = self._potential(), self.radius + height

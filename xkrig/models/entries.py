@@ -8,7 +8,7 @@ import dataclasses
 
 import numpy as np
 
-from xkrig.errors import KrigError, choice, number
+from xkrig.errors import KrigError, check_choice, check_number
 from xkrig.models.base import Model, Nugget, Sum, marginal_of
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.degree_variances import DegreeVariances
@@ -104,7 +104,7 @@ def _time_part_entries(part: TimePart) -> Entries:
 
 
 def _time_part_in(entry: Entries) -> Model:
-    kind = TIME_KINDS[choice("A time part's kind", entry.get("kind"), TIME_KINDS)]
+    kind = TIME_KINDS[check_choice("A time part's kind", entry.get("kind"), TIME_KINDS)]
     needed = {field.name: field.default is dataclasses.MISSING for field in dataclasses.fields(kind)}
     _check_keys(f"The {entry['kind']} part", entry, {"kind", *filter(needed.get, needed)}, set(needed))
     given = {name: entry[name] for name in needed.keys() & entry.keys()}
@@ -129,12 +129,12 @@ def transform_in(entries: object) -> ValueTransform:
     """A transform from what is stored of it."""
     if not isinstance(entries, dict):
         raise KrigError('A stored "transform" must be an object.')
-    if choice("The kind of a stored transform", entries.get("kind"), ("box_cox", "normal_score")) == "box_cox":
+    if check_choice("The kind of a stored transform", entries.get("kind"), ("box_cox", "normal_score")) == "box_cox":
         _check_keys("The transform", entries, {"kind", "power", "shift"}, set())
-        return BoxCox(number("The transform's power", entries["power"]), entries["shift"])
+        return BoxCox(check_number("The transform's power", entries["power"]), entries["shift"])
     _check_keys("The transform", entries, {"kind", "scores", "values"}, set())
     scores, values = (
-        tuple(number(f"Each of the transform's {key}", own) for own in entries[key])
+        tuple(check_number(f"Each of the transform's {key}", own) for own in entries[key])
         if isinstance(entries[key], list)
         else ()
         for key in ("scores", "values")

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from xkrig.errors import KrigError, number
+from xkrig.errors import KrigError, check_number
 from xkrig.models.transforms import UNCHANGED, BoxCox, Pair, ValueTransform
 
 Limits: TypeAlias = tuple[float | None, float | None]
@@ -111,7 +111,7 @@ def read_limits(given: object) -> Limits:
     if not isinstance(given, list | tuple | np.ndarray) or np.shape(np.array(given, object)) != (2,):
         raise KrigError(f"limits must be (low, high), with None for an open end, as in (0, None); but is {given!r}.")
     low, high = (
-        None if end is None or end == infinite else number("Each of the limits", end)
+        None if end is None or end == infinite else check_number("Each of the limits", end)
         for end, infinite in zip(given, (-math.inf, math.inf), strict=True)
     )
     if low is not None and high is not None and low >= high:

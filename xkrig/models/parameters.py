@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from xkrig.errors import number
+from xkrig.errors import check_number
 from xkrig.models.base import Model, Nugget, Sum
 from xkrig.models.degree_variances import DegreeVariances
 from xkrig.models.products import Axes
@@ -134,7 +134,7 @@ def _gravity_parameters(model: DegreeVariances) -> dict[Address, float]:
 
 
 def _with_gravity_parameters(model: DegreeVariances, values: Mapping[str, float]) -> DegreeVariances:
-    values = {name: number(name, value, at_least=0) for name, value in values.items()}
+    values = {name: check_number(name, value, at_least=0) for name, value in values.items()}
     errors = values.get("reference_error", model.reference_error)
     if "reference_error" in values and np.ndim(model.reference_error):
         errors = (model._error_shares() * errors).tolist()

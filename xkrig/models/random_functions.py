@@ -13,14 +13,14 @@ from scipy import special
 
 from xkrig.errors import KrigError
 from xkrig.geometry.space import Space
-from xkrig.geometry.units import MILLISECONDS
-from xkrig.kernels.waves import summed
+from xkrig.geometry.units import MILLISECONDS_PER_DAY
+from xkrig.kernels.waves import sum_waves
 from xkrig.models.products import Axes, Product
 from xkrig.models.spectra import BANDS, Spectrum, spectrum
 from xkrig.models.structure import Structure
 from xkrig.models.terms import Terms
 from xkrig.models.wave_draws import drawn_frequencies
-from xkrig.seeds import keyed, uniform
+from xkrig.seeds import derive_keys, uniform
 
 # So many realizations share their frequencies, and differ in their phases. That makes them several times cheaper.
 FAMILY = 16
@@ -60,12 +60,16 @@ class RandomFunction:
                 "Exponential for Linear, or Stable for Power."
             )
         place = (
-            tuple(range(space.timeless.rows)) if space.geographic else (0, 2) if space.section else range(space.axes)
+            tuple(range(space.without_time.point_axes))
+            if space.geographic
+            else (0, 2)
+            if space.section
+            else range(space.axes)
         )
-        time = (space.rows - 1,) * space.timed
+        time = (space.point_axes - 1,) * space.has_time
         each = [_factors(own, tuple(place), time, frame) for own in terms.as_products] + [(_Factor((*place, *time)),)]
         shortest = min((part.range for part in terms.horizontal), default=1.0)
-        lengths = [_EARTH if space.geographic else shortest] * space.timeless.rows
+        lengths = [_EARTH if space.geographic else shortest] * space.without_time.point_axes
         if space.has_vertical:
             lengths[-1] = min(shortest, 1.0)
         return cls(tuple(map(_Term, each, map(_root, terms.sills))), tuple(lengths))
@@ -82,13 +86,15 @@ class RandomFunction:
         for position, (factors, mixes) in enumerate(self.terms):
             if not mixes.any():
                 continue
-            own = keyed(key, position)
-            streams = keyed(keyed(keyed(own, 0), realizations), np.arange(self.variables)[:, None])
+            own = derive_keys(key, position)
+            streams = derive_keys(derive_keys(derive_keys(own, 0), realizations), np.arange(self.variables)[:, None])
             if all(factor.spectrum is None for factor in factors):
                 labels = self._labels(rows, [row for factor in factors for row in factor.rows])
-                values = normal(keyed(streams.reshape(*streams.shape, *[1] * known.ndim), labels))
+                values = normal(derive_keys(streams.reshape(*streams.shape, *[1] * known.ndim), labels))
             else:
-                values = self._waves(factors, rows, known.shape, keyed(keyed(own, 1), realizations // FAMILY), streams)
+                values = self._waves(
+                    factors, rows, known.shape, derive_keys(derive_keys(own, 1), realizations // FAMILY), streams
+                )
             out += mixes[0, 0] * values if self.variables == 1 else np.tensordot(mixes, values, 1)
         if not known.all():
             np.copyto(out, np.nan, where=~known)
@@ -100,8 +106,8 @@ class RandomFunction:
             if row < len(self.lengths):
                 unit = np.ldexp(1.0, np.frexp(np.maximum(abs(rows[row]), self.lengths[row]))[1] - _PLACE_BITS)
             else:
-                unit = np.array(1 / MILLISECONDS)
-            labels = keyed(labels, np.asarray(np.round(rows[row] / unit) * unit + 0.0).view(np.uint64))
+                unit = np.array(1 / MILLISECONDS_PER_DAY)
+            labels = derive_keys(labels, np.asarray(np.round(rows[row] / unit) * unit + 0.0).view(np.uint64))
         return labels
 
     def _waves(
@@ -124,8 +130,8 @@ class RandomFunction:
             parts = zip(factors, np.split(scaled, ends[:-1], axis=1), strict=True)
             frequencies = np.hstack([np.einsum("ar,maw->mrw", own.scaling, part) for own, part in parts])
             members = families == family
-            phases = uniform(keyed(streams[:, members].reshape(-1, 1), np.arange(2 * BANDS).reshape(2, 1, -1)))
-            sums = summed(frequencies[:, order], np.sqrt(shares), phases, down, across)
+            phases = uniform(derive_keys(streams[:, members].reshape(-1, 1), np.arange(2 * BANDS).reshape(2, 1, -1)))
+            sums = sum_waves(frequencies[:, order], np.sqrt(shares), phases, down, across)
             out[:, members] = sums.reshape(len(streams), members.sum(), *shape)
         return out
 

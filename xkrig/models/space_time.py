@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from xkrig.errors import KrigError, number
+from xkrig.errors import KrigError, check_number
 from xkrig.geometry import units
 from xkrig.models.base import Model, Sum, lasting_report, marginal_of, with_report
 from xkrig.models.products import Axes, Factor, Product
@@ -110,11 +110,11 @@ class Metric(TimePart):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", _checked_factor("Metric: model", self.model, False))
-        object.__setattr__(self, "speed", number("Metric: speed", self.speed, above=0))
+        object.__setattr__(self, "speed", check_number("Metric: speed", self.speed, above=0))
 
     def in_unit(self, unit: str | None) -> "Metric":
         own = next((part.unit for part in self.model.structures), None)
-        return Metric(model_in_unit(self.model, unit), self.speed * units.factor(own, unit))
+        return Metric(model_in_unit(self.model, unit), self.speed * units.conversion_factor(own, unit))
 
     def _products(self) -> list[Product]:
         return [
@@ -134,14 +134,19 @@ def _checked_factor(subject: str, model: object, of_time: bool) -> Model:
             "model.structures, and give transform= and limits= to the call."
         )
     for part in model.structures:
-        if of_time and part.unit is not None and units.days(part.unit) is None:
+        if of_time and part.unit is not None and units.days_per_unit(part.unit) is None:
             raise KrigError(
                 f"{subject} has the unit {part.unit!r}, which is no time that UDUNITS knows. "
                 'Use "second", "minute", "hour", "day" or "year".'
             )
         if of_time and not part.isotropic:
             raise KrigError(f"{subject} is anisotropic, but time has one axis. Leave out ratio and vertical_ratio.")
-        if not of_time and part.unit is not None and units.metres(part.unit) is None and units.days(part.unit):
+        if (
+            not of_time
+            and part.unit is not None
+            and units.meters_per_unit(part.unit) is None
+            and units.days_per_unit(part.unit)
+        ):
             raise KrigError(f"{subject} has the unit {part.unit!r}, but is a model of distance. Pass it as time=.")
     return model if model.report is None else with_report(model, lasting_report(model))
 

@@ -10,9 +10,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xkrig.errors import KrigError, choice, number
+from xkrig.errors import KrigError, check_choice, check_number
 from xkrig.geometry import units
-from xkrig.geometry.directions import ellipsoid_axes, in_frame
+from xkrig.geometry.directions import apply_frame, ellipsoid_axes
 from xkrig.models.base import Model
 from xkrig.models.products import Axes
 
@@ -80,7 +80,9 @@ class Structure(Model):
         } | {name: parameter.limits for name, parameter in self.shape_parameters.items()}
         for name, limit in limits.items():
             label = "ratio (minor range over major range)" if name == "ratio" else name
-            object.__setattr__(self, name, number(f"{type(self).__name__}: {label}", getattr(self, name), **limit))
+            object.__setattr__(
+                self, name, check_number(f"{type(self).__name__}: {label}", getattr(self, name), **limit)
+            )
         if not isinstance(self.unit, str | None):
             raise KrigError(f"unit must be text such as 'km', but is {self.unit!r}.")
         object.__setattr__(self, "unit", units.canonical(self.unit))
@@ -139,13 +141,13 @@ class Structure(Model):
         if self.isotropic:
             return np.eye(len(frame)) / self.range
         axes = ellipsoid_axes(self.azimuth, self.ratio, self.dip, self.rake, self.vertical_ratio)
-        return in_frame(axes, frame) / self.range
+        return apply_frame(axes, frame) / self.range
 
     def in_unit(self, unit: str | None) -> "Structure":
         """The same structure with its range in `unit`."""
         if unit == self.unit:
             return self
-        return dataclasses.replace(self, range=self.range * units.factor(self.unit, unit), unit=unit)
+        return dataclasses.replace(self, range=self.range * units.conversion_factor(self.unit, unit), unit=unit)
 
     def _arguments(self) -> Mapping[str, object]:
         """What is shown of it: its ranges, its shape, and whatever else is not the default."""
@@ -159,7 +161,7 @@ class Structure(Model):
 def family_named(name: object) -> type[Structure]:
     """The family for a name such as "hole_effect"."""
     known = FAMILIES | {"hirvonen": FAMILIES["rational_quadratic"]}
-    return known[choice("A model's family", name.lower() if isinstance(name, str) else name, known)]
+    return known[check_choice("A model's family", name.lower() if isinstance(name, str) else name, known)]
 
 
 def along_vertical(structure: Structure) -> Structure:

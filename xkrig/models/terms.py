@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from xkrig.errors import KrigError
-from xkrig.geometry.space import TIME_GRAIN, Space
-from xkrig.kernels.covariance import Covariance
-from xkrig.kernels.curves import ROWS, TERMS, tabulate
-from xkrig.kernels.lanes import aligned
-from xkrig.kernels.vecchia import Blends
+from xkrig.geometry.space import TIME_TOLERANCE, Space
+from xkrig.kernels.covariance import CovarianceArrays
+from xkrig.kernels.lanes import aligned_zeros
+from xkrig.kernels.shape_tables import TABLE_COEFFICIENTS, TABLE_ROWS, tabulate_shape
+from xkrig.kernels.vecchia import ModelBatch
 from xkrig.models.base import Model, Nugget, products_of
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.products import Axes, Factor, Product
@@ -147,7 +147,7 @@ class Terms:
                     f"Use another family: {', '.join(valid)}."
                 )
 
-    def covariance(self, frame: np.ndarray, tolerance: float, timed: bool = False) -> Covariance:
+    def covariance(self, frame: np.ndarray, tolerance: float, timed: bool = False) -> CovarianceArrays:
         """The model as the arrays that kernels read.
 
         `frame` has the rows east, north and up, and points within `tolerance` coincide. If `timed`, points have one
@@ -155,29 +155,32 @@ class Terms:
         """
         products, rows = self.as_products, len(frame)
         transforms = np.zeros((len(products) + 1, rows + timed, rows + timed))
-        transforms[-1] = np.diag([1 / tolerance] * rows + [1 / TIME_GRAIN] * timed)
+        transforms[-1] = np.diag([1 / tolerance] * rows + [1 / TIME_TOLERANCE] * timed)
         factors = [product.factors[0] for product in products]
         headroom = np.array([factor.structure.headroom if factor.structure else 0 for factor in factors], float)
         second_curves, second_scales = np.zeros(len(products), np.int64), np.zeros(len(products))
         for term, product in enumerate(products):
             first, *others = product.factors
-            days = product.days or TIME_GRAIN
+            days = product.days or TIME_TOLERANCE
             if first.axes & Axes.SPACE:
                 scaling = first.structure.scaling(frame) if first.structure else np.eye(rows) / tolerance
                 transforms[term, :rows, :rows] = scaling
             if Axes.TIME in first.axes:
                 transforms[term, -1, -1] = 1 / days
             if others:
-                second_curves[term], second_scales[term] = len(factors), (TIME_GRAIN / days) ** 2
+                second_curves[term], second_scales[term] = len(factors), (TIME_TOLERANCE / days) ** 2
                 factors += others
-        tables, addresses = aligned(len(factors), ROWS, TERMS), np.zeros(len(factors), np.int64)
+        tables, addresses = (
+            aligned_zeros(len(factors), TABLE_ROWS, TABLE_COEFFICIENTS),
+            np.zeros(len(factors), np.int64),
+        )
         for position, factor in enumerate(factors):
             tables[position], addresses[position] = _table(factor)
         sills = np.ascontiguousarray(self.sills)
-        return Covariance(transforms, sills, tables, addresses, headroom, second_curves, second_scales)
+        return CovarianceArrays(transforms, sills, tables, addresses, headroom, second_curves, second_scales)
 
 
-def batch_of(models: Sequence[Terms]) -> tuple[Terms, Blends]:
+def batch_of(models: Sequence[Terms]) -> tuple[Terms, ModelBatch]:
     """The distinct terms of several models of one variable, and the sills with which each model uses them."""
     unit_terms = [list(map(_with_unit_sill, model.as_products)) for model in models]
     distinct = {product: term for term, product in enumerate(dict.fromkeys(itertools.chain(*unit_terms)))}
@@ -186,7 +189,7 @@ def batch_of(models: Sequence[Terms]) -> tuple[Terms, Blends]:
     for row, (model, products) in enumerate(zip(models, unit_terms, strict=True)):
         terms[row, : len(products)] = [distinct[product] for product in products]
         sills[row, : len(model.sills)] = model.sills[:, 0, 0]
-    return Terms((), np.ones((len(distinct) + 1, 1, 1)), tuple(distinct)), Blends(terms, sills)
+    return Terms((), np.ones((len(distinct) + 1, 1, 1)), tuple(distinct)), ModelBatch(terms, sills)
 
 
 def _with_unit_sill(product: Product) -> Product:
@@ -201,7 +204,11 @@ def _step(r: np.ndarray) -> np.ndarray:
 
 def _table(factor: Factor) -> tuple[np.ndarray, int]:
     """A factor's shape as a table of polynomials. White noise is a step just past the round-off."""
-    return tabulate(factor.structure.shape, factor.structure.shape_values) if factor.structure else tabulate(_step, ())
+    return (
+        tabulate_shape(factor.structure.shape, factor.structure.shape_values)
+        if factor.structure
+        else tabulate_shape(_step, ())
+    )
 
 
 def _reach(structure: Structure) -> float:

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy import special
 
-from xkrig.errors import KrigError, choice, number
+from xkrig.errors import KrigError, check_choice, check_number
 
 FAR = 8.0  # A normal variable has next to no probability beyond so many standard deviations.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
@@ -84,8 +84,8 @@ class BoxCox(ValueTransform):
 
     def __post_init__(self) -> None:
         if self.power is not None:
-            object.__setattr__(self, "power", number("BoxCox: power", self.power, at_least=-5, at_most=5))
-        object.__setattr__(self, "shift", number("BoxCox: shift", self.shift))
+            object.__setattr__(self, "power", check_number("BoxCox: power", self.power, at_least=-5, at_most=5))
+        object.__setattr__(self, "shift", check_number("BoxCox: shift", self.shift))
 
     @property
     def name(self) -> str:
@@ -210,5 +210,5 @@ def read_transform(given: object) -> ValueTransform:
                 f"transform must be like 'box_cox:0.5', or 'box_cox:0,1' with a shift, not {given!r}."
             ) from None
         return BoxCox(power, shift)
-    name = choice("transform, unless None or a BoxCox,", given, ("log", "normal_score", "box_cox"))
+    name = check_choice("transform, unless None or a BoxCox,", given, ("log", "normal_score", "box_cox"))
     return BoxCox(0) if name == "log" else NormalScores()

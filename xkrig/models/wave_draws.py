@@ -6,7 +6,7 @@ import numpy as np
 from scipy import integrate
 
 from xkrig.models.spectra import BANDS, Spectrum
-from xkrig.seeds import keyed, uniform
+from xkrig.seeds import derive_keys, uniform
 
 _WAVES = np.arange(BANDS)
 _STEPS = np.array([(5**0.5 - 1) / 2, 2**0.5, 3**0.5, 7**0.5])  # All are far from simple fractions, and from each other.
@@ -20,14 +20,14 @@ def drawn_frequencies(key: np.ndarray, factors: list[tuple[Spectrum | None, int]
     The two waves of a pair are mirror images, with the same frequency along the first axis.
     """
     axes = sum(dimension for _, dimension in factors)
-    evenly, rows, shares = iter(_lattice(keyed(key, 0), axes - 1)), [], np.full(BANDS, 1 / BANDS)
+    evenly, rows, shares = iter(_lattice(derive_keys(key, 0), axes - 1)), [], np.full(BANDS, 1 / BANDS)
     members = np.array([0, axes == 1])[:, None, None]  # With no other axis to mirror, each has a length of its own.
     for position, (spectrum, dimension) in enumerate(factors):
-        own, bands, signs = keyed(key, 1 + position), _WAVES, np.ones(BANDS)
+        own, bands, signs = derive_keys(key, 1 + position), _WAVES, np.ones(BANDS)
         if position:  # Independent of the first factor, and running both ways.
             bands = (np.argsort(np.argsort(next(evenly))) + int(own) % BANDS) % BANDS
-            signs = np.sign(uniform(keyed(keyed(own, 2), _WAVES)) - 0.5)
-        within = uniform(keyed(keyed(own, members), _WAVES))
+            signs = np.sign(uniform(derive_keys(derive_keys(own, 2), _WAVES)) - 0.5)
+        within = uniform(derive_keys(derive_keys(own, members), _WAVES))
         if spectrum is None:
             rows.append(signs * (bands + within) / BANDS)
         else:
@@ -41,7 +41,7 @@ def drawn_frequencies(key: np.ndarray, factors: list[tuple[Spectrum | None, int]
 
 def _lattice(key: np.ndarray, axes: int) -> np.ndarray:
     """Draws (axis, wave) in (0, 1) that fill the cube evenly along every run of waves, as the golden angle does."""
-    return (uniform(keyed(key, np.arange(axes)[:, None])) + _WAVES * _STEPS[:axes, None]) % 1
+    return (uniform(derive_keys(key, np.arange(axes)[:, None])) + _WAVES * _STEPS[:axes, None]) % 1
 
 
 def _directions(draws: list[np.ndarray]) -> np.ndarray:

@@ -13,7 +13,7 @@ from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.outputs.coordinates import result_at_samples
-from xkrig.errors import KrigError, choice, number, warn
+from xkrig.errors import KrigError, check_choice, check_number, warn
 from xkrig.status import with_status
 
 
@@ -58,7 +58,7 @@ def decluster(
         >>> z.krig.decluster(domain=(0, -1, 10, 1)).values.round(2)
         array([0.1, 0.4, 0.5])
     """
-    choice("method", method, ("voronoi", "cell"))
+    check_choice("method", method, ("voronoi", "cell"))
     if not isinstance(da, xr.DataArray):
         raise KrigError("Weights depend on where a variable has values. Select one from the Dataset.")
     if (domain is not None and method == "cell") or (size is not None and method == "voronoi"):
@@ -66,7 +66,7 @@ def decluster(
     samples = read_samples(da.compute())
     sites, occupied = samples.sites, samples.occupied_sites()
     _, first, location, repeats = np.unique(
-        sites.labels[occupied], return_index=True, return_inverse=True, return_counts=True
+        sites.duplicate_labels[occupied], return_index=True, return_inverse=True, return_counts=True
     )
     if method == "cell":
         shares = _cell_weights(samples, occupied, size)
@@ -90,11 +90,11 @@ def _cell_weights(samples: Samples, occupied: np.ndarray, size: float | None) ->
     sites = samples.sites
     points = sites.local_axes @ sites.points[:, occupied]
     spans = np.sort(np.ptp(points, axis=1))[-sites.space.axes :]
-    spans = spans[spans > sites.grain]
+    spans = spans[spans > sites.tolerance]
     if size is None:
         side = (4 * np.prod(spans) / occupied.size) ** (1 / max(spans.size, 1))
     else:
-        side = number("size", size, above=0)
+        side = check_number("size", size, above=0)
     if side < 0.1 * sites.spacing:
         warn(
             f"The cells, of {side:g}, are far smaller than the spacing of the samples, {sites.spacing:g}. "
@@ -120,7 +120,7 @@ def _voronoi_areas(samples: Samples, site_index: np.ndarray, domain: Any) -> np.
     if site_index.size == 1:
         return np.ones(1)
     if space.axes == 1:
-        low, high = sites.box[:, 0] if domain is None else (number("domain", edge) for edge in domain)
+        low, high = sites.box[:, 0] if domain is None else (check_number("domain", edge) for edge in domain)
         order = np.argsort(points[0])
         edges = np.concatenate([[low], (points[0, order][1:] + points[0, order][:-1]) / 2, [high]]).clip(low, high)
         return np.diff(edges)[np.argsort(order)]

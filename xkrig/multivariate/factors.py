@@ -17,8 +17,8 @@ from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.sources import records_sources
 from xkrig.data.outputs.coordinates import set_grid_mapping
 from xkrig.data.outputs.fields import inherited_attributes
-from xkrig.errors import KrigError, number, warn
-from xkrig.kernels.shifts import in_cones, shift_lags
+from xkrig.errors import KrigError, check_number, warn
+from xkrig.kernels.grid_pairs import in_cones, shift_lags
 from xkrig.multivariate.transform import MafTransform, without_factors
 from xkrig.status import with_status
 from xkrig.variography.bins import Binning, read_directions
@@ -61,7 +61,7 @@ def maf(
         >>> ds.krig.maf(lag=1).maf_autocorrelation.values.round(1)
         array([ 1. , -0.4])
     """
-    ds = for_factors(normalize_coordinates(ds))
+    ds = check_maf_input(normalize_coordinates(ds))
     samples = read_samples(ds, variables, inputs=[weights])
     transform, stored = fit_factors(samples, lag=lag, lag_tolerance=lag_tolerance, direction=direction, weights=weights)
     factors = {}
@@ -75,7 +75,7 @@ def maf(
     return result
 
 
-def for_factors(ds: Labelled) -> xr.Dataset:
+def check_maf_input(ds: Labelled) -> xr.Dataset:
     """Check that the input of MAF is a Dataset, and return it without any earlier factors and their transform."""
     if not isinstance(ds, xr.Dataset):
         raise KrigError("MAF needs a Dataset with a variable for each band. Use da.to_dataset('band') first.")
@@ -96,9 +96,11 @@ def fit_factors(
     """
     samples = dataclasses.replace(samples, covariates=(), drift=Drift())
     size = len(samples.values)
-    lag = number("lag", lag, above=0)
+    lag = check_number("lag", lag, above=0)
     half_width = (
-        _default_tolerance(samples, lag) if lag_tolerance is None else number("lag_tolerance", lag_tolerance, above=0)
+        _default_tolerance(samples, lag)
+        if lag_tolerance is None
+        else check_number("lag_tolerance", lag_tolerance, above=0)
     )
     if not samples.is_lazy:
         samples.check(samples.load())
@@ -132,7 +134,7 @@ def fit_factors(
     ]
     transform = MafTransform(samples.names, means, loadings / deviations[:, None], attributes)
     settings = {"lag": lag, "lag_tolerance": half_width, "pairs": pairs}
-    return transform, transform.stored(
+    return transform, transform.to_dataset(
         1 - factor_gamma, settings | ({} if direction is None else {"direction": directions[0]})
     )
 
@@ -202,7 +204,9 @@ def _variogram_matrix(samples: Samples, binning: Binning) -> tuple[np.ndarray, i
     size, steps = len(samples.values), samples.grid_spacing
     if steps is None:
         couples = tuple((a, b) for a in range(size) for b in range(a + 1))
-        sums = pair_sums(samples, binning, Request(couples), np.flatnonzero(samples.sites.placed))[0][:, 0, 0, 0]
+        sums = pair_sums(samples, binning, Request(couples), np.flatnonzero(samples.sites.has_coordinates))[0][
+            :, 0, 0, 0
+        ]
         products, pairs = np.zeros((size, size)), sums[0, 0]
         products[np.tril_indices(size)] = sums[:, 3]
         products += np.tril(products, -1).T

@@ -14,8 +14,8 @@ from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.inputs.variables import data_variable_names
-from xkrig.errors import KrigError, choice
-from xkrig.geometry.longitudes import within_half_a_turn
+from xkrig.errors import KrigError, check_choice
+from xkrig.geometry.longitudes import wrap_longitudes
 from xkrig.status import with_status
 from xkrig.variography.bins import read_edges
 
@@ -61,7 +61,7 @@ def swath(
     roles = ("x", "vertical") if layout.space.section else ("x", "y", "vertical")
     axes = dict(zip(roles, range(len(layout.names)), strict=False))
     axes |= {str(name): position for position, name in enumerate(layout.names)}
-    axis = axes[choice("along", along, axes)]
+    axis = axes[check_choice("along", along, axes)]
     is_dataset = isinstance(sample_side.source, xr.Dataset)
     sample_names = (
         list(sample_side.source.data_vars)
@@ -89,7 +89,7 @@ def swath(
             raw[-1],
         )[axis]
         if layout.space.geographic and axis == 0:
-            sample_coordinate = within_half_a_turn(
+            sample_coordinate = wrap_longitudes(
                 sample_coordinate, (np.nanmin(result_coordinate) + np.nanmax(result_coordinate)) / 2
             )
         if edges is None:

@@ -16,7 +16,7 @@ from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.sources import records_sources
 from xkrig.data.outputs.coordinates import copy_coordinate, set_grid_mapping
 from xkrig.data.outputs.fields import FIELDS, Fields, field_name, inherited_attributes, label_fields
-from xkrig.errors import KrigError, count
+from xkrig.errors import KrigError, check_count
 
 FORMAT = 1
 
@@ -37,7 +37,7 @@ class MafTransform:
         """The names of the factors."""
         return [f"maf_{number}" for number in range(1, len(self.names) + 1)]
 
-    def stored(self, autocorrelations: np.ndarray, settings: dict[str, Any]) -> xr.Dataset:
+    def to_dataset(self, autocorrelations: np.ndarray, settings: dict[str, Any]) -> xr.Dataset:
         """Return a Dataset of the variables that store the transform. `settings` become attributes of the loadings."""
         attributes = {
             "long_name": "weight of each centred variable in each factor",
@@ -61,7 +61,7 @@ class MafTransform:
         )
 
     @classmethod
-    def of(cls, ds: xr.Dataset) -> "MafTransform":
+    def from_dataset(cls, ds: xr.Dataset) -> "MafTransform":
         """Read the transform that a Dataset stores."""
         if not isinstance(ds, xr.Dataset) or not {"maf_loadings", "maf_mean"} <= set(ds.variables):
             raise KrigError(
@@ -99,17 +99,17 @@ class MafTransform:
             for column in self.loadings.T
         ]
 
-    def kept(self, keep: Keep | None) -> list[str]:
+    def kept_factors(self, keep: Keep | None) -> list[str]:
         """Return the names of the factors that the argument `keep` asks for."""
         if keep is None:
             return self.factors
         names_or_count = [keep] if isinstance(keep, str) else keep
-        listed = names_or_count if np.ndim(names_or_count) else range(1, count("keep", keep) + 1)
+        listed = names_or_count if np.ndim(names_or_count) else range(1, check_count("keep", keep) + 1)
         kept = [name if isinstance(name, str) else f"maf_{name}" for name in listed]  # type: ignore[union-attr]
         _check_kept(kept, self.factors)
         return kept
 
-    def back(self, factors: Mapping[str, Fields]) -> list[Fields]:
+    def inverse(self, factors: Mapping[str, Fields]) -> list[Fields]:
         """Transform the factors' result fields, such as estimate and variance, back into those of each variable.
 
         Only fields that all the given factors have are returned. The factors' errors count as independent.
@@ -160,7 +160,7 @@ def is_factor(samples: Samples) -> bool:
     return bool(re.fullmatch(r"maf_\d+", samples.names[0]))
 
 
-def with_transform(result: xr.Dataset, source: Labelled) -> xr.Dataset:
+def copy_transform(result: xr.Dataset, source: Labelled) -> xr.Dataset:
     """Copy the MAF transform from `source` into a result that holds factors. Any other result stays as it is."""
     if (
         not isinstance(source, xr.Dataset)
@@ -202,9 +202,9 @@ def inverse_maf(ds: xr.Dataset, *, keep: Keep | None = None) -> xr.Dataset:
         >>> np.allclose(factors.krig.inverse_maf().a, ds.a)
         True
     """
-    transform = MafTransform.of(ds)
+    transform = MafTransform.from_dataset(ds)
     ds = normalize_coordinates(ds)
-    kept = transform.kept(keep)
+    kept = transform.kept_factors(keep)
     _check_kept(kept, [name for name in transform.factors if name in ds])
     factors = {
         name: {suffix: ds.variables[field_name(name, suffix)] for suffix in FIELDS if field_name(name, suffix) in ds}
@@ -214,7 +214,7 @@ def inverse_maf(ds: xr.Dataset, *, keep: Keep | None = None) -> xr.Dataset:
     variables: dict[str, xr.Variable] = {}
     shared = {key: first[""].attrs[key] for key in ("cell_methods", "xkrig_options") if key in first[""].attrs}
     distance_unit = first["nearest"].attrs.get("units") if "nearest" in first else None
-    for name, source, fields in zip(transform.names, transform.attributes, transform.back(factors), strict=True):
+    for name, source, fields in zip(transform.names, transform.attributes, transform.inverse(factors), strict=True):
         variables |= label_fields(name, fields, inherited_attributes(source, name) | shared, distance_unit)
     refitted = [name for factor in kept if (name := field_name(factor, "model")) in ds]
     result = without_factors(ds).assign(variables | {name: ds.variables[name] for name in refitted})

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xkrig.aliases import RegionsLike
-from xkrig.errors import KrigError, choice, optional_import, warn
+from xkrig.errors import KrigError, check_choice, optional_import, warn
 from xkrig.models.base import Model, marginal_of
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.degree_variances import DegreeVariances
@@ -87,7 +87,7 @@ def plot(
     }
     object_views = views.get(obj.attrs.get("xkrig_kind"))
     if kind is not None:
-        choice("kind, for this object,", kind, [name for name in object_views or () if name])
+        check_choice("kind, for this object,", kind, [name for name in object_views or () if name])
     user_axes = np.array([] if ax is None else ax, dtype=object).ravel()
     user_texts = labels.texts_of(user_axes[0].figure.axes if len(user_axes) else [])  # These stay as they are.
     if object_views is None:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xkrig.data.cf.coordinates import Layout
 from xkrig.data.cf.labels import cf_reference
-from xkrig.geometry.longitudes import Arc, as_degrees, as_vectors, within_half_a_turn
+from xkrig.geometry.longitudes import Arc, to_lon_lat, to_unit_vectors, wrap_longitudes
 
 # The seam is moved only if that narrows the map by so many degrees, so a global map keeps its seam.
 _MIN_NARROWING = 10
@@ -25,20 +25,20 @@ class MapCoordinates:
 
     def wrap_longitudes(self, x: np.ndarray) -> np.ndarray:
         """Shift other longitudes into this map's range. On a plane, x stays as it is."""
-        return x if self.west is None else within_half_a_turn(x, self.west + 180)
+        return x if self.west is None else wrap_longitudes(x, self.west + 180)
 
 
 def _move_seam(longitudes: np.ndarray) -> np.ndarray:
     """Shift longitudes so that the seam lies in their widest gap, and the map is in one piece."""
     if not (finite := longitudes[np.isfinite(longitudes)]).size:
         return longitudes
-    arc = Arc.through(finite)
+    arc = Arc.enclosing(finite)
     if np.ptp(finite) <= 360 and arc.width > np.ptp(finite) - _MIN_NARROWING:
         return longitudes
-    return within_half_a_turn(longitudes, (arc.west + arc.width / 2 + 90) % 360 - 90)
+    return wrap_longitudes(longitudes, (arc.west + arc.width / 2 + 90) % 360 - 90)
 
 
-def places_of(ds: xr.Dataset, layout: Layout, dims: tuple[Hashable, ...], with_bounds: bool) -> MapCoordinates:
+def map_coordinates(ds: xr.Dataset, layout: Layout, dims: tuple[Hashable, ...], with_bounds: bool) -> MapCoordinates:
     """Return the coordinates at which to draw a slice on `dims`, in the space's unit, which the samples share."""
     axes, bounds = [], []
     units = ("degrees_east", "degrees_north") if layout.space.geographic else (layout.space.unit,) * 2
@@ -64,7 +64,7 @@ def column_order(x: np.ndarray, rectilinear: bool) -> np.ndarray:
     """
     if rectilinear:
         return np.argsort(x[0])
-    steps = np.abs(within_half_a_turn(x - np.roll(x, 1, axis=1), 0))
+    steps = np.abs(wrap_longitudes(x - np.roll(x, 1, axis=1), 0))
     usual = np.ma.median(np.ma.masked_invalid(steps), axis=0).filled(0)
     return np.roll(np.arange(usual.size), -usual.argmax() if usual.max() > 2 * usual[0] > 0 else 0)
 
@@ -76,10 +76,10 @@ def corners(x: np.ndarray, y: np.ndarray, geographic: bool) -> np.ndarray:
     """
     centers = np.array([x, y], float)
     padded = np.pad(
-        as_vectors(centers) if geographic else centers, ((0, 0), (1, 1), (1, 1)), "reflect", reflect_type="odd"
+        to_unit_vectors(centers) if geographic else centers, ((0, 0), (1, 1), (1, 1)), "reflect", reflect_type="odd"
     )
     means = (padded[:, 1:, 1:] + padded[:, 1:, :-1] + padded[:, :-1, 1:] + padded[:, :-1, :-1]) / 4
-    return np.moveaxis(as_degrees(means, np.pad(x, (0, 1), "edge")) if geographic else means, 0, -1)
+    return np.moveaxis(to_lon_lat(means, np.pad(x, (0, 1), "edge")) if geographic else means, 0, -1)
 
 
 def outlines_of(mesh: np.ndarray) -> np.ndarray:
@@ -91,7 +91,7 @@ def polygons(outlines: np.ndarray, x: np.ndarray, west: float | None) -> tuple[n
     """Return the outlines that can be drawn, and the number of each one's cell. A cell on the seam appears twice."""
     outlines = outlines.reshape(x.size, -1, 2).copy()
     if west is not None:
-        outlines[..., 0] = within_half_a_turn(outlines[..., 0], x.reshape(-1, 1))
+        outlines[..., 0] = wrap_longitudes(outlines[..., 0], x.reshape(-1, 1))
     cells = np.flatnonzero(np.isfinite(outlines).all(axis=(1, 2)))
     if west is None:
         return outlines[cells], cells

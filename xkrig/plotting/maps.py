@@ -16,7 +16,7 @@ from xkrig.data.cf.missing import decode_values
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.data.inputs.variables import data_variable_names
 from xkrig.errors import KrigError
-from xkrig.plotting.cells import MapCoordinates, column_order, corners, outlines_of, places_of, polygons
+from xkrig.plotting.cells import MapCoordinates, column_order, corners, map_coordinates, outlines_of, polygons
 from xkrig.plotting.labels import date_of, label
 from xkrig.plotting.layers import Layer, drawn_variables, first_realizations, layers_of, level_dims
 from xkrig.plotting.panels import one_slice, panels
@@ -62,7 +62,7 @@ def draw_maps(obj: Any, variable: str | None, samples: Any, regions: object, ax:
     with_bounds = (
         max(steps.values(), default=1) == 1 and np.prod([ds.sizes[dim] for dim in map_dims]) <= _MAX_POLYGONS**2
     )
-    coordinates = places_of(ds, layout, map_dims, bool(with_bounds))
+    coordinates = map_coordinates(ds, layout, map_dims, bool(with_bounds))
     x, y = coordinates.x, coordinates.y
     date = date_of(ds[drawn_names])
     aspect = (

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xkrig import functionals
-from xkrig.errors import KrigError, choice
+from xkrig.errors import KrigError, check_choice
 from xkrig.geometry import units
 from xkrig.models.base import Model, spatial_structures
 from xkrig.models.degree_variances import DegreeVariances
@@ -20,7 +20,7 @@ def model_curve(model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, head
     if isinstance(model, DegreeVariances):
         return _gravity_curve(model, vario, name, lags)
     parts = spatial_structures(model) if isinstance(model, Model) else [part for part, _ in model.structures]
-    lags = lags / units.factor(
+    lags = lags / units.conversion_factor(
         next((part.unit for part in parts if getattr(part, "unit", None)), None),
         vario.attrs.get("distance_unit") or None,
     )
@@ -34,7 +34,7 @@ def model_curve(model: Any, vario: xr.Dataset, name: str, lags: np.ndarray, head
     if "first" not in vario.coords:
         raise KrigError("A Coregionalization goes over cross variograms. For one variable, pass model[name].")
     a, b = (
-        model.variables.index(choice("To draw this model, each variable", vario[dim].item(), model.variables))
+        model.variables.index(check_choice("To draw this model, each variable", vario[dim].item(), model.variables))
         for dim in ("first", "second")
     )
     return values[:, a, b] / (
@@ -47,9 +47,11 @@ def _gravity_curve(model: DegreeVariances, vario: xr.Dataset, name: str, lags: n
     stored_unit = str(vario["gamma" if name == "gamma" else "covariance"].attrs.get("units", ""))
     default_unit = model.noise_unit if model.report or model.quantity != "geoid" else "m"
     unit = units.unsquared(stored_unit) or stored_unit or default_unit  # A madogram's unit is not squared.
-    functional = functionals.GeoidHeight() if units.metres(units.canonical(unit)) else functionals.GravityAnomaly()
+    functional = (
+        functionals.GeoidHeight() if units.meters_per_unit(units.canonical(unit)) else functionals.GravityAnomaly()
+    )
     factor = functional._unit_factor(unit, None, None)
-    length = units.factor("m", vario.attrs.get("distance_unit") or None)
+    length = units.conversion_factor("m", vario.attrs.get("distance_unit") or None)
     height = getattr(model.report, "height", 0.0)
     quantity = "geoid" if functional.unit == "m" else "anomaly"
     covariances = model._covariance(np.append(0, lags / length), height, quantity)

@@ -15,7 +15,7 @@ from xkrig.data.inputs.polygons import Polygons, format_labels
 from xkrig.data.inputs.regions import REGION, match_regions
 from xkrig.data.inputs.variables import data_variable_names
 from xkrig.errors import KrigError
-from xkrig.geometry.longitudes import within_half_a_turn
+from xkrig.geometry.longitudes import wrap_longitudes
 from xkrig.geometry.space import Space
 from xkrig.plotting.cells import MapCoordinates
 from xkrig.plotting.layers import level_dims
@@ -79,7 +79,7 @@ def draw_shapes(
         if coordinates.west is not None:  # Keep each part beside its region's centre, across any seam.
             for part in np.split(vertices, np.flatnonzero(paths[region].codes == Path.MOVETO)[1:]):
                 middle = part[:, 0].mean()
-                part[:, 0] += within_half_a_turn(middle, coordinates.x.values[region]) - middle
+                part[:, 0] += wrap_longitudes(middle, coordinates.x.values[region]) - middle
         shown.append(Path(vertices, paths[region].codes))
     drawn = PathCollection(shown, array=values[drawable], cmap=colormap, edgecolors="0.25", linewidths=0.4)
     ax.add_collection(drawn, autolim=False)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from xkrig.data.cf.labels import variables_of
 from xkrig.data.inputs.alignment import check_same_order
 from xkrig.data.inputs.samples import Samples
-from xkrig.errors import KrigError, choice, count, warn
+from xkrig.errors import KrigError, check_choice, check_count, warn
 from xkrig.geometry.sites import Sites
 from xkrig.seeds import SEED
 
@@ -25,10 +25,10 @@ def fold_labels(folds: FoldsLike | None, samples: Samples) -> xr.Variable | None
     if folds is None or (isinstance(folds, str) and folds == "values" and folds not in held):
         return None
     if isinstance(folds, str) and folds not in held:
-        choice("folds, unless a number or labels,", folds, ["blocks", "values", *held])
+        check_choice("folds, unless a number or labels,", folds, ["blocks", "values", *held])
         labels = _compact(places.sites)
     elif not isinstance(folds, str) and np.ndim(folds) == 0:
-        labels = _random(count("folds", folds, at_least=2), places.sites)
+        labels = _random(check_count("folds", folds, at_least=2), places.sites)
     else:
         given = held[folds] if isinstance(folds, str) else folds
         dims = getattr(given, "dims", samples.layout.time_dims if np.size(given) == samples.site_count else ())
@@ -40,23 +40,23 @@ def fold_labels(folds: FoldsLike | None, samples: Samples) -> xr.Variable | None
 
 
 def _compact(sites: Sites) -> np.ndarray:
-    groups = [np.flatnonzero(sites.placed)]
+    groups = [np.flatnonzero(sites.has_coordinates)]
     for _ in range(_BLOCK_HALVINGS):
         halves = []
         for group in groups:
-            points = sites.local_axes @ sites.points[:, sites.labels[group]]
+            points = sites.local_axes @ sites.points[:, sites.duplicate_labels[group]]
             across = points[np.ptp(points, axis=1).argmax()]
             low = across < np.median(across) if (across < np.median(across)).any() else across <= np.median(across)
             halves += [half for half in (group[low], group[~low]) if half.size]
         groups = halves
-    labels = np.full(sites.labels.size, -1)
+    labels = np.full(sites.duplicate_labels.size, -1)
     for fold, group in enumerate(groups):
         labels[group] = fold
     return labels
 
 
 def _random(folds: int, sites: Sites) -> np.ndarray:
-    places, place = np.unique(sites.labels, return_inverse=True)  # Repeats stay together.
+    places, place = np.unique(sites.duplicate_labels, return_inverse=True)  # Repeats stay together.
     if folds > places.size:
         raise KrigError(
             f"There are {places.size} sites, too few for {folds} folds. Leave out folds= to take one at a time."
@@ -80,7 +80,7 @@ def _given(given: ArrayLike | xr.DataArray | xr.Variable, samples: Samples) -> n
             f"along one of {dims} must be a DataArray, or that dimension's name."
         )
     labels = pd.factorize(np.asarray(given).ravel(), sort=True)[0]
-    if (labels != labels[samples.sites.labels]).any():
+    if (labels != labels[samples.sites.duplicate_labels]).any():
         warn(
             "Some samples at one place are in different folds, so each is predicted from its twin. Give them one label."
         )

@@ -19,7 +19,7 @@ from xkrig.aliases import (
 )
 from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.targets import match_spaces
-from xkrig.errors import number
+from xkrig.errors import check_number
 from xkrig.models.marginal import LimitsLike
 from xkrig.models.transforms import TransformLike
 from xkrig.prediction.apply import apply
@@ -182,7 +182,7 @@ def idw(
         array([2.])
     """
     options = Options.bind(locals(), variance=False)
-    power = number("power", power, above=0)
+    power = check_number("power", power, above=0)
     refuse_combinations({"inverse distance", *options.features})
     predictor, estimates = Predictor.of(None, options), []
     for job in read_each(match_spaces(obj, target), options):

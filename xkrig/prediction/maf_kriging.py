@@ -22,7 +22,7 @@ from xkrig.aliases import (
 from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.targets import LocatedInputs, match_spaces
 from xkrig.data.inputs.variables import data_variable_names
-from xkrig.multivariate.factors import for_factors
+from xkrig.multivariate.factors import check_maf_input
 from xkrig.prediction.apply import apply
 from xkrig.prediction.apply.label import label
 from xkrig.prediction.options import ModelLike, Options
@@ -89,6 +89,6 @@ def kmaf(
 def read_for_factors(located: LocatedInputs, options: Options, weights: PerPlace | None) -> Job:
     """The job of the variables that are to be mixed."""
     refuse_combinations({"factors", *options.features})
-    ds = for_factors(located.obj)
+    ds = check_maf_input(located.obj)
     names = data_variable_names(ds, located.layout, options.variables, [options.named_inputs, weights])
     return read_together(located._replace(obj=ds), dataclasses.replace(options, variables=names))

@@ -23,7 +23,7 @@ from xkrig.aliases import (
     Variables,
 )
 from xkrig.data.inputs.drift import Drift
-from xkrig.errors import KrigError, choice, count, number
+from xkrig.errors import KrigError, check_choice, check_count, check_number
 from xkrig.models.base import Model
 from xkrig.models.marginal import LimitsLike
 from xkrig.models.transforms import TransformLike, ValueTransform
@@ -155,7 +155,7 @@ class Options(TrainingOptions, OutputOptions):
         return cls(**{name: arguments[name] for name in names if name in arguments} | overrides)
 
     def __post_init__(self) -> None:
-        choice("duplicates", self.duplicates, ("mean", "raise"))
+        check_choice("duplicates", self.duplicates, ("mean", "raise"))
         object.__setattr__(self, "quantiles", _read_levels("quantiles", self.quantiles, above=0, below=1))
         object.__setattr__(self, "thresholds", _read_levels("thresholds", self.thresholds))
         if self.seed is not None:
@@ -187,7 +187,7 @@ def _read_levels(name: str, argument: Levels | None, **limits: float) -> "_Numbe
     if argument is None:
         return None
     listed = np.ravel(np.array(argument, object)) if np.ndim(argument) < 2 else ()
-    levels = _Numbers(number(f"Each of {name}=", level, **limits) for level in listed)
+    levels = _Numbers(check_number(f"Each of {name}=", level, **limits) for level in listed)
     if not levels or len(set(levels)) < len(levels):
         raise KrigError(f"{name} must be a list of different numbers, but is {argument!r}.")
     return levels
@@ -195,18 +195,20 @@ def _read_levels(name: str, argument: Levels | None, **limits: float) -> "_Numbe
 
 def read_seed(seed: object) -> int:
     """The argument `seed`, or a new one for None."""
-    return secrets.randbits(31) if seed is None else count("seed", seed, at_least=0)
+    return secrets.randbits(31) if seed is None else check_count("seed", seed, at_least=0)
 
 
 def _read_realizations(argument: object) -> "int | _Numbers":
     if isinstance(argument, range | list | tuple | np.ndarray | xr.DataArray) and np.ndim(argument) == 1:
-        numbers = _Numbers(count("Each of realizations=", own, at_least=0) for own in np.asarray(argument).tolist())
+        numbers = _Numbers(
+            check_count("Each of realizations=", own, at_least=0) for own in np.asarray(argument).tolist()
+        )
         if not numbers or len(set(numbers)) < len(numbers) or max(numbers) >= 2**31:
             raise KrigError(
                 f"realizations must be a count, or a list of different numbers below 2**31, but is {argument!r}."
             )
         return numbers
-    if (size := count("realizations", argument)) > _MOST_REALIZATIONS:
+    if (size := check_count("realizations", argument)) > _MOST_REALIZATIONS:
         raise KrigError(f"{size:,} realizations are too many for one call. Draw some at a time, as range(0, 10_000).")
     return size
 

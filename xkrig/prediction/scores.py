@@ -11,7 +11,7 @@ from xkrig.data.outputs.fields import variance_attributes
 from xkrig.models.predictive import Predictive
 from xkrig.prediction.apply.distribution import of_distribution
 from xkrig.prediction.apply.label import Estimate
-from xkrig.seeds import scrambled
+from xkrig.seeds import hashed_uniform
 
 _NORMAL_95 = 1.959963984540054
 _SUREST = 38.0  # The normal deviate of the least probability that a float holds.
@@ -94,7 +94,7 @@ def _by_distribution(predictive: Predictive, observed: np.ndarray, *numbers: np.
     """The same under a marginal. A value with a probability of its own, as on a dry day, falls at random in it."""
     observed = np.clip(observed, *predictive.marginal.ends)
     least, greatest = predictive.span(observed)
-    draws = scrambled(np.asarray(sum(numbers)))
+    draws = hashed_uniform(np.asarray(sum(numbers)))
     drawn = special.ndtri(special.ndtr(least) * (1 - draws) + special.ndtr(greatest) * draws)
     zscore = np.clip(np.clip(drawn, least, greatest), -_SUREST, _SUREST)
     covered = (least <= _NORMAL_95) & (greatest >= -_NORMAL_95)

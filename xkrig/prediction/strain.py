@@ -13,7 +13,7 @@ from xkrig.data.inputs.drift import Drift
 from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.variables import argument_for_variable, check_variable_names
 from xkrig.data.outputs.coordinates import with_bounds
-from xkrig.errors import KrigError, choice
+from xkrig.errors import KrigError, check_choice
 from xkrig.geometry import units
 from xkrig.models.base import Model, Nugget, check_linear
 from xkrig.prediction.apply.graph import lazy_fields, lazy_solvers
@@ -87,7 +87,7 @@ def strain_rate(
     options = Options.bind(locals(), error_variance=None)  # Each component carries its own noise.
     model = _fitted(given, options) if model is None else model
     inputs = read_collocation(given, target, model, Velocity(0), options)
-    if (length := units.metres(inputs.job.samples.sites.space.unit)) is None:
+    if (length := units.meters_per_unit(inputs.job.samples.sites.space.unit)) is None:
         raise KrigError(
             "Strain needs distances with a unit. Give the stations a CRS with .krig.locate(crs=...), "
             "or set the 'units' attribute of x and y."
@@ -118,7 +118,7 @@ def _serving(method: Collocation, solvers: SolverSet) -> SolverSet:
 
 
 def _observed(ds: xr.Dataset, east: Hashable, north: Hashable, noise: Any) -> list[Observations]:
-    names = [choice(side, name, ds.data_vars) for side, name in (("east", east), ("north", north))]
+    names = [check_choice(side, name, ds.data_vars) for side, name in (("east", east), ("north", north))]
     if east == north:
         raise KrigError(f"east and north both name {east!r}. Name the two components.")
     noise = dict(zip(names, noise, strict=True)) if isinstance(noise, tuple | list) and len(noise) == 2 else noise

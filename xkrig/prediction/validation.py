@@ -12,7 +12,7 @@ from xkrig.aliases import Automatic, ByVariable, DriftLike, Duplicates, Labelled
 from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.targets import samples_as_target
-from xkrig.errors import KrigError, choice
+from xkrig.errors import KrigError, check_choice
 from xkrig.functionals import Functional
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.degree_variances import DegreeVariances
@@ -132,7 +132,7 @@ def cross_validate(
 
 def _check_method(method: str, of_functional: bool, options: Options, maf_options: FactorSettings) -> None:
     """Refuse the arguments that a method lacks. All methods but plain kriging are linear."""
-    choice("method", method, ("kriging", "cokriging", "kmaf"))
+    check_choice("method", method, ("kriging", "cokriging", "kmaf"))
     if unknown := maf_options.keys() - (FactorSettings.__annotations__.keys() if method == "kmaf" else set()):
         raise KrigError(
             f"cross_validate with method={method!r} does not take {sorted(unknown)}. See help(xkrig.cross_validate)."

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from xkrig.errors import KrigError, count, number
-from xkrig.geometry.directions import heading
+from xkrig.errors import KrigError, check_count, check_number
+from xkrig.geometry.directions import direction_vector
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
 from xkrig.kernels.pairs import Bins
@@ -18,7 +18,7 @@ _EDGE = 1e-11
 
 def read_edges(bins: Any, stop: float, start: float = 0.0) -> np.ndarray:
     """Edges from a count between `start` and `stop`, or as given."""
-    size = count("bins, unless it is a list of edges,", bins) if np.ndim(bins) == 0 else np.size(bins) - 1
+    size = check_count("bins, unless it is a list of edges,", bins) if np.ndim(bins) == 0 else np.size(bins) - 1
     if size > MOST_BINS:
         raise KrigError(
             f"bins asks for {size:,} bins, and the limit is {MOST_BINS:,}. A few dozen is usual; "
@@ -26,7 +26,7 @@ def read_edges(bins: Any, stop: float, start: float = 0.0) -> np.ndarray:
         )
     if np.ndim(bins) == 0:
         return np.linspace(start, stop, size + 1)
-    edges = np.array([number("A bin edge", edge) for edge in bins])
+    edges = np.array([check_number("A bin edge", edge) for edge in bins])
     if size < 1 or (np.diff(edges) <= 0).any():
         raise KrigError(f"bins must be a count, or two or more increasing edges, but is {edges.tolist()}.")
     return edges
@@ -38,7 +38,7 @@ def default_lag(sites: Sites, max_lag: float | None) -> float:
         raise KrigError(
             "The samples are all at one place, so there are no pairs. A variogram needs two or more places."
         )
-    return sites.extent / 3 if max_lag is None else number("max_lag", max_lag, above=0)
+    return sites.extent / 3 if max_lag is None else check_number("max_lag", max_lag, above=0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Binning:
             )
         lower, upper = edges[:-1], edges[1:]
         if lag_tolerance is not None:
-            half, centres = number("lag_tolerance", lag_tolerance, above=0), (lower + upper) / 2
+            half, centres = check_number("lag_tolerance", lag_tolerance, above=0), (lower + upper) / 2
             lower, upper = centres - half, centres + half
         if bandwidth is not None and directions is None:
             raise KrigError("bandwidth is measured from a direction's line. Give directions= too, or leave it out.")
@@ -79,8 +79,8 @@ class Binning:
             lower,
             upper,
             read_directions(directions, sites.space),
-            number("tolerance, a half-angle in degrees,", tolerance, above=0, at_most=90),
-            None if bandwidth is None else number("bandwidth", bandwidth, above=0),
+            check_number("tolerance, a half-angle in degrees,", tolerance, above=0, at_most=90),
+            None if bandwidth is None else check_number("bandwidth", bandwidth, above=0),
         )
 
     def for_kernels(self, space: Space | None, grain: float, one_sided: bool = False) -> Bins:
@@ -89,7 +89,7 @@ class Binning:
         cosine = max(np.cos(np.radians(self.tolerance) + 100 * _EDGE), 0.0)
         band = np.inf if self.bandwidth is None else (self.bandwidth + grain) ** 2 + 1e-14 * upper[-1] ** 2
         stretch = space.polar_stretch if space is not None and space.geographic else 0.0
-        headings = heading(*self.directions.T).round(15)
+        headings = direction_vector(*self.directions.T).round(15)
         return Bins(lower, upper, headings, float(cosine), float(band), one_sided, stretch)
 
 
@@ -104,7 +104,10 @@ def read_directions(directions: Any, space: Space) -> np.ndarray:
     if not 0 < len(pairs) <= 360 or any(len(pair) != 2 for pair in pairs):
         raise KrigError("directions must be 1 to 360 azimuths, or (azimuth, dip) pairs, in degrees.")
     rows = np.array(
-        [(number("An azimuth", azimuth), number("A dip", dip, at_least=-90, at_most=90)) for azimuth, dip in pairs]
+        [
+            (check_number("An azimuth", azimuth), check_number("A dip", dip, at_least=-90, at_most=90))
+            for azimuth, dip in pairs
+        ]
     )
     if not space.has_vertical and rows[:, 1].any():
         raise KrigError("A direction with a dip needs 3-D data. Mark the vertical with .krig.locate(vertical=...).")

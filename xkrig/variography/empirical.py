@@ -17,7 +17,7 @@ from xkrig.data.inputs.subsample import Subsample
 from xkrig.data.inputs.time_axes import find_space_time_layout, varies_in_time
 from xkrig.data.inputs.variables import argument_for_variable
 from xkrig.data.outputs.fields import variance_attributes
-from xkrig.errors import KrigError, choice, number
+from xkrig.errors import KrigError, check_choice, check_number
 from xkrig.kernels.pairs import ABSOLUTE_DIFFERENCE, DIFFERENCES, PRODUCT, ROOT_DIFFERENCE
 from xkrig.models.marginal import Marginal
 from xkrig.models.transforms import TransformLike, read_transform
@@ -127,7 +127,7 @@ def variogram_of(
     pseudo: bool | None = None,
 ) -> xr.Dataset:
     """`variogram`, of samples and bins that have been read."""
-    statistic = _STATISTICS[choice("estimator", estimator, _STATISTICS)]
+    statistic = _STATISTICS[check_choice("estimator", estimator, _STATISTICS)]
     size = len(samples.values)
     if size > 1 and statistic != DIFFERENCES:
         raise KrigError(
@@ -213,7 +213,7 @@ def covariogram(
         levels = np.nansum(firsts, axis=1) / np.maximum((~np.isnan(firsts)).sum(axis=1), 1)
     else:
         levels = np.array(
-            [number(f"The mean of {f.name!r}", argument_for_variable(mean, f.name)) for f in samples.fields]
+            [check_number(f"The mean of {f.name!r}", argument_for_variable(mean, f.name)) for f in samples.fields]
         )
     # Each variable's layers are its values to the powers 0, 1 and 2, so every sum is one of products.
     orders = ((1, 1), (1, 0), (0, 1), (2, 0), (0, 2))
@@ -245,7 +245,7 @@ def _checked(samples: Samples, binning: Binning, pool: bool) -> np.ndarray:
         * max(len(binning.directions), 1)
         * binning.lower.size
     )
-    limits.require(
+    limits.require_memory(
         400 * cells, f"A result with {cells:,} bins in all", "Use fewer bins, directions or variables, or pool=True."
     )
     return samples.occupied_sites()

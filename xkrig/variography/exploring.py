@@ -12,10 +12,10 @@ from xkrig.data.inputs.samples import Samples, read_samples
 from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.subsample import Subsample
 from xkrig.data.outputs.fields import variance_attributes
-from xkrig.errors import KrigError, count
+from xkrig.errors import KrigError, check_count
 from xkrig.geometry.sites import Sites
+from xkrig.kernels.grid_pairs import in_cones, shift_lags, shift_sums
 from xkrig.kernels.pairs import DIFFERENCES
-from xkrig.kernels.shifts import in_cones, shift_lags, shift_sums
 from xkrig.seeds import SEED
 from xkrig.status import with_status
 from xkrig.variography.bins import Binning, default_lag, read_edges
@@ -53,7 +53,7 @@ def _level_lags(sites: Sites, tails: np.ndarray, heads: np.ndarray) -> np.ndarra
     lags = sites.points[:, heads] - sites.points[:, tails]
     if not sites.space.geographic:
         return lags
-    level = np.einsum("ijn,jn->in", sites.space.frames(sites.points[:, heads] + sites.points[:, tails]), lags[:3])
+    level = np.einsum("ijn,jn->in", sites.space.local_frames(sites.points[:, heads] + sites.points[:, tails]), lags[:3])
     return np.vstack([level[:2], lags[-1] * sites.space.has_vertical])
 
 
@@ -89,16 +89,16 @@ def variogram_cloud(
         >>> z.krig.variogram_cloud(max_lag=1).gamma.values
         array([0.5, 2. , 4.5])
     """
-    samples, most = _read(da, drift), count("max_pairs", max_pairs)
+    samples, most = _read(da, drift), check_count("max_pairs", max_pairs)
     sites = samples.sites
-    limits.require(
+    limits.require_memory(
         200 * min(most, samples.site_count**2 * samples.slice_count / 2),
         f"A cloud of {most:,} pairs",
         "Lower max_pairs.",
     )
     reach = sites.extent if max_lag is None and sites.extent and not np.iterable(bins) else max_lag
     binning = Binning.of(sites, 1 if bins is None else bins, reach, None, directions, tolerance, bandwidth)
-    edges = binning.for_kernels(None, sites.grain)
+    edges = binning.for_kernels(None, sites.tolerance)
     tails, heads, share = _some_pairs(samples, edges.upper[-1], max(4 * most / samples.slice_count, 100))
     lags = _level_lags(sites, tails, heads)
     distances = np.linalg.norm(sites.points[:, heads] - sites.points[:, tails], axis=0)
@@ -194,7 +194,7 @@ def variogram_map(
         cells = [int(min(lag / abs(step) + 1e-9, size - 1)) for step, size in zip(steps, shape, strict=True)]
         edges = [abs(step) * (np.arange(-half, half + 2) - 0.5) for step, half in zip(steps, cells, strict=True)]
     else:
-        half = 10 if bins is None else 1 if np.iterable(bins) else count("bins", bins)
+        half = 10 if bins is None else 1 if np.iterable(bins) else check_count("bins", bins)
         outer = lag * (1 + 0.5 / half)
         edges = [read_edges(bins if np.iterable(bins) else 2 * half + 1, outer, -outer)] * 2
         if edges[0].size > _MOST_MAP_BINS + 1:
@@ -214,7 +214,7 @@ def variogram_map(
         tails, heads, share = _some_pairs(
             samples, float(np.hypot(*farthest)), min(_MAP_PAIRS, max(_MAP_VALUES / samples.slice_count, 1e5))
         )
-        apart = sites.labels[tails] != sites.labels[heads]
+        apart = sites.duplicate_labels[tails] != sites.duplicate_labels[heads]
         lags, ends = (
             _level_lags(sites, tails[apart], heads[apart]),
             dask.delayed((tails[apart], heads[apart]), nout=2),

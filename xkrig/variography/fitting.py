@@ -10,7 +10,7 @@ from xkrig.aliases import ByVariable, Fixed, PerPlace
 from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.subsample import Subsample
-from xkrig.errors import KrigError, choice
+from xkrig.errors import KrigError, check_choice
 from xkrig.geometry.space import Space
 from xkrig.kernels.blas import one_thread
 from xkrig.models.base import Model
@@ -120,7 +120,7 @@ def compare_models(
     if "time_lag" in vario.dims:
         raise KrigError("compare_models ranks families in space. Select the time lag 0, with .sel(time_lag=0).")
     check_lag_error(lag_error, method)
-    choice("rank_by", rank_by, ("objective", "rms"))
+    check_choice("rank_by", rank_by, ("objective", "rms"))
     asked = FAMILIES if families is None else [families] if isinstance(families, str) else families
     names = list(dict.fromkeys(family_named(name).family for name in asked))
     marginal = Marginal(transform_of(vario))

@@ -118,9 +118,9 @@ def _with_neighbours(overview: Subsample) -> np.ndarray:
     sites, random, rows = overview.sites, np.random.default_rng(SEED), [np.empty((0, _RINGS[-1][1]))]
     arrays = average_duplicates(sites, overview.arrays, False)[0]
     places = sites.points.copy()
-    if sites.space.timed:  # Each time's own samples come first.
-        cadence = Cadence.of(places[:, sites.placed])
-        places[-1] *= cadence.usable(np.inf) if cadence.fixed else cadence.speed
+    if sites.space.has_time:  # Each time's own samples come first.
+        cadence = Cadence.from_points(places[:, sites.has_coordinates])
+        places[-1] *= cadence.finite_speed(np.inf) if cadence.revisited else cadence.default_speed
     slices = random.permutation(arrays.values.shape[1])[:_POWER_SLICES]
     for values, usable in zip(arrays.values[0, slices], arrays.usable(sites)[0, slices], strict=True):
         if usable.sum() >= _RINGS[-1][1]:

@@ -13,12 +13,12 @@ from scipy.spatial.distance import pdist
 from xkrig.data.inputs.arrays import SampleArrays, check_numbers, to_sample_arrays
 from xkrig.data.inputs.samples import Samples
 from xkrig.geometry.sites import Sites, make_sites
-from xkrig.geometry.trends import design
+from xkrig.geometry.trends import orthonormal_drift
 from xkrig.kernels.blas import one_thread
+from xkrig.kernels.grid_pairs import sum_grid_pairs
 from xkrig.kernels.lanes import WIDTH
-from xkrig.kernels.pairs import DIFFERENCES, PRODUCT, Bins, Layers, sum_pairs
-from xkrig.kernels.shifts import sum_shifts
-from xkrig.kernels.tree import plant
+from xkrig.kernels.pairs import DIFFERENCES, PRODUCT, Bins, PairValues, sum_pairs
+from xkrig.kernels.tree import build_forest
 from xkrig.seeds import SEED
 from xkrig.variography.bins import Binning
 
@@ -49,7 +49,7 @@ def residuals(sites: Sites, arrays: SampleArrays, degree: int, centre: bool) -> 
     if degree or len(arrays.covariates):
         for variable, layer in np.ndindex(values.shape[:2]):
             if (known := np.flatnonzero(~np.isnan(values[variable, layer]))).size:
-                basis = design(sites, degree, known, arrays.one_slice(layer).covariates[:, 0, known])
+                basis = orthonormal_drift(sites, degree, known, arrays.one_slice(layer).covariates[:, 0, known])
                 own = values[variable, layer, known] - values[variable, layer, known[0]]
                 left = own - basis @ (basis.T @ own)
                 values[variable, layer, known] = left * (np.abs(left).max() > 1e-12 * np.abs(own).max())
@@ -112,15 +112,15 @@ def _by_shifts(
     request: Request, shape: tuple[int, ...], steps: tuple[float, ...], bins: Bins, values: np.ndarray
 ) -> np.ndarray:
     layers, channels = _layered(request, values)
-    return sum_shifts(layers.reshape(-1, *shape), channels, request.statistic, steps, bins)
+    return sum_grid_pairs(layers.reshape(-1, *shape), channels, request.statistic, steps, bins)
 
 
 def _by_tree(request: Request, bins: Bins, part: slice, forest: Any, values: np.ndarray) -> np.ndarray:
     layers, channels = _layered(request, values[..., forest.samples])
     ordered = np.zeros((len(layers), layers.shape[1] + WIDTH))
     ordered[:, :-WIDTH] = layers
-    leaves = np.flatnonzero(forest.links[:, 2] == 0)[part].copy()
-    return sum_pairs(forest, leaves, bins, Layers(ordered, channels, request.statistic))
+    leaves = np.flatnonzero(forest.nodes[:, 2] == 0)[part].copy()
+    return sum_pairs(forest, leaves, bins, PairValues(ordered, channels, request.statistic))
 
 
 def thinning(points: np.ndarray, bins: Bins, layers: int) -> tuple[np.ndarray, np.ndarray]:
@@ -149,7 +149,7 @@ def pair_sums(
     `occupied` lists the sites that may have values.
     """
     sites, steps = samples.sites, samples.grid_spacing
-    bins = binning.for_kernels(sites.space, sites.grain, request.statistic == PRODUCT)
+    bins = binning.for_kernels(sites.space, sites.tolerance, request.statistic == PRODUCT)
     blocks = lazy_values(samples, centre=request.statistic != PRODUCT and steps is not None)
     jobs: list[tuple[np.ndarray, Callable[..., np.ndarray], tuple[Any, ...]]] = []  # lags, function, arguments
     shares, work = np.ones(bins.upper.size), float(samples.values[0].size)
@@ -162,7 +162,9 @@ def pair_sums(
         order = np.random.default_rng(SEED).permutation(occupied) if shares.min() < 1 else occupied
         for share in np.unique(shares):
             lags = shares == share
-            forest = dask.delayed(plant(sites.points, [order[: max(round(share * order.size), 1)]]), traverse=False)
+            forest = dask.delayed(
+                build_forest(sites.points, [order[: max(round(share * order.size), 1)]]), traverse=False
+            )
             own = bins._replace(lower=bins.lower[lags], upper=bins.upper[lags])
             work += (load := pairs[lags][-1] * share**2 * layers)
             parts = 2 ** int(np.log2(np.clip(load / len(blocks) / _PAIRS_IN_A_TASK, 1, _MOST_TASKS)))

@@ -15,8 +15,8 @@ from scipy.spatial.distance import pdist
 
 from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError
-from xkrig.geometry.directions import heading
-from xkrig.geometry.sites import GREATEST_TILT
+from xkrig.geometry.directions import direction_vector
+from xkrig.geometry.sites import MAX_TILT
 from xkrig.models.base import Model, products_of
 from xkrig.models.entries import transform_entries, transform_in
 from xkrig.models.transforms import UNCHANGED, ValueTransform
@@ -166,13 +166,13 @@ class VariogramBins:
     @property
     def has_one_north(self) -> bool:
         """Whether an azimuth means much the same at all sites."""
-        return bool(self.attributes["north_tilt"] <= GREATEST_TILT)
+        return bool(self.attributes["north_tilt"] <= MAX_TILT)
 
     @functools.cached_property
     def _cones(self) -> np.ndarray:
         shares = (np.arange(_ANGLES) + 0.5) / _ANGLES * 2 - 1
         if not len(self.binning.directions):
-            return np.broadcast_to(heading(np.arange(12) * 15.0), (self.cells.shape[1], 12, 3))
+            return np.broadcast_to(direction_vector(np.arange(12) * 15.0), (self.cells.shape[1], 12, 3))
         centres = (self.binning.lower + self.binning.upper)[self.cells[1]] / 2
         width = np.arcsin(
             np.minimum(
@@ -181,7 +181,7 @@ class VariogramBins:
             )
         )
         azimuth, dip = self.binning.directions[self.cells[0]].T
-        axis, across = heading(azimuth, dip)[:, None], heading(azimuth + 90)[:, None]
+        axis, across = direction_vector(azimuth, dip)[:, None], direction_vector(azimuth + 90)[:, None]
         turns = np.outer(width, shares)[..., None]
         if self.attributes["axes"] == 3:  # A ring that halves the cone.
             ring = np.pi * shares[:, None]

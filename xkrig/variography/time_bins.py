@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xkrig.errors import KrigError, count
+from xkrig.errors import KrigError, check_count
 from xkrig.geometry import units
-from xkrig.geometry.space import TIME_GRAIN
+from xkrig.geometry.space import TIME_TOLERANCE
 
 _USUAL, _MOST = 9, 200
 _MOST_STEPS, _FEW_TIMES = 60, 12  # The default lags of a stack reach so many steps; those of few times, all.
@@ -30,10 +30,10 @@ class TimeBins:
             raise KrigError("The samples are all of one time, so there are no time lags. Leave out time_lags=.")
         step, regular = float(np.median(np.diff(times))), _regular(times, stepped)
         if request is None or request is True or (np.ndim(request) == 0 and np.asarray(request).dtype.kind in "iuf"):
-            size = _USUAL if request is None or request is True else count("time_lags, unless a list,", request)
+            size = _USUAL if request is None or request is True else check_count("time_lags, unless a list,", request)
             campaigns, size = _campaigns(times), min(size, _MOST)
             lags = _usual(times, size, stepped) if campaigns is None else _of_campaigns(campaigns, size, stepped)
-            lags = np.unique((lags * units.MILLISECONDS).round() / units.MILLISECONDS)
+            lags = np.unique((lags * units.MILLISECONDS_PER_DAY).round() / units.MILLISECONDS_PER_DAY)
             regular = regular and campaigns is None
         else:
             lags = np.atleast_1d(units.in_days(request))
@@ -51,8 +51,8 @@ class TimeBins:
         below, above = np.append(halves[0], halves), np.append(halves, halves[-1])
         if regular:  # A lag then means just its own number of steps.
             below, above = np.minimum(below, step / 2), np.minimum(above, step / 2)
-        lower = lags - below + TIME_GRAIN
-        return cls(lags, np.where(lags > 0, np.maximum(lower, TIME_GRAIN), -1), lags + above + TIME_GRAIN)
+        lower = lags - below + TIME_TOLERANCE
+        return cls(lags, np.where(lags > 0, np.maximum(lower, TIME_TOLERANCE), -1), lags + above + TIME_TOLERANCE)
 
 
 def _regular(times: np.ndarray, stepped: bool = False) -> bool:

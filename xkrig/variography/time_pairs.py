@@ -15,10 +15,10 @@ from xkrig.kernels.pairs import (
     ROOT_DIFFERENCE,
     SQUARED_DIFFERENCE,
     Bins,
-    Layers,
+    PairValues,
     sum_pairs,
 )
-from xkrig.kernels.tree import Forest, plant
+from xkrig.kernels.tree import Forest, build_forest
 from xkrig.seeds import SEED
 from xkrig.variography.bins import Binning
 from xkrig.variography.pair_sums import residuals, thinning
@@ -41,10 +41,10 @@ def time_pair_sums(
         values = residuals(sites, samples.load(), samples.drift.degree, False)[0]
     steps = samples.site_count // samples.without_time.site_count if samples.is_time_stack else 1
     values, times = values.reshape(len(values), steps, -1), sites.points[-1].reshape(steps, -1)
-    places = Sites(sites.space.timeless, sites.points[:-1, : values.shape[2]])
+    places = Sites(sites.space.without_time, sites.points[:-1, : values.shape[2]])
     occupied = np.flatnonzero(~np.isnan(values).all(axis=(0, 1)))
-    apart = binning.for_kernels(places.space, places.grain)
-    together = apart._replace(lower=np.array([-1.0]), upper=np.array([places.grain]), headings=np.empty((0, 3)))
+    apart = binning.for_kernels(places.space, places.tolerance)
+    together = apart._replace(lower=np.array([-1.0]), upper=np.array([places.tolerance]), headings=np.empty((0, 3)))
     shares = thinning(places.points[:, occupied], apart, 4 * len(values) * steps * time_bins.lags.size)[0]
     order = np.random.default_rng(SEED).permutation(occupied)
     sums = np.zeros((len(values), time_bins.lags.size, max(len(apart.headings), 1), 1 + shares.size, 5))
@@ -55,7 +55,7 @@ def time_pair_sums(
         groups.append((1 + np.flatnonzero(own), apart._replace(lower=apart.lower[own], upper=apart.upper[own]), share))
     tasks = []
     for lags, bins, share in groups:
-        forest = plant(places.points, [order[: max(round(share * order.size), 1)]])
+        forest = build_forest(places.points, [order[: max(round(share * order.size), 1)]])
         for layer, position in np.ndindex(*sums.shape[:2]):
             span = np.array([time_bins.lower[position], time_bins.upper[position]])
             summed = _of_steps if samples.is_time_stack else _of_points
@@ -73,9 +73,9 @@ def _in_tree_order(forest: Forest, layers: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.pad(layers[:, forest.samples], [(0, 0), (0, WIDTH)]))
 
 
-def _summed(forest: Forest, bins: Bins, layers: Layers, clocks: np.ndarray) -> np.ndarray:
+def _summed(forest: Forest, bins: Bins, layers: PairValues, clocks: np.ndarray) -> np.ndarray:
     """With the sums of the time lags, from `clocks`: the time of each of the layers' values."""
-    leaves = np.flatnonzero(forest.links[:, 2] == 0)
+    leaves = np.flatnonzero(forest.nodes[:, 2] == 0)
     lags = sum_pairs(forest, leaves, bins, layers._replace(values=clocks, statistic=ABSOLUTE_DIFFERENCE))
     return np.concatenate([sum_pairs(forest, leaves, bins, layers), lags[..., 3:]], axis=-1).sum(axis=0)
 
@@ -85,7 +85,7 @@ def _of_points(
 ) -> np.ndarray:
     values, times = _in_tree_order(forest, values), _in_tree_order(forest, times)
     return _summed(
-        forest, bins, Layers(values, np.array([[0, 0, 1]]), statistic, times[0], span[None]), times + 0 * values
+        forest, bins, PairValues(values, np.array([[0, 0, 1]]), statistic, times[0], span[None]), times + 0 * values
     )
 
 
@@ -105,7 +105,7 @@ def _of_steps(
             layers, count = _in_tree_order(forest, values[own.ravel()]), own.shape[1]
             clocks = times[own.ravel(), :1] + 0 * layers
             channels = np.array([[0, count, count], [count, 0, count]][: 1 + both_ways])
-            sums += _summed(forest, bins, Layers(layers, channels, statistic), clocks)
+            sums += _summed(forest, bins, PairValues(layers, channels, statistic), clocks)
             if both_ways and bins.lower[0] < 0:  # The tree pairs no place with itself.
                 changes, lags = (np.abs(array[:count] - array[count:])[:, :-WIDTH] for array in (layers, clocks))
                 sums[0, 0, [0, 3, 4]] += (

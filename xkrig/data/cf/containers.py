@@ -11,7 +11,7 @@ from xkrig.aliases import Labelled
 from xkrig.data.cf.grid_mappings import DEFAULT_NAME, find_mapping, make_mapping_variable
 from xkrig.data.cf.labels import replace_variables, variables_of
 from xkrig.errors import KrigError
-from xkrig.geometry.projections import parse
+from xkrig.geometry.projections import parse_crs
 
 
 def geometry_names(obj: Labelled) -> list[Hashable]:
@@ -45,7 +45,7 @@ def with_point_coordinates(obj: Labelled) -> Labelled:
     obj = obj.assign_coords(point_xy)
     if crs is None or mapping.name is not None:
         return obj
-    return obj.assign_coords({DEFAULT_NAME: make_mapping_variable(parse(crs))})
+    return obj.assign_coords({DEFAULT_NAME: make_mapping_variable(parse_crs(crs))})
 
 
 def with_plain_numbers(obj: Labelled) -> Labelled:

@@ -53,7 +53,7 @@ class Layout:
     def with_time(self, obj: Labelled, name: Hashable) -> "Layout":
         """A copy of the layout with the time coordinate `name` of `obj` as a further axis."""
         time_dims = tuple(dim for dim in variables_of(obj)[name].dims if dim not in self.dims)
-        space = dataclasses.replace(self.space, timed=True)
+        space = dataclasses.replace(self.space, has_time=True)
         return dataclasses.replace(self, dims=time_dims + self.dims, space=space, time=name, time_dims=time_dims)
 
     @property
@@ -62,7 +62,7 @@ class Layout:
         if self.time is None:
             return self
         dims = self.dims[len(self.time_dims) :]
-        return dataclasses.replace(self, dims=dims, space=self.space.timeless, time=None, time_dims=())
+        return dataclasses.replace(self, dims=dims, space=self.space.without_time, time=None, time_dims=())
 
     def times(self, obj: Labelled) -> Times:
         """Read the time coordinate of `obj` as days in a calendar, without broadcasting it."""
@@ -71,7 +71,7 @@ class Layout:
     @property
     def horizontal(self) -> tuple[Hashable, ...]:
         """The names of the horizontal coordinates: x, and y if there is one."""
-        return self.names[: self.space.level_axes]
+        return self.names[: self.space.horizontal_axes]
 
     @property
     def vertical(self) -> Hashable | None:
@@ -100,7 +100,7 @@ class Layout:
 
     def attributes(self, position: int, existing: Mapping[Any, Any]) -> dict[str, Any]:
         """The `existing` attributes of the coordinate `names[position]`, plus the CF attributes of its axis."""
-        if position == self.space.level_axes:
+        if position == self.space.horizontal_axes:
             return {**vertical_attributes(self.vertical, self.space), **existing, "axis": "Z"}
         cf_attributes = axis_attributes(self.space, position)
         if self.scales[position] != 1:
@@ -169,7 +169,7 @@ def lon_lat_layout(obj: Labelled) -> Layout | None:
     names = (candidates[0][0], candidates[1][0])
     variables = variables_of(obj)
     dims = tuple(dict.fromkeys(dim for name in names[::-1] for dim in variables[name].dims))
-    scales = tuple(units.degrees(units.canonical(variables[name].attrs.get("units"))) or 1.0 for name in names)
+    scales = tuple(units.degrees_per_unit(units.canonical(variables[name].attrs.get("units"))) or 1.0 for name in names)
     return Layout(names, dims, Space(wgs84(), True, None, 2), None, False, scales)
 
 

@@ -13,7 +13,7 @@ from xkrig.data.cf.labels import AXIS_MARK, cf_reference, variables_of
 from xkrig.data.cf.parameters import CRS_TEXT_ATTRIBUTES, crs_to_parameters, offsets_in_unit, parameters_to_crs
 from xkrig.errors import KrigError
 from xkrig.geometry import units
-from xkrig.geometry.projections import horizontal, parse
+from xkrig.geometry.projections import horizontal_crs, parse_crs
 
 DEFAULT_NAME = "spatial_ref"
 _CRS_ATTRIBUTES = (
@@ -80,7 +80,7 @@ def find_mapping(obj: Labelled, coordinate: Hashable | None = None) -> GridMappi
         return GridMapping(name, crs)
     for index in obj.xindexes.values():  # xvec and xproj keep the CRS on an index.
         if getattr(index, "crs", None) is not None:
-            return GridMapping(None, parse(index.crs))  # type: ignore[attr-defined]
+            return GridMapping(None, parse_crs(index.crs))  # type: ignore[attr-defined]
     return GridMapping(lost=next(iter(coordinates_of), None))
 
 
@@ -126,12 +126,12 @@ def make_mapping_variable(
             attributes = crs_to_parameters(crs) | attributes
     if any(attributes.get(key) for key in ("false_easting", "false_northing")):
         attributes |= offsets_in_unit(
-            crs, axis_unit or units.of_axis(crs.axis_info[0].unit_name, crs.axis_info[0].unit_conversion_factor)
+            crs, axis_unit or units.crs_axis_unit(crs.axis_info[0].unit_name, crs.axis_info[0].unit_conversion_factor)
         )
-    unit_in_meters = units.metres(axis_unit)
+    unit_in_meters = units.meters_per_unit(axis_unit)
     if unit_in_meters and crs.is_projected and abs(unit_in_meters / crs.axis_info[0].unit_conversion_factor - 1) > 1e-5:
         # GDAL takes the axes to be in the WKT's unit. It reads spatial_ref first, while pyproj reads crs_wkt.
-        definition = horizontal(crs).to_json_dict()
+        definition = horizontal_crs(crs).to_json_dict()
         definition.pop("id", None)
         for axis in definition["coordinate_system"]["axis"]:
             axis["unit"] = {"type": "LinearUnit", "name": axis_unit, "conversion_factor": unit_in_meters}

@@ -14,7 +14,7 @@ import pyproj
 
 from xkrig.errors import warn
 from xkrig.geometry import units
-from xkrig.geometry.projections import horizontal
+from xkrig.geometry.projections import horizontal_crs
 
 Parameters = dict[str, Any]
 # The attributes that may hold a whole CRS as text, in order of preference.
@@ -65,7 +65,7 @@ def crs_to_parameters(crs: pyproj.CRS) -> Parameters:
 
 def satellite_height(crs: pyproj.CRS) -> float | None:
     """The satellite's height in a geostationary projection, which is the metres per radian of scan angle; or None."""
-    conversion = horizontal(crs).coordinate_operation
+    conversion = horizontal_crs(crs).coordinate_operation
     if conversion is None or "Geostationary" not in conversion.method_name:
         return None
     return next(
@@ -84,9 +84,9 @@ def offsets_in_unit(crs: pyproj.CRS, axis_unit: str | None) -> dict[str, float]:
 
 def _unit_in_meters(axis_unit: str | None, parameters: Parameters) -> float:
     """The length of one unit of x and y in metres."""
-    if parameters.get("grid_mapping_name") == "geostationary" and (angle := units.degrees(axis_unit)):
+    if parameters.get("grid_mapping_name") == "geostationary" and (angle := units.degrees_per_unit(axis_unit)):
         return math.radians(angle) * parameters["perspective_point_height"]
-    return units.metres(axis_unit) or 1.0
+    return units.meters_per_unit(axis_unit) or 1.0
 
 
 def _parse_numbers(value: object) -> object:
@@ -186,7 +186,7 @@ def _cached_parameters(wkt: str) -> Parameters:
         warnings.simplefilter("ignore")  # pyproj warns of parameters that CF lacks, but the WKT keeps them.
         parameters = {key: value for key, value in crs.to_cf().items() if value is not None}
     name = parameters.get("grid_mapping_name")
-    if name is None or not horizontal(crs).is_projected:
+    if name is None or not horizontal_crs(crs).is_projected:
         return parameters
     if name == "polar_stereographic" and "standard_parallel" in parameters:
         parameters[_LATITUDE] = math.copysign(90.0, parameters["standard_parallel"])
@@ -194,14 +194,14 @@ def _cached_parameters(wkt: str) -> Parameters:
         parameters.setdefault(_LATITUDE, parameters["standard_parallel"])
     elif name == "mercator" and _SYNONYMS[1][0] in parameters:  # CF takes a scale factor or a parallel, not both.
         parameters.pop("standard_parallel", None)
-    conversion = horizontal(crs).coordinate_operation
+    conversion = horizontal_crs(crs).coordinate_operation
     for parameter in conversion.params if conversion else ():
         for key, word in zip(_OFFSETS, ("easting", "northing"), strict=True):
             if word in parameter.name.lower():
                 parameters[key] = float(parameter.value) * parameter.unit_conversion_factor
         if "rectified" in parameter.name.lower():
             parameters["rectified_grid_angle"] = parameter.value
-    return parameters if _parameters_match_crs(parameters, horizontal(crs)) else {"crs_wkt": parameters["crs_wkt"]}
+    return parameters if _parameters_match_crs(parameters, horizontal_crs(crs)) else {"crs_wkt": parameters["crs_wkt"]}
 
 
 def _parameters_match_crs(parameters: Parameters, crs: pyproj.CRS) -> bool:
@@ -212,7 +212,7 @@ def _parameters_match_crs(parameters: Parameters, crs: pyproj.CRS) -> bool:
     without_wkt = {key: value for key, value in parameters.items() if key not in ("crs_wkt", "towgs84")}
     point = np.array([without_wkt.get(key, 0.0) for key in _OFFSETS]) + np.array([2e5, 1e5])
     try:
-        rebuilt = horizontal(_cached_crs(json.dumps(without_wkt), None)[0])
+        rebuilt = horizontal_crs(_cached_crs(json.dumps(without_wkt), None)[0])
         degrees = pyproj.Proj(crs, preserve_units=False)(point[0], point[1], inverse=True)
         return bool(np.allclose(pyproj.Proj(rebuilt)(*degrees), point, rtol=0, atol=1))
     except (pyproj.exceptions.ProjError, KeyError, ValueError):

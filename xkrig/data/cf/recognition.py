@@ -9,7 +9,7 @@ import xarray as xr
 from xkrig.aliases import Labelled
 from xkrig.data.cf import grid_mappings as mappings
 from xkrig.data.cf.labels import AXIS_MARK, bounds_names, cf_reference, variables_of
-from xkrig.geometry.projections import horizontal
+from xkrig.geometry.projections import horizontal_crs
 from xkrig.geometry.space import Space
 
 
@@ -105,8 +105,8 @@ def horizontal_names(obj: Labelled, mapping: mappings.GridMapping, prefer_degree
     if not all(native):
         return lon_lat
     if mapping.crs is not None:
-        horizontal_crs = horizontal(mapping.crs)
-        return lon_lat if horizontal_crs.is_geographic and not horizontal_crs.is_derived else native
+        map_crs = horizontal_crs(mapping.crs)
+        return lon_lat if map_crs.is_geographic and not map_crs.is_derived else native
     # Without a CRS, x and y still win unless they once had one, or only number a grid's rows and columns.
     x = variables[native[0][0]]
     had_crs = mapping.lost or native is candidates["rotated"] or attributes_match(x, RULES["projected"][0])

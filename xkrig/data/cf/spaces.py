@@ -12,7 +12,7 @@ from xkrig.data.cf.labels import downward_by_name
 from xkrig.data.cf.parameters import satellite_height
 from xkrig.errors import KrigError, warn
 from xkrig.geometry import units
-from xkrig.geometry.projections import horizontal, wgs84
+from xkrig.geometry.projections import horizontal_crs, wgs84
 from xkrig.geometry.space import Space
 
 
@@ -43,7 +43,7 @@ def build_space(
 def crs_unit(crs: pyproj.CRS) -> str | None:
     """The unit of a projection's axes; None for a geographic CRS."""
     axis = crs.axis_info[0]
-    return None if crs.is_geographic else units.of_axis(axis.unit_name, axis.unit_conversion_factor)
+    return None if crs.is_geographic else units.crs_axis_unit(axis.unit_name, axis.unit_conversion_factor)
 
 
 def _lon_lat_crs(name: Hashable, axes: list[xr.Variable], crs: pyproj.CRS | None, subject: str) -> pyproj.CRS:
@@ -53,17 +53,17 @@ def _lon_lat_crs(name: Hashable, axes: list[xr.Variable], crs: pyproj.CRS | None
     """
     if crs is None:
         return wgs84()
-    horizontal_crs = horizontal(crs)
-    if horizontal_crs.is_geographic and not horizontal_crs.is_derived:
+    map_crs = horizontal_crs(crs)
+    if map_crs.is_geographic and not map_crs.is_derived:
         return crs
-    if horizontal_crs.is_geographic and axes[0].dims != axes[1].dims:
+    if map_crs.is_geographic and axes[0].dims != axes[1].dims:
         if str(name).lower() in ("x", "rlon"):  # rioxarray marks rotated axes as true ones.
             return crs
         warn(
             f"{subject} has a rotated pole, but its axis {name!r} is marked as true longitude, and is taken so. "
             'If the axes are rotated, give them the standard names "grid_longitude" and "grid_latitude".'
         )
-    base = horizontal_crs.source_crs if horizontal_crs.is_geographic else horizontal_crs.geodetic_crs
+    base = map_crs.source_crs if map_crs.is_geographic else map_crs.geodetic_crs
     if base is not None and base.prime_meridian is not None and base.prime_meridian.longitude:
         warn(
             f"{subject}: {crs.name!r} counts from the meridian of {base.prime_meridian.name}, but {name!r} is taken to "
@@ -77,7 +77,7 @@ def _factor_to_degrees(name: Hashable, unit: str | None, crs: pyproj.CRS | None,
     """The factor that converts an angular coordinate to degrees. With no `unit`, the CRS's unit is assumed."""
     if unit is None:
         return 1.0 if crs is None else round(math.degrees(crs.axis_info[0].unit_conversion_factor), 10)
-    if (factor := units.degrees(unit)) is None:
+    if (factor := units.degrees_per_unit(unit)) is None:
         raise KrigError(
             f"{subject}: {name!r} is taken as longitude or latitude, but its unit {unit!r} is no angle that UDUNITS "
             'knows. Set its units to "degrees_east", "degrees_north" or "radian", or give a projection with '
@@ -97,9 +97,9 @@ def _planar_unit(
     ones = [1.0] * len(axis_units)
     if crs is None or crs.is_geographic:
         return unit, ones
-    if unit is None or units.metres(unit):
+    if unit is None or units.meters_per_unit(unit):
         return unit or crs_unit(crs), ones
-    if (angle := units.degrees(unit)) and (height := satellite_height(crs)):
+    if (angle := units.degrees_per_unit(unit)) and (height := satellite_height(crs)):
         return "m", [math.radians(angle) * height] * len(axis_units)
     raise KrigError(
         f"{subject}: {list(axis_units)} are in {unit!r}, which is no length that UDUNITS knows, and has no place in "
@@ -120,7 +120,7 @@ def _with_vertical(space: Space, name: Hashable, attributes: Mapping[Hashable, A
         downward = True
     if space.crs is not None and len(space.crs.axis_info) > 2:
         axis = space.crs.axis_info[2]
-        unit = unit or units.of_axis(axis.unit_name, axis.unit_conversion_factor)
+        unit = unit or units.crs_axis_unit(axis.unit_name, axis.unit_conversion_factor)
         downward = axis.direction == "down" if downward is None else downward
     return dataclasses.replace(space, vertical_unit=unit, downward=downward)
 
@@ -129,7 +129,9 @@ def vertical_attributes(name: Hashable, space: Space) -> dict[str, str]:
     """The CF attributes of a vertical coordinate, with the direction and the unit that xkrig assumes for it."""
     downward = downward_by_name(name) if space.downward is None else space.downward
     unit = space.vertical_unit or space.unit
-    attributes = {"standard_name": str(name)} if name in ("depth", "height", "altitude") and units.metres(unit) else {}
+    attributes = (
+        {"standard_name": str(name)} if name in ("depth", "height", "altitude") and units.meters_per_unit(unit) else {}
+    )
     attributes["positive"] = "down" if downward else "up"
     if unit:
         attributes["units"] = "1" if unit.endswith("_coordinate") else unit

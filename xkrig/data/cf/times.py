@@ -14,7 +14,7 @@ from xkrig.data.cf.missing import decode_values
 from xkrig.data.cf.recognition import marked_as
 from xkrig.errors import KrigError
 from xkrig.geometry import units
-from xkrig.geometry.units import MILLISECONDS
+from xkrig.geometry.units import MILLISECONDS_PER_DAY
 
 XarrayObject = TypeVar("XarrayObject", bound=xr.DataArray | xr.Dataset)
 
@@ -100,7 +100,7 @@ def read_times(name: Hashable, variable: xr.Variable) -> Times:
         has_zone = getattr(variable.dtype, "tz", None) is not None
         values = to_utc(variable.data) if has_zone else np.ravel(variable.values)
         milliseconds, calendar = _dates_to_milliseconds(name, values)
-    days = np.where(np.isfinite(milliseconds), np.round(milliseconds) / MILLISECONDS, np.nan)
+    days = np.where(np.isfinite(milliseconds), np.round(milliseconds) / MILLISECONDS_PER_DAY, np.nan)
     return Times(xr.Variable(variable.dims, days.reshape(variable.shape)), calendar)
 
 
@@ -112,7 +112,7 @@ def _dates_to_milliseconds(name: Hashable, values: np.ndarray) -> tuple[np.ndarr
             raise KrigError(f"{name!r} mixes the calendars {sorted(calendars)}. Convert its dates to one.")
         milliseconds = np.full(values.size, np.nan)
         milliseconds[present] = [
-            (date.toordinal() - _EPOCH_JULIAN_DAY) * MILLISECONDS
+            (date.toordinal() - _EPOCH_JULIAN_DAY) * MILLISECONDS_PER_DAY
             + 1000 * (3600 * date.hour + 60 * date.minute + date.second)
             + date.microsecond / 1000
             for date in values[present]
@@ -149,8 +149,8 @@ def _numbers_to_milliseconds(name: Hashable, variable: xr.Variable) -> tuple[np.
             f"The time {name!r} is plain numbers with no unit. Set its units attribute, as in "
             f'obj[{name!r}].attrs["units"] = "days", or give dates.'
         )
-    if (unit_in_days := units.days(unit)) is not None:
-        return numbers * (unit_in_days * MILLISECONDS), ELAPSED
+    if (unit_in_days := units.days_per_unit(unit)) is not None:
+        return numbers * (unit_in_days * MILLISECONDS_PER_DAY), ELAPSED
     try:
         (epoch, one_unit_later), calendar = _dates_to_milliseconds(
             name, cftime.num2date(np.arange(2), unit, str(calendar).lower())

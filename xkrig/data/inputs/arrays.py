@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xkrig.errors import KrigError, how_many, warn
+from xkrig.errors import KrigError, format_count, warn
 from xkrig.geometry.sites import Sites
 
 _REQUIREMENTS = "coordinates, a time, an error variance or a covariate (is the drift raster large enough?)"
@@ -28,7 +28,7 @@ class SampleArrays(NamedTuple):
 
     def usable(self, sites: Sites) -> np.ndarray:
         """A mask (variable, slice, site) of the `complete` values whose sites also have coordinates."""
-        return self.complete & sites.placed
+        return self.complete & sites.has_coordinates
 
     def one_slice(self, position: int | np.integer) -> "SampleArrays":
         """Select the slice at `position`, keeping a slice axis of length 1."""
@@ -82,6 +82,6 @@ def check_usable(arrays: SampleArrays, usable: np.ndarray, names: Sequence[str],
             )
         if lacking:
             warn(
-                f"{how_many(lacking, in_task).capitalize()} value(s) of {name!r} lack {_REQUIREMENTS}, "
+                f"{format_count(lacking, in_task).capitalize()} value(s) of {name!r} lack {_REQUIREMENTS}, "
                 "and are left out."
             )

@@ -30,7 +30,13 @@ def grid_steps(obj: Labelled, layout: Layout) -> tuple[float, ...] | None:
     space = layout.space
     variables = variables_of(obj)
     axes = [variables[name] for name in layout.names]  # They keep their dtype, which sets the tolerance.
-    if not layout.rectilinear or space.geographic or space.section or space.timed or any(axis.chunks for axis in axes):
+    if (
+        not layout.rectilinear
+        or space.geographic
+        or space.section
+        or space.has_time
+        or any(axis.chunks for axis in axes)
+    ):
         return None
     steps = [(even_step(axis.values) or 0.0) * scale for axis, scale in zip(axes, layout.scales, strict=False)]
     steps[2:] = [space.height(step, space.unit) for step in steps[2:]]
@@ -57,7 +63,7 @@ def cell_edges(obj: Labelled, layout: Layout, position: int) -> np.ndarray:
         return centers[:, None] + np.array([-0.5, 0.5]) * float(axis.attrs[CELL_SIZE])
     unwrapped = centers
     if is_longitude and centers.size > 1:  # Unwrap the longitudes, starting after their widest gap.
-        unwrapped = (centers - Arc.through(centers).west + 1e-9) % 360
+        unwrapped = (centers - Arc.enclosing(centers).west + 1e-9) % 360
     distinct, cell = np.unique(unwrapped.round(12) if layout.space.geographic else unwrapped, return_inverse=True)
     if distinct.size < 2 or not np.isfinite(distinct).all():
         raise KrigError(

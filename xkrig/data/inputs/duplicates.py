@@ -9,7 +9,7 @@ from xkrig.geometry.sites import Sites
 
 def _duplicate_groups(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
     """Split `sites.repeats` into groups that share a location. Returns each group's start, and each entry's group."""
-    starts = np.append(True, np.diff(sites.labels[sites.repeats]) != 0)
+    starts = np.append(True, np.diff(sites.duplicate_labels[sites.duplicates]) != 0)
     return np.flatnonzero(starts), np.cumsum(starts) - 1
 
 
@@ -20,17 +20,17 @@ def check_duplicates(
 
     Without `arrays`, every repeated location counts. `all_noisy` says that every sample has noise, so none does.
     """
-    if not sites.repeats.size or all_noisy:
+    if not sites.duplicates.size or all_noisy:
         return
-    exact = np.ones(sites.repeats.size, bool)
+    exact = np.ones(sites.duplicates.size, bool)
     if arrays is not None:
-        exact = (arrays.noise[..., sites.repeats] == 0) & ~np.isnan(arrays.values[..., sites.repeats])
+        exact = (arrays.noise[..., sites.duplicates] == 0) & ~np.isnan(arrays.values[..., sites.duplicates])
     starts = _duplicate_groups(sites)[0]
     extra = (np.add.reduceat(exact, starts, axis=-1, dtype=int) - 1).reshape(-1, starts.size).max(axis=0).clip(0)
     if extra.any():
-        what = "a location and a time" if sites.space.timed else "a location"
+        what = "a location and a time" if sites.space.has_time else "a location"
         message = (
-            f"{extra.sum():,} sample(s) repeat {what}, first that of sample {sites.repeats[starts[extra.argmax()]]}"
+            f"{extra.sum():,} sample(s) repeat {what}, first that of sample {sites.duplicates[starts[extra.argmax()]]}"
         )
         if duplicates == "raise":
             raise KrigError(f'{message}. Use duplicates="mean" to average them, or give an error_variance.')
@@ -43,13 +43,15 @@ def average_duplicates(sites: Sites, arrays: SampleArrays, all_noisy: bool) -> t
 
     Returns the new arrays and, for each site in `sites.repeats`, the index of the site that now holds its value.
     """
-    repeats = sites.repeats
+    repeats = sites.duplicates
     if not repeats.size or all_noisy:
         return arrays, repeats
     starts, groups = _duplicate_groups(sites)
     noise_free = arrays.noise[..., repeats] == 0
     exact = noise_free & arrays.usable(sites)[..., repeats]
-    first = np.minimum.reduceat(np.where(noise_free, repeats, sites.labels.size), starts, axis=-1)[..., groups]
+    first = np.minimum.reduceat(np.where(noise_free, repeats, sites.duplicate_labels.size), starts, axis=-1)[
+        ..., groups
+    ]
     is_first = noise_free & (first == repeats)
 
     def group_mean(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
@@ -61,7 +63,7 @@ def average_duplicates(sites: Sites, arrays: SampleArrays, all_noisy: bool) -> t
     values[..., repeats] = np.where(
         is_first, group_mean(values, exact), np.where(noise_free, np.nan, values[..., repeats])
     )
-    if (covariates[..., repeats] != covariates[..., sites.labels[repeats]]).any():
+    if (covariates[..., repeats] != covariates[..., sites.duplicate_labels[repeats]]).any():
         covariates = np.broadcast_to(covariates, (len(covariates), *values.shape[1:])).copy()
         covariates[..., repeats] = np.where(is_first[0], group_mean(covariates, exact[0]), covariates[..., repeats])
     return SampleArrays(values, arrays.noise, covariates), np.where(noise_free, first, repeats)

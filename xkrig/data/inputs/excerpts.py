@@ -122,8 +122,10 @@ def _draw_places(samples: Samples, count: int) -> Samples:
     """
     spatial = samples.without_time
     random = np.random.default_rng(SEED)
-    filled = np.flatnonzero(np.ravel(spatial.values[0].count(spatial.carried_dims).values > 0) & spatial.sites.placed)
-    points = spatial.sites.feet.points[:, filled]
+    filled = np.flatnonzero(
+        np.ravel(spatial.values[0].count(spatial.carried_dims).values > 0) & spatial.sites.has_coordinates
+    )
+    points = spatial.sites.horizontal.points[:, filled]
     weights = np.zeros(filled.size)
     for center in random.choice(filled.size, min(_CLUSTER_COUNT, filled.size), replace=False):
         ranks = np.argsort(np.argsort(((points - points[:, [center]]) ** 2).sum(axis=0), kind="stable"))

@@ -17,9 +17,9 @@ from xkrig.data.cf.spaces import crs_unit, vertical_attributes
 from xkrig.data.inputs.cells import CELL_SIZE, cell_edges
 from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.time_axes import make_time_axis
-from xkrig.errors import KrigError, count, number
+from xkrig.errors import KrigError, check_count, check_number
 from xkrig.geometry.longitudes import Arc
-from xkrig.geometry.projections import parse
+from xkrig.geometry.projections import parse_crs
 from xkrig.geometry.space import Space, check_degrees
 
 # A larger grid is refused, since its spacing is probably in the wrong unit.
@@ -80,14 +80,14 @@ def grid(
     )
 
     if shape is not None:
-        counts = [count("shape", size) for size in _per_axis("shape", shape, space.axes)]
+        counts = [check_count("shape", size) for size in _per_axis("shape", shape, space.axes)]
         steps = [(high - low) / size for (low, high), size in zip(spans, counts, strict=True)]
     else:
         cell_size = max(high - low for low, high in spans) / _DEFAULT_CELLS if spacing is None else spacing
         if np.ndim(cell_size) == 0 and spacing is None and not cell_size:
             steps = [0.0]
         else:
-            steps = [number("spacing", step, above=0) for step in _per_axis("spacing", cell_size, space.axes)]
+            steps = [check_number("spacing", step, above=0) for step in _per_axis("spacing", cell_size, space.axes)]
     if min(steps) == 0:
         raise KrigError("The data cover no area, so the cells have no size. Give bounds or spacing.")
     if shape is None:
@@ -140,13 +140,13 @@ def _per_axis(name: str, value: Any, axis_count: int) -> list[Any]:
 def _grid_space(layout: Layout | None, crs: CRSLike | None, bounds: Sequence[float] | None) -> Space:
     """The horizontal space of a new grid: that of `crs` if it is given, or else that of the data's `layout`."""
     if layout is not None:
-        axis_count = layout.space.level_axes
+        axis_count = layout.space.horizontal_axes
     else:
         axis_count = 1 if bounds is not None and np.size(bounds) == 2 else 2
     if crs is None:
         source = Space(None, False, None, axis_count) if layout is None else layout.space
         return Space(source.crs, source.geographic, source.axis_unit, axis_count)
-    parsed = parse(crs)
+    parsed = parse_crs(crs)
     if layout is not None and layout.space.crs == parsed:
         return _grid_space(layout, None, bounds)
     return Space(parsed, parsed.is_geographic, crs_unit(parsed), axis_count)
@@ -158,7 +158,7 @@ def _parse_bounds(bounds: Sequence[float], space: Space) -> list[tuple[float, fl
         raise KrigError(
             f"bounds must be {'(xmin, ymin, xmax, ymax)' if space.axes > 1 else '(xmin, xmax)'}, but is {bounds!r}."
         )
-    edges = np.array([number("bounds", edge) for edge in bounds]).reshape(2, -1).T
+    edges = np.array([check_number("bounds", edge) for edge in bounds]).reshape(2, -1).T
     if space.geographic:
         check_degrees(edges[0], edges[1], ("x", "y"), "bounds")
         edges[0, 1] += 360 * (edges[0, 1] < edges[0, 0])
@@ -169,7 +169,7 @@ def _parse_bounds(bounds: Sequence[float], space: Space) -> list[tuple[float, fl
 
 def _data_extent(like: Labelled, layout: Layout, space: Space) -> list[tuple[float, float]]:
     """The data's (low, high) along each axis of `space`: a raster's outer edges, or the outermost points."""
-    axes = [axis.values for axis in layout.coordinates(like)[: layout.space.level_axes]]
+    axes = [axis.values for axis in layout.coordinates(like)[: layout.space.horizontal_axes]]
     if layout.space.geographic:
         check_degrees(axes[0], axes[1], layout.names, "like")
     if layout.rectilinear and len(axes) == 2 and min(axis.size for axis in axes) > 1:
@@ -183,7 +183,7 @@ def _data_extent(like: Labelled, layout: Layout, space: Space) -> list[tuple[flo
     spans = [(float(axis.min()), float(axis.max())) for axis in finite]
     if space.geographic:
         check_degrees(finite[0], finite[1], layout.names, "like")
-        arc = Arc.through(finite[0])
+        arc = Arc.enclosing(finite[0])
         width = spans[0][1] - spans[0][0]
         if not layout.space.geographic and arc.width > 270:  # A projected area this wide may surround a pole.
             if not _contains_pole(axes, layout.space, space, spans[1]):
@@ -207,7 +207,7 @@ def _vertical_coordinate(
     levels: ArrayLike, like: Labelled | None, layout: Layout | None, space: Space
 ) -> dict[Hashable, xr.Variable]:
     """The grid's vertical coordinate by name. It takes the name and attributes of any vertical of `like`."""
-    values = np.array([number("levels", level) for level in np.atleast_1d(levels)])
+    values = np.array([check_number("levels", level) for level in np.atleast_1d(levels)])
     name: Hashable = "z"
     attributes = {"positive": "up", "long_name": "height"} | ({"units": space.unit} if space.unit else {})
     if like is not None and layout is not None and layout.vertical is not None:

@@ -64,12 +64,12 @@ def warn_mixed_duplicates(obj: Labelled, layout: Layout, sites: Sites) -> None:
             or not set(variable.dims) <= set(layout.dims)
         ):
             continue
-        if not sites.repeats.size:
+        if not sites.duplicates.size:
             return
         codes = pd.factorize(
             variable.to_base_variable().set_dims({dim: obj.sizes[dim] for dim in layout.dims}).values.ravel()
         )[0]
-        if (codes != codes[sites.labels]).any():
+        if (codes != codes[sites.duplicate_labels]).any():
             remedy = f"Name it with .krig.locate({'vertical' if kind == 'level' else 'time'}={name!r})"
             warn(
                 f"Samples at one place differ in {name!r}, and all their {kind}s go into one map. "

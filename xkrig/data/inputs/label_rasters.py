@@ -13,8 +13,8 @@ from xkrig.data.cf.missing import decode_values
 from xkrig.data.inputs.cells import cell_edges
 from xkrig.data.inputs.targets import Places
 from xkrig.errors import KrigError
-from xkrig.geometry.coverage import Cover
-from xkrig.geometry.longitudes import as_degrees, as_vectors
+from xkrig.geometry.coverage import RegionCells
+from xkrig.geometry.longitudes import to_lon_lat, to_unit_vectors
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +37,7 @@ class LabelRaster:
                 f"A raster of labels has two dimensions, y and x, and this has {raster.dims}. "
                 "Select one layer, or give the regions as polygons."
             )
-        limits.require(40 * raster.size, "The raster of labels", "Coarsen it, or give the regions as polygons.")
+        limits.require_memory(40 * raster.size, "The raster of labels", "Coarsen it, or give the regions as polygons.")
         raster = raster.transpose(*dims).compute()
         if raster.dtype.kind not in "biuf":
             raise KrigError(f"A raster of labels holds whole numbers, and this has the type {raster.dtype}.")
@@ -53,7 +53,7 @@ class LabelRaster:
         starts = np.flatnonzero(np.append(True, np.diff(labels[order]) != 0))
         return cls(places, pd.Index(labels[order[starts]], name=raster.name), np.split(present[order], starts[1:]))
 
-    def cover(self, position: int, count: int) -> Cover | None:
+    def cover(self, position: int, count: int) -> RegionCells | None:
         """The cells of the region at `position`, each split evenly if there are fewer than `count`.
 
         Areas are in the units of x and y. Returns None if no cell has coordinates and an area.
@@ -69,7 +69,7 @@ class LabelRaster:
             cells, fractions
         )
         kept = np.isfinite(places).all(axis=0) & (areas > 0)
-        return Cover(places[:, kept], areas[kept] / splits**2, fine_cells[:, kept]) if kept.any() else None
+        return RegionCells(places[:, kept], areas[kept] / splits**2, fine_cells[:, kept]) if kept.any() else None
 
     @functools.cached_property
     def _edges(self) -> list[np.ndarray]:
@@ -87,7 +87,7 @@ class LabelRaster:
         x, y = np.broadcast_arrays(*(axis.values for axis in self.places.layout.coordinates(self.places.source)))
         if min(x.shape) < 2:
             raise KrigError("The size of the labels' cells is unknown: the raster needs two or more along each axis.")
-        centers = as_vectors(np.array([x, y])) if self.places.layout.space.geographic else np.array([x, y, 0 * x])
+        centers = to_unit_vectors(np.array([x, y])) if self.places.layout.space.geographic else np.array([x, y, 0 * x])
         return centers, np.gradient(centers, axis=2), np.gradient(centers, axis=1)
 
     def _points_on_mesh(self, cells: np.ndarray, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,5 +97,5 @@ class LabelRaster:
         areas = np.linalg.norm(np.cross(column_step, row_step, axis=0), axis=0)
         if not self.places.layout.space.geographic:
             return points[:2], areas
-        degrees = as_degrees(points, 0.0)
+        degrees = to_lon_lat(points, 0.0)
         return degrees, areas * np.degrees(1) ** 2 / np.cos(np.radians(degrees[1]))

@@ -16,7 +16,7 @@ from xkrig.data.cf.recognition import horizontal_names
 from xkrig.data.cf.times import XarrayObject, read_times
 from xkrig.data.inputs.sources import records_sources
 from xkrig.errors import KrigError
-from xkrig.geometry.projections import horizontal, parse
+from xkrig.geometry.projections import horizontal_crs, parse_crs
 from xkrig.geometry.space import check_degrees
 
 
@@ -63,7 +63,7 @@ def locate(
         if name not in variables or list(axis_names.values()).count(name) > 1:
             raise KrigError(f"{axis}={name!r} must be one of {list(variables)}, and differ from the other axes.")
     if crs is not None:
-        result = _with_crs(result, parse(crs), {x, y} - {None})
+        result = _with_crs(result, parse_crs(crs), {x, y} - {None})
         variables = variables_of(result)
     if (x is None) != (y is None):  # Only one is named, so look for the other.
         candidates = horizontal_names(result, mappings.find_mapping(result), False)
@@ -91,7 +91,7 @@ def locate(
     if crs is not None:
         for coordinate in result.coords.variables.values():  # Some were data variables when `_with_crs` ran.
             coordinate.attrs.pop("grid_mapping", None)
-        _check_crs(result, layout, parse(crs))
+        _check_crs(result, layout, parse_crs(crs))
     return result
 
 
@@ -114,12 +114,8 @@ def _with_crs(obj: Any, crs: pyproj.CRS, xy_names: set[Hashable | None]) -> Any:
 
 def _check_crs(obj: Labelled, layout: Layout, crs: pyproj.CRS) -> None:
     """Refuse a projected or rotated CRS for true longitude and latitude, and degrees that are out of range."""
-    horizontal_crs = horizontal(crs)
-    if (
-        layout.space.geographic
-        and not layout.space.rotated
-        and (horizontal_crs.is_derived or not horizontal_crs.is_geographic)
-    ):
+    map_crs = horizontal_crs(crs)
+    if layout.space.geographic and not layout.space.rotated and (map_crs.is_derived or not map_crs.is_geographic):
         raise KrigError(
             f"{layout.names[0]!r} and {layout.names[1]!r} are taken as longitude and latitude, but {crs.name!r} is not "
             "geographic. crs= says what the coordinates are in: rename them if they are projected. "

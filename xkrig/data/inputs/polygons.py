@@ -11,7 +11,7 @@ import xarray as xr
 from xkrig.data.inputs.locating import locate
 from xkrig.data.inputs.space_matching import ThinnedXY
 from xkrig.errors import KrigError, optional_import, warn
-from xkrig.geometry.coverage import Cover, covered
+from xkrig.geometry.coverage import RegionCells, cover_polygons
 
 if TYPE_CHECKING:
     from shapely import Geometry
@@ -145,9 +145,9 @@ class Polygons:
             else []
         )
 
-    def cover(self, position: int, count: int) -> Cover | None:
+    def cover(self, position: int, count: int) -> RegionCells | None:
         """Discretise the region at `position` into about `count` cells; None if it is empty, invalid or has no area."""
-        cover = covered(parts, count, self.geographic) if (parts := self.rings(position)) else None
+        cover = cover_polygons(parts, count, self.geographic) if (parts := self.rings(position)) else None
         return cover if cover is not None and cover.areas.size else None
 
 

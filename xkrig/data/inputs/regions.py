@@ -22,7 +22,7 @@ from xkrig.data.inputs.targets import LocatedInputs, Places, match_spaces
 from xkrig.data.inputs.time_axes import make_time_axis
 from xkrig.errors import KrigError, warn
 from xkrig.geometry import units
-from xkrig.geometry.coverage import Cover, area_scales, surface_of
+from xkrig.geometry.coverage import RegionCells, area_scales, area_space
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space, looks_like_degrees
 
@@ -32,7 +32,7 @@ DEFAULT_POINTS = 256  # The usual number of quadrature points in a region.
 MAX_POINTS = 2**16  # The greatest number of quadrature points in a region.
 _POINTS_PER_SAMPLE = 16  # A region gets at least about this many points for each sample in it, up to that limit.
 # The cover of a region that is empty or invalid, whose mean is NaN.
-_EMPTY_COVER = Cover(np.full((2, 1), np.nan), np.full(1, np.nan), np.zeros((2, 1), int))
+_EMPTY_COVER = RegionCells(np.full((2, 1), np.nan), np.full(1, np.nan), np.zeros((2, 1), int))
 
 
 class Quadrature(NamedTuple):
@@ -51,7 +51,7 @@ class Regions:
 
     shapes: Polygons | LabelRaster
     located: LocatedInputs  # the samples, and a target that holds the centroid and the area of each region
-    covers: list[Cover]  # each region as about `DEFAULT_POINTS` cells, with their true areas
+    covers: list[RegionCells]  # each region as about `DEFAULT_POINTS` cells, with their true areas
 
     @classmethod
     def read(
@@ -95,10 +95,14 @@ class Regions:
         _check_memory(min_points, len(self.covers))
         space = self.located.target.layout.space
         covers, cell_sizes, sample_counts = [], [], []
-        tree = KDTree(sites.points[:, sites.placed & (sites.labels == np.arange(sites.labels.size))].T)
+        tree = KDTree(
+            sites.points[
+                :, sites.has_coordinates & (sites.duplicate_labels == np.arange(sites.duplicate_labels.size))
+            ].T
+        )
         for position, cover in enumerate(self.covers):
             sizes = _cell_sizes(cover, space, sites.space)
-            points = sites.space.points(*cover.places, source=space)
+            points = sites.space.points(*cover.centroids, source=space)
             finite = np.isfinite(sizes) & np.isfinite(points).all(axis=0)
             # Count the samples in a disc around each point that has the area of its cell.
             in_discs = tree.query_ball_point(points.T[finite], sizes[finite] / np.pi**0.5, return_length=True)
@@ -109,10 +113,10 @@ class Regions:
                 sizes = _cell_sizes(cover, space, sites.space)
             covers.append(cover)
             cell_sizes.append(sizes)
-        default_places = np.hstack([cover.places for cover in self.covers])
+        default_places = np.hstack([cover.centroids for cover in self.covers])
         _warn_far_regions(tree, sites, sites.space.points(*default_places, source=space))
         # Shift the points slightly: one that fell on a sample would take its nugget, which has no area.
-        places = np.hstack([cover.places + 1e-7 * np.ptp(cover.places, axis=1).max() for cover in covers])
+        places = np.hstack([cover.centroids + 1e-7 * np.ptp(cover.centroids, axis=1).max() for cover in covers])
         areas = np.hstack([cover.areas for cover in covers])
         counts = np.array([cover.areas.size for cover in covers])
         return Quadrature(places, areas, np.hstack(cell_sizes), counts, np.array(sample_counts))
@@ -149,7 +153,7 @@ def _warn_far_regions(tree: KDTree, sites: Sites, points: np.ndarray) -> None:
 def _check_memory(points_per_region: int, region_count: int) -> None:
     """Refuse a number of quadrature points that would not fit in memory."""
     remedy = "Take some regions at a time, or lower points=."
-    limits.require(
+    limits.require_memory(
         200 * points_per_region * region_count,
         f"Averaging {region_count:,} regions over {points_per_region:,} points each",
         remedy,
@@ -166,7 +170,7 @@ def match_regions(obj: Labelled, regions: object) -> tuple[Polygons | LabelRaste
     located = match_spaces(obj, target, any_axes=True, side="regions")
     sample_layout, region_layout = located.layout, located.target.layout
     for side, layout in (("samples", sample_layout), ("regions", region_layout)):
-        if layout.space.level_axes != 2 or layout.space.has_vertical:
+        if layout.space.horizontal_axes != 2 or layout.space.has_vertical:
             raise KrigError(
                 f"Regions are areas of a map, but the {side} lie in {layout.names}. They need x and y, and no "
                 "vertical: after .krig.locate(vertical=False), levels are slices that each get a mean."
@@ -202,37 +206,37 @@ def _check_same_crs(samples: ThinnedXY, regions: ThinnedXY, layout: Layout) -> N
         )
 
 
-def _cover_with_true_areas(shapes: Polygons | LabelRaster, position: int, count: int, space: Space) -> Cover:
+def _cover_with_true_areas(shapes: Polygons | LabelRaster, position: int, count: int, space: Space) -> RegionCells:
     """Discretise the region at `position` into about `count` cells, with their true areas on the ground."""
     if (cover := shapes.cover(position, count)) is None:
         return _EMPTY_COVER
-    scales = area_scales(space, cover.places, surface_of(space))
+    scales = area_scales(space, cover.centroids, area_space(space))
     if not np.isfinite(scales).all():
         return _EMPTY_COVER
     # Where the map's scale varies much, it also varies within each cell. Finer cells are then measured and merged.
     if np.ptp(scales) > 0.2 * scales.max() and cover.areas.size < 16 * DEFAULT_POINTS:
         cover = shapes.cover(position, 17 * count) or cover
-        scales = area_scales(space, cover.places, surface_of(space))
+        scales = area_scales(space, cover.centroids, area_space(space))
     cover = cover._replace(areas=cover.areas * scales)
     factor = math.isqrt(cover.areas.size // count)
-    return cover.merged(factor, space.geographic) if factor > 1 else cover
+    return cover.coarsen(factor, space.geographic) if factor > 1 else cover
 
 
-def _cell_sizes(cover: Cover, source: Space, space: Space) -> np.ndarray:
+def _cell_sizes(cover: RegionCells, source: Space, space: Space) -> np.ndarray:
     """The side of a square with the area of each cell, measured in `space`. The cover's x and y are in `source`."""
     if cover is _EMPTY_COVER:
         return cover.areas
-    ratios = area_scales(source, cover.places, space) / area_scales(source, cover.places, surface_of(source))
+    ratios = area_scales(source, cover.centroids, space) / area_scales(source, cover.centroids, area_space(source))
     return np.sqrt(cover.areas * ratios)
 
 
-def _centroid_dataset(shapes: Polygons | LabelRaster, covers: list[Cover], places: Places) -> xr.Dataset:
+def _centroid_dataset(shapes: Polygons | LabelRaster, covers: list[RegionCells], places: Places) -> xr.Dataset:
     """A Dataset with the label, the area and the centroid of each region, and their grid mapping."""
     layout = places.layout
     variables = variables_of(places.source)
-    centroids = np.transpose([cover.centre(layout.space.geographic) for cover in covers])
+    centroids = np.transpose([cover.centroid(layout.space.geographic) for cover in covers])
     labels = np.asarray(shapes.index)
-    unit = surface_of(layout.space).unit
+    unit = area_space(layout.space).unit
     attributes = {"long_name": "region" if shapes.index.name is None else str(shapes.index.name)}
     area_attributes = {"long_name": "area of the region"}
     if unit and (area_unit := units.squared(unit)):

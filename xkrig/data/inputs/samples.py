@@ -145,7 +145,7 @@ class Samples:
         """Whether the samples are 2-D maps on 1-D x and y axes. The axes must be in memory, though not the values."""
         space = self.layout.space
         is_2d_grid = self.layout.rectilinear and len(self.layout.dims) == 2
-        is_map = is_2d_grid and space.axes == 2 and not (space.section or space.timed)
+        is_map = is_2d_grid and space.axes == 2 and not (space.section or space.has_time)
         return is_map and len(self.coordinates) == 2 and all(axis.chunks is None for axis in self.coordinates)
 
     @functools.cached_property
@@ -198,7 +198,7 @@ class Samples:
     @functools.cached_property
     def sites(self) -> Sites:
         """The sites as points in the kriging space. This computes dask-backed coordinates."""
-        limits.require(
+        limits.require_memory(
             100 * self.site_count, f"Holding all {self.site_count:,} samples at once", "Use a window, or thin them."
         )
         coordinates = dask.compute(*(variable.data for variable in self.coordinates))
@@ -238,7 +238,7 @@ class Samples:
     def occupied_sites(self) -> np.ndarray:
         """The indices of the sites with a usable value in some slice or, for dask-backed samples, with coordinates."""
         if self.is_lazy:
-            return np.flatnonzero(self.sites.placed)
+            return np.flatnonzero(self.sites.has_coordinates)
         return np.flatnonzero(self.check(self.load()).any(axis=(0, 1)))
 
     @property

@@ -9,7 +9,7 @@ from xkrig.data.cf.coordinates import Layout, find_layout, lon_lat_layout
 from xkrig.data.cf.labels import downward_by_name
 from xkrig.errors import KrigError, warn
 from xkrig.geometry import units
-from xkrig.geometry.longitudes import within_half_a_turn
+from xkrig.geometry.longitudes import wrap_longitudes
 from xkrig.geometry.space import Space, looks_like_degrees
 
 ThinnedXY = tuple[np.ndarray, np.ndarray] | None  # The x and y of some of an object's places, if they can be read.
@@ -20,7 +20,7 @@ def thinned_xy(obj: Labelled, layout: Layout) -> ThinnedXY:
 
     Returns None for a profile, and for coordinates that are dask-backed or all missing.
     """
-    axes = layout.coordinates(obj)[: layout.space.level_axes]
+    axes = layout.coordinates(obj)[: layout.space.horizontal_axes]
     if len(axes) < 2 or any(axis.chunks is not None for axis in axes):
         return None
     count = int(4000 ** (1 / max(len(layout.dims), 1)))
@@ -41,7 +41,9 @@ def borrow_crs(layout: Layout, xy: ThinnedXY, space: Space, other_xy: ThinnedXY,
     implausible = layout.space.geographic and not space.rotated
     if layout.space.axis_unit is not None:
         implausible |= not (
-            units.degrees(layout.space.axis_unit) == 1 if space.geographic else units.metres(layout.space.axis_unit)
+            units.degrees_per_unit(layout.space.axis_unit) == 1
+            if space.geographic
+            else units.meters_per_unit(layout.space.axis_unit)
         )
     if xy is not None and space.geographic:
         implausible |= not looks_like_degrees(*xy)
@@ -55,7 +57,7 @@ def borrow_crs(layout: Layout, xy: ThinnedXY, space: Space, other_xy: ThinnedXY,
         )
     unit = None if space.geographic else layout.space.axis_unit or space.axis_unit
     shared = dataclasses.replace(
-        layout.space, crs=space.crs, geographic=space.geographic and layout.space.level_axes > 1, axis_unit=unit
+        layout.space, crs=space.crs, geographic=space.geographic and layout.space.horizontal_axes > 1, axis_unit=unit
     )
     if xy is not None and other_xy is not None and side != "regions":  # Regions are checked separately.
         _warn_far_apart(np.array(shared.convert(*xy, space)), np.array(other_xy), layout, space, side)
@@ -65,7 +67,7 @@ def borrow_crs(layout: Layout, xy: ThinnedXY, space: Space, other_xy: ThinnedXY,
 def _warn_far_apart(xy: np.ndarray, other_xy: np.ndarray, layout: Layout, space: Space, side: str) -> None:
     """Warn where a borrowed CRS puts the places far from the other side's, as happens to a local grid."""
     if space.geographic:
-        xy[0] = within_half_a_turn(xy[0], other_xy[0].mean())
+        xy[0] = wrap_longitudes(xy[0], other_xy[0].mean())
     gap = np.linalg.norm(
         np.maximum(xy.min(axis=1) - other_xy.max(axis=1), other_xy.min(axis=1) - xy.max(axis=1)).clip(0)
     )
@@ -106,7 +108,7 @@ def warn_swapped_lon_lat(samples: tuple[np.ndarray, np.ndarray], target: tuple[n
 
     def overlaps(x: np.ndarray, y: np.ndarray) -> bool:
         """Whether the box around some points meets the samples' box, widened by a quarter on each side."""
-        turn = np.nanmean(x) - within_half_a_turn(np.nanmean(x), samples[0].mean())
+        turn = np.nanmean(x) - wrap_longitudes(np.nanmean(x), samples[0].mean())
         pairs = zip(samples, (x - turn, y), strict=True)
         return all(
             np.nanmax(axis) >= sample_axis.min() - np.ptp(sample_axis) / 4

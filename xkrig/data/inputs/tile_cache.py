@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from xkrig.data.inputs.arrays import SampleArrays, check_usable, to_sample_arrays
 from xkrig.data.inputs.block_reader import BlockReader, group_by_block, split_evenly
 from xkrig.data.inputs.samples import Samples
-from xkrig.geometry.lattices import Balls, Lattice
+from xkrig.geometry.lattices import BoundingSpheres, Lattice
 from xkrig.geometry.sites import Sites
 from xkrig.limits import bytes_held
 
@@ -57,9 +57,9 @@ class TiledRaster:
         ]
 
     @functools.cached_property
-    def tile_spheres(self) -> Balls:
+    def tile_spheres(self) -> BoundingSpheres:
         """A bounding sphere for each tile."""
-        return self.lattice.balls(*self.tile_borders)
+        return self.lattice.bounding_spheres(*self.tile_borders)
 
 
 class _Tile(NamedTuple):
@@ -93,9 +93,9 @@ class TileCache:
         self.has_same_gaps = True  # whether all the blocks read so far have the same gaps in every slice
         self._cache: dict[int, _Tile] = {}
 
-    def patch_spheres(self, tile: int) -> Balls:
+    def patch_spheres(self, tile: int) -> BoundingSpheres:
         """A bounding sphere for each patch of a tile."""
-        return self.raster.lattice.balls(
+        return self.raster.lattice.bounding_spheres(
             *(np.r_[span.start : span.stop : _PATCH_SIDE, span.stop] for span in self._tile_box(tile))
         )
 
@@ -109,7 +109,7 @@ class TileCache:
         rows, columns = self._tile_box(tile)
         lattice = self.raster.lattice
         if patches is None:
-            row_index, column_index = lattice.sparse(self.strides[layer], rows, columns)
+            row_index, column_index = lattice.thinned_cells(self.strides[layer], rows, columns)
             cells = row_index * lattice.x.size + column_index
             return cells[usable[row_index - rows.start, column_index - columns.start]]
         selected = patches.reshape(-(-len(usable) // _PATCH_SIDE), -1).repeat(_PATCH_SIDE, 0).repeat(_PATCH_SIDE, 1)
@@ -155,7 +155,7 @@ class TileCache:
         values, noise, *covariates = raster.inputs.read(self.slices | dict(zip(raster.dims, box, strict=True)))
         shape = values.shape[-2:]
         arrays = to_sample_arrays(math.prod(shape), [values], [noise], covariates)
-        usable = arrays.complete & raster.lattice.placed(*box).ravel()
+        usable = arrays.complete & raster.lattice.has_coordinates(*box).ravel()
         if not raster.checked:
             check_usable(arrays, usable, raster.names, in_task=True)
         arrays = SampleArrays(*(array.reshape(*array.shape[:2], *shape) for array in arrays))
@@ -181,7 +181,7 @@ class TileCache:
         rows, columns = self._tile_box(tile)
         self.known_empty[0, :, tile] = ~usable.any(axis=(1, 2))
         for layer, stride in enumerate(self.strides[1:], 1):
-            row_index, column_index = self.raster.lattice.sparse(stride, rows, columns)
+            row_index, column_index = self.raster.lattice.thinned_cells(stride, rows, columns)
             self.known_empty[layer, :, tile] = ~usable[:, row_index - rows.start, column_index - columns.start].any(
                 axis=1
             )
@@ -193,7 +193,7 @@ class TileCache:
         """
         tiles = np.array(list(self._cache))[::-1]
         spheres = self.raster.tile_spheres
-        distances = np.maximum(self.target_tree.query(spheres.centres[:, tiles].T)[0] - spheres.radii[tiles], 0)
+        distances = np.maximum(self.target_tree.query(spheres.centers[:, tiles].T)[0] - spheres.radii[tiles], 0)
         for tile in tiles[np.argsort(distances, kind="stable")].tolist():
             capacity -= self._cache[tile].usable[0].size
             if capacity < 0 and tile != needed:

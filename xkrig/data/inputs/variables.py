@@ -9,7 +9,7 @@ from xkrig.aliases import ByVariable, Labelled, Variables
 from xkrig.data.cf.coordinates import Layout
 from xkrig.data.cf.grid_mappings import is_mapping
 from xkrig.data.cf.labels import cf_reference
-from xkrig.errors import KrigError, choice
+from xkrig.errors import KrigError, check_choice
 
 Value = TypeVar("Value")
 
@@ -25,7 +25,7 @@ def data_variable_names(
         names: list[Hashable] = [requested] if isinstance(requested, str) else list(requested)
         for name in names:
             if name not in ds.data_vars:
-                choice("A variable", name, ds.data_vars)
+                check_choice("A variable", name, ds.data_vars)
         if not names or len(set(names)) < len(names):
             raise KrigError(f"variables must be a list of different names, but is {requested!r}.")
         return names

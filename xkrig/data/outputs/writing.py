@@ -22,7 +22,7 @@ from xkrig.data.outputs.geotiff import write_geotiff
 from xkrig.data.outputs.netcdf import write_netcdf
 from xkrig.data.outputs.zarr_stores import write_zarr
 from xkrig.errors import KrigError
-from xkrig.status import watched
+from xkrig.status import is_interactive
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 GEOTIFF_SUFFIXES = (".tif", ".tiff")
@@ -84,7 +84,7 @@ def write(obj: Labelled, path: PathLike, *, resume: bool = False, progress: bool
         raise KrigError(f"The format of {path} is not known. End its name in .nc, .zarr, .tif or .csv.")
     if resume and suffix != ".zarr":
         raise KrigError("Only a Zarr store can be resumed. End the name in .zarr, or leave out resume=.")
-    _write(obj, path, suffix, resume, progress and watched())
+    _write(obj, path, suffix, resume, progress and is_interactive())
 
 
 def to_netcdf(obj: Labelled, path: PathLike, *, progress: bool | None = None) -> None:
@@ -104,7 +104,7 @@ def to_netcdf(obj: Labelled, path: PathLike, *, progress: bool | None = None) ->
         ...     xr.load_dataset(path).z.values
         array([1., 2.])
     """
-    _write(obj, path, ".nc", False, watched() if progress is None else progress)
+    _write(obj, path, ".nc", False, is_interactive() if progress is None else progress)
 
 
 def _write(obj: Labelled, path: PathLike, suffix: str, resume: bool, progress: bool) -> None:

@@ -24,9 +24,9 @@ from xkrig.data.tables.rows import drop_non_sample_rows
 from xkrig.data.tables.series import arrange_by_time
 from xkrig.data.tables.shapes import geometry_column, geometry_to_xy
 from xkrig.data.tables.wide import wide_to_long
-from xkrig.errors import KrigError, choice, warn
+from xkrig.errors import KrigError, check_choice, warn
 from xkrig.geometry import units
-from xkrig.geometry.projections import parse
+from xkrig.geometry.projections import parse_crs
 from xkrig.geometry.space import check_degrees
 from xkrig.status import with_status
 
@@ -88,7 +88,7 @@ def read_points(
     named_columns = {role: name for role, name in arguments.items() if name is not None}
     missing_marks = [missing] if isinstance(missing, str | float | int) else missing
     if decimal is not None:
-        choice("decimal", decimal, ".,")
+        check_choice("decimal", decimal, ".,")
     table, attributes = clean_column_names(_read_table(source, named_columns, encoding, separator, sheet))
     file_crs = table.attrs.get("crs")
     height = None
@@ -102,12 +102,14 @@ def read_points(
         table = drop_non_sample_rows(table, [roles[axis] for axis in "xy" if axis in roles], attributes)
     if table.empty:
         raise KrigError("The table has column names but no rows. Check the file, or the selection that made it.")
-    geographic = crs is not None and parse(crs).is_geographic
+    geographic = crs is not None and parse_crs(crs).is_geographic
     table = parse_angle_columns(table, roles, attributes, missing_words(missing_marks), geographic)
     time_columns = None
     if time is not None:
         time_names = time if isinstance(time, Sequence) and not isinstance(time, str) else [time]
-        time_columns = [choice("The column for time", match_name(list(table), name), table) for name in time_names]
+        time_columns = [
+            check_choice("The column for time", match_name(list(table), name), table) for name in time_names
+        ]
     elif (long_table := wide_to_long(table, roles, attributes, dayfirst)) is not None:
         table, time_columns = long_table, ["time"]
     columns = parse_columns(table, roles, missing_marks, decimal)
@@ -167,8 +169,8 @@ def _mark_coordinates(ds: xr.Dataset, roles: dict[str, str], user_named: bool, c
         if (
             angular
             and len(axes) == 2
-            and not units.metres(units.canonical(unit))
-            and not (crs and parse(crs).is_derived)
+            and not units.meters_per_unit(units.canonical(unit))
+            and not (crs and parse_crs(crs).is_derived)
         ):
             ds.variables[name].attrs["standard_name"] = "longitude" if axis == "x" else "latitude"
             if re.fullmatch(r"(°|deg\w*?)?[ _]?([nsew]|north|south|east|west)?|dms|dd", unit):

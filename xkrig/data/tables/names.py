@@ -6,7 +6,7 @@ import re
 import pandas as pd
 
 from xkrig.data.cf.recognition import coordinate_kind
-from xkrig.errors import KrigError, choice
+from xkrig.errors import KrigError, check_choice
 
 # Matches a label like "rain (mm)" or "rain [mm]". The groups are the name and the unit.
 _WITH_UNIT = re.compile(r"(.+?)(?:\s+\(|\s*\[|\((?=k?m\)|deg|°))([^()\[\]]*)[)\]]")
@@ -104,7 +104,8 @@ def find_roles(names: list[str], named_columns: dict[str, str]) -> dict[str, str
     `named_columns` holds the roles that the user gave. The others, except the vertical, are found by their names.
     """
     roles = {
-        role: choice(f"The column for {role}", match_name(names, name), names) for role, name in named_columns.items()
+        role: check_choice(f"The column for {role}", match_name(names, name), names)
+        for role, name in named_columns.items()
     }
     unassigned = [name for name in names if name not in roles.values()]
     pattern_pairs = [{"x": re.compile(x), "y": re.compile(y)} for x, y in _USUAL_PAIRS] + [DEGREE_NAMES, _PLANAR]

@@ -16,8 +16,8 @@ from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
 from xkrig.kernels import flags
 from xkrig.kernels.blas import one_thread
-from xkrig.kernels.covariance import covariances
-from xkrig.kernels.dense import whitener
+from xkrig.kernels.covariance import covariance_matrix
+from xkrig.kernels.dense import inverse_cholesky
 from xkrig.models.base import Model, was_fitted
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.terms import Terms
@@ -58,7 +58,7 @@ def _in_vertical_unit(terms: Terms, model: Model | Coregionalization, space: Spa
         return terms
     if (found := units.conversion(fitted, own)) is None:
         raise KrigError(f"The model was fitted to a vertical in {fitted!r}, and this one is in {own!r}. Fit it again.")
-    factor = found[0] / units.factor(getattr(model, "unit", None), space.unit)
+    factor = found[0] / units.conversion_factor(getattr(model, "unit", None), space.unit)
     return terms.with_spatial(lambda part: dataclasses.replace(part, vertical_ratio=part.vertical_ratio * factor))
 
 
@@ -123,7 +123,7 @@ def _check_sill(terms: Terms, samples: Samples, arrays: SampleArrays) -> None:
 
 def _warn_of_other_scale(terms: Terms, samples: Samples, arrays: SampleArrays, transformed: bool) -> None:
     """Warn of a model on another scale than the values, as that of another variable or transform would be."""
-    values, sites = arrays.values[np.isfinite(arrays.values)], samples.without_time.outline_sites.feet
+    values, sites = arrays.values[np.isfinite(arrays.values)], samples.without_time.outline_sites.horizontal
     if values.size < MIN_SAMPLES_TO_FIT or not np.ptp(values):
         return
     variance, lag = float(values.var()), np.array(even_spacing(sites))
@@ -173,7 +173,7 @@ def require_dense(size: int, remedy: str) -> None:
             f"{request} needs about {24e-9 * size**2:,.0f} GB of memory, and the limit is {MOST_IN_ONE_SYSTEM:,} "
             f"samples. {remedy}"
         )
-    limits.require(24 * size**2, request, remedy, in_task=True)
+    limits.require_memory(24 * size**2, request, remedy, in_task=True)
 
 
 def is_surely_ill_conditioned(method: Kriging, sites: Sites, arrays: SampleArrays, counts: np.ndarray) -> bool:
@@ -183,7 +183,9 @@ def is_surely_ill_conditioned(method: Kriging, sites: Sites, arrays: SampleArray
     if floor * flags.CONDITION_LIMIT >= sills[:, 0, 0].sum():
         return False
     usable = arrays.usable(sites)[0]
-    points = sites.points[:, usable[usable.sum(axis=1).argmax()] & (sites.labels == np.arange(sites.labels.size))]
+    points = sites.points[
+        :, usable[usable.sum(axis=1).argmax()] & (sites.duplicate_labels == np.arange(sites.duplicate_labels.size))
+    ]
     if not points.size:
         return False
     offsets = points - points[:, [points.shape[1] // 2]]
@@ -192,8 +194,8 @@ def is_surely_ill_conditioned(method: Kriging, sites: Sites, arrays: SampleArray
     near = np.argpartition(lags, min(used, 64, lags.size) - 1)[: min(used, 64)]
     near = near[lags[near] <= (getattr(method.neighbors, "radius", None) or np.inf) ** 2]
     kinds = np.zeros(near.size, np.int64)
-    matrix = covariances(
-        method.terms.covariance(sites.local_axes, sites.grain), offsets[:, near], kinds, offsets[:, near], kinds
+    matrix = covariance_matrix(
+        method.terms.covariance(sites.local_axes, sites.tolerance), offsets[:, near], kinds, offsets[:, near], kinds
     )[0]
     with one_thread():
-        return whitener(matrix[:, : near.size])[1] * near.size > 100 * flags.CONDITION_LIMIT * used
+        return inverse_cholesky(matrix[:, : near.size])[1] * near.size > 100 * flags.CONDITION_LIMIT * used

@@ -62,7 +62,7 @@ def over_strips(
     most: int,
 ) -> np.ndarray:
     """That block, for `slices` of this shape, filled in strips of at most about so many targets."""
-    axes, carried = inputs.space.axes + inputs.space.timed, len(slices)
+    axes, carried = inputs.space.axes + inputs.space.has_time, len(slices)
     arrays = tuple(np.reshape(a, (1,) * (carried + inputs.dimensions - np.ndim(a)) + np.shape(a)) for a in arrays)
     shape = np.broadcast_shapes(*(array.shape[carried:] for array in arrays))
     out = np.empty((len(plan.fields), plan.outputs, math.prod(slices), math.prod(shape)))

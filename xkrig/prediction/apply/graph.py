@@ -107,7 +107,7 @@ def over_slices(
     own, windows = {dim: chunks[dim] for dim in samples.carried_dims}, windows_of(plan, samples)
     if samples.is_raster:
         needs = f"{obstacle(plan, samples) or 'This call'} takes all {samples.site_count:,} cells at once, which"
-        limits.require(
+        limits.require_memory(
             _BYTES_FOR_A_CELL * samples.site_count, needs, "Do without it, or use a window of it.", in_task=True
         )
     place: Callable[..., Sites | None]

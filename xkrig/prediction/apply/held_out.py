@@ -96,12 +96,12 @@ def _leave_one_out(plan: Plan[Any], sites: Sites, arrays: SampleArrays, fields: 
         with one_thread():
             solution = group.leave_out()
         report(solution, warned=plan.warned)
-        variable, site = np.divmod(group.rows, sites.labels.size)
+        variable, site = np.divmod(group.rows, sites.duplicate_labels.size)
         fields[0][variable, group.slices[:, None], site] = solution.estimates
         fields[1][variable, group.slices[:, None], site] = solution.variances
         if len(fields) > 2 and group.extremes is not None:
             fields[2:, :, group.slices] = group.extremes[:, None]
     # Repeats that were averaged were left out as one, and each gets that one's prediction.
     averaged_at = average_duplicates(sites, arrays, plan.method.keeps_repeats)[1]
-    averaged_at = np.broadcast_to(averaged_at, (*fields.shape[:-1], sites.repeats.size))
-    fields[..., sites.repeats] = np.take_along_axis(fields, averaged_at, axis=-1)
+    averaged_at = np.broadcast_to(averaged_at, (*fields.shape[:-1], sites.duplicates.size))
+    fields[..., sites.duplicates] = np.take_along_axis(fields, averaged_at, axis=-1)

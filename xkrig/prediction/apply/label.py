@@ -10,7 +10,7 @@ import xarray as xr
 from xkrig.data.outputs.cell_methods import as_cell_means, with_valid_cell_methods
 from xkrig.data.outputs.coordinates import merge_results, result_coordinates, with_bounds, with_cell_measures, with_data
 from xkrig.data.outputs.fields import FIELDS, Fields, field_name, inherited_attributes, label_fields
-from xkrig.multivariate.transform import with_transform
+from xkrig.multivariate.transform import copy_transform
 from xkrig.prediction.options import REALIZATION
 from xkrig.prediction.predictor import Predictor
 from xkrig.prediction.read.jobs import Job
@@ -82,7 +82,7 @@ def assembled(variables: Mapping[str, xr.Variable], jobs: Sequence[Job], title: 
     for name in variables:
         result.variables[name].attrs = with_valid_cell_methods(result.variables[name].attrs, result, spatial)
     result = with_cell_measures(result, jobs[0].target, list(variables))
-    return with_transform(result, jobs[0].samples.source)
+    return copy_transform(result, jobs[0].samples.source)
 
 
 def _levels(jobs: Sequence[Job]) -> dict[str, xr.Variable]:
@@ -105,7 +105,7 @@ def _described(estimate: Estimate, options: str) -> dict[str, xr.Variable]:
     if estimate.job.target.block:
         attributes = as_cell_means(
             attributes,
-            ["area"] if layout.space.level_axes == layout.space.axes == 2 else layout.names,
+            ["area"] if layout.space.horizontal_axes == layout.space.axes == 2 else layout.names,
             _spatial_names(estimate.job),
         )
     model = {"xkrig_model": text} if (text := estimate.predictor.model_json) else {}

@@ -102,9 +102,9 @@ def plan_kriging(
         filter_nugget=predictor.filter_nugget,
         variance=bool(job.options.variance),
         blocks=bool(job.target.block),
-        by_place=by_place and space.timed,
+        by_place=by_place and space.has_time,
     )
-    of_model = given(**{"unbounded model": not method.terms.bounded, "time model": space.timed})
+    of_model = given(**{"unbounded model": not method.terms.bounded, "time model": space.has_time})
     refuse_combinations(of_model | given(mean=predictor.known_mean, biased=predictor.biased, refit=predictor.refit))
     plan, (arrays, counts) = make_plan(predictor, job, method, method.prior, len(method.outputs))
     one_system = uses_all(method.neighbors, counts)
@@ -171,8 +171,8 @@ def _latent_limits(marginal: Marginal) -> tuple[float, ...]:
 
 def _drift_terms(samples: Samples) -> tuple[str, ...]:
     """The names of the drift's terms, for the result's dimension `drift`."""
-    space, drift = samples.layout.space.timeless, samples.drift
+    space, drift = samples.layout.space.without_time, samples.drift
     # Only a polynomial on the globe depends on where the sites are, so only that reads dask-backed ones.
     needs_sites = space.geographic and drift.degree
-    sites = samples.without_time.outline_sites if needs_sites else Sites(space, np.empty((space.rows, 0)))
+    sites = samples.without_time.outline_sites if needs_sites else Sites(space, np.empty((space.point_axes, 0)))
     return tuple(term_names(sites, drift.degree, drift.covariate_names))

@@ -161,7 +161,7 @@ def _alone(factory: SolverFactory, sites: Sites, arrays: SampleArrays, pattern: 
     if not rows.size:
         return SliceGroup.failed(pattern.slices, flags.TOO_FEW_SAMPLES)
     known, labels = gathered(sites, arrays, pattern.slices, rows)
-    places, solver = known.points[: sites.space.timeless.rows], factory.solver(known, labels)
+    places, solver = known.points[: sites.space.without_time.point_axes], factory.solver(known, labels)
     return SliceGroup(pattern.slices, solver, rows, places, known.covariates, certain=factory.constant)
 
 

@@ -129,7 +129,7 @@ class _Tile:
             return SolverSet(self.plan, (count,), [SliceGroup.failed(np.arange(count), flags.TOO_FEW_SAMPLES)], [])
         neighbors = self.neighbors
         if self.strides:
-            members = np.array([self.lattice.is_sparse(stride, cells) for stride in self.strides])
+            members = np.array([self.lattice.survives_thinning(stride, cells) for stride in self.strides])
             neighbors = Layered(NEAREST, members=members, from_each=_FROM_EACH)
         plan = dataclasses.replace(self.plan, method=dataclasses.replace(self.method, neighbors=neighbors))
         return prepare(plan, *self.sheets.samples_at(cells, slices), (count,))

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xkrig.data.inputs.samples import Samples
 from xkrig.data.outputs.fields import FIELDS, Fields, blank_unavailable
-from xkrig.errors import how_many, warn
+from xkrig.errors import format_count, warn
 from xkrig.models.marginal import Limits, Marginal
 from xkrig.multivariate.transform import MafTransform
 from xkrig.prediction.apply.distribution import Distribution, level_fields
@@ -111,7 +111,7 @@ class Factors:
 
     def back(self, fields: list[Fields], job: Job) -> list[Fields]:
         by_factor = dict(zip(self.model.transform.factors, fields, strict=True))
-        return self.model.transform.back({name: by_factor[name] for name in self.model.kept})
+        return self.model.transform.inverse({name: by_factor[name] for name in self.model.kept})
 
 
 def factor_samples(transform: MafTransform, samples: Samples) -> Samples:
@@ -140,7 +140,7 @@ class KnownMean:
 def _subtract_mean(name: str, in_task: bool, values: np.ndarray, mean: np.ndarray) -> np.ndarray:
     if lost := np.count_nonzero(np.isnan(mean) & ~np.isnan(values)):
         warn(
-            f"The mean is missing at {how_many(lost, in_task)} sample(s) of {name!r}, which are left out. "
+            f"The mean is missing at {format_count(lost, in_task)} sample(s) of {name!r}, which are left out. "
             "Is the raster large enough?"
         )
     return values - mean

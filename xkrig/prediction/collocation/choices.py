@@ -22,7 +22,7 @@ def space_of(first: Functional, own: Space) -> Space:
     """The space of the observations. Velocities go east and north on the globe, whatever map they are drawn on."""
     if not isinstance(first, Velocity):
         return own
-    if own.level_axes < 2 or own.has_vertical:
+    if own.horizontal_axes < 2 or own.has_vertical:
         raise KrigError("Strain needs stations and targets on a map, with x and y and no vertical. Drop any vertical.")
     return Space(wgs84(), True, None, 2) if own.crs is not None and not own.geographic else own
 

@@ -12,10 +12,10 @@ from xkrig import functionals
 from xkrig.errors import KrigError, warn
 from xkrig.functionals import Functional
 from xkrig.geometry import units
-from xkrig.geometry.directions import heading
+from xkrig.geometry.directions import direction_vector
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
-from xkrig.kernels.covariance import covariances
+from xkrig.kernels.covariance import covariance_matrix
 from xkrig.models.terms import Terms
 
 _MOST_POINTS = 24
@@ -87,7 +87,7 @@ def cell_points(
     if not isinstance(functional, functionals.CellMean):
         return np.zeros((1, 3)), np.ones(1)
     nodes, shares = np.polynomial.legendre.leggauss(order(functional, source))
-    picks = np.array(list(itertools.product(range(nodes.size), repeat=source.level_axes)))
+    picks = np.array(list(itertools.product(range(nodes.size), repeat=source.horizontal_axes)))
     shifts = np.zeros((len(picks), 3))
     shifts[:, : picks.shape[1]] = nodes[picks] / 2 * np.broadcast_to(functional.size, 2)[::-1][: picks.shape[1]]
     return shifts, np.prod(shares[picks] / 2, axis=1)
@@ -113,7 +113,7 @@ class ModelField:
     @classmethod
     def among(cls, terms: Terms, sites: Sites) -> "ModelField":
         """The field, with anisotropy in the frame of the sites."""
-        return cls(terms, sites.space, sites.local_axes, sites.grain)
+        return cls(terms, sites.space, sites.local_axes, sites.tolerance)
 
     def check(self, functional: Functional) -> None:
         if isinstance(functional._point, functionals._Gravity):
@@ -128,13 +128,13 @@ class ModelField:
                 f"The model is not differentiable, because of its {' and '.join(rough)}. Use Gaussian, Hirvonen, "
                 "Cubic, HoleEffect or Matern with nu above 1; or no model, to have one chosen."
             )
-        if self.space.level_axes == 1 and functional.azimuth % 180 != 90:
+        if self.space.horizontal_axes == 1 and functional.azimuth % 180 != 90:
             raise KrigError("A profile runs along x, which is the azimuth 90. Use Derivative(90).")
 
     def _order(self, cell: functionals.CellMean, source: Space) -> int:
         """The points along a side that keep a cell's variance within about 1%."""
         side = np.max(cell.size) * (
-            111_000 if source.geographic else units.factor(source.unit, self.space.unit or source.unit)
+            111_000 if source.geographic else units.conversion_factor(source.unit, self.space.unit or source.unit)
         )
         needed = max(
             (math.ceil(6.5 * side / (part.practical_range * part.ratio)) for part in self.terms.structures), default=0
@@ -152,19 +152,19 @@ class ModelField:
             [
                 self.space.points(
                     *(axis + own for axis, own in zip(coordinates, shift, strict=False)), source=source
-                ).reshape(self.space.rows, -1)
+                ).reshape(self.space.point_axes, -1)
                 for shift in shifts
             ]
         )
         slopes = None
         if isinstance(functional, functionals.Derivative):
-            level = heading(functional.azimuth).round(15)
+            level = direction_vector(functional.azimuth).round(15)
             slopes = (
-                np.einsum("i,ijn->jn", level, self.space.frames(points[0]))
+                np.einsum("i,ijn->jn", level, self.space.local_frames(points[0]))
                 if self.space.geographic
                 else np.repeat(level[:, None], points.shape[2], 1)
             )
-            slopes = np.pad(slopes, ((0, self.space.rows - 3), (0, 0)))
+            slopes = np.pad(slopes, ((0, self.space.point_axes - 3), (0, 0)))
         return PlacedFunctionals(functional, points, weights, slopes, getattr(functional, "matrix", None))
 
     def between(self, rows: PlacedFunctionals, columns: PlacedFunctionals) -> np.ndarray:
@@ -178,7 +178,7 @@ class ModelField:
             there = (columns.points[..., part] - origin).transpose(1, 0, 2).reshape(len(origin), -1)
             for weight, here in zip(rows.weights, rows.points - origin, strict=True):
                 if rows.slopes is None and columns.slopes is None:
-                    found = covariances(model, here, kinds, there, np.zeros(there.shape[1], np.int64))[0][
+                    found = covariance_matrix(model, here, kinds, there, np.zeros(there.shape[1], np.int64))[0][
                         :, : there.shape[1]
                     ]
                 else:

@@ -13,13 +13,13 @@ from scipy.interpolate import PchipInterpolator
 from scipy.linalg import lapack
 
 from xkrig.kernels.blas import one_thread
-from xkrig.kernels.lanes import padded
-from xkrig.kernels.product import PANEL, in_strips, multiply
-from xkrig.kernels.toeplitz import Toeplitz, chebyshev
+from xkrig.kernels.lanes import round_up
+from xkrig.kernels.matmul import PANEL, multiply, pack_strips
+from xkrig.kernels.toeplitz import Toeplitz, chebyshev_coefficients
 from xkrig.prediction.collocation.fields import PlacedFunctionals
 from xkrig.prediction.collocation.solver import FunctionalSolver
 from xkrig.seeds import SEED
-from xkrig.threads import side_by_side
+from xkrig.threads import parallel_map
 
 _TILE, _FIELDS = 1024, 168  # Cells, and whole fields, that the streamed form handles at a time.
 _POLYNOMIAL_ERROR = 0.005  # of the field's standard deviation
@@ -40,13 +40,13 @@ class Match(NamedTuple):
 def _each(function: Callable[[Any], Any], items: Iterable[Any]) -> tuple[Any, ...]:
     """Side by side, with one thread of BLAS in each."""
     with one_thread():
-        return tuple(side_by_side(function, items))
+        return tuple(parallel_map(function, items))
 
 
 def _added(solver: FunctionalSolver, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What `change` = (F - B)' adds to the estimate and to its variance. The fitted drift takes no part."""
     return solver.innovations @ change, (
-        (change**2).sum(axis=0) - ((solver.system.basis @ change) ** 2).sum(axis=0)
+        (change**2).sum(axis=0) - ((solver.system.drift_basis @ change) ** 2).sum(axis=0)
     ).clip(0)
 
 
@@ -63,7 +63,7 @@ def match_dense(solver: FunctionalSolver, wanted: PlacedFunctionals, covariates:
         prior = solver.field.between(some, some)
         total, root = np.trace(prior), _root(prior)
         plain = (
-            solver.system.whiten @ solver.sides(some, covariates[:, possible])[: solver.system.size, : possible.size]
+            solver.system.whitener @ solver.sides(some, covariates[:, possible])[: solver.system.size, : possible.size]
         )
         left, _, right = linalg.svd(plain @ root, full_matrices=False)
         filtered = left @ (right @ root.T)
@@ -72,7 +72,7 @@ def match_dense(solver: FunctionalSolver, wanted: PlacedFunctionals, covariates:
         matched[possible] += shift
         matched_variance[possible] += loss
         share = float((filtered**2).sum() / total)
-        change[:, possible] = difference - solver.system.basis.T @ (solver.system.basis @ difference)
+        change[:, possible] = difference - solver.system.drift_basis.T @ (solver.system.drift_basis @ difference)
     return Match(
         estimate,
         variance,
@@ -104,10 +104,10 @@ def match_streamed(
         return solver.sides(wanted.take(cells), covariates[:, cells])
 
     some = np.random.default_rng(SEED).permutation(wanted.size)[: 4 * size]
-    strengths, turn = linalg.svd(sides(some)[:size].T @ system.whiten.T, full_matrices=False)[1:]
+    strengths, turn = linalg.svd(sides(some)[:size].T @ system.whitener.T, full_matrices=False)[1:]
     kept = strengths > 1e-11 * strengths[0]
     strengths, turn = strengths[kept], turn[kept]
-    mixes = turn @ system.whiten / strengths[:, None]
+    mixes = turn @ system.whitener / strengths[:, None]
     smoothed, gram = np.empty((len(mixes), wanted.size), np.float32), np.zeros((len(mixes),) * 2)
     level = float(np.abs(prior.spectrum).max())
     for start in range(0, len(mixes), _FIELDS):
@@ -125,12 +125,12 @@ def match_streamed(
     weights[:, order[:rank]] = (
         linalg.solve_triangular(upper[:, :rank], left @ right).T / scale[order[:rank]] * np.sqrt(level)
     )
-    to_filter, to_plain, out = in_strips(weights), in_strips(system.whiten), np.empty((5, wanted.size))
-    own = float(prior.shifts[tuple(length - 1 for length in prior.shape)])
+    to_filter, to_plain, out = pack_strips(weights), pack_strips(system.whitener), np.empty((5, wanted.size))
+    own = float(prior.covariance_by_shift[tuple(length - 1 for length in prior.shape)])
 
     def finish(cells: slice) -> None:
         found, count = sides(cells), cells.stop - cells.start
-        fields = np.zeros((len(mixes), padded(count, PANEL)))
+        fields = np.zeros((len(mixes), round_up(count, PANEL)))
         fields[:, :count] = smoothed[:, cells]
         filtered, plain, found = (
             multiply(to_filter, fields)[:size, :count],
@@ -163,7 +163,7 @@ def _smooth(
     into: np.ndarray,
 ) -> np.ndarray:
     """Write Cu / level times some mixes of the observations' covariances, and return their products with those."""
-    (count, size), strips = mixes.shape, in_strips(mixes)
+    (count, size), strips = mixes.shape, pack_strips(mixes)
     fields = np.empty((count, tiles[-1].stop))
 
     def mix(cells: slice) -> None:
@@ -208,16 +208,16 @@ def match_filtered(
     top, typical = (float(prior.spectrum.max()), np.quantile(prior.eigenvalues(), 1 - np.geomspace(1e-6, 1, 2000)))
     shares, degree = np.gradient(np.geomspace(1e-6, 1, 2000)), 16
     while True:
-        series = chebyshev(change, top, degree)
+        series = chebyshev_coefficients(change, top, degree)
         misses = np.polynomial.chebyshev.chebval(2 * typical.clip(0, top) / top - 1, series) - change(typical)
-        error = float(np.sqrt((shares * misses**2 * (typical + noise)).sum() / prior.shifts.max()))
+        error = float(np.sqrt((shares * misses**2 * (typical + noise)).sum() / prior.covariance_by_shift.max()))
         if error <= _POLYNOMIAL_ERROR or degree >= min(most, 20_000):
             break
         degree = min(int(degree * 1.3), most)
     residual = values - (coefficients @ drift).reshape(values.shape)
     shift, (variance, matched_variance) = _each(
         lambda job: job(),
-        [lambda: prior.polynomial(series, top, residual).ravel(), lambda: _edge_variances(prior, noise)],
+        [lambda: prior.apply_chebyshev(series, top, residual).ravel(), lambda: _edge_variances(prior, noise)],
     )
     of_drift = noise**2 * np.einsum("in,ij,jn->n", duals, inverse, duals)
     kept = typical / (typical + noise) + change(typical) + misses
@@ -242,7 +242,7 @@ def _edge_variances(prior: Toeplitz, noise: float) -> np.ndarray:
         for size in window.shape
     ]
     # The top corners are the bottom ones turned over. They are alike too unless the model is oblique.
-    oblique = not np.allclose(window.shifts, window.shifts[::-1], rtol=1e-9, atol=0)
+    oblique = not np.allclose(window.covariance_by_shift, window.covariance_by_shift[::-1], rtol=1e-9, atol=0)
     insets = [
         np.minimum(np.minimum(np.arange(size), np.arange(size)[::-1]), own[-1])
         for size, own in zip(prior.shape, depths, strict=True)

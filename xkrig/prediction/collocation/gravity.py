@@ -14,7 +14,7 @@ from xkrig.functionals import Functional
 from xkrig.geometry import units
 from xkrig.geometry.projections import wgs84
 from xkrig.geometry.space import Space
-from xkrig.kernels.legendre import Lattice, SeriesTable, look_up, tabulate_series
+from xkrig.kernels.legendre import NodeSpacing, SeriesTable, interpolate_series, tabulate_series
 from xkrig.models.degree_variances import GM, MILLIGAL, DegreeVariances
 from xkrig.prediction.collocation.fields import PlacedFunctionals, cell_points, variances_by_shape
 
@@ -37,14 +37,14 @@ def _table(
 
 
 @functools.lru_cache(maxsize=8)
-def _lattice(model: DegreeVariances) -> Lattice:
+def _lattice(model: DegreeVariances) -> NodeSpacing:
     """Ripples come from the degrees at which the spectrum jumps or bends sharply."""
     spectrum = np.pad(model._potential()[model.first_degree :] * model.degrees**2.0, 2)
     sharp = np.flatnonzero(np.abs(np.diff(spectrum, 2)) > np.maximum(0.01 * spectrum[1:-1], 1e-10 * spectrum.sum()))
     last = model.degrees[
         np.searchsorted(np.cumsum(spectrum[2:-2]), spectrum.sum() * (1 - 1e-4)).clip(max=len(model.values) - 1)
     ]
-    return Lattice(1 / float(last), float(model.first_degree + sharp.max(initial=0)))
+    return NodeSpacing(1 / float(last), float(model.first_degree + sharp.max(initial=0)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,14 +67,14 @@ class GravityField:
     def place(self, functional: Functional, source: Space, *coordinates: np.ndarray) -> PlacedFunctionals:
         point = functional._point
         assert isinstance(point, functionals._Gravity)
-        if source.crs is None or source.level_axes < 2:
+        if source.crs is None or source.horizontal_axes < 2:
             raise KrigError(
                 "The gravity field needs places on the Earth: "
                 "longitude and latitude, or a CRS from .krig.locate(crs=...)."
             )
         if point.height is not None and len(coordinates) > 2:
             raise KrigError(f"{functional!r} has a height, and so have its places. Leave out one of them.")
-        if source.vertical_unit and units.metres(source.vertical_unit) is None:
+        if source.vertical_unit and units.meters_per_unit(source.vertical_unit) is None:
             raise KrigError(f"The gravity field needs heights, not {source.vertical_unit!r}. Convert them to metres.")
         height = source.height(coordinates[2], "m") if len(coordinates) > 2 else point.height or 0.0
         if np.any(height < LOWEST_HEIGHT):
@@ -112,7 +112,7 @@ class GravityField:
         widest = min(4.0 ** math.ceil(math.log(max(2 * math.asin(min(chord / 2, 1)), 0.06), 4)), math.pi)
         ends = np.array([here[3].min() + there[3].min(), here[3].max() + there[3].max()])
         ends = ends - self.lift + [0.0, max(self.lift, self.most_lift)]
-        low, high = _lattice(self.model).along_lifts(ends)
+        low, high = _lattice(self.model).lift_position(ends)
         span = min(math.floor(low / 4 + 1e-6) * 4, max(math.floor(low / 64) * 64, 0)), math.ceil(high / 64 - 1e-6) * 64
         with _lock:
             return _table(self.model, tuple(own._point._degree_shift for own in kinds), order, widest, span)
@@ -132,9 +132,9 @@ class GravityField:
                 a, b, second = here[:, term, part], there[:, other], columns.slopes
                 # A slope acts on cos(angle), which is the product of the two unit vectors.
                 turns = [u.T @ v for u, v in ((first, b[:3]), (a[:3], second)) if u is not None and v is not None]
-                found = functools.reduce(np.multiply, turns, look_up(table(len(turns)), a, b))
+                found = functools.reduce(np.multiply, turns, interpolate_series(table(len(turns)), a, b))
                 if first is not None and second is not None:
-                    found += look_up(table(1), a, b) * (first.T @ second)
+                    found += interpolate_series(table(1), a, b) * (first.T @ second)
                 out[part] += found * (rows.weights[term] * columns.weights[other])
             out[part] *= np.outer(own_scale[part], scale)
         return out
@@ -144,7 +144,7 @@ class GravityField:
             return variances_by_shape(self, placed, np.linalg.norm(placed.points[0], axis=0))
         points, scale = self._parts(placed)
         table = self._table((placed.functional,) * 2, int(placed.slopes is not None), points, points, 0.0)
-        return look_up(table, points[:, 0], points[:, 0], paired=True)[0] * scale**2
+        return interpolate_series(table, points[:, 0], points[:, 0], paired=True)[0] * scale**2
 
     def typical_variance(self, placed: PlacedFunctionals) -> float:
         potential, shift = self.model._potential(), placed.functional._point._degree_shift
@@ -156,7 +156,7 @@ class GravityField:
 
 
 def _points_along(cell: functionals.CellMean, source: Space) -> int:
-    side = np.max(cell.size) * (111_000 if source.geographic else units.metres(source.unit) or 1)
+    side = np.max(cell.size) * (111_000 if source.geographic else units.meters_per_unit(source.unit) or 1)
     if cell.points is None and side > _WIDEST_CELL:
         warn(f"The variance of {cell!r} comes out too high, by a tenth or more. Use smaller cells, or more points.")
     return cell.points or int(np.clip(2 + np.sqrt(side / 2000), 3, 8))

@@ -18,7 +18,7 @@ from xkrig.data.outputs.fields import inherited_attributes
 from xkrig.errors import KrigError
 from xkrig.functionals import Functional
 from xkrig.geometry import units
-from xkrig.geometry.trends import trend
+from xkrig.geometry.trends import make_trend
 from xkrig.models.base import Model, check_linear
 from xkrig.models.degree_variances import DegreeVariances
 from xkrig.prediction.apply.plan import Plan, make_plan
@@ -120,7 +120,9 @@ def read_collocation(
     at = dataclasses.replace(at, means=tuple(mean * reader.mean_factor for mean in at.means))
 
     constant = not options.known_mean and _shows_level(given, owner, options)
-    columns = columns_of(field, sites, trend(sites, samples.drift.degree, len(samples.covariates), constant=constant))
+    columns = columns_of(
+        field, sites, make_trend(sites, samples.drift.degree, len(samples.covariates), constant=constant)
+    )
     whole = "A Combination" if any(kind._rows is not None for kind in (*kinds, wanted)) else whole
     method = Collocation(
         field=field,
@@ -200,7 +202,7 @@ def _value_unit(given: list[Observations]) -> str | None:
     unit = units.canonical(first.da.attrs.get("units"))
     if unit is None or not isinstance(first._kind, functionals.Derivative):
         return unit
-    above, below = units.over_length(unit)
+    above, below = units.split_gradient(unit)
     return None if below is None else above
 
 

@@ -8,9 +8,9 @@ import dataclasses
 import numpy as np
 from scipy.spatial import KDTree
 
-from xkrig.geometry.tiles import blend, compact_groups
+from xkrig.geometry.tiles import blend_weights, compact_groups
 from xkrig.kernels import flags
-from xkrig.kernels.dense import System
+from xkrig.kernels.dense import FactorizedSystem
 from xkrig.kernels.system import Solution
 from xkrig.prediction.collocation.drift import DriftColumns
 from xkrig.prediction.collocation.fields import PlacedFunctionals
@@ -70,7 +70,7 @@ class LocalSolver(Solver[PlacedFunctionals]):
         # The columns' own triangle holds all that least squares needs of them.
         basis, triangle = np.linalg.qr(whitened[:, self.slices :], "reduced" if len(equations.drift) else "complete")
         self.drift_values = basis.T @ whitened[:, : self.slices]
-        self.drift_system = System(np.eye(len(triangle)), triangle.T, columns.precisions, columns.droppable)
+        self.drift_system = FactorizedSystem(np.eye(len(triangle)), triangle.T, columns.precisions, columns.droppable)
 
     def _whitened(self) -> np.ndarray:
         """Values and drift with independent errors, by Vecchia's approximation: each tile given earlier ones."""
@@ -81,8 +81,10 @@ class LocalSolver(Solver[PlacedFunctionals]):
             for position in random.permutation(len(tiles))[:_DRIFT_TILES]:
                 chosen = selector.choose(tile := members[tiles[position]], np.flatnonzero(earlier))
                 order, some = np.argsort(np.isin(chosen, tile), kind="stable"), self.equations.take(chosen)
-                system = System(some.matrix()[np.ix_(order, order)], some.drift, np.empty(0), np.empty(0, bool))
-                rows.append(system.whiten[-tile.size :] @ some.values[order])
+                system = FactorizedSystem(
+                    some.matrix()[np.ix_(order, order)], some.drift, np.empty(0), np.empty(0, bool)
+                )
+                rows.append(system.whitener[-tile.size :] @ some.values[order])
                 earlier[tile] = True
             earlier[members] = True
         return np.vstack(rows)
@@ -91,7 +93,7 @@ class LocalSolver(Solver[PlacedFunctionals]):
         return FunctionalSolver(self.equations.take(chosen), None, self.variance)
 
     def solve(self, targets: PlacedFunctionals, covariates: np.ndarray) -> Solution:
-        nearest, weights = blend(self.centres, targets.centres)
+        nearest, weights = blend_weights(self.centres, targets.centres)
         solution, pairs = self._empty(targets.size), np.flatnonzero(weights)
         pairs = pairs[np.argsort(nearest.flat[pairs], kind="stable")]
         for own in np.split(pairs, np.flatnonzero(np.diff(nearest.flat[pairs])) + 1):
@@ -116,7 +118,7 @@ class LocalSolver(Solver[PlacedFunctionals]):
 
     def coefficients(self, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Mixes (column, mix) of the drift's coefficients, for each slice; and their variances."""
-        return self.drift_system.coefficients(self.drift_values, parts)
+        return self.drift_system.drift_coefficients(self.drift_values, parts)
 
     def _empty(self, size: int) -> Solution:
         layers, counts = self.equations.values.shape[1], np.full(size, self.selector.count)

@@ -17,7 +17,7 @@ from xkrig.prediction.collocation.inputs import CollocationInputs
 from xkrig.prediction.collocation.method import Collocation
 from xkrig.prediction.collocation.solver import FunctionalSolver
 from xkrig.prediction.solvers import ILL_CONDITIONED
-from xkrig.threads import side_by_side
+from xkrig.threads import parallel_map
 
 MOST_DENSE_TARGETS = 8000
 MOST_STREAMED_OBSERVATIONS, MOST_STREAMED_WORK, MOST_FILTERED_CELLS = 6000, 1e13, 4_200_000
@@ -44,7 +44,7 @@ def match(inputs: CollocationInputs, plan: Plan[Collocation], samples: Samples, 
         )
     if streamed:
         request = f"Matching {count:,} observations on {cells:,} cells"
-        limits.require(4 * cells * (count + 400), request, "Use a coarser grid or fewer observations.")
+        limits.require_memory(4 * cells * (count + 400), request, "Use a coarser grid or fewer observations.")
     elif noise is None:
         require_dense(count, "Thin or average the observations.")
     wanted, covariates = inputs.whole_target()
@@ -55,7 +55,7 @@ def match(inputs: CollocationInputs, plan: Plan[Collocation], samples: Samples, 
         if plan.biased is not None:
             means = plan.biased.squared_means(arrays, usable, warns=not plan.checked)
             method = method.with_squared_mean(means[0])
-        prior = Toeplitz(_by_shift(inputs, steps), side_by_side)
+        prior = Toeplitz(_by_shift(inputs, steps), parallel_map)
         return _filtered(method, arrays.values[0, 0], noise, method.columns.at(wanted, covariates), prior)
 
     solver = functional_solver(prepare(plan, samples.sites, arrays, ()))
@@ -76,7 +76,7 @@ def match(inputs: CollocationInputs, plan: Plan[Collocation], samples: Samples, 
 
 
 def _fits_dense(cells: int, count: int) -> bool:
-    return cells <= MOST_DENSE_TARGETS and 24 * (cells + count) ** 2 <= limits.memory() / 2
+    return cells <= MOST_DENSE_TARGETS and 24 * (cells + count) ** 2 <= limits.total_memory() / 2
 
 
 def functional_solver(solvers: SolverSet) -> FunctionalSolver | None:

@@ -74,5 +74,5 @@ def all_sites(sources: list[Places], space: Space) -> Sites:
         axes = axes_of(source)
         if source.layout.space.geographic:
             check_degrees(axes[0], axes[1], source.layout.names, "The observations")
-        points.append(space.points(*axes, source=source.layout.space).reshape(space.rows, -1))
+        points.append(space.points(*axes, source=source.layout.space).reshape(space.point_axes, -1))
     return Sites(space, np.hstack(points))

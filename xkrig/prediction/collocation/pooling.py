@@ -21,11 +21,11 @@ class PooledSites(Sites):
     kinds: np.ndarray  # -1 for one that is an observation of its own wherever it lies
 
     @functools.cached_property
-    def labels(self) -> np.ndarray:
+    def duplicate_labels(self) -> np.ndarray:
         labels = np.arange(self.kinds.size)
         for kind in np.unique(self.kinds[self.kinds >= 0]):
             own = np.flatnonzero(self.kinds == kind)
-            labels[own] = own[Sites(self.space, self.points[:, own]).labels]
+            labels[own] = own[Sites(self.space, self.points[:, own]).duplicate_labels]
         return labels
 
 

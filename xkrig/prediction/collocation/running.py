@@ -41,7 +41,7 @@ def run_functionals(inputs: CollocationInputs, matched: bool, full_covariance: b
         )
     if full_covariance:
         request = f"The covariance of {inputs.cells:,} targets"
-        limits.require(32 * inputs.cells**2, request, "Use a smaller target, or leave out full_covariance.")
+        limits.require_memory(32 * inputs.cells**2, request, "Use a smaller target, or leave out full_covariance.")
     if matched:  # Its forms have limits of their own, and all give the variance.
         method = dataclasses.replace(method, variance=True, remedy=method.remedy if full_covariance else None)
     reached: dict[str, object] = {}

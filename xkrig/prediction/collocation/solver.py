@@ -9,10 +9,10 @@ import numpy as np
 
 from xkrig.errors import warn
 from xkrig.kernels import flags
-from xkrig.kernels.dense import System
-from xkrig.kernels.lanes import padded
-from xkrig.kernels.product import PANEL
-from xkrig.kernels.system import Solution, unsolved
+from xkrig.kernels.dense import FactorizedSystem
+from xkrig.kernels.lanes import round_up
+from xkrig.kernels.matmul import PANEL
+from xkrig.kernels.system import Solution, nan_solution
 from xkrig.prediction.collocation.drift import DriftColumns
 from xkrig.prediction.collocation.fields import Field, ModelField, PlacedFunctionals
 from xkrig.prediction.solvers import Solver
@@ -95,9 +95,9 @@ class FunctionalSolver(Solver[PlacedFunctionals]):
     def __init__(self, equations: Equations, columns: DriftColumns | None, variance: bool) -> None:
         self.equations, self.field, self.columns, self.variance = equations, equations.field, columns, variance
         priors = (np.empty(0), np.empty(0, bool)) if columns is None else (columns.precisions, columns.droppable)
-        self.system = System(equations.matrix(), equations.drift, *priors)
-        self.system.prepare()
-        self.duals = self.system.duals(equations.values)
+        self.system = FactorizedSystem(equations.matrix(), equations.drift, *priors)
+        self.system.prepare_variances()
+        self.duals = self.system.dual_weights(equations.values)
 
     def drift(self, wanted: PlacedFunctionals, covariates: np.ndarray) -> np.ndarray:
         """The drift columns of targets."""
@@ -105,7 +105,7 @@ class FunctionalSolver(Solver[PlacedFunctionals]):
 
     def solve(self, targets: PlacedFunctionals, covariates: np.ndarray) -> Solution:
         size, batch = targets.size, max(2_000_000 // self.system.size, 256)
-        solution = unsolved(len(self.duals), size, flags.REGULARISED if self.system.jitter else flags.OK)
+        solution = nan_solution(len(self.duals), size, flags.REGULARIZED if self.system.jitter else flags.OK)
         for start in range(0, size, batch):
             part = slice(start, start + batch)
             some = targets.take(part)
@@ -125,7 +125,7 @@ class FunctionalSolver(Solver[PlacedFunctionals]):
 
     def coefficients(self, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Mixes (column, mix) of the drift's coefficients, for each slice; and their variances."""
-        return self.system.coefficients(self.equations.values, parts)
+        return self.system.drift_coefficients(self.equations.values, parts)
 
     def solvable(self, wanted: PlacedFunctionals, covariates: np.ndarray) -> np.ndarray:
         """The targets that have a place, and a drift that the observations fix."""
@@ -134,7 +134,7 @@ class FunctionalSolver(Solver[PlacedFunctionals]):
 
     def sides(self, wanted: PlacedFunctionals, covariates: np.ndarray) -> np.ndarray:
         """[covariances; drift] of the targets, padded to whole panels."""
-        sides = np.zeros((self.duals.shape[1], padded(wanted.size, PANEL)))
+        sides = np.zeros((self.duals.shape[1], round_up(wanted.size, PANEL)))
         parts = [self.field.between(own.placed, wanted) for own in self.equations.sets]
         np.concatenate([*parts, self.drift(wanted, covariates)], out=sides[:, : wanted.size])
         return sides
@@ -145,7 +145,7 @@ class FunctionalSolver(Solver[PlacedFunctionals]):
         out, some = np.full((wanted.size, wanted.size), np.nan), wanted.take(possible)
         if possible.size:
             sides = self.sides(some, covariates[:, possible])[:, : possible.size]
-            explained, misfit = (self.system.whiten @ sides[: self.system.size], self.system.drift_misfit @ sides)
+            explained, misfit = (self.system.whitener @ sides[: self.system.size], self.system.drift_misfit @ sides)
             errors = self.field.between(some, some) - explained.T @ explained + misfit.T @ misfit
             np.fill_diagonal(errors, np.diag(errors).clip(0))
             out[np.ix_(possible, possible)] = (errors + errors.T) / 2
@@ -154,8 +154,8 @@ class FunctionalSolver(Solver[PlacedFunctionals]):
     @functools.cached_property
     def innovations(self) -> np.ndarray:
         """The first slice's values less the fitted drift, whitened."""
-        whitened = self.system.whiten @ self.equations.values[:, 0]
-        return whitened - self.system.basis.T @ (self.system.basis @ whitened)
+        whitened = self.system.whitener @ self.equations.values[:, 0]
+        return whitened - self.system.drift_basis.T @ (self.system.drift_basis @ whitened)
 
 
 def without_undetermined(solution: Solution) -> Solution:

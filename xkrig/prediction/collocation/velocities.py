@@ -61,7 +61,9 @@ class VelocityField:
     def frames(self, points: np.ndarray) -> np.ndarray:
         """East, north and up (3, 3, point)."""
         space = self.scalar.space
-        return space.frames(points) if space.geographic else np.repeat(np.eye(3)[..., None], points.shape[1], axis=2)
+        return (
+            space.local_frames(points) if space.geographic else np.repeat(np.eye(3)[..., None], points.shape[1], axis=2)
+        )
 
     def parts(self, placed: PlacedFunctionals) -> Iterator[tuple[np.ndarray, PlacedFunctionals]]:
         """The terms of each functional: a vector (3, place), times the Cartesian components' value or slope."""

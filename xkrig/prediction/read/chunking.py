@@ -67,9 +67,9 @@ def plan_chunks(request: ChunksLike, carried: Chunks, target: Places, layers: in
             f"The result would have {total:,} chunks, too many for dask. Use larger chunks, or a smaller target."
         )
     largest = 8 * layers * math.prod(map(max, chunks.values()))
-    limits.require(largest, "One chunk of the result", "Use smaller chunks.", in_task=True)
+    limits.require_memory(largest, "One chunk of the result", "Use smaller chunks.", in_task=True)
     if request is None:
-        limits.require(
+        limits.require_memory(
             16 * layers * math.prod(sizes.values()),
             "Computing the whole result now",
             'Use chunks="auto" and write it to a file.',

@@ -18,7 +18,7 @@ from xkrig.data.inputs.targets import LocatedInputs, Places, Target, match_space
 from xkrig.data.inputs.time_axes import add_time_axis, find_and_mark_time, varies_in_time, warn_unused_times
 from xkrig.data.inputs.unit_conversion import UnitConversion, find_unit_conversion
 from xkrig.data.inputs.variables import argument_for_variable, check_variable_names, data_variable_names
-from xkrig.errors import KrigError, count, number, warn
+from xkrig.errors import KrigError, check_count, check_number, warn
 from xkrig.models.base import has_time
 from xkrig.prediction.options import BY_VARIABLE, REALIZATION, Options
 from xkrig.prediction.read.chunking import plan_chunks, realization_chunks, step_chunks
@@ -200,7 +200,9 @@ def _given_means(samples: Samples, options: Options) -> list[MeanLike]:
         mean = argument_for_variable(options.mean, field.name)
         if mean is None:
             raise KrigError(f"mean has no entry for {field.name!r}. Variables that are kriged together each need one.")
-        means.append(mean if options.known_mean and isinstance(mean, xr.DataArray | str) else number("mean", mean))
+        means.append(
+            mean if options.known_mean and isinstance(mean, xr.DataArray | str) else check_number("mean", mean)
+        )
     return means
 
 
@@ -233,7 +235,7 @@ def block_counts(block: BlockLike | None, places: Places) -> tuple[int, ...]:
             "Predict on xkrig.grid(...), with mask= if only some cells are wanted."
         )
     given = np.asarray(_BLOCK_POINTS if block is True else block, object)
-    counts = [count("block", size) for size in (given[::-1] if given.ndim else given.repeat(axes))]
+    counts = [check_count("block", size) for size in (given[::-1] if given.ndim else given.repeat(axes))]
     if len(counts) != axes or math.prod(counts) > _MOST_BLOCK_POINTS:
         raise KrigError(
             f"block must be True or {axes} counts, y before x, of at most {_MOST_BLOCK_POINTS} points in all, but is "

@@ -32,7 +32,7 @@ from xkrig.data.inputs.sources import records_sources
 from xkrig.data.inputs.targets import Target
 from xkrig.data.outputs.cell_methods import as_cell_means
 from xkrig.data.outputs.fields import FIELDS, Fields
-from xkrig.errors import KrigError, count
+from xkrig.errors import KrigError, check_count
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.marginal import LimitsLike
 from xkrig.models.transforms import TransformLike
@@ -109,7 +109,7 @@ def region_mean(
         raise KrigError("Regions are kriged one variable at a time. Pass model[name], or a dict of those by name.")
     options = Options.bind(locals())
     given = [*Drift.parse(drift).covariates, *(mean.values() if isinstance(mean, Mapping) else [mean]), mask]
-    if points is not None and count("points", points) > MAX_POINTS:
+    if points is not None and check_count("points", points) > MAX_POINTS:
         raise KrigError(f"points must be at most {MAX_POINTS:,}, but is {points:,}. Split the regions instead.")
     read = Regions.read(with_needed_time(obj, options), regions, [own for own in given if isinstance(own, str)], times)
     jobs = read_each(read.located, options, with_any_time)
@@ -130,7 +130,7 @@ def _estimate(predictor: Predictor, regions: Regions, job: Job, points: int | No
     samples, centres = job.samples, job.target
     rasters = centres.mask is not None or any(REGION in own.dims for own in (*centres.covariates, *centres.means))
     quadrature = regions.quadrature(
-        samples.without_time.sites.places, points or (_POINTS_ON_RASTERS if rasters else DEFAULT_POINTS)
+        samples.without_time.sites.without_time, points or (_POINTS_ON_RASTERS if rasters else DEFAULT_POINTS)
     )
     uncertain = bool(job.options.variance or job.options.levels)
     if uncertain and (crowded := quadrature.sample_counts > _MOST_SAMPLES).any():

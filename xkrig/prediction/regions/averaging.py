@@ -59,7 +59,7 @@ class _Points(NamedTuple):
 def average(request: Averaging, solvers: SolverSet | WindowSolvers, *arrays: np.ndarray) -> np.ndarray:
     """The block (layer, carried..., steps..., region). The arrays are on the same axes, with points for regions."""
     borders, sets = solvers if isinstance(solvers, WindowSolvers) else ((), [solvers])
-    method, carried, axes = sets[0].plan.method, sets[0].shape, 2 + request.space.timed
+    method, carried, axes = sets[0].plan.method, sets[0].shape, 2 + request.space.has_time
     *steps, size = np.broadcast_shapes(*(own.shape[len(carried) :] for own in arrays))
     owners, sides = (own.ravel() for own in arrays[:2])
     edges = np.flatnonzero(np.diff(owners, prepend=-1, append=-1))

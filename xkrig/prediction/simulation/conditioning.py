@@ -21,7 +21,7 @@ from xkrig.prediction.read.chunking import on_chunks
 from xkrig.prediction.read.jobs import Job
 from xkrig.prediction.simulation.fields import lazy_realizations, slice_keys
 from xkrig.prediction.solvers.kriging import Kriging
-from xkrig.seeds import keyed
+from xkrig.seeds import derive_keys
 
 _SITES_IN_A_CHUNK = 2**16
 _ROUND_OFF = 1e-13  # of a variance at a sample, over the sill
@@ -36,7 +36,7 @@ def conditioned(plan: Plan[Kriging], job: Job) -> list[Fields]:
     method, samples, numbers = plan.method, job.samples, job.options.realization_numbers
     space, terms = samples.layout.space, method.terms
     # Reading the sites would compute dask-backed coordinates, and only anisotropy on the globe needs them.
-    frame = samples.without_time.outline_sites.local_axes if terms.needs_north(space) else space.plain_axes
+    frame = samples.without_time.outline_sites.local_axes if terms.needs_north(space) else space.default_frame
     signal = method.signal_terms
     keys = slice_keys(samples, job.options.seed, *samples.names)
 
@@ -92,6 +92,6 @@ def _with_noise(
     position: int, truth: np.ndarray, noise: np.ndarray, numbers: np.ndarray, keys: np.ndarray, *indices: np.ndarray
 ) -> np.ndarray:
     """Keyed by the sample and not by its place, since repeats have errors of their own."""
-    streams = keyed(keyed(keys, -1 - position), numbers)
+    streams = derive_keys(derive_keys(keys, -1 - position), numbers)
     deviations = np.sqrt(np.where((noise > 0) & (noise < np.inf), noise, 0))  # Stage 4 tells of the faulty ones.
-    return truth + deviations * normal(keyed(streams, sum(indices)))
+    return truth + deviations * normal(derive_keys(streams, sum(indices)))

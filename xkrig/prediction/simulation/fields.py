@@ -18,7 +18,7 @@ from xkrig.kernels.blas import one_thread
 from xkrig.models.random_functions import RandomFunction
 from xkrig.prediction.apply.graph import over_chunks
 from xkrig.prediction.options import REALIZATION
-from xkrig.seeds import key_of, keyed
+from xkrig.seeds import derive_keys, hash_key
 
 
 def slice_keys(samples: Samples, *words: object) -> xr.Variable:
@@ -33,8 +33,8 @@ def slice_keys(samples: Samples, *words: object) -> xr.Variable:
         for name, own in labels.items()
     )
     with np.errstate(over="ignore"):  # A sum, so that the order of the dimensions does not count.
-        total = sum(keys, xr.Variable((), key_of(*words))).transpose(*samples.carried_dims)
-    return total.copy(data=keyed(total.values, 0))
+        total = sum(keys, xr.Variable((), hash_key(*words))).transpose(*samples.carried_dims)
+    return total.copy(data=derive_keys(total.values, 0))
 
 
 def _are_dates(variable: xr.Variable) -> bool:
@@ -43,7 +43,7 @@ def _are_dates(variable: xr.Variable) -> bool:
 
 def _keys_of(labels: xr.Variable, *words: str) -> xr.Variable:
     own = [float(label) if pd.api.types.is_number(label) else str(label) for label in labels.values.ravel().tolist()]
-    return xr.Variable(labels.dims, np.reshape([key_of(*words, label) for label in own], labels.shape))
+    return xr.Variable(labels.dims, np.reshape([hash_key(*words, label) for label in own], labels.shape))
 
 
 def lazy_realizations(

@@ -17,8 +17,8 @@ from xkrig.data.inputs.space_matching import thinned_xy
 from xkrig.data.inputs.targets import Places, samples_as_target
 from xkrig.data.inputs.time_axes import find_and_mark_time
 from xkrig.data.outputs.coordinates import coordinates_on
-from xkrig.errors import KrigError, number
-from xkrig.geometry.longitudes import as_degrees, as_vectors
+from xkrig.errors import KrigError, check_number
+from xkrig.geometry.longitudes import to_lon_lat, to_unit_vectors
 from xkrig.geometry.sites import make_sites
 from xkrig.geometry.space import check_degrees
 from xkrig.models.base import Model, has_time, marginal_of
@@ -138,16 +138,16 @@ def _frame(
     terms: Terms, places: Places, north_at: tuple[float, float] | None
 ) -> tuple[np.ndarray, tuple[float, float] | None]:
     """East, north and up for the model's anisotropy; and where they hold, if that matters."""
-    space = places.layout.space.timeless
+    space = places.layout.space.without_time
     if not terms.needs_north(space):
-        return space.plain_axes, None
+        return space.default_frame, None
     seen = thinned_xy(places.source.coords.to_dataset().compute(), places.layout) or (np.zeros(1), np.zeros(1))
     check_north(make_sites(space, *seen))
     if north_at is None:
-        east, north = as_degrees(as_vectors(np.array(seen)).mean(axis=1), 0.0).round(6).tolist()
+        east, north = to_lon_lat(to_unit_vectors(np.array(seen)).mean(axis=1), 0.0).round(6).tolist()
         north_at = east, north
     if np.shape(north_at) != (2,):
         raise KrigError(f"north_at must be (longitude, latitude), but is {north_at!r}.")
-    x, y = (np.array([number("Each of north_at", own)]) for own in north_at)
+    x, y = (np.array([check_number("Each of north_at", own)]) for own in north_at)
     check_degrees(x, y, places.layout.names, "north_at")
     return make_sites(space, x, y).local_axes, north_at

@@ -8,7 +8,7 @@ import numpy as np
 
 from xkrig.errors import KrigError, warn
 from xkrig.kernels import flags
-from xkrig.kernels.system import Solution, unsolved
+from xkrig.kernels.system import Solution, nan_solution
 
 BATCH = 400_000  # Covariances worked on at a time.
 ILL_CONDITIONED = (
@@ -62,7 +62,7 @@ class Failed(Solver[Targets]):
         return self.leave_out()
 
     def leave_out(self) -> Solution:
-        return unsolved(self.slices, 1, self.flag)
+        return nan_solution(self.slices, 1, self.flag)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Deferred(Solver[Targets]):
 
 def report(solution: Solution, *, warned: bool = False) -> None:
     """Warn of unsolvable systems, and of regularised ones unless the call has `warned` of those."""
-    if not warned and (solution.flags == flags.REGULARISED).any():
+    if not warned and (solution.flags == flags.REGULARIZED).any():
         warn(ILL_CONDITIONED)
     if (solution.flags == flags.UNSOLVABLE).any():
         warn(

@@ -39,4 +39,4 @@ def with_prior(trend: Trend, squared_mean: float) -> Trend:
     """The trend of the biased predictor, whose constant has the prior mean 0 and the variance `squared_mean`."""
     if squared_mean > 0:
         return trend._replace(precisions=np.array([1 / squared_mean]))
-    return Trend(trend.axes, trend.factors[:0], trend.amounts[:0], trend.precisions[:0])
+    return Trend(trend.axes, trend.factors[:0], trend.variable_weights[:0], trend.precisions[:0])

@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from xkrig.geometry.trends import shift_of_columns
+from xkrig.geometry.trends import origin_shift_matrix
 from xkrig.kernels import flags
-from xkrig.kernels.covariance import Covariance, covariances
-from xkrig.kernels.dense import System
-from xkrig.kernels.lanes import padded
-from xkrig.kernels.product import PANEL, in_strips, multiply
+from xkrig.kernels.covariance import CovarianceArrays, covariance_matrix
+from xkrig.kernels.dense import FactorizedSystem
+from xkrig.kernels.lanes import round_up
+from xkrig.kernels.matmul import PANEL, multiply, pack_strips
 from xkrig.kernels.system import SamplePoints, Solution, TargetPoints
 from xkrig.prediction.solvers import BATCH, Solver
 from xkrig.prediction.solvers.system import PlacedPoints, SystemSpec
@@ -35,12 +35,12 @@ class DenseSolver(Solver[PlacedPoints]):
         self.spec, self.known, self.labels = spec, known, labels
         self.origin, self.covariate_origin = known.points.mean(axis=1, keepdims=True), known.covariates[:, :1]
         self.offsets = known.points - self.origin
-        matrix = covariances(spec.covariance(), self.offsets, known.kinds, self.offsets, known.kinds)[0][
-            :, : labels.size
-        ]
+        matrix = covariance_matrix(
+            spec.covariance(), self.offsets, known.variable_index, self.offsets, known.variable_index
+        )[0][:, : labels.size]
         matrix[np.diag_indices(labels.size)] += known.noise
-        drift = spec.trend.columns(self.offsets, known.kinds, known.covariates - self.covariate_origin)
-        self.system = System(matrix, drift, spec.trend.precisions, spec.trend.droppable)
+        drift = spec.trend.columns(self.offsets, known.variable_index, known.covariates - self.covariate_origin)
+        self.system = FactorizedSystem(matrix, drift, spec.trend.precisions, spec.trend.droppable)
         self.gaps: list[_Gaps] = []
 
     def take_gaps(self, slices: np.ndarray, missing: np.ndarray) -> bool:
@@ -48,28 +48,34 @@ class DenseSolver(Solver[PlacedPoints]):
         found = (
             self.system.condition < _CORRECTABLE
             and not self.system.jitter
-            and self.system.without(missing, self.known.values[:, slices])
+            and self.system.drop_observations(missing, self.known.values[:, slices])
         )
         if found:
             self.known.values[:, slices] = found[0]
-            self.gaps.append(_Gaps(slices, missing, found[1], in_strips(found[1])))
+            self.gaps.append(_Gaps(slices, missing, found[1], pack_strips(found[1])))
         return bool(found)
 
     def finish(self, variance: bool) -> "DenseSolver":
         """Work out the rows that chunks multiply by, once."""
-        self.variance, self.duals = variance, in_strips(self.system.duals(self.known.values))
+        self.variance, self.duals = variance, pack_strips(self.system.dual_weights(self.known.values))
         self.ever_missing = np.unique(np.concatenate([np.empty(0, int), *(gaps.missing for gaps in self.gaps)]))
-        self.missing_weights = in_strips(self.system.weights[self.ever_missing]) if self.gaps and variance else None
+        self.missing_weights = pack_strips(self.system.weights[self.ever_missing]) if self.gaps and variance else None
         if variance:
-            self.system.prepare()
+            self.system.prepare_variances()
         return self
 
-    def sides(self, model: Covariance, wanted: TargetPoints, part: slice) -> tuple[np.ndarray, np.ndarray]:
+    def sides(self, model: CovarianceArrays, wanted: TargetPoints, part: slice) -> tuple[np.ndarray, np.ndarray]:
         """[covariances; drift] of some targets, and their own variances."""
-        trend, kinds, size = self.spec.trend, wanted.kinds[part], self.labels.size
+        trend, kinds, size = self.spec.trend, wanted.variable_index[part], self.labels.size
         offsets = (wanted.blocks[..., part] if len(wanted.blocks) else wanted.points[:, part]) - self.origin
-        sides, own = covariances(
-            model, self.offsets, self.known.kinds, offsets, kinds, spare_rows=len(trend.factors), multiple=PANEL
+        sides, own = covariance_matrix(
+            model,
+            self.offsets,
+            self.known.variable_index,
+            offsets,
+            kinds,
+            spare_rows=len(trend.factors),
+            multiple=PANEL,
         )
         covariates = wanted.covariates[:, part] - self.covariate_origin
         sides[size:] = 0
@@ -80,10 +86,10 @@ class DenseSolver(Solver[PlacedPoints]):
 
     def solve(self, targets: PlacedPoints, covariates: np.ndarray) -> Solution:
         wanted = self.spec.at(targets, covariates)
-        slices, size, model = self.known.values.shape[1], wanted.kinds.size, self.spec.covariance()
+        slices, size, model = self.known.values.shape[1], wanted.variable_index.size, self.spec.covariance()
         estimates, variances = np.empty((slices, size)), np.full((slices if self.gaps else 1, size), np.nan)
-        reasons = np.full(size, flags.REGULARISED if self.system.jitter else flags.OK, np.int8)
-        batch = padded(max(BATCH // self.labels.size, 1024 if self.gaps else 192), PANEL)
+        reasons = np.full(size, flags.REGULARIZED if self.system.jitter else flags.OK, np.int8)
+        batch = round_up(max(BATCH // self.labels.size, 1024 if self.gaps else 192), PANEL)
         for start in range(0, size, batch):
             part, filled = slice(start, start + batch), min(batch, size - start)
             sides, own = self.sides(model, wanted, part)
@@ -109,8 +115,8 @@ class DenseSolver(Solver[PlacedPoints]):
         origin = np.concatenate(
             [[0.0], spec.trend.axes @ (self.origin[:, 0] - spec.origin), self.covariate_origin[:, 0]]
         )
-        parts = shift_of_columns(spec.trend, spec.variables, origin)
-        estimates, variances = self.system.coefficients(self.known.values, parts)
+        parts = origin_shift_matrix(spec.trend, spec.variables, origin)
+        estimates, variances = self.system.drift_coefficients(self.known.values, parts)
         variances = np.tile(variances, (len(estimates), 1))
         for gaps in self.gaps:
             variances[gaps.slices] += ((gaps.whiten @ self.system.weights[gaps.missing, size:] @ parts) ** 2).sum(
@@ -121,6 +127,6 @@ class DenseSolver(Solver[PlacedPoints]):
         return np.where(lost, np.nan, estimates), np.where(lost, np.nan, variances)
 
     def leave_out(self) -> Solution:
-        sills, kinds, variables = self.spec.terms.sills[-1], self.known.kinds, self.spec.variables
+        sills, kinds, variables = self.spec.terms.sills[-1], self.known.variable_index, self.spec.variables
         noise = self.known.noise + sills[kinds, kinds] - sills[kinds + variables, kinds + variables]
         return self.system.leave_out(self.known.values, self.labels, noise)

@@ -24,7 +24,7 @@ def factor_mixes(spec: SystemSpec, known: SamplePoints, labels: np.ndarray) -> n
     count = spec.variables
     if count < 2 or labels.size % count or known.noise.any() or spec.trend.precisions.any():
         return None
-    kinds, sites = known.kinds.reshape(count, -1), labels.reshape(count, -1)
+    kinds, sites = known.variable_index.reshape(count, -1), labels.reshape(count, -1)
     if (kinds != np.arange(count)[:, None]).any() or (sites != sites[0]).any():
         return None
     sills = spec.terms.sills[:, :count, :count]

@@ -6,8 +6,8 @@ import numpy as np
 
 from xkrig.data.inputs.duplicates import group_equal_rows
 from xkrig.kernels import flags
-from xkrig.kernels.search import nearest_lists
-from xkrig.kernels.swaps import krige_with_gaps
+from xkrig.kernels.gaps import krige_with_gaps
+from xkrig.kernels.search import list_neighbors
 from xkrig.kernels.system import SamplePoints, Solution
 from xkrig.prediction.solvers import Solver
 from xkrig.prediction.solvers.moving import MovingSolver
@@ -36,7 +36,7 @@ class GappySolver(Solver[PlacedPoints]):
         self.patterns = group_equal_rows(len(self.usable), [self.usable])
         lacking = neighbors.max_samples * (1 / self.usable.mean(axis=1).min() - 1)
         listed = min(neighbors.max_samples + math.ceil(lacking + 4.5 * lacking**0.5 + 2), labels.size)
-        self.search = make_search(Neighborhood(listed), self.places, known.kinds, labels)
+        self.search = make_search(Neighborhood(listed), self.places, known.variable_index, labels)
 
     def _alone(self, slices: np.ndarray) -> MovingSolver:
         """The solver of slices with the same gaps."""
@@ -61,6 +61,6 @@ class GappySolver(Solver[PlacedPoints]):
 
     def _by_distance(self, places: np.ndarray) -> np.ndarray:
         """Each target's list, nearest first. Ties go to the earlier sample, as in the search itself."""
-        lists = np.sort(nearest_lists(self.search, places, np.zeros((1, 6)), np.empty((0, 2), np.int64)), axis=1)
+        lists = np.sort(list_neighbors(self.search, places, np.zeros((1, 6)), np.empty((0, 2), np.int64)), axis=1)
         squares = sum((own[lists] - row[:, None]) ** 2 for own, row in zip(self.places, places, strict=True))
         return np.take_along_axis(lists, np.argsort(squares, axis=1, kind="stable"), axis=1)

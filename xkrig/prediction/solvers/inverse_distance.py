@@ -6,8 +6,8 @@ import numpy as np
 
 from xkrig.geometry.sites import Sites
 from xkrig.kernels import flags
-from xkrig.kernels.search import nearest_lists
-from xkrig.kernels.system import SamplePoints, Solution, unsolved
+from xkrig.kernels.search import list_neighbors
+from xkrig.kernels.system import SamplePoints, Solution, nan_solution
 from xkrig.prediction.solvers import BATCH, Solver
 from xkrig.prediction.solvers.method import PointMethod, SolverFactory
 from xkrig.prediction.solvers.neighborhoods import Ellipse, Neighborhood, make_search, uses_all
@@ -30,7 +30,7 @@ class InverseDistance(PointMethod):
         check_against_sites(None, self.neighbors, sites)
 
     def solver_factory(self, sites: Sites, covariates: int, squared_mean: float | None = None) -> SolverFactory:
-        return _Factory(self, self.ellipse(sites), sites.grain)
+        return _Factory(self, self.ellipse(sites), sites.tolerance)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,11 +50,11 @@ class _InverseDistanceSolver(Solver[PlacedPoints]):
         self.search, neighbors = None, factory.method.neighbors
         if not uses_all(neighbors, np.array([site_index.size])):
             neighborhood = neighbors if isinstance(neighbors, Neighborhood) else Neighborhood()
-            self.search = make_search(neighborhood, self.places, samples.kinds, site_index)
+            self.search = make_search(neighborhood, self.places, samples.variable_index, site_index)
 
     def solve(self, targets: PlacedPoints, covariates: np.ndarray) -> Solution:
         (sample_count, slice_count), search = self.values.shape, self.search
-        solution = unsolved(slice_count, targets.centres.shape[1], flags.OK)
+        solution = nan_solution(slice_count, targets.centres.shape[1], flags.OK)
         batch = max(int(BATCH // (sample_count if search is None else search.groups[:, 1].sum() * slice_count)), 1)
         for start in range(0, targets.centres.shape[1], batch):
             part = slice(start, start + batch)
@@ -64,9 +64,9 @@ class _InverseDistanceSolver(Solver[PlacedPoints]):
                 weights = self._weights(places, np.arange(sample_count)[None])
                 solution.estimates[:, part] = (weights @ self.values).T
             else:
-                used = nearest_lists(search, places, self.ellipse.axes(points, search), np.empty((0, 2), np.int64))
+                used = list_neighbors(search, places, self.ellipse.axes(points, search), np.empty((0, 2), np.int64))
                 estimates = np.einsum("tk,tks->st", self._weights(places, used), self.values[used])
-                solution.estimates[:, part] = np.where((used >= 0).sum(axis=1) >= search.least, estimates, np.nan)
+                solution.estimates[:, part] = np.where((used >= 0).sum(axis=1) >= search.min_samples, estimates, np.nan)
         return solution
 
     def _weights(self, places: np.ndarray, used: np.ndarray) -> np.ndarray:

@@ -8,9 +8,9 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from xkrig.kernels.covariance import Covariance, covariances
-from xkrig.kernels.moving import Weights
-from xkrig.kernels.sums import variances_of_sums
+from xkrig.kernels.covariance import CovarianceArrays, covariance_matrix
+from xkrig.kernels.error_sums import variances_of_sums
+from xkrig.kernels.moving import KrigingWeights
 from xkrig.kernels.system import Solution, TargetPoints
 from xkrig.prediction.solvers import BATCH, Solver
 from xkrig.prediction.solvers.dense import DenseSolver
@@ -48,7 +48,7 @@ class _DenseErrors:
     """The targets' own covariance, less what the samples explain, plus what the drift and each slice's gaps add."""
 
     solver: DenseSolver
-    model: Covariance
+    model: CovarianceArrays
     wanted: TargetPoints
 
     def _sides(self, run: slice) -> np.ndarray:
@@ -61,8 +61,10 @@ class _DenseErrors:
             for first in range(start, stop, step):
                 last = min(first + step, stop)
                 sums[..., run] += self._sides(slice(first, last)) @ weights[:, first - edges[0] : last - edges[0]].T
-        sides, none = sums.reshape(len(sums), -1), Weights(np.empty((0, 0), np.int64), np.empty((0, 0)))
-        change = ((system.drift_misfit @ sides) ** 2).sum(axis=0) - ((system.whiten @ sides[: system.size]) ** 2).sum(0)
+        sides, none = sums.reshape(len(sums), -1), KrigingWeights(np.empty((0, 0), np.int64), np.empty((0, 0)))
+        change = ((system.drift_misfit @ sides) ** 2).sum(axis=0) - ((system.whitener @ sides[: system.size]) ** 2).sum(
+            0
+        )
         total = variances_of_sums(self.model, solver.offsets, solver.known, self.wanted, none, edges, weights)
         total = np.tile(total + change.reshape(total.shape), (solver.known.values.shape[1] // len(total), 1))
         lost = (system.weights @ sides).reshape(-1, *sums.shape[1:]) if solver.gaps else sums
@@ -73,8 +75,10 @@ class _DenseErrors:
 
     def matrices(self, run: slice) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         solver, system, sides = self.solver, self.solver.system, self._sides(run)
-        own = _among(self.model, self.wanted.points[:, run] - solver.origin, self.wanted.kinds[run], solver.offsets)
-        explained, misfit = system.whiten @ sides[: system.size], system.drift_misfit @ sides
+        own = _among(
+            self.model, self.wanted.points[:, run] - solver.origin, self.wanted.variable_index[run], solver.offsets
+        )
+        explained, misfit = system.whitener @ sides[: system.size], system.drift_misfit @ sides
         matrix = own - explained.T @ explained + misfit.T @ misfit
         whole, lost = np.ones(solver.known.values.shape[1], bool), system.weights @ sides if solver.gaps else sides
         for gaps in solver.gaps:
@@ -89,9 +93,9 @@ class _MovingErrors:
     """Each error is a target less its weighted samples, so the model gives the covariance of any two."""
 
     solver: MovingSolver
-    model: Covariance
+    model: CovarianceArrays
     wanted: TargetPoints
-    noted: Weights
+    noted: KrigingWeights
 
     def of_sums(self, edges: np.ndarray, weights: np.ndarray) -> np.ndarray:
         system = np.zeros((len(self.wanted.points), 1))  # The weights of an error add up to 0, so any constant does.
@@ -103,11 +107,13 @@ class _MovingErrors:
         starts = np.arange(size + 1) * weights.shape[1]
         shares = sparse.csr_array((weights.ravel(), columns.ravel(), starts), (size, used.size))
         offsets = np.hstack([self.wanted.points[:, run], known.points[:, used]]) - self.wanted.points[:, [run.start]]
-        whole = _among(self.model, offsets, np.append(self.wanted.kinds[run], known.kinds[used]), 0 * offsets)
+        whole = _among(
+            self.model, offsets, np.append(self.wanted.variable_index[run], known.variable_index[used]), 0 * offsets
+        )
         whole[size:, size:] += np.diag(known.noise[used])
         half = whole[:size] - shares @ whole[size:]
         yield np.arange(known.values.shape[1]), half[:, :size] - (shares @ half[:, size:].T).T
 
 
-def _among(model: Covariance, offsets: np.ndarray, kinds: np.ndarray, system: np.ndarray) -> np.ndarray:
-    return covariances(model, offsets, kinds, offsets, kinds, system=system)[0][:, : kinds.size]
+def _among(model: CovarianceArrays, offsets: np.ndarray, kinds: np.ndarray, system: np.ndarray) -> np.ndarray:
+    return covariance_matrix(model, offsets, kinds, offsets, kinds, system_offsets=system)[0][:, : kinds.size]

@@ -9,7 +9,7 @@ import numpy as np
 from xkrig.data.inputs.arrays import SampleArrays
 from xkrig.errors import KrigError
 from xkrig.geometry.sites import Sites
-from xkrig.geometry.trends import drift_origin, trend
+from xkrig.geometry.trends import drift_origin, make_trend
 from xkrig.kernels.system import SamplePoints
 from xkrig.models.terms import Terms
 from xkrig.prediction.solvers import Deferred, Solver, gappy
@@ -88,8 +88,8 @@ class Kriging(PointMethod):
         absent_at_targets = ([-1] if self.filter_nugget else []) + (terms.white_in_space if self.blocks else [])
         for term in absent_at_targets:
             terms.sills[term, variables:] = terms.sills[term, :, variables:] = 0
-        drift = trend(sites, self.degree, covariates, variables, constant=not self.known_mean)
-        drift = drift._replace(amounts=drift.amounts @ mixes.T)
+        drift = make_trend(sites, self.degree, covariates, variables, constant=not self.known_mean)
+        drift = drift._replace(variable_weights=drift.variable_weights @ mixes.T)
         spec = SystemSpec(
             terms=terms,
             variables=variables,
@@ -97,10 +97,10 @@ class Kriging(PointMethod):
             trend=drift if squared_mean is None else with_prior(drift, squared_mean),
             ellipse=self.ellipse(sites),
             local_axes=sites.local_axes,
-            grain=sites.grain,
+            grain=sites.tolerance,
             origin=drift_origin(sites),
         )
-        return KrigingFactory(self, spec, sites.places.labels if self.by_place else None)
+        return KrigingFactory(self, spec, sites.without_time.duplicate_labels if self.by_place else None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,7 +117,7 @@ class KrigingFactory(SolverFactory):
 
     def solver(self, samples: SamplePoints, site_index: np.ndarray) -> Solver[PlacedPoints]:
         neighbors, site_index = self.method.neighbors, self._owners(site_index)
-        if uses_all(neighbors, np.bincount(samples.kinds)):
+        if uses_all(neighbors, np.bincount(samples.variable_index)):
             return Deferred(samples.values.shape[1], functools.partial(self._finished, samples, site_index))
         solver = MovingSolver(self.spec, self._with_nugget(samples), site_index, neighbors)
         plain = not (self.method.filter_nugget or solver.search.smooth)
@@ -134,7 +134,7 @@ class KrigingFactory(SolverFactory):
     def _shared_moving(self, sites: Sites, arrays: SampleArrays, patterns: list[Pattern]) -> SliceGroup | None:
         neighbors, rows = self.method.neighbors, np.flatnonzero(np.any([own.usable for own in patterns], axis=0))
         close = [own for own in patterns if own.usable.sum() >= (1 - gappy.MOST_LACKING) * rows.size]
-        plain = self.spec.variables == 1 and not sites.space.timed and gappy.suits(neighbors, rows.size)
+        plain = self.spec.variables == 1 and not sites.space.has_time and gappy.suits(neighbors, rows.size)
         if not plain or self.method.needs_weights or len(close) < gappy.FEWEST_PATTERNS or isinstance(neighbors, str):
             return None
         slices = np.sort(np.concatenate([own.slices for own in close]))
@@ -160,7 +160,7 @@ class KrigingFactory(SolverFactory):
             ]
             if all(taken):
                 finished = solver.finish(self.method.variance)
-                places, usable = known.points[: sites.space.timeless.rows], usable.repeat(sizes, axis=0)
+                places, usable = known.points[: sites.space.without_time.point_axes], usable.repeat(sizes, axis=0)
                 return SliceGroup(slices, finished, rows, places, known.covariates, usable, self.constant)
             close = list(itertools.compress(close, taken))
         return None

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xkrig.data.inputs.duplicates import group_equal_rows
-from xkrig.kernels.smoothing import smoothed
+from xkrig.kernels.smoothing import sum_over_neighbors
 from xkrig.kernels.system import SamplePoints
 from xkrig.prediction.solvers.moving import MovingSolver
 from xkrig.prediction.solvers.neighborhoods import ALL_SITES, Neighborhood, make_search, sparser_subsets
 from xkrig.prediction.solvers.system import SystemSpec
-from xkrig.seeds import scrambled
+from xkrig.seeds import hashed_uniform
 
 _KRIGED_FROM, _AVERAGED = 24, 30  # The samples behind each z-score, and the z-scores behind each factor.
 _SLICE_WEIGHT = 0.5  # Of the slice's own level, beside a weight of 1 for a sample at the target.
@@ -46,7 +46,7 @@ class _Layer:
         slices, nowhere = len(self.scored), np.zeros(places.shape[1])
         if not self.scored.any():
             return np.ones((slices, places.shape[1])), nowhere
-        totals, weights, nearest = smoothed(self.search, self.places, self.values, _AVERAGED, places)
+        totals, weights, nearest = sum_over_neighbors(self.search, self.places, self.values, _AVERAGED, places)
         factors = (totals[:slices] + _SLICE_WEIGHT * self.levels) / (weights[:slices] + _SLICE_WEIGHT)
         apart = nowhere if len(totals) == slices else nearest[-1] * (weights[-1] + 1e-9) / (totals[-1] + 1e-100)
         return np.where(self.scored, factors, 1), np.interp(apart, _GAP, (0, 1))
@@ -92,7 +92,7 @@ class LocalVariance:
 
         Its neighbours' z-scores would betray an outlier, so they too are worked out without it.
         """
-        factors, folds = np.empty(self.known.values.T.shape), (scrambled(self.labels) * _FOLDS).astype(int)
+        factors, folds = np.empty(self.known.values.T.shape), (hashed_uniform(self.labels) * _FOLDS).astype(int)
         for fold in np.unique(folds):
             rest = np.flatnonzero(folds != fold)
             others = LocalVariance.of(self.spec, self.known.take(rest, np.arange(len(factors))), self.labels[rest])
@@ -108,6 +108,6 @@ def _blended(layers: list[_Layer], places: np.ndarray) -> np.ndarray:
 
 
 def _squared_scores(spec: SystemSpec, known: SamplePoints) -> np.ndarray:
-    solution = MovingSolver(spec, known, np.arange(known.kinds.size), Neighborhood(_KRIGED_FROM)).leave_out()
+    solution = MovingSolver(spec, known, np.arange(known.variable_index.size), Neighborhood(_KRIGED_FROM)).leave_out()
     variances = solution.variances + known.noise
     return (known.values.T - solution.estimates) ** 2 / np.where(variances > 0, variances, np.nan)

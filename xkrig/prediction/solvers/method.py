@@ -101,7 +101,8 @@ class PointMethod(Method):
         self, source: Space, coordinates: Sequence[np.ndarray], sub_cells: Iterable[Sequence[np.ndarray]] = ()
     ) -> PlacedPoints:
         centres, *blocks = (
-            self.space.points(*axes, source=source).reshape(self.space.rows, -1) for axes in (coordinates, *sub_cells)
+            self.space.points(*axes, source=source).reshape(self.space.point_axes, -1)
+            for axes in (coordinates, *sub_cells)
         )
         return PlacedPoints(centres, np.reshape(blocks, (len(blocks), *centres.shape)))
 

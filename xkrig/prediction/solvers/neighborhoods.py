@@ -7,13 +7,13 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from xkrig.errors import KrigError, choice, count, number
+from xkrig.errors import KrigError, check_choice, check_count, check_number
 from xkrig.geometry.cadence import Cadence
-from xkrig.geometry.directions import ellipsoid_axes, heading, in_frame
+from xkrig.geometry.directions import apply_frame, direction_vector, ellipsoid_axes
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
 from xkrig.kernels.search import Search
-from xkrig.kernels.tree import plant
+from xkrig.kernels.tree import build_forest
 from xkrig.models.terms import Terms
 
 MOST_NEIGHBORS = 2000
@@ -50,7 +50,7 @@ class Neighborhood:
 
     def __post_init__(self) -> None:
         for name in ("max_samples", "min_samples", "sectors"):
-            object.__setattr__(self, name, count(name, getattr(self, name)))
+            object.__setattr__(self, name, check_count(name, getattr(self, name)))
         limits: dict[str, dict[str, float]] = {
             "radius": {"above": 0},
             "azimuth": {},
@@ -58,7 +58,7 @@ class Neighborhood:
         }
         for name, limit in limits.items():
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, number(name, getattr(self, name), **limit))
+                object.__setattr__(self, name, check_number(name, getattr(self, name), **limit))
         most = self.max_samples // self.sectors * self.sectors
         if self.min_samples > most:
             raise KrigError(
@@ -85,10 +85,10 @@ Neighbors: TypeAlias = Literal["auto", "all"] | int | Neighborhood | Mapping[str
 def read_neighbors(neighbors: Neighbors) -> str | Neighborhood:
     """The argument as "auto", "all" or a `Neighborhood`. A mapping is one as `xkrig_options` records it."""
     if isinstance(neighbors, str):
-        return choice("neighbors, unless it is a count,", neighbors, ("auto", "all"))
+        return check_choice("neighbors, unless it is a count,", neighbors, ("auto", "all"))
     if isinstance(neighbors, Mapping):
         return Neighborhood(**neighbors)  # type: ignore[arg-type]
-    return neighbors if isinstance(neighbors, Neighborhood) else Neighborhood(count("neighbors", neighbors))
+    return neighbors if isinstance(neighbors, Neighborhood) else Neighborhood(check_count("neighbors", neighbors))
 
 
 def uses_all(neighbors: str | Neighborhood, counts: np.ndarray) -> bool:
@@ -117,17 +117,17 @@ class Ellipse:
         for source in (longest if longest is not None and not longest.isotropic else None, neighbors):
             shape |= {name: value for name in shape if (value := getattr(source, name, None)) is not None}
         isotropic = shape["ratio"] == shape["vertical_ratio"] == 1
-        stretch = None if isotropic else in_frame(ellipsoid_axes(**shape), sites.local_axes)
-        if not (terms and sites.space.timed and sites.placed.any()):
+        stretch = None if isotropic else apply_frame(ellipsoid_axes(**shape), sites.local_axes)
+        if not (terms and sites.space.has_time and sites.has_coordinates.any()):
             return cls(sites.space, shape["azimuth"], stretch)
-        points, speed = sites.points[:, sites.placed], terms.speed
-        speed = speed if 0 < speed < np.inf else Cadence.of(points).usable(speed)
+        points, speed = sites.points[:, sites.has_coordinates], terms.speed
+        speed = speed if 0 < speed < np.inf else Cadence.from_points(points).finite_speed(speed)
         return cls(sites.space, shape["azimuth"], stretch, speed, float(np.floor(points[-1].min())))
 
     def places(self, points: np.ndarray) -> np.ndarray:
         """Points (row, point) in this space. Each is worked out alone, so that chunks agree to the last bit."""
-        if self.space.timed:
-            own = dataclasses.replace(self, space=self.space.timeless)
+        if self.space.has_time:
+            own = dataclasses.replace(self, space=self.space.without_time)
             # On a flat map, time takes the idle third axis, which kernels keep in a register.
             rows = None if self.space.geographic or self.space.has_vertical else 2
             return np.vstack([own.places(points[:-1])[:rows], (points[-1:] - self.epoch) * self.speed])
@@ -141,10 +141,10 @@ class Ellipse:
         """The directions (target or 1, 6) across and along the major axis, from which sectors count."""
         if self.stretch is not None:
             return np.eye(3)[:2].reshape(1, 6)
-        level = heading([self.azimuth + 90, self.azimuth]).round(15)
-        if not self.space.geographic or len(search.edges) <= 2:
+        level = direction_vector([self.azimuth + 90, self.azimuth]).round(15)
+        if not self.space.geographic or len(search.sector_normals) <= 2:
             return level.reshape(1, 6)
-        return np.einsum("ai,ijn->naj", level, self.space.frames(points)).reshape(-1, 6).copy()
+        return np.einsum("ai,ijn->naj", level, self.space.local_frames(points)).reshape(-1, 6).copy()
 
 
 def make_search(neighbors: str | Neighborhood, places: np.ndarray, kinds: np.ndarray, labels: np.ndarray) -> Search:
@@ -168,12 +168,12 @@ def make_search(neighbors: str | Neighborhood, places: np.ndarray, kinds: np.nda
         for subset in (np.flatnonzero(own) for own in neighbors.members[:, labels] if own.any()):
             groups.append((len(subsets), neighbors.from_each, -1))
             subsets.append(subset)
-    edges = heading(90 + 360 * (np.arange(neighbors.sectors + 1) % neighbors.sectors) / neighbors.sectors)[:, :2].round(
-        15
-    )
+    edges = direction_vector(90 + 360 * (np.arange(neighbors.sectors + 1) % neighbors.sectors) / neighbors.sectors)[
+        :, :2
+    ].round(15)
     radius = np.inf if neighbors.radius is None else neighbors.radius
     return Search(
-        plant(places, subsets),
+        build_forest(places, subsets),
         np.array(groups, np.int64),
         edges,
         labels,

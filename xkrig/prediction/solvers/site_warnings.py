@@ -1,7 +1,7 @@
 """Warnings of a model or a search that does not suit the sites."""
 
 from xkrig.errors import warn
-from xkrig.geometry.sites import GREATEST_TILT, Sites
+from xkrig.geometry.sites import MAX_TILT, Sites
 from xkrig.models.terms import Terms
 from xkrig.prediction.solvers.neighborhoods import Neighborhood
 
@@ -17,7 +17,7 @@ def check_against_sites(terms: Terms | None, neighbors: str | Neighborhood, site
         "model's range": longest and longest.practical_range,
         "search radius": getattr(neighbors, "radius", None),
     }
-    sites = sites.feet  # Ranges are along the level.
+    sites = sites.horizontal  # Ranges are along the level.
     for name, length in lengths.items():
         if length and length < 0.2 * even_spacing(sites) and length < 0.1 * sites.spacing:
             unit = f" {space.unit}" if space.unit else ""
@@ -36,7 +36,7 @@ def check_north(sites: Sites) -> None:
     if not sites.has_one_north:
         warn(
             f"Local north departs from north at the centre of the sites by {sites.tilts[1]:.0f} degrees (over "
-            f"{GREATEST_TILT:.0f}), so the azimuth holds only near the centre. Use an isotropic model, or a projection."
+            f"{MAX_TILT:.0f}), so the azimuth holds only near the centre. Use an isotropic model, or a projection."
         )
 
 

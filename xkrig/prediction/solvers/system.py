@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from xkrig.kernels.covariance import Covariance
+from xkrig.kernels.covariance import CovarianceArrays
 from xkrig.kernels.system import SamplePoints, TargetPoints, Trend
 from xkrig.models.terms import Terms
 from xkrig.prediction.solvers.neighborhoods import Ellipse
@@ -38,9 +38,9 @@ class SystemSpec:
     grain: float
     origin: np.ndarray  # from which the drift's coefficients are reported
 
-    def covariance(self) -> Covariance:
+    def covariance(self) -> CovarianceArrays:
         """The model for the kernels of this process."""
-        return self.terms.covariance(self.local_axes, self.grain, self.ellipse.space.timed)
+        return self.terms.covariance(self.local_axes, self.grain, self.ellipse.space.has_time)
 
     def at(self, targets: PlacedPoints, covariates: np.ndarray) -> TargetPoints:
         """The targets as kernels take them. Each output is a target of its own."""
@@ -54,4 +54,4 @@ class SystemSpec:
     def at_samples(self, known: SamplePoints, labels: np.ndarray) -> TargetPoints:
         """The observations as targets, each of which may not use those of its label."""
         no_blocks = np.empty((0, *known.points.shape))
-        return TargetPoints(known.points, known.kinds + self.variables, known.covariates, no_blocks, labels)
+        return TargetPoints(known.points, known.variable_index + self.variables, known.covariates, no_blocks, labels)

@@ -70,8 +70,8 @@ def _suits_local_variance(subsample: Subsample) -> bool:
         return samples.site_count <= HUGE_RASTER
     if not samples.layout.space.has_vertical:
         return True
-    places = subsample.sites.places
-    return np.unique(places.labels).size < _LONG_PROFILE * np.unique(places.feet.labels).size
+    places = subsample.sites.without_time
+    return np.unique(places.duplicate_labels).size < _LONG_PROFILE * np.unique(places.horizontal.duplicate_labels).size
 
 
 def _families(model: object) -> str | list[str] | tuple[str, ...]:

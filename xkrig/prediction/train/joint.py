@@ -62,7 +62,7 @@ def train_factors(
     marginals = _marginals(samples, options)
     latent = as_latent(samples, *marginals)
     transform = fit_factors(latent, **settings)[0]
-    kept, factors, models = tuple(transform.kept(keep)), factor_samples(transform, latent), []
+    kept, factors, models = tuple(transform.kept_factors(keep)), factor_samples(transform, latent), []
     for position, request in enumerate(_request_for_each(transform.factors, options.model)):
         check_linear(request, "MAF kriging")
         linear = dataclasses.replace(options, model=request, transform=None, limits=None, local_variance=False)

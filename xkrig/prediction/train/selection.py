@@ -14,7 +14,7 @@ from xkrig.models.marginal import GAUSSIAN, Marginal
 from xkrig.models.report import Report
 from xkrig.models.transforms import BoxCox, NormalScores
 from xkrig.prediction.train.trials import Candidate, Losses, Trial, make_trials
-from xkrig.status import doing
+from xkrig.status import status_step
 from xkrig.variography.fits.from_samples import rough_model
 from xkrig.variography.marginals import as_latent, fitted_transform
 
@@ -76,7 +76,7 @@ class ModelSelection:
         latent = as_latent(self.subsample.spatial_excerpt, self._of_samples(marginal))
         return with_marginal(self.fit(latent), marginal)
 
-    @doing("cross-validating")
+    @status_step("cross-validating")
     def _cross_validate(self, model: Model, marginals: Sequence[Marginal]) -> Scores:
         with one_thread():
             return [trial.losses(model, list(map(self._of_samples, marginals))) for trial in self._trials]

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from xkrig.data.inputs.arrays import SampleArrays
 from xkrig.data.inputs.duplicates import average_duplicates
-from xkrig.geometry.sites import Sites, SomeSites
+from xkrig.geometry.sites import Sites, SiteSubset
 from xkrig.models.base import Model
 from xkrig.models.marginal import Marginal
 from xkrig.models.predictive import Predictive
@@ -21,7 +21,7 @@ from xkrig.prediction.apply.plan import Plan
 from xkrig.prediction.solvers.kriging import Kriging
 from xkrig.prediction.solvers.neighborhoods import Neighborhood
 from xkrig.seeds import SEED
-from xkrig.threads import side_by_side
+from xkrig.threads import parallel_map
 from xkrig.variography.marginals import score_table
 
 _FOLDS = 5
@@ -74,7 +74,7 @@ class Trial:
         )
         fields = ("", "model_variance", "variance")
         plan = Plan(names=("trial",), method=method, fields=fields, local_variance=True, warned=True)
-        folds = side_by_side(functools.partial(self._predict, plan, marginals), self.folds)
+        folds = parallel_map(functools.partial(self._predict, plan, marginals), self.folds)
         return {
             candidate: _losses([fold[candidate] for fold in folds], rescale=not candidate.local_variance)
             for candidate in folds[0]
@@ -105,17 +105,17 @@ def make_trials(sites: Sites, arrays: SampleArrays, degree: int, known_mean: boo
     slice_count = min(-(-_WANTED_VALUES * filled.size // usable.sum()), filled.size, _MOST_SLICES)
     slices = filled[np.linspace(0, filled.size - 1, slice_count).round().astype(int)]
     arrays = SampleArrays(*(array[:, slices] if array.shape[1] > 1 else array for array in arrays))
-    places = np.random.default_rng(SEED).permutation(np.unique(sites.labels[usable[slices].any(axis=0)]))
+    places = np.random.default_rng(SEED).permutation(np.unique(sites.duplicate_labels[usable[slices].any(axis=0)]))
     selections = [_in_patches(sites, places)]
     if places.size >= _MANY_SITES:
         selections.append(places[:_THINNED_SITES])
     trials = []
     for selection in selections:
-        held_out, kept = selection[:_MOST_HELD_OUT], np.flatnonzero(np.isin(sites.labels, selection))
+        held_out, kept = selection[:_MOST_HELD_OUT], np.flatnonzero(np.isin(sites.duplicate_labels, selection))
         parts = np.array_split(held_out, -(-_FOLDS * held_out.size // selection.size))
-        masks = (np.isin(sites.labels[kept], part) for part in parts if part.size)
+        masks = (np.isin(sites.duplicate_labels[kept], part) for part in parts if part.size)
         folds = [Fold(left_out=mask, scored=np.flatnonzero(mask)) for mask in masks]
-        kept_sites = SomeSites(sites.space, sites.points[:, kept], sites, sites.centre)
+        kept_sites = SiteSubset(sites.space, sites.points[:, kept], sites, sites.center)
         kept_arrays = SampleArrays(*(array[..., kept] for array in arrays))
         trials.append(Trial(kept_sites, kept_arrays, degree, known_mean, folds))
     return trials
@@ -123,9 +123,9 @@ def make_trials(sites: Sites, arrays: SampleArrays, degree: int, known_mean: boo
 
 def _in_patches(sites: Sites, places: np.ndarray) -> np.ndarray:
     """Of too many places in a random order, those nearest to the first few, so that they keep their density."""
-    if places.size <= _MOST_SITES or sites.space.timed:
+    if places.size <= _MOST_SITES or sites.space.has_time:
         return places
-    points = sites.feet.points[:, places].T
+    points = sites.horizontal.points[:, places].T
     nearest = KDTree(points, balanced_tree=False).query(points[:_PATCHES], _MOST_SITES // _PATCHES)[1]
     return places[np.unique(nearest)]
 

@@ -9,7 +9,7 @@ to all sites: pairs with themselves fall as 1 / N, pairs that share one site as 
 import numpy as np
 from scipy import sparse
 
-from xkrig.kernels.shifts import in_cones
+from xkrig.kernels.grid_pairs import in_cones
 from xkrig.models.base import Model
 from xkrig.variography.stored import VariogramBins
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xkrig.errors import KrigError, choice, number, warn
-from xkrig.geometry.directions import heading
+from xkrig.errors import KrigError, check_choice, check_number, warn
+from xkrig.geometry.directions import direction_vector
 from xkrig.models.base import Model, Nugget, Sum, has_time, with_marginal, with_report
 from xkrig.models.marginal import Marginal
 from xkrig.models.report import Report
@@ -65,7 +65,7 @@ def resolvable_anisotropy(table: VariogramBins, anisotropy: bool | None, fixed: 
         anisotropy if anisotropy is not None else (enough or (steep and len(directions) >= 3)) and table.has_one_north
     )
     # An ellipsoid has six parameters, and a section's ellipse three.
-    axes = heading(*directions.T)
+    axes = direction_vector(*directions.T)
     known = int(np.linalg.matrix_rank((axes[:, :, None] * axes[:, None]).reshape(-1, 9), 1e-6)) if axes.size else 0
     tilted = known == 6 or (known == 3 and int(table.attributes["axes"]) == 2 and "vertical_unit" in table.attributes)
     return anisotropy_names(enough or known == 6, steep or tilted, tilted) if wanted else []
@@ -77,7 +77,7 @@ class BinnedFit:
     def __init__(
         self, vario: xr.Dataset, method: str, anisotropy: bool | None, fixed: Any, error_variance: Any, lag_error: Any
     ) -> None:
-        self.method, self.fixed, table = choice("method", method, METHODS), fixed, VariogramBins.of(vario)
+        self.method, self.fixed, table = check_choice("method", method, METHODS), fixed, VariogramBins.of(vario)
         if table.gamma.ndim > 1:
             raise KrigError("This variogram has several variables. Select one with .sel(first=name, second=name).")
         if not table.gamma.size:
@@ -99,7 +99,7 @@ class BinnedFit:
         if self.timed:
             self.anisotropy = [name for name in self.anisotropy if name not in ("dip", "rake")]
         errors = 0.0 if error_variance is None else error_variance
-        self.error = number("error_variance", np.nanmean(errors) if np.ndim(errors) else errors, at_least=0)
+        self.error = check_number("error_variance", np.nanmean(errors) if np.ndim(errors) else errors, at_least=0)
         self.lag_error = (
             self.table.distance_std / np.sqrt(self.table.pairs) if lag_error is None else self._by_bin(vario, lag_error)
         )

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import optimize
 
-from xkrig.errors import KrigError, choice, number, warn
+from xkrig.errors import KrigError, check_choice, check_number, warn
 from xkrig.models.base import Nugget, Sum
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.report import Report
@@ -107,7 +107,7 @@ def fit_coregionalization(
     vario: xr.Dataset, request: Any, method: str, anisotropy: bool | None, fixed: Any, error_variance: Any
 ) -> Coregionalization:
     """Fit all direct and cross variograms at once. Each variable is scaled first, so units do not matter."""
-    choice("For several variables, method", method, ("wls", "wls-empirical", "ols"))
+    check_choice("For several variables, method", method, ("wls", "wls-empirical", "ols"))
     names = vario["first"].values.tolist()
     if set(names) != set(vario["second"].values.tolist()):
         raise KrigError("first and second must list the same variables. Select the same ones along both.")
@@ -131,7 +131,7 @@ def fit_coregionalization(
         )
     scale = np.sqrt(np.outer(levels, levels))
     errors = [error_variance.get(name, 0) if hasattr(error_variance, "get") else error_variance or 0 for name in names]
-    noise = np.diag([number("error_variance", np.nanmean(error), at_least=0) for error in errors])
+    noise = np.diag([check_number("error_variance", np.nanmean(error), at_least=0) for error in errors])
     gamma = (table.gamma - noise[..., None]) / scale[..., None]
     # A cross variogram's variance follows the product of the two direct ones.
     relative = np.maximum(np.where(counts > 0, direct / levels[:, None], 1), 0.05)

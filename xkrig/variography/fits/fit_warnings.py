@@ -91,4 +91,4 @@ def warn_of_invalid_model(model: Model, dimension: int, has_one_north: bool) -> 
 
 def vertical_entries(unit: str | None) -> dict[str, str]:
     """What a report says of a vertical that is no length, since `vertical_ratio` then carries its unit."""
-    return {"vertical_unit": unit} if unit and units.metres(unit) is None else {}
+    return {"vertical_unit": unit} if unit and units.meters_per_unit(unit) is None else {}

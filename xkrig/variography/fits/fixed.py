@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from xkrig.errors import KrigError, choice, number
+from xkrig.errors import KrigError, check_choice, check_number
 from xkrig.models.base import Model, has_time
 from xkrig.models.degree_variances import DegreeVariances
 from xkrig.models.parameters import NUGGET, Address, label_of, parameters, stem_of, with_parameters
@@ -28,7 +28,7 @@ def held_values(model: Model | DegreeVariances, fixed: Held) -> dict[Address, fl
         if isinstance(name, Address):
             held[name] = value
             continue
-        addresses = named[choice("A name in fixed", name, sorted(named))]
+        addresses = named[check_choice("A name in fixed", name, sorted(named))]
         if isinstance(value, list | tuple | np.ndarray) and isinstance(model, Model) and name != "nugget":
             held |= _by_structure(model, name, list(value))
         else:
@@ -88,5 +88,5 @@ def _by_structure(model: Model, name: str, values: list[Any]) -> dict[Address, A
 def _checked(address: Address, value: Any) -> float:
     """A held value. All but these two are checked by the model that takes them."""
     if address == NUGGET:
-        return number("The fixed nugget", value, at_least=0)
-    return number("A fixed range", value, above=0) if address.name == "range" else value
+        return check_number("The fixed nugget", value, at_least=0)
+    return check_number("A fixed range", value, above=0) if address.name == "range" else value

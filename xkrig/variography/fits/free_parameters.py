@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from xkrig.errors import KrigError, warn
-from xkrig.geometry.directions import ellipsoid_of
+from xkrig.geometry.directions import ellipsoid_parameters
 from xkrig.models.base import Model, Sum, has_time
 from xkrig.models.parameters import SILLS, Address, factors_at, parameters, structure_at, with_parameters
 from xkrig.models.products import Axes
@@ -97,7 +97,7 @@ def with_longest_axis_major(space: ParameterSpace[Sum], vector: np.ndarray) -> n
     if not shared >= set(ANISOTROPY) or sum(parameter.name == "range" for parameter in space.free) < count:
         return vector
     model = space.model(vector)
-    structures = (dataclasses.replace(part, **ellipsoid_of(part.scaling())) for part in model.structures)  # type: ignore[arg-type]
+    structures = (dataclasses.replace(part, **ellipsoid_parameters(part.scaling())) for part in model.structures)  # type: ignore[arg-type]
     return space.vector(Sum(model.nugget, tuple(structures)))
 
 

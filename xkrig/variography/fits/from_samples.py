@@ -16,7 +16,7 @@ from xkrig.models.parameters import NUGGET
 from xkrig.models.report import Report
 from xkrig.models.space_time import Separable, in_data_units
 from xkrig.models.terms import Terms
-from xkrig.status import doing
+from xkrig.status import status_step
 from xkrig.variography.fits.fit_warnings import (
     NO_STRUCTURE,
     anisotropy_names,
@@ -64,7 +64,7 @@ class FitSettings:
         return isinstance(self.request, str) and self.request == "auto"
 
 
-@doing("fitting a model")
+@status_step("fitting a model")
 def fit_samples(samples: Samples, settings: FitSettings) -> Model:
     """Fit a model to one variable by likelihood. It has a report, and whatever is doubtful draws a warning."""
     subsample = Subsample(samples, _MOST_VALUES) if settings.thorough else Subsample(samples)
@@ -75,7 +75,7 @@ def fit_samples(samples: Samples, settings: FitSettings) -> Model:
             return _constant_model(sites, arrays, degree, settings)
         if len(groups) > _MOST_PATTERNS:
             groups = [groups[position] for position in np.linspace(0, len(groups) - 1, _MOST_PATTERNS).astype(int)]
-        likelihood, fit = (_fit_with_time if sites.space.timed else _fit_in_space)(sites, groups, settings)
+        likelihood, fit = (_fit_with_time if sites.space.has_time else _fit_in_space)(sites, groups, settings)
         return _with_report(likelihood, fit, settings)
 
 
@@ -83,7 +83,7 @@ def rough_model(sites: Sites, arrays: SampleArrays, degree: int) -> Model | None
     """A quick exponential model, with no report and no warnings. None for constant values."""
     if not (groups := gather(sites, arrays, degree, False)[:_ROUGH_PATTERNS]):
         return None
-    if sites.space.timed:
+    if sites.space.has_time:
         fit = fit_one_product(search_in_time(sites, groups, True, _ROUGH_TERMS, None, False))
     else:
         search = ModelSearch(Likelihood(sites, groups, True, _ROUGH_TERMS), tolerance=0.2)
@@ -122,7 +122,7 @@ def _constant_model(sites: Sites, arrays: SampleArrays, degree: int, settings: F
         raise KrigError("The values are constant, or the drift explains them wholly, so there is nothing to fit.")
     if arrays.usable(sites).sum(axis=2).max() < 2 + 2 * degree + len(arrays.covariates):
         raise KrigError("There are too few samples to fit a model to. Give a model, or more samples.")
-    time_parts = (Separable(time=Nugget(0)),) if sites.space.timed else ()
+    time_parts = (Separable(time=Nugget(0)),) if sites.space.has_time else ()
     return Sum(0.0, (), Report({"method": "constant"}), time_parts=time_parts)
 
 

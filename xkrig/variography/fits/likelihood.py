@@ -11,11 +11,11 @@ import numpy as np
 
 from xkrig.geometry.cadence import Cadence
 from xkrig.geometry.sites import Sites
-from xkrig.kernels.covariance import Covariance, covariances
+from xkrig.kernels.covariance import CovarianceArrays, covariance_matrix
 from xkrig.kernels.vecchia import innovations
 from xkrig.models.base import Model, Sum
 from xkrig.models.terms import Terms, batch_of
-from xkrig.threads import side_by_side
+from xkrig.threads import parallel_map
 from xkrig.variography.fits.free_parameters import Scales
 from xkrig.variography.fits.parameter_space import ParameterSpace
 from xkrig.variography.fits.replicates import Replicates, flatness_of
@@ -51,15 +51,15 @@ class Likelihood:
             for group in groups
             if not self.exact
         ]
-        self.terms = int(sizes.sum() if self.exact else sum(len(chain.lists) for chain in self.chains))
+        self.terms = int(sizes.sum() if self.exact else sum(len(chain.members) for chain in self.chains))
         self.count = sum(
-            g.slices * (g.noise.size if self.exact else len(self.chains[i].lists)) for i, g in enumerate(groups)
+            g.slices * (g.noise.size if self.exact else len(self.chains[i].members)) for i, g in enumerate(groups)
         )
 
     @functools.cached_property
     def subsampled(self) -> "Likelihood":
         """A far cheaper one whose maximum lies nearby, to find starts with; or this one, if it is cheap itself."""
-        if self.sites.space.timed:
+        if self.sites.space.has_time:
             return self
         groups = sorted(self.groups, key=lambda group: -group.slices * group.noise.size)[:_SKETCH_GROUPS]
         own = Likelihood(self.sites, groups, self.restricted, _SKETCH_TERMS, coarse=True, exact_up_to=_SKETCH_EXACT)
@@ -69,23 +69,23 @@ class Likelihood:
     @property
     def _work(self) -> float:
         """Of one evaluation, in covariances. Each group has its overhead too."""
-        pairs = [chain.lists.size * chain.lists.shape[1] / 2 for chain in self.chains]
+        pairs = [chain.members.size * chain.members.shape[1] / 2 for chain in self.chains]
         return sum(pairs or [group.noise.size**2 for group in self.groups]) + 20_000 * len(self.groups)
 
     @functools.cached_property
     def cadence(self) -> Cadence:
         """Of samples that have times."""
-        return Cadence.of(max(self.groups, key=lambda group: group.noise.size).points.T)
+        return Cadence.from_points(max(self.groups, key=lambda group: group.noise.size).points.T)
 
     @functools.cached_property
     def scales(self) -> Scales:
         """The variance about the drift, and the lags that the samples have."""
         squares = sum(float((group.columns[:, : group.slices] ** 2).sum()) for group in self.groups)
         variance = squares / sum(group.slices * group.noise.size for group in self.groups)
-        sites = self.sites if self.vertical_ratio is None else self.sites.feet
-        extent, spacing = sites.extent or 1.0, self.sites.stretched(1 / (self.vertical_ratio or 1)).spacing
+        sites = self.sites if self.vertical_ratio is None else self.sites.horizontal
+        extent, spacing = sites.extent or 1.0, self.sites.scale_vertical(1 / (self.vertical_ratio or 1)).spacing
         scales = Scales(variance, min((spacing or extent) / 2, extent / 8), extent / 2, sites.space.unit)
-        if self.sites.space.timed:
+        if self.sites.space.has_time:
             scales = scales._replace(days=(min(self.cadence.step / 2, self.cadence.span / 8), self.cadence.span / 2))
         if self.vertical_ratio is None:
             return scales
@@ -93,8 +93,8 @@ class Likelihood:
         starts = np.geomspace(min(self.vertical_ratio, thickness) / 3, 30 * max(self.vertical_ratio, thickness), 4)
         return scales._replace(vertical_ratios=tuple(starts))
 
-    def _covariance(self, terms: Terms) -> Covariance:
-        return terms.covariance(self.sites.local_axes, self.sites.grain, self.sites.space.timed)
+    def _covariance(self, terms: Terms) -> CovarianceArrays:
+        return terms.covariance(self.sites.local_axes, self.sites.tolerance, self.sites.space.has_time)
 
     @functools.cached_property
     def _pools(self) -> list[tuple[np.ndarray, list[tuple[Replicates, np.ndarray | None]]]]:
@@ -110,7 +110,7 @@ class Likelihood:
         model, found = self._covariance(terms), []
         for offsets, members in self._pools:
             kinds = np.zeros(offsets.shape[1], np.int64)
-            whole = covariances(model, offsets, kinds, offsets, kinds)[0][:, : kinds.size]
+            whole = covariance_matrix(model, offsets, kinds, offsets, kinds)[0][:, : kinds.size]
             for group, rows in members:
                 matrix = whole if rows is None else whole[rows].take(rows, axis=1)
                 matrix.flat[:: len(matrix) + 1] += group.noise
@@ -119,19 +119,19 @@ class Likelihood:
 
     def _by_chains(self, models: list[Terms]) -> list[list[Whitened]]:
         terms, blends = batch_of(models)
-        model, rows = self._covariance(terms), self.sites.space.timeless.rows
+        model, rows = self._covariance(terms), self.sites.space.without_time.point_axes
         transforms = model.transforms[:-1]
         reach = np.linalg.norm(transforms[:, :rows, :rows], 2, axis=(1, 2)) * self.sites.extent / 2
-        if self.sites.space.timed:
+        if self.sites.space.has_time:
             reach += transforms[:, -1, -1] * self.cadence.span / 2
         parts = _TASKS if self._work * len(model.tables) >= _WORTH_THREADS else 1
 
         def of_part(part: int) -> list[Whitened]:
-            own = (chain._replace(lists=np.array_split(chain.lists, parts)[part]) for chain in self.chains)
+            own = (chain._replace(members=np.array_split(chain.members, parts)[part]) for chain in self.chains)
             return [innovations(model, reach**2, blends, chain) for chain in own]
 
         found: list[list[Whitened]] = [[] for _ in models]
-        for pieces in zip(*side_by_side(of_part, range(parts)), strict=True):
+        for pieces in zip(*parallel_map(of_part, range(parts)), strict=True):
             errors, variances = (np.concatenate(own, axis=1) for own in zip(*pieces, strict=True))
             deviations = np.sqrt(np.where(variances > 0, variances, np.nan))
             for own, *both in zip(found, errors / deviations[..., None], deviations, strict=True):

@@ -8,10 +8,10 @@ from xkrig.data.inputs.arrays import SampleArrays
 from xkrig.data.inputs.duplicates import average_duplicates, group_equal_rows
 from xkrig.geometry.cadence import Cadence
 from xkrig.geometry.sites import Sites
-from xkrig.geometry.trends import design
-from xkrig.kernels.search import Search, nearest_lists
-from xkrig.kernels.tree import plant
-from xkrig.kernels.vecchia import Chain
+from xkrig.geometry.trends import orthonormal_drift
+from xkrig.kernels.search import Search, list_neighbors
+from xkrig.kernels.tree import build_forest
+from xkrig.kernels.vecchia import ConditioningSets
 from xkrig.seeds import SEED
 
 _EARLIER, _EARLIER_IN_TIME, _EARLIER_IN_HASTE = 31, 39, 15  # Samples that each is predicted from.
@@ -33,19 +33,21 @@ class Replicates:
         """The number of values, less one for each drift column in each slice."""
         return self.slices * (self.noise.size - (self.columns.shape[1] - self.slices))
 
-    def chain(self, most: float, sites: Sites, flatness: float | None, speed: float, hasty: bool = False) -> Chain:
+    def chain(
+        self, most: float, sites: Sites, flatness: float | None, speed: float, hasty: bool = False
+    ) -> ConditioningSets:
         """About `most` of the samples, each with its nearest earlier ones: on a map, half as many if `hasty`.
 
         The vertical is divided by any `flatness`. With time, they are the nearest at several speeds about `speed`.
         """
-        rows = (_rows_in_time if sites.space.timed else _some_rows)(self.noise.size, most)
-        points, vertical = self.points.T.copy(), sites.space.timeless.rows - 1
+        rows = (_rows_in_time if sites.space.has_time else _some_rows)(self.noise.size, most)
+        points, vertical = self.points.T.copy(), sites.space.without_time.point_axes - 1
         points[vertical] /= flatness or 1
-        if not sites.space.timed:
+        if not sites.space.has_time:
             lists = _earlier(points, rows, _EARLIER_IN_HASTE if hasty and flatness is None else _EARLIER)
         else:
             points[-1] -= points[-1].min()
-            rungs, scales = Cadence.of(points).ladder(speed), np.ones((len(points), 1))
+            rungs, scales = Cadence.from_points(points).scaled_searches(speed), np.ones((len(points), 1))
             each = [
                 _earlier(points * np.vstack([scales[1:], rung.speed]), rows, _EARLIER_IN_TIME // len(rungs))
                 for rung in rungs
@@ -57,7 +59,7 @@ class Replicates:
             # Maps are made between profiles. Left to itself, the fit would be ruled by the steps within them.
             feet = np.delete(self.points, vertical, axis=1)
             lists[:, :-1][(feet[lists[:, :-1]] == feet[lists[:, -1:]]).all(axis=2) & (lists[:, -1:] % _WITHIN > 0)] = -1
-        return Chain(self.points, self.noise, self.columns, lists)
+        return ConditioningSets(self.points, self.noise, self.columns, lists)
 
 
 def _earlier(points: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
@@ -66,11 +68,11 @@ def _earlier(points: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
     while start < labels.size:  # Trees of doubling size, so that at least half of each is earlier.
         stop = min(max(2 * start, 256), labels.size)
         here = slice(*np.searchsorted(rows, [start, stop]))
-        forest = plant(points, [labels[:stop]])
+        forest = build_forest(points, [labels[:stop]])
         own = rows[here][np.argsort(np.argsort(forest.samples)[rows[here]])]
         search = Search(forest, np.array([[0, count, -1]]), np.zeros((2, 2)), labels, np.inf, 1, False)
         skipped = np.stack([own, np.full(own.size, stop)], axis=1)
-        lists[here, :-1] = nearest_lists(search, points[:, own], np.zeros((1, 6)), skipped)
+        lists[here, :-1] = list_neighbors(search, points[:, own], np.zeros((1, 6)), skipped)
         lists[here, -1], start = own, stop
     return lists
 
@@ -86,7 +88,11 @@ def gather(sites: Sites, arrays: SampleArrays, degree: int, known_mean: bool) ->
         if not rows.size:
             continue
         own, values = arrays.one_slice(same[0]), arrays.values[0][np.ix_(same, rows)].T
-        drift = np.empty((rows.size, 0)) if known_mean else design(sites, degree, rows, own.covariates[:, 0, rows])
+        drift = (
+            np.empty((rows.size, 0))
+            if known_mean
+            else orthonormal_drift(sites, degree, rows, own.covariates[:, 0, rows])
+        )
         values = values if known_mean else values - values[0]
         left = values - drift @ (drift.T @ values)
         left = left[:, np.abs(left).max(axis=0) > 1e-11 * np.abs(values).max(axis=0)]
@@ -108,15 +114,15 @@ def flatness_of(sites: Sites) -> float | None:
 
     By that ratio a sample has neighbours both in its own profile and in others, whatever the model.
     """
-    sites = sites.places
-    if not sites.space.has_vertical or not (sites.feet.extent and (thickness := np.ptp(sites.box[:, -1]))):
+    sites = sites.without_time
+    if not sites.space.has_vertical or not (sites.horizontal.extent and (thickness := np.ptp(sites.box[:, -1]))):
         return None
-    feet, heights = sites.feet.labels[sites.placed], sites.points[-1, sites.placed]
+    feet, heights = sites.horizontal.duplicate_labels[sites.has_coordinates], sites.points[-1, sites.has_coordinates]
     order = np.lexsort((heights, feet))
     steps = np.diff(heights[order])[np.diff(feet[order]) == 0]
     if np.count_nonzero(steps) < heights.size / 3:
-        return float(thickness / sites.feet.extent)
-    return float(np.median(steps[steps > 0]) / sites.feet.spacing)
+        return float(thickness / sites.horizontal.extent)
+    return float(np.median(steps[steps > 0]) / sites.horizontal.spacing)
 
 
 def _some_rows(size: int, most: float) -> np.ndarray:

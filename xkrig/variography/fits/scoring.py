@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from xkrig.status import tried
+from xkrig.status import count_round
 from xkrig.variography.fits.parameter_space import Fitted, ParameterSpace
 
 _STEP, _CATCHING_UP = 1e-5, 4  # rounds
@@ -92,7 +92,7 @@ def maximise(
     (lower, upper), damping = space.bounds, 1e-3
     (here,), information = errors_at([vector]), np.zeros((vector.size, vector.size))
     for _ in range(rounds if vector.size and np.isfinite(here.objective) else 0):
-        tried()
+        count_round()
         gradient, information = _score(errors_at, upper, vector, here)
         gain = 0.0
         for _ in range(8):

@@ -75,7 +75,9 @@ def _fit_family(search: ModelSearch, family: Structure, cutoff: float = np.inf) 
 def _best_family(search: ModelSearch, exponential: Fit[Sum]) -> Fit[Sum]:
     """The exponential fit, unless the spherical or a smoother family gains enough over it."""
     best, least = exponential, exponential.objective
-    if search.likelihood.sites.space.rows <= 3:  # With a vertical the globe has four axes, too many for a spherical.
+    if (
+        search.likelihood.sites.space.point_axes <= 3
+    ):  # With a vertical the globe has four axes, too many for a spherical.
         spherical = _fit_family(search, Spherical(1, 1), best.objective)
         least = min(least, spherical.objective)
         if spherical.objective < best.objective - _SPHERICAL_COST * search.dispersion:
@@ -125,7 +127,7 @@ def _add_second_structure(search: ModelSearch, fit: Fit[Sum]) -> Proposal:
 def _add_profile_offsets(search: ModelSearch, fit: Fit[Sum]) -> Proposal | None:
     """One more structure that barely reaches the next profile, but runs far along its own."""
     sites, scales, model = search.likelihood.sites, search.scales, fit.model
-    if search.vertical_ratio is None or not sites.feet.repeats.size:
+    if search.vertical_ratio is None or not sites.horizontal.duplicates.size:
         return None
     space, starts = _free_structures(search, *model.structures, Exponential(1, 1, unit=scales.unit)), []
     thickness, length = np.ptp(sites.box[:, -1]), scales.shortest / 8
@@ -165,7 +167,7 @@ def _prune(search: ModelSearch, fit: Fit[Sum]) -> Fit[Sum]:
 def _add_anisotropy(search: ModelSearch, fit: Fit[Sum]) -> Proposal | None:
     """An azimuth and a ratio on a map, and a vertical ratio if there is a vertical."""
     space = search.likelihood.sites.space
-    on_map = space.level_axes > 1
+    on_map = space.horizontal_axes > 1
     if not (_tries_anisotropy(search, fit) and (on_map or (space.has_vertical and search.vertical_ratio is None))):
         return None
     anisotropic = _fit_anisotropic(search, fit, anisotropy_names(on_map, space.has_vertical))
@@ -177,7 +179,7 @@ def _add_tilt(search: ModelSearch, fit: Fit[Sum]) -> Proposal | None:
     likelihood, space = search.likelihood, search.likelihood.sites.space
     if not _tries_anisotropy(search, fit) or likelihood.vertical_ratio is None or vertical_entries(space.vertical_unit):
         return None
-    return Proposal(_fit_anisotropic(search, fit, anisotropy_names(space.level_axes > 1, True, tilted=True)))
+    return Proposal(_fit_anisotropic(search, fit, anisotropy_names(space.horizontal_axes > 1, True, tilted=True)))
 
 
 def _tries_anisotropy(search: ModelSearch, fit: Fit[Sum]) -> bool:

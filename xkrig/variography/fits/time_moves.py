@@ -39,7 +39,7 @@ def search_in_time(
     sites: Sites, groups: list[Replicates], restricted: bool, terms: int, fixed: Held, anisotropy: bool | None
 ) -> ModelSearch:
     """A search among models of space and time, which uses about so many `terms` of the samples' likelihood."""
-    likelihood = Likelihood(sites, groups, restricted, terms, Cadence.of(groups[0].points.T).speed)
+    likelihood = Likelihood(sites, groups, restricted, terms, Cadence.from_points(groups[0].points.T).default_speed)
     search = ModelSearch(likelihood, None, anisotropy, _TOLERANCE)
     search.find_vertical_ratio(required=True)
     search.fixed = fixed
@@ -49,7 +49,7 @@ def search_in_time(
 def condition_by_model(search: ModelSearch, model: Model, terms: int) -> None:
     """From here on, condition each sample of the likelihood on those that this model makes its neighbours."""
     old = search.likelihood
-    speed = old.cadence.usable(Terms.of(model, old.scales.unit).speed)
+    speed = old.cadence.finite_speed(Terms.of(model, old.scales.unit).speed)
     search.likelihood = Likelihood(old.sites, old.groups, old.restricted, terms, speed)
 
 
@@ -65,7 +65,7 @@ def fit_in_time(search: ModelSearch, request: ModelRequest) -> Fit[Sum]:
     named = [] if request == "auto" else read_families(request, None)
     families = (named[0], named[-1]) if named else _USUAL_FAMILIES
     fit = fit_one_product(search, families[0])
-    if not search.likelihood.cadence.fixed:
+    if not search.likelihood.cadence.revisited:
         condition_by_model(search, fit.model, search.likelihood.terms)
         fit = _fit_from(search, [fit.model])
     search.dispersion = search.dispersion_under(fit.model) ** 0.5
@@ -143,7 +143,7 @@ def _add_terms(families: Families, search: ModelSearch, fit: Fit[Sum]) -> Propos
         start += _product(search, short, short_sill / 2, short_range, days)
         start += _product(search, long, long_sill, long_range, widening * days)
         start += _product(search, short, long_sill / 5, long_range, 2 * most_days)
-        if search.likelihood.cadence.fixed and search.likelihood.sites.extent:
+        if search.likelihood.cadence.revisited and search.likelihood.sites.extent:
             start += Separable(Nugget(nearby_gamma / 6), Exponential(1, 2 * most_days))
             start += Separable(Nugget(nearby_gamma / 10), Exponential(1, 3 * fewest_days))
         starts.append(start)
@@ -186,7 +186,7 @@ def _add_anisotropy(search: ModelSearch, fit: Fit[Sum]) -> Proposal | None:
     sites = search.likelihood.sites
     wanted = sites.has_one_north and not fit.space.user_start if search.anisotropy is None else search.anisotropy
     addresses = [address for address in parameters(fit.model) if address.name in ("azimuth", "ratio")]
-    if not (wanted and sites.space.level_axes > 1 and addresses):
+    if not (wanted and sites.space.horizontal_axes > 1 and addresses):
         return None
     starts = [
         with_parameters(fit.model, {address: azimuth if address.name == "azimuth" else 0.7 for address in addresses})

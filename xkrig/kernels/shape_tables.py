@@ -17,33 +17,33 @@ from numba import types
 from numba.extending import intrinsic
 
 from xkrig.kernels.compiling import inlined, step
-from xkrig.kernels.lanes import DOUBLES, WIDTH, aligned, call, maximum, minimum, shuffle, to_bits, vector, where
+from xkrig.kernels.lanes import DOUBLES, WIDTH, aligned_zeros, call, maximum, minimum, shuffle, to_bits, vector, where
 from xkrig.kernels.packing import CHECK_BOUNDS, check_indices, element_address
 
-TERMS = 8  # The coefficients of each row's polynomial.
+TABLE_COEFFICIENTS = 8  # The coefficients of each row's polynomial.
 _ROW_BITS = 4  # The leading bits of the mantissa that pick a row within a power of two.
 _FIRST_OCTAVE, _LAST_OCTAVE = -100, 80  # The powers of two between which squared distances are tabulated.
-ROWS = (_LAST_OCTAVE - _FIRST_OCTAVE) << _ROW_BITS
+TABLE_ROWS = (_LAST_OCTAVE - _FIRST_OCTAVE) << _ROW_BITS
 _MIN_SQUARED, _MAX_SQUARED = 2.0**_FIRST_OCTAVE, 2.0**_LAST_OCTAVE * (1 - 2.0**-52)
 _FRACTION_BITS = 52 - _ROW_BITS  # The rest of the mantissa, which gives the position within a row.
 _TOLERANCE = 1e-12  # A row that errs by more than this is left to the shape itself.
 
 
 @functools.lru_cache(maxsize=64)
-def tabulate(shape: Callable[..., Any], parameters: tuple[float, ...]) -> tuple[np.ndarray, int]:
+def tabulate_shape(shape: Callable[..., Any], parameters: tuple[float, ...]) -> tuple[np.ndarray, int]:
     """Return the table (row, coefficient) of `shape(r, *parameters)`, and the address of the compiled shape.
 
     The address is 0 if no row needs it.
     """
-    row = np.arange(ROWS)[:, None]
+    row = np.arange(TABLE_ROWS)[:, None]
     width = 2.0 ** (_FIRST_OCTAVE + (row >> _ROW_BITS) - _ROW_BITS)
     start = width * ((1 << _ROW_BITS) + row % (1 << _ROW_BITS))
     # Chebyshev nodes, and the end of the row as a check, since interpolation errs most there.
-    nodes = np.append(np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS), 1.0) / 2
+    nodes = np.append(np.cos(np.pi * (np.arange(TABLE_COEFFICIENTS) + 0.5) / TABLE_COEFFICIENTS), 1.0) / 2
     values = shape(np.sqrt(start + width * (nodes + 0.5)), *parameters)
     first_values = values[:, :1]
-    powers = np.vander(nodes, TERMS, increasing=True)
-    table = aligned(ROWS, TERMS)
+    powers = np.vander(nodes, TABLE_COEFFICIENTS, increasing=True)
+    table = aligned_zeros(TABLE_ROWS, TABLE_COEFFICIENTS)
     table[:] = np.einsum("tp,rp->rt", np.linalg.inv(powers[:-1]), (values - first_values)[:, :-1])
     table[:, :1] += first_values
     error = np.abs((table * powers[-1]).sum(axis=1) - values[:, -1])
@@ -90,12 +90,13 @@ def _evaluate_rows(_: Any, tables: Any, table: Any, squared: Any) -> Any:
         if CHECK_BOUNDS:  # The loads below work out their addresses themselves, and read one whole row for each lane.
             for i in range(WIDTH):
                 row = builder.add(builder.extract_element(rows, long(i)), offset)
-                check_indices(context, builder, values[0], [values[1], row, long(0)], TERMS)
+                check_indices(context, builder, values[0], [values[1], row, long(0)], TABLE_COEFFICIENTS)
         starts = [
-            builder.mul(builder.add(builder.extract_element(rows, long(i)), offset), long(TERMS)) for i in range(WIDTH)
+            builder.mul(builder.add(builder.extract_element(rows, long(i)), offset), long(TABLE_COEFFICIENTS))
+            for i in range(WIDTH)
         ]
         terms = []
-        for first in range(0, TERMS, WIDTH):
+        for first in range(0, TABLE_COEFFICIENTS, WIDTH):
             addresses = [builder.gep(data, [builder.add(start, long(first))]) for start in starts]
             loaded = [builder.load(builder.bitcast(a, DOUBLES.as_pointer()), align=8) for a in addresses]
             terms += _transpose(builder, loaded)

@@ -9,7 +9,7 @@ import numpy as np
 
 from xkrig.kernels.compiling import kernel, step
 from xkrig.kernels.covariance import (
-    Covariance,
+    CovarianceArrays,
     ScaledPoints,
     allocate_points,
     fill_covariances,
@@ -17,8 +17,8 @@ from xkrig.kernels.covariance import (
     set_pseudo_sills,
     squared_radii_of,
 )
-from xkrig.kernels.lanes import WIDTH, add_product, aligned, broadcast, lane, load, padded
-from xkrig.kernels.moving import Weights
+from xkrig.kernels.lanes import WIDTH, add_product, aligned_zeros, broadcast, lane, load, round_up
+from xkrig.kernels.moving import KrigingWeights
 from xkrig.kernels.system import SamplePoints, TargetPoints
 
 _STRIP = 8  # Rows of the covariance matrix that are worked out at a time; a multiple of `WIDTH`.
@@ -33,19 +33,19 @@ class Combination(NamedTuple):
     scaled: ScaledPoints
 
     @classmethod
-    def zeros(cls, model: Covariance, size: int, sums: int) -> "Combination":
+    def zeros(cls, model: CovarianceArrays, size: int, sums: int) -> "Combination":
         """Allocate for `size` points, each with a weight in so many `sums`."""
-        size = padded(size, _STRIP)
-        offsets = aligned(model.transforms.shape[1], size)
-        return cls(offsets, np.zeros(size, np.int64), aligned(sums, size), allocate_points(model, size))
+        size = round_up(size, _STRIP)
+        offsets = aligned_zeros(model.transforms.shape[1], size)
+        return cls(offsets, np.zeros(size, np.int64), aligned_zeros(sums, size), allocate_points(model, size))
 
 
 def variances_of_sums(
-    model: Covariance,
+    model: CovarianceArrays,
     system_offsets: np.ndarray,
     samples: SamplePoints,
     targets: TargetPoints,
-    kriging_weights: Weights,
+    kriging_weights: KrigingWeights,
     edges: np.ndarray,
     weights: np.ndarray,
 ) -> np.ndarray:
@@ -57,12 +57,12 @@ def variances_of_sums(
     longest = int(np.diff(edges).max())
     squared_radii = squared_radii_of(model, system_offsets)
     combination = Combination.zeros(
-        model, longest + min(samples.kinds.size, longest * kriging_weights.weights.shape[1]), len(weights)
+        model, longest + min(samples.variable_index.size, longest * kriging_weights.weights.shape[1]), len(weights)
     )
-    slots = np.full(samples.kinds.size, -1)  # Each sample's position in the combination, or -1.
+    slots = np.full(samples.variable_index.size, -1)  # Each sample's position in the combination, or -1.
     out = np.zeros((len(weights), edges.size - 1))
     strip = Combination.zeros(model, _STRIP, 1)
-    rows = aligned(_STRIP, combination.variable_index.size)
+    rows = aligned_zeros(_STRIP, combination.variable_index.size)
     work = combination, strip, rows, slots, np.empty_like(squared_radii)
     _sum_runs(model, squared_radii, samples, targets, kriging_weights, edges, np.ascontiguousarray(weights), *work, out)
     return out
@@ -70,11 +70,11 @@ def variances_of_sums(
 
 @kernel
 def _sum_runs(
-    model: Covariance,
+    model: CovarianceArrays,
     squared_radii: np.ndarray,
     samples: SamplePoints,
     targets: TargetPoints,
-    kriging_weights: Weights,
+    kriging_weights: KrigingWeights,
     edges: np.ndarray,
     weights: np.ndarray,
     combination: Combination,
@@ -90,14 +90,18 @@ def _sum_runs(
         start, stop = edges[run], edges[run + 1]
         size = stop - start
         for target in range(start, stop):
-            _add_point(combination, target - start, targets.points, targets.kinds, target, targets.points, start)
+            _add_point(
+                combination, target - start, targets.points, targets.variable_index, target, targets.points, start
+            )
             for sum_index in range(weights.shape[0]):
                 combination.weights[sum_index, target - start] = weights[sum_index, target - edges[0]]
             for neighbor in range(kriging_weights.weights.shape[1]):
                 sample, weight = kriging_weights.samples[target, neighbor], kriging_weights.weights[target, neighbor]
                 if abs(weight) > 0:
                     if slots[sample] < 0:
-                        _add_point(combination, size, samples.points, samples.kinds, sample, targets.points, start)
+                        _add_point(
+                            combination, size, samples.points, samples.variable_index, sample, targets.points, start
+                        )
                         slots[sample], size = size, size + 1
                     for sum_index in range(weights.shape[0]):
                         combination.weights[sum_index, slots[sample]] -= weight * weights[sum_index, target - edges[0]]
@@ -112,7 +116,7 @@ def _sum_runs(
                         )
                     slots[sample] = -1
         while size % _STRIP:  # Pad with points of weight 0.
-            _add_point(combination, size, targets.points, targets.kinds, start, targets.points, start)
+            _add_point(combination, size, targets.points, targets.variable_index, start, targets.points, start)
             size += 1
         _add_quadratic_form(model, pseudo_sills, combination, size, strip, rows, out, run)
 
@@ -137,7 +141,7 @@ def _add_point(
 
 @step
 def _add_quadratic_form(
-    model: Covariance,
+    model: CovarianceArrays,
     pseudo_sills: np.ndarray,
     combination: Combination,
     size: int,

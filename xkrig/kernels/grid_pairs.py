@@ -55,12 +55,12 @@ def in_cones(lags: np.ndarray, bins: Bins) -> np.ndarray:
     along, squares = np.einsum("di,in->dn", bins.headings, lags), np.einsum("in,in->n", lags, lags)
     return (
         (along**2 >= squares * bins.cosine**2)
-        & (squares - along**2 <= bins.band)
+        & (squares - along**2 <= bins.squared_bandwidth)
         & ((along >= 0) | (not bins.one_sided))
     )
 
 
-def sum_shifts(
+def sum_grid_pairs(
     layers: np.ndarray, channels: np.ndarray, statistic: int, steps: tuple[float, ...], bins: Bins
 ) -> np.ndarray:
     """Return the sums (channel, direction, lag, 4) that `sum_pairs` would give for a grid with spacings `steps`."""

@@ -11,9 +11,19 @@ import numpy as np
 
 from xkrig.kernels.assembly import TileLayout, allocate_layout, assemble
 from xkrig.kernels.compiling import inlined, kernel, step
-from xkrig.kernels.covariance import Covariance
+from xkrig.kernels.covariance import CovarianceArrays
 from xkrig.kernels.elimination import RowRanges, SolveWorkspace, allocate_workspace
-from xkrig.kernels.lanes import WIDTH, add_product, aligned, broadcast, lane, load, padded, store, subtract_product
+from xkrig.kernels.lanes import (
+    WIDTH,
+    add_product,
+    aligned_zeros,
+    broadcast,
+    lane,
+    load,
+    round_up,
+    store,
+    subtract_product,
+)
 from xkrig.kernels.system import SamplePoints, TargetPoints, Trend
 
 _MIN_PIVOT = 1e-5  # A pivot below this share of its scale would lose too many digits.
@@ -31,7 +41,12 @@ class _Workspace(NamedTuple):
 
 
 def krige_with_gaps(
-    model: Covariance, trend: Trend, samples: SamplePoints, targets: TargetPoints, neighbors: np.ndarray, count: int
+    model: CovarianceArrays,
+    trend: Trend,
+    samples: SamplePoints,
+    targets: TargetPoints,
+    neighbors: np.ndarray,
+    count: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return estimates and variances (slice, target), each from the target's `count` nearest samples with a value.
 
@@ -46,11 +61,11 @@ def krige_with_gaps(
     lacking, swapped = np.zeros((2, max(max_rows, count + 1)), np.int64)
     swaps = _Workspace(
         np.zeros(WIDTH, np.int64),
-        aligned(len(work.matrix)),
-        aligned(padded(count)),
+        aligned_zeros(len(work.matrix)),
+        aligned_zeros(round_up(count)),
         lacking,
         swapped,
-        aligned(max_rows, max_rows),
+        aligned_zeros(max_rows, max_rows),
     )
     results = np.full((2, target_count, slices), np.nan)
     _krige_slices(model, trend, samples, targets, neighbors, count, layout, work, swaps, results)
@@ -59,7 +74,7 @@ def krige_with_gaps(
 
 @kernel
 def _krige_slices(
-    model: Covariance,
+    model: CovarianceArrays,
     trend: Trend,
     samples: SamplePoints,
     targets: TargetPoints,

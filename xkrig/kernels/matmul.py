@@ -7,16 +7,16 @@ sum the squares of a product without storing it.
 import numpy as np
 
 from xkrig.kernels.compiling import kernel
-from xkrig.kernels.lanes import WIDTH, add_product, aligned, broadcast, load, padded, store
+from xkrig.kernels.lanes import WIDTH, add_product, aligned_zeros, broadcast, load, round_up, store
 
 STRIP = 6  # Rows at a time: with two vectors across, twelve sums stay in registers on any processor.
 PANEL = 2 * WIDTH  # The columns of `right` must come in multiples of this.
 _CACHED_VALUES = 40_000  # Numbers of `right` to keep in the second-level cache.
 
 
-def in_strips(rows: np.ndarray) -> np.ndarray:
+def pack_strips(rows: np.ndarray) -> np.ndarray:
     """Pack a left-hand matrix in the order that `multiply` reads it: (strip, column, row in the strip)."""
-    padded_rows = np.zeros((padded(len(rows), STRIP), rows.shape[1]))
+    padded_rows = np.zeros((round_up(len(rows), STRIP), rows.shape[1]))
     padded_rows[: len(rows)] = rows
     return padded_rows.reshape(-1, STRIP, rows.shape[1]).transpose(0, 2, 1).copy()
 
@@ -28,7 +28,7 @@ def multiply(strips: np.ndarray, right: np.ndarray, *, lower: bool = False, squa
     """
     depth, width = strips.shape[1], right.shape[1]
     out = np.zeros((1, width)) if squared else np.empty((len(strips) * STRIP, width))
-    panels = aligned(min(max(_CACHED_VALUES // (depth * PANEL), 4), width // PANEL), depth, PANEL)
+    panels = aligned_zeros(min(max(_CACHED_VALUES // (depth * PANEL), 4), width // PANEL), depth, PANEL)
     _multiply(strips, right, lower, squared, panels, out)
     return out
 
