@@ -15,8 +15,8 @@ import xarray as xr
 import xkrig
 from ci.unchanged.calls import CALLS
 
-# These attributes hold the time of a run, or the path of a temporary folder.
-VOLATILE = ("history", "source", "xkrig_sources")
+# These attributes hold the time of a run, the path of a temporary folder, or a hash of the task graph.
+VOLATILE = ("history", "source", "xkrig_sources", "xkrig_call")
 
 
 def flatten(value, path=""):
