@@ -118,6 +118,14 @@ class FactorizedSystem:
         variances = prior_variances - multiply(lower, right_hand_sides, lower=True, squared=True)[0]
         return variances + (multiply(misfit, right_hand_sides) ** 2).sum(axis=0) if len(misfit) else variances
 
+    def error_covariance(self, right_hand_sides: np.ndarray, prior_covariance: np.ndarray) -> np.ndarray:
+        """Return the covariance (target, target) of the kriging errors, for right-hand sides (row, target).
+
+        It is the targets' own, less what the observations explain, plus what fitting the drift adds.
+        """
+        explained, misfit = self.whitener @ right_hand_sides[: self.size], self.drift_misfit @ right_hand_sides
+        return prior_covariance - explained.T @ explained + misfit.T @ misfit
+
     def undetermined(self, drift: np.ndarray) -> np.ndarray:
         """Return which targets have drift values (column, target) that the observations cannot determine."""
         remainders = np.einsum("ij,jn->in", self._null_space, drift)

@@ -11,6 +11,7 @@ from xkrig.data.outputs.fields import variance_attributes
 from xkrig.models.predictive import Predictive
 from xkrig.prediction.apply.distribution import of_distribution
 from xkrig.prediction.apply.label import Estimate
+from xkrig.prediction.read.chunking import flat_index_terms
 from xkrig.seeds import hashed_uniform
 
 _NORMAL_95 = 1.959963984540054
@@ -26,7 +27,7 @@ def scored(held_out: Estimate, source: Mapping[str, Any]) -> dict[str, xr.Variab
     if marginal:
         latent = fields["latent"], fields["latent_variance"] + fields["noise"]
         zscore, covered, crps = of_distribution(
-            _by_distribution, marginal, *latent, observed, *_numbers(observed), outputs=3
+            _by_distribution, marginal, *latent, observed, *flat_index_terms(observed.sizes), outputs=3
         )
     else:
         zscore, covered, crps = _by_normal(observed, residual, (fields["variance"] + fields["noise"]) ** 0.5)
@@ -80,14 +81,6 @@ def _by_normal(observed: xr.Variable, residual: xr.Variable, deviation: xr.Varia
         np.exp(-(zscore.clip(-40, 40) ** 2) / 2) * (2 / np.pi) ** 0.5 - np.pi**-0.5
     )
     return zscore, ((abs(zscore) <= _NORMAL_95) * 1.0).where(zscore.notnull()), crps
-
-
-def _numbers(values: xr.Variable) -> list[xr.Variable]:
-    """Along each dimension, its part of each value's position in the whole."""
-    steps = np.cumprod([1, *values.shape[:0:-1]])[::-1]
-    return [
-        xr.Variable(dim, step * np.arange(size)) for (dim, size), step in zip(values.sizes.items(), steps, strict=True)
-    ]
 
 
 def _by_distribution(predictive: Predictive, observed: np.ndarray, *numbers: np.ndarray) -> tuple[np.ndarray, ...]:

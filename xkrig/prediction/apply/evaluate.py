@@ -1,4 +1,4 @@
-"""Stage 5: compute one chunk of a result. It places its own targets."""
+"""The task that computes one chunk of a result: it places its targets, and has the solvers fill their fields."""
 
 import dataclasses
 import functools
@@ -16,153 +16,168 @@ from xkrig.kernels.blas import one_thread
 from xkrig.prediction.apply.plan import Plan
 from xkrig.prediction.apply.prepare import SolverSet, WindowSolvers
 from xkrig.prediction.apply.windows import window_at
-from xkrig.prediction.solvers import Placed, report
+from xkrig.prediction.solvers import Placed, warn_of_flags
 from xkrig.prediction.solvers.dense import DenseSolver
 from xkrig.prediction.solvers.groups import SliceGroup
 from xkrig.prediction.solvers.method import Method
 
-_STRIP = 65_536  # Targets whose coordinates are worked out at a time.
-Fill = Callable[[Placed, np.ndarray | None, list[np.ndarray], np.ndarray], None]  # as `fill_strip`
+_STRIP_SIZE = 65_536  # The number of targets whose points are worked out at a time.
+
+# A function like `fill_strip` with its solvers bound. It takes the targets, their mask and covariates, and the output.
+FillStrip = Callable[[Placed, np.ndarray | None, list[np.ndarray], np.ndarray], None]
 
 
 @dataclasses.dataclass(frozen=True)
 class ChunkInputs:
-    """What the arrays that `evaluate` takes are: the coordinates, then the mask, covariates and edges."""
+    """Describes the arrays that a chunk's task gets: the coordinates, any mask, the covariates and any cell edges."""
 
-    space: Space
-    dimensions: int
-    masked: bool
-    covariates: int
-    block: tuple[int, ...]  # points along x, y and the vertical, each of which has two edges
-
-
-def _strips(shape: tuple[int, ...], size: int) -> Iterator[tuple[tuple[slice, ...], slice]]:
-    """Runs of rows, as an index into the chunk and into its flattened cells."""
-    row = int(np.prod(shape[1:]))
-    rows = max(size // row, 1)
-    for start in range(0, shape[0] if shape else 1, rows):
-        yield (slice(start, start + rows),)[: len(shape)], slice(start * row, (start + rows) * row)
+    space: Space  # The space that the coordinates are in.
+    dimensions: int  # The number of the target's dimensions.
+    has_mask: bool
+    covariate_count: int
+    block: tuple[int, ...]  # The points in a cell along x, y and the vertical. Each axis has two arrays of edges.
 
 
-def evaluate(inputs: ChunkInputs, solvers: SolverSet | WindowSolvers, *arrays: np.ndarray) -> np.ndarray:
-    """The stacked block (field and output, carried..., target...). An array has length 1 where it is constant."""
-    sets = solvers.sets if isinstance(solvers, WindowSolvers) else [solvers]
-    fill = functools.partial(fill_strip, sets[0])
-    if isinstance(solvers, WindowSolvers) and len(sets) > 1:
-        fill = functools.partial(_fill_by_window, solvers)
-    return over_strips(inputs, sets[0].plan, sets[0].shape, fill, arrays, _STRIP)
+def evaluate_chunk(inputs: ChunkInputs, solvers: SolverSet | WindowSolvers, *arrays: np.ndarray) -> np.ndarray:
+    """Compute one chunk, shaped (field and output, carried..., target...), from the arrays that `inputs` describes."""
+    first, *others = solvers.sets
+    fill = functools.partial(_fill_by_window, solvers) if others else functools.partial(fill_strip, first)
+    return evaluate_in_strips(inputs, first.plan, first.shape, fill, arrays, _STRIP_SIZE)
 
 
-def over_strips(
+def evaluate_in_strips(
     inputs: ChunkInputs,
     plan: Plan[Method],
-    slices: tuple[int, ...],
-    fill: Fill,
+    slice_shape: tuple[int, ...],
+    fill: FillStrip,
     arrays: tuple[np.ndarray, ...],
-    most: int,
+    strip_size: int,
 ) -> np.ndarray:
-    """That block, for `slices` of this shape, filled in strips of at most about so many targets."""
-    axes, carried = inputs.space.axes + inputs.space.has_time, len(slices)
-    arrays = tuple(np.reshape(a, (1,) * (carried + inputs.dimensions - np.ndim(a)) + np.shape(a)) for a in arrays)
-    shape = np.broadcast_shapes(*(array.shape[carried:] for array in arrays))
-    out = np.empty((len(plan.fields), plan.outputs, math.prod(slices), math.prod(shape)))
+    """Compute a chunk by calling `fill` on strips of whole rows, each of about `strip_size` targets.
 
-    def by_slice(array: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
-        leading = slices if any(length > 1 for length in array.shape[:carried]) else (1,) * carried
-        return np.broadcast_to(array, leading + size).reshape(math.prod(leading), -1)
+    Each array has the carried dimensions and then the target's, with a length of 1 along those where it is constant.
+    """
+    axes, carried = inputs.space.axes + inputs.space.has_time, len(slice_shape)
+    arrays = tuple(np.array(array, copy=None, ndmin=carried + inputs.dimensions) for array in arrays)
+    chunk_shape = np.broadcast_shapes(*(array.shape[carried:] for array in arrays))
+    out = np.empty((len(plan.fields), plan.outputs, math.prod(slice_shape), math.prod(chunk_shape)))
+    row_size = math.prod(chunk_shape[1:])
+    row_count = max(strip_size // (plan.outputs * math.prod(inputs.block)) // row_size, 1)
+    for first_row in range(0, chunk_shape[0] if chunk_shape else 1, row_count):
+        rows = (slice(None),) * carried + (slice(first_row, first_row + row_count),)
+        strip = [array if array.shape[carried:][:1] in ((), (1,)) else array[rows] for array in arrays]
+        strip_shape = np.broadcast_shapes(*(array.shape[carried:] for array in strip))
+        coordinates, others = strip[:axes], strip[axes:]
+        mask = as_table(others.pop(0), slice_shape, strip_shape) if inputs.has_mask else None
+        covariates = [as_table(array, slice_shape, strip_shape) for array in others[: inputs.covariate_count]]
+        cells = sub_cells(inputs.block, others[inputs.covariate_count :]) if inputs.block else ()
+        times = coordinates[inputs.space.axes :]
+        targets = plan.method.place(inputs.space, coordinates, ([*cell, *times] for cell in cells))
+        fill(targets, mask, covariates, out[..., first_row * row_size : (first_row + row_count) * row_size])
+    return out.reshape(-1, *slice_shape, *chunk_shape)
 
-    for rows, run in _strips(shape, most // (plan.outputs * math.prod(inputs.block))):
-        strip = [a[(slice(None),) * carried + (rows if a.shape[carried:][:1] != (1,) else ())] for a in arrays]
-        size = np.broadcast_shapes(*(array.shape[carried:] for array in strip))
-        coordinates, rest = strip[:axes], strip[axes:]
-        mask = by_slice(rest.pop(0), size) if inputs.masked else None
-        covariates = [by_slice(array, size) for array in rest[: inputs.covariates]]
-        cells = sub_cells(inputs.block, rest[inputs.covariates :]) if inputs.block else ()
-        time = coordinates[inputs.space.axes :]
-        targets = plan.method.place(inputs.space, coordinates, ([*cell, *time] for cell in cells))
-        fill(targets, mask, covariates, out[..., run])
-    return out.reshape(-1, *slices, *shape)
+
+def as_table(array: np.ndarray, slice_shape: tuple[int, ...], target_shape: tuple[int, ...]) -> np.ndarray:
+    """Flatten an input at the targets to (slice, target). It gets a single row if all slices share it."""
+    varies = math.prod(array.shape[: len(slice_shape)]) > 1
+    leading = slice_shape if varies else (1,) * len(slice_shape)
+    return np.broadcast_to(array, leading + target_shape).reshape(math.prod(leading), -1)
 
 
 def _fill_by_window(
-    solvers: WindowSolvers, targets: Placed, mask: np.ndarray | None, covariates: list[np.ndarray], out: np.ndarray
+    solvers: SolverSet | WindowSolvers,
+    targets: Placed,
+    mask: np.ndarray | None,
+    covariates: list[np.ndarray],
+    out: np.ndarray,
 ) -> None:
+    """Like `fill_strip`, but each target takes the solvers of the window that its time falls in."""
     windows = window_at(solvers.borders, targets.centres[-1])
     for window in np.unique(windows):
-        own = np.flatnonzero(windows == window)
-        part, wanted = np.empty((*out.shape[:-1], own.size)), None if mask is None else mask[:, own]
-        fill_strip(solvers.sets[window], targets.take(own), wanted, [array[:, own] for array in covariates], part)
-        out[..., own] = part
+        members = np.flatnonzero(windows == window)
+        part = np.empty((*out.shape[:-1], members.size))
+        window_mask = None if mask is None else mask[:, members]
+        window_covariates = [table[:, members] for table in covariates]
+        fill_strip(solvers.sets[window], targets.take(members), window_mask, window_covariates, part)
+        out[..., members] = part
 
 
 def fill_strip(
     solvers: SolverSet, targets: Placed, mask: np.ndarray | None, covariates: list[np.ndarray], out: np.ndarray
 ) -> None:
-    """Fill `out` (field, output, slice, target). The mask and each covariate are (slice or 1, target)."""
-    plan, placed = solvers.plan, targets.known
-    mask = np.ones((1, placed.size), bool) if mask is None else mask
-    varying = [array for array in covariates if len(array) > 1]
+    """Predict some targets in every slice of a block, into `out` (field, output, slice, target).
+
+    The mask and each covariate are (slice or 1, target). A target that is masked, or that lacks a coordinate or a
+    covariate, is not solved, and gets each field's blank value.
+    """
+    plan, has_coordinates = solvers.plan, targets.known
+    mask = np.ones((1, has_coordinates.size), bool) if mask is None else mask
     for group in solvers.groups:
-        tables = [array[group.slices] for array in varying]
-        for same in group_equal_rows(group.slices.size, tables) if varying else [slice(None)]:
-            slices = group.slices[same]
-            drift = np.reshape([array[min(slices[0], len(array) - 1)] for array in covariates], (-1, placed.size))
-            asked, possible = mask if len(mask) == 1 else mask[slices], placed & np.isfinite(drift).all(axis=0)
-            chosen = possible & asked.any(axis=0)
-            # Slices and targets that run on without a break are written in place.
-            where = slice(None) if chosen.all() else np.flatnonzero(chosen)
+        for members, drift in with_equal_covariates(group, covariates, has_coordinates.size):
+            slices = group.slices[members]
+            wanted = mask if len(mask) == 1 else mask[slices]
+            possible = has_coordinates & np.isfinite(drift).all(axis=0)
+            solved = possible & wanted.any(axis=0)
+            # Slices and targets that run on without a break are written in place, which saves copies.
+            where = slice(None) if solved.all() else np.flatnonzero(solved)
             in_place = (np.diff(slices) == 1).all()
-            layers = out[:, :, slices[0] : slices[-1] + 1] if in_place else out[:, :, slices]
-            if chosen.any():
-                for layer, values in zip(
-                    layers, _solve(plan, group, targets.take(where), drift[:, where]), strict=True
-                ):
-                    layer[:, :, where] = values[:, same]
-            if not (kept := asked & possible).all():
-                for layer, suffix in zip(layers, plan.fields, strict=True):
-                    blank = (
-                        np.where(asked, flags.MISSING_TARGET, flags.MASKED)
-                        if suffix == "flag"
-                        else FIELDS[suffix].blank
-                    )
-                    np.copyto(layer, blank, where=~kept)  # type: ignore[arg-type]
+            fields = out[:, :, slices[0] : slices[-1] + 1] if in_place else out[:, :, slices]
+            if solved.any():
+                solution = _solve_group(plan, group, targets.take(where), drift[:, where])
+                for field, values in zip(fields, solution, strict=True):
+                    field[:, :, where] = values[:, members]
+            if not (kept := wanted & possible).all():
+                reasons = np.where(wanted, flags.MISSING_TARGET, flags.MASKED)
+                for field, suffix in zip(fields, plan.fields, strict=True):
+                    np.copyto(field, reasons if suffix == "flag" else FIELDS[suffix].blank, where=~kept)  # type: ignore[arg-type]
             if not in_place:
-                out[:, :, slices] = layers
+                out[:, :, slices] = fields
 
 
-def _solve(plan: Plan[Method], group: SliceGroup, targets: Placed, covariates: np.ndarray) -> list[np.ndarray]:
-    """Each field (output, slice, target)."""
+def with_equal_covariates(
+    group: SliceGroup, covariates: list[np.ndarray], target_count: int
+) -> Iterator[tuple[slice | np.ndarray, np.ndarray]]:
+    """Yield the positions of a group's slices that have the same covariates, with those (covariate, target)."""
+    varying = [table[group.slices] for table in covariates if len(table) > 1]
+    for members in group_equal_rows(group.slices.size, varying) if varying else [slice(None)]:
+        first = group.slices[members][0]
+        yield members, np.reshape([table[min(first, len(table) - 1)] for table in covariates], (-1, target_count))
+
+
+def _solve_group(plan: Plan[Method], group: SliceGroup, targets: Placed, covariates: np.ndarray) -> list[np.ndarray]:
+    """Run a group's solver at some targets, and return each of the plan's fields as (output, slice, target)."""
     with one_thread():
-        plain = group.solver.solve(targets, covariates)
-        solution = group.scaled(plain, targets)
-    report(solution, warned=plan.warned)
+        by_model = group.solver.solve(targets, covariates)
+        solution = group.scale_variances(by_model, targets)
+    warn_of_flags(solution, warned=plan.warned)
     fields = {
         "": solution.estimates,
         "variance": solution.variances,
-        "model_variance": plain.variances,
+        "model_variance": by_model.variances,
         "samples": solution.counts,
         "flag": solution.flags,
     }
-    slices, size = group.slices.size, covariates.shape[1]
     fields["least"], fields["greatest"] = np.full(2, np.nan) if group.extremes is None else group.extremes
+    # A solution has the outputs of each target side by side.
+    shape = group.slices.size, covariates.shape[1] * plan.outputs
     if "flag" in plan.fields:
-        far = group.extrapolates(covariates).repeat(plan.outputs)
-        fields["flag"] = np.where(far & (solution.flags == flags.OK), flags.EXTRAPOLATED, solution.flags)
+        extrapolated = group.extrapolates(covariates).repeat(plan.outputs)
+        fields["flag"] = np.where(extrapolated & (solution.flags == flags.OK), flags.EXTRAPOLATED, solution.flags)
     if "nearest" in plan.fields:
-        fields["nearest"] = np.full((slices, size * plan.outputs), np.nan)
+        fields["nearest"] = np.full(shape, np.nan)
         for members, tree in group.trees:
             fields["nearest"][members] = tree.query(targets.centres[: tree.m].T)[0].repeat(plan.outputs)
-    spread = (np.broadcast_to(fields[suffix], (slices, size * plan.outputs)) for suffix in plan.fields)
-    return [field.reshape(slices, size, plan.outputs).transpose(2, 0, 1) for field in spread]
+    full_fields = (np.broadcast_to(fields[suffix], shape) for suffix in plan.fields)
+    return [field.reshape(shape[0], -1, plan.outputs).transpose(2, 0, 1) for field in full_fields]
 
 
-def coefficients(solvers: SolverSet) -> np.ndarray:
+def drift_coefficients(solvers: SolverSet) -> np.ndarray:
     """The drift's coefficients and their variances (field and variable, carried..., term). NaN for a failed slice."""
     variables, terms = len(solvers.plan.names), len(solvers.plan.drift_terms)
     out = np.full((2, math.prod(solvers.shape), variables * terms), np.nan)
     for group in solvers.groups:
         with one_thread():
-            solver = group.solver.made()
+            solver = group.solver.factorized()
             if isinstance(solver, DenseSolver):
                 estimates, variances = solver.coefficients()
                 out[:, group.slices] = estimates, variances * np.logical_not(group.certain)

@@ -12,12 +12,13 @@ from xkrig.data.inputs.duplicates import average_duplicates
 from xkrig.data.outputs.fields import Fields
 from xkrig.geometry.sites import Sites
 from xkrig.kernels.blas import one_thread
+from xkrig.prediction.apply.blocks import Block, map_sample_blocks
 from xkrig.prediction.apply.evaluate import fill_strip
-from xkrig.prediction.apply.graph import Block, over_blocks, over_slices, unstacked
+from xkrig.prediction.apply.graph import stack_blocks, unstack_fields
 from xkrig.prediction.apply.plan import Plan, windows_of
-from xkrig.prediction.apply.prepare import faulty_slices, prepare
+from xkrig.prediction.apply.prepare import faulty_slices, prepare_solvers
 from xkrig.prediction.read.jobs import Job
-from xkrig.prediction.solvers import report
+from xkrig.prediction.solvers import warn_of_flags
 
 _SLICES_IN_A_BLOCK = 256
 Learned = TypeVar("Learned")
@@ -43,7 +44,7 @@ def predict_fold(
     to predict from. The result is what it learned, and the plan's fields (field, variable, slice, scored site).
     """
     learned, training = relearn(arrays._replace(values=np.where(fold.left_out, np.nan, arrays.values)))
-    solvers = prepare(plan, sites, training, training.values.shape[1:2])
+    solvers = prepare_solvers(plan, sites, training, training.values.shape[1:2])
     targets = plan.method.at_sites(sites, fold.scored)
     has_value = (~np.isnan(arrays.values[..., fold.scored])).any(axis=0)
     fields = np.empty((len(plan.fields), *arrays.values.shape[:2], fold.scored.size))
@@ -59,14 +60,16 @@ def held_out_fields(fold_labels: xr.Variable | None, plan: Plan[Any], job: Job) 
     samples, windows = job.samples, windows_of(plan, job.samples)
     chunks = samples.slice_chunks(_SLICES_IN_A_BLOCK) if plan.refit is None else job.target.chunks
     labels = [] if fold_labels is None else [samples.broadcast_input(fold_labels)]
-    blocks = over_slices(functools.partial(_predict_block, plan), plan, samples, chunks, *labels)
+    blocks = map_sample_blocks(functools.partial(_predict_block, plan), plan, samples, chunks, *labels)
     shape = [windows.cores if dim == windows.dim else size for dim, size in job.target.sizes.items()]
-    stacked = over_blocks(np.asarray, blocks, len(plan.fields) * plan.outputs, shape, timed=plan.timed)
+    stacked = stack_blocks(np.asarray, blocks, len(plan.fields) * plan.outputs, shape, timed=plan.timed)
     nuggets = np.broadcast_to(plan.method.filtered_nuggets, plan.outputs)
     return [
         {suffix: windows.unsorted(field) for suffix, field in fields.items()}
         | {"noise": (noise + nugget).set_dims(samples.values[0].sizes)}
-        for fields, noise, nugget in zip(unstacked(plan, samples.dims, stacked), samples.noise, nuggets, strict=True)
+        for fields, noise, nugget in zip(
+            unstack_fields(plan, samples.dims, stacked), samples.noise, nuggets, strict=True
+        )
     ]
 
 
@@ -74,13 +77,13 @@ def _predict_block(plan: Plan[Any], block: Block) -> np.ndarray:
     """The held-out fields of a block of slices, shaped (field and variable, carried..., the sites' dimensions...)."""
     sites, arrays = block.sites, block.arrays
     fields = np.full((len(plan.fields), *arrays.values.shape), np.nan)
-    if sites is not None and not block.more:
+    if sites is not None and not block.extras:
         _leave_one_out(plan, sites, arrays, fields)
     elif sites is not None:
         if not plan.checked:  # Otherwise the fold that leaves out a faulty value would be scored against it.
             faulty = faulty_slices(plan, sites, arrays)
             arrays = arrays._replace(values=np.where(faulty[:, None], np.nan, arrays.values))
-        labels, in_core = block.more[0][0], np.zeros(block.site_shape, bool)
+        labels, in_core = block.extras[0][0], np.zeros(block.site_shape, bool)
         in_core[block.core] = True
         scored = in_core.ravel() & (labels >= 0)
         for label in np.unique(labels[scored]):
@@ -92,10 +95,10 @@ def _predict_block(plan: Plan[Any], block: Block) -> np.ndarray:
 
 def _leave_one_out(plan: Plan[Any], sites: Sites, arrays: SampleArrays, fields: np.ndarray) -> None:
     """Fill `fields` (field, variable, slice, site) by the solvers' shortcut for leaving out one site at a time."""
-    for group in prepare(plan, sites, arrays, arrays.values.shape[1:2], share=False).groups:
+    for group in prepare_solvers(plan, sites, arrays, arrays.values.shape[1:2], share=False).groups:
         with one_thread():
             solution = group.leave_out()
-        report(solution, warned=plan.warned)
+        warn_of_flags(solution, warned=plan.warned)
         variable, site = np.divmod(group.rows, sites.duplicate_labels.size)
         fields[0][variable, group.slices[:, None], site] = solution.estimates
         fields[1][variable, group.slices[:, None], site] = solution.variances

@@ -1,67 +1,62 @@
-"""Stage 4: sort a block of slices into those that share their observations, and give each group a solver."""
+"""The task that prepares a block of slices: it groups those that share a kriging system, and gives each a solver."""
 
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from xkrig.data.cf.coordinates import Layout
 from xkrig.data.inputs.arrays import SampleArrays, check_numbers, check_usable
 from xkrig.data.inputs.duplicates import average_duplicates, check_duplicates, group_equal_rows
 from xkrig.errors import KrigError, warn
-from xkrig.geometry.sites import Sites, make_sites
-from xkrig.geometry.space import check_degrees
+from xkrig.geometry.sites import Sites
 from xkrig.kernels import flags
 from xkrig.kernels.blas import one_thread
 from xkrig.limits import bytes_held
 from xkrig.prediction.apply.plan import Plan
 from xkrig.prediction.solvers import Deferred
-from xkrig.prediction.solvers.groups import Pattern, SliceGroup, gathered
+from xkrig.prediction.solvers.groups import Pattern, SliceGroup, gather_observations
 from xkrig.prediction.solvers.method import Method, SolverFactory
 
-_KEPT_FACTORS = 200e6  # Bytes of factorisations that one block may hold.
+_MAX_FACTOR_BYTES = 200e6  # The memory that one block may hold in factorisations.
 
 
 @dataclasses.dataclass(frozen=True)
 class SolverSet:
-    """All that chunks need of a block of slices."""
+    """The solvers of a block of slices, with all else that a chunk needs of that block."""
 
     plan: Plan[Method]
-    shape: tuple[int, ...]
+    shape: tuple[int, ...]  # The block's length along each carried dimension.
     groups: list[SliceGroup]
-    models: list[str]  # JSON for each slice, where they were refitted
+    models: list[str]  # The JSON of each slice's model, where they were refitted.
+
+    # Without time, a block counts as the only window.
+    borders: ClassVar[tuple[float, ...]] = ()
+
+    @property
+    def sets(self) -> list["SolverSet"]:
+        """The solvers of each window, as in `WindowSolvers`."""
+        return [self]
 
     def __sizeof__(self) -> int:
         return bytes_held(self)
 
 
 class WindowSolvers(NamedTuple):
-    """The same with time: the solvers of the windows that a chunk's times fall in."""
+    """The solvers of a block of slices, in each window of time that a chunk's targets fall in."""
 
-    borders: tuple[float, ...]
+    borders: tuple[float, ...]  # The days at which one window takes over from the one before.
     sets: list[SolverSet]
 
 
-def sites_in_task(plan: Plan[Method], layout: Layout, checked: bool, *coordinates: np.ndarray) -> Sites | None:
-    """The sites, with the checks that the call could not make unless they are `checked`; None on a fault."""
-    try:
-        if layout.space.geographic and not checked:
-            check_degrees(coordinates[0], coordinates[1], layout.names, "The samples")
-        sites = make_sites(layout.space, *coordinates)
-    except KrigError as error:
-        warn(f"{error} The result is NaN.")
-        return None
-    if not checked:
-        plan.method.check_sites(sites)
-    return sites
-
-
-def prepare(
+def prepare_solvers(
     plan: Plan[Method], sites: Sites | None, arrays: SampleArrays, shape: tuple[int, ...], *, share: bool = True
 ) -> SolverSet:
-    """Solvers for a block of slices of this `shape`. Unless they `share`, other gaps get another system."""
+    """Make the solvers of a block of slices of this `shape`. A faulty slice fails alone, and faulty sites fail all.
+
+    With `share`, slices that have different gaps may use one solver, where that saves work.
+    """
     faulty = np.full(math.prod(shape), sites is None)
     if sites is not None and not plan.checked:
         faulty = faulty_slices(plan, sites, arrays)
@@ -74,46 +69,51 @@ def prepare(
         return SolverSet(plan, shape, groups, models)
     with one_thread():
         if plan.refit is None:
-            return SolverSet(plan, shape, groups + _groups(plan, sites, arrays, sound, share), models)
+            return SolverSet(plan, shape, groups + _group_slices(plan, sites, arrays, sound, share), models)
         for position in sound:
-            single, slice_plan = arrays.one_slice(position), plan
-            if single.usable(sites).any():
-                slice_plan, models[position] = plan.refit.for_slice(plan, sites, single)
-            (group,) = _groups(slice_plan, sites, single, np.array([0]), share)
+            one_slice, slice_plan = arrays.one_slice(position), plan
+            if one_slice.usable(sites).any():
+                slice_plan, models[position] = plan.refit.for_slice(plan, sites, one_slice)
+            (group,) = _group_slices(slice_plan, sites, one_slice, np.array([0]), share)
             groups.append(dataclasses.replace(group, slices=np.array([position])))
     return SolverSet(plan, shape, groups, models)
 
 
 def faulty_slices(plan: Plan[Method], sites: Sites, arrays: SampleArrays) -> np.ndarray:
-    """The slices of dask-backed samples that a call would have refused."""
+    """A mask of the slices of dask-backed samples that the call would have refused. Each draws a warning."""
     faulty = np.zeros(arrays.values.shape[1], bool)
-    for position in range(-1, faulty.size):  # First all at once, since faults are rare.
-        part = arrays if position < 0 else arrays.one_slice(position)
-        try:
-            if plan.marginal and (wrong := np.count_nonzero(np.isinf(part.values))):
-                raise KrigError(
-                    f"{plan.names[0]!r} has {wrong:,} value(s) that are infinite, or impossible with {plan.marginal}. "
-                    "Change that, or mask them if they are faults."
-                )
-            check_numbers(part, plan.names)
-            if plan.duplicates == "raise":
-                check_duplicates(sites, part, plan.duplicates, plan.method.keeps_repeats)
-        except KrigError as error:
-            if position >= 0:
+    if _find_fault(plan, sites, arrays):  # Faults are rare, so all slices are first checked at once.
+        for position in range(faulty.size):
+            if fault := _find_fault(plan, sites, arrays.one_slice(position)):
                 faulty[position] = True
-                warn(f"{error} That slice is NaN.")
-        else:
-            if position < 0:
-                break
+                warn(f"{fault} That slice is NaN.")
     return faulty
 
 
-def _groups(
+def _find_fault(plan: Plan[Method], sites: Sites, arrays: SampleArrays) -> str | None:
+    """Why these samples must be refused, or None."""
+    if plan.marginal and (impossible := np.count_nonzero(np.isinf(arrays.values))):
+        return (
+            f"{plan.names[0]!r} has {impossible:,} value(s) that are infinite, or impossible with {plan.marginal}. "
+            "Change that, or mask them if they are faults."
+        )
+    try:
+        check_numbers(arrays, plan.names)
+        if plan.duplicates == "raise":
+            check_duplicates(sites, arrays, plan.duplicates, plan.method.keeps_repeats)
+    except KrigError as error:
+        return str(error)
+    return None
+
+
+def _group_slices(
     plan: Plan[Method], sites: Sites, arrays: SampleArrays, slices: np.ndarray, share: bool
 ) -> list[SliceGroup]:
-    """Group these `slices` by what their system depends on and by their gaps, and give each group a solver."""
+    """Group these `slices` by what their system depends on and then by their gaps, and give each group a solver."""
     arrays = average_duplicates(sites, arrays, plan.method.keeps_repeats)[0]
-    usable, system_inputs, squared_means = arrays.usable(sites), _inputs_that_vary(arrays, slices), None
+    usable, squared_means = arrays.usable(sites), None
+    # Slices cannot share a system if they differ in noise, covariates or the biased predictor's mean.
+    system_inputs = [table[slices] for table in (*arrays.noise, *arrays.covariates) if len(table) > 1]
     if plan.biased is not None:
         squared_means = plan.biased.squared_means(arrays, usable, warns=not plan.checked)
         system_inputs.append(squared_means[slices, None])
@@ -127,49 +127,44 @@ def _groups(
         if share and len(patterns) > 1 and (shared := factory.shared_solver(sites, arrays, patterns)):
             new_groups.append(shared)
             patterns = [pattern for pattern in patterns if pattern.slices[0] not in shared.slices]
-        new_groups += [_alone(factory, sites, arrays, pattern) for pattern in patterns]
-        groups += [_with_spread(plan, factory, sites, arrays, group) for group in new_groups]
-    return _factorised(groups)
+        new_groups += [_group_of_pattern(factory, sites, arrays, pattern) for pattern in patterns]
+        groups += [_with_variance_scaling(plan, factory, sites, arrays, group) for group in new_groups]
+    return _factorize_within_memory(groups)
 
 
-def _with_spread(
-    plan: Plan[Method], factory: SolverFactory, sites: Sites, arrays: SampleArrays, group: SliceGroup
-) -> SliceGroup:
-    """The group with any local variance, and with certainty for each slice that lies wholly at one limit."""
-    if not (plan.local_variance or plan.certain_at or "least" in plan.fields) or not group.rows.size:
-        return group
-    known, labels = gathered(sites, arrays, group.slices, group.rows)
-    extremes = np.stack([np.nanmin(known.values, axis=0), np.nanmax(known.values, axis=0)])[..., None]
-    group = dataclasses.replace(group, extremes=extremes)
-    if factory.constant:
-        return group
-    if plan.certain_at:
-        at_end = np.isclose(extremes, plan.certain_at, rtol=1e-13, atol=0).all(axis=0)
-        group = dataclasses.replace(group, certain=np.asarray(np.any(at_end, axis=1))[:, None])
-    if plan.local_variance:
-        group = dataclasses.replace(group, local=factory.local_variance(known, labels))
-    return group
-
-
-def _inputs_that_vary(arrays: SampleArrays, slices: np.ndarray) -> list[np.ndarray]:
-    """The noise and covariates, each (slice, site), that differ between slices. Such slices cannot share a system."""
-    return [table[slices] for table in (*arrays.noise, *arrays.covariates) if len(table) > 1]
-
-
-def _alone(factory: SolverFactory, sites: Sites, arrays: SampleArrays, pattern: Pattern) -> SliceGroup:
+def _group_of_pattern(factory: SolverFactory, sites: Sites, arrays: SampleArrays, pattern: Pattern) -> SliceGroup:
+    """The slices that have one pattern of gaps, with a solver of their own."""
     rows = np.flatnonzero(pattern.usable)
     if not rows.size:
         return SliceGroup.failed(pattern.slices, flags.TOO_FEW_SAMPLES)
-    known, labels = gathered(sites, arrays, pattern.slices, rows)
-    places, solver = known.points[: sites.space.without_time.point_axes], factory.solver(known, labels)
-    return SliceGroup(pattern.slices, solver, rows, places, known.covariates, certain=factory.constant)
+    samples, site_index = gather_observations(sites, arrays, pattern.slices, rows)
+    places = samples.points[: sites.space.without_time.point_axes]
+    solver = factory.solver(samples, site_index)
+    return SliceGroup(pattern.slices, solver, rows, places, samples.covariates, certain=factory.constant)
 
 
-def _factorised(groups: list[SliceGroup]) -> list[SliceGroup]:
-    """The groups, with as many deferred systems factorised now as the block has room for."""
-    room, kept = _KEPT_FACTORS, []
+def _with_variance_scaling(
+    plan: Plan[Method], factory: SolverFactory, sites: Sites, arrays: SampleArrays, group: SliceGroup
+) -> SliceGroup:
+    """The group with its extremes, any local variance, and no variance in a slice that lies wholly at one limit."""
+    if not (plan.local_variance or plan.certain_at or "least" in plan.fields) or not group.rows.size:
+        return group
+    samples, site_index = gather_observations(sites, arrays, group.slices, group.rows)
+    extremes = np.stack([np.nanmin(samples.values, axis=0), np.nanmax(samples.values, axis=0)])[..., None]
+    if factory.constant:
+        return dataclasses.replace(group, extremes=extremes)
+    at_each_limit = np.asarray(np.isclose(extremes, plan.certain_at, rtol=1e-13, atol=0).all(axis=0))
+    at_a_limit = np.asarray(at_each_limit.any(axis=1, keepdims=True))
+    local_variance = factory.local_variance(samples, site_index) if plan.local_variance else None
+    return dataclasses.replace(group, extremes=extremes, certain=at_a_limit, local_variance=local_variance)
+
+
+def _factorize_within_memory(groups: list[SliceGroup]) -> list[SliceGroup]:
+    """Factorise as many deferred systems as a block may hold. Each chunk factorises the others for itself."""
+    spare_bytes, factorized = _MAX_FACTOR_BYTES, []
     for group in groups:
-        if isinstance(group.solver, Deferred) and room > 0:
-            group, room = dataclasses.replace(group, solver=group.solver.made()), room - 16 * group.rows.size**2
-        kept.append(group)
-    return kept
+        if isinstance(group.solver, Deferred) and spare_bytes > 0:
+            group = dataclasses.replace(group, solver=group.solver.factorized())
+            spare_bytes -= 16 * group.rows.size**2
+        factorized.append(group)
+    return factorized

@@ -15,9 +15,9 @@ from dask.core import literal
 from xkrig.data.inputs.samples import HUGE_RASTER, LARGE_RASTER, Samples
 from xkrig.data.inputs.tile_cache import TileCache, TiledRaster
 from xkrig.kernels import flags
-from xkrig.prediction.apply.evaluate import ChunkInputs, fill_strip, over_strips
+from xkrig.prediction.apply.evaluate import ChunkInputs, evaluate_in_strips, fill_strip
 from xkrig.prediction.apply.plan import Plan
-from xkrig.prediction.apply.prepare import SolverSet, prepare
+from xkrig.prediction.apply.prepare import SolverSet, prepare_solvers
 from xkrig.prediction.apply.raster_search import RasterSearch, union
 from xkrig.prediction.read.jobs import Job
 from xkrig.prediction.solvers import Placed
@@ -83,7 +83,7 @@ def evaluate_tile(inputs: ChunkInputs, block: RasterSlices, *arrays: np.ndarray)
     few = [own[tuple(slice(None, None, size // 64 + 1) for size in own.shape)] for own in coordinates]
     tile = _Tile(block, np.nan_to_num(block.plan.method.place(inputs.space, few, ()).centres))
     shape = tuple(own.stop - own.start for own in block.slices.values())
-    return over_strips(inputs, block.plan, shape, tile.fill, arrays, _STRIP)
+    return evaluate_in_strips(inputs, block.plan, shape, tile.fill, arrays, _STRIP)
 
 
 class _Tile:
@@ -132,4 +132,4 @@ class _Tile:
             members = np.array([self.lattice.survives_thinning(stride, cells) for stride in self.strides])
             neighbors = Layered(NEAREST, members=members, from_each=_FROM_EACH)
         plan = dataclasses.replace(self.plan, method=dataclasses.replace(self.method, neighbors=neighbors))
-        return prepare(plan, *self.sheets.samples_at(cells, slices), (count,))
+        return prepare_solvers(plan, *self.sheets.samples_at(cells, slices), (count,))

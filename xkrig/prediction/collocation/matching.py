@@ -10,7 +10,7 @@ from xkrig.errors import KrigError, warn
 from xkrig.kernels.toeplitz import Toeplitz
 from xkrig.prediction.apply.checks import require_dense
 from xkrig.prediction.apply.plan import Plan
-from xkrig.prediction.apply.prepare import SolverSet, prepare
+from xkrig.prediction.apply.prepare import SolverSet, prepare_solvers
 from xkrig.prediction.collocation.fields import ModelField
 from xkrig.prediction.collocation.filters import Match, match_dense, match_filtered, match_streamed
 from xkrig.prediction.collocation.inputs import CollocationInputs
@@ -58,7 +58,7 @@ def match(inputs: CollocationInputs, plan: Plan[Collocation], samples: Samples, 
         prior = Toeplitz(_by_shift(inputs, steps), parallel_map)
         return _filtered(method, arrays.values[0, 0], noise, method.columns.at(wanted, covariates), prior)
 
-    solver = functional_solver(prepare(plan, samples.sites, arrays, ()))
+    solver = functional_solver(prepare_solvers(plan, samples.sites, arrays, ()))
     if solver is None:
         raise KrigError("The covariance matrix of the observations is not positive definite. Give them some noise.")
     if solver.system.jitter:

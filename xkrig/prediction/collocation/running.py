@@ -16,7 +16,7 @@ from xkrig.errors import KrigError
 from xkrig.kernels.blas import one_thread
 from xkrig.prediction.apply import apply
 from xkrig.prediction.apply.evaluate import fill_strip
-from xkrig.prediction.apply.graph import lazy_fields, lazy_solvers, over_blocks, unstacked
+from xkrig.prediction.apply.graph import lazy_fields, lazy_solvers, stack_blocks, unstack_fields
 from xkrig.prediction.apply.label import Estimate
 from xkrig.prediction.apply.plan import Plan
 from xkrig.prediction.apply.prepare import SolverSet
@@ -84,10 +84,10 @@ def _matched_fields(found: Match, target: Target) -> Fields:
 def _combinations(inputs: CollocationInputs, plan: Plan[Collocation], solvers: da.Array) -> Fields:
     samples, target = inputs.job.samples, inputs.job.target
     shape = tuple(target.sizes.values())
-    stacked = over_blocks(
+    stacked = stack_blocks(
         functools.partial(_at_once, inputs.whole_target()[0], shape), solvers, len(plan.fields), shape
     )
-    (fields,) = unstacked(plan, (*samples.carried_dims, *target.sizes), stacked)
+    (fields,) = unstack_fields(plan, (*samples.carried_dims, *target.sizes), stacked)
     return {suffix: on_chunks(field, target.chunks) for suffix, field in fields.items()}
 
 
@@ -115,7 +115,7 @@ def _biases(inputs: CollocationInputs, solvers: da.Array) -> Fields:
     """Each set's bias in its own unit, which is 0 for one that has none."""
     numbers = [-1 if own.bias is None else own.bias for own in inputs.method.observed]
     parts = np.equal.outer(np.arange(inputs.method.columns.biases), numbers) / np.array(inputs.factors)
-    both = over_blocks(functools.partial(_bias_block, parts), solvers, 2, [len(numbers)])
+    both = stack_blocks(functools.partial(_bias_block, parts), solvers, 2, [len(numbers)])
     dims = (*inputs.job.samples.carried_dims, "observations")
     return {"": xr.Variable(dims, both[0]), "variance": xr.Variable(dims, both[1])}
 
@@ -124,7 +124,7 @@ def _bias_block(parts: np.ndarray, solvers: SolverSet) -> np.ndarray:
     out = np.full((2, math.prod(solvers.shape), parts.shape[1]), np.nan)
     for group in solvers.groups:
         with one_thread():
-            solver = group.solver.made()
+            solver = group.solver.factorized()
             if isinstance(solver, FunctionalSolver | LocalSolver) and solver.columns is not None:
                 trend = solver.columns.precisions.size - len(parts)
                 out[0, group.slices], out[1, group.slices] = solver.coefficients(np.pad(parts, [(trend, 0), (0, 0)]))

@@ -145,8 +145,7 @@ class FunctionalSolver(Solver[PlacedFunctionals]):
         out, some = np.full((wanted.size, wanted.size), np.nan), wanted.take(possible)
         if possible.size:
             sides = self.sides(some, covariates[:, possible])[:, : possible.size]
-            explained, misfit = (self.system.whitener @ sides[: self.system.size], self.system.drift_misfit @ sides)
-            errors = self.field.between(some, some) - explained.T @ explained + misfit.T @ misfit
+            errors = self.system.error_covariance(sides, self.field.between(some, some))
             np.fill_diagonal(errors, np.diag(errors).clip(0))
             out[np.ix_(possible, possible)] = (errors + errors.T) / 2
         return out

@@ -102,6 +102,12 @@ def step_chunks(target: Places, samples: Samples, copies: int = 1) -> Chunks:
     return chunks
 
 
+def flat_index_terms(sizes: Mapping[Hashable, int]) -> list[xr.Variable]:
+    """For each dimension, its term of a cell's flat index. A task adds them up, so the index is never held whole."""
+    strides = np.cumprod([1, *list(sizes.values())[:0:-1]])[::-1]
+    return [xr.Variable(dim, stride * np.arange(sizes[dim])) for dim, stride in zip(sizes, strides, strict=False)]
+
+
 def on_chunks(variable: xr.Variable, chunks: Chunks) -> xr.Variable:
     """An input in the chunks of the result, so that arithmetic between them changes neither."""
     return variable.chunk({dim: chunks[dim] for dim in variable.dims}) if variable.ndim else variable

@@ -36,7 +36,7 @@ from xkrig.errors import KrigError, check_count
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.marginal import LimitsLike
 from xkrig.models.transforms import TransformLike
-from xkrig.prediction.apply.graph import lazy_solvers, over_chunks, served_by
+from xkrig.prediction.apply.graph import lazy_solvers, map_chunks, solvers_by_chunk
 from xkrig.prediction.apply.label import Estimate, estimates_of, label
 from xkrig.prediction.apply.plan import plan_kriging
 from xkrig.prediction.apply.transforms import transform_job
@@ -164,10 +164,10 @@ def _estimate(predictor: Predictor, regions: Regions, job: Job, points: int | No
     ]
     dims, solvers = (
         (*samples.carried_dims, *target.layout.dims),
-        served_by(lazy_solvers(plan, latent_job), plan, latent_job),
+        solvers_by_chunk(lazy_solvers(plan, latent_job), plan, latent_job),
     )
     task = functools.partial(average, request)
-    stacked = over_chunks(task, inputs, dims, target.chunks, request.layers, "xkrig-regions", solvers, chunks)
+    stacked = map_chunks(task, inputs, dims, target.chunks, request.layers, "xkrig-regions", solvers, chunks)
     fields: Fields = {"": xr.Variable(dims, stacked[0]), "variance": xr.Variable(dims, stacked[1])}
     for suffix, rows in (
         ("quantile", np.s_[2 : 2 + request.quantiles.size]),

@@ -8,7 +8,6 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import special
 
-from xkrig.data.inputs.duplicates import group_equal_rows
 from xkrig.errors import warn
 from xkrig.geometry.space import Space
 from xkrig.kernels.blas import one_thread
@@ -17,10 +16,11 @@ from xkrig.models.predictive import Predictive
 from xkrig.models.support import Expansion, exceedance_of, extension_variances, white_variance
 from xkrig.models.terms import Terms
 from xkrig.prediction.apply.distribution import guarded
+from xkrig.prediction.apply.evaluate import with_equal_covariates
 from xkrig.prediction.apply.plan import Plan
 from xkrig.prediction.apply.prepare import SolverSet, WindowSolvers
 from xkrig.prediction.apply.windows import window_at
-from xkrig.prediction.solvers import report
+from xkrig.prediction.solvers import warn_of_flags
 from xkrig.prediction.solvers.groups import SliceGroup
 from xkrig.prediction.solvers.joint_errors import JointErrors, solved_jointly
 from xkrig.prediction.solvers.method import Method
@@ -58,7 +58,7 @@ class _Points(NamedTuple):
 
 def average(request: Averaging, solvers: SolverSet | WindowSolvers, *arrays: np.ndarray) -> np.ndarray:
     """The block (layer, carried..., steps..., region). The arrays are on the same axes, with points for regions."""
-    borders, sets = solvers if isinstance(solvers, WindowSolvers) else ((), [solvers])
+    borders, sets = solvers.borders, solvers.sets
     method, carried, axes = sets[0].plan.method, sets[0].shape, 2 + request.space.has_time
     *steps, size = np.broadcast_shapes(*(own.shape[len(carried) :] for own in arrays))
     owners, sides = (own.ravel() for own in arrays[:2])
@@ -73,11 +73,9 @@ def average(request: Averaging, solvers: SolverSet | WindowSolvers, *arrays: np.
         with np.errstate(invalid="ignore"):
             weights = areas * mask / np.add.reduceat(areas * mask, edges[:-1], axis=1)[:, owners - owners[0]]
         points = _Points(places, edges, weights, means, extension, white_variance(terms))
-        own = sets[int(window_at(borders, rest[axes - 1][0, 0])) if borders else 0]
+        own = sets[int(window_at(borders, rest[axes - 1][0, 0]))]
         for group in own.groups:
-            varying = [table[group.slices] for table in covariates if len(table) > 1]
-            for same in group_equal_rows(group.slices.size, varying):
-                drift = np.reshape([_rows(table, group.slices[same[0]]) for table in covariates], (-1, size))
+            for same, drift in with_equal_covariates(group, covariates, size):
                 with one_thread():
                     found = _of_group(request, own.plan, group, points, drift)
                 out[:, :, *step][:, group.slices[same]] = found[:, same]
@@ -90,7 +88,7 @@ def _by_slice(array: np.ndarray, carried: tuple[int, ...], shape: tuple[int, ...
 
 
 def _rows(table: np.ndarray, slices: np.ndarray) -> np.ndarray:
-    return table if len(table) == 1 else table[slices].reshape(-1, table.shape[1])
+    return table if len(table) == 1 else table[slices]
 
 
 def _of_group(
@@ -106,12 +104,12 @@ def _of_group(
     stand_ins = np.where(possible, np.arange(possible.size), possible.argmax())
     places = points.places.take(stand_ins)
     solution, errors = solved_jointly(group.solver, places, covariates[:, stand_ins])
-    report(solution, warned=plan.warned)
+    warn_of_flags(solution, warned=plan.warned)
     if errors is None:
         return out
     estimates = np.where(weights > 0, np.where(possible, solution.estimates, np.nan) + means, 0)
     _doubt_gaps(np.isnan(estimates))
-    factors = group.scaled(solution._replace(variances=np.ones((1, possible.size))), places).variances
+    factors = group.scale_variances(solution._replace(variances=np.ones((1, possible.size))), places).variances
     variances = np.where(weights > 0, solution.variances, 0)
     # The points' error exceeds the region's by what they miss of their cells; unless samples between them tell that.
     missed = points.white + 2 * np.fmin(points.extension, (variances - points.white).clip(0)) - points.extension

@@ -5,7 +5,6 @@ All the realizations of a slice share one set of weights.
 
 import dataclasses
 import functools
-import math
 
 import numpy as np
 import xarray as xr
@@ -17,7 +16,7 @@ from xkrig.models.random_functions import RandomFunction, normal
 from xkrig.prediction.apply.graph import lazy_fields
 from xkrig.prediction.apply.plan import Plan
 from xkrig.prediction.options import REALIZATION
-from xkrig.prediction.read.chunking import on_chunks
+from xkrig.prediction.read.chunking import flat_index_terms, on_chunks
 from xkrig.prediction.read.jobs import Job
 from xkrig.prediction.simulation.fields import lazy_realizations, slice_keys
 from xkrig.prediction.solvers.kriging import Kriging
@@ -68,9 +67,7 @@ def _residuals(function: RandomFunction, more_noise: float, keys: xr.Variable, j
     values = []
     for position, (truth, given, noise) in enumerate(zip(truths, samples.values, samples.noise, strict=True)):
         if samples.has_noise or more_noise:
-            strides = [math.prod(list(sizes.values())[axis + 1 :]) for axis in range(len(sizes))]
-            indices = (xr.Variable(dim, np.arange(sizes[dim]) * step) for dim, step in zip(sizes, strides, strict=True))
-            inputs = (noise + more_noise, xr.Variable(REALIZATION, np.array(numbers)), keys, *indices)
+            inputs = (noise + more_noise, xr.Variable(REALIZATION, np.array(numbers)), keys, *flat_index_terms(sizes))
             task = functools.partial(_with_noise, position)
             truth = xr.apply_ufunc(
                 task, truth, *(on_chunks(own, chunks) for own in inputs), dask="parallelized", output_dtypes=[float]

@@ -16,7 +16,7 @@ from xkrig.data.inputs.targets import Places
 from xkrig.geometry.space import Space
 from xkrig.kernels.blas import one_thread
 from xkrig.models.random_functions import RandomFunction
-from xkrig.prediction.apply.graph import over_chunks
+from xkrig.prediction.apply.graph import map_chunks
 from xkrig.prediction.options import REALIZATION
 from xkrig.seeds import derive_keys, hash_key
 
@@ -62,7 +62,7 @@ def lazy_realizations(
     dims: tuple[Hashable, ...] = (REALIZATION, *keys.dims, *places.layout.dims)
     task = functools.partial(_realizations, function, space, places.layout.space, 1 + keys.ndim, len(onto))
     inputs = [xr.Variable(REALIZATION, np.array(numbers)), keys, *onto, *places.coordinates]
-    stacked = over_chunks(task, inputs, dims, chunks, function.variables, "xkrig-waves")
+    stacked = map_chunks(task, inputs, dims, chunks, function.variables, "xkrig-waves")
     return [xr.Variable(dims, stacked[position]) for position in range(function.variables)]
 
 

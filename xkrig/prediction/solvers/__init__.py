@@ -38,7 +38,7 @@ Targets = TypeVar("Targets", bound=Placed)
 class Solver(Generic[Targets]):
     """Predicts some slices of a block."""
 
-    def made(self) -> "Solver[Targets]":
+    def factorized(self) -> "Solver[Targets]":
         """The solver that does the work: this one, unless it is `Deferred`."""
         return self
 
@@ -72,7 +72,7 @@ class Deferred(Solver[Targets]):
     slices: int
     factorise: Callable[[], Solver[Targets]]
 
-    def made(self) -> Solver[Targets]:
+    def factorized(self) -> Solver[Targets]:
         """The solver, or NaN for all if there is none."""
         try:
             return self.factorise()
@@ -80,13 +80,13 @@ class Deferred(Solver[Targets]):
             return Failed(self.slices, flags.UNSOLVABLE)
 
     def solve(self, targets: Targets, covariates: np.ndarray) -> Solution:
-        return self.made().solve(targets, covariates)
+        return self.factorized().solve(targets, covariates)
 
     def leave_out(self) -> Solution:
-        return self.made().leave_out()
+        return self.factorized().leave_out()
 
 
-def report(solution: Solution, *, warned: bool = False) -> None:
+def warn_of_flags(solution: Solution, *, warned: bool = False) -> None:
     """Warn of unsolvable systems, and of regularised ones unless the call has `warned` of those."""
     if not warned and (solution.flags == flags.REGULARIZED).any():
         warn(ILL_CONDITIONED)

@@ -1,4 +1,4 @@
-"""Slices that share a solver."""
+"""Groups of slices that share a solver, and the observations that they have."""
 
 import dataclasses
 import functools
@@ -16,47 +16,47 @@ from xkrig.prediction.solvers.local_variance import LocalVariance
 
 
 class Pattern(NamedTuple):
-    """Slices with the same gaps."""
+    """Slices that have the same gaps."""
 
     slices: np.ndarray
-    usable: np.ndarray  # through (variable, site)
+    usable: np.ndarray  # A mask of their observations, flattened from (variable, site).
 
 
 @dataclasses.dataclass(frozen=True)
 class SliceGroup:
-    """Some slices and their solver."""
+    """Some slices of a block, their solver, and what scales the variances that it gives."""
 
-    slices: np.ndarray
+    slices: np.ndarray  # Their positions in the block.
     solver: Solver[Any]
-    rows: np.ndarray  # The observations, numbered through (variable, site).
-    points: np.ndarray  # their places
+    rows: np.ndarray  # The solver's observations, as flat indices into (variable, site).
+    points: np.ndarray  # (axis, observation): the observations' places, without any time.
     covariates: np.ndarray  # (covariate, observation)
-    usable: np.ndarray | None = None  # (slice, observation), where the slices differ
-    certain: bool | np.ndarray = False  # The estimates have no variance: of all slices, or of each (slice, 1).
-    local: LocalVariance | None = None
-    extremes: np.ndarray | None = None  # (2, slice, 1): the least and the greatest value
+    usable: np.ndarray | None = None  # (slice, observation), if the slices have different gaps.
+    certain: bool | np.ndarray = False  # Whether the estimates have no variance: of all slices, or of each (slice, 1).
+    local_variance: LocalVariance | None = None
+    extremes: np.ndarray | None = None  # (2, slice, 1): the least and the greatest value of each slice.
 
     @classmethod
     def failed(cls, slices: np.ndarray, flag: int) -> "SliceGroup":
-        """Slices that are NaN, for the reason `flag`."""
+        """Slices that are NaN everywhere, for the reason `flag`."""
         return cls(slices, Failed(slices.size, flag), np.empty(0, int), np.empty((3, 0)), np.empty((0, 0)))
 
-    def scaled(self, solution: Solution, targets: Placed) -> Solution:
-        """The solver's solution at the targets, with the variances of these slices."""
-        return self._scaled(solution, None if self.local is None else self.local.at(targets.centres))
+    def scale_variances(self, solution: Solution, targets: Placed) -> Solution:
+        """The solver's solution at the targets, with any local variance applied, and no variance where `certain`."""
+        return self._scale(solution, self.local_variance.at(targets.centres) if self.local_variance else None)
 
     def leave_out(self) -> Solution:
-        """The solution at each observation from the others, likewise."""
-        return self._scaled(self.solver.leave_out(), None if self.local is None else self.local.leave_out())
+        """Predict each observation from the others, with its variance scaled as a target's would be."""
+        return self._scale(self.solver.leave_out(), self.local_variance.leave_out() if self.local_variance else None)
 
-    def _scaled(self, solution: Solution, factors: np.ndarray | None) -> Solution:
+    def _scale(self, solution: Solution, factors: np.ndarray | None) -> Solution:
         variances = solution.variances if factors is None else solution.variances * factors
-        return solution._replace(
-            variances=variances * np.logical_not(self.certain) if np.any(self.certain) else variances
-        )
+        if np.any(self.certain):
+            variances = variances * np.logical_not(self.certain)
+        return solution._replace(variances=variances)
 
     def extrapolates(self, covariates: np.ndarray) -> np.ndarray:
-        """The targets with a covariate that lies beyond its range at the samples by more than that range's width."""
+        """A mask of the targets at which a covariate lies beyond its sampled range by more than that range's width."""
         if not self.covariates.size:
             return np.zeros(covariates.shape[1], bool)
         low, high = self.covariates.min(axis=1, keepdims=True), self.covariates.max(axis=1, keepdims=True)
@@ -64,19 +64,22 @@ class SliceGroup:
 
     @functools.cached_property
     def trees(self) -> list[tuple[slice | np.ndarray, KDTree]]:
-        """For the distance to the nearest sample: slices of this group, and a tree of their samples."""
+        """For each pattern of gaps: its slices in this group, and a tree that gives the distance to their samples."""
         if self.usable is None:
             return [(slice(None), KDTree(self.points.T))] if self.rows.size else []
-        groups = group_equal_rows(len(self.usable), [self.usable])
-        return [(same, KDTree(self.points[:, self.usable[same[0]]].T)) for same in groups]
+        patterns = group_equal_rows(len(self.usable), [self.usable])
+        return [(members, KDTree(self.points[:, self.usable[members[0]]].T)) for members in patterns]
 
 
-def gathered(
+def gather_observations(
     sites: Sites, arrays: SampleArrays, slices: np.ndarray, rows: np.ndarray
 ) -> tuple[SamplePoints, np.ndarray]:
-    """The observations `rows` of slices that share their noise and covariates, and the site of each."""
-    kinds, site = np.divmod(rows, sites.points.shape[1])
+    """Some observations as kernels take them, and the index of each one's site.
+
+    `rows` are flat indices into (variable, site). The `slices` must have the same noise and covariates.
+    """
+    variable, site = np.divmod(rows, sites.points.shape[1])
     noise, covariates = (array[:, min(slices[0], array.shape[1] - 1)] for array in (arrays.noise, arrays.covariates))
-    values = np.ascontiguousarray(arrays.values[kinds[:, None], slices, site[:, None]])
+    values = np.ascontiguousarray(arrays.values[variable[:, None], slices, site[:, None]])
     points = sites.points.take(site, axis=1)
-    return SamplePoints(points, kinds, covariates.take(site, axis=1), noise[kinds, site], values), site
+    return SamplePoints(points, variable, covariates.take(site, axis=1), noise[variable, site], values), site

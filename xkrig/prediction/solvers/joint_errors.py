@@ -32,7 +32,7 @@ def solved_jointly(
     solver: Solver[PlacedPoints], targets: PlacedPoints, covariates: np.ndarray
 ) -> tuple[Solution, JointErrors | None]:
     """The solution of one variable, and its errors unless the solver has failed."""
-    solver = solver.made()
+    solver = solver.factorized()
     if isinstance(solver, MovingSolver):
         wanted = solver.spec.at(targets, covariates)
         solution, noted = solver.weighed(wanted)
@@ -78,8 +78,7 @@ class _DenseErrors:
         own = _among(
             self.model, self.wanted.points[:, run] - solver.origin, self.wanted.variable_index[run], solver.offsets
         )
-        explained, misfit = system.whitener @ sides[: system.size], system.drift_misfit @ sides
-        matrix = own - explained.T @ explained + misfit.T @ misfit
+        matrix = system.error_covariance(sides, own)
         whole, lost = np.ones(solver.known.values.shape[1], bool), system.weights @ sides if solver.gaps else sides
         for gaps in solver.gaps:
             whole[gaps.slices], added = False, gaps.whiten @ lost[gaps.missing]

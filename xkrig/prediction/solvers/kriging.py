@@ -16,7 +16,7 @@ from xkrig.prediction.solvers import Deferred, Solver, gappy
 from xkrig.prediction.solvers.biased import with_prior
 from xkrig.prediction.solvers.dense import DenseSolver
 from xkrig.prediction.solvers.factored import FactoredSolver, factor_mixes
-from xkrig.prediction.solvers.groups import Pattern, SliceGroup, gathered
+from xkrig.prediction.solvers.groups import Pattern, SliceGroup, gather_observations
 from xkrig.prediction.solvers.local_variance import LocalVariance
 from xkrig.prediction.solvers.method import PointMethod, SolverFactory
 from xkrig.prediction.solvers.moving import MovingSolver
@@ -138,7 +138,7 @@ class KrigingFactory(SolverFactory):
         if not plain or self.method.needs_weights or len(close) < gappy.FEWEST_PATTERNS or isinstance(neighbors, str):
             return None
         slices = np.sort(np.concatenate([own.slices for own in close]))
-        known, labels = gathered(sites, arrays, slices, rows)
+        known, labels = gather_observations(sites, arrays, slices, rows)
         solver = gappy.GappySolver(self.spec, self._with_nugget(known), labels, neighbors)
         return SliceGroup(slices, solver, rows, known.points, known.covariates, solver.usable, self.constant)
 
@@ -147,7 +147,7 @@ class KrigingFactory(SolverFactory):
         close = [own for own in patterns if 3 * (rows.size - own.usable.sum()) < rows.size]
         while len(close) > 1:
             slices, sizes = np.concatenate([own.slices for own in close]), [own.slices.size for own in close]
-            known, labels = gathered(sites, arrays, slices, rows)
+            known, labels = gather_observations(sites, arrays, slices, rows)
             try:
                 solver = DenseSolver(self.spec, self._with_nugget(known), labels)
             except KrigError:
