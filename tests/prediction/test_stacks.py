@@ -107,7 +107,9 @@ def test_calls_with_a_model_compute_nothing():
 def test_a_window_computes_only_its_own_chunks_and_both_fields_in_one_pass(monkeypatch):
     sizes, original = [], moving.MovingSolver.solve
     monkeypatch.setattr(
-        moving.MovingSolver, "solve", lambda self, *own: sizes.append(own[0].known.size) or original(self, *own)
+        moving.MovingSolver,
+        "solve",
+        lambda self, *own: sizes.append(own[0].has_coordinates.size) or original(self, *own),
     )
     result = points(*survey()).krig.predict(xkrig.grid(GRID, shape=(20_000, 20_000)), MODEL, neighbors=8, chunks=200)
     ran = []

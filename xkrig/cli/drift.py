@@ -7,7 +7,7 @@ from xkrig.data.inputs.alignment import get_variable
 from xkrig.data.inputs.rasters import interpolate_raster
 from xkrig.data.inputs.targets import match_spaces
 from xkrig.prediction.read.chunking import plan_chunks
-from xkrig.prediction.read.jobs import block_counts
+from xkrig.prediction.read.inputs import block_counts
 
 
 def read_drift(options: CommandOptions) -> list[str | xr.DataArray] | None:

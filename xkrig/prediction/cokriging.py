@@ -35,8 +35,9 @@ from xkrig.prediction.apply.label import label
 from xkrig.prediction.apply.plan import Plan, plan_kriging
 from xkrig.prediction.options import Options
 from xkrig.prediction.predictor import Predictor
-from xkrig.prediction.read.chunking import on_chunks
-from xkrig.prediction.read.jobs import Job, at_target, read_together
+from xkrig.prediction.read.chunking import align_chunks
+from xkrig.prediction.read.inputs import read_at_target
+from xkrig.prediction.read.jobs import Job, read_joint_job
 from xkrig.prediction.solvers.kriging import Kriging
 from xkrig.prediction.solvers.neighborhoods import Neighbors
 from xkrig.prediction.train.joint import train_jointly
@@ -109,7 +110,7 @@ def cokrige(
     predictor = train_jointly(job.samples, job.options)
     if rasters:
         known = {
-            names.index(name): at_target(
+            names.index(name): read_at_target(
                 raster, name, job.target, job.samples, like=job.samples.fields[names.index(name)]
             )
             for name, raster in rasters.items()
@@ -138,7 +139,7 @@ def read_jointly(located: LocatedInputs, options: Options) -> Job:
     if isinstance(model, Coregionalization) and options.variables is None:
         held = {str(name): name for name in located.obj.data_vars}  # A model's names are text.
         options = dataclasses.replace(options, variables=[held.get(name, name) for name in model.variables])
-    return read_together(located, options)
+    return read_joint_job(located, options)
 
 
 def _secondary(collocated: Collocated | None, places: Places) -> dict[str, xr.DataArray]:
@@ -183,7 +184,8 @@ def _noise_at(raster: xr.DataArray, name: str, job: Job) -> xr.Variable:
     if holder is not None:
         factor = variance_unit_factor(holder[str(given)], samples.fields[position])
         return (
-            on_chunks(at_target(holder[str(given)], "error_variance", job.target, samples), job.target.chunks) * factor
+            align_chunks(read_at_target(holder[str(given)], "error_variance", job.target, samples), job.target.chunks)
+            * factor
         )
     if set(noise.dims) & set(samples.layout.dims):
         warn(
@@ -191,7 +193,7 @@ def _noise_at(raster: xr.DataArray, name: str, job: Job) -> xr.Variable:
             "raster. To avoid that, name a coordinate that both have."
         )
         noise = noise.where(samples.values[position].notnull()).mean(samples.layout.dims)
-    return on_chunks(noise, job.target.chunks)
+    return align_chunks(noise, job.target.chunks)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -223,7 +225,9 @@ class _Update:
             errors[a, b] = errors[b, a] = (both["variance"] - alone) * scales[a] * scales[b] / 2
         for known, value in self.known.items():
             residual = value - job.target.means[known] if job.target.means else value
-            surprise = -(estimates[known] - on_chunks(residual, job.target.chunks))  # In the estimate's order of axes.
+            surprise = -(
+                estimates[known] - align_chunks(residual, job.target.chunks)
+            )  # In the estimate's order of axes.
             filtered = plan.method.terms.sills[-1, known, known] * (plan.method.filter_nugget and not job.target.block)
             doubt = errors[known, known] + self.noise[known] + filtered
             useful = surprise.notnull() & (doubt > 1e-10 * scales[known] ** 2)

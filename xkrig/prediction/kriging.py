@@ -27,7 +27,7 @@ from xkrig.prediction.apply.label import label
 from xkrig.prediction.apply.plan import plan_inverse_distance
 from xkrig.prediction.options import ModelLike, Options
 from xkrig.prediction.predictor import Predictor
-from xkrig.prediction.read.jobs import read_each, read_for_kriging
+from xkrig.prediction.read.jobs import read_for_kriging, read_jobs
 from xkrig.prediction.solvers.neighborhoods import Neighbors
 from xkrig.prediction.train import train
 from xkrig.refusals import refuse_combinations
@@ -185,6 +185,6 @@ def idw(
     power = check_number("power", power, above=0)
     refuse_combinations({"inverse distance", *options.features})
     predictor, estimates = Predictor.of(None, options), []
-    for job in read_each(match_spaces(obj, target), options):
+    for job in read_jobs(match_spaces(obj, target), options):
         estimates += apply(predictor, job, planner=functools.partial(plan_inverse_distance, power))
     return label(estimates, "Inverse distance weighting", idw, power=power)

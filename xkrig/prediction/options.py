@@ -48,7 +48,7 @@ _RECORDED = (
     *("realizations", "seed"),
 )
 _LONGEST_LIST = 64  # A longer list is recorded as an array is, by name.
-_MOST_REALIZATIONS = 10**7
+_MAX_REALIZATIONS = 10**7
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -184,6 +184,7 @@ def is_auto(option: object) -> bool:
 
 
 def _read_levels(name: str, argument: Levels | None, **limits: float) -> "_Numbers | None":
+    """Check the argument `quantiles` or `thresholds`: distinct numbers within these `limits`."""
     if argument is None:
         return None
     listed = np.ravel(np.array(argument, object)) if np.ndim(argument) < 2 else ()
@@ -199,16 +200,17 @@ def read_seed(seed: object) -> int:
 
 
 def _read_realizations(argument: object) -> "int | _Numbers":
+    """Check the argument `realizations`: a count, or a list of distinct numbers."""
     if isinstance(argument, range | list | tuple | np.ndarray | xr.DataArray) and np.ndim(argument) == 1:
         numbers = _Numbers(
-            check_count("Each of realizations=", own, at_least=0) for own in np.asarray(argument).tolist()
+            check_count("Each of realizations=", entry, at_least=0) for entry in np.asarray(argument).tolist()
         )
         if not numbers or len(set(numbers)) < len(numbers) or max(numbers) >= 2**31:
             raise KrigError(
                 f"realizations must be a count, or a list of different numbers below 2**31, but is {argument!r}."
             )
         return numbers
-    if (size := check_count("realizations", argument)) > _MOST_REALIZATIONS:
+    if (size := check_count("realizations", argument)) > _MAX_REALIZATIONS:
         raise KrigError(f"{size:,} realizations are too many for one call. Draw some at a time, as range(0, 10_000).")
     return size
 
@@ -219,20 +221,21 @@ class _Numbers(tuple[Any, ...]):
 
 def as_json(arguments: object) -> str:
     """Arguments as JSON, with a name in place of each array."""
-    return json.dumps(_plain(arguments))
+    return json.dumps(_to_json_value(arguments))
 
 
-def _plain(value: object) -> object:
+def _to_json_value(value: object) -> object:
+    """A value as JSON can hold it. An array becomes its name."""
     if isinstance(value, Neighborhood):
         return dataclasses.asdict(value)
     if isinstance(value, ValueTransform):
         return value.name
     if isinstance(value, Mapping):
-        return {str(key): _plain(own) for key, own in value.items()}
+        return {str(key): _to_json_value(entry) for key, entry in value.items()}
     if isinstance(value, np.ndarray) and value.dtype.kind == "U":
         return value.tolist()
     if isinstance(value, _Numbers) or (isinstance(value, list | tuple) and len(value) <= _LONGEST_LIST):
-        return [_plain(own) for own in value]
+        return [_to_json_value(entry) for entry in value]
     if isinstance(value, str | int | float | None):
         return value
     if getattr(value, "ndim", None) == 0 and getattr(value, "chunks", None) is None:

@@ -9,7 +9,7 @@ from scipy import special
 
 from xkrig.data.outputs.fields import variance_attributes
 from xkrig.models.predictive import Predictive
-from xkrig.prediction.apply.distribution import of_distribution
+from xkrig.prediction.apply.distribution import map_predictive
 from xkrig.prediction.apply.label import Estimate
 from xkrig.prediction.read.chunking import flat_index_terms
 from xkrig.seeds import hashed_uniform
@@ -26,7 +26,7 @@ def scored(held_out: Estimate, source: Mapping[str, Any]) -> dict[str, xr.Variab
     residual = observed - estimate
     if marginal:
         latent = fields["latent"], fields["latent_variance"] + fields["noise"]
-        zscore, covered, crps = of_distribution(
+        zscore, covered, crps = map_predictive(
             _by_distribution, marginal, *latent, observed, *flat_index_terms(observed.sizes), outputs=3
         )
     else:

@@ -37,7 +37,7 @@ _QUANTITIES = {
     "rotation": ("rotation rate, counter-clockwise positive", ((0, -0.5), (0.5, 0))),
     "dilatation": ("dilatation rate", ((1, 0), (0, 1))),
 }
-_UNIT, _ROUND_OFF, _FEWEST_STATIONS = "1e-9 year-1", 1e-11, 3
+_UNIT, _ROUND_OFF, _MIN_STATIONS = "1e-9 year-1", 1e-11, 3
 
 
 @with_status
@@ -126,9 +126,9 @@ def _observed(ds: xr.Dataset, east: Hashable, north: Hashable, noise: Any) -> li
     observed = []
     for axis, name in enumerate(names):
         speed_factor(ds[name].attrs.get("units"))
-        if ds[name].chunks is None and ds[name].count() < _FEWEST_STATIONS:
+        if ds[name].chunks is None and ds[name].count() < _MIN_STATIONS:
             raise KrigError(
-                f"Strain needs both components at {_FEWEST_STATIONS} stations or more, "
+                f"Strain needs both components at {_MIN_STATIONS} stations or more, "
                 f"but {name!r} has {int(ds[name].count())} values. Check that it was read as numbers."
             )
         own = argument_for_variable(noise, name)

@@ -20,7 +20,7 @@ from xkrig.models.marginal import LimitsLike
 from xkrig.models.transforms import TransformLike
 from xkrig.prediction.apply import Planner, apply
 from xkrig.prediction.apply.held_out import held_out_fields
-from xkrig.prediction.apply.label import Estimate, assembled
+from xkrig.prediction.apply.label import Estimate, assemble_dataset
 from xkrig.prediction.apply.plan import plan_kriging
 from xkrig.prediction.cokriging import read_jointly
 from xkrig.prediction.collocation.inputs import read_at_own_places
@@ -167,7 +167,7 @@ def _scores(estimates: list[Estimate], labels: xr.Variable | None) -> xr.Dataset
     scores = by_variable[0]
     if several:
         scores = {name: xr.Variable.concat([scores[name] for scores in by_variable], "quantity") for name in scores}
-    result = assembled(scores, jobs, f"At the samples of {names[0]}")
+    result = assemble_dataset(scores, jobs, f"At the samples of {names[0]}")
     if several:
         result.coords["quantity"] = names
     if labels is not None:

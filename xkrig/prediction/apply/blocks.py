@@ -22,7 +22,7 @@ from xkrig.errors import KrigError, warn
 from xkrig.geometry.sites import Sites, make_sites
 from xkrig.geometry.space import check_degrees
 from xkrig.prediction.apply.plan import Plan, windows_of
-from xkrig.prediction.apply.raster_tiles import obstacle
+from xkrig.prediction.apply.raster_tiles import reason_for_whole_raster
 from xkrig.prediction.apply.windows import Windows
 from xkrig.prediction.solvers.method import Method
 
@@ -49,7 +49,8 @@ def map_sample_blocks(
     fuse a blockwise layer into every chunk that uses it, and so repeat the work.
     """
     if samples.is_raster:
-        request = f"{obstacle(plan, samples) or 'This call'} takes all {samples.site_count:,} cells at once, which"
+        reason = reason_for_whole_raster(plan, samples) or "This call"
+        request = f"{reason} takes all {samples.site_count:,} cells at once, which"
         remedy = "Do without it, or use a window of it."
         limits.require_memory(_BYTES_PER_CELL * samples.site_count, request, remedy, in_task=True)
     slice_chunks, windows = {dim: chunks[dim] for dim in samples.carried_dims}, windows_of(plan, samples)
@@ -66,10 +67,10 @@ def map_sample_blocks(
         core = tuple(windows.core_of(window) if dim == windows.dim else slice(None) for dim in samples.layout.dims)
         for index in np.ndindex(*map(len, slice_chunks.values())):
             keys = (source.key(dict(zip(slice_chunks, index, strict=True)), time_blocks) for source in inputs)
-            key = (name, *index, window) if plan.timed else (name, *index)
+            key = (name, *index, window) if plan.has_time else (name, *index)
             tasks[key] = (functools.partial(task, core), sites_key, *keys)
     dependencies: list[Any] = [source.array for source in (*coordinates, *inputs)]
-    sizes = (*slice_chunks.values(), (1,) * len(windows)) if plan.timed else tuple(slice_chunks.values())
+    sizes = (*slice_chunks.values(), (1,) * len(windows)) if plan.has_time else tuple(slice_chunks.values())
     graph = HighLevelGraph.from_collections(name, tasks, dependencies)
     return da.Array(graph, name, sizes, meta=np.empty((0,) * len(sizes), object))
 
@@ -91,9 +92,9 @@ class _BlockedInput(NamedTuple):
 
     @classmethod
     def from_variable(cls, variable: xr.Variable, chunks: Chunks, windows: Windows) -> "_BlockedInput":
-        if not windows.cuts(variable):
+        if not windows.splits(variable):
             return cls(chunk_variable(variable, chunks), variable.dims, None)
-        array = chunk_variable(windows.sorted(variable), chunks | {windows.dim: windows.blocks})
+        array = chunk_variable(windows.sort(variable), chunks | {windows.dim: windows.blocks})
         return cls(array, variable.dims, windows.dim)
 
     def key(self, block: dict[Hashable, int], time_blocks: range) -> object:
@@ -109,7 +110,7 @@ def _sites_task(
     plan: Plan[Method], samples: Samples, windows: Windows
 ) -> tuple[Callable[..., Sites | None], list[_BlockedInput], str]:
     """The function that gives a task its sites, the coordinates that it takes, and a token of both."""
-    if not ((samples.is_lazy or plan.timed) and samples.coordinates):
+    if not ((samples.is_lazy or plan.has_time) and samples.coordinates):
         sites = samples.sites
         return literal(sites), [], tokenize([getattr(sites, field.name) for field in dataclasses.fields(sites)])
     # Only the coordinates are sent, since a raster's axes are far smaller than its points.

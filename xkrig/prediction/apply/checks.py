@@ -25,48 +25,55 @@ from xkrig.prediction.predictor import Predictor
 from xkrig.prediction.solvers.biased import BiasedMean
 from xkrig.prediction.solvers.kriging import Kriging
 from xkrig.prediction.solvers.method import Method
-from xkrig.prediction.solvers.neighborhoods import MOST_NEIGHBORS, Neighborhood, uses_all
+from xkrig.prediction.solvers.neighborhoods import MAX_NEIGHBORS, Neighborhood, uses_all
 from xkrig.prediction.solvers.site_warnings import even_spacing
 from xkrig.variography.fits.fit_warnings import vertical_entries
 
-MOST_IN_ONE_SYSTEM = 30_000
-_OTHER_SCALE = 50
+MAX_SYSTEM_SIZE = 30_000  # The most observations in one dense system.
+_OTHER_SCALE = 50  # A model whose variance is off by this factor seems to describe other values.
 
 
 def checked_terms(model: Model | Coregionalization, space: Space) -> Terms:
-    """The model in the data's unit, if it is valid in their space."""
+    """The model's terms in the data's units. Refuses a model that is not valid in their space."""
     terms = _in_vertical_unit(Terms.of(model, space.unit), model, space)
     terms.check_dimension(space)
-    for part in terms.spatial:
-        if (not space.has_vertical and (part.dip or part.rake)) or (space.axes == 1 and part.ratio < 1):
+    for structure in terms.spatial:
+        if (not space.has_vertical and (structure.dip or structure.rake)) or (space.axes == 1 and structure.ratio < 1):
             raise KrigError(
-                f"{part!r} is anisotropic in more dimensions than the {space.axes}-D data have. "
+                f"{structure!r} is anisotropic in more dimensions than the {space.axes}-D data have. "
                 "Drop that from the model, or mark the other axes with .krig.locate(...)."
             )
     return terms
 
 
 def _in_vertical_unit(terms: Terms, model: Model | Coregionalization, space: Space) -> Terms:
-    """A vertical that is no length gives `vertical_ratio` its unit, which a fit notes in its report."""
-    fitted, own = getattr(model.report, "vertical_unit", None), space.vertical_unit
-    if fitted is None and vertical_entries(own) and isinstance(model, Model) and was_fitted(model):
+    """Convert `vertical_ratio` to the unit of the samples' vertical.
+
+    The ratio has a unit where the vertical is no length, such as pressure, and a fit notes that in its report.
+    """
+    fitted_unit, unit = getattr(model.report, "vertical_unit", None), space.vertical_unit
+    if fitted_unit is None and vertical_entries(unit) and isinstance(model, Model) and was_fitted(model):
         warn(
-            f"The model was not fitted to a vertical in {own!r}, so its vertical_ratio is taken to be in that for each "
-            "unit of distance. Unless it is, fit it to these samples."
+            f"The model was not fitted to a vertical in {unit!r}, so its vertical_ratio is taken to be in that for "
+            "each unit of distance. Unless it is, fit it to these samples."
         )
-    if not (isinstance(fitted, str) and space.has_vertical and own):
+    if not (isinstance(fitted_unit, str) and space.has_vertical and unit):
         return terms
-    if (found := units.conversion(fitted, own)) is None:
-        raise KrigError(f"The model was fitted to a vertical in {fitted!r}, and this one is in {own!r}. Fit it again.")
-    factor = found[0] / units.conversion_factor(getattr(model, "unit", None), space.unit)
-    return terms.with_spatial(lambda part: dataclasses.replace(part, vertical_ratio=part.vertical_ratio * factor))
+    if (conversion := units.conversion(fitted_unit, unit)) is None:
+        raise KrigError(
+            f"The model was fitted to a vertical in {fitted_unit!r}, and this one is in {unit!r}. Fit it again."
+        )
+    factor = conversion[0] / units.conversion_factor(getattr(model, "unit", None), space.unit)
+    return terms.with_spatial(
+        lambda structure: dataclasses.replace(structure, vertical_ratio=structure.vertical_ratio * factor)
+    )
 
 
 class CheckedSamples(NamedTuple):
-    """What a call saw of its samples."""
+    """What the call's checks saw of the samples."""
 
-    arrays: SampleArrays | None  # None where any input is dask-backed
-    counts: np.ndarray  # of each variable, in its fullest slice; dask-backed gaps count too
+    arrays: SampleArrays | None  # None if any input is dask-backed.
+    counts: np.ndarray  # Each variable's samples in its fullest slice. Dask-backed gaps count as samples.
 
 
 def check_samples(
@@ -83,8 +90,8 @@ def check_samples(
     _check_size(method, counts)
     if not samples.has_lazy_sites:
         method.check_sites(samples.outline_sites)
-    if duplicates is not None and shows_repeats(samples):
-        check_duplicates(samples.sites, arrays, duplicates, method.keeps_repeats)
+    if duplicates is not None and can_check_duplicates(samples):
+        check_duplicates(samples.sites, arrays, duplicates, method.keeps_duplicates)
     if arrays is not None and biased is not None:
         biased.squared_means(arrays, arrays.usable(samples.sites), warns=True)
     return CheckedSamples(arrays, counts)
@@ -105,15 +112,15 @@ def check_model_fits_values(predictor: Predictor, terms: Terms, samples: Samples
             _warn_of_other_scale(terms, samples, arrays, transformed)
 
 
-def shows_repeats(samples: Samples) -> bool:
-    """Whether the noise-free repeats are known without reading anything dask-backed."""
+def can_check_duplicates(samples: Samples) -> bool:
+    """Whether the noise-free samples at one place can be found without reading anything dask-backed."""
     samples = samples.for_checks
     return not samples.is_lazy or not (samples.has_lazy_sites or samples.is_large_lazy_raster or samples.has_noise)
 
 
 def _check_sill(terms: Terms, samples: Samples, arrays: SampleArrays) -> None:
     """Refuse the model of a constant for values that vary."""
-    if terms.sills.any() or samples.has_noise or samples.drift:
+    if not terms.constant or samples.has_noise or samples.drift:
         return
     if (np.fmax.reduce(arrays.values, 2) > np.fmin.reduce(arrays.values, 2)).any():
         raise KrigError(
@@ -127,75 +134,90 @@ def _warn_of_other_scale(terms: Terms, samples: Samples, arrays: SampleArrays, t
     if values.size < MIN_SAMPLES_TO_FIT or not np.ptp(values):
         return
     variance, lag = float(values.var()), np.array(even_spacing(sites))
-    nearby = float(terms.sills[-1, 0, 0] + sum(own.variogram(lag, 0 * lag) for own in terms.as_products))
+    nearby_gamma = float(terms.sills[-1, 0, 0] + sum(product.variogram(lag, 0 * lag) for product in terms.as_products))
     # A drift, noise and the slices' own means all add to the values' variance, and not to the model's.
-    whole = terms.bounded and not (samples.drift or samples.has_noise) and samples.slice_count == 1
-    if nearby > _OTHER_SCALE * variance:
-        found = f"its variogram is already {nearby:.3g} between neighbours"
-    elif whole and _OTHER_SCALE**2 * terms.sills.sum() < variance:
-        found = f"its sill is only {terms.sills.sum():.3g}"
+    sill_is_variance = terms.bounded and not (samples.drift or samples.has_noise) and samples.slice_count == 1
+    if nearby_gamma > _OTHER_SCALE * variance:
+        evidence = f"its variogram is already {nearby_gamma:.3g} between neighbours"
+    elif sill_is_variance and _OTHER_SCALE**2 * terms.sills.sum() < variance:
+        evidence = f"its sill is only {terms.sills.sum():.3g}"
     else:
         return
+    subject, remedy = (
+        ("transformed values", "with the same transform=") if transformed else ("values", "to this variable")
+    )
     warn(
-        f"The model must describe the {'transformed ' * transformed}values of {samples.names[0]!r}, whose variance is "
-        f"{variance:.3g}, but {found}. Fit it {'with the same transform=' if transformed else 'to this variable'}."
+        f"The model must describe the {subject} of {samples.names[0]!r}, whose variance is {variance:.3g}, "
+        f"but {evidence}. Fit it {remedy}."
     )
 
 
 def _warn_of_other_unit(model: Model, samples: Samples) -> None:
-    """Warn of a model that was fitted to values in another unit. That of logarithms holds in any."""
-    fitted, own = getattr(model.report, "units", None), units.canonical(samples.fields[0].attrs.get("units"))
-    if isinstance(fitted, str) and own and model.transform != "log" and (units.conversion(fitted, own) or [0])[0] != 1:
+    """Warn of a model that was fitted to values in another unit. A model of logarithms holds in any unit."""
+    fitted_unit = getattr(model.report, "units", None)
+    unit = units.canonical(samples.fields[0].attrs.get("units"))
+    if not (isinstance(fitted_unit, str) and unit) or model.transform == "log":
+        return
+    if (conversion := units.conversion(fitted_unit, unit)) is None or conversion[0] != 1:
         warn(
-            f"The model was fitted to values in {fitted!r}, and {samples.names[0]!r} is in {own!r}. Its sills are not "
-            "converted, so the variances will be wrong. Fit it to these values, or mend their units."
+            f"The model was fitted to values in {fitted_unit!r}, and {samples.names[0]!r} is in {unit!r}. Its sills "
+            "are not converted, so the variances will be wrong. Fit it to these values, or mend their units."
         )
 
 
 def _check_size(method: Method, counts: np.ndarray) -> None:
+    """Refuse a dense system, or a moving neighbourhood, that would hold too many of these `counts` of samples."""
     neighbors = method.neighbors
     if uses_all(neighbors, counts):
         if method.size_remedy is not None:
-            require_dense(int(counts.sum()), method.size_remedy)
-    elif isinstance(neighbors, Neighborhood) and np.minimum(counts, neighbors.max_samples).sum() > MOST_NEIGHBORS:
-        other = ', or use neighbors="all"' * bool(counts.sum() <= MOST_IN_ONE_SYSTEM)
+            check_system_size(int(counts.sum()), method.size_remedy)
+    elif isinstance(neighbors, Neighborhood) and np.minimum(counts, neighbors.max_samples).sum() > MAX_NEIGHBORS:
+        other = ', or use neighbors="all"' if counts.sum() <= MAX_SYSTEM_SIZE else ""
         raise KrigError(
-            f"A moving neighbourhood holds at most {MOST_NEIGHBORS:,} samples of all variables together. "
+            f"A moving neighbourhood holds at most {MAX_NEIGHBORS:,} samples of all variables together. "
             f"Lower max_samples{other}."
         )
 
 
-def require_dense(size: int, remedy: str) -> None:
+def check_system_size(size: int, remedy: str) -> None:
     """Refuse a system of all `size` observations that would not fit, or would take hours."""
     request = f"One system of all {size:,} samples"
-    if size > MOST_IN_ONE_SYSTEM:
+    if size > MAX_SYSTEM_SIZE:
         raise KrigError(
-            f"{request} needs about {24e-9 * size**2:,.0f} GB of memory, and the limit is {MOST_IN_ONE_SYSTEM:,} "
+            f"{request} needs about {24e-9 * size**2:,.0f} GB of memory, and the limit is {MAX_SYSTEM_SIZE:,} "
             f"samples. {remedy}"
         )
     limits.require_memory(24 * size**2, request, remedy, in_task=True)
 
 
 def is_surely_ill_conditioned(method: Kriging, sites: Sites, arrays: SampleArrays, counts: np.ndarray) -> bool:
-    """Try one small neighbourhood now, so that the warning comes from the call, not from a far-off task."""
+    """Whether one small neighbourhood of the fullest slice is already ill-conditioned.
+
+    Trying that now lets the warning come from the call, and not from a far-off task.
+    """
     sills = method.terms.sills
-    floor = sills[-1, 0, 0] + np.nanmax(arrays.noise[0], initial=0)
-    if floor * flags.CONDITION_LIMIT >= sills[:, 0, 0].sum():
+    white_variance = sills[-1, 0, 0] + np.nanmax(arrays.noise[0], initial=0)
+    if white_variance * flags.CONDITION_LIMIT >= sills[:, 0, 0].sum():
         return False
     usable = arrays.usable(sites)[0]
-    points = sites.points[
-        :, usable[usable.sum(axis=1).argmax()] & (sites.duplicate_labels == np.arange(sites.duplicate_labels.size))
-    ]
+    first_at_place = sites.duplicate_labels == np.arange(sites.duplicate_labels.size)
+    points = sites.points[:, usable[usable.sum(axis=1).argmax()] & first_at_place]
     if not points.size:
         return False
     offsets = points - points[:, [points.shape[1] // 2]]
-    used = int(counts.sum()) if uses_all(method.neighbors, counts) else getattr(method.neighbors, "max_samples", 24)
-    lags = np.einsum("in,in->n", offsets, offsets)
-    near = np.argpartition(lags, min(used, 64, lags.size) - 1)[: min(used, 64)]
-    near = near[lags[near] <= (getattr(method.neighbors, "radius", None) or np.inf) ** 2]
-    kinds = np.zeros(near.size, np.int64)
+    neighbor_count = (
+        int(counts.sum()) if uses_all(method.neighbors, counts) else getattr(method.neighbors, "max_samples", 24)
+    )
+    squared_lags = np.einsum("in,in->n", offsets, offsets)
+    near = np.argpartition(squared_lags, min(neighbor_count, 64, squared_lags.size) - 1)[: min(neighbor_count, 64)]
+    near = near[squared_lags[near] <= (getattr(method.neighbors, "radius", None) or np.inf) ** 2]
+    variable_index = np.zeros(near.size, np.int64)
     matrix = covariance_matrix(
-        method.terms.covariance(sites.local_axes, sites.tolerance), offsets[:, near], kinds, offsets[:, near], kinds
+        method.terms.covariance(sites.local_axes, sites.tolerance),
+        offsets[:, near],
+        variable_index,
+        offsets[:, near],
+        variable_index,
     )[0]
     with one_thread():
-        return inverse_cholesky(matrix[:, : near.size])[1] * near.size > 100 * flags.CONDITION_LIMIT * used
+        return inverse_cholesky(matrix[:, : near.size])[1] * near.size > 100 * flags.CONDITION_LIMIT * neighbor_count

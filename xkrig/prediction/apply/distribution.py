@@ -1,4 +1,4 @@
-"""The transform of stage 2 that makes the values Gaussian, and gives back their whole predictive distribution."""
+"""The transform that makes one variable Gaussian, and turns kriging's mean and variance into its distribution."""
 
 import dataclasses
 import functools
@@ -14,18 +14,21 @@ from xkrig.kernels import flags
 from xkrig.models.marginal import Marginal
 from xkrig.models.predictive import Predictive
 from xkrig.models.transforms import BoxCox
-from xkrig.prediction.read.chunking import on_chunks
+from xkrig.prediction.read.chunking import align_chunks
 from xkrig.prediction.read.jobs import Job
 from xkrig.variography.marginals import as_latent
 
-_EXPLOSIVE_POWER = 0.2  # Below it, the mean grows almost exponentially with the latent variance.
-_WIDEST = (2.5, 10.0)  # The bounds of the greatest latent deviation, in units of the logarithm.
-_ROUND_OFF = 1e-7  # of a latent deviation at a sample, over the range of the latent values
+_EXPLOSIVE_POWER = 0.2  # Below this Box-Cox power, the mean grows almost exponentially with the latent variance.
+_MAX_DEVIATION = (2.5, 10.0)  # The cap on a latent standard deviation lies between these, in units of the logarithm.
+_ROUND_OFF = 1e-7  # A latent standard deviation below this share of the latent values' range counts as 0.
 
 
 @dataclasses.dataclass(frozen=True)
 class Distribution:
-    """The `Transform` to the latent values of the marginal, which may be the values themselves."""
+    """Kriges the latent values of a marginal, and gives back the mean, variance, quantiles and exceedances of the data.
+
+    With no transform or limits, the latent values are the data themselves.
+    """
 
     marginal: Marginal
 
@@ -33,31 +36,34 @@ class Distribution:
         return dataclasses.replace(job, samples=as_latent(job.samples, self.marginal)).with_variance()
 
     def back(self, fields: list[Fields], job: Job) -> list[Fields]:
-        (own,) = fields
-        mean, variance, held = _by_cell(
-            functools.partial(guarded, self.marginal),
-            [own[""], own["variance"], *self._extremes(own, job)],
+        (kriged,) = fields
+        mean, variance, capped = _map_cells(
+            functools.partial(guard_latent, self.marginal),
+            [kriged[""], kriged["variance"], *self._latent_extremes(kriged, job)],
             [float, float, bool],
         )
-        own = own | {"latent": mean, "latent_variance": variance}
+        kriged = kriged | {"latent": mean, "latent_variance": variance}
         if self.marginal:
-            own[""], own["variance"] = of_distribution(Predictive.moments, self.marginal, mean, variance, outputs=2)
-        if "flag" in own:
-            own["flag"] = own["flag"].where(~held | (own["flag"] != flags.OK), flags.EXTRAPOLATED).astype(np.int8)
-        return [own | level_fields(self.marginal, mean, variance, job.levels)]
+            kriged[""], kriged["variance"] = map_predictive(
+                Predictive.moments, self.marginal, mean, variance, outputs=2
+            )
+        if "flag" in kriged:
+            kriged["flag"] = (
+                kriged["flag"].where(~capped | (kriged["flag"] != flags.OK), flags.EXTRAPOLATED).astype(np.int8)
+            )
+        return [kriged | level_fields(self.marginal, mean, variance, job.levels)]
 
-    def _extremes(self, fields: Fields, job: Job) -> list[xr.Variable]:
-        """The latent extremes of each slice. With time they are those of each window, which stage 5 has noted."""
+    def _latent_extremes(self, fields: Fields, job: Job) -> list[xr.Variable]:
+        """The least and the greatest latent value of each slice. With time, tasks have noted those of each window."""
         if "least" in fields:
             return [fields["least"], fields["greatest"]]
         values, spatial = job.samples.values[0], job.samples.layout.dims
-        if (
-            job.samples.is_large_lazy_raster and values.chunks
-        ):  # Shared chunks would all wait in memory for the extremes.
+        # The raster is read a second time for this, since shared chunks would all wait in memory for the extremes.
+        if job.samples.is_large_lazy_raster and values.chunks:
             values = values.copy(data=clone(values.data, seed=0))
         ends = values.fillna(np.inf).min(spatial, skipna=False), values.fillna(-np.inf).max(spatial, skipna=False)
-        latent = functools.partial(_latent, self.marginal)
-        return [_by_cell(latent, [on_chunks(end, job.target.chunks)], [float])[0] for end in ends]
+        latent = functools.partial(_to_latent, self.marginal)
+        return [_map_cells(latent, [align_chunks(end, job.target.chunks)], [float])[0] for end in ends]
 
 
 def level_fields(marginal: Marginal, mean: xr.Variable, variance: xr.Variable, levels: dict[str, np.ndarray]) -> Fields:
@@ -66,49 +72,54 @@ def level_fields(marginal: Marginal, mean: xr.Variable, variance: xr.Variable, l
     for suffix, method in (("quantile", Predictive.quantile), ("exceedance", Predictive.exceedance)):
         if (dim := FIELDS[suffix].dimension) in levels:
             along = xr.Variable(dim, levels[dim]).chunk(1)
-            fields[suffix] = of_distribution(method, marginal, mean, variance, along)[0].transpose(dim, ...)
+            fields[suffix] = map_predictive(method, marginal, mean, variance, along)[0].transpose(dim, ...)
     return fields
 
 
-def of_distribution(
+def map_predictive(
     function: Callable[..., object],
     marginal: Marginal,
     mean: xr.Variable,
     variance: xr.Variable,
-    *more: xr.Variable,
+    *arguments: xr.Variable,
     outputs: int = 1,
 ) -> tuple[xr.Variable, ...]:
-    """A function of each cell's `Predictive`, and of `more` values, lazily."""
-    return _by_cell(functools.partial(_applied, function, marginal), [mean, variance, *more], [float] * outputs)
+    """Lazily call `function` with the `Predictive` of each cell's latent mean and variance, and further `arguments`."""
+    return _map_cells(
+        functools.partial(_call_with_predictive, function, marginal), [mean, variance, *arguments], [float] * outputs
+    )
 
 
-def _applied(
-    function: Callable[..., object], marginal: Marginal, mean: np.ndarray, variance: np.ndarray, *more: np.ndarray
+def _call_with_predictive(
+    function: Callable[..., object], marginal: Marginal, mean: np.ndarray, variance: np.ndarray, *arguments: np.ndarray
 ) -> object:
-    return function(Predictive(marginal, mean, np.sqrt(variance)), *more)
+    return function(Predictive(marginal, mean, np.sqrt(variance)), *arguments)
 
 
-def _by_cell(function: Callable[..., object], inputs: list[xr.Variable], types: list[type]) -> tuple[xr.Variable, ...]:
-    found = xr.apply_ufunc(
+def _map_cells(
+    function: Callable[..., object], inputs: list[xr.Variable], types: list[type]
+) -> tuple[xr.Variable, ...]:
+    """Lazily apply a function that works cell by cell, and has one output of each of these `types`."""
+    results = xr.apply_ufunc(
         function, *inputs, output_core_dims=[()] * len(types), dask="parallelized", output_dtypes=types
     )
-    return found if len(types) > 1 else (found,)
+    return results if len(types) > 1 else (results,)
 
 
-def _latent(marginal: Marginal, values: np.ndarray) -> np.ndarray:
+def _to_latent(marginal: Marginal, values: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):  # An empty or faulty slice.
         return marginal.forward(values)
 
 
-def guarded(
-    marginal: Marginal, mean: np.ndarray, variance: np.ndarray, least: np.ndarray, top: np.ndarray
+def guard_latent(
+    marginal: Marginal, mean: np.ndarray, variance: np.ndarray, least: np.ndarray, greatest: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The latent mean and variance without round-off at the samples, held where they explode; and where that is.
+    """Clean a latent mean and variance of round-off at the samples, and cap them where the data's mean would explode.
 
-    `least` and `top` are the extremes of the latent values.
+    `least` and `greatest` are the extremes of the latent samples. Returns both, and a mask of the capped cells.
     """
     with np.errstate(invalid="ignore"):  # An empty or faulty slice.
-        width = top - least
+        width = greatest - least
         variance = np.where(variance <= (_ROUND_OFF * width) ** 2, 0, variance)
         for value in (0.0, *filter(np.isfinite, marginal.latent_ends)):
             mean = np.where((variance == 0) & (abs(mean - value) <= 1e-9 * (width + abs(value))), value, mean)
@@ -116,11 +127,11 @@ def guarded(
         power = transform.power if isinstance(transform, BoxCox) else None
         if power is None or power >= _EXPLOSIVE_POWER or marginal.limits[1] is not None:
             return mean, variance, np.zeros(mean.shape, bool)
-        room = np.clip(width / 2, *(bound * np.maximum(1 + power * top, 1) for bound in _WIDEST))
-        held = (variance > room**2) | (mean > top + 2 * room)
-    if held.any():
+        max_deviation = np.clip(width / 2, *(bound * np.maximum(1 + power * greatest, 1) for bound in _MAX_DEVIATION))
+        capped = (variance > max_deviation**2) | (mean > greatest + 2 * max_deviation)
+    if capped.any():
         warn(
             f"Some targets are so far from the samples that their mean would explode under {transform!r}. Their spread "
             'is held back, and diagnostics=True flags them. Mask them, give an upper limit, or use "normal_score".'
         )
-    return np.minimum(mean, top + 2 * room), np.minimum(variance, room**2), held
+    return np.minimum(mean, greatest + 2 * max_deviation), np.minimum(variance, max_deviation**2), capped

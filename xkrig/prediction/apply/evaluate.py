@@ -16,7 +16,7 @@ from xkrig.kernels.blas import one_thread
 from xkrig.prediction.apply.plan import Plan
 from xkrig.prediction.apply.prepare import SolverSet, WindowSolvers
 from xkrig.prediction.apply.windows import window_at
-from xkrig.prediction.solvers import Placed, warn_of_flags
+from xkrig.prediction.solvers import PlacedTargets, warn_of_flags
 from xkrig.prediction.solvers.dense import DenseSolver
 from xkrig.prediction.solvers.groups import SliceGroup
 from xkrig.prediction.solvers.method import Method
@@ -24,7 +24,7 @@ from xkrig.prediction.solvers.method import Method
 _STRIP_SIZE = 65_536  # The number of targets whose points are worked out at a time.
 
 # A function like `fill_strip` with its solvers bound. It takes the targets, their mask and covariates, and the output.
-FillStrip = Callable[[Placed, np.ndarray | None, list[np.ndarray], np.ndarray], None]
+FillStrip = Callable[[PlacedTargets, np.ndarray | None, list[np.ndarray], np.ndarray], None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,13 +86,13 @@ def as_table(array: np.ndarray, slice_shape: tuple[int, ...], target_shape: tupl
 
 def _fill_by_window(
     solvers: SolverSet | WindowSolvers,
-    targets: Placed,
+    targets: PlacedTargets,
     mask: np.ndarray | None,
     covariates: list[np.ndarray],
     out: np.ndarray,
 ) -> None:
     """Like `fill_strip`, but each target takes the solvers of the window that its time falls in."""
-    windows = window_at(solvers.borders, targets.centres[-1])
+    windows = window_at(solvers.borders, targets.centers[-1])
     for window in np.unique(windows):
         members = np.flatnonzero(windows == window)
         part = np.empty((*out.shape[:-1], members.size))
@@ -103,14 +103,14 @@ def _fill_by_window(
 
 
 def fill_strip(
-    solvers: SolverSet, targets: Placed, mask: np.ndarray | None, covariates: list[np.ndarray], out: np.ndarray
+    solvers: SolverSet, targets: PlacedTargets, mask: np.ndarray | None, covariates: list[np.ndarray], out: np.ndarray
 ) -> None:
     """Predict some targets in every slice of a block, into `out` (field, output, slice, target).
 
     The mask and each covariate are (slice or 1, target). A target that is masked, or that lacks a coordinate or a
     covariate, is not solved, and gets each field's blank value.
     """
-    plan, has_coordinates = solvers.plan, targets.known
+    plan, has_coordinates = solvers.plan, targets.has_coordinates
     mask = np.ones((1, has_coordinates.size), bool) if mask is None else mask
     for group in solvers.groups:
         for members, drift in with_equal_covariates(group, covariates, has_coordinates.size):
@@ -144,7 +144,9 @@ def with_equal_covariates(
         yield members, np.reshape([table[min(first, len(table) - 1)] for table in covariates], (-1, target_count))
 
 
-def _solve_group(plan: Plan[Method], group: SliceGroup, targets: Placed, covariates: np.ndarray) -> list[np.ndarray]:
+def _solve_group(
+    plan: Plan[Method], group: SliceGroup, targets: PlacedTargets, covariates: np.ndarray
+) -> list[np.ndarray]:
     """Run a group's solver at some targets, and return each of the plan's fields as (output, slice, target)."""
     with one_thread():
         by_model = group.solver.solve(targets, covariates)
@@ -166,7 +168,7 @@ def _solve_group(plan: Plan[Method], group: SliceGroup, targets: Placed, covaria
     if "nearest" in plan.fields:
         fields["nearest"] = np.full(shape, np.nan)
         for members, tree in group.trees:
-            fields["nearest"][members] = tree.query(targets.centres[: tree.m].T)[0].repeat(plan.outputs)
+            fields["nearest"][members] = tree.query(targets.centers[: tree.m].T)[0].repeat(plan.outputs)
     full_fields = (np.broadcast_to(fields[suffix], shape) for suffix in plan.fields)
     return [field.reshape(shape[0], -1, plan.outputs).transpose(2, 0, 1) for field in full_fields]
 

@@ -20,7 +20,7 @@ from xkrig.prediction.apply.blocks import Block, chunk_variable, map_sample_bloc
 from xkrig.prediction.apply.evaluate import ChunkInputs, drift_coefficients, evaluate_chunk
 from xkrig.prediction.apply.plan import Plan, windows_of
 from xkrig.prediction.apply.prepare import SolverSet, WindowSolvers, prepare_solvers
-from xkrig.prediction.apply.raster_tiles import by_tiles, evaluate_tile, lazy_slices
+from xkrig.prediction.apply.raster_tiles import evaluate_tile, lazy_raster_slices, works_by_tiles
 from xkrig.prediction.apply.windows import window_at
 from xkrig.prediction.read.jobs import Job
 from xkrig.prediction.solvers.method import Method
@@ -33,8 +33,10 @@ def lazy_fields(plan: Plan[Method], job: Job, solvers: da.Array | None = None) -
     """
     samples, target = job.samples, job.target
     evaluate: Callable[..., np.ndarray]
-    if solvers is None and by_tiles(plan, samples):  # Each chunk prepares its own solvers, from the cells near it.
-        evaluate, sources = evaluate_tile, lazy_slices(plan, job)
+    if solvers is None and works_by_tiles(
+        plan, samples
+    ):  # Each chunk prepares its own solvers, from the cells near it.
+        evaluate, sources = evaluate_tile, lazy_raster_slices(plan, job)
     else:
         solvers = lazy_solvers(plan, job) if solvers is None else solvers
         evaluate, sources = evaluate_chunk, solvers_by_chunk(solvers, plan, job)
@@ -66,7 +68,7 @@ def solvers_by_chunk(solvers: da.Array, plan: Plan[Method], job: Job) -> xr.Vari
 
     With time they also lie on the dimensions of the target's times, and each is a `WindowSolvers`.
     """
-    if not plan.timed:
+    if not plan.has_time:
         return xr.Variable(job.samples.carried_dims, solvers)
     borders, days = windows_of(plan, job.samples).borders, job.target.coordinates[-1]
     windows = window_at(borders, days.values)
@@ -123,16 +125,16 @@ def stack_blocks(
     layers: int,
     shape: Sequence[int | tuple[int, ...]],
     *,
-    timed: bool = False,
+    has_time: bool = False,
 ) -> da.Array:
     """The array (layer, carried..., *shape) whose chunks are `function` of each of the `blocks` of slices.
 
-    If `timed`, the last axis of `blocks` is their window. The windows then follow each other along the axis for
+    With `has_time`, the last axis of `blocks` is their window. The windows then follow each other along the axis for
     which `shape` has a tuple of their lengths; with no such axis, there must be one window.
     """
-    carried = tuple(range(1, 1 + blocks.ndim - timed))
+    carried = tuple(range(1, 1 + blocks.ndim - has_time))
     new_axes = {0: layers} | dict(enumerate(shape, 1 + len(carried)))
-    window_axis = [next((axis for axis, size in new_axes.items() if isinstance(size, tuple)), 0)] if timed else []
+    window_axis = [next((axis for axis, size in new_axes.items() if isinstance(size, tuple)), 0)] if has_time else []
     window_chunks = {axis: new_axes.pop(axis) for axis in window_axis}
     axes = tuple(range(1 + len(carried) + len(shape)))
     meta = np.empty((0,) * len(axes))
@@ -155,7 +157,9 @@ def unstack_fields(plan: Plan[Method], dims: tuple[Hashable, ...], stacked: da.A
 def _add_slice_fields(fields: list[Fields], plan: Plan[Method], solvers: da.Array, dims: tuple[Hashable, ...]) -> None:
     """Add what the solvers know of each slice: the drift's coefficients, and any refitted model."""
     if plan.drift_terms:
-        stacked = stack_blocks(drift_coefficients, solvers, 2 * len(fields), [len(plan.drift_terms)], timed=plan.timed)
+        stacked = stack_blocks(
+            drift_coefficients, solvers, 2 * len(fields), [len(plan.drift_terms)], has_time=plan.has_time
+        )
         layers = itertools.product(("coefficient", "coefficient_variance"), fields)
         for layer, (suffix, of_variable) in enumerate(layers):
             of_variable[suffix] = xr.Variable((*dims, "drift"), stacked[layer])

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -19,6 +19,7 @@ from xkrig.prediction.apply.plan import Plan, windows_of
 from xkrig.prediction.apply.prepare import faulty_slices, prepare_solvers
 from xkrig.prediction.read.jobs import Job
 from xkrig.prediction.solvers import warn_of_flags
+from xkrig.prediction.solvers.method import Method
 
 _SLICES_IN_A_BLOCK = 256
 Learned = TypeVar("Learned")
@@ -32,7 +33,7 @@ class Fold(NamedTuple):
 
 
 def predict_fold(
-    plan: Plan[Any],
+    plan: Plan[Method],
     sites: Sites,
     arrays: SampleArrays,
     fold: Fold,
@@ -52,7 +53,7 @@ def predict_fold(
     return learned, fields
 
 
-def held_out_fields(fold_labels: xr.Variable | None, plan: Plan[Any], job: Job) -> list[Fields]:
+def held_out_fields(fold_labels: xr.Variable | None, plan: Plan[Method], job: Job) -> list[Fields]:
     """The evaluator of a validation: each sample predicted from the other folds, or with no labels from all others.
 
     Each variable's fields include `noise`, the variance that a measurement adds to that of the prediction.
@@ -61,11 +62,11 @@ def held_out_fields(fold_labels: xr.Variable | None, plan: Plan[Any], job: Job) 
     chunks = samples.slice_chunks(_SLICES_IN_A_BLOCK) if plan.refit is None else job.target.chunks
     labels = [] if fold_labels is None else [samples.broadcast_input(fold_labels)]
     blocks = map_sample_blocks(functools.partial(_predict_block, plan), plan, samples, chunks, *labels)
-    shape = [windows.cores if dim == windows.dim else size for dim, size in job.target.sizes.items()]
-    stacked = stack_blocks(np.asarray, blocks, len(plan.fields) * plan.outputs, shape, timed=plan.timed)
+    shape = [windows.core_sizes if dim == windows.dim else size for dim, size in job.target.sizes.items()]
+    stacked = stack_blocks(np.asarray, blocks, len(plan.fields) * plan.outputs, shape, has_time=plan.has_time)
     nuggets = np.broadcast_to(plan.method.filtered_nuggets, plan.outputs)
     return [
-        {suffix: windows.unsorted(field) for suffix, field in fields.items()}
+        {suffix: windows.unsort(field) for suffix, field in fields.items()}
         | {"noise": (noise + nugget).set_dims(samples.values[0].sizes)}
         for fields, noise, nugget in zip(
             unstack_fields(plan, samples.dims, stacked), samples.noise, nuggets, strict=True
@@ -73,7 +74,7 @@ def held_out_fields(fold_labels: xr.Variable | None, plan: Plan[Any], job: Job) 
     ]
 
 
-def _predict_block(plan: Plan[Any], block: Block) -> np.ndarray:
+def _predict_block(plan: Plan[Method], block: Block) -> np.ndarray:
     """The held-out fields of a block of slices, shaped (field and variable, carried..., the sites' dimensions...)."""
     sites, arrays = block.sites, block.arrays
     fields = np.full((len(plan.fields), *arrays.values.shape), np.nan)
@@ -93,7 +94,7 @@ def _predict_block(plan: Plan[Any], block: Block) -> np.ndarray:
     return fields.reshape(-1, *block.shape, *block.site_shape)[(slice(None),) * (1 + len(block.shape)) + block.core]
 
 
-def _leave_one_out(plan: Plan[Any], sites: Sites, arrays: SampleArrays, fields: np.ndarray) -> None:
+def _leave_one_out(plan: Plan[Method], sites: Sites, arrays: SampleArrays, fields: np.ndarray) -> None:
     """Fill `fields` (field, variable, slice, site) by the solvers' shortcut for leaving out one site at a time."""
     for group in prepare_solvers(plan, sites, arrays, arrays.values.shape[1:2], share=False).groups:
         with one_thread():
@@ -105,6 +106,6 @@ def _leave_one_out(plan: Plan[Any], sites: Sites, arrays: SampleArrays, fields: 
         if len(fields) > 2 and group.extremes is not None:
             fields[2:, :, group.slices] = group.extremes[:, None]
     # Repeats that were averaged were left out as one, and each gets that one's prediction.
-    averaged_at = average_duplicates(sites, arrays, plan.method.keeps_repeats)[1]
+    averaged_at = average_duplicates(sites, arrays, plan.method.keeps_duplicates)[1]
     averaged_at = np.broadcast_to(averaged_at, (*fields.shape[:-1], sites.duplicates.size))
     fields[..., sites.duplicates] = np.take_along_axis(fields, averaged_at, axis=-1)

@@ -18,11 +18,11 @@ from xkrig.models.marginal import GAUSSIAN, Marginal
 from xkrig.models.terms import Terms
 from xkrig.prediction.apply.checks import (
     CheckedSamples,
+    can_check_duplicates,
     check_model_fits_values,
     check_samples,
     checked_terms,
     is_surely_ill_conditioned,
-    shows_repeats,
 )
 from xkrig.prediction.apply.windows import Windows
 from xkrig.prediction.predictor import Predictor
@@ -55,9 +55,9 @@ class Plan(Generic[Planned]):
     marginal: Marginal = GAUSSIAN  # The values that tasks see are its latent ones.
     certain_at: tuple[float, ...] = ()  # The latent limits. A slice that lies wholly at one has no variance.
     local_variance: bool = False
-    timed: bool = False  # Whether time is an axis of the sites.
+    has_time: bool = False  # Whether time is an axis of the sites.
     checked: bool = True  # Whether the call has checked the values. Otherwise tasks do, since they are dask-backed.
-    repeats_checked: bool = True  # Whether the call has at least checked for samples at one place.
+    duplicates_checked: bool = True  # Whether the call has at least checked for samples at one place.
     warned: bool = False  # Whether the call has already warned that the system is ill-conditioned.
 
 
@@ -113,7 +113,7 @@ def plan_kriging(
     if predictor.refit and isinstance(model, Model):
         return dataclasses.replace(plan, refit=Refit(method, with_marginal(model, predictor.marginal)))
     check_model_fits_values(predictor, method.terms, samples, arrays)
-    if arrays is not None and not plan.timed and is_surely_ill_conditioned(method, samples.sites, arrays, counts):
+    if arrays is not None and not plan.has_time and is_surely_ill_conditioned(method, samples.sites, arrays, counts):
         warn(ILL_CONDITIONED)
         return dataclasses.replace(plan, warned=True)
     return plan
@@ -136,9 +136,9 @@ def make_plan(
     biased = None
     if predictor.biased and prior is not None:
         biased = BiasedMean(float(job.target.means[0]) if job.target.means else None, prior)
-    timed = samples.layout.time is not None
+    has_time = samples.layout.time is not None
     # With time, the guards of a transform need the extremes of each window, which only its tasks see.
-    extremes = ("least", "greatest") if timed and (marginal or options.levels) else ()
+    extremes = ("least", "greatest") if has_time and (marginal or options.levels) else ()
     exact = not (predictor.known_mean or predictor.biased or samples.has_noise)
     plan = Plan(
         names=tuple(samples.names),
@@ -150,9 +150,9 @@ def make_plan(
         marginal=marginal,
         certain_at=_latent_limits(marginal) if exact else (),
         local_variance=bool(predictor.local_variance and options.variance),
-        timed=timed,
+        has_time=has_time,
         checked=not samples.is_lazy,
-        repeats_checked=shows_repeats(samples),
+        duplicates_checked=can_check_duplicates(samples),
     )
     # Refitted slices each have a sill of their own, so the given one says nothing of their squared means.
     return plan, check_samples(samples, method, plan.duplicates, None if predictor.refit else biased)
@@ -160,7 +160,7 @@ def make_plan(
 
 def windows_of(plan: Plan[Method], samples: Samples) -> Windows:
     """The stretches of time that are kriged together. They are kept out of the plan, which every task carries."""
-    return Windows.of(samples, plan.method.time_reach, plan.method.neighbors) if plan.timed else Windows()
+    return Windows.from_samples(samples, plan.method.time_reach, plan.method.neighbors) if plan.has_time else Windows()
 
 
 def _latent_limits(marginal: Marginal) -> tuple[float, ...]:

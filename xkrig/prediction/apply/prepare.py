@@ -61,8 +61,8 @@ def prepare_solvers(
     if sites is not None and not plan.checked:
         faulty = faulty_slices(plan, sites, arrays)
         check_usable(arrays, arrays.usable(sites), plan.names, in_task=True)
-        if plan.duplicates == "mean" and not plan.repeats_checked:
-            check_duplicates(sites, arrays, plan.duplicates, plan.method.keeps_repeats, in_task=True)
+        if plan.duplicates == "mean" and not plan.duplicates_checked:
+            check_duplicates(sites, arrays, plan.duplicates, plan.method.keeps_duplicates, in_task=True)
     groups = [SliceGroup.failed(np.flatnonzero(faulty), flags.INVALID_SAMPLES)] if faulty.any() else []
     sound, models = np.flatnonzero(~faulty), [""] * faulty.size
     if sites is None or not sound.size:
@@ -100,7 +100,7 @@ def _find_fault(plan: Plan[Method], sites: Sites, arrays: SampleArrays) -> str |
     try:
         check_numbers(arrays, plan.names)
         if plan.duplicates == "raise":
-            check_duplicates(sites, arrays, plan.duplicates, plan.method.keeps_repeats)
+            check_duplicates(sites, arrays, plan.duplicates, plan.method.keeps_duplicates)
     except KrigError as error:
         return str(error)
     return None
@@ -110,7 +110,7 @@ def _group_slices(
     plan: Plan[Method], sites: Sites, arrays: SampleArrays, slices: np.ndarray, share: bool
 ) -> list[SliceGroup]:
     """Group these `slices` by what their system depends on and then by their gaps, and give each group a solver."""
-    arrays = average_duplicates(sites, arrays, plan.method.keeps_repeats)[0]
+    arrays = average_duplicates(sites, arrays, plan.method.keeps_duplicates)[0]
     usable, squared_means = arrays.usable(sites), None
     # Slices cannot share a system if they differ in noise, covariates or the biased predictor's mean.
     system_inputs = [table[slices] for table in (*arrays.noise, *arrays.covariates) if len(table) > 1]

@@ -15,7 +15,7 @@ from xkrig.multivariate.transform import MafTransform
 from xkrig.prediction.apply.distribution import Distribution, level_fields
 from xkrig.prediction.apply.realizations import Anamorphosis, Realizations
 from xkrig.prediction.predictor import MafModel, Predictor
-from xkrig.prediction.read.chunking import on_chunks
+from xkrig.prediction.read.chunking import align_chunks
 from xkrig.prediction.read.jobs import Job
 
 
@@ -78,14 +78,14 @@ class KeepObserved:
 
     def back(self, fields: list[Fields], job: Job) -> list[Fields]:
         (predicted,), samples, chunks = fields, job.samples, job.target.chunks
-        gaps, values = on_chunks(_gaps(samples), chunks), on_chunks(samples.values[0], chunks)
+        gaps, values = align_chunks(_gaps(samples), chunks), align_chunks(samples.values[0], chunks)
         observed: dict[object, xr.Variable] = {"value": values, "noise": samples.noise[0]}
         merged = dict(predicted)
         for suffix, field in predicted.items():
             if (at_sample := FIELDS[suffix].at_sample) is not None:
                 merged[suffix] = field.where(gaps, observed.get(at_sample, at_sample)).astype(field.dtype)
         # An observed cell is its value, give or take its noise.
-        noise = on_chunks(samples.noise[0], chunks)
+        noise = align_chunks(samples.noise[0], chunks)
         for suffix, field in level_fields(Marginal(limits=self.limits), values, noise, job.levels).items():
             merged[suffix] = predicted[suffix].where(gaps, field)
         return [merged]
@@ -133,7 +133,7 @@ class KnownMean:
         return dataclasses.replace(job, samples=dataclasses.replace(samples, values=tuple(residuals)))
 
     def back(self, fields: list[Fields], job: Job) -> list[Fields]:
-        means = (on_chunks(mean, job.target.chunks) for mean in job.target.means)
+        means = (align_chunks(mean, job.target.chunks) for mean in job.target.means)
         return [_add_mean(residual, mean) for residual, mean in zip(fields, means, strict=True)]
 
 

@@ -10,68 +10,79 @@ import xarray as xr
 from xkrig.data.inputs.samples import Samples
 from xkrig.prediction.solvers.neighborhoods import Neighborhood
 
-# A halo has as many steps as the model reaches, within these bounds; and places that move have this many samples.
-_STEPS, _MOVING_SAMPLES = (32, 256), 2**17
-# Unless it would then hold more than so many values, as one of rasters would. It keeps a few steps even so.
-_MOST_VALUES, _FEWEST_STEPS = 2**20, 3
-_CORE = 2  # blocks
+_HALO_STEPS = (32, 256)  # A halo has as many time steps as the model reaches, within these bounds.
+_MOVING_SAMPLES = 2**17  # Where the places move, a halo has at least so many samples.
+# A halo is cut to so many values, as one of rasters must be, but never to fewer than so many steps.
+_MAX_VALUES, _MIN_STEPS = 2**20, 3
+_CORE_BLOCKS = 2  # The number of time blocks that a window serves.
 
 
 @dataclasses.dataclass(frozen=True)
 class Windows:
-    """The samples in order of time, in blocks. A window serves the times of two, and has one more on each side."""
+    """The samples in order of time, cut into time blocks.
 
-    dim: Hashable | None = None  # along which they are cut; None for one window of all
-    order: np.ndarray | None = None  # None if they are in order
-    blocks: tuple[int, ...] = (1,)
-    borders: tuple[float, ...] = ()  # the days at which one window takes over from the last
+    A window predicts the times of two blocks, its core, and reads one more block on each side, its halo.
+    """
+
+    dim: Hashable | None = None  # The dimension that is cut. None makes one window of all samples.
+    order: np.ndarray | None = None  # The indices that sort that dimension by time. None if it is sorted.
+    blocks: tuple[int, ...] = (1,)  # The length of each time block along it.
+    borders: tuple[float, ...] = ()  # The days at which one window takes over from the one before.
 
     @classmethod
-    def of(cls, samples: Samples, duration: float, neighbors: str | Neighborhood) -> "Windows":
-        """Those for a model that reaches over `duration` days."""
+    def from_samples(cls, samples: Samples, duration: float, neighbors: str | Neighborhood) -> "Windows":
+        """The windows for a model that reaches over `duration` days."""
         days = samples.coordinates[-1].squeeze()
         if days.ndim != 1:
             return cls()
         (dim,), order = days.dims, np.argsort(days.values, kind="stable")
         times = days.values[order]
-        firsts = np.flatnonzero(np.append(True, np.diff(times) > 0))
-        step = (times[firsts[-1]] - times[0]) / max(firsts.size - 1, 1)
-        each, (least, most) = samples.site_count / firsts.size, _STEPS
+        step_starts = np.flatnonzero(np.append(True, np.diff(times) > 0))
+        step = (times[step_starts[-1]] - times[0]) / max(step_starts.size - 1, 1)
+        samples_per_step, (min_steps, max_steps) = samples.site_count / step_starts.size, _HALO_STEPS
         if dim not in samples.layout.time_dims:
-            least, most = max(least, math.ceil(_MOVING_SAMPLES / each)), firsts.size
-        halo = max(min(duration / step if step > 0 else 0, most), least, getattr(neighbors, "max_samples", 0))
-        halo = max(int(min(halo, _MOST_VALUES / each)), _FEWEST_STEPS)
-        cuts = firsts[:1] if neighbors == "all" or firsts.size <= (_CORE + 2) * halo else firsts[::halo]
-        borders = (times[cuts[_CORE::_CORE] - 1] + times[cuts[_CORE::_CORE]]) / 2
-        blocks = tuple(np.diff(cuts, append=times.size).tolist())
+            min_steps, max_steps = max(min_steps, math.ceil(_MOVING_SAMPLES / samples_per_step)), step_starts.size
+        halo = max(min(duration / step if step > 0 else 0, max_steps), min_steps, getattr(neighbors, "max_samples", 0))
+        halo = max(int(min(halo, _MAX_VALUES / samples_per_step)), _MIN_STEPS)
+        block_starts = (
+            step_starts[:1]
+            if neighbors == "all" or step_starts.size <= (_CORE_BLOCKS + 2) * halo
+            else step_starts[::halo]
+        )
+        borders = (
+            times[block_starts[_CORE_BLOCKS::_CORE_BLOCKS] - 1] + times[block_starts[_CORE_BLOCKS::_CORE_BLOCKS]]
+        ) / 2
+        blocks = tuple(np.diff(block_starts, append=times.size).tolist())
         return cls(dim, None if (np.diff(order) == 1).all() else order, blocks, tuple(borders.tolist()))
 
     def __len__(self) -> int:
         return len(self.borders) + 1
 
     @property
-    def cores(self) -> tuple[int, ...]:
-        """How many entries along `dim` each window serves."""
-        return tuple(sum(self.blocks[first : first + _CORE]) for first in range(0, len(self.blocks), _CORE))
+    def core_sizes(self) -> tuple[int, ...]:
+        """The length of each window's core along `dim`."""
+        return tuple(
+            sum(self.blocks[first : first + _CORE_BLOCKS]) for first in range(0, len(self.blocks), _CORE_BLOCKS)
+        )
 
     def blocks_of(self, window: int) -> range:
-        """The blocks that a window reads."""
-        return range(max(_CORE * window - 1, 0), min(_CORE * (window + 1) + 1, len(self.blocks)))
+        """The time blocks that a window reads: its core and its halo."""
+        return range(max(_CORE_BLOCKS * window - 1, 0), min(_CORE_BLOCKS * (window + 1) + 1, len(self.blocks)))
 
     def core_of(self, window: int) -> slice:
-        """The entries that it serves, among those that it reads."""
-        halo = self.blocks[_CORE * window - 1] if window else 0
-        return slice(halo, halo + sum(self.blocks[_CORE * window : _CORE * (window + 1)]))
+        """Where a window's core lies along `dim`, among all that the window reads."""
+        halo = self.blocks[_CORE_BLOCKS * window - 1] if window else 0
+        return slice(halo, halo + sum(self.blocks[_CORE_BLOCKS * window : _CORE_BLOCKS * (window + 1)]))
 
-    def cuts(self, variable: xr.Variable) -> bool:
-        """Whether an input varies along `dim`."""
+    def splits(self, variable: xr.Variable) -> bool:
+        """Whether an input varies along `dim`, and so is cut into time blocks too."""
         return variable.sizes.get(self.dim, 1) > 1
 
-    def sorted(self, variable: xr.Variable) -> xr.Variable:
+    def sort(self, variable: xr.Variable) -> xr.Variable:
         """An input in order of time."""
-        return variable.isel({self.dim: self.order}) if self.order is not None and self.cuts(variable) else variable
+        return variable.isel({self.dim: self.order}) if self.order is not None and self.splits(variable) else variable
 
-    def unsorted(self, variable: xr.Variable) -> xr.Variable:
+    def unsort(self, variable: xr.Variable) -> xr.Variable:
         """A field in the samples' own order again."""
         return variable if self.order is None else variable.isel({self.dim: np.argsort(self.order)})
 

@@ -31,7 +31,7 @@ from xkrig.prediction.collocation.observations import (
 from xkrig.prediction.collocation.running import run_functionals
 from xkrig.prediction.options import Options, as_json
 from xkrig.prediction.predictor import Predictor
-from xkrig.prediction.read.jobs import read_each
+from xkrig.prediction.read.jobs import read_jobs
 from xkrig.prediction.solvers.neighborhoods import Neighbors
 from xkrig.status import with_status
 
@@ -117,7 +117,7 @@ def collocate(
     whole = "Matching" if match_covariance else "The full covariance" if full_covariance else None
     plain = first._kind == wanted == functionals.Value() and first.error_covariance is None and not first.bias
     if plain and len(groups) == 1 and isinstance(model, Model) and target is not None and whole is None:
-        (job,) = read_each(match_spaces(first.da, target), options)
+        (job,) = read_jobs(match_spaces(first.da, target), options)
         job = dataclasses.replace(job, samples=with_doubt(job.samples, wanted, model.sill))
         (estimate,) = apply(Predictor.of(model, options), job)
         attributes = inherited_attributes(first.da.attrs, name := name or estimate.name)

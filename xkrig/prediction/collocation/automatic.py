@@ -10,7 +10,7 @@ from xkrig.functionals import Functional
 from xkrig.models.base import Model
 from xkrig.prediction.collocation.observations import Observations
 from xkrig.prediction.options import Options
-from xkrig.prediction.read.jobs import read_values
+from xkrig.prediction.read.inputs import read_samples_with_means
 from xkrig.prediction.train import train
 
 
@@ -26,7 +26,7 @@ def automatic_model(groups: list[Observations], wanted: Functional, options: Opt
     if values is None or values.error_covariance is not None:
         raise KrigError("A model can be chosen only from values of the field that have white noise. Give a model.")
     options = dataclasses.replace(options, error_variance=values.error_variance)
-    samples = read_values(*samples_as_target(values.da)[:2], options)
+    samples = read_samples_with_means(*samples_as_target(values.da)[:2], options)
     if values.bias:  # An unknown offset hides the known mean.
         options = dataclasses.replace(options, mean=None)
     needs_slopes = any(isinstance(kind, functionals.Derivative) for kind in kinds)

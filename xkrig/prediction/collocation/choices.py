@@ -15,7 +15,7 @@ from xkrig.prediction.collocation.drift import DriftColumns
 from xkrig.prediction.collocation.fields import Field, ModelField
 from xkrig.prediction.collocation.gravity import GravityField
 from xkrig.prediction.collocation.velocities import PlateMotion, Velocity, VelocityField
-from xkrig.prediction.solvers.site_warnings import check_against_sites
+from xkrig.prediction.solvers.site_warnings import warn_of_unsuited_sites
 
 
 def space_of(first: Functional, own: Space) -> Space:
@@ -45,7 +45,7 @@ def field_of(
     for functional in kinds:
         field.check(functional)
     if not isinstance(model, DegreeVariances):
-        check_against_sites(terms, "all", sites)
+        warn_of_unsuited_sites(terms, "all", sites)
     return field, nugget
 
 

@@ -18,7 +18,7 @@ from xkrig.geometry.space import Space
 from xkrig.kernels.covariance import covariance_matrix
 from xkrig.models.terms import Terms
 
-_MOST_POINTS = 24
+_MAX_POINTS = 24
 _BATCH = 2_000_000  # Covariances worked on at a time.
 
 
@@ -38,12 +38,12 @@ class PlacedFunctionals:
         return self.points.shape[2] if self.matrix is None else len(self.matrix)
 
     @property
-    def known(self) -> np.ndarray:
+    def has_coordinates(self) -> np.ndarray:
         """Which have coordinates."""
         return np.isfinite(self.points).all(axis=(0, 1)) if self.matrix is None else np.ones(self.size, bool)
 
     @property
-    def centres(self) -> np.ndarray:
+    def centers(self) -> np.ndarray:
         """The middle (row, functional) of each one's points."""
         points = self.points.mean(axis=0)
         return points if self.matrix is None else points.mean(axis=1, keepdims=True).repeat(self.size, axis=1)
@@ -139,12 +139,12 @@ class ModelField:
         needed = max(
             (math.ceil(6.5 * side / (part.practical_range * part.ratio)) for part in self.terms.structures), default=0
         )
-        if cell.points is None and needed > 1.5 * _MOST_POINTS:
+        if cell.points is None and needed > 1.5 * _MAX_POINTS:
             warn(
                 f"{cell!r} spans many ranges of the model, so its variance comes out too high. "
                 "Use smaller cells, or more points."
             )
-        return cell.points or min(max(needed, 8), _MOST_POINTS)
+        return cell.points or min(max(needed, 8), _MAX_POINTS)
 
     def place(self, functional: Functional, source: Space, *coordinates: np.ndarray) -> PlacedFunctionals:
         shifts, weights = cell_points(functional, source, self._order)
@@ -223,5 +223,7 @@ class ModelField:
 
     def typical_variance(self, placed: PlacedFunctionals) -> float:
         return float(
-            self.own(placed if placed.matrix is not None else placed.take(np.flatnonzero(placed.known)[:1])).max()
+            self.own(
+                placed if placed.matrix is not None else placed.take(np.flatnonzero(placed.has_coordinates)[:1])
+            ).max()
         )

@@ -23,7 +23,7 @@ from xkrig.threads import parallel_map
 
 _TILE, _FIELDS = 1024, 168  # Cells, and whole fields, that the streamed form handles at a time.
 _POLYNOMIAL_ERROR = 0.005  # of the field's standard deviation
-_MOST_PRODUCTS = 1e9  # cells times the polynomial's degree
+_MAX_PRODUCTS = 1e9  # cells times the polynomial's degree
 
 
 class Match(NamedTuple):
@@ -53,7 +53,7 @@ def _added(solver: FunctionalSolver, change: np.ndarray) -> tuple[np.ndarray, np
 def match_dense(solver: FunctionalSolver, wanted: PlacedFunctionals, covariates: np.ndarray) -> Match:
     """The exact form, with an untruncated SVD."""
     estimate, variance = np.full((2, wanted.size), np.nan)
-    placed = np.flatnonzero(wanted.known & np.isfinite(covariates).all(axis=0))
+    placed = np.flatnonzero(wanted.has_coordinates & np.isfinite(covariates).all(axis=0))
     solution = solver.solve(wanted.take(placed), covariates[:, placed])
     estimate[placed], variance[placed] = solution.estimates[0], solution.variances
     possible = np.flatnonzero(~np.isnan(estimate))
@@ -191,7 +191,7 @@ def match_filtered(
     Collocation keeps the share w = e / (e + noise) of the part with eigenvalue e, and matching keeps
     sqrt(w). The first is solved exactly, and the difference is a polynomial of the matrix.
     """
-    most = int(_MOST_PRODUCTS / values.size)
+    most = int(_MAX_PRODUCTS / values.size)
     fields = [values, *drift.reshape(-1, *values.shape)]
     solution, *columns = (
         own.ravel() for own in _each(lambda field: prior.solve(field, noise, min(most, 5000)), fields)

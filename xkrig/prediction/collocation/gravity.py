@@ -151,7 +151,8 @@ class GravityField:
         degrees = np.arange(potential.size)
         factors = (degrees + shift) ** 2 if shift is not None else 1 if placed.slopes is None else degrees**2 / 2
         return float(
-            np.sum(potential * factors) * self._parts(placed.take(np.flatnonzero(placed.known)[:1]))[1][0] ** 2
+            np.sum(potential * factors)
+            * self._parts(placed.take(np.flatnonzero(placed.has_coordinates)[:1]))[1][0] ** 2
         )
 
 

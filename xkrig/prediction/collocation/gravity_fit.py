@@ -27,7 +27,7 @@ from xkrig.variography.fits.parameter_space import Parameter, ParameterSpace
 from xkrig.variography.fits.replicates import Replicates, gather
 from xkrig.variography.fits.scoring import Errors, errors_of, maximise, variances_of, whitened_by
 
-_BLOCK, _MOST_BLOCKS, _MOST_PATTERNS = 400, 48, 8
+_BLOCK, _MAX_BLOCKS, _MAX_PATTERNS = 400, 48, 8
 _SPAN = 25.0  # How far the logarithm of a variance may move.
 _TRACE = 1e-7  # The least noise, of the values' variance.
 
@@ -96,11 +96,11 @@ def fit_gravity(inputs: CollocationInputs, model: DegreeVariances, method: str, 
         held.setdefault(Address("noise"), 0.0)
     base, held_by_name = with_parameters(model, held), {address.name: float(value) for address, value in held.items()}
     arrays = Subsample(samples).arrays
-    replicates = gather(samples.sites, arrays, samples.drift.degree, not samples.drift)[:_MOST_PATTERNS]
+    replicates = gather(samples.sites, arrays, samples.drift.degree, not samples.drift)[:_MAX_PATTERNS]
     if sum(group.freedom for group in replicates) < MIN_SAMPLES_TO_FIT:
         raise KrigError(f"A fit needs at least {MIN_SAMPLES_TO_FIT} values that vary about their drift. Give more.")
     variance = float(np.mean(np.concatenate([group.columns[:, : group.slices].ravel() for group in replicates]) ** 2))
-    groups = [_blocks(observed.placed, group, _MOST_BLOCKS // len(replicates)) for group in replicates]
+    groups = [_blocks(observed.placed, group, _MAX_BLOCKS // len(replicates)) for group in replicates]
 
     with one_thread():
         likelihood = _Likelihood(model, groups, [group.slices for group in replicates], method == "reml")
@@ -119,7 +119,7 @@ def fit_gravity(inputs: CollocationInputs, model: DegreeVariances, method: str, 
         raise KrigError(
             "The covariance matrix of these observations is singular. Let the noise be fitted, or give more."
         )
-    radii = np.linalg.norm(observed.placed.points[0][:, observed.placed.known], axis=0)
+    radii = np.linalg.norm(observed.placed.points[0][:, observed.placed.has_coordinates], axis=0)
     report = {
         "method": method,
         "objective": fit.objective,

@@ -34,7 +34,8 @@ from xkrig.prediction.collocation.sets import SetReader, share_of_mean, without_
 from xkrig.prediction.collocation.solver import ObservedFunctionals
 from xkrig.prediction.options import Options
 from xkrig.prediction.predictor import Predictor
-from xkrig.prediction.read.jobs import Job, read_target
+from xkrig.prediction.read.inputs import read_target
+from xkrig.prediction.read.jobs import Job
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,7 +115,7 @@ def read_collocation(
     doubt_shared_drift([*kinds, wanted], options)
     doubt_use(model, kinds[0], sources[0], options)
     observed = tuple(own.observed for own in read)
-    centres = np.hstack([own.placed.centres for own in observed])
+    centres = np.hstack([own.placed.centers for own in observed])
     samples = pooled([own.samples for own in read], PooledSites(sites.space, centres, _repeatable(observed)))
     at = _read_target(result_places, samples, options, wanted, has_trend(wanted, owner))
     at = dataclasses.replace(at, means=tuple(mean * reader.mean_factor for mean in at.means))

@@ -28,7 +28,7 @@ class Selector:
     """Picks the observations of a system: all that lie near, and ever fewer of those farther off."""
 
     def __init__(self, equations: Equations, count: int) -> None:
-        self.points, self.count = np.hstack([own.placed.centres for own in equations.sets]), count
+        self.points, self.count = np.hstack([own.placed.centers for own in equations.sets]), count
         self.sets = [np.arange(rows.start, rows.stop) for _, rows in equations.spans()]
         self.scales, self.trees = np.ones(self.points.shape[1]), []
         for members in self.sets:
@@ -93,7 +93,7 @@ class LocalSolver(Solver[PlacedFunctionals]):
         return FunctionalSolver(self.equations.take(chosen), None, self.variance)
 
     def solve(self, targets: PlacedFunctionals, covariates: np.ndarray) -> Solution:
-        nearest, weights = blend_weights(self.centres, targets.centres)
+        nearest, weights = blend_weights(self.centres, targets.centers)
         solution, pairs = self._empty(targets.size), np.flatnonzero(weights)
         pairs = pairs[np.argsort(nearest.flat[pairs], kind="stable")]
         for own in np.split(pairs, np.flatnonzero(np.diff(nearest.flat[pairs])) + 1):

@@ -8,7 +8,7 @@ from xkrig.data.inputs.cells import grid_steps
 from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError, warn
 from xkrig.kernels.toeplitz import Toeplitz
-from xkrig.prediction.apply.checks import require_dense
+from xkrig.prediction.apply.checks import check_system_size
 from xkrig.prediction.apply.plan import Plan
 from xkrig.prediction.apply.prepare import SolverSet, prepare_solvers
 from xkrig.prediction.collocation.fields import ModelField
@@ -46,7 +46,7 @@ def match(inputs: CollocationInputs, plan: Plan[Collocation], samples: Samples, 
         request = f"Matching {count:,} observations on {cells:,} cells"
         limits.require_memory(4 * cells * (count + 400), request, "Use a coarser grid or fewer observations.")
     elif noise is None:
-        require_dense(count, "Thin or average the observations.")
+        check_system_size(count, "Thin or average the observations.")
     wanted, covariates = inputs.whole_target()
     if (streamed or noise is not None) and np.isnan(covariates).any():
         raise KrigError("Matching on a large grid needs the covariates in every cell. Fill their gaps first.")

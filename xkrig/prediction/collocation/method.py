@@ -42,7 +42,7 @@ class Collocation(Method, SolverFactory):
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
         variances, shares = [], []
         for own in self.observed:
-            known, variance = np.flatnonzero(own.placed.known), np.zeros(own.placed.size)
+            known, variance = np.flatnonzero(own.placed.has_coordinates), np.zeros(own.placed.size)
             if known.size:
                 variance[known] = self.field.own(own.placed.take(known))
             variances.append(variance + own.noise_variances())

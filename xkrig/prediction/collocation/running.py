@@ -27,7 +27,7 @@ from xkrig.prediction.collocation.local import LocalSolver
 from xkrig.prediction.collocation.matching import functional_solver, match
 from xkrig.prediction.collocation.method import Collocation
 from xkrig.prediction.collocation.solver import FunctionalSolver
-from xkrig.prediction.read.chunking import on_chunks
+from xkrig.prediction.read.chunking import align_chunks
 from xkrig.prediction.read.jobs import Job
 
 
@@ -88,7 +88,7 @@ def _combinations(inputs: CollocationInputs, plan: Plan[Collocation], solvers: d
         functools.partial(_at_once, inputs.whole_target()[0], shape), solvers, len(plan.fields), shape
     )
     (fields,) = unstack_fields(plan, (*samples.carried_dims, *target.sizes), stacked)
-    return {suffix: on_chunks(field, target.chunks) for suffix, field in fields.items()}
+    return {suffix: align_chunks(field, target.chunks) for suffix, field in fields.items()}
 
 
 def _at_once(targets: PlacedFunctionals, shape: tuple[int, ...], solvers: SolverSet) -> np.ndarray:

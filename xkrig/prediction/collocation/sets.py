@@ -25,7 +25,7 @@ from xkrig.prediction.collocation.observations import Observations, in_label_ord
 from xkrig.prediction.collocation.places import axes_of, bare, own_order
 from xkrig.prediction.collocation.solver import ObservedFunctionals
 from xkrig.prediction.options import Options
-from xkrig.prediction.read.jobs import read_values
+from xkrig.prediction.read.inputs import read_samples_with_means
 
 
 def without_trend(options: Options) -> Options:
@@ -96,7 +96,7 @@ class SetReader:
         scale = factor if isinstance(self.options.mean, str | xr.DataArray) else self.mean_factor
         means = tuple(mean * scale * share_of_mean(functional, sizes) for mean in samples.means)
         samples = dataclasses.replace(samples, values=(samples.values[0] * factor,), noise=(white,), means=means)
-        if observed.placed.known.any():
+        if observed.placed.has_coordinates.any():
             variance = self.field.typical_variance(observed.placed) + np.max(observed.noise_variances())
             samples = with_doubt(samples, functional, float(variance), given.bias)
         return ReadSet(samples, observed, factor)
@@ -111,9 +111,9 @@ class SetReader:
             values, layout = given.da, bare(given.da.dims[-1], layout.space)
         options = dataclasses.replace(self.options, error_variance=given.error_variance)
         if has_trend(functional, self.owner):
-            return read_values(values, layout, options)
+            return read_samples_with_means(values, layout, options)
         zeros = (xr.Variable((), 0.0),) * len(Drift.parse(options.drift).covariates)
-        return dataclasses.replace(read_values(values, layout, without_trend(options)), covariates=zeros)
+        return dataclasses.replace(read_samples_with_means(values, layout, without_trend(options)), covariates=zeros)
 
     def _white(self, given: Observations, functional: Functional) -> float:
         """The noise that the model brings."""

@@ -129,7 +129,7 @@ class FunctionalSolver(Solver[PlacedFunctionals]):
 
     def solvable(self, wanted: PlacedFunctionals, covariates: np.ndarray) -> np.ndarray:
         """The targets that have a place, and a drift that the observations fix."""
-        known = wanted.known & np.isfinite(covariates).all(axis=0)
+        known = wanted.has_coordinates & np.isfinite(covariates).all(axis=0)
         return known & ~self.system.undetermined(self.drift(wanted, covariates))
 
     def sides(self, wanted: PlacedFunctionals, covariates: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The chunks of a result. Stage 1 sets them, since rasters are read onto them."""
+"""The chunks of a result. They are set as the target is read, since rasters are read onto them."""
 
 import math
 from collections.abc import Hashable, Mapping
@@ -16,17 +16,23 @@ from xkrig.errors import KrigError
 from xkrig.models.random_functions import FAMILY
 from xkrig.prediction.options import REALIZATION
 
-# Automatic chunks: at most so many cells, and so many values of all slices; at least this many cells
-# where that still leaves work for several cores.
-_MOST_CELLS, _MOST_VALUES, _FEWEST_CELLS, _WANTED_CHUNKS = 2**20, 2**21, 6000, 16
-_MOST_STEPS, _FEWEST_STEPS = 128, 4
-_FEWEST_MEMBERS, _FEWEST_DRAWN = 4, 20_000  # realizations, and cells of each
-_MOST_CHUNKS = 5_000_000
+_WANTED_CHUNKS = 16  # A target is cut into so many automatic chunks, to leave work for several cores.
+_MIN_CELLS, _MAX_CELLS = 6000, 2**20  # But a chunk's cells stay within these bounds,
+_MAX_VALUES = 2**21  # and it holds at most so many values of all its slices.
+_MIN_STEPS, _MAX_STEPS = 4, 128  # The time steps in a chunk, where time is an axis.
+_MIN_REALIZATIONS, _MIN_SIMULATED_CELLS = (
+    4,
+    20_000,
+)  # The fewest realizations in a chunk of a simulation, and the fewest cells.
+_MAX_CHUNKS = 5_000_000  # Dask cannot schedule more.
 
 
-def plan_chunks(request: ChunksLike, carried: Chunks, target: Places, layers: int) -> Chunks:
-    """The chunks of every dimension of a result with so many `layers`, given those that suit its slices."""
-    sizes = {dim: sum(own) for dim, own in carried.items()}
+def plan_chunks(request: ChunksLike, slice_chunks: Chunks, target: Places, layers: int) -> Chunks:
+    """The chunks along every dimension of a result that has so many `layers` of fields.
+
+    Those of the user's `request` come first, then the target's own and the `slice_chunks`. The rest are automatic.
+    """
+    sizes = {dim: sum(lengths) for dim, lengths in slice_chunks.items()}
     if clash := set(sizes) & set(target.sizes):
         raise KrigError(
             f"{sorted(map(str, clash))} are carried through from the samples, but are spatial in the target. "
@@ -36,11 +42,13 @@ def plan_chunks(request: ChunksLike, carried: Chunks, target: Places, layers: in
     if isinstance(request, Mapping):
         if unknown := set(request) - set(sizes):
             raise KrigError(f"chunks names {sorted(map(str, unknown))}, but the result's dimensions are {list(sizes)}.")
-        asked: dict[Hashable, Any] = {dim: size for dim, size in request.items() if not isinstance(size, str | None)}
+        requested: dict[Hashable, Any] = {
+            dim: size for dim, size in request.items() if not isinstance(size, str | None)
+        }
     else:
-        asked = {} if request is None or request == "auto" else dict.fromkeys(target.sizes, request)
-    chunks = carried | target.source_chunks
-    for dim, size in asked.items():
+        requested = {} if request is None or request == "auto" else dict.fromkeys(target.sizes, request)
+    chunks = slice_chunks | target.source_chunks
+    for dim, size in requested.items():
         try:
             if isinstance(size, str | bool | float) or (np.ndim(size) == 0 and size != -1 and size < 1):
                 raise ValueError(size)
@@ -50,19 +58,19 @@ def plan_chunks(request: ChunksLike, carried: Chunks, target: Places, layers: in
                 f'chunks must be "auto", None, a number of cells or a dict of them, but has {size!r}.'
             ) from None
 
-    slices = math.prod(max(chunks[dim]) for dim in carried)
+    slices = math.prod(max(chunks[dim]) for dim in slice_chunks)
     cells = math.prod(target.sizes.values())
-    fewest = _FEWEST_DRAWN if REALIZATION in carried else _FEWEST_CELLS
-    room = min(max(cells / _WANTED_CHUNKS, fewest), _MOST_CELLS, max(_MOST_VALUES / slices, 1024))
-    if REALIZATION in carried and len(target.sizes) > 1 and (last := list(target.sizes)[-1]) not in chunks:
-        chunks[last] = even_chunks(sizes[last], int(2 * room**0.5), 8)  # A row's waves serve all its cells.
-    room /= math.prod(max(chunks[dim]) for dim in target.sizes if dim in chunks)
+    min_cells = _MIN_SIMULATED_CELLS if REALIZATION in slice_chunks else _MIN_CELLS
+    max_cells = min(max(cells / _WANTED_CHUNKS, min_cells), _MAX_CELLS, max(_MAX_VALUES / slices, 1024))
+    if REALIZATION in slice_chunks and len(target.sizes) > 1 and (last := list(target.sizes)[-1]) not in chunks:
+        chunks[last] = even_chunks(sizes[last], int(2 * max_cells**0.5), 8)  # A row's waves serve all its cells.
+    max_cells /= math.prod(max(chunks[dim]) for dim in target.sizes if dim in chunks)
     free = sorted((dim for dim in target.sizes if dim not in chunks), key=sizes.__getitem__)
     for position, dim in enumerate(free):  # As square as can be, and in whole tiles of 8 x 8.
-        chunks[dim] = even_chunks(sizes[dim], int(max(room, 1) ** (1 / (len(free) - position))), 8)
-        room /= max(chunks[dim])
+        chunks[dim] = even_chunks(sizes[dim], int(max(max_cells, 1) ** (1 / (len(free) - position))), 8)
+        max_cells /= max(chunks[dim])
 
-    if (total := math.prod(map(len, chunks.values()))) > _MOST_CHUNKS:
+    if (total := math.prod(map(len, chunks.values()))) > _MAX_CHUNKS:
         raise KrigError(
             f"The result would have {total:,} chunks, too many for dask. Use larger chunks, or a smaller target."
         )
@@ -78,27 +86,29 @@ def plan_chunks(request: ChunksLike, carried: Chunks, target: Places, layers: in
 
 
 def realization_chunks(count: int, target: Places, samples: Samples) -> Chunks:
-    """The chunks along so many realizations, if any: whole families, which share their waves, where there is room."""
+    """The chunks along `count` realizations, if any: whole families, which share their waves, if those fit."""
     if not count:
         return {}
-    suited = _MOST_VALUES // (math.prod(target.sizes.values()) * samples.slice_count)
-    most = min(
-        max(suited, FAMILY if count > 2 * FAMILY else count), MAX_SLICES, max(samples.max_block_slices, _FEWEST_MEMBERS)
+    fitting = _MAX_VALUES // (math.prod(target.sizes.values()) * samples.slice_count)
+    max_size = min(
+        max(fitting, FAMILY if count > 2 * FAMILY else count),
+        MAX_SLICES,
+        max(samples.max_block_slices, _MIN_REALIZATIONS),
     )
-    size = count if count <= most else 2 ** int(math.log2(most))
+    size = count if count <= max_size else 2 ** int(math.log2(max_size))
     return {REALIZATION: da.core.normalize_chunks(size, (count,))[0]}
 
 
-def step_chunks(target: Places, samples: Samples, copies: int = 1) -> Chunks:
-    """The chunks along a target's own times: the samples' own if they suit, and otherwise some weeks of steps."""
+def time_chunks(target: Places, samples: Samples, copies: int = 1) -> Chunks:
+    """The chunks along a target's times: the samples' own if they suit. Each step is held `copies` times."""
     chunks, cells = {}, math.prod(target.without_time.sizes.values())
     for dim in target.layout.time_dims:
         # Small maps are not split, so their steps are, to leave work for several cores.
-        shared = math.ceil(target.sizes[dim] / 2) if cells < 2 * _FEWEST_CELLS else target.sizes[dim]
-        most = max(min(_MOST_STEPS, _MOST_VALUES // (cells * copies), shared), _FEWEST_STEPS)
-        given = samples.values[0].chunksizes.get(dim, ())
-        given = given if sum(given) == target.sizes[dim] else (target.sizes[dim],)
-        chunks[dim] = given if max(given) <= most else split_chunks(given, most)
+        share = math.ceil(target.sizes[dim] / 2) if cells < 2 * _MIN_CELLS else target.sizes[dim]
+        max_steps = max(min(_MAX_STEPS, _MAX_VALUES // (cells * copies), share), _MIN_STEPS)
+        of_samples = samples.values[0].chunksizes.get(dim, ())
+        of_samples = of_samples if sum(of_samples) == target.sizes[dim] else (target.sizes[dim],)
+        chunks[dim] = of_samples if max(of_samples) <= max_steps else split_chunks(of_samples, max_steps)
     return chunks
 
 
@@ -108,6 +118,6 @@ def flat_index_terms(sizes: Mapping[Hashable, int]) -> list[xr.Variable]:
     return [xr.Variable(dim, stride * np.arange(sizes[dim])) for dim, stride in zip(sizes, strides, strict=False)]
 
 
-def on_chunks(variable: xr.Variable, chunks: Chunks) -> xr.Variable:
-    """An input in the chunks of the result, so that arithmetic between them changes neither."""
+def align_chunks(variable: xr.Variable, chunks: Chunks) -> xr.Variable:
+    """An input cut into the chunks of the result, so that arithmetic between the two changes neither's."""
     return variable.chunk({dim: chunks[dim] for dim in variable.dims}) if variable.ndim else variable

@@ -42,14 +42,15 @@ from xkrig.prediction.apply.plan import plan_kriging
 from xkrig.prediction.apply.transforms import transform_job
 from xkrig.prediction.options import ModelLike, Options
 from xkrig.prediction.predictor import Predictor
-from xkrig.prediction.read.jobs import Job, read_each, with_any_time, with_inputs, with_needed_time
+from xkrig.prediction.read.inputs import read_target_inputs
+from xkrig.prediction.read.jobs import Job, join_time_if_needed, mark_time_for_model, read_jobs
 from xkrig.prediction.regions.averaging import Averaging, average
 from xkrig.prediction.solvers.neighborhoods import Neighbors
 from xkrig.prediction.train import train
 from xkrig.status import with_status
 
 _POINTS_ON_RASTERS = 1024
-_MOST_SAMPLES = 200_000  # in one region, whose variance takes all their pairs
+_MAX_SAMPLES = 200_000  # in one region, whose variance takes all their pairs
 _VALUES_IN_A_CHUNK, _POINTS_IN_A_CHUNK = 2**21, 2**15
 
 
@@ -111,8 +112,10 @@ def region_mean(
     given = [*Drift.parse(drift).covariates, *(mean.values() if isinstance(mean, Mapping) else [mean]), mask]
     if points is not None and check_count("points", points) > MAX_POINTS:
         raise KrigError(f"points must be at most {MAX_POINTS:,}, but is {points:,}. Split the regions instead.")
-    read = Regions.read(with_needed_time(obj, options), regions, [own for own in given if isinstance(own, str)], times)
-    jobs = read_each(read.located, options, with_any_time)
+    read = Regions.read(
+        mark_time_for_model(obj, options), regions, [own for own in given if isinstance(own, str)], times
+    )
+    jobs = read_jobs(read.located, options, join_time_if_needed)
     estimates = [_estimate(train(job.samples, job.options), read, job, points) for job in jobs]
     asked = {} if times is None else {"times": _as_listed(read)}
     return label(estimates, "Kriged region means", region_mean, points=points, **asked)
@@ -133,16 +136,16 @@ def _estimate(predictor: Predictor, regions: Regions, job: Job, points: int | No
         samples.without_time.sites.without_time, points or (_POINTS_ON_RASTERS if rasters else DEFAULT_POINTS)
     )
     uncertain = bool(job.options.variance or job.options.levels)
-    if uncertain and (crowded := quadrature.sample_counts > _MOST_SAMPLES).any():
+    if uncertain and (crowded := quadrature.sample_counts > _MAX_SAMPLES).any():
         raise KrigError(
-            f"The regions {format_labels(regions.shapes.index[crowded])} hold over {_MOST_SAMPLES:,} samples, and the "
+            f"The regions {format_labels(regions.shapes.index[crowded])} hold over {_MAX_SAMPLES:,} samples, and the "
             "variance of a mean takes all their pairs. Coarsen the samples, split those regions, or use variance=False."
         )
     chunks = _chunks(job, quadrature)
     sizes = np.add.reduceat(quadrature.point_counts, np.cumsum((0, *chunks[REGION][:-1])))
     places = regions.expand_to_points(centres, quadrature)
     target = Target(places.source, places.layout, chunks=chunks | {REGION: tuple(sizes.tolist())})
-    job = Job(samples, with_inputs(target, samples, job.options), job.options)
+    job = Job(samples, read_target_inputs(target, samples, job.options), job.options)
     # A mean does not transform back cell by cell, so the tasks that add up the points undo the transforms themselves.
     latent_job = transform_job(predictor, job).job
     plan = plan_kriging(predictor, latent_job)

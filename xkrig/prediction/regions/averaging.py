@@ -15,14 +15,14 @@ from xkrig.models.marginal import GAUSSIAN
 from xkrig.models.predictive import Predictive
 from xkrig.models.support import Expansion, exceedance_of, extension_variances, white_variance
 from xkrig.models.terms import Terms
-from xkrig.prediction.apply.distribution import guarded
+from xkrig.prediction.apply.distribution import guard_latent
 from xkrig.prediction.apply.evaluate import with_equal_covariates
 from xkrig.prediction.apply.plan import Plan
 from xkrig.prediction.apply.prepare import SolverSet, WindowSolvers
 from xkrig.prediction.apply.windows import window_at
 from xkrig.prediction.solvers import warn_of_flags
 from xkrig.prediction.solvers.groups import SliceGroup
-from xkrig.prediction.solvers.joint_errors import JointErrors, solved_jointly
+from xkrig.prediction.solvers.joint_errors import JointErrors, solve_with_joint_errors
 from xkrig.prediction.solvers.method import Method
 from xkrig.prediction.solvers.system import PlacedPoints
 
@@ -97,13 +97,13 @@ def _of_group(
     """The layers (layer, slice, region) of a group's slices."""
     out = np.full((request.layers, group.slices.size, points.edges.size - 1), np.nan)
     weights, means = _rows(points.weights, group.slices), _rows(points.means, group.slices)
-    possible = points.places.known & np.isfinite(covariates).all(axis=0)
+    possible = points.places.has_coordinates & np.isfinite(covariates).all(axis=0)
     if not possible.any():
         _doubt_gaps(weights > 0)
         return out
     stand_ins = np.where(possible, np.arange(possible.size), possible.argmax())
     places = points.places.take(stand_ins)
-    solution, errors = solved_jointly(group.solver, places, covariates[:, stand_ins])
+    solution, errors = solve_with_joint_errors(group.solver, places, covariates[:, stand_ins])
     warn_of_flags(solution, warned=plan.warned)
     if errors is None:
         return out
@@ -149,7 +149,7 @@ class _Kriged(NamedTuple):
     def variance(self, weights: np.ndarray) -> np.ndarray:
         """Of the model's errors, added up over each region's cells with these weights."""
         weights = np.nan_to_num(weights)
-        return (self.errors.of_sums(self.edges, weights) - self.sums(weights**2 * self.missed)).clip(0)
+        return (self.errors.variances_of_sums(self.edges, weights) - self.sums(weights**2 * self.missed)).clip(0)
 
 
 def _linear(request: Averaging, points: _Kriged) -> np.ndarray:
@@ -164,7 +164,7 @@ def _transformed(request: Averaging, plan: Plan[Method], group: SliceGroup, regi
     """The layers (layer, slice) of one region."""
     assert group.extremes is not None
     variances = np.broadcast_to(region.variances, region.estimates.shape)
-    latent, spread, _ = guarded(plan.marginal, region.estimates, variances * region.factors, *group.extremes)
+    latent, spread, _ = guard_latent(plan.marginal, region.estimates, variances * region.factors, *group.extremes)
     series = Expansion.of(Predictive(plan.marginal, latent, np.sqrt(spread)), region.weights)
     out = np.full((request.layers, series.mean.size), np.nan)
     out[0] = series.mean

@@ -16,7 +16,7 @@ from xkrig.models.random_functions import RandomFunction, normal
 from xkrig.prediction.apply.graph import lazy_fields
 from xkrig.prediction.apply.plan import Plan
 from xkrig.prediction.options import REALIZATION
-from xkrig.prediction.read.chunking import flat_index_terms, on_chunks
+from xkrig.prediction.read.chunking import align_chunks, flat_index_terms
 from xkrig.prediction.read.jobs import Job
 from xkrig.prediction.simulation.fields import lazy_realizations, slice_keys
 from xkrig.prediction.solvers.kriging import Kriging
@@ -40,7 +40,7 @@ def conditioned(plan: Plan[Kriging], job: Job) -> list[Fields]:
     keys = slice_keys(samples, job.options.seed, *samples.names)
 
     # A filtered nugget of one variable is noise, of which each repeat has its own.
-    observed, more_noise = (signal, terms.sills[-1, 0, 0]) if method.keeps_repeats else (terms, 0.0)
+    observed, more_noise = (signal, terms.sills[-1, 0, 0]) if method.keeps_duplicates else (terms, 0.0)
     residuals = _residuals(RandomFunction.of(observed, space, frame), more_noise, keys, job)
     plain = dataclasses.replace(
         plan, method=dataclasses.replace(method, variance=False), fields=("",), certain_at=(), local_variance=False
@@ -70,15 +70,15 @@ def _residuals(function: RandomFunction, more_noise: float, keys: xr.Variable, j
             inputs = (noise + more_noise, xr.Variable(REALIZATION, np.array(numbers)), keys, *flat_index_terms(sizes))
             task = functools.partial(_with_noise, position)
             truth = xr.apply_ufunc(
-                task, truth, *(on_chunks(own, chunks) for own in inputs), dask="parallelized", output_dtypes=[float]
+                task, truth, *(align_chunks(own, chunks) for own in inputs), dask="parallelized", output_dtypes=[float]
             )
         # A sample with no place keeps its value, so that stage 4 tells of it.
-        values.append((on_chunks(given, chunks) - truth.fillna(0)).transpose(*truth.dims))
+        values.append((align_chunks(given, chunks) - truth.fillna(0)).transpose(*truth.dims))
     drawn = dataclasses.replace(samples, carried_dims=(REALIZATION, *samples.carried_dims), values=tuple(values))
 
     def spread(variable: xr.Variable) -> xr.Variable:
         by_slice = set(variable.dims) & set(samples.carried_dims)
-        return drawn.broadcast_input(on_chunks(variable, chunks)) if by_slice else variable
+        return drawn.broadcast_input(align_chunks(variable, chunks)) if by_slice else variable
 
     return dataclasses.replace(
         drawn, noise=tuple(map(spread, samples.noise)), covariates=tuple(map(spread, samples.covariates))

@@ -31,10 +31,11 @@ from xkrig.prediction.apply.realizations import Anamorphosis
 from xkrig.prediction.apply.transforms import KnownMean
 from xkrig.prediction.options import Options, read_seed
 from xkrig.prediction.predictor import Predictor
-from xkrig.prediction.read.chunking import on_chunks
-from xkrig.prediction.read.jobs import Job, read_target
+from xkrig.prediction.read.chunking import align_chunks
+from xkrig.prediction.read.inputs import read_target
+from xkrig.prediction.read.jobs import Job
 from xkrig.prediction.simulation.fields import lazy_realizations, slice_keys
-from xkrig.prediction.solvers.site_warnings import check_north
+from xkrig.prediction.solvers.site_warnings import warn_of_turning_north
 from xkrig.status import with_status
 
 
@@ -102,7 +103,7 @@ def random_field(
     marginal = marginal_of(model)
     fields = Anamorphosis((marginal,) * len(names)).back(KnownMean().back([{"": draw} for draw in draws], job), job)
     if job.target.mask is not None:
-        mask = on_chunks(job.target.mask, job.target.chunks)
+        mask = align_chunks(job.target.mask, job.target.chunks)
         fields = [{"": realizations[""].where(mask)} for realizations in fields]
     estimates = estimates_of(Predictor.of(model, options, marginal=marginal), job, fields)
     return label(estimates, "Random field", random_field, name=name, north_at=north_at)
@@ -142,7 +143,7 @@ def _frame(
     if not terms.needs_north(space):
         return space.default_frame, None
     seen = thinned_xy(places.source.coords.to_dataset().compute(), places.layout) or (np.zeros(1), np.zeros(1))
-    check_north(make_sites(space, *seen))
+    warn_of_turning_north(make_sites(space, *seen))
     if north_at is None:
         east, north = to_lon_lat(to_unit_vectors(np.array(seen)).mean(axis=1), 0.0).round(6).tolist()
         north_at = east, north

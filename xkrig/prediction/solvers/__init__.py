@@ -1,4 +1,4 @@
-"""Solvers for slices that share a system. No labels, and no dask."""
+"""Solvers: each predicts the slices that share one kriging system. They know no labels, and no dask."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,74 +10,77 @@ from xkrig.errors import KrigError, warn
 from xkrig.kernels import flags
 from xkrig.kernels.system import Solution, nan_solution
 
-BATCH = 400_000  # Covariances worked on at a time.
+BATCH_SIZE = 400_000  # The number of covariances that a solver works on at a time.
 ILL_CONDITIONED = (
     "The kriging system is ill-conditioned, and was regularised with the least added nugget that works. "
     "Add a Nugget or an error_variance, or use a less smooth model. In predict, diagnostics=True flags the cells."
 )
 
 
-class Placed(Protocol):
-    """Targets at their places, in the form that one kind of solver takes."""
+class PlacedTargets(Protocol):
+    """Targets as points in the samples' space, in the form that one kind of solver takes."""
 
     @property
-    def centres(self) -> np.ndarray:
-        """Their points (row, target)."""
+    def centers(self) -> np.ndarray:
+        """The point (axis, target) of each target, or the centre of its cell."""
 
     @property
-    def known(self) -> np.ndarray:
-        """Which have coordinates."""
+    def has_coordinates(self) -> np.ndarray:
+        """A mask of the targets whose coordinates are all finite."""
 
     def take(self, which: slice | np.ndarray) -> Self:
-        """Some of them."""
+        """The targets that a slice, a mask or indices select."""
 
 
-Targets = TypeVar("Targets", bound=Placed)
+Targets = TypeVar("Targets", bound=PlacedTargets)
 
 
 class Solver(Generic[Targets]):
-    """Predicts some slices of a block."""
+    """Predicts the slices of one group from their observations."""
 
     def factorized(self) -> "Solver[Targets]":
         """The solver that does the work: this one, unless it is `Deferred`."""
         return self
 
     def solve(self, targets: Targets, covariates: np.ndarray) -> Solution:
-        """The solution at any targets, with the outputs of each side by side."""
+        """The estimates and variances at the targets, with the outputs of each target side by side.
+
+        `covariates` are those of the drift (covariate, target).
+        """
         raise NotImplementedError
 
     def leave_out(self) -> Solution:
-        """The solution at each observation, from those with other labels."""
+        """Cross-validate: predict each observation from those at other sites."""
         raise KrigError("Only kriging can be validated. Use a variogram model.")
 
 
 @dataclasses.dataclass(frozen=True)
 class Failed(Solver[Targets]):
-    """NaN for all, with the reason."""
+    """The solver of slices that cannot be predicted. It gives NaN everywhere, and the `flag` that says why."""
 
-    slices: int
+    slice_count: int
     flag: int
 
     def solve(self, targets: Targets, covariates: np.ndarray) -> Solution:
         return self.leave_out()
 
     def leave_out(self) -> Solution:
-        return nan_solution(self.slices, 1, self.flag)
+        return nan_solution(self.slice_count, 1, self.flag)
 
 
 @dataclasses.dataclass(frozen=True)
 class Deferred(Solver[Targets]):
-    """A system that each chunk factorises for itself, where a block's many would not fit in memory."""
+    """A system that is not factorised yet. If a block's many would not fit in memory, each chunk does that itself."""
 
-    slices: int
-    factorise: Callable[[], Solver[Targets]]
+    slice_count: int
+    factorize: Callable[[], Solver[Targets]]
 
     def factorized(self) -> Solver[Targets]:
-        """The solver, or NaN for all if there is none."""
+        """Factorise the system now. If that fails, the solver gives NaN everywhere."""
         try:
-            return self.factorise()
+            return self.factorize()
         except KrigError:
-            return Failed(self.slices, flags.UNSOLVABLE)
+            return Failed(self.slice_count, flags.UNSOLVABLE)
 
     def solve(self, targets: Targets, covariates: np.ndarray) -> Solution:
         return self.factorized().solve(targets, covariates)

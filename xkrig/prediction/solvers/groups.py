@@ -11,7 +11,7 @@ from xkrig.data.inputs.arrays import SampleArrays
 from xkrig.data.inputs.duplicates import group_equal_rows
 from xkrig.geometry.sites import Sites
 from xkrig.kernels.system import SamplePoints, Solution
-from xkrig.prediction.solvers import Failed, Placed, Solver
+from xkrig.prediction.solvers import Failed, PlacedTargets, Solver
 from xkrig.prediction.solvers.local_variance import LocalVariance
 
 
@@ -41,9 +41,9 @@ class SliceGroup:
         """Slices that are NaN everywhere, for the reason `flag`."""
         return cls(slices, Failed(slices.size, flag), np.empty(0, int), np.empty((3, 0)), np.empty((0, 0)))
 
-    def scale_variances(self, solution: Solution, targets: Placed) -> Solution:
+    def scale_variances(self, solution: Solution, targets: PlacedTargets) -> Solution:
         """The solver's solution at the targets, with any local variance applied, and no variance where `certain`."""
-        return self._scale(solution, self.local_variance.at(targets.centres) if self.local_variance else None)
+        return self._scale(solution, self.local_variance.factors_at(targets.centers) if self.local_variance else None)
 
     def leave_out(self) -> Solution:
         """Predict each observation from the others, with its variance scaled as a target's would be."""

@@ -8,10 +8,10 @@ from xkrig.geometry.sites import Sites
 from xkrig.kernels import flags
 from xkrig.kernels.search import list_neighbors
 from xkrig.kernels.system import SamplePoints, Solution, nan_solution
-from xkrig.prediction.solvers import BATCH, Solver
+from xkrig.prediction.solvers import BATCH_SIZE, Solver
 from xkrig.prediction.solvers.method import PointMethod, SolverFactory
 from xkrig.prediction.solvers.neighborhoods import Ellipse, Neighborhood, make_search, uses_all
-from xkrig.prediction.solvers.site_warnings import check_against_sites
+from xkrig.prediction.solvers.site_warnings import warn_of_unsuited_sites
 from xkrig.prediction.solvers.system import PlacedPoints
 
 
@@ -24,10 +24,10 @@ class InverseDistance(PointMethod):
     uses_sparse_subsets = False
 
     def ellipse(self, sites: Sites) -> Ellipse:
-        return Ellipse.of(self.neighbors, None, sites)
+        return Ellipse.for_search(self.neighbors, None, sites)
 
     def check_sites(self, sites: Sites) -> None:
-        check_against_sites(None, self.neighbors, sites)
+        warn_of_unsuited_sites(None, self.neighbors, sites)
 
     def solver_factory(self, sites: Sites, covariates: int, squared_mean: float | None = None) -> SolverFactory:
         return _Factory(self, self.ellipse(sites), sites.tolerance)
@@ -46,7 +46,7 @@ class _Factory(SolverFactory):
 class _InverseDistanceSolver(Solver[PlacedPoints]):
     def __init__(self, factory: _Factory, samples: SamplePoints, site_index: np.ndarray) -> None:
         self.ellipse, self.tolerance, self.power = factory.ellipse, factory.tolerance, factory.method.power
-        self.values, self.places = samples.values, self.ellipse.places(samples.points)
+        self.values, self.places = samples.values, self.ellipse.scale_points(samples.points)
         self.search, neighbors = None, factory.method.neighbors
         if not uses_all(neighbors, np.array([site_index.size])):
             neighborhood = neighbors if isinstance(neighbors, Neighborhood) else Neighborhood()
@@ -54,17 +54,19 @@ class _InverseDistanceSolver(Solver[PlacedPoints]):
 
     def solve(self, targets: PlacedPoints, covariates: np.ndarray) -> Solution:
         (sample_count, slice_count), search = self.values.shape, self.search
-        solution = nan_solution(slice_count, targets.centres.shape[1], flags.OK)
-        batch = max(int(BATCH // (sample_count if search is None else search.groups[:, 1].sum() * slice_count)), 1)
-        for start in range(0, targets.centres.shape[1], batch):
+        solution = nan_solution(slice_count, targets.centers.shape[1], flags.OK)
+        batch = max(int(BATCH_SIZE // (sample_count if search is None else search.groups[:, 1].sum() * slice_count)), 1)
+        for start in range(0, targets.centers.shape[1], batch):
             part = slice(start, start + batch)
-            points = np.ascontiguousarray(targets.centres[:, part])
-            places = self.ellipse.places(points)
+            points = np.ascontiguousarray(targets.centers[:, part])
+            places = self.ellipse.scale_points(points)
             if search is None:
                 weights = self._weights(places, np.arange(sample_count)[None])
                 solution.estimates[:, part] = (weights @ self.values).T
             else:
-                used = list_neighbors(search, places, self.ellipse.axes(points, search), np.empty((0, 2), np.int64))
+                used = list_neighbors(
+                    search, places, self.ellipse.sector_axes(points, search), np.empty((0, 2), np.int64)
+                )
                 estimates = np.einsum("tk,tks->st", self._weights(places, used), self.values[used])
                 solution.estimates[:, part] = np.where((used >= 0).sum(axis=1) >= search.min_samples, estimates, np.nan)
         return solution

@@ -21,7 +21,7 @@ from xkrig.prediction.solvers.local_variance import LocalVariance
 from xkrig.prediction.solvers.method import PointMethod, SolverFactory
 from xkrig.prediction.solvers.moving import MovingSolver
 from xkrig.prediction.solvers.neighborhoods import Ellipse, uses_all
-from xkrig.prediction.solvers.site_warnings import check_against_sites
+from xkrig.prediction.solvers.site_warnings import warn_of_unsuited_sites
 from xkrig.prediction.solvers.system import PlacedPoints, SystemSpec
 
 # The system of a constant field is singular. This nugget, far below any noise, lets it fit the constant and the drift.
@@ -49,7 +49,7 @@ class Kriging(PointMethod):
         return 'Use neighbors="auto", or a count such as neighbors=32.'
 
     @property
-    def keeps_repeats(self) -> bool:
+    def keeps_duplicates(self) -> bool:
         return self.filter_nugget and self.outputs.shape[1] == 1 and bool(self.terms.sills[-1].any())
 
     @property
@@ -70,10 +70,10 @@ class Kriging(PointMethod):
         return float(self.terms.sills.sum()), 1.0
 
     def ellipse(self, sites: Sites) -> Ellipse:
-        return Ellipse.of(self.neighbors, self.terms, sites)
+        return Ellipse.for_search(self.neighbors, self.terms, sites)
 
     def check_sites(self, sites: Sites) -> None:
-        check_against_sites(self.terms, self.neighbors, sites)
+        warn_of_unsuited_sites(self.terms, self.neighbors, sites)
 
     def solver_factory(self, sites: Sites, covariates: int, squared_mean: float | None = None) -> "KrigingFactory":
         terms, variables, extra_noise = self.terms, self.outputs.shape[1], 0.0
@@ -97,7 +97,7 @@ class Kriging(PointMethod):
             trend=drift if squared_mean is None else with_prior(drift, squared_mean),
             ellipse=self.ellipse(sites),
             local_axes=sites.local_axes,
-            grain=sites.tolerance,
+            tolerance=sites.tolerance,
             origin=drift_origin(sites),
         )
         return KrigingFactory(self, spec, sites.without_time.duplicate_labels if self.by_place else None)
@@ -109,74 +109,95 @@ class KrigingFactory(SolverFactory):
 
     method: Kriging
     spec: SystemSpec
-    owners: np.ndarray | None = None  # The label that each site is left out by, if not its own.
+    place_labels: np.ndarray | None = None  # The place of each site, if a validation leaves out whole places.
 
     @property
     def constant(self) -> bool:
         return self.method.terms.constant
 
     def solver(self, samples: SamplePoints, site_index: np.ndarray) -> Solver[PlacedPoints]:
-        neighbors, site_index = self.method.neighbors, self._owners(site_index)
+        """A dense solver if every target uses all samples, and otherwise one with a moving neighbourhood."""
+        neighbors, labels = self.method.neighbors, self._labels(site_index)
         if uses_all(neighbors, np.bincount(samples.variable_index)):
-            return Deferred(samples.values.shape[1], functools.partial(self._finished, samples, site_index))
-        solver = MovingSolver(self.spec, self._with_nugget(samples), site_index, neighbors)
-        plain = not (self.method.filter_nugget or solver.search.smooth)
-        if plain and (mixes := factor_mixes(self.spec, samples, site_index)) is not None:
-            return FactoredSolver(solver, site_index, neighbors, mixes, self.method.outputs)
+            return Deferred(samples.values.shape[1], functools.partial(self._dense_solver, samples, labels))
+        solver = MovingSolver(self.spec, self._with_filtered_nugget(samples), labels, neighbors)
+        may_factor = not (self.method.filter_nugget or solver.search.smooth)
+        if may_factor and (mixes := factor_mixes(self.spec, samples, labels)) is not None:
+            return FactoredSolver(solver, labels, neighbors, mixes, self.method.outputs)
         return solver
 
     def shared_solver(self, sites: Sites, arrays: SampleArrays, patterns: list[Pattern]) -> SliceGroup | None:
-        """One solver of all that any slice has, for the patterns that lack little of it."""
-        dense = [own for own in patterns if self._uses_all(own)]
-        moving = [own for own in patterns if not self._uses_all(own)]
+        """One solver with every observation that any of the patterns has, for the patterns that lack few of those."""
+        dense = [pattern for pattern in patterns if self._uses_all(pattern)]
+        moving = [pattern for pattern in patterns if not self._uses_all(pattern)]
         return self._shared_moving(sites, arrays, moving) or self._shared_dense(sites, arrays, dense)
 
     def _shared_moving(self, sites: Sites, arrays: SampleArrays, patterns: list[Pattern]) -> SliceGroup | None:
-        neighbors, rows = self.method.neighbors, np.flatnonzero(np.any([own.usable for own in patterns], axis=0))
-        close = [own for own in patterns if own.usable.sum() >= (1 - gappy.MOST_LACKING) * rows.size]
-        plain = self.spec.variables == 1 and not sites.space.has_time and gappy.suits(neighbors, rows.size)
-        if not plain or self.method.needs_weights or len(close) < gappy.FEWEST_PATTERNS or isinstance(neighbors, str):
+        """A `GappySolver` for the nearly full patterns, if there are enough of them for it to pay."""
+        neighbors, rows = (
+            self.method.neighbors,
+            np.flatnonzero(np.any([pattern.usable for pattern in patterns], axis=0)),
+        )
+        nearly_full = [
+            pattern for pattern in patterns if pattern.usable.sum() >= (1 - gappy.MAX_MISSING_SHARE) * rows.size
+        ]
+        supported = self.spec.variables == 1 and not sites.space.has_time and gappy.supports(neighbors, rows.size)
+        if (
+            not supported
+            or self.method.needs_weights
+            or len(nearly_full) < gappy.MIN_PATTERNS
+            or isinstance(neighbors, str)
+        ):
             return None
-        slices = np.sort(np.concatenate([own.slices for own in close]))
-        known, labels = gather_observations(sites, arrays, slices, rows)
-        solver = gappy.GappySolver(self.spec, self._with_nugget(known), labels, neighbors)
-        return SliceGroup(slices, solver, rows, known.points, known.covariates, solver.usable, self.constant)
+        slices = np.sort(np.concatenate([pattern.slices for pattern in nearly_full]))
+        samples, site_index = gather_observations(sites, arrays, slices, rows)
+        solver = gappy.GappySolver(self.spec, self._with_filtered_nugget(samples), site_index, neighbors)
+        return SliceGroup(slices, solver, rows, samples.points, samples.covariates, solver.usable, self.constant)
 
     def _shared_dense(self, sites: Sites, arrays: SampleArrays, patterns: list[Pattern]) -> SliceGroup | None:
-        rows = np.flatnonzero(np.any([own.usable for own in patterns], axis=0))
-        close = [own for own in patterns if 3 * (rows.size - own.usable.sum()) < rows.size]
-        while len(close) > 1:
-            slices, sizes = np.concatenate([own.slices for own in close]), [own.slices.size for own in close]
-            known, labels = gather_observations(sites, arrays, slices, rows)
+        """One factorisation for the patterns that lack under a third of the observations, corrected for their gaps.
+
+        A pattern whose correction would be inaccurate is dropped, and the others are tried again.
+        """
+        rows = np.flatnonzero(np.any([pattern.usable for pattern in patterns], axis=0))
+        nearly_full = [pattern for pattern in patterns if 3 * (rows.size - pattern.usable.sum()) < rows.size]
+        while len(nearly_full) > 1:
+            slices, sizes = (
+                np.concatenate([pattern.slices for pattern in nearly_full]),
+                [pattern.slices.size for pattern in nearly_full],
+            )
+            samples, site_index = gather_observations(sites, arrays, slices, rows)
             try:
-                solver = DenseSolver(self.spec, self._with_nugget(known), labels)
+                solver = DenseSolver(self.spec, self._with_filtered_nugget(samples), site_index)
             except KrigError:
                 return None
-            usable = np.array([own.usable[rows] for own in close])
+            usable = np.array([pattern.usable[rows] for pattern in nearly_full])
             columns = np.split(np.arange(slices.size), np.cumsum(sizes)[:-1])
             taken = [
-                has.all() or solver.take_gaps(own, np.flatnonzero(~has))
-                for own, has in zip(columns, usable, strict=True)
+                present.all() or solver.add_gaps(members, np.flatnonzero(~present))
+                for members, present in zip(columns, usable, strict=True)
             ]
             if all(taken):
-                finished = solver.finish(self.method.variance)
-                places, usable = known.points[: sites.space.without_time.point_axes], usable.repeat(sizes, axis=0)
-                return SliceGroup(slices, finished, rows, places, known.covariates, usable, self.constant)
-            close = list(itertools.compress(close, taken))
+                finished = solver.pack(self.method.variance)
+                places, usable = samples.points[: sites.space.without_time.point_axes], usable.repeat(sizes, axis=0)
+                return SliceGroup(slices, finished, rows, places, samples.covariates, usable, self.constant)
+            nearly_full = list(itertools.compress(nearly_full, taken))
         return None
 
     def local_variance(self, samples: SamplePoints, site_index: np.ndarray) -> LocalVariance:
-        """That of observations at the sites `labels`, whose values are NaN in their gaps."""
-        return LocalVariance.of(self.spec, self._with_nugget(samples), self._owners(site_index))
+        """The local scaling of the variance, from observations whose values are NaN in their gaps."""
+        return LocalVariance.from_samples(self.spec, self._with_filtered_nugget(samples), self._labels(site_index))
 
-    def _owners(self, sites: np.ndarray) -> np.ndarray:
-        return sites if self.owners is None else self.owners[sites]
+    def _labels(self, site_index: np.ndarray) -> np.ndarray:
+        """The label by which each observation is left out in a validation: its site, or else its place."""
+        return site_index if self.place_labels is None else self.place_labels[site_index]
 
     def _uses_all(self, pattern: Pattern) -> bool:
         return uses_all(self.method.neighbors, pattern.usable.reshape(self.spec.variables, -1).sum(axis=1))
 
-    def _with_nugget(self, known: SamplePoints) -> SamplePoints:
-        return known._replace(noise=known.noise + self.spec.extra_noise)
+    def _with_filtered_nugget(self, samples: SamplePoints) -> SamplePoints:
+        """The samples with any filtered nugget added to their noise."""
+        return samples._replace(noise=samples.noise + self.spec.extra_noise)
 
-    def _finished(self, known: SamplePoints, labels: np.ndarray) -> DenseSolver:
-        return DenseSolver(self.spec, self._with_nugget(known), labels).finish(self.method.variance)
+    def _dense_solver(self, samples: SamplePoints, labels: np.ndarray) -> DenseSolver:
+        return DenseSolver(self.spec, self._with_filtered_nugget(samples), labels).pack(self.method.variance)

@@ -11,7 +11,7 @@ from xkrig.data.inputs.arrays import SampleArrays
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
 from xkrig.kernels.system import SamplePoints
-from xkrig.prediction.solvers import Placed, Solver
+from xkrig.prediction.solvers import PlacedTargets, Solver
 from xkrig.prediction.solvers.groups import Pattern, SliceGroup
 from xkrig.prediction.solvers.local_variance import LocalVariance
 from xkrig.prediction.solvers.neighborhoods import Ellipse, Neighborhood
@@ -51,11 +51,11 @@ class Method(Protocol):
     @abc.abstractmethod
     def place(
         self, source: Space, coordinates: Sequence[np.ndarray], sub_cells: Iterable[Sequence[np.ndarray]] = ()
-    ) -> Placed:
+    ) -> PlacedTargets:
         """The targets at coordinates in the space `source`. Blocks also have the coordinates of their `sub_cells`."""
 
     @abc.abstractmethod
-    def at_sites(self, sites: Sites, indices: np.ndarray) -> Placed:
+    def at_sites(self, sites: Sites, indices: np.ndarray) -> PlacedTargets:
         """Some of the observations as targets, for cross-validation."""
 
     def check_sites(self, sites: Sites) -> None:
@@ -68,7 +68,7 @@ class Method(Protocol):
         return None
 
     @property
-    def keeps_repeats(self) -> bool:
+    def keeps_duplicates(self) -> bool:
         """Whether samples at one place each count as an observation, though none states an error variance."""
         return False
 

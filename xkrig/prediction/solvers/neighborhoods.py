@@ -1,4 +1,4 @@
-"""Which samples each target uses."""
+"""Neighbourhoods: which samples each target uses, and the searches that find them."""
 
 import dataclasses
 import functools
@@ -16,11 +16,11 @@ from xkrig.kernels.search import Search
 from xkrig.kernels.tree import build_forest
 from xkrig.models.terms import Terms
 
-MOST_NEIGHBORS = 2000
+MAX_NEIGHBORS = 2000  # The most samples in a moving neighbourhood, of all variables together.
 # "auto" uses all samples up to so many sites, and so many observations of all variables together.
-ALL_SITES, ALL_OBSERVATIONS = 1000, 4000
-# Beyond that it uses the nearest samples, and a few more from each of several ever sparser subsets.
-NEAREST, FROM_EACH_SUBSET, SPARSEST = 24, 16, 32
+MAX_DENSE_SITES, MAX_DENSE_OBSERVATIONS = 1000, 4000
+# Beyond that it uses so many nearest samples, and so many from each of ever sparser subsets, down to one of this size.
+NEAREST_SAMPLES, SAMPLES_PER_SUBSET, SPARSEST_SUBSET = 24, 16, 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,10 +59,10 @@ class Neighborhood:
         for name, limit in limits.items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check_number(name, getattr(self, name), **limit))
-        most = self.max_samples // self.sectors * self.sectors
-        if self.min_samples > most:
+        capacity = self.max_samples // self.sectors * self.sectors
+        if self.min_samples > capacity:
             raise KrigError(
-                f"max_samples={self.max_samples} in {self.sectors} sector(s) allows {most} samples, "
+                f"max_samples={self.max_samples} in {self.sectors} sector(s) allows {capacity} samples, "
                 f"fewer than min_samples={self.min_samples}. Raise max_samples."
             )
         if self.smooth and self.sectors > 1:
@@ -72,11 +72,11 @@ class Neighborhood:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Layered(Neighborhood):
+class NeighborhoodWithSubsets(Neighborhood):
     """The nearest samples, and some more from each of several given subsets."""
 
-    members: np.ndarray  # (subset, site)
-    from_each: int
+    members: np.ndarray  # (subset, site): a mask of each subset.
+    per_subset: int
 
 
 Neighbors: TypeAlias = Literal["auto", "all"] | int | Neighborhood | Mapping[str, float | None]
@@ -94,24 +94,24 @@ def read_neighbors(neighbors: Neighbors) -> str | Neighborhood:
 def uses_all(neighbors: str | Neighborhood, counts: np.ndarray) -> bool:
     """Whether every target uses all samples, of which each variable has `counts`."""
     if isinstance(neighbors, str):
-        return neighbors == "all" or (counts.max() <= ALL_SITES and counts.sum() <= ALL_OBSERVATIONS)
+        return neighbors == "all" or (counts.max() <= MAX_DENSE_SITES and counts.sum() <= MAX_DENSE_OBSERVATIONS)
     unlimited = neighbors.radius is None and neighbors.sectors == 1
     return unlimited and counts.max() <= neighbors.max_samples and counts.sum() >= neighbors.min_samples
 
 
 @dataclasses.dataclass(frozen=True)
 class Ellipse:
-    """The space in which a search is round."""
+    """A search ellipse: the scaling of coordinates under which a neighbourhood is a sphere."""
 
     space: Space
     azimuth: float
-    stretch: np.ndarray | None  # a lag to one across, along and normal to the major axis; None if isotropic
-    speed: float = 1.0  # With time: the distance that a day is worth...
-    epoch: float = 0.0  # ...and the day from which they are counted, so that round-off stays small
+    stretch: np.ndarray | None  # Scales a lag across, along and normal to the major axis. None if isotropic.
+    speed: float = 1.0  # With time, the distance that a day is worth.
+    epoch: float = 0.0  # The day from which times are counted, so that round-off stays small.
 
     @classmethod
-    def of(cls, neighbors: str | Neighborhood, terms: Terms | None, sites: Sites) -> "Ellipse":
-        """The ellipse of the longest structure, with whatever the neighbourhood sets instead."""
+    def for_search(cls, neighbors: str | Neighborhood, terms: Terms | None, sites: Sites) -> "Ellipse":
+        """The ellipse of the model's longest structure, with any azimuth or ratio of the neighbourhood instead."""
         longest = terms.longest if terms else None
         shape = {"azimuth": 0.0, "ratio": 1.0, "dip": 0.0, "rake": 0.0, "vertical_ratio": 1.0}
         for source in (longest if longest is not None and not longest.isotropic else None, neighbors):
@@ -124,37 +124,43 @@ class Ellipse:
         speed = speed if 0 < speed < np.inf else Cadence.from_points(points).finite_speed(speed)
         return cls(sites.space, shape["azimuth"], stretch, speed, float(np.floor(points[-1].min())))
 
-    def places(self, points: np.ndarray) -> np.ndarray:
-        """Points (row, point) in this space. Each is worked out alone, so that chunks agree to the last bit."""
+    def scale_points(self, points: np.ndarray) -> np.ndarray:
+        """Scale points (axis, point) by the ellipse. Each is computed alone, so that chunks agree to the last bit."""
         if self.space.has_time:
-            own = dataclasses.replace(self, space=self.space.without_time)
+            in_space = dataclasses.replace(self, space=self.space.without_time)
             # On a flat map, time takes the idle third axis, which kernels keep in a register.
-            rows = None if self.space.geographic or self.space.has_vertical else 2
-            return np.vstack([own.places(points[:-1])[:rows], (points[-1:] - self.epoch) * self.speed])
+            axes = None if self.space.geographic or self.space.has_vertical else 2
+            return np.vstack([in_space.scale_points(points[:-1])[:axes], (points[-1:] - self.epoch) * self.speed])
         if self.stretch is None:
             return points
         return functools.reduce(
             np.add, (column[:, None] * row for column, row in zip(self.stretch.T, points, strict=True))
         )
 
-    def axes(self, points: np.ndarray, search: Search) -> np.ndarray:
+    def sector_axes(self, points: np.ndarray, search: Search) -> np.ndarray:
         """The directions (target or 1, 6) across and along the major axis, from which sectors count."""
         if self.stretch is not None:
             return np.eye(3)[:2].reshape(1, 6)
-        level = direction_vector([self.azimuth + 90, self.azimuth]).round(15)
+        horizontal = direction_vector([self.azimuth + 90, self.azimuth]).round(15)
         if not self.space.geographic or len(search.sector_normals) <= 2:
-            return level.reshape(1, 6)
-        return np.einsum("ai,ijn->naj", level, self.space.local_frames(points)).reshape(-1, 6).copy()
+            return horizontal.reshape(1, 6)
+        return np.einsum("ai,ijn->naj", horizontal, self.space.local_frames(points)).reshape(-1, 6).copy()
 
 
-def make_search(neighbors: str | Neighborhood, places: np.ndarray, kinds: np.ndarray, labels: np.ndarray) -> Search:
-    """Trees and groups for samples at `places`, of the variables `kinds`."""
-    subsets = [np.flatnonzero(kinds == kind) for kind in np.flatnonzero(np.bincount(kinds))]
+def make_search(
+    neighbors: str | Neighborhood, scaled_points: np.ndarray, variable_index: np.ndarray, labels: np.ndarray
+) -> Search:
+    """The kernels' search among samples at `scaled_points`, which are of the variables `variable_index`.
+
+    Each variable and each sparser subset gets a tree. A group (tree, quota, sector) takes the `quota` nearest of its
+    tree, within one sector, or within any for -1.
+    """
+    subsets = [np.flatnonzero(variable_index == variable) for variable in np.flatnonzero(np.bincount(variable_index))]
     if isinstance(neighbors, str):
-        quotas = [NEAREST] * len(subsets)
+        quotas = [NEAREST_SAMPLES] * len(subsets)
         for subset in list(subsets):
-            sparser = sparser_subsets(places, subset)
-            subsets, quotas = subsets + sparser, quotas + [FROM_EACH_SUBSET] * len(sparser)
+            sparser = sparser_subsets(scaled_points, subset)
+            subsets, quotas = subsets + sparser, quotas + [SAMPLES_PER_SUBSET] * len(sparser)
         groups = [(tree, quota, -1) for tree, quota in enumerate(quotas)]
         neighbors = Neighborhood()
     else:
@@ -164,18 +170,17 @@ def make_search(neighbors: str | Neighborhood, places: np.ndarray, kinds: np.nda
         groups = [
             (tree, min(quota, len(subset) + 1), sector) for tree, subset in enumerate(subsets) for sector in sectors
         ]
-    if isinstance(neighbors, Layered):
-        for subset in (np.flatnonzero(own) for own in neighbors.members[:, labels] if own.any()):
-            groups.append((len(subsets), neighbors.from_each, -1))
+    if isinstance(neighbors, NeighborhoodWithSubsets):
+        for subset in (np.flatnonzero(mask) for mask in neighbors.members[:, labels] if mask.any()):
+            groups.append((len(subsets), neighbors.per_subset, -1))
             subsets.append(subset)
-    edges = direction_vector(90 + 360 * (np.arange(neighbors.sectors + 1) % neighbors.sectors) / neighbors.sectors)[
-        :, :2
-    ].round(15)
+    sector_azimuths = 360 * (np.arange(neighbors.sectors + 1) % neighbors.sectors) / neighbors.sectors
+    sector_normals = direction_vector(90 + sector_azimuths)[:, :2].round(15)
     radius = np.inf if neighbors.radius is None else neighbors.radius
     return Search(
-        build_forest(places, subsets),
+        build_forest(scaled_points, subsets),
         np.array(groups, np.int64),
-        edges,
+        sector_normals,
         labels,
         radius,
         neighbors.min_samples,
@@ -183,28 +188,28 @@ def make_search(neighbors: str | Neighborhood, places: np.ndarray, kinds: np.nda
     )
 
 
-def sparser_subsets(places: np.ndarray, samples: np.ndarray) -> list[np.ndarray]:
+def sparser_subsets(all_points: np.ndarray, samples: np.ndarray) -> list[np.ndarray]:
     """Subsets with one sample in each cell of ever coarser grids, each about a quarter of the one before.
 
     The nearest samples of a flight line, a cluster or a gap's edge all lie together. Those of the sparser
     subsets lie on the next line, in the next cluster and across the gap.
     """
-    points = places[:, samples]
+    points = all_points[:, samples]
     points = points - points.min(axis=1, keepdims=True)
-    side = max(float(points.max()), 1e-300) * 2 / samples.size**0.75
+    cell_size = max(float(points.max()), 1e-300) * 2 / samples.size**0.75
     subsets: list[np.ndarray] = []
-    last = samples.size
-    while samples.size > SPARSEST:
-        cells = np.floor(points / side)
+    last_size = samples.size
+    while samples.size > SPARSEST_SUBSET:
+        cells = np.floor(points / cell_size)
         span = cells.max() + 1
         keys = cells[0]
         for row in cells[1:]:
             keys = keys * span + row
-        off_centre = ((points / side - cells - 0.5) ** 2).sum(axis=0)
-        order = np.argsort(off_centre, kind="stable")
+        off_center = ((points / cell_size - cells - 0.5) ** 2).sum(axis=0)
+        order = np.argsort(off_center, kind="stable")
         kept = np.sort(order[np.unique(keys[order], return_index=True)[1]])
-        samples, points, side = samples[kept], points[:, kept], 2 * side
-        if samples.size <= last / 3:
+        samples, points, cell_size = samples[kept], points[:, kept], 2 * cell_size
+        if samples.size <= last_size / 3:
             subsets.append(samples)
-            last = samples.size
+            last_size = samples.size
     return subsets

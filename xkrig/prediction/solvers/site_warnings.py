@@ -6,18 +6,18 @@ from xkrig.models.terms import Terms
 from xkrig.prediction.solvers.neighborhoods import Neighborhood
 
 
-def check_against_sites(terms: Terms | None, neighbors: str | Neighborhood, sites: Sites) -> None:
-    """Warn of a model or search that does not suit these sites."""
+def warn_of_unsuited_sites(terms: Terms | None, neighbors: str | Neighborhood, sites: Sites) -> None:
+    """Warn of anisotropy over too much of the globe, and of a range or radius far below the spacing of the sites."""
     space, structures = sites.space, terms.spatial if terms else ()
-    turned = [part for part in structures if part.ratio < 1 or part.dip or part.rake]
-    if space.geographic and (turned or (getattr(neighbors, "ratio", None) or 1) < 1):
-        check_north(sites)
+    anisotropic = [structure for structure in structures if structure.ratio < 1 or structure.dip or structure.rake]
+    if space.geographic and (anisotropic or (getattr(neighbors, "ratio", None) or 1) < 1):
+        warn_of_turning_north(sites)
     longest = terms and terms.longest
     lengths = {
         "model's range": longest and longest.practical_range,
         "search radius": getattr(neighbors, "radius", None),
     }
-    sites = sites.horizontal  # Ranges are along the level.
+    sites = sites.horizontal  # Ranges are horizontal.
     for name, length in lengths.items():
         if length and length < 0.2 * even_spacing(sites) and length < 0.1 * sites.spacing:
             unit = f" {space.unit}" if space.unit else ""
@@ -31,7 +31,7 @@ def check_against_sites(terms: Terms | None, neighbors: str | Neighborhood, site
             )
 
 
-def check_north(sites: Sites) -> None:
+def warn_of_turning_north(sites: Sites) -> None:
     """Warn of sites on the globe that are too far apart for one azimuth."""
     if not sites.has_one_north:
         warn(
@@ -41,5 +41,5 @@ def check_north(sites: Sites) -> None:
 
 
 def even_spacing(sites: Sites) -> float:
-    """That of as many sites spread evenly, which needs no search."""
+    """The spacing that these sites would have if they were spread evenly. Unlike the true one, it needs no search."""
     return sites.extent / max(sites.points.shape[1], 1) ** (1 / sites.space.axes)

@@ -12,46 +12,48 @@ from xkrig.prediction.solvers.neighborhoods import Ellipse
 
 @dataclasses.dataclass(frozen=True)
 class PlacedPoints:
-    """Targets that are points, or equal means over points."""
+    """Targets that are points, or means over cells that equally weighted points stand for."""
 
-    centres: np.ndarray  # (row, target)
-    blocks: np.ndarray  # (point, row, target); no points for point targets
+    centers: np.ndarray  # (axis, target)
+    blocks: np.ndarray  # (point, axis, target): the points in each cell. Point targets have none.
 
     @property
-    def known(self) -> np.ndarray:
-        return np.isfinite(self.centres).all(axis=0) & np.isfinite(self.blocks).all(axis=(0, 1))
+    def has_coordinates(self) -> np.ndarray:
+        return np.isfinite(self.centers).all(axis=0) & np.isfinite(self.blocks).all(axis=(0, 1))
 
     def take(self, which: slice | np.ndarray) -> "PlacedPoints":
-        return PlacedPoints(self.centres[:, which], self.blocks[..., which])
+        return PlacedPoints(self.centers[:, which], self.blocks[..., which])
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SystemSpec:
-    """A model among particular sites."""
+    """All that a kriging system is made of, apart from the observations and the targets."""
 
-    terms: Terms  # of the variables, then of the outputs
-    variables: int
-    extra_noise: float  # a filtered nugget
+    terms: Terms  # Their sills have a row for each variable, and then for each output.
+    variables: int  # The number of variables that have samples.
+    extra_noise: float  # A filtered nugget, which adds to the noise of every sample.
     trend: Trend
     ellipse: Ellipse
-    local_axes: np.ndarray
-    grain: float
-    origin: np.ndarray  # from which the drift's coefficients are reported
+    local_axes: np.ndarray  # East, north and up at the sites, from which anisotropy counts.
+    tolerance: float  # Points that are this close coincide.
+    origin: np.ndarray  # The point from which the reported coefficients of the drift are measured.
 
     def covariance(self) -> CovarianceArrays:
-        """The model for the kernels of this process."""
-        return self.terms.covariance(self.local_axes, self.grain, self.ellipse.space.has_time)
+        """The model as the arrays that this process's kernels read."""
+        return self.terms.covariance(self.local_axes, self.tolerance, self.ellipse.space.has_time)
 
-    def at(self, targets: PlacedPoints, covariates: np.ndarray) -> TargetPoints:
+    def target_points(self, targets: PlacedPoints, covariates: np.ndarray) -> TargetPoints:
         """The targets as kernels take them. Each output is a target of its own."""
-        kinds = np.arange(self.variables, self.terms.sills.shape[1])
+        outputs = np.arange(self.variables, self.terms.sills.shape[1])
         points, drift, blocks = (
-            np.ascontiguousarray(own.repeat(kinds.size, -1) if kinds.size > 1 else own)
-            for own in (targets.centres, covariates, targets.blocks)
+            np.ascontiguousarray(array.repeat(outputs.size, -1) if outputs.size > 1 else array)
+            for array in (targets.centers, covariates, targets.blocks)
         )
-        return TargetPoints(points, np.tile(kinds, targets.centres.shape[1]), drift, blocks, np.empty(0, np.int64))
+        return TargetPoints(points, np.tile(outputs, targets.centers.shape[1]), drift, blocks, np.empty(0, np.int64))
 
-    def at_samples(self, known: SamplePoints, labels: np.ndarray) -> TargetPoints:
-        """The observations as targets, each of which may not use those of its label."""
-        no_blocks = np.empty((0, *known.points.shape))
-        return TargetPoints(known.points, known.variable_index + self.variables, known.covariates, no_blocks, labels)
+    def samples_as_targets(self, samples: SamplePoints, labels: np.ndarray) -> TargetPoints:
+        """The observations as targets for cross-validation. None may use a sample that has its own label."""
+        no_blocks = np.empty((0, *samples.points.shape))
+        return TargetPoints(
+            samples.points, samples.variable_index + self.variables, samples.covariates, no_blocks, labels
+        )

@@ -18,7 +18,7 @@ from xkrig.status import status_step
 from xkrig.variography.fits.from_samples import rough_model
 from xkrig.variography.marginals import as_latent, fitted_transform
 
-_FEWEST_VALUES = 30  # With fewer, cross-validation cannot tell candidates apart.
+_MIN_VALUES = 30  # With fewer, cross-validation cannot tell candidates apart.
 _TRANSFORMS = (BoxCox(0.5), BoxCox(0.25), BoxCox(0), NormalScores())
 # To be clearly better is to gain this share of the CRPS, and so many standard errors.
 _CLEAR_GAIN, _STANDARD_ERRORS = 0.015, 2.0
@@ -46,7 +46,7 @@ class ModelSelection:
         It keeps this `marginal`, unless `try_transforms` finds a transform that is clearly better within its limits.
         """
         nothing_open = not try_transforms and self.local_variance is not None
-        if nothing_open or self.subsample.sorted_values.size < _FEWEST_VALUES:
+        if nothing_open or self.subsample.sorted_values.size < _MIN_VALUES:
             return self._fit_under(marginal), bool(self.local_variance)
         # The search for a model costs far more than a trial, so it is spent on the likeliest transform first.
         for tried in [*(self._promising_transform(marginal) if try_transforms else []), marginal]:
@@ -115,7 +115,7 @@ class ModelSelection:
 
 def _relative_gain(new: np.ndarray, old: np.ndarray) -> tuple[float, float]:
     """The share of the mean loss that the `new` losses save, and its standard error."""
-    if new.size != old.size or new.size < _FEWEST_VALUES or not (np.isfinite(new).all() and 0 < old.mean() < np.inf):
+    if new.size != old.size or new.size < _MIN_VALUES or not (np.isfinite(new).all() and 0 < old.mean() < np.inf):
         return -np.inf, 0.0
     return float((old - new).mean() / old.mean()), float((old - new).std() / np.sqrt(old.size) / old.mean())
 

@@ -25,9 +25,9 @@ from xkrig.threads import parallel_map
 from xkrig.variography.marginals import score_table
 
 _FOLDS = 5
-_WANTED_VALUES, _MOST_SLICES = 5000, 48  # A trial takes slices until it has so many values, or so many slices.
-_MOST_HELD_OUT = 2500  # The most sites that a trial's folds hold out in all.
-_MOST_SITES, _PATCHES = 12_500, 40  # Of more sites, a trial takes this many in so many compact patches.
+_WANTED_VALUES, _MAX_SLICES = 5000, 48  # A trial takes slices until it has so many values, or so many slices.
+_MAX_HELD_OUT = 2500  # The most sites that a trial's folds hold out in all.
+_MAX_SITES, _PATCHES = 12_500, 40  # Of more sites, a trial takes this many in so many compact patches.
 _MANY_SITES, _THINNED_SITES = 6000, 1500  # From so many sites on, a second trial has only this many.
 
 
@@ -102,7 +102,7 @@ def make_trials(sites: Sites, arrays: SampleArrays, degree: int, known_mean: boo
     arrays = average_duplicates(sites, arrays, False)[0]
     usable = arrays.usable(sites)[0]
     filled = np.flatnonzero(usable.any(axis=1))
-    slice_count = min(-(-_WANTED_VALUES * filled.size // usable.sum()), filled.size, _MOST_SLICES)
+    slice_count = min(-(-_WANTED_VALUES * filled.size // usable.sum()), filled.size, _MAX_SLICES)
     slices = filled[np.linspace(0, filled.size - 1, slice_count).round().astype(int)]
     arrays = SampleArrays(*(array[:, slices] if array.shape[1] > 1 else array for array in arrays))
     places = np.random.default_rng(SEED).permutation(np.unique(sites.duplicate_labels[usable[slices].any(axis=0)]))
@@ -111,7 +111,7 @@ def make_trials(sites: Sites, arrays: SampleArrays, degree: int, known_mean: boo
         selections.append(places[:_THINNED_SITES])
     trials = []
     for selection in selections:
-        held_out, kept = selection[:_MOST_HELD_OUT], np.flatnonzero(np.isin(sites.duplicate_labels, selection))
+        held_out, kept = selection[:_MAX_HELD_OUT], np.flatnonzero(np.isin(sites.duplicate_labels, selection))
         parts = np.array_split(held_out, -(-_FOLDS * held_out.size // selection.size))
         masks = (np.isin(sites.duplicate_labels[kept], part) for part in parts if part.size)
         folds = [Fold(left_out=mask, scored=np.flatnonzero(mask)) for mask in masks]
@@ -123,10 +123,10 @@ def make_trials(sites: Sites, arrays: SampleArrays, degree: int, known_mean: boo
 
 def _in_patches(sites: Sites, places: np.ndarray) -> np.ndarray:
     """Of too many places in a random order, those nearest to the first few, so that they keep their density."""
-    if places.size <= _MOST_SITES or sites.space.has_time:
+    if places.size <= _MAX_SITES or sites.space.has_time:
         return places
     points = sites.horizontal.points[:, places].T
-    nearest = KDTree(points, balanced_tree=False).query(points[:_PATCHES], _MOST_SITES // _PATCHES)[1]
+    nearest = KDTree(points, balanced_tree=False).query(points[:_PATCHES], _MAX_SITES // _PATCHES)[1]
     return places[np.unique(nearest)]
 
 
