@@ -1,4 +1,4 @@
-"""`fit`: the way in to every kind of fit."""
+"""The public function `fit`, which checks its arguments and passes them to the right kind of fit."""
 
 from collections.abc import Hashable
 from typing import Literal, cast, overload
@@ -16,9 +16,9 @@ from xkrig.geometry import units
 from xkrig.models.base import Model, check_linear, has_time, marginal_of, with_marginal, with_report
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.degree_variances import DegreeVariances
-from xkrig.models.marginal import LimitsLike, Marginal, read_limits
+from xkrig.models.marginal import Limits, LimitsLike, Marginal, read_limits
 from xkrig.models.report import Report
-from xkrig.models.transforms import UNCHANGED, TransformLike, read_transform
+from xkrig.models.transforms import UNCHANGED, TransformLike, ValueTransform, read_transform
 from xkrig.prediction.collocation.gravity_fit import fit_gravity
 from xkrig.prediction.collocation.inputs import read_at_own_places
 from xkrig.prediction.options import Options, is_auto
@@ -31,9 +31,9 @@ from xkrig.variography.fits.from_samples import FitSettings, fit_samples
 from xkrig.variography.fits.least_squares import METHODS
 from xkrig.variography.fitting import BinnedMethod, LagError, Start, check_lag_error, fit_binned, fit_variogram
 from xkrig.variography.marginals import check_one_variable, check_transformable
-from xkrig.variography.stored import is_variogram, transform_of
+from xkrig.variography.stored import is_cross_variogram, is_variogram, transform_of
 
-_LIKELIHOODS = ("reml", "ml")
+_LIKELIHOOD_METHODS = ("reml", "ml")
 
 
 @overload
@@ -100,7 +100,7 @@ def fit(
             `Coregionalization`; anything else gives a `Model`.
         model: "auto", a family's name, a list of names to nest, or a model to start from. A nugget is
             fitted unless it is fixed. The result has time parts if that model has, or else if the variogram has time
-            lags or `locate` has marked the samples' time. Of `DegreeVariances`, the `amplitude`, `depth`,
+            lags or `locate` has marked the samples' time. For `DegreeVariances`, the `amplitude`, `depth`,
             `reference_error` and `noise` are fitted, about a mean of 0 unless there is a drift.
         method: "ols", "wls", "wls-empirical", "gls", "tls" or "tls-svd"; for samples also "reml" or "ml".
             The default is "wls" for a variogram, and "reml" for samples.
@@ -126,7 +126,7 @@ def fit(
         0.5
     """
     if method is not None:
-        check_choice("method", method, (*METHODS, *_LIKELIHOODS))
+        check_choice("method", method, (*METHODS, *_LIKELIHOOD_METHODS))
     check_lag_error(lag_error, method)
     find_intact_sources([obj, drift, error_variance])
     if isinstance(model, DegreeVariances):
@@ -139,20 +139,21 @@ def fit(
             f"Models are fitted to a variogram or to samples, not to a {obj.attrs['xkrig_kind']}. "
             "Use .krig.variogram()."
         )
+    start_marginal = marginal_of(model)
     if is_variogram(obj):
-        if drift is not None or method in _LIKELIHOODS or is_auto(limits):
+        if drift is not None or method in _LIKELIHOOD_METHODS or is_auto(limits):
             raise KrigError(
                 'drift=, limits="auto", "reml" and "ml" need the samples themselves: '
                 "use da.krig.fit(...), or give the drift to .krig.variogram()."
             )
-        marginal = _of_variogram(obj, marginal_of(model), transform, limits)
+        marginal = _variogram_marginal(obj, start_marginal, transform, limits)
         check_transformable(marginal.transform, given(error_variance=error_variance))
         fitted = fit_variogram(obj, model, method or "wls", anisotropy, fixed, error_variance, lag_error)
         if not isinstance(fitted, Model):
             return fitted
         unit = units.unsquared(obj["gamma"].attrs.get("units"))
-        return _noting(with_marginal(fitted, marginal), obj.attrs.get("variable"), unit)
-    if isinstance(obj, xr.Dataset) and method in _LIKELIHOODS:
+        return _record_variable(with_marginal(fitted, marginal), obj.attrs.get("variable"), unit)
+    if isinstance(obj, xr.Dataset) and method in _LIKELIHOOD_METHODS:
         raise KrigError(
             'A likelihood is fitted to one variable at a time: select one, or use method="wls" for a Coregionalization.'
         )
@@ -167,26 +168,37 @@ def fit(
         return fit_binned(samples, model, method or "wls", anisotropy, fixed, lag_error, several=True)
 
     def fit_latent(latent: Samples) -> Model:
-        if (method or "reml") in _LIKELIHOODS:
-            return fit_samples(
-                latent, FitSettings(cast(ModelRequest, model), method != "ml", anisotropy, fixed, thorough=True)
-            )
-        return cast(Model, fit_binned(latent, model, method or "wls", anisotropy, fixed, lag_error, several=False))
+        if method is None or method in _LIKELIHOOD_METHODS:
+            settings = FitSettings(cast(ModelRequest, model), method != "ml", anisotropy, fixed, is_thorough=True)
+            return fit_samples(latent, settings)
+        return cast(Model, fit_binned(latent, model, method, anisotropy, fixed, lag_error, several=False))
 
-    of_start, subsample = marginal_of(model), Subsample(samples)
-    requested = of_start.transform if transform is None or is_auto(transform) else read_transform(transform)
-    known_limits = None if is_auto(limits) else of_start.limits if limits is None else read_limits(limits)
+    subsample = Subsample(samples)
+    requested = _requested_transform(transform, start_marginal)
+    known_limits = None if is_auto(limits) else _requested_limits(limits, start_marginal)
     marginal = fit_marginal(subsample, requested, known_limits, given(error_variance=error_variance))
     check_marginal(subsample, marginal)
     try_transforms = is_auto(transform) and error_variance is None and requested == UNCHANGED
     fitted, _ = ModelSelection(subsample, fit_latent).choose(marginal, try_transforms)
-    return _noting(fitted, obj.name, obj.attrs.get("units"))
+    return _record_variable(fitted, obj.name, obj.attrs.get("units"))
 
 
-def _noting(model: Model, name: Hashable, unit: object) -> Model:
-    """The model with the name and the unit of its values in its report, so that its use on others can be told."""
-    about = {"variable": None if name is None or ", " in str(name) else str(name), "units": units.canonical(unit)}
-    return with_report(model, Report({**(model.report or {}), **{key: own for key, own in about.items() if own}}))
+def _requested_transform(transform: TransformLike, start: Marginal) -> ValueTransform:
+    """The transform that the argument names. For None and "auto", it is that of the starting model."""
+    return start.transform if transform is None or is_auto(transform) else read_transform(transform)
+
+
+def _requested_limits(limits: object, start: Marginal) -> Limits:
+    """The limits that the argument gives. For None, they are those of the starting model."""
+    return start.limits if limits is None else read_limits(limits)
+
+
+def _record_variable(model: Model, name: Hashable, unit: object) -> Model:
+    """The model with the name and the unit of its variable in its report, so that its use on another is noticed."""
+    variable = None if name is None or ", " in str(name) else str(name)  # A list of names is no one variable's.
+    entries = {"variable": variable, "units": units.canonical(unit)}
+    entries = {key: value for key, value in entries.items() if value}
+    return with_report(model, Report({**(model.report or {}), **entries}))
 
 
 def _fit_gravity(
@@ -198,7 +210,8 @@ def _fit_gravity(
     error_variance: ByVariable[PerPlace] | None,
     functional: Functional | str | None,
 ) -> DegreeVariances:
-    if not isinstance(obj, xr.DataArray) or method not in _LIKELIHOODS:
+    """Fit degree variances to the samples of one gravity functional, by likelihood."""
+    if not isinstance(obj, xr.DataArray) or method not in _LIKELIHOOD_METHODS:
         raise KrigError(
             "A gravity model is fitted by likelihood to the samples of one variable, not to a variogram or a Dataset. "
             'Use anomalies.krig.fit(model), with method="reml" or "ml".'
@@ -207,16 +220,18 @@ def _fit_gravity(
     return fit_gravity(read_at_own_places(obj, model._with(None, noise=0.0), functional, options), model, method, fixed)
 
 
-def _of_variogram(vario: xr.Dataset, start: Marginal, transform: TransformLike, limits: object) -> Marginal:
-    """The variogram's transform, which is the only one that it can be fitted under, and the limits."""
-    own = transform_of(vario)
-    request = start.transform if transform is None or is_auto(transform) else read_transform(transform)
-    if request != UNCHANGED and not (own.answers(request) or (transform is None and own.name == request.name)):
+def _variogram_marginal(vario: xr.Dataset, start: Marginal, transform: TransformLike, limits: object) -> Marginal:
+    """The transform and limits of a fit to a variogram. Refuses any transform but the one the variogram has."""
+    recorded = transform_of(vario)
+    requested = _requested_transform(transform, start)
+    # A starting model's table of normal scores need not be the variogram's, so it has to match only by name.
+    matches = recorded.answers(requested) or (transform is None and recorded.name == requested.name)
+    if requested != UNCHANGED and not matches:
         raise KrigError(
-            f"The variogram was computed with transform={own!r}, so no model under {request!r} can be fitted to it. "
-            "Give that transform to .krig.variogram()."
+            f"The variogram was computed with transform={recorded!r}, so no model under {requested!r} can be fitted "
+            "to it. Give that transform to .krig.variogram()."
         )
-    marginal = Marginal(own, start.limits if limits is None else read_limits(limits))
-    if marginal and "first" in vario.dims and "second" in vario.dims:
+    marginal = Marginal(recorded, _requested_limits(limits, start))
+    if marginal and is_cross_variogram(vario):
         check_one_variable(vario)
     return marginal

@@ -27,52 +27,57 @@ __all__ = [
 
 
 class Functional:
-    """A linear functional at each of an object's places."""
+    """The base class of linear functionals. Each is taken at every place of a set of observations or of a target."""
 
-    _is_mean: ClassVar[bool] = False  # It averages over an area.
+    _is_mean: ClassVar[bool] = False  # whether the functional averages over an area
 
     @property
     def _is_level(self) -> bool:
-        """Whether it has the field's own unit and meaning."""
+        """Whether the functional has the unit and the meaning of the field itself, as a value or a cell's mean has."""
         return False
 
     @property
     def _point(self) -> "Functional":
-        """What it is a mean of, if it is one."""
+        """The functional at a point: the one that a `CellMean` averages, and for any other the functional itself."""
         return self
 
     @property
     def _on_sphere(self) -> "Functional":
-        """The same at places that have no height."""
+        """The functional for places that have no vertical coordinate, where a height that is not given is 0."""
         return self
 
     @property
     def _rows(self) -> int | None:
-        """How many results it has, if not one for each place."""
+        """The number of the functional's results, or None if it has one for each place."""
         return None
 
     @property
     def _share_of_mean(self) -> float | np.ndarray:
-        """Its value for a field that is 1 everywhere."""
+        """The functional's value for a field that is 1 everywhere."""
         return 1.0
 
     def _places(self, obj: Labelled | None) -> Labelled | None:
-        """The object whose places it is taken at."""
+        """The object at whose places the functional is taken: `obj`, unless the functional brings its sites."""
         return obj
 
     def _at_sites(self, order: np.ndarray, *, placed: bool) -> "Functional":
-        """The same for its places taken in this `order`. `placed` says whether all have coordinates."""
+        """The functional for its sites taken in this `order`. `all_located` says whether all have coordinates."""
         return self
 
-    def _unit_factor(self, unit: object, value_unit: str | None, length: str | None) -> float:
-        """What turns observations in `unit` into its own, where values and distances have those units.
+    def _unit_factor(self, unit: object, value_unit: str | None, length_unit: str | None) -> float:
+        """The factor from observations in `unit` to the functional's unit. It is 1 for observations with no unit.
 
-        Without a unit they are taken to be in its own.
+        The field's values are in `value_unit`, and distances in `length_unit`.
         """
         return 1.0
 
-    def _described(self, name: str, seen: "Functional", unit: str | None, length: str | None) -> dict[str, str]:
-        """Its attributes, where the first observations are of `seen` and in `unit`, and distances are in `length`."""
+    def _described(
+        self, name: str, observed: "Functional", unit: str | None, length_unit: str | None
+    ) -> dict[str, str]:
+        """The CF attributes of a prediction of the functional, for the variable `name`.
+
+        The first observations are of the functional `observed` and in `unit`. Distances are in `length_unit`.
+        """
         return {"long_name": name}
 
 
@@ -101,28 +106,31 @@ class Derivative(Functional):
     def _share_of_mean(self) -> float:
         return 0.0
 
-    def _unit_factor(self, unit: object, value_unit: str | None, length: str | None) -> float:
-        if not (unit := str(unit or "").strip()) or units.meters_per_unit(length) is None:
+    def _unit_factor(self, unit: object, value_unit: str | None, length_unit: str | None) -> float:
+        if not (unit := str(unit or "").strip()) or units.meters_per_unit(length_unit) is None:
             return 1.0
-        if units.canonical(unit) == value_unit:  # Differences of the values keep their attribute.
+        if units.canonical(unit) == value_unit:  # Differenced values often still carry the values' unit.
             return 1.0
-        above, below = units.split_gradient(unit)
+        numerator, denominator = units.split_gradient(unit)
         if value_unit is None:
-            return 1.0 if below is None else 1 / units.conversion_factor(below, length)
+            return 1.0 if denominator is None else 1 / units.conversion_factor(denominator, length_unit)
         # A slope is a difference, so a scale's offset does not count.
-        found = units.conversion(*((unit, f"({value_unit})/({length})") if below is None else (above, value_unit)))
-        if found is None or (units.degrees_per_unit(unit) and units.meters_per_unit(value_unit)):
+        if denominator is None:
+            scale_and_offset = units.conversion(unit, f"({value_unit})/({length_unit})")
+        else:
+            scale_and_offset = units.conversion(numerator, value_unit)
+        if scale_and_offset is None or (units.degrees_per_unit(unit) and units.meters_per_unit(value_unit)):
             raise KrigError(
-                f"The slopes are in {unit!r}, which cannot be converted to {value_unit!r} for each {length!r}. "
+                f"The slopes are in {unit!r}, which cannot be converted to {value_unit!r} for each {length_unit!r}. "
                 "Convert them (an angle by its tangent), and set their 'units' attribute."
             )
-        return found[0] / units.conversion_factor(below, length)
+        return scale_and_offset[0] / units.conversion_factor(denominator, length_unit)
 
-    def _described(self, name: str, seen: Functional, unit: str | None, length: str | None) -> dict[str, str]:
-        if not isinstance(seen, Derivative):
-            unit = f"({unit})/{length}" if unit and length and seen._is_level else None
-        elif self._unit_factor(unit, None, length) != 1:
-            unit = f"({units.split_gradient(str(unit))[0]})/{length}"
+    def _described(self, name: str, observed: Functional, unit: str | None, length_unit: str | None) -> dict[str, str]:
+        if not isinstance(observed, Derivative):
+            unit = f"({unit})/{length_unit}" if unit and length_unit and observed._is_level else None
+        elif self._unit_factor(unit, None, length_unit) != 1:
+            unit = f"({units.split_gradient(str(unit))[0]})/{length_unit}"
         return {"long_name": f"slope of {name} towards {self.azimuth:g} degrees"} | ({"units": unit} if unit else {})
 
 
@@ -144,7 +152,8 @@ class CellMean(Functional):
     _is_mean = True
 
     def __repr__(self) -> str:
-        return f"CellMean(size={self.size!r}, points={self.points!r}{f', of={self.of!r}' * (self.of is not None)})"
+        averaged = "" if self.of is None else f", of={self.of!r}"
+        return f"CellMean(size={self.size!r}, points={self.points!r}{averaged})"
 
     @property
     def _is_level(self) -> bool:
@@ -158,11 +167,11 @@ class CellMean(Functional):
     def _on_sphere(self) -> Functional:
         return self if self.of is None else dataclasses.replace(self, of=self.of._on_sphere)
 
-    def _unit_factor(self, unit: object, value_unit: str | None, length: str | None) -> float:
-        return self._point._unit_factor(unit, value_unit, length)
+    def _unit_factor(self, unit: object, value_unit: str | None, length_unit: str | None) -> float:
+        return self._point._unit_factor(unit, value_unit, length_unit)
 
-    def _described(self, name: str, seen: Functional, unit: str | None, length: str | None) -> dict[str, str]:
-        return self._point._described(name, seen, unit, length)
+    def _described(self, name: str, observed: Functional, unit: str | None, length_unit: str | None) -> dict[str, str]:
+        return self._point._described(name, observed, unit, length_unit)
 
     def __post_init__(self) -> None:
         if self.of is not None and not (isinstance(self.of, _Gravity) and self.of._azimuth is None):
@@ -223,8 +232,9 @@ class Combination(Functional):
         return Combination(self._weights[:, order], self.sites)
 
 
-_METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0}
-_MILLIGALS = {
+# The factors from the units that observations may be in, in lower case, to those of the gravity functionals.
+_TO_METERS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0}
+_TO_MILLIGALS = {
     "mgal": 1.0,
     "milligal": 1.0,
     "gal": 1e3,
@@ -236,7 +246,7 @@ _MILLIGALS = {
     "ums-2": 0.1,
     "um/s2": 0.1,
 }
-_ARCSECONDS = {
+_TO_ARCSECONDS = {
     "arcsec": 1.0,
     "arcsecond": 1.0,
     "arc_second": 1.0,
@@ -255,32 +265,33 @@ class _Gravity(Functional):
 
     long_name: ClassVar[str]
     unit: ClassVar[str]
-    _units: ClassVar[dict[str, float]]  # others that observations may be in
-    _degree_shift: ClassVar[int | None] = None  # Degree n is multiplied by n plus this.
-    _azimuth: ClassVar[float | None] = None  # It is a slope in this direction.
+    _unit_factors: ClassVar[dict[str, float]]  # the factor to `unit` from each unit that observations may be in
+    _degree_shift: ClassVar[int | None] = None  # If set, degree n of the potential is multiplied by n plus this.
+    _azimuth: ClassVar[float | None] = None  # If set, the functional is a slope in this direction.
 
     def __post_init__(self) -> None:
         if self.height is not None:
             object.__setattr__(self, "height", check_number("height", self.height))
 
-    def _unit_factor(self, unit: object, value_unit: str | None, length: str | None) -> float:
+    def _unit_factor(self, unit: object, value_unit: str | None, length_unit: str | None) -> float:
         if not unit:
             return 1.0
         key = (units.canonical(unit) or "").lower().replace(" ", "").replace("^", "").replace("**", "")
-        factor = self._units.get(key) or self._units.get(key.removesuffix("s"))
+        factor = self._unit_factors.get(key) or self._unit_factors.get(key.removesuffix("s"))
         if factor is None:
             raise KrigError(
                 f"The {self.long_name} has the units {unit!r}. "
-                f"Convert it to one of {list(self._units)}, and set its 'units' attribute."
+                f"Convert it to one of {list(self._unit_factors)}, and set its 'units' attribute."
             )
         return factor
 
-    def _described(self, name: str, seen: Functional, unit: str | None, length: str | None) -> dict[str, str]:
+    def _described(self, name: str, observed: Functional, unit: str | None, length_unit: str | None) -> dict[str, str]:
         where = "the height of each place" if self.height is None else f"a height of {self.height:g} m"
-        return {"long_name": f"{self._name} at {where}", "units": self.unit}
+        return {"long_name": f"{self._display_name} at {where}", "units": self.unit}
 
     @property
-    def _name(self) -> str:
+    def _display_name(self) -> str:
+        """The name of the quantity in a result's `long_name`."""
         return self.long_name
 
     @property
@@ -291,32 +302,46 @@ class _Gravity(Functional):
 class GeoidHeight(_Gravity):
     """`T / gamma`, in m: the geoid height or, above the sphere, the height anomaly."""
 
-    long_name, unit, _units = "geoid height", "m", _METRES
+    long_name = "geoid height"
+    unit = "m"
+    _unit_factors = _TO_METERS
 
     @property
-    def _name(self) -> str:
+    def _display_name(self) -> str:
         return self.long_name if self.height == 0 else "height anomaly"
 
 
 class GravityAnomaly(_Gravity):
     """`-dT/dr - 2 T / r`, in mGal."""
 
-    long_name, unit, _units, _degree_shift = "gravity anomaly", "mGal", _MILLIGALS, -1
+    long_name = "gravity anomaly"
+    unit = "mGal"
+    _unit_factors = _TO_MILLIGALS
+    _degree_shift = -1
 
 
 class GravityDisturbance(_Gravity):
     """`-dT/dr`, in mGal."""
 
-    long_name, unit, _units, _degree_shift = "gravity disturbance", "mGal", _MILLIGALS, 1
+    long_name = "gravity disturbance"
+    unit = "mGal"
+    _unit_factors = _TO_MILLIGALS
+    _degree_shift = 1
 
 
 class DeflectionNorth(_Gravity):
-    """xi, minus the geoid's slope to the north, in arcseconds."""
+    """The north deflection of the vertical, xi: minus the geoid's slope to the north, in arcseconds."""
 
-    long_name, unit, _units, _azimuth = "north deflection of the vertical", "arcsec", _ARCSECONDS, 0.0
+    long_name = "north deflection of the vertical"
+    unit = "arcsec"
+    _unit_factors = _TO_ARCSECONDS
+    _azimuth = 0.0
 
 
 class DeflectionEast(_Gravity):
-    """eta, minus the geoid's slope to the east, in arcseconds."""
+    """The east deflection of the vertical, eta: minus the geoid's slope to the east, in arcseconds."""
 
-    long_name, unit, _units, _azimuth = "east deflection of the vertical", "arcsec", _ARCSECONDS, 90.0
+    long_name = "east deflection of the vertical"
+    unit = "arcsec"
+    _unit_factors = _TO_ARCSECONDS
+    _azimuth = 90.0

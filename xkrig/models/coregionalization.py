@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from xkrig.errors import KrigError, check_choice
 from xkrig.models.base import Model, Nugget, Sum, check_linear
-from xkrig.models.display import table
+from xkrig.models.display import html_table
 from xkrig.models.report import Report, report_html
 from xkrig.models.storage import Stored
 from xkrig.models.structure import Structure
@@ -21,9 +21,9 @@ class Coregionalization(Stored["Coregionalization"]):
     Args:
         variables: The names of the variables, in the order of the matrices' rows.
         structures: Pairs of a nugget or one structure, and its symmetric positive semidefinite sill
-            matrix. The matrix is multiplied by the structure's own `psill`, usually 1.
+            matrix. The matrix is multiplied by the structure's `psill`, usually 1.
 
-    `model["Co"]` is one variable's own model, and `model(h)` the matrix of variograms.
+    `model["Co"]` is the model of one variable, and `model(h)` the matrix of variograms.
     """
 
     variables: tuple[str, ...]
@@ -42,28 +42,29 @@ class Coregionalization(Stored["Coregionalization"]):
             raise KrigError(f"variables must be a list of different names, but is {variables!r}.")
         if not structures:
             raise KrigError("A coregionalization needs at least one (structure, sill matrix) pair.")
-        checked = tuple(_checked(position, pair, names) for position, pair in enumerate(structures, 1))
+        checked = tuple(_check_structure(position, pair, names) for position, pair in enumerate(structures, 1))
         vars(self).update(variables=names, structures=checked, report=report)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise dataclasses.FrozenInstanceError(f"Models are immutable: make a new one to change {name!r}.")
 
     def __call__(self, distance: ArrayLike, **direction: ArrayLike) -> np.ndarray:
-        """The variograms at the distances, on two more axes for the variables."""
-        return np.sum([np.multiply.outer(part(distance, **direction), b) for part, b in self.structures], 0)
+        """The direct and cross variograms at the distances, with the shape (..., variable, variable)."""
+        return np.sum([np.multiply.outer(part(distance, **direction), sills) for part, sills in self.structures], 0)
 
     def covariance(self, distance: ArrayLike, **direction: ArrayLike) -> np.ndarray:
-        """The covariances at the distances, on two more axes for the variables."""
-        terms = [np.multiply.outer(part.covariance(distance, **direction), b) for part, b in self.structures]
+        """The direct and cross covariances at the distances, with the shape (..., variable, variable)."""
+        terms = [np.multiply.outer(part.covariance(distance, **direction), sills) for part, sills in self.structures]
         return np.sum(terms, 0)
 
     def __getitem__(self, variable: str) -> Model:
         row = self.variables.index(check_choice("The variable", variable, self.variables))
-        parts = (dataclasses.replace(part, psill=part.psill * b[row, row]) for part, b in self.structures)
+        parts = (dataclasses.replace(part, psill=part.psill * sills[row, row]) for part, sills in self.structures)
         return sum(parts, Sum(0.0, ()))
 
     def _key(self) -> tuple[Any, ...]:
-        return (self.variables, *((part, b.tobytes()) for part, b in self.structures))
+        """The values by which coregionalizations are compared and hashed. The report is not among them."""
+        return (self.variables, *((part, sills.tobytes()) for part, sills in self.structures))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Coregionalization) and self._key() == other._key()
@@ -81,11 +82,15 @@ class Coregionalization(Stored["Coregionalization"]):
         tables = []
         for part, matrix in self.structures:
             rows = ([name, *(f"{sill:.4g}" for sill in row)] for name, row in zip(self.variables, matrix, strict=True))
-            tables.append(table(["", *self.variables], rows, f"{part!r} times"))
+            tables.append(html_table(["", *self.variables], rows, f"{part!r} times"))
         return "".join(tables) + report_html(self.report)
 
 
-def _checked(position: int, pair: Any, names: tuple[str, ...]) -> tuple[Nugget | Structure, np.ndarray]:
+def _check_structure(position: int, pair: Any, names: tuple[str, ...]) -> tuple[Nugget | Structure, np.ndarray]:
+    """Check a (model, sill matrix) pair, and return its one term and its symmetric, read-only matrix.
+
+    `position` numbers the pair in messages, and `names` are the variables.
+    """
     try:
         model, sills = pair
         matrix = np.array(sills, dtype=float)
@@ -98,14 +103,14 @@ def _checked(position: int, pair: Any, names: tuple[str, ...]) -> tuple[Nugget |
     subject = f"The sill matrix of structure {position}, {part!r},"
     if matrix.shape != (len(names), len(names)) or not np.isfinite(matrix).all():
         raise KrigError(f"{subject} must hold {len(names)} x {len(names)} finite numbers, for {names}.")
-    # Judged as correlations, so that a variable in small units cannot hide behind one in large units.
+    # The sills are checked as correlations, so that a variable in large units cannot hide the faults of a small one.
     deviations = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
-    scaled = matrix / np.outer(deviations, deviations)
-    if np.abs(scaled - scaled.T).max() > 1e-8:
+    correlations = matrix / np.outer(deviations, deviations)
+    if np.abs(correlations - correlations.T).max() > 1e-8:
         raise KrigError(f"{subject} is not symmetric. Give each cross sill the same value twice.")
-    if (lowest := np.linalg.eigvalsh(scaled)[0]) < -1e-10:
+    if (min_eigenvalue := np.linalg.eigvalsh(correlations)[0]) < -1e-10:
         raise KrigError(
-            f"{subject} is not positive semidefinite (as correlations, its least eigenvalue is {lowest:.3g}). "
+            f"{subject} is not positive semidefinite (as correlations, its least eigenvalue is {min_eigenvalue:.3g}). "
             "Lower the cross sills, or fit the model with ds.krig.variogram().krig.fit()."
         )
     matrix = (matrix + matrix.T) / 2

@@ -1,35 +1,43 @@
-"""Models as text, and as tables for notebooks. Every cell is text, whatever a user has named things."""
+"""Show models as text, and as HTML tables for notebooks. All cells are escaped, since users name the variables."""
 
 import html
 from collections.abc import Iterable, Mapping, Sequence
 
-Term = tuple[str, Mapping[str, object]]  # a family, and its parameters
+DisplayTerm = tuple[str, Mapping[str, object]]  # a family's name, and its arguments by name
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], caption: str = "") -> str:
-    """HTML, with the first cell of each row as its heading."""
+def html_table(header: Sequence[str], rows: Iterable[Sequence[str]], caption: str = "") -> str:
+    """An HTML table, in which the first cell of each row is the row's heading. The header and caption may be empty."""
 
-    def line(cells: Sequence[str], tag: str) -> str:
-        first, *rest = map(html.escape, cells)
-        return f"<tr><th>{first}</th>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in rest) + "</tr>"
+    def html_row(cells: Sequence[str], tag: str) -> str:
+        heading, *rest = map(html.escape, cells)
+        return f"<tr><th>{heading}</th>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in rest) + "</tr>"
 
-    top = f"<caption>{html.escape(caption)}</caption>" * bool(caption) + (line(header, "th") if header else "")
+    title = f"<caption>{html.escape(caption)}</caption>" if caption else ""
+    head = html_row(header, "th") if header else ""
+    body = "".join(html_row(row, "td") for row in rows)
     # The classes keep MathJax off names that hold a dollar sign.
-    return f'<table class="tex2jax_ignore mathjax_ignore">{top}{"".join(line(row, "td") for row in rows)}</table>'
+    return f'<table class="tex2jax_ignore mathjax_ignore">{title}{head}{body}</table>'
 
 
-def terms_as_text(terms: Iterable[Term]) -> str:
-    """A sum, as it would be typed."""
-    calls = ((family, ", ".join(f"{name}={_shown(own)}" for name, own in given.items())) for family, given in terms)
-    return " + ".join(f"{family}({arguments})" for family, arguments in calls)
+def terms_as_text(terms: Iterable[DisplayTerm]) -> str:
+    """The sum of the terms, as a user would type it."""
+    calls = []
+    for family, arguments in terms:
+        keywords = ", ".join(f"{name}={_format_value(value)}" for name, value in arguments.items())
+        calls.append(f"{family}({keywords})")
+    return " + ".join(calls)
 
 
-def terms_as_table(terms: Sequence[Term], caption: str) -> str:
-    """A row for each term, and a column for each parameter that any has."""
-    columns = list(dict.fromkeys(name for _, given in terms for name in given))
-    rows = ([family, *(_shown(given[name]) if name in given else "" for name in columns)] for family, given in terms)
-    return table(["", *columns], rows, caption)
+def terms_as_table(terms: Sequence[DisplayTerm], caption: str) -> str:
+    """An HTML table with a row for each term, and a column for each argument that any term has."""
+    columns = list(dict.fromkeys(name for _, arguments in terms for name in arguments))
+    rows = (
+        [family, *(_format_value(arguments[name]) if name in arguments else "" for name in columns)]
+        for family, arguments in terms
+    )
+    return html_table(["", *columns], rows, caption)
 
 
-def _shown(value: object) -> str:
+def _format_value(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else repr(value)

@@ -1,7 +1,7 @@
 """The variogram families. Each is one function of r = distance / range.
 
 A subclass of `Structure` with a `shape` works in fits, kriging, JSON and the command line. Write
-the shape with numpy functions: kernels compile it where a table cannot follow it.
+the shape with numpy functions: kernels compile it for the distances at which a table of polynomials is too inexact.
 """
 
 from dataclasses import dataclass
@@ -151,7 +151,7 @@ class Matern(Structure):
     @staticmethod
     def shape_slopes(r: np.ndarray, *parameters: float) -> tuple[np.ndarray, np.ndarray]:
         (nu,) = parameters
-        r = np.clip(r, 10 ** (-250 / max(nu, 1)), 600.0)
+        r = np.clip(r, 10 ** (-250 / max(nu, 1)), 600.0)  # The limits are those of `shape`.
         first, second = ((r / 2) ** (nu - k) * special.kv(nu - k, r) / special.gamma(nu) for k in (1, 2))
         return first / 2, -second / 8
 
@@ -171,7 +171,7 @@ class Stable(Structure):
     def shape(r: np.ndarray, *parameters: float) -> np.ndarray:
         return -np.expm1(-(r ** parameters[0]))
 
-    shape_slopes = staticmethod(Gaussian.shape_slopes)
+    shape_slopes = staticmethod(Gaussian.shape_slopes)  # Only the exponent 2, the Gaussian model, has slopes.
 
     @property
     def differentiable(self) -> bool:

@@ -25,7 +25,7 @@ class Address(NamedTuple):
 
 
 NUGGET = Address("nugget")
-SILLS = ("nugget", "psill")
+SILLS = ("nugget", "psill")  # The names of the parameters that are variances.
 
 
 def parameters(model: Model | DegreeVariances) -> dict[Address, float]:
@@ -45,26 +45,29 @@ def with_parameters(model: Model, values: Mapping[Address, float]) -> Sum: ...
 @overload
 def with_parameters(model: DegreeVariances, values: Mapping[Address, float]) -> DegreeVariances: ...
 def with_parameters(model: Model | DegreeVariances, values: Mapping[Address, float]) -> Sum | DegreeVariances:
-    """The model with these values in place of its own, and with no report, transform or limits."""
+    """The model with these values at their addresses, and with no report, transform or limits."""
     if isinstance(model, DegreeVariances):
         return _with_gravity_parameters(model, {address.name: value for address, value in values.items()})
+    # The new values by name, for each (part, factor, structure).
     changes: dict[tuple[Any, ...], dict[str, Any]] = collections.defaultdict(dict)
     for address, value in values.items():
         changes[address[1:]][address.name] = value
 
-    def changed(structure: Structure, *where: int | str) -> Structure:
-        return dataclasses.replace(structure, **changes[where]) if where in changes else structure
+    def change_structure(structure: Structure, *location: int | str) -> Structure:
+        return dataclasses.replace(structure, **changes[location]) if location in changes else structure
 
-    def changed_factor(factor: Model, part: int, field: str) -> Model:
+    def change_factor(factor: Model, part: int, field: str) -> Model:
         nugget = changes[part, field, 0].get("nugget", factor.nugget)
         terms: list[Model] = [Nugget(nugget)] if nugget or not factor.structures else []
-        terms += [changed(structure, part, field, count) for count, structure in enumerate(factor.structures, 1)]
+        terms += [
+            change_structure(structure, part, field, number) for number, structure in enumerate(factor.structures, 1)
+        ]
         return sum(terms[1:], terms[0])
 
-    structures = tuple(changed(structure, part, "", 0) for part, structure in enumerate(model.structures, 1))
+    structures = tuple(change_structure(structure, part, "", 0) for part, structure in enumerate(model.structures, 1))
     time_parts = []
     for part, time_part in enumerate(model.time_parts, len(structures) + 1):
-        factors = {field: changed_factor(factor, part, field) for field, factor in _factors_of(time_part).items()}
+        factors = {field: change_factor(factor, part, field) for field, factor in time_part._factors.items()}
         time_parts.append(dataclasses.replace(time_part, **factors | changes[part, "", 0]))
     return Sum(values.get(NUGGET, model.nugget), structures, time_parts=tuple(time_parts))
 
@@ -72,53 +75,51 @@ def with_parameters(model: Model | DegreeVariances, values: Mapping[Address, flo
 def factors_at(model: Model, address: Address) -> dict[str, Model]:
     """The factors of the time part that holds a parameter, by field. Empty for a parameter outside the time parts."""
     position = address.part - len(model.structures) - 1
-    return _factors_of(model.time_parts[position]) if position >= 0 else {}
+    return model.time_parts[position]._factors if position >= 0 else {}
 
 
 def structure_at(model: Model, address: Address) -> Structure:
-    """The structure that holds a parameter, which must be no nugget or speed."""
+    """The structure that holds the parameter at `address`. That parameter must not be a nugget or a speed."""
     if address.factor:
         return factors_at(model, address)[address.factor].structures[address.structure - 1]
     return model.structures[address.part - 1]
 
 
-def label_of(model: Model, address: Address) -> str:
+def parameter_label(model: Model, address: Address) -> str:
     """The name that tells a parameter from all others of a model, such as "psill_2" or "time_range_3_1"."""
     if not address.part:
         return address.name
-    nested = address.structure and len(factors_at(model, address)[address.factor].structures) > 1
-    return f"{stem_of(address)}_{address.part}" + (f"_{address.structure}" if nested else "")
+    is_nested = address.structure and len(factors_at(model, address)[address.factor].structures) > 1
+    return f"{parameter_stem(address)}_{address.part}" + (f"_{address.structure}" if is_nested else "")
 
 
-def stem_of(address: Address) -> str:
-    """A parameter's label without its numbers, which stands for all parameters of its kind."""
+def parameter_stem(address: Address) -> str:
+    """A parameter's label without its numbers, such as "psill" or "time_range". All like parameters share it."""
     return f"time_{address.name}" if address.factor == "time" else address.name
 
 
-def _factors_of(time_part: TimePart) -> dict[str, Model]:
-    return {field: value for field, value in time_part._arguments().items() if isinstance(value, Model)}
-
-
 def _structure_parameters(
-    structure: Structure, part: int, factor: str = "", count: int = 0
+    structure: Structure, part: int, factor: str = "", number: int = 0
 ) -> Iterator[tuple[Address, float]]:
-    """The parameters of one structure. Only those along its own axes have an effect."""
+    """The address and value of each parameter of a structure that has an effect along the structure's axes."""
     if factor == "time":
         names = ["psill", "range", *structure.shape_parameters]
     elif structure._axes == Axes.VERTICAL:
         names = ["psill", *structure.shape_parameters, "vertical_ratio"]
     else:
         names = ["psill", "range", *structure.shape_parameters, *ANISOTROPY]
-    return ((Address(name, part, factor, count), getattr(structure, name)) for name in names)
+    return ((Address(name, part, factor, number), getattr(structure, name)) for name in names)
 
 
 def _time_part_parameters(time_part: TimePart, part: int) -> dict[Address, float]:
-    values, factors = {}, _factors_of(time_part)
+    """The parameters of a `Separable` or a `Metric`, which is the model's term number `part`."""
+    values = {}
+    factors = time_part._factors
     for field, factor in factors.items():
         if factor.nugget or not factor.structures:
             values[Address("nugget", part, field)] = factor.nugget
-        for count, structure in enumerate(factor.structures, 1):
-            values.update(_structure_parameters(structure, part, field, count))
+        for number, structure in enumerate(factor.structures, 1):
+            values.update(_structure_parameters(structure, part, field, number))
     if len(factors) == 2:  # The sills of the two factors multiply, so the last one in time is no parameter.
         del values[[address for address in values if address.name in SILLS][-1]]
     if isinstance(time_part, Metric) and time_part.model.structures:
@@ -127,13 +128,14 @@ def _time_part_parameters(time_part: TimePart, part: int) -> dict[Address, float
 
 
 def _gravity_parameters(model: DegreeVariances) -> dict[Address, float]:
-    """Of a spectrum that is not Tscherning and Rapp's, the amplitude is a factor, and there is no depth."""
+    """The parameters of a gravity model. A listed spectrum has no depth, and its amplitude is a factor of 1."""
     values = {"amplitude": model.amplitude or 1.0, "depth": model.depth}
     values |= {"reference_error": float(np.sum(model.reference_error)), "noise": model.noise}
     return {Address(name): value for name, value in values.items() if value is not None}
 
 
 def _with_gravity_parameters(model: DegreeVariances, values: Mapping[str, float]) -> DegreeVariances:
+    """The gravity model with new values by name. Listed reference errors are scaled to their new sum."""
     values = {name: check_number(name, value, at_least=0) for name, value in values.items()}
     errors = values.get("reference_error", model.reference_error)
     if "reference_error" in values and np.ndim(model.reference_error):

@@ -19,11 +19,11 @@ class Axes(enum.Flag):
 
 
 class Factor(NamedTuple):
-    """A correlation function along some axes. A structure gives it its shape and range; its sill does not count."""
+    """A correlation function along some axes. It has the shape and range of a structure, whose sill is ignored."""
 
     axes: Axes
     structure: "Structure | None" = None  # None for white noise along these axes. A range in time alone is in days.
-    speed: float = 0.0  # The distance that a day is worth, for a factor along both space and time.
+    speed: float = 0.0  # The distance that is equivalent to one day, for a factor along both space and time.
 
     @property
     def days(self) -> float | None:
@@ -33,15 +33,17 @@ class Factor(NamedTuple):
         return self.structure.range / self.speed if self.axes & Axes.SPACE else self.structure.range
 
     def variogram(self, lag: np.ndarray, time_lag: np.ndarray, direction: np.ndarray | None = None) -> np.ndarray:
-        """The variogram for a sill of 1, at lags of at least 0, along unit vectors or else along the major axis."""
+        """The variogram for a sill of 1, at lags of 0 or more, along unit vectors or else along the major axis."""
         if self.axes == Axes.TIME:
             lag, direction = time_lag, None
         if self.structure is None:
             return np.sign(lag)
-        stretch = 1 / self.structure.range
+        inverse_range = 1 / self.structure.range
         if direction is not None:
-            stretch = np.linalg.norm(direction @ self.structure.scaling().T, axis=-1)
-        return self.structure.unit_variogram(np.hypot(lag * stretch, time_lag * self.speed / self.structure.range))
+            inverse_range = np.linalg.norm(direction @ self.structure.scaling().T, axis=-1)
+        return self.structure.unit_variogram(
+            np.hypot(lag * inverse_range, time_lag * self.speed / self.structure.range)
+        )
 
 
 class Product(NamedTuple):
@@ -51,7 +53,7 @@ class Product(NamedTuple):
     factors: tuple[Factor, ...]
 
     @classmethod
-    def of(cls, structure: "Structure") -> "Product":
+    def from_structure(cls, structure: "Structure") -> "Product":
         """A structure as a term with one factor."""
         return cls(structure.psill, (Factor(structure._axes, structure),))
 
@@ -72,7 +74,7 @@ class Product(NamedTuple):
 
     @property
     def speed(self) -> float:
-        """The distance that a day is worth in a `Metric` term, and 0 in any other."""
+        """The distance that is equivalent to one day in a `Metric` term, and 0 in any other term."""
         return self.factors[0].speed
 
     @property
@@ -91,7 +93,7 @@ class Product(NamedTuple):
         return Product(self.psill, (self.factors[0]._replace(structure=structure), *self.factors[1:]))
 
     def variogram(self, lag: np.ndarray, time_lag: np.ndarray, direction: np.ndarray | None = None) -> np.ndarray:
-        """The term's variogram at lags of at least 0, along unit vectors or else along the major axis."""
+        """The term's variogram, at lags of 0 or more, along unit vectors or else along the major axis."""
         first, *others = (factor.variogram(lag, time_lag, direction) for factor in self.factors)
         second = others[0] if others else 0 * (lag + time_lag)
         return self.psill * (first + second - first * second)  # The correlations, 1 - variogram, multiply.

@@ -1,11 +1,12 @@
-"""A Gaussian field with a model's covariance, whose value follows from a key and the place alone.
+"""Simulate a Gaussian field with a model's covariance, whose value depends only on a random key and the place.
 
-Each structure is a sum of random waves. A nugget is a draw that is keyed by the place. Where a nugget is a factor of a
-product, the waves run along a random whole number that labels each place, and so are white.
+Each structure is a sum of random waves. A nugget is a normal draw that is keyed by the place. Where a nugget is a
+factor of a product, each place gets a random integer label. Waves along those labels are white noise.
 """
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,189 +17,222 @@ from xkrig.geometry.space import Space
 from xkrig.geometry.units import MILLISECONDS_PER_DAY
 from xkrig.kernels.waves import sum_waves
 from xkrig.models.products import Axes, Product
-from xkrig.models.spectra import BANDS, Spectrum, spectrum
+from xkrig.models.spectra import BANDS, Spectrum, shape_spectrum
 from xkrig.models.structure import Structure
 from xkrig.models.terms import Terms
-from xkrig.models.wave_draws import drawn_frequencies
+from xkrig.models.wave_draws import draw_frequencies
 from xkrig.seeds import derive_keys, uniform
 
-# So many realizations share their frequencies, and differ in their phases. That makes them several times cheaper.
+# The realizations of a group share their frequencies and differ in their phases, which is several times cheaper.
 FAMILY = 16
-_MISFIT = 0.05  # Up to this much, the nearest valid spectrum has the variogram to 0.6%.
-_PLACE_BITS, _LABEL_BITS = 32, 30
-_EARTH = 6.4e6
+_MAX_MISFIT = 0.05  # Up to this `Spectrum.misfit`, the nearest valid spectrum has the variogram to within 0.6%.
+_COORDINATE_BITS = 32  # Coordinates that agree in so many leading bits are the same place.
+_LABEL_BITS = 30  # The size of the random integer that labels a place in a white factor.
+_EARTH_RADIUS = 6.4e6  # in m, roughly
 
 
 class _Factor(NamedTuple):
-    """One factor of a term: waves along some rows of the points, or white between points that differ in them."""
+    """One factor of a term: waves along some axes of the points, or white noise along those axes."""
 
-    rows: tuple[int, ...]
-    spectrum: Spectrum | None = None
-    scaling: np.ndarray = np.ones((1, 1))  # (axis, row): a lag to a scaled lag
+    axes: tuple[int, ...]  # the indices of those axes
+    spectrum: Spectrum | None = None  # None for white noise
+    scaling: np.ndarray = np.ones((1, 1))  # (scaled axis, axis): maps a lag to a scaled lag
 
 
 class _Term(NamedTuple):
+    """One term of a model, as the factors that multiply in it."""
+
     factors: tuple[_Factor, ...]
-    mixes: np.ndarray  # (variable, variable): the root of the sills
+    sill_root: np.ndarray  # (variable, variable): a square root of the sill matrix
 
 
 @dataclasses.dataclass(frozen=True)
 class RandomFunction:
-    """The realizations of a model in a space."""
+    """A Gaussian random function, whose realizations can be evaluated at any points."""
 
-    terms: tuple[_Term, ...]
-    lengths: tuple[float, ...]  # of each row of a place: its round-off is at least that of a number of this size
+    terms: tuple[_Term, ...]  # the last is the nugget
+    min_magnitudes: tuple[float, ...]  # for each spatial axis: smaller coordinates have the round-off of this one
 
     @classmethod
     def of(cls, terms: Terms, space: Space, frame: np.ndarray) -> "RandomFunction":
-        """`frame` has the rows east, north and up, from which anisotropy counts."""
-        parts = (factor.structure for product in terms.as_products for factor in product.factors)
-        if unbounded := [part for part in parts if part is not None and not part.bounded]:
+        """The random function of a bounded model. `frame` has the rows east, north and up, which orient anisotropy."""
+        structures = (factor.structure for product in terms.as_products for factor in product.factors)
+        if unbounded := [structure for structure in structures if structure is not None and not structure.bounded]:
             raise KrigError(
                 f"The {unbounded[0].family} model has no sill, so its waves would have to grow with the area, and no "
                 "realization could be extended. Use a bounded family with a range well beyond the area, such as "
                 "Exponential for Linear, or Stable for Power."
             )
-        place = (
-            tuple(range(space.without_time.point_axes))
-            if space.geographic
-            else (0, 2)
-            if space.section
-            else range(space.axes)
-        )
-        time = (space.point_axes - 1,) * space.has_time
-        each = [_factors(own, tuple(place), time, frame) for own in terms.as_products] + [(_Factor((*place, *time)),)]
-        shortest = min((part.range for part in terms.horizontal), default=1.0)
-        lengths = [_EARTH if space.geographic else shortest] * space.without_time.point_axes
+        place_axis_count = space.without_time.point_axes
+        if space.geographic:
+            space_axes = tuple(range(place_axis_count))
+        elif space.section:
+            space_axes = (0, 2)
+        else:
+            space_axes = tuple(range(space.axes))
+        time_axes = tuple(range(place_axis_count, space.point_axes))
+        factors_by_term = [_term_factors(product, space_axes, time_axes, frame) for product in terms.as_products]
+        factors_by_term.append((_Factor(space_axes + time_axes),))  # the nugget
+        shortest_range = min((structure.range for structure in terms.horizontal), default=1.0)
+        min_magnitudes = [_EARTH_RADIUS if space.geographic else shortest_range] * place_axis_count
         if space.has_vertical:
-            lengths[-1] = min(shortest, 1.0)
-        return cls(tuple(map(_Term, each, map(_root, terms.sills))), tuple(lengths))
+            min_magnitudes[-1] = min(shortest_range, 1.0)
+        return cls(tuple(map(_Term, factors_by_term, map(_matrix_root, terms.sills))), tuple(min_magnitudes))
 
     @property
     def variables(self) -> int:
-        """How many vary together."""
-        return len(self.terms[0].mixes)
+        """The number of variables that are simulated together."""
+        return len(self.terms[0].sill_root)
 
     def fill(self, points: np.ndarray, key: np.ndarray, realizations: np.ndarray, out: np.ndarray) -> None:
-        """Fill `out` (variable, realization, ...) with the values at points (row, ...)."""
-        known, out[...] = np.isfinite(points).all(axis=0), 0
-        rows = [_compact(np.where(known, row, 0)) for row in points]
-        for position, (factors, mixes) in enumerate(self.terms):
-            if not mixes.any():
+        """Fill `out` (variable, realization, ...) with the numbered `realizations` at `points` (axis, ...).
+
+        `key` seeds all draws. A point that lacks a coordinate gets NaN.
+        """
+        has_coordinates = np.isfinite(points).all(axis=0)
+        coordinates = [_shrink_constant_axes(np.where(has_coordinates, axis, 0)) for axis in points]
+        out[...] = 0
+        for term_index, (factors, sill_root) in enumerate(self.terms):
+            if not sill_root.any():
                 continue
-            own = derive_keys(key, position)
-            streams = derive_keys(derive_keys(derive_keys(own, 0), realizations), np.arange(self.variables)[:, None])
+            term_key = derive_keys(key, term_index)
+            realization_keys = derive_keys(derive_keys(term_key, 0), realizations)
+            field_keys = derive_keys(realization_keys, np.arange(self.variables)[:, None])  # (variable, realization)
             if all(factor.spectrum is None for factor in factors):
-                labels = self._labels(rows, [row for factor in factors for row in factor.rows])
-                values = normal(derive_keys(streams.reshape(*streams.shape, *[1] * known.ndim), labels))
+                point_keys = self._point_keys(coordinates, [axis for factor in factors for axis in factor.axes])
+                field_keys = field_keys.reshape(*field_keys.shape, *[1] * has_coordinates.ndim)
+                values = normal(derive_keys(field_keys, point_keys))
             else:
-                values = self._waves(
-                    factors, rows, known.shape, derive_keys(derive_keys(own, 1), realizations // FAMILY), streams
-                )
-            out += mixes[0, 0] * values if self.variables == 1 else np.tensordot(mixes, values, 1)
-        if not known.all():
-            np.copyto(out, np.nan, where=~known)
+                group_keys = derive_keys(derive_keys(term_key, 1), realizations // FAMILY)
+                values = self._sum_term_waves(factors, coordinates, has_coordinates.shape, group_keys, field_keys)
+            out += sill_root[0, 0] * values if self.variables == 1 else np.tensordot(sill_root, values, 1)
+        np.copyto(out, np.nan, where=~has_coordinates)
 
-    def _labels(self, rows: list[np.ndarray], which: list[int] | tuple[int, ...]) -> np.ndarray:
-        """A key for each point, which those share that differ in these rows by round-off alone."""
-        labels = np.zeros((), np.uint64)
-        for row in which:
-            if row < len(self.lengths):
-                unit = np.ldexp(1.0, np.frexp(np.maximum(abs(rows[row]), self.lengths[row]))[1] - _PLACE_BITS)
+    def _point_keys(self, coordinates: list[np.ndarray], axes: Sequence[int]) -> np.ndarray:
+        """A random key for each point. Points that differ along `axes` by round-off alone get the same key."""
+        keys = np.zeros((), np.uint64)
+        for axis in axes:
+            if axis < len(self.min_magnitudes):
+                _, exponents = np.frexp(np.maximum(abs(coordinates[axis]), self.min_magnitudes[axis]))
+                resolution = np.ldexp(1.0, exponents - _COORDINATE_BITS)
             else:
-                unit = np.array(1 / MILLISECONDS_PER_DAY)
-            labels = derive_keys(labels, np.asarray(np.round(rows[row] / unit) * unit + 0.0).view(np.uint64))
-        return labels
+                resolution = np.array(1 / MILLISECONDS_PER_DAY)
+            rounded = np.round(coordinates[axis] / resolution) * resolution + 0.0  # Adding 0 turns -0.0 into 0.0.
+            keys = derive_keys(keys, np.asarray(rounded).view(np.uint64))
+        return keys
 
-    def _waves(
+    def _sum_term_waves(
         self,
         factors: tuple[_Factor, ...],
-        rows: list[np.ndarray],
+        coordinates: list[np.ndarray],
         shape: tuple[int, ...],
-        families: np.ndarray,
-        streams: np.ndarray,
+        group_keys: np.ndarray,
+        field_keys: np.ndarray,
     ) -> np.ndarray:
-        """The sums (variable, realization, *shape) of a term with a sill of 1."""
-        axes = []
-        for own in factors:
-            labels = [] if own.spectrum else [self._labels(rows, own.rows) >> np.uint64(64 - _LABEL_BITS)]
-            axes += [np.asarray(label, float) for label in labels] or [rows[row] for row in own.rows]
-        order, down, across = _split(axes, shape, streams[:, :FAMILY].size)
-        out, ends = np.empty((*streams.shape, *shape)), np.cumsum([len(own.scaling) for own in factors])
-        for family in np.unique(families):
-            scaled, shares = drawn_frequencies(family, [(own.spectrum, len(own.scaling)) for own in factors])
-            parts = zip(factors, np.split(scaled, ends[:-1], axis=1), strict=True)
-            frequencies = np.hstack([np.einsum("ar,maw->mrw", own.scaling, part) for own, part in parts])
-            members = families == family
-            phases = uniform(derive_keys(streams[:, members].reshape(-1, 1), np.arange(2 * BANDS).reshape(2, 1, -1)))
-            sums = sum_waves(frequencies[:, order], np.sqrt(shares), phases, down, across)
-            out[:, members] = sums.reshape(len(streams), members.sum(), *shape)
+        """The values (variable, realization, *shape) of a term with a sill of 1, as sums of waves.
+
+        `group_keys` (realization,) seed the frequencies, and `field_keys` (variable, realization) the phases.
+        """
+        wave_coordinates = []
+        for factor in factors:
+            if factor.spectrum:
+                wave_coordinates += [coordinates[axis] for axis in factor.axes]
+            else:
+                labels = self._point_keys(coordinates, factor.axes) >> np.uint64(64 - _LABEL_BITS)
+                wave_coordinates.append(np.asarray(labels, float))
+        axis_order, rows, columns = _split_rows_and_columns(wave_coordinates, shape, field_keys[:, :FAMILY].size)
+        spectra = [(factor.spectrum, len(factor.scaling)) for factor in factors]
+        factor_stops = np.cumsum([dimension for _, dimension in spectra])
+        out = np.empty((*field_keys.shape, *shape))
+        for group_key in np.unique(group_keys):
+            scaled_frequencies, variance_shares = draw_frequencies(group_key, spectra)
+            by_factor = zip(factors, np.split(scaled_frequencies, factor_stops[:-1], axis=1), strict=True)
+            frequencies = np.hstack([np.einsum("ar,maw->mrw", factor.scaling, scaled) for factor, scaled in by_factor])
+            in_group = group_keys == group_key
+            wave_numbers = np.arange(2 * BANDS).reshape(2, 1, -1)
+            phases = uniform(derive_keys(field_keys[:, in_group].reshape(-1, 1), wave_numbers))
+            sums = sum_waves(frequencies[:, axis_order], np.sqrt(variance_shares), phases, rows, columns)
+            out[:, in_group] = sums.reshape(len(field_keys), in_group.sum(), *shape)
         return out
 
 
 def normal(keys: np.ndarray) -> np.ndarray:
-    """The standard normal draw of each key."""
+    """One standard normal draw for each random key."""
     return special.ndtri(uniform(keys))
 
 
-def _factors(term: Product, place: tuple[int, ...], time: tuple[int, ...], frame: np.ndarray) -> tuple[_Factor, ...]:
-    """The factors of a term, those with waves first. `place` and `time` are the points' rows along these axes."""
+def _term_factors(
+    term: Product, space_axes: tuple[int, ...], time_axes: tuple[int, ...], frame: np.ndarray
+) -> tuple[_Factor, ...]:
+    """The factors of a term, with the white ones last. `space_axes` and `time_axes` index the points' axes."""
     waves, white = [], []
     for axes, structure, speed in term.factors:
-        rows = (place if axes & Axes.SPACE else ()) + (time if Axes.TIME in axes else ())
+        point_axes = (space_axes if axes & Axes.SPACE else ()) + (time_axes if Axes.TIME in axes else ())
         if structure is None:
-            white.append(_Factor(rows))
+            white.append(_Factor(point_axes))
             continue
         scaling = np.array([[1 / structure.range]])
         if axes & Axes.SPACE:
-            # This gives the same lengths with no idle axis. It is triangular, so that a pair of waves agrees along x.
-            upper = np.linalg.qr(structure.scaling(frame)[:, place]).R
-            scaling = np.pad(upper * np.sign(np.diag(upper))[:, None], (0, len(rows) - len(place)))
+            # The R of a QR factorisation gives the same scaled distances, with only as many axes as the points use.
+            # It is triangular, so that the two waves of a pair have the same frequency along x.
+            upper = np.linalg.qr(structure.scaling(frame)[:, space_axes]).R
+            scaling = np.pad(upper * np.sign(np.diag(upper))[:, None], (0, len(point_axes) - len(space_axes)))
         if speed:
             scaling[-1, -1] = speed / structure.range
-        waves.append(_Factor(rows, _spectrum(structure, len(scaling)), scaling))
+        waves.append(_Factor(point_axes, _valid_spectrum(structure, len(scaling)), scaling))
     return (*waves, *white)
 
 
-def _spectrum(part: Structure, dimension: int) -> Spectrum:
-    found = spectrum(part.shape, part.shape_values, dimension)
-    if found.misfit > _MISFIT:
+def _valid_spectrum(structure: Structure, dimension: int) -> Spectrum:
+    """The spectrum of a structure. Refuses a family that is far from valid in this dimension."""
+    spectrum = shape_spectrum(structure.shape, structure.shape_values, dimension)
+    if spectrum.misfit > _MAX_MISFIT:
         raise KrigError(
-            f"No field has the {part.family} model in {dimension} dimensions; the globe counts as three, and a "
+            f"No field has the {structure.family} model in {dimension} dimensions; the globe counts as three, and a "
             "vertical or the time of Metric as one more each. Use a family that is valid in any, such as Matern."
         )
-    return found
+    return spectrum
 
 
-def _root(sills: np.ndarray) -> np.ndarray:
-    """Through the correlations, so that a variable in small units keeps its digits."""
+def _matrix_root(sills: np.ndarray) -> np.ndarray:
+    """A square root of a sill matrix. It is found from the correlations, so a variable in small units stays precise."""
     deviations = np.sqrt(np.diag(sills))
-    safe = np.where(deviations > 0, deviations, 1)
-    strengths, vectors = np.linalg.eigh(sills / np.outer(safe, safe))
-    return deviations[:, None] * (vectors * np.sqrt(np.where(strengths > 1e-14, strengths, 0))) @ vectors.T
+    divisors = np.where(deviations > 0, deviations, 1)
+    eigenvalues, eigenvectors = np.linalg.eigh(sills / np.outer(divisors, divisors))
+    roots = np.sqrt(np.where(eigenvalues > 1e-14, eigenvalues, 0))
+    return deviations[:, None] * (eigenvectors * roots) @ eigenvectors.T
 
 
-def _compact(values: np.ndarray) -> np.ndarray:
-    """The values with a length of 1 along each axis on which they do not vary."""
+def _shrink_constant_axes(values: np.ndarray) -> np.ndarray:
+    """The array with a length of 1 along each axis on which it does not vary."""
     for axis in range(values.ndim):
         if (values == (first := values.take([0], axis))).all():
             values = first
     return values
 
 
-def _split(axes: list[np.ndarray], shape: tuple[int, ...], layers: int) -> tuple[list[int], np.ndarray, np.ndarray]:
-    """The cheapest way to see points as rows plus columns: an order of their axes, and both (axis, point)."""
+def _split_rows_and_columns(
+    coordinates: list[np.ndarray], shape: tuple[int, ...], layers: int
+) -> tuple[list[int], np.ndarray, np.ndarray]:
+    """Arrange an array of points as a table, in the way that is cheapest for `sum_waves` with so many `layers`.
+
+    The leading dimensions of `shape` become the rows and the others the columns, so that each coordinate varies along
+    only one of the two. Returns the indices of the coordinates with those of the rows first, the rows' coordinates
+    (axis, row), and the columns' coordinates (axis, column).
+    """
     cuts = [
         cut
         for cut in range(len(shape) + 1)
-        if all(own.size in (math.prod(own.shape[:cut]), math.prod(own.shape[cut:])) for own in axes)
+        if all(values.size in (math.prod(values.shape[:cut]), math.prod(values.shape[cut:])) for values in coordinates)
     ]
     cut = min(cuts, key=lambda cut: layers * math.prod(shape[:cut]) + math.prod(shape[cut:]))
-    down = [position for position, own in enumerate(axes) if math.prod(own.shape[cut:]) == 1]
-    across = [position for position in range(len(axes)) if position not in down]
+    row_axes = [axis for axis, values in enumerate(coordinates) if math.prod(values.shape[cut:]) == 1]
+    column_axes = [axis for axis in range(len(coordinates)) if axis not in row_axes]
 
-    def flat(positions: list[int], part: slice) -> np.ndarray:
-        own = [np.broadcast_to(axes[at].reshape(axes[at].shape[part]), shape[part]) for at in positions]
-        return np.reshape(own, (len(own), math.prod(shape[part])))
+    def flatten(axes: list[int], dims: slice) -> np.ndarray:
+        arrays = [
+            np.broadcast_to(coordinates[axis].reshape(coordinates[axis].shape[dims]), shape[dims]) for axis in axes
+        ]
+        return np.reshape(arrays, (len(axes), math.prod(shape[dims])))
 
-    return down + across, flat(down, slice(cut)), flat(across, slice(cut, None))
+    return row_axes + column_axes, flatten(row_axes, slice(cut)), flatten(column_axes, slice(cut, None))

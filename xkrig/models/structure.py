@@ -16,19 +16,19 @@ from xkrig.geometry.directions import apply_frame, ellipsoid_axes
 from xkrig.models.base import Model
 from xkrig.models.products import Axes
 
-FAMILIES: dict[str, type["Structure"]] = {}
-ANISOTROPY = ("azimuth", "ratio", "dip", "rake", "vertical_ratio")
-# Stored models spell a structure along the vertical alone as one with this range. All other code asks for its axes.
+FAMILIES: dict[str, type["Structure"]] = {}  # Each subclass of `Structure` with a shape, by its family's name.
+ANISOTROPY = ("azimuth", "ratio", "dip", "rake", "vertical_ratio")  # The names of the parameters of anisotropy.
+# A structure that varies along the vertical alone is stored as one with this range. Other code asks for its `_axes`.
 _UNLIMITED_RANGE = 1e18
 _EAST_NORTH_UP = np.eye(3)
 
 
 class ShapeParameter(NamedTuple):
-    """The values that a family's own parameter may take, and the narrower span that fits explore."""
+    """The values that a shape parameter, such as `nu`, may take, and the narrower bounds within which it is fitted."""
 
-    limits: dict[str, float]
-    lowest: float
-    highest: float
+    limits: dict[str, float]  # keywords of `check_number`
+    lowest: float  # the lower bound of a fit
+    highest: float  # the upper bound of a fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +65,8 @@ class Structure(Model):
 
     def __init_subclass__(cls) -> None:
         cls.family = re.sub(r"(?<!^)(?=[A-Z])", "_", cls.__name__).lower()
-        if "shape" in vars(cls):  # Not the bare copy that unpickling a notebook's class starts from.
+        # Unpickling a class that a notebook defined starts from an empty copy, which must not be registered.
+        if "shape" in vars(cls):
             FAMILIES[cls.family] = cls
 
     def __post_init__(self) -> None:
@@ -99,7 +100,7 @@ class Structure(Model):
 
     @property
     def differentiable(self) -> bool:
-        """Whether fields of this model have slopes."""
+        """Whether fields of this model are differentiable, so that their slopes exist."""
         return type(self).shape_slopes is not Structure.shape_slopes
 
     @property
@@ -108,7 +109,7 @@ class Structure(Model):
 
     @property
     def shape_values(self) -> tuple[float, ...]:
-        """The values of the family's own parameters, in the order `shape` takes them."""
+        """The values of the family's shape parameters, in the order in which `shape` takes them."""
         return tuple(getattr(self, name) for name in self.shape_parameters)
 
     @property
@@ -118,11 +119,14 @@ class Structure(Model):
 
     @property
     def headroom(self) -> float:
-        """How many times its greatest value an unbounded shape is taken from to act as a covariance."""
+        """The pseudo-sill of an unbounded structure, as a multiple of its greatest value; 0 for a bounded one.
+
+        The pseudo-sill less the variogram acts as a covariance.
+        """
         return 0.0 if self.bounded else 2.0
 
     def unit_variogram(self, scaled: ArrayLike) -> np.ndarray:
-        """`shape` at any scaled distances, 0 included."""
+        """The variogram for `psill` 1 at distances over the range. Unlike `shape`, it takes 0 too."""
         r = np.asarray(scaled, dtype=float)
         return np.where(r == 0, 0.0, self.shape(np.clip(r, 1e-100, 1e100), *self.shape_values))
 
@@ -137,20 +141,23 @@ class Structure(Model):
         return self._axes == Axes.VERTICAL
 
     def scaling(self, frame: np.ndarray = _EAST_NORTH_UP) -> np.ndarray:
-        """The matrix that turns a lag into one whose length is the scaled distance. `frame` has east, north and up."""
+        """The matrix that maps a lag vector to one whose length is the distance over the range in its direction.
+
+        The rows of `frame` are east, north and up, in the lag's coordinates.
+        """
         if self.isotropic:
             return np.eye(len(frame)) / self.range
         axes = ellipsoid_axes(self.azimuth, self.ratio, self.dip, self.rake, self.vertical_ratio)
         return apply_frame(axes, frame) / self.range
 
     def in_unit(self, unit: str | None) -> "Structure":
-        """The same structure with its range in `unit`."""
+        """The structure with its range converted to `unit`."""
         if unit == self.unit:
             return self
         return dataclasses.replace(self, range=self.range * units.conversion_factor(self.unit, unit), unit=unit)
 
     def _arguments(self) -> Mapping[str, object]:
-        """What is shown of it: its ranges, its shape, and whatever else is not the default."""
+        """The values that are shown of the structure: its sill, ranges and shape, and any other that is no default."""
         shown = {"psill": self.psill, "range": self.range, "practical_range": self.practical_range}
         for field in dataclasses.fields(self):
             if field.name in self.shape_parameters or getattr(self, field.name) != field.default:
@@ -158,12 +165,17 @@ class Structure(Model):
         return shown
 
 
-def family_named(name: object) -> type[Structure]:
-    """The family for a name such as "hole_effect"."""
-    known = FAMILIES | {"hirvonen": FAMILIES["rational_quadratic"]}
-    return known[check_choice("A model's family", name.lower() if isinstance(name, str) else name, known)]
+def family_by_name(name: object) -> type[Structure]:
+    """The class of the family with a name such as "hole_effect"."""
+    families = FAMILIES | {"hirvonen": FAMILIES["rational_quadratic"]}
+    return families[check_choice("A model's family", name.lower() if isinstance(name, str) else name, families)]
+
+
+def valid_families(dimension: float) -> list[str]:
+    """The names of the families that are valid in a space of this dimension."""
+    return [name for name, family in FAMILIES.items() if family.max_dimension >= dimension]
 
 
 def along_vertical(structure: Structure) -> Structure:
-    """The structure with its range along the vertical, and no change along the horizontal: a mean profile."""
+    """The structure as a mean profile: its range applies along the vertical, and it is constant horizontally."""
     return dataclasses.replace(structure, range=_UNLIMITED_RANGE, vertical_ratio=structure.range / _UNLIMITED_RANGE)

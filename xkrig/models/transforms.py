@@ -10,56 +10,59 @@ from scipy import special
 
 from xkrig.errors import KrigError, check_choice, check_number
 
-FAR = 8.0  # A normal variable has next to no probability beyond so many standard deviations.
+MAX_DEVIATE = 8.0  # A normal variable has next to no probability beyond so many standard deviations.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
-Pair: TypeAlias = tuple[np.ndarray, np.ndarray]
+ArrayPair: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 
-def density(deviates: np.ndarray) -> np.ndarray:
-    """Of the standard normal distribution."""
+def normal_density(deviates: np.ndarray) -> np.ndarray:
+    """The density of the standard normal distribution."""
     return np.exp(-0.5 * deviates * deviates) / math.sqrt(2 * math.pi)
 
 
 @dataclasses.dataclass(frozen=True)
 class ValueTransform:
-    """A rising map of the values. This one leaves them as they are."""
+    """An increasing map from the data's values to latent Gaussian ones. This base class is the identity."""
 
     @property
     def name(self) -> str | None:
-        """The value of `transform=` that asks for it."""
+        """The text that selects this transform in `transform=`, or None for the identity."""
         return None
 
     @property
     def fitted(self) -> bool:
-        """Whether it has all its parameters."""
+        """Whether all the transform's parameters are known."""
         return True
 
     @property
     def ends(self) -> tuple[float, float]:
-        """The least and the greatest value that the inverse gives."""
+        """The least and the greatest value that `inverse` can return."""
         return -math.inf, math.inf
 
     def answers(self, request: "ValueTransform") -> bool:
-        """Whether this is the requested transform, once that is fitted."""
+        """Whether this transform is `request`, or is what fitting the open parameters of `request` could give."""
         return self == request
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        """The latent values, of values within `ends`."""
+        """Transform values, which must lie within `ends`, to latent ones."""
         return values
 
     def inverse(self, latent: np.ndarray) -> np.ndarray:
-        """The values."""
+        """Transform latent values back to the data's values."""
         return latent
 
-    def span(self, values: np.ndarray) -> Pair:
+    def span(self, values: np.ndarray) -> ArrayPair:
         """The least and the greatest latent value that gives each value. They differ where values were tied."""
         latent = self.forward(values)
         return latent, latent
 
-    def moments(self, mean: np.ndarray, deviation: np.ndarray, between: Pair, centre: np.ndarray) -> Pair:
-        """Integrals of `inverse(mean + deviation u) - centre` and of its square, over normal deviates u `between`."""
-        edges = np.clip(between, -FAR, FAR)
-        return _moments_of_lines(edges, (mean - centre)[None], deviation[None])
+    def moments(self, mean: np.ndarray, deviation: np.ndarray, between: ArrayPair, centre: np.ndarray) -> ArrayPair:
+        """The first two partial moments about `centre` of the values `inverse(mean + deviation * u)`.
+
+        They are integrals over the standard normal deviate u, from `between[0]` to `between[1]`.
+        """
+        edges = np.clip(between, -MAX_DEVIATE, MAX_DEVIATE)
+        return _piecewise_linear_moments(edges, (mean - centre)[None], deviation[None])
 
     def __repr__(self) -> str:
         return repr(self.name)
@@ -71,7 +74,7 @@ class BoxCox(ValueTransform):
 
     Args:
         power: None fits one between 0 and 2 to the samples.
-        shift: Added to the values first, which must then be at least 0; above 0 unless the power is.
+        shift: Added to the values first, which must then be above 0; or at least 0, if the power is above 0.
 
     Examples:
         >>> import xkrig
@@ -100,7 +103,7 @@ class BoxCox(ValueTransform):
 
     @property
     def ends(self) -> tuple[float, float]:
-        return 0.0 - self.shift, math.inf
+        return 0.0 - self.shift, math.inf  # Plain negation would turn a shift of 0 into -0.0.
 
     def answers(self, request: ValueTransform) -> bool:
         return isinstance(request, BoxCox) and request.shift == self.shift and request.power in (None, self.power)
@@ -113,36 +116,41 @@ class BoxCox(ValueTransform):
             logarithm = np.log1p(np.maximum(self.power * latent, -1)) / self.power if self.power else latent
             return np.exp(logarithm) - self.shift
 
-    def moments(self, mean: np.ndarray, deviation: np.ndarray, between: Pair, centre: np.ndarray) -> Pair:
+    def moments(self, mean: np.ndarray, deviation: np.ndarray, between: ArrayPair, centre: np.ndarray) -> ArrayPair:
         power = self.power or 0.0
         base = 1 + power * mean
-        # The square's integrand peaks this far out, which is twice the deviation under a logarithm.
+        # The second moment's integrand is greatest at the deviate `peak`: under a logarithm, twice the deviation.
         root = np.sqrt(np.maximum(base**2 + 8 * power * deviation**2, 0))
         peak = 4 * deviation / np.maximum(base + root, deviation / 6)
-        first, last = (np.clip(edge, -FAR, FAR + peak) for edge in between)
-        half = (last - first) / 2
-        deviates = first + half * (1 + _NODES[:, None])
-        change = self.inverse(mean + deviation * deviates) - centre
-        weighted = density(deviates) * change
-        return half * _summed(weighted), half * _summed(weighted * change)
+        start, stop = (np.clip(edge, -MAX_DEVIATE, MAX_DEVIATE + peak) for edge in between)
+        half_width = (stop - start) / 2
+        deviates = start + half_width * (1 + _NODES[:, None])
+        offsets = self.inverse(mean + deviation * deviates) - centre
+        weighted = normal_density(deviates) * offsets
+        return half_width * _quadrature_sum(weighted), half_width * _quadrature_sum(weighted * offsets)
 
     def __eq__(self, other: object) -> bool:
-        return self.name == (other.name if isinstance(other, BoxCox) else other if isinstance(other, str) else None)
+        if isinstance(other, BoxCox):
+            return self.name == other.name
+        return isinstance(other, str) and self.name == other
 
     def __hash__(self) -> int:
         return hash(self.name)
 
     def __repr__(self) -> str:
+        if self == "log":
+            return "'log'"
         power = "None" if self.power is None else f"{self.power:.6g}"
-        return "'log'" if self == "log" else f"BoxCox(power={power}{f', shift={self.shift:.6g}' * bool(self.shift)})"
+        shift = f", shift={self.shift:.6g}" if self.shift else ""
+        return f"BoxCox(power={power}{shift})"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class NormalScores(ValueTransform):
-    """Straight lines between the knots of a table, and flat beyond it. A tied value has two knots."""
+    """The normal-score transform: linear between the knots of a table, flat beyond it. A tied value has two knots."""
 
-    scores: tuple[float, ...] = ()
-    values: tuple[float, ...] = ()
+    scores: tuple[float, ...] = ()  # the normal score of each knot; empty until the table is fitted
+    values: tuple[float, ...] = ()  # the data's value at each knot
 
     @property
     def name(self) -> str:
@@ -167,48 +175,59 @@ class NormalScores(ValueTransform):
     def inverse(self, latent: np.ndarray) -> np.ndarray:
         return np.interp(latent, self.scores, self.values)
 
-    def span(self, values: np.ndarray) -> Pair:
+    def span(self, values: np.ndarray) -> ArrayPair:
         knots, scores = np.array(self.values), np.array(self.scores)
-        # Of equal knots, interp takes the last; so of the mirrored table, the first.
-        least, greatest = -np.interp(-values, -knots[::-1], -scores[::-1]), np.interp(values, knots, scores)
+        # Among equal knots, `interp` takes the last one. In the mirrored table it therefore takes the first.
+        least = -np.interp(-values, -knots[::-1], -scores[::-1])
+        greatest = np.interp(values, knots, scores)
         return np.where(greatest - least > 1e-9, least, greatest), greatest
 
-    def moments(self, mean: np.ndarray, deviation: np.ndarray, between: Pair, centre: np.ndarray) -> Pair:
+    def moments(self, mean: np.ndarray, deviation: np.ndarray, between: ArrayPair, centre: np.ndarray) -> ArrayPair:
         scores, values = np.array(self.scores)[:, None], np.array(self.values)[:, None]
         slopes = np.diff(values, axis=0) / np.diff(scores, axis=0)
-        edges = np.clip((scores - mean) / deviation, *np.clip(between, -FAR, FAR))
-        return _moments_of_lines(edges, values[:-1] - centre + slopes * (mean - scores[:-1]), slopes * deviation)
+        edges = np.clip((scores - mean) / deviation, *np.clip(between, -MAX_DEVIATE, MAX_DEVIATE))
+        return _piecewise_linear_moments(
+            edges, values[:-1] - centre + slopes * (mean - scores[:-1]), slopes * deviation
+        )
 
 
 TransformLike: TypeAlias = Literal["log", "normal_score"] | str | ValueTransform | None
-UNCHANGED = ValueTransform()
+UNCHANGED = ValueTransform()  # the identity
 
 
-def _summed(terms: np.ndarray) -> np.ndarray:
-    """By the quadrature's weights. BLAS would round differently from one size of chunk to another."""
+def _quadrature_sum(terms: np.ndarray) -> np.ndarray:
+    """The weighted sum of terms (node, cell). It avoids BLAS, whose rounding would depend on the size of a chunk."""
     return (terms * _WEIGHTS[:, None]).sum(axis=0)
 
 
-def _moments_of_lines(edges: np.ndarray, levels: np.ndarray, slopes: np.ndarray) -> Pair:
-    """Of `level + slope * u` between each two edges (edge, cell) of the normal deviate u, in closed form."""
-    heights = density(edges)
-    mass, first = np.diff(special.ndtr(edges), axis=0), -np.diff(heights, axis=0)
-    second = mass - np.diff(edges * heights, axis=0)
-    mean = levels * mass + slopes * first
-    return mean.sum(axis=0), (levels * (mean + slopes * first) + slopes * slopes * second).sum(axis=0)
+def _piecewise_linear_moments(edges: np.ndarray, intercepts: np.ndarray, slopes: np.ndarray) -> ArrayPair:
+    """The first two partial moments of a piecewise linear function of a standard normal deviate u, in closed form.
+
+    Between each two `edges` (edge, cell), the function is `intercept + slope * u`.
+    """
+    densities = normal_density(edges)
+    # These three are the integrals of 1, u and u^2 times the density, over each piece.
+    mass = np.diff(special.ndtr(edges), axis=0)
+    first = -np.diff(densities, axis=0)
+    second = mass - np.diff(edges * densities, axis=0)
+    mean = intercepts * mass + slopes * first
+    return mean.sum(axis=0), (intercepts * (mean + slopes * first) + slopes * slopes * second).sum(axis=0)
 
 
-def read_transform(given: object) -> ValueTransform:
-    """The argument `transform`. "box_cox:POWER,SHIFT" is a `BoxCox` as options and the command line write it."""
-    if given is None or isinstance(given, ValueTransform):
-        return given or UNCHANGED
-    if isinstance(given, str) and (match := re.fullmatch(r"box[_-]?cox(?::([^,]*)(?:,(.+))?)?", given, re.IGNORECASE)):
+def read_transform(transform: object) -> ValueTransform:
+    """Parse the argument `transform`. Stored options and the command line write a `BoxCox` as "box_cox:POWER,SHIFT"."""
+    if transform is None or isinstance(transform, ValueTransform):
+        return transform or UNCHANGED
+    if isinstance(transform, str) and (
+        match := re.fullmatch(r"box[_-]?cox(?::([^,]*)(?:,(.+))?)?", transform, re.IGNORECASE)
+    ):
         try:
-            power, shift = float(match[1]) if match[1] else None, float(match[2] or 0)
+            power = float(match[1]) if match[1] else None
+            shift = float(match[2] or 0)
         except ValueError:
             raise KrigError(
-                f"transform must be like 'box_cox:0.5', or 'box_cox:0,1' with a shift, not {given!r}."
+                f"transform must be like 'box_cox:0.5', or 'box_cox:0,1' with a shift, not {transform!r}."
             ) from None
         return BoxCox(power, shift)
-    name = check_choice("transform, unless None or a BoxCox,", given, ("log", "normal_score", "box_cox"))
+    name = check_choice("transform, unless None or a BoxCox,", transform, ("log", "normal_score", "box_cox"))
     return BoxCox(0) if name == "log" else NormalScores()

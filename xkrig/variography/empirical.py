@@ -23,15 +23,15 @@ from xkrig.models.marginal import Marginal
 from xkrig.models.transforms import TransformLike, read_transform
 from xkrig.status import with_status
 from xkrig.variography.bins import Binning
-from xkrig.variography.labels import labelled
+from xkrig.variography.labels import variogram_dataset
 from xkrig.variography.marginals import as_latent, check_one_variable, check_values, fitted_transform
-from xkrig.variography.pair_sums import Request, lazy_values, pair_sums, powers, run
-from xkrig.variography.pseudo import pseudo_sums
-from xkrig.variography.stored import LAST_FORMAT, site_attributes, with_transform
+from xkrig.variography.pair_sums import Request, lazy_residuals, pair_sums, power_couples, power_layers, run
+from xkrig.variography.pseudo import pseudo_cross_sums
+from xkrig.variography.stored import LATEST_FORMAT, site_attributes, with_transform
 from xkrig.variography.time_bins import TimeBins
-from xkrig.variography.time_pairs import time_pair_sums
+from xkrig.variography.time_pairs import sum_time_pairs
 
-_VALUES_IN_TIME = 4_000_000  # A longer record is sampled.
+_MAX_VALUES_IN_TIME = 4_000_000  # A record with more values is subsampled for a variogram with time lags.
 _STATISTICS = {"matheron": DIFFERENCES, "cressie": ROOT_DIFFERENCE, "madogram": ABSOLUTE_DIFFERENCE}
 
 
@@ -72,14 +72,15 @@ def variogram(
             mean absolute difference.
         drift: As in `predict`. The variogram is then that of each slice's least-squares residuals.
         pool: Pool the pairs of all slices. Otherwise the carried dimensions come first in the result.
-        variables: Of a Dataset.
+        variables: The variables of a Dataset to use.
         transform: "log", "normal_score" or a `BoxCox`, for the variogram of the transformed values. A fitted
             power or table stays with it, and with any model that is fitted to it.
         time_lags: A count, or lags in days or as timedeltas. They add the dimension `time_lag`, and a first lag of
             0 for pairs at one place. By default, one variable whose time is marked gets lags that suit it, unless
             pool=False; True asks for those, and False for none.
         pseudo: Whether cross variograms are pseudo ones, of one variable at a pair's tail less the other at its head.
-            By default, those are of variables whose shared sites make no pair. The coordinate `pseudo` marks them.
+            By default, they are so for variables whose shared sites make no pair. The coordinate `pseudo` marks
+            them.
 
     Examples:
         >>> import xarray as xr, xkrig
@@ -88,17 +89,19 @@ def variogram(
         >>> vario.gamma.values.round(2), vario.pairs.values
         (array([2.33, 8.5 ]), array([3, 2]))
     """
+    if time_lags is None:
+        has_time = pool and isinstance(obj, xr.DataArray) and varies_in_time(obj)
+    else:
+        has_time = time_lags is not False
     layout = None
-    if time_lags is not False and (
-        time_lags is not None or (pool and isinstance(obj, xr.DataArray) and varies_in_time(obj))
-    ):
+    if has_time:
         if isinstance(obj, xr.Dataset):
             raise KrigError("time_lags= is for one variable at a time. Select one, as in ds[name].krig.variogram(...).")
         obj, layout = find_space_time_layout(obj, "time_lags= asks for lags in time")
-    overview = Subsample(read_samples(obj, variables, drift=drift, layout=layout))
-    samples = overview.for_variograms
+    subsample = Subsample(read_samples(obj, variables, drift=drift, layout=layout))
+    samples = subsample.for_variograms
     binning = Binning.of(
-        samples.without_time.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth, layout is not None
+        samples.without_time.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth, has_time
     )
     if isinstance(transform, str) and transform == "auto":
         raise KrigError(
@@ -108,67 +111,77 @@ def variogram(
     marginal = Marginal(read_transform(transform))
     if marginal:
         check_one_variable(obj)
-        marginal = Marginal(fitted_transform(marginal.transform, overview))
-        check_values(overview.samples, marginal, overview.extremes)
-    several = isinstance(obj, xr.Dataset)
-    if pseudo and not several:
+        marginal = Marginal(fitted_transform(marginal.transform, subsample))
+        check_values(subsample.samples, marginal, subsample.extremes)
+    is_multivariate = isinstance(obj, xr.Dataset)
+    if pseudo and not is_multivariate:
         raise KrigError("pseudo=True is for cross variograms. Use a Dataset of several variables.")
-    vario = variogram_of(as_latent(samples, marginal), binning, estimator, several, pool, time_lags, pseudo)
+    vario = compute_variogram(
+        as_latent(samples, marginal), binning, estimator, is_multivariate, pool, time_lags, pseudo
+    )
     return with_transform(vario, marginal.transform)
 
 
-def variogram_of(
+def compute_variogram(
     samples: Samples,
     binning: Binning,
     estimator: str,
-    several: bool,
+    is_multivariate: bool,
     pool: bool,
     time_lags: int | ArrayLike | None = None,
     pseudo: bool | None = None,
 ) -> xr.Dataset:
-    """`variogram`, of samples and bins that have been read."""
+    """The empirical variogram of samples that have been read, in these bins.
+
+    If `is_multivariate`, it has the dimensions `first` and `second`. The other arguments are those of `variogram`.
+    """
     statistic = _STATISTICS[check_choice("estimator", estimator, _STATISTICS)]
-    size = len(samples.values)
-    if size > 1 and statistic != DIFFERENCES:
+    variable_count = len(samples.values)
+    if variable_count > 1 and statistic != DIFFERENCES:
         raise KrigError(
             f'Cross variograms have a sign, which {estimator!r} loses. Use "matheron", or one variable at a time.'
         )
-    couples = tuple(itertools.combinations_with_replacement(range(size), 2))
-    occupied, overview, time_bins = (
-        _checked(samples.without_time, binning, pool),
-        Subsample(samples, _VALUES_IN_TIME),
-        None,
-    )
-    apart = np.zeros((size, size), bool)
+    _require_memory(samples.without_time, binning, pool)
+    occupied = samples.without_time.occupied_sites()
+    is_pseudo = np.zeros((variable_count, variable_count), bool)
+    time_bins = None
     if samples.layout.time is None:
-        sums, shares, used = pair_sums(samples, binning, Request(couples, statistic, pool), occupied)
-        sums = sums[[couples.index((min(a, b), max(a, b))) for a, b in np.ndindex(size, size)]]
-        paired = sums[..., 0].reshape(size, size, -1).any(axis=2)
-        apart = (~paired if pseudo is None else pseudo) & ~np.eye(size, dtype=bool)
-        if apart.any():
-            sums[apart.ravel()] = pseudo_sums(samples, binning, apart, pool, occupied)
+        couples = tuple(itertools.combinations_with_replacement(range(variable_count), 2))
+        sums, sampled_shares, bins = pair_sums(samples, binning, Request(couples, statistic, pool), occupied)
+        # Cross variograms are symmetric, so each couple of variables is summed once, and fills two cells of the matrix.
+        sums = sums[[couples.index(tuple(sorted(couple))) for couple in np.ndindex(is_pseudo.shape)]]
+        has_pairs = sums[..., 0].reshape(*is_pseudo.shape, -1).any(axis=2)
+        is_pseudo = (~has_pairs if pseudo is None else pseudo) & ~np.eye(variable_count, dtype=bool)
+        if is_pseudo.any():
+            sums[is_pseudo.ravel()] = pseudo_cross_sums(samples, binning, is_pseudo, pool, occupied)
     else:
-        time_bins = TimeBins.of(time_lags, overview.excerpt.coordinates[-1].values, samples.is_time_stack)
-        sums, shares, used = time_pair_sums(overview, binning, time_bins, statistic)
-        sums, shares = (
-            sums.sum(axis=0, keepdims=True) if pool else sums,
-            shares * overview.excerpt.site_count / samples.site_count,
-        )
+        subsample = Subsample(samples, _MAX_VALUES_IN_TIME)
+        time_bins = TimeBins.from_argument(time_lags, subsample.excerpt.coordinates[-1].values, samples.is_time_stack)
+        sums, sampled_shares, bins = sum_time_pairs(subsample, binning, time_bins, statistic)
+        if pool:
+            sums = sums.sum(axis=0, keepdims=True)
+        sampled_shares = sampled_shares * subsample.excerpt.site_count / samples.site_count
+        # A first bin, at a distance of 0, has the pairs at one place.
         binning = dataclasses.replace(binning, lower=np.append(0, binning.lower), upper=np.append(0, binning.upper))
     pairs = sums[..., 0]
     with np.errstate(invalid="ignore", divide="ignore"):
         mean = sums[..., 3] / pairs
         gamma = mean**4 / (0.457 + 0.494 / pairs) / 2 if statistic == ROOT_DIFFERENCE else mean / 2
-    gamma[:: size + 1] = np.maximum(gamma[:: size + 1], 0)  # An FFT's round-off can fall below 0.
-    source = samples.fields[0].attrs if size == 1 else {}
-    described = variance_attributes(source, "semivariance")
+    direct = slice(None, None, variable_count + 1)
+    gamma[direct] = np.maximum(gamma[direct], 0)  # An FFT's round-off can fall below 0.
+    source_attributes = samples.fields[0].attrs if variable_count == 1 else {}
+    attributes = variance_attributes(source_attributes, "semivariance")
     if statistic == ABSOLUTE_DIFFERENCE:
-        described = {"long_name": "madogram"} | {key: source[key] for key in ("units",) if key in source}
-    result = labelled(samples, binning, used, sums, shares, {"gamma": (gamma, described)}, several, pool, time_bins)
-    if apart.any():
-        about = {"long_name": "1 for a pseudo cross variogram"}
-        result.coords["pseudo"] = ("first", "second"), apart.astype(np.int8), about
-        result.attrs["xkrig_format"] = LAST_FORMAT
+        attributes = {"long_name": "madogram"}
+        if "units" in source_attributes:
+            attributes["units"] = source_attributes["units"]
+    result = variogram_dataset(
+        samples, binning, bins, sums, sampled_shares, {"gamma": (gamma, attributes)}, is_multivariate, pool, time_bins
+    )
+    if is_pseudo.any():
+        pseudo_attributes = {"long_name": "1 for a pseudo cross variogram"}
+        result.coords["pseudo"] = ("first", "second"), is_pseudo.astype(np.int8), pseudo_attributes
+        result.attrs["xkrig_format"] = LATEST_FORMAT
     return result.assign_attrs(
         xkrig_kind="variogram", estimator=estimator, **site_attributes(samples.without_time, occupied, binning, pool)
     )
@@ -196,8 +209,8 @@ def covariogram(
     (10).
 
     Along a direction, `first` is at a pair's tail and `second` at its head. With no direction, pairs are
-    taken both ways. With `mean=None`, each bin's own means of heads and of tails are taken out; a number,
-    or a dict by variable, is taken out instead, and 0 gives the homeogram.
+    taken both ways. With `mean=None`, the means of the heads and of the tails in each bin are taken out;
+    a number, or a dict by variable, is taken out instead, and 0 gives the homeogram.
 
     Examples:
         >>> import xarray as xr, xkrig
@@ -205,47 +218,53 @@ def covariogram(
         >>> z.krig.covariogram([0, 1.5], mean=0).covariance.values.round(2)
         array([7.])
     """
-    samples, several = Subsample(read_samples(obj, variables, drift=drift)).for_variograms, isinstance(obj, xr.Dataset)
+    samples = Subsample(read_samples(obj, variables, drift=drift)).for_variograms
     binning = Binning.of(samples.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth)
-    occupied, size = _checked(samples, binning, pool), len(samples.values)
+    _require_memory(samples, binning, pool)
+    occupied = samples.occupied_sites()
+    variable_count = len(samples.values)
     if mean is None:  # Any level near the values keeps the sums precise.
-        firsts = run(samples, [lazy_values(samples, centre=False)[0][1]])[0].reshape(size, -1)
-        levels = np.nansum(firsts, axis=1) / np.maximum((~np.isnan(firsts)).sum(axis=1), 1)
+        _, first_task = lazy_residuals(samples, center=False)[0]
+        first_block = run(samples, [first_task])[0].reshape(variable_count, -1)
+        levels = np.nansum(first_block, axis=1) / np.maximum((~np.isnan(first_block)).sum(axis=1), 1)
     else:
         levels = np.array(
-            [check_number(f"The mean of {f.name!r}", argument_for_variable(mean, f.name)) for f in samples.fields]
+            [
+                check_number(f"The mean of {field.name!r}", argument_for_variable(mean, field.name))
+                for field in samples.fields
+            ]
         )
     # Each variable's layers are its values to the powers 0, 1 and 2, so every sum is one of products.
-    orders = ((1, 1), (1, 0), (0, 1), (2, 0), (0, 2))
-    couples = tuple((3 * a + p, 3 * b + q) for p, q in orders for a, b in np.ndindex(size, size))
-    sums, shares, used = pair_sums(
-        samples, binning, Request(couples, PRODUCT, pool, functools.partial(powers, levels)), occupied
-    )
-    sums = sums.reshape(len(orders), -1, *sums.shape[1:])
+    power_pairs = ((1, 1), (1, 0), (0, 1), (2, 0), (0, 2))
+    couples = power_couples(power_pairs, np.ndindex(variable_count, variable_count))
+    request = Request(couples, PRODUCT, pool, functools.partial(power_layers, levels))
+    sums, sampled_shares, kernel_bins = pair_sums(samples, binning, request, occupied)
+    sums = sums.reshape(len(power_pairs), -1, *sums.shape[1:])
     with np.errstate(invalid="ignore", divide="ignore"):
         product, tail, head, tail_square, head_square = sums[..., 3] / sums[..., 0]
         if mean is None:
-            product, tail_square, head_square = (product - tail * head, tail_square - tail**2, head_square - head**2)
-        spread = np.sqrt(tail_square * head_square)
-        correlation = np.where(spread > 0, product / spread, np.nan).clip(-1, 1)
-    found = {
-        "covariance": (product, variance_attributes(samples.fields[0].attrs if size == 1 else {}, "covariance")),
+            product = product - tail * head
+            tail_square = tail_square - tail**2
+            head_square = head_square - head**2
+        deviations = np.sqrt(tail_square * head_square)
+        correlation = np.where(deviations > 0, product / deviations, np.nan).clip(-1, 1)
+    source_attributes = samples.fields[0].attrs if variable_count == 1 else {}
+    statistics = {
+        "covariance": (product, variance_attributes(source_attributes, "covariance")),
         "correlation": (correlation, {"long_name": "correlation", "units": "1"}),
     }
-    result = labelled(samples, binning, used, sums[0], shares, found, several, pool)
-    if directions is None:
+    result = variogram_dataset(
+        samples, binning, kernel_bins, sums[0], sampled_shares, statistics, isinstance(obj, xr.Dataset), pool
+    )
+    if directions is None:  # Each pair was taken both ways.
         result["pairs"].values = (result["pairs"].values + 1) // 2
     return result.assign_attrs(xkrig_kind="covariogram")
 
 
-def _checked(samples: Samples, binning: Binning, pool: bool) -> np.ndarray:
-    cells = (
-        len(samples.values) ** 2
-        * (1 if pool else samples.slice_count)
-        * max(len(binning.directions), 1)
-        * binning.lower.size
-    )
+def _require_memory(samples: Samples, binning: Binning, pool: bool) -> None:
+    """Refuse a variogram or a covariogram that has too many bins to fit in memory."""
+    slice_count = 1 if pool else samples.slice_count
+    cells = len(samples.values) ** 2 * slice_count * max(len(binning.directions), 1) * binning.lower.size
     limits.require_memory(
         400 * cells, f"A result with {cells:,} bins in all", "Use fewer bins, directions or variables, or pool=True."
     )
-    return samples.occupied_sites()

@@ -1,4 +1,4 @@
-"""Fits to a variogram by least squares: of one model, of several variables, and of all families side by side."""
+"""Least-squares fits to a variogram: of one model, of a coregionalization, and of several families to compare."""
 
 from collections.abc import Sequence
 from typing import Literal, TypeAlias
@@ -16,16 +16,17 @@ from xkrig.kernels.blas import one_thread
 from xkrig.models.base import Model
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.marginal import Marginal
-from xkrig.models.structure import FAMILIES, family_named
+from xkrig.models.structure import FAMILIES, family_by_name
 from xkrig.refusals import given
 from xkrig.status import with_status
 from xkrig.variography.bins import Binning
-from xkrig.variography.empirical import variogram_of
+from xkrig.variography.empirical import compute_variogram
 from xkrig.variography.fits.binned import BinnedFit
-from xkrig.variography.fits.coregional import fit_coregionalization
+from xkrig.variography.fits.coregionalization import fit_coregionalization
 from xkrig.variography.marginals import check_transformable
-from xkrig.variography.stored import is_variogram, transform_of
+from xkrig.variography.stored import is_cross_variogram, is_variogram, transform_of
 
+# The argument `model` of a fit: "auto", a family's name, a list of names to nest, or a model to start from.
 Start: TypeAlias = str | Sequence[str] | Model | Coregionalization
 BinnedMethod: TypeAlias = Literal["ols", "wls", "wls-empirical", "gls", "tls", "tls-svd"]
 LagError: TypeAlias = float | ArrayLike | xr.DataArray
@@ -41,31 +42,38 @@ def fit_binned(
     *,
     several: bool,
 ) -> Model | Coregionalization:
-    """Fit the samples' variogram with the default bins."""
+    """Compute the samples' variogram in the default bins, and fit it. `is_multivariate` asks for cross variograms."""
     samples = Subsample(samples).for_variograms
-    levels = [
+    mean_noise = [
         float(noise.where(values.notnull()).mean()) for noise, values in zip(samples.noise, samples.values, strict=True)
     ]
-    errors = dict(zip(samples.names, levels, strict=True)) if several else levels[0]
-    directions = _directions(samples.layout.space) if anisotropy else None
+    error_variance = dict(zip(samples.names, mean_noise, strict=True)) if several else mean_noise[0]
+    directions = _anisotropy_directions(samples.layout.space) if anisotropy else None
     binning = Binning.of(
-        samples.without_time.sites, 15, None, None, directions, 22.5, None, samples.layout.time is not None
+        samples.without_time.sites,
+        bins=15,
+        max_lag=None,
+        lag_tolerance=None,
+        directions=directions,
+        tolerance=22.5,
+        bandwidth=None,
+        has_time=samples.layout.time is not None,
     )
-    return fit_variogram(
-        variogram_of(samples, binning, "matheron", several, True), model, method, anisotropy, fixed, errors, lag_error
-    )
+    vario = compute_variogram(samples, binning, "matheron", several, pool=True)
+    return fit_variogram(vario, model, method, anisotropy, fixed, error_variance, lag_error)
 
 
-def _directions(space: Space) -> list[tuple[int, int]]:
-    """Enough to fix any anisotropy."""
+def _anisotropy_directions(space: Space) -> list[tuple[int, int]]:
+    """Directions (azimuth, dip) that are enough to determine any anisotropy in this space."""
     if space.section:
-        return [(90, dip) for dip in (0, 45, 90, -45)]
-    tilted = [(0, 90), *((azimuth, 45) for azimuth in range(0, 360, 90))]
-    return [(azimuth, 0) for azimuth in range(0, 180, 45)] + tilted * space.has_vertical
+        return [(90, 0), (90, 45), (90, 90), (90, -45)]
+    horizontal = [(0, 0), (45, 0), (90, 0), (135, 0)]
+    steep = [(0, 90), (0, 45), (90, 45), (180, 45), (270, 45)]
+    return horizontal + steep if space.has_vertical else horizontal
 
 
 def check_lag_error(lag_error: object, method: str | None) -> None:
-    """Refuse lag errors for a method that has none."""
+    """Refuse `lag_error` for any method but "tls", which alone uses it."""
     if lag_error is not None and method != "tls":
         raise KrigError('lag_error weighs the shifts of method="tls", and no other method has any. Leave it out.')
 
@@ -79,9 +87,9 @@ def fit_variogram(
     error_variance: ByVariable[PerPlace] | None,
     lag_error: LagError | None,
 ) -> Model | Coregionalization:
-    """Fit a direct variogram, or cross variograms."""
+    """Fit a `Model` to a direct variogram, or a `Coregionalization` to cross variograms."""
     with one_thread():
-        if "first" in vario.dims and "second" in vario.dims:
+        if is_cross_variogram(vario):
             return fit_coregionalization(vario, model, method, anisotropy, fixed, error_variance)
         if isinstance(model, Coregionalization):
             raise KrigError("A Coregionalization is fitted to cross variograms. Select one variable, as model[name].")
@@ -121,8 +129,9 @@ def compare_models(
         raise KrigError("compare_models ranks families in space. Select the time lag 0, with .sel(time_lag=0).")
     check_lag_error(lag_error, method)
     check_choice("rank_by", rank_by, ("objective", "rms"))
-    asked = FAMILIES if families is None else [families] if isinstance(families, str) else families
-    names = list(dict.fromkeys(family_named(name).family for name in asked))
+    if isinstance(families, str):
+        families = [families]
+    names = list(dict.fromkeys(family_by_name(name).family for name in (FAMILIES if families is None else families)))
     marginal = Marginal(transform_of(vario))
     check_transformable(marginal.transform, given(error_variance=error_variance))
     with one_thread():

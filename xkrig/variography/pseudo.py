@@ -1,7 +1,7 @@
 """Pseudo cross variograms, whose pairs have one variable at each end, so that no site needs both."""
 
 import functools
-import itertools
+import math
 
 import numpy as np
 
@@ -9,34 +9,41 @@ from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.subsample import Subsample
 from xkrig.kernels.pairs import PRODUCT
 from xkrig.variography.bins import Binning
-from xkrig.variography.pair_sums import Request, pair_sums, powers, residuals
+from xkrig.variography.pair_sums import Request, drift_residuals, pair_sums, power_couples, power_layers
 
 
-def pseudo_sums(samples: Samples, binning: Binning, wanted: np.ndarray, pool: bool, occupied: np.ndarray) -> np.ndarray:
-    """What `pair_sums` gives of differences, for the couples (first, second) that are `wanted`.
+def pseudo_cross_sums(
+    samples: Samples, binning: Binning, is_pseudo: np.ndarray, pool: bool, occupied: np.ndarray
+) -> np.ndarray:
+    """The sums over pairs, as from `sum_sample_pairs`, for the couples in the mask `is_pseudo` (first, second).
 
-    Each variable is taken from its mean and divided by its standard deviation, and the sums get both of those back.
-    Variables that go against each other are added instead, and the sum is negated, which is far less noisy.
+    The statistic is the squared difference of the two standardised variables, times both standard deviations.
+    Variables that are negatively correlated are added instead, and the statistic is negated, which is far less noisy.
     """
-    overview = Subsample(samples)
-    left = _centred(residuals(overview.sites, overview.arrays, samples.drift.degree, False))
-    deviations = np.sqrt(np.nansum(left**2, axis=(1, 2)) / np.maximum(np.isfinite(left).sum(axis=(1, 2)), 1))
+    subsample = Subsample(samples)
+    residuals = _subtract_means(drift_residuals(subsample.sites, subsample.arrays, samples.drift.degree, center=False))
+    counts = np.isfinite(residuals).sum(axis=(1, 2))
+    deviations = np.sqrt(np.nansum(residuals**2, axis=(1, 2)) / np.maximum(counts, 1))
     deviations[deviations == 0] = 1
-    ends = np.argwhere(wanted)
-    couples = tuple((3 * a + p, 3 * b + q) for (p, q), (a, b) in itertools.product(((2, 0), (0, 2), (1, 1)), ends))
-    request = Request(couples, PRODUCT, pool, functools.partial(_standardised_powers, deviations))
-    tails, heads, sums = np.split(pair_sums(samples, binning, request, occupied)[0], 3)
-    scales = deviations[ends].prod(axis=1).reshape(-1, 1, 1, 1)
-    near, signs = sums[..., : -(-binning.upper.size // 4), 3].sum(axis=(1, 2, 3)), np.zeros(wanted.shape)
-    signs[wanted] = near
-    sign = np.where((signs + signs.T)[wanted] < 0, -1, 1).reshape(scales.shape)
-    sums[..., 3] = np.maximum(tails[..., 3] + heads[..., 3] - 2 * sign * sums[..., 3], 0) * scales * sign
+    variable_couples = np.argwhere(is_pseudo)
+    couples = power_couples(((2, 0), (0, 2), (1, 1)), variable_couples)
+    request = Request(couples, PRODUCT, pool, functools.partial(_standardized_power_layers, deviations))
+    tail_squares, head_squares, sums = np.split(pair_sums(samples, binning, request, occupied)[0], 3)
+    scales = deviations[variable_couples].prod(axis=1).reshape(-1, 1, 1, 1)
+    # The sign of each correlation is that of the products in the shortest quarter of the lags, taken both ways.
+    short_products = np.zeros(is_pseudo.shape)
+    short_products[is_pseudo] = sums[..., : math.ceil(binning.upper.size / 4), 3].sum(axis=(1, 2, 3))
+    signs = np.where((short_products + short_products.T)[is_pseudo] < 0, -1, 1).reshape(scales.shape)
+    squared_differences = tail_squares[..., 3] + head_squares[..., 3] - 2 * signs * sums[..., 3]
+    sums[..., 3] = np.maximum(squared_differences, 0) * scales * signs
     return sums
 
 
-def _centred(values: np.ndarray) -> np.ndarray:
+def _subtract_means(values: np.ndarray) -> np.ndarray:
+    """Values (variable, slice, site) less the mean of each slice, which may be empty."""
     return values - np.nansum(values, axis=2, keepdims=True) / np.maximum(np.isfinite(values).sum(2, keepdims=True), 1)
 
 
-def _standardised_powers(deviations: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return powers(np.zeros(deviations.size), _centred(values) / deviations[:, None, None])
+def _standardized_power_layers(deviations: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The `power_layers` of the values less their means, over each variable's standard deviation."""
+    return power_layers(np.zeros(deviations.size), _subtract_means(values) / deviations[:, None, None])

@@ -1,4 +1,4 @@
-"""What a variogram Dataset records for later fits, and how they read it. Formats are permanent.
+"""Record in a variogram's Dataset what later fits need, and read it back for them. Formats are permanent.
 
 Format 2 adds the attribute `transform`, the dimension `time_lag` and the coordinate `pseudo`. It is written only where
 there is one of these.
@@ -17,37 +17,40 @@ from xkrig.data.inputs.samples import Samples
 from xkrig.errors import KrigError
 from xkrig.geometry.directions import direction_vector
 from xkrig.geometry.sites import MAX_TILT
-from xkrig.models.base import Model, products_of
-from xkrig.models.entries import transform_entries, transform_in
+from xkrig.models.base import Model, time_products
+from xkrig.models.entries import transform_entries, transform_from_entries
 from xkrig.models.transforms import UNCHANGED, ValueTransform
 from xkrig.seeds import SEED
 from xkrig.variography.bins import Binning
 
-FORMAT, LAST_FORMAT = 1, 2
-_KEPT_SITES = 300
-_CLOSE_SHARE = 0.08  # At least so many of the kept sites' pairs should lie within the bins.
-_ANGLES, _THIN = 5, 0.5
+FIRST_FORMAT, LATEST_FORMAT = 1, 2
+_BIN_VARIABLES = ("gamma", "distance", "distance_std", "pairs")
+_MAX_RECORDED_SITES = 300  # The sites that a variogram records in its attributes.
+_MIN_SHARE_IN_BINS = 0.08  # The share of the recorded sites' pairs that should lie within the bins.
+_CONE_DIRECTIONS = 5  # The directions over which a model is averaged in each bin's cone.
+_THIN_LAYER = 0.5  # A layer of sites is thin if its pairs are less steep than this share of what a cone allows.
 
 
 def site_attributes(samples: Samples, occupied: np.ndarray, binning: Binning, pool: bool) -> dict[str, Any]:
-    """A seeded subsample of the sites, from which fits get the covariance between bins.
+    """Attributes with a seeded subsample of the `occupied` sites, from which fits get the covariance between bins.
 
-    Where the bins reach only a short way, it comes from one patch of `site_pool` sites, so that it still
-    has pairs in them. Its points are east, north and up from the centre of the sites.
+    Where the bins reach only a short way, the subsample comes from one patch of `site_pool` sites, so that it still
+    has pairs in them. Its points are east, north and up from their centre.
     """
-    sites, random = samples.sites, np.random.default_rng(SEED)
-    pool_of = occupied
+    sites = samples.sites
+    random = np.random.default_rng(SEED)
+    patch = occupied
     while True:
-        kept = sites.points[:, random.choice(pool_of, min(pool_of.size, _KEPT_SITES), replace=False)]
-        share = np.mean(pdist(kept.T) <= binning.upper[-1]) if kept.shape[1] > 1 else 1.0
-        if share >= _CLOSE_SHARE or pool_of.size <= _KEPT_SITES:
+        points = sites.points[:, random.choice(patch, min(patch.size, _MAX_RECORDED_SITES), replace=False)]
+        share_in_bins = np.mean(pdist(points.T) <= binning.upper[-1]) if points.shape[1] > 1 else 1.0
+        if share_in_bins >= _MIN_SHARE_IN_BINS or patch.size <= _MAX_RECORDED_SITES:
             break
-        size = max(int(pool_of.size * max(share / _CLOSE_SHARE / 1.5, 0.02)), _KEPT_SITES)
-        gaps = ((sites.points[:, pool_of] - np.median(kept, axis=1, keepdims=True)) ** 2).sum(axis=0)
-        pool_of = pool_of[np.argpartition(gaps, size - 1)[:size]]
+        size = max(int(patch.size * max(share_in_bins / _MIN_SHARE_IN_BINS / 1.5, 0.02)), _MAX_RECORDED_SITES)
+        squared_distances = ((sites.points[:, patch] - np.median(points, axis=1, keepdims=True)) ** 2).sum(axis=0)
+        patch = patch[np.argpartition(squared_distances, size - 1)[:size]]
     return {
-        "site_points": (sites.local_axes[:3] @ (kept - kept.mean(axis=1, keepdims=True))).T.ravel(),
-        "site_pool": pool_of.size,
+        "site_points": (sites.local_axes[:3] @ (points - points.mean(axis=1, keepdims=True))).T.ravel(),
+        "site_pool": patch.size,
         "site_count": occupied.size,
         "slices": samples.slice_count if pool else 1,
         "north_tilt": float(sites.tilts[1]),
@@ -55,22 +58,28 @@ def site_attributes(samples: Samples, occupied: np.ndarray, binning: Binning, po
 
 
 def with_transform(vario: xr.Dataset, transform: ValueTransform) -> xr.Dataset:
-    """The variogram of transformed values, labelled as such."""
+    """The variogram with the transform of its values recorded in its attributes, and in those of `gamma`."""
     if transform == UNCHANGED:
         return vario
-    gamma, text = vario["gamma"], json.dumps(transform_entries(transform))
-    about = {"long_name": f"{gamma.attrs['long_name']} under {transform!r}".replace("'", ""), "units": "1"}
-    return vario.assign(gamma=(gamma.dims, gamma.data, about)).assign_attrs(xkrig_format=LAST_FORMAT, transform=text)
+    gamma = vario["gamma"]
+    attributes = {"long_name": f"{gamma.attrs['long_name']} under {transform!r}".replace("'", ""), "units": "1"}
+    vario = vario.assign(gamma=(gamma.dims, gamma.data, attributes))
+    return vario.assign_attrs(xkrig_format=LATEST_FORMAT, transform=json.dumps(transform_entries(transform)))
 
 
 def transform_of(vario: xr.Dataset) -> ValueTransform:
-    """The transform of the values that a variogram is of."""
-    if "transform" not in vario.attrs or vario.attrs.get("xkrig_format") != LAST_FORMAT:
+    """The transform that `with_transform` recorded in a variogram, or the identity."""
+    if "transform" not in vario.attrs or vario.attrs.get("xkrig_format") != LATEST_FORMAT:
         return UNCHANGED
     try:
-        return transform_in(json.loads(vario.attrs["transform"]))
+        return transform_from_entries(json.loads(vario.attrs["transform"]))
     except (TypeError, json.JSONDecodeError):
         raise KrigError("The variogram's attribute transform is not what xkrig wrote. Compute it again.") from None
+
+
+def is_cross_variogram(vario: xr.Dataset) -> bool:
+    """Whether a variogram is a matrix of direct and cross variograms."""
+    return "first" in vario.dims and "second" in vario.dims
 
 
 def is_variogram(obj: object) -> TypeGuard[xr.Dataset]:
@@ -80,52 +89,54 @@ def is_variogram(obj: object) -> TypeGuard[xr.Dataset]:
     )
 
 
+def _check_variogram(vario: xr.Dataset) -> None:
+    """Refuse a variogram of a later format, one that lacks what fits need, and a stack of several."""
+    if vario.attrs.get("xkrig_format", FIRST_FORMAT) not in (FIRST_FORMAT, LATEST_FORMAT):
+        raise KrigError(
+            f"The variogram has format {vario.attrs['xkrig_format']}; this xkrig reads up to {LATEST_FORMAT}. "
+            "Upgrade xkrig."
+        )
+    missing = [name for name in (*_BIN_VARIABLES, "lag_lower", "lag_upper") if name not in vario.variables]
+    missing += [name for name in ("site_points", "dimension", "estimator") if name not in vario.attrs]
+    if missing or "lag" not in vario.dims:
+        raise KrigError(
+            f"This is not a whole variogram: it lacks {missing or ['the dimension lag']}. "
+            "Pass what .krig.variogram() returned, with its attributes."
+        )
+    matrix_dims = ("first", "second") if is_cross_variogram(vario) else ()
+    if extra_dims := set(vario["gamma"].dims) - {"time_lag", "direction", "lag", *matrix_dims}:
+        raise KrigError(
+            f"The variogram has the dimensions {sorted(map(str, extra_dims))}. Select one variogram, compute it with "
+            "pool=True, or use predict(..., refit=True) for a model for each slice."
+        )
+
+
 @dataclasses.dataclass(frozen=True)
 class VariogramBins:
-    """The filled bins of a variogram, flat. For cross variograms the first four are (first, second, bin)."""
+    """The bins of a variogram that have pairs, along one flat axis.
+
+    The first four fields have the shape (bin,), or for cross variograms (first, second, bin).
+    """
 
     gamma: np.ndarray
     distance: np.ndarray
     distance_std: np.ndarray
     pairs: np.ndarray
     binning: Binning
-    cells: np.ndarray  # (2, bin): each bin's direction and lag in `binning`
-    attributes: dict[Any, Any]
-    days: np.ndarray  # each bin's mean time lag
+    cells: np.ndarray  # (2, bin): the index of each bin's direction and of its lag in `binning`
+    attributes: dict[Any, Any]  # the attributes of the variogram's Dataset
+    days: np.ndarray  # (bin,): the mean time lag, or 0
 
     @classmethod
-    def of(cls, vario: xr.Dataset) -> "VariogramBins":
-        """Read and check a variogram. A madogram becomes the variogram of a Gaussian field."""
-        attributes, needed = (vario.attrs, ("gamma", "distance", "distance_std", "pairs", "lag_lower", "lag_upper"))
-        if attributes.get("xkrig_format", FORMAT) not in (FORMAT, LAST_FORMAT):
-            raise KrigError(
-                f"The variogram has format {attributes['xkrig_format']}; this xkrig reads up to {LAST_FORMAT}. "
-                "Upgrade xkrig."
-            )
-        lacking = [name for name in needed if name not in vario.variables]
-        lacking += [name for name in ("site_points", "dimension", "estimator") if name not in attributes]
-        if lacking or "lag" not in vario.dims:
-            raise KrigError(
-                f"This is not a whole variogram: it lacks {lacking or ['the dimension lag']}. "
-                "Pass what .krig.variogram() returned, with its attributes."
-            )
-        crossed = [dim for dim in ("first", "second") if dim in vario.dims]
-        if extra := set(vario["gamma"].dims) - {
-            "time_lag",
-            "direction",
-            "lag",
-            *(crossed if len(crossed) == 2 else ()),
-        }:
-            raise KrigError(
-                f"The variogram has the dimensions {sorted(map(str, extra))}. Select one variogram, compute it with "
-                "pool=True, or use predict(..., refit=True) for a model for each slice."
-            )
+    def from_dataset(cls, vario: xr.Dataset) -> "VariogramBins":
+        """Check and read a variogram. A madogram is converted to the variogram of a Gaussian field."""
+        _check_variogram(vario)
+        attributes = vario.attrs
         directions = np.empty((0, 2))
         if "direction" in vario.coords:
             vario = vario if "direction" in vario.dims else vario.expand_dims("direction")
-            directions = np.stack(
-                np.broadcast_arrays(vario["direction"].values, vario.coords.get("dip", 0)), axis=1
-            ).astype(float)
+            azimuths_and_dips = np.broadcast_arrays(vario["direction"].values, vario.coords.get("dip", 0))
+            directions = np.stack(azimuths_and_dips, axis=1).astype(float)
         binning = Binning(
             vario["lag_lower"].values,
             vario["lag_upper"].values,
@@ -133,34 +144,34 @@ class VariogramBins:
             float(attributes["tolerance"]),
             attributes.get("bandwidth"),
         )
-        shape, timed = [vario.sizes[dim] for dim in crossed], ["time_lag"] * ("time_lag" in vario.dims)
-        gamma, distance, deviation, pairs = (
-            vario[name].transpose(*crossed, *timed, ..., "lag").values.reshape(*shape, -1).astype(float)
-            for name in needed[:4]
-        )
+        matrix_shape = (vario.sizes["first"], vario.sizes["second"]) if is_cross_variogram(vario) else ()
+
+        def flatten(array: xr.DataArray) -> np.ndarray:
+            ordered = array.transpose("first", "second", "time_lag", ..., "lag", missing_dims="ignore")
+            return ordered.values.reshape(*matrix_shape, -1)
+
+        gamma, distance, distance_std, pairs = (flatten(vario[name]).astype(float) for name in _BIN_VARIABLES)
         days = np.zeros(gamma.shape[-1])
         if "time_lag" in vario.dims:
-            days = np.nan_to_num(
-                vario.get("time_distance", vario["time_lag"])
-                .broadcast_like(vario["gamma"])
-                .transpose("time_lag", ..., "lag")
-                .values.ravel()
-            )
+            days = np.nan_to_num(flatten(vario.get("time_distance", vario["time_lag"]).broadcast_like(vario["gamma"])))
         pairs = np.where(np.isfinite(gamma) & (pairs > 0) & ((distance > 0) | (days > 0)), pairs, 0)
         filled = np.flatnonzero(pairs.reshape(-1, pairs.shape[-1]).any(axis=0))
-        gamma = np.pi * gamma**2 if attributes["estimator"] == "madogram" else gamma
-        columns = (np.nan_to_num(array[..., filled]) for array in (gamma, distance, deviation, pairs))
+        if attributes["estimator"] == "madogram":
+            gamma = np.pi * gamma**2
+        gamma, distance, distance_std, pairs = (
+            np.nan_to_num(array[..., filled]) for array in (gamma, distance, distance_std, pairs)
+        )
         cells = np.array(np.divmod(filled % (max(len(directions), 1) * binning.lower.size), binning.lower.size))
-        return cls(*columns, binning, cells, dict(attributes), days[filled])  # type: ignore[call-arg,arg-type]
+        return cls(gamma, distance, distance_std, pairs, binning, cells, dict(attributes), days[filled])
 
-    def only(self, kept: np.ndarray) -> "VariogramBins":
-        """Some of the bins."""
-        names = ("gamma", "distance", "distance_std", "pairs", "cells", "days")
+    def select(self, kept: np.ndarray) -> "VariogramBins":
+        """The bins for which the mask `kept` is true."""
+        names = (*_BIN_VARIABLES, "cells", "days")
         return dataclasses.replace(self, **{name: getattr(self, name)[..., kept] for name in names})
 
     @property
     def unit(self) -> str | None:
-        """The unit of distance."""
+        """The unit of distance, or None if it is unknown."""
         return str(self.attributes["distance_unit"]) or None
 
     @property
@@ -169,67 +180,70 @@ class VariogramBins:
         return bool(self.attributes["north_tilt"] <= MAX_TILT)
 
     @functools.cached_property
-    def _cones(self) -> np.ndarray:
-        shares = (np.arange(_ANGLES) + 0.5) / _ANGLES * 2 - 1
+    def _cone_headings(self) -> np.ndarray:
+        """Unit vectors (bin, angle, 3) spread over each bin's cone; with no directions, over the horizontal plane."""
         if not len(self.binning.directions):
             return np.broadcast_to(direction_vector(np.arange(12) * 15.0), (self.cells.shape[1], 12, 3))
-        centres = (self.binning.lower + self.binning.upper)[self.cells[1]] / 2
-        width = np.arcsin(
-            np.minimum(
-                (self.binning.bandwidth or np.inf) / np.maximum(centres, 1e-100),
-                np.sin(np.radians(self.binning.tolerance)),
-            )
-        )
-        azimuth, dip = self.binning.directions[self.cells[0]].T
-        axis, across = direction_vector(azimuth, dip)[:, None], direction_vector(azimuth + 90)[:, None]
-        turns = np.outer(width, shares)[..., None]
-        if self.attributes["axes"] == 3:  # A ring that halves the cone.
-            ring = np.pi * shares[:, None]
-            turns, across = (
-                width[:, None, None] / np.sqrt(2),
-                np.cos(ring) * across + np.sin(ring) * np.cross(axis, across),
-            )
-        elif "vertical_unit" in self.attributes:  # A section's pairs spread within it.
+        direction_indices, lag_indices = self.cells
+        fractions = (np.arange(_CONE_DIRECTIONS) + 0.5) / _CONE_DIRECTIONS * 2 - 1  # evenly spread between -1 and 1
+        band_sines = (self.binning.bandwidth or np.inf) / np.maximum(self.binning.centers[lag_indices], 1e-100)
+        half_angles = np.arcsin(np.minimum(band_sines, np.sin(np.radians(self.binning.tolerance))))
+        azimuth, dip = self.binning.directions[direction_indices].T
+        axis = direction_vector(azimuth, dip)[:, None]
+        across = direction_vector(azimuth + 90)[:, None]
+        angles = np.outer(half_angles, fractions)[..., None]
+        if self.attributes["axes"] == 3:  # In 3-D, the vectors lie on the ring that halves the cone.
+            around = np.pi * fractions[:, None]
+            angles = half_angles[:, None, None] / np.sqrt(2)
+            across = np.cos(around) * across + np.sin(around) * np.cross(axis, across)
+        elif "vertical_unit" in self.attributes:  # In a section, they spread within its vertical plane.
             across = np.cross(axis, across)
-        return np.cos(turns) * axis + np.sin(turns) * across
+        return np.cos(angles) * axis + np.sin(angles) * across
 
     @functools.cached_property
-    def rises(self) -> np.ndarray:
-        """Differences in height that each stand for a like share of all pairs."""
+    def height_differences(self) -> np.ndarray:
+        """Evenly spaced quantiles of the difference in height between two recorded sites."""
         heights = np.reshape(self.attributes["site_points"], (-1, 3))[:, 2:]
-        return np.quantile(pdist(heights), (np.arange(_ANGLES) + 0.5) / _ANGLES) if len(heights) > 1 else np.zeros(1)
+        probabilities = (np.arange(_CONE_DIRECTIONS) + 0.5) / _CONE_DIRECTIONS
+        return np.quantile(pdist(heights), probabilities) if len(heights) > 1 else np.zeros(1)
 
     @functools.cached_property
-    def flattened(self) -> np.ndarray:
-        """The level bins whose cones are far thicker than the layer that the sites lie in."""
-        if not (len(self.binning.directions) and self.rises[-1]):
+    def in_thin_layer(self) -> np.ndarray:
+        """A mask of the horizontal bins whose cones are far thicker than the layer that the sites lie in."""
+        if not (len(self.binning.directions) and self.height_differences[-1]):
             return np.zeros(self.cells.shape[1], bool)
-        level = self.binning.directions[self.cells[0], 1] == 0
-        return level & (self._slopes[:, -1] < _THIN * np.abs(self._cones[..., 2]).max(axis=1))
+        is_horizontal = self.binning.directions[self.cells[0], 1] == 0
+        return is_horizontal & (self._dip_sines[:, -1] < _THIN_LAYER * np.abs(self._cone_headings[..., 2]).max(axis=1))
 
     @property
-    def _slopes(self) -> np.ndarray:
-        return self.rises / np.maximum(self.distance.reshape(-1, self.cells.shape[1]).max(axis=0), 1e-100)[:, None]
+    def _dip_sines(self) -> np.ndarray:
+        """The sines (bin, quantile) of the dips of pairs that have each bin's distance and the `height_differences`."""
+        distances = self.distance.reshape(-1, self.cells.shape[1]).max(axis=0)
+        return self.height_differences / np.maximum(distances, 1e-100)[:, None]
 
     @functools.cached_property
     def headings(self) -> np.ndarray:
-        """Unit vectors (bin, angle, 3) spread over the directions of each bin's pairs, no steeper than those can be."""
-        if not self.flattened.any():
-            return self._cones
-        headings, slopes = self._cones.copy(), self._slopes[self.flattened, :, None]
-        flat = headings[self.flattened, :, :2]
-        flat *= np.sqrt(1 - slopes**2) / np.linalg.norm(flat, axis=-1, keepdims=True)
-        headings[self.flattened] = np.concatenate([flat, slopes], axis=-1)
+        """Unit vectors (bin, angle, 3) spread over the directions of each bin's pairs, allowing for a thin layer."""
+        if not self.in_thin_layer.any():
+            return self._cone_headings
+        headings = self._cone_headings.copy()
+        up = self._dip_sines[self.in_thin_layer, :, None]
+        horizontal = headings[self.in_thin_layer, :, :2]
+        horizontal *= np.sqrt(1 - up**2) / np.linalg.norm(horizontal, axis=-1, keepdims=True)
+        headings[self.in_thin_layer] = np.concatenate([horizontal, up], axis=-1)
         return headings
 
-    def modelled(self, model: Model, distance: np.ndarray | None = None) -> np.ndarray:
-        """A model at each bin's mean distance. An anisotropic one is averaged over the bin's cone."""
+    def model_values(self, model: Model, distance: np.ndarray | None = None) -> np.ndarray:
+        """A model's variogram in each bin, at `distance` or else the mean one. Anisotropy is averaged over the cone."""
         distance = self.distance if distance is None else distance
         total = np.full(distance.shape, model.nugget)
-        for part in model.structures:
-            stretch = 1 / part.range if part.isotropic else np.linalg.norm(self.headings @ part.scaling().T, axis=-1)
-            total += part.psill * part.unit_variogram(distance[..., None] * stretch).mean(axis=-1)
-        for product in products_of(model):
-            cone = None if product.space_structure is None or product.space_structure.isotropic else self.headings
-            total += product.variogram(distance[..., None], self.days[:, None], cone).mean(axis=-1)
+        for structure in model.structures:
+            if structure.isotropic:
+                inverse_range = 1 / structure.range
+            else:
+                inverse_range = np.linalg.norm(self.headings @ structure.scaling().T, axis=-1)
+            total += structure.psill * structure.unit_variogram(distance[..., None] * inverse_range).mean(axis=-1)
+        for product in time_products(model):
+            headings = None if product.space_structure is None or product.space_structure.isotropic else self.headings
+            total += product.variogram(distance[..., None], self.days[:, None], headings).mean(axis=-1)
         return total

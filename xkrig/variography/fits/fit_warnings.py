@@ -1,4 +1,4 @@
-"""Warnings that every kind of fit gives alike."""
+"""Warnings that all kinds of fit share, and the helpers that name their anisotropy and their vertical's unit."""
 
 import itertools
 
@@ -20,53 +20,63 @@ NO_STRUCTURE = (
 
 def anisotropy_names(horizontal: bool, vertical: bool, tilted: bool = False) -> list[str]:
     """The parameters of anisotropy to fit: those in the horizontal plane, the vertical ratio, and any tilt."""
-    names = (["azimuth", "ratio"] if horizontal else []) + (["vertical_ratio"] if vertical else [])
-    return names + (["dip", "rake"] if horizontal else ["dip"]) if tilted else names
+    is_free = {
+        "azimuth": horizontal,
+        "ratio": horizontal,
+        "vertical_ratio": vertical,
+        "dip": tilted,
+        "rake": tilted and horizontal,
+    }
+    return [name for name in is_free if is_free[name]]
 
 
-def warn_of_parameters(space: ParameterSpace[Sum], vector: np.ndarray, scales: Scales, redundant: bool = False) -> None:
-    """Warn of collapsed structures, ranges beyond what the lags can show, and parameters at a bound."""
+def warn_unsupported_parameters(
+    space: ParameterSpace[Sum], vector: np.ndarray, scales: Scales, is_redundant: bool = False
+) -> None:
+    """Warn of collapsed structures; or else of ranges beyond what the lags can show; or else of parameters at a bound.
+
+    `is_redundant` says that the caller has found a model with fewer structures to fit as well.
+    """
     model = space.model(vector)
-    parts = model.structures
-    amounts = [
-        part.psill * float(part.unit_variogram(scales.longest / part.range))
-        for part in parts
-        if Axes.HORIZONTAL in part._axes
+    structures = model.structures
+    contributions = [
+        structure.psill * float(structure.unit_variogram(scales.longest / structure.range))
+        for structure in structures
+        if Axes.HORIZONTAL in structure._axes
     ]
-    twins = any(
+    has_twins = any(
         type(a) is type(b) and abs(np.log(a.range / b.range)) < 0.1 and a.ratio == b.ratio
-        for a, b in itertools.combinations(parts, 2)
+        for a, b in itertools.combinations(structures, 2)
     )
-    if len(amounts) > 1 and (redundant or twins or min(amounts) < 1e-3 * sum(amounts)):
+    if len(contributions) > 1 and (is_redundant or has_twins or min(contributions) < 1e-3 * sum(contributions)):
         warn(
-            f"Some of the {len(parts)} structures have collapsed: fewer would fit as well. "
+            f"Some of the {len(structures)} structures have collapsed: fewer would fit as well. "
             "Drop one, or hold its range with fixed=."
         )
         return
-    doubted = False
-    for part in (structure_at(model, parameter.addresses[0]) for parameter in space.free if parameter.name == "range"):
-        if part.practical_range > 2.5 * scales.longest:
+    has_warned = False
+    with_free_range = [structure_at(model, free.addresses[0]) for free in space.free if free.name == "range"]
+    for structure in with_free_range:
+        practical_range = structure.practical_range
+        subject = f"The data cannot support the {structure.family} structure's practical range of {practical_range:.4g}"
+        if practical_range > 2.5 * scales.longest:
             warn(
-                f"The data cannot support the {part.family} structure's practical range of "
-                f"{part.practical_range:.4g}: the lags end at "
-                f"{scales.longest:.4g}, and show no sill. "
+                f"{subject}: the lags end at {scales.longest:.4g}, and show no sill. "
                 "Use longer lags, a drift, or an unbounded family such as 'power'."
             )
-        elif part.practical_range < scales.shortest:
+            has_warned = True
+        elif practical_range < scales.shortest:
             warn(
-                f"The data cannot support the {part.family} structure's practical range of "
-                f"{part.practical_range:.4g}: the shortest "
-                f"lag is {scales.shortest:.4g}, so it acts as a nugget. Use shorter lags, or drop it."
+                f"{subject}: the shortest lag is {scales.shortest:.4g}, so it acts as a nugget. "
+                "Use shorter lags, or drop it."
             )
-        else:
-            continue
-        doubted = True
-    if not doubted:
-        warn_of_bounds(space, vector)
+            has_warned = True
+    if not has_warned:
+        warn_at_bounds(space, vector)
 
 
-def warn_of_bounds(space: ParameterSpace[Sum], vector: np.ndarray) -> None:
-    """Warn of parameters at a bound."""
+def warn_at_bounds(space: ParameterSpace[Sum], vector: np.ndarray) -> None:
+    """Warn of parameters that a fit left at a bound."""
     if names := space.at_bounds(vector):
         warn(
             f"The fit left {', '.join(names)} at a bound, so the data do not fix it. "
@@ -74,15 +84,15 @@ def warn_of_bounds(space: ParameterSpace[Sum], vector: np.ndarray) -> None:
         )
 
 
-def warn_of_invalid_model(model: Model, dimension: int, has_one_north: bool) -> None:
-    """Warn of a fitted model that kriging will refuse, or doubt."""
-    for part in spatial_structures(model):
-        if part.max_dimension < dimension:
+def warn_invalid_model(model: Model, dimension: int, has_one_north: bool) -> None:
+    """Warn of a family that is not valid in the data's dimension, and of an azimuth where north varies widely."""
+    for structure in spatial_structures(model):
+        if structure.max_dimension < dimension:
             warn(
-                f"The {part.family} model is valid only up to {part.max_dimension:g}-D, so it cannot krige these "
-                f"{dimension}-D data. Use another family for that."
+                f"The {structure.family} model is valid only up to {structure.max_dimension:g}-D, so it cannot krige "
+                f"these {dimension}-D data. Use another family for that."
             )
-    if not has_one_north and any(part.ratio < 1 for part in spatial_structures(model)):
+    if not has_one_north and any(structure.ratio < 1 for structure in spatial_structures(model)):
         warn(
             "North turns by over 20 degrees across these sites, so the fitted azimuth holds only near their centre. "
             "Use anisotropy=False, or a projection."
@@ -90,5 +100,5 @@ def warn_of_invalid_model(model: Model, dimension: int, has_one_north: bool) -> 
 
 
 def vertical_entries(unit: str | None) -> dict[str, str]:
-    """What a report says of a vertical that is no length, since `vertical_ratio` then carries its unit."""
+    """The report's entry for the vertical's unit, which `vertical_ratio` depends on. Empty if that is a length."""
     return {"vertical_unit": unit} if unit and units.meters_per_unit(unit) is None else {}

@@ -13,14 +13,14 @@ from xkrig.models.base import Model, Sum, has_time
 from xkrig.models.parameters import SILLS, Address, factors_at, parameters, structure_at, with_parameters
 from xkrig.models.products import Axes
 from xkrig.models.space_time import in_data_units
-from xkrig.models.structure import ANISOTROPY, Structure, family_named
-from xkrig.variography.fits.fixed import Held, held_values
+from xkrig.models.structure import ANISOTROPY, Structure, family_by_name
+from xkrig.variography.fits.fixed import FixedValues, held_values
 from xkrig.variography.fits.parameter_space import Parameter, ParameterSpace
 
 # A model to start from, a family's name, or a list of names to nest.
 ModelRequest: TypeAlias = Model | str | Sequence[str]
 NEEDS_TIME = "The model has a time part, so it is fitted to one variable's samples, or to a variogram with time_lags=."
-_LEAST_RATIO = 0.02
+_MIN_RATIO = 0.02  # The lower bound of a fitted ratio of the minor range to the major one.
 
 
 class Scales(NamedTuple):
@@ -30,23 +30,23 @@ class Scales(NamedTuple):
     shortest: float  # The shortest lag.
     longest: float  # The longest lag.
     unit: str | None  # The unit of the lags.
-    vertical_ratios: tuple[float, ...] = (1.0, 0.1)  # The values to start from.
+    vertical_ratios: tuple[float, ...] = (1.0, 0.1)  # The vertical ratios to start from.
     days: tuple[float, float] = (1.0, 1.0)  # The shortest and the longest time lag.
 
 
-def read_families(request: ModelRequest, unit: str | None) -> list[Structure]:
-    """The structures that a request for a model without time names, with their ranges in `unit`."""
+def parse_families(request: ModelRequest, unit: str | None) -> list[Structure]:
+    """The structures of a model without time, or a unit structure for each named family, with ranges in `unit`."""
     if has_time(request):
         raise KrigError(NEEDS_TIME)
     if isinstance(request, Model):
         return [structure.in_unit(unit) for structure in request.structures]
     names = list(request) if isinstance(request, list | tuple) else [request]
-    return [family_named(name)(1.0, 1.0, unit=unit) for name in names if name != "nugget"]
+    return [family_by_name(name)(1.0, 1.0, unit=unit) for name in names if name != "nugget"]
 
 
 def free_parameters(
     request: ModelRequest,
-    fixed: Held,
+    fixed: FixedValues,
     anisotropy: Sequence[str],
     scales: Scales,
     *,
@@ -62,31 +62,32 @@ def free_parameters(
     if isinstance(request, Model):
         start = in_data_units(request, scales.unit)
     else:  # The range of an unbounded structure is not fitted: it says where `psill` is measured.
-        families = read_families(request, scales.unit)
+        families = parse_families(request, scales.unit)
         start = Sum(0.0, tuple(dataclasses.replace(family, range=scales.longest) for family in families))
     held = held_values(start, fixed)
     if "dip" in anisotropy and "azimuth" not in anisotropy:  # A section runs along x.
         held = {address: 90.0 for address in parameters(start) if address.name == "azimuth"} | held
     base = with_parameters(start, held)
-    _warn_of_short_ranges(base, held, scales)
+    _warn_short_fixed_ranges(base, held, scales)
 
-    addresses, free = [address for address in parameters(start) if address not in held], []
+    addresses = [address for address in parameters(start) if address not in held]
+    free = []
     for address in addresses:
         if address.name in SILLS:
-            free.append(_sill(start, address, scales, log_sills))
+            free.append(_sill_parameter(start, address, scales, log_sills))
         elif address.name == "speed":
-            free.append(_speed(address, scales))
+            free.append(_speed_parameter(address, scales))
         elif address.name == "range" and structure_at(base, address).bounded:
-            free.append(_range(base, address, scales))
+            free.append(_range_parameter(base, address, scales))
         elif free_shapes and (shape := structure_at(base, address).shape_parameters.get(address.name)):
             free.append(Parameter((address,), 1.0, True, shape.lowest, shape.highest))
     for name in anisotropy:
-        members = [address for address in addresses if address.name == name]
-        if name == "azimuth":  # A circle has none.
-            members = [address for address in members if held.get(address._replace(name="ratio")) != 1]
-        separate = name == "vertical_ratio" and separate_verticals
-        separate |= user_start and not base.time_parts and _anisotropies_differ(base, name)
-        free += _anisotropy(base, members, scales, separate)
+        named = [address for address in addresses if address.name == name]
+        if name == "azimuth":  # A structure whose ratio is held at 1 has no azimuth.
+            named = [address for address in named if held.get(address._replace(name="ratio")) != 1]
+        is_separate = name == "vertical_ratio" and separate_verticals
+        is_separate |= user_start and not base.time_parts and _anisotropies_differ(base, name)
+        free += _anisotropy_parameters(base, named, scales, is_separate)
     return ParameterSpace(base, tuple(free), user_start)
 
 
@@ -101,8 +102,8 @@ def with_longest_axis_major(space: ParameterSpace[Sum], vector: np.ndarray) -> n
     return space.vector(Sum(model.nugget, tuple(structures)))
 
 
-def _sill(model: Model, address: Address, scales: Scales, logarithmic: bool) -> Parameter:
-    """A nugget or a partial sill. In a product of space and time, those in time only share out their factor's sill."""
+def _sill_parameter(model: Model, address: Address, scales: Scales, logarithmic: bool) -> Parameter:
+    """A free nugget or partial sill. In a product of space and time, those in time are only shares of their factor."""
     factors = factors_at(model, address)
     time_sill = (factors["time"].sill or 1) if len(factors) == 2 else 1
     if len(factors) == 2 and address.factor == "time":
@@ -111,8 +112,11 @@ def _sill(model: Model, address: Address, scales: Scales, logarithmic: bool) -> 
     return Parameter((address,), scale, logarithmic, scale * 1e-9 if logarithmic else 0.0, scale * 1e6, linear=True)
 
 
-def _range(model: Model, address: Address, scales: Scales) -> Parameter:
-    """A range, whose practical range may fall to a quarter of the shortest lag; with time, if it were exponential."""
+def _range_parameter(model: Model, address: Address, scales: Scales) -> Parameter:
+    """A free range. Its practical range may fall to a quarter of the shortest lag.
+
+    In a model with time, the practical range is taken to be three ranges, as for the exponential family.
+    """
     shortest, longest = scales.days if address.factor == "time" else (scales.shortest, scales.longest)
     if model.time_parts:
         lowest = shortest / 12
@@ -121,43 +125,48 @@ def _range(model: Model, address: Address, scales: Scales) -> Parameter:
     return Parameter((address,), longest, True, lowest, 30 * longest)
 
 
-def _speed(address: Address, scales: Scales) -> Parameter:
-    fewest_days, most_days = scales.days
-    lowest, highest = scales.shortest / most_days / 300, 300 * scales.longest / fewest_days
-    return Parameter((address,), scales.longest / most_days, True, lowest, highest)
+def _speed_parameter(address: Address, scales: Scales) -> Parameter:
+    """The free speed of a `Metric`, within bounds that lie well beyond all ratios of the lags in space and time."""
+    min_days, max_days = scales.days
+    lowest, highest = scales.shortest / max_days / 300, 300 * scales.longest / min_days
+    return Parameter((address,), scales.longest / max_days, True, lowest, highest)
 
 
-def _anisotropy(model: Model, addresses: list[Address], scales: Scales, separate: bool) -> Iterator[Parameter]:
+def _anisotropy_parameters(
+    model: Model, addresses: list[Address], scales: Scales, separate: bool
+) -> Iterator[Parameter]:
     """The free parameters for one name of anisotropy: one that the structures share, or a `separate` one for each."""
-    usual = []
+    shareable = []
     for address in addresses:
         structure = structure_at(model, address)
-        # The scale of a mean profile can be anything, and with time each ratio has had a first fit.
+        # These vertical ratios are bounded about their present values: that of a mean profile can have any size, and in
+        # a model with time each comes from an earlier fit.
         if address.name == "vertical_ratio" and (structure._axes == Axes.VERTICAL or model.time_parts):
             ratio = structure.vertical_ratio
             yield Parameter((address,), ratio, True, ratio / 1e3, ratio * 1e3)
         else:
-            usual.append(address)
-    flattest, tallest = min(1, *scales.vertical_ratios[:1]), max(1, *scales.vertical_ratios)
-    limits = {
+            shareable.append(address)
+    min_start, max_start = min(1, *scales.vertical_ratios[:1]), max(1, *scales.vertical_ratios)
+    scales_and_bounds = {
         "azimuth": (math.degrees(1), False, -np.inf, np.inf),
-        "ratio": (1.0, True, _LEAST_RATIO, 1.0),
+        "ratio": (1.0, True, _MIN_RATIO, 1.0),
         "dip": (math.degrees(1), False, -90.0, 90.0),
         "rake": (math.degrees(1), False, -np.inf, np.inf),
-        "vertical_ratio": (1.0, True, 1e-6 * flattest, 1e3 * tallest),
+        "vertical_ratio": (1.0, True, 1e-6 * min_start, 1e3 * max_start),
     }
-    for group in [[address] for address in usual] if separate or not usual else [usual]:
-        yield Parameter(tuple(group), *limits[group[0].name])
+    for group in [[address] for address in shareable] if separate or not shareable else [shareable]:
+        yield Parameter(tuple(group), *scales_and_bounds[group[0].name])
 
 
 def _anisotropies_differ(model: Model, name: str) -> bool:
-    """Whether a start gives its structures different anisotropies. Vertical ratios count only for that `name`."""
+    """Whether the structures have different anisotropies. Vertical ratios count only if `name` is that parameter."""
     names = ANISOTROPY if name == "vertical_ratio" else ANISOTROPY[:-1]
     structures = [structure for structure in model.structures if Axes.HORIZONTAL in structure._axes]
     return len({tuple(getattr(structure, name) for name in names) for structure in structures}) > 1
 
 
-def _warn_of_short_ranges(model: Model, held: dict[Address, float], scales: Scales) -> None:
+def _warn_short_fixed_ranges(model: Model, held: dict[Address, float], scales: Scales) -> None:
+    """Warn of a fixed range that is far below the shortest lag, as one in degrees would be."""
     for address, value in held.items():
         in_space = address.name == "range" and address.factor != "time"
         if in_space and structure_at(model, address).practical_range < 0.1 * scales.shortest:

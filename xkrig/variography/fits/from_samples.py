@@ -11,7 +11,7 @@ from xkrig.errors import KrigError, warn
 from xkrig.geometry.sites import Sites
 from xkrig.geometry.space import Space
 from xkrig.kernels.blas import one_thread
-from xkrig.models.base import Model, Nugget, Sum, products_of, with_report
+from xkrig.models.base import Model, Nugget, Sum, time_products, with_report
 from xkrig.models.parameters import NUGGET
 from xkrig.models.report import Report
 from xkrig.models.space_time import Separable, in_data_units
@@ -21,29 +21,33 @@ from xkrig.variography.fits.fit_warnings import (
     NO_STRUCTURE,
     anisotropy_names,
     vertical_entries,
-    warn_of_bounds,
-    warn_of_invalid_model,
-    warn_of_parameters,
+    warn_at_bounds,
+    warn_invalid_model,
+    warn_unsupported_parameters,
 )
-from xkrig.variography.fits.fixed import Held, fixed_in_data_units
-from xkrig.variography.fits.free_parameters import ModelRequest, read_families
+from xkrig.variography.fits.fixed import FixedValues, fixed_in_data_units
+from xkrig.variography.fits.free_parameters import ModelRequest, parse_families
 from xkrig.variography.fits.likelihood import Likelihood
-from xkrig.variography.fits.mean_profile import with_profile, without_profile
+from xkrig.variography.fits.mean_profile import add_mean_profile, subtract_mean_profile
 from xkrig.variography.fits.model_search import ModelSearch
 from xkrig.variography.fits.replicates import Replicates, gather
 from xkrig.variography.fits.scoring import Fit, variances_of
 from xkrig.variography.fits.spatial_moves import ANISOTROPY_MOVES, fit_automatic, fit_differentiable
 from xkrig.variography.fits.time_moves import condition_by_model, fit_in_time, fit_one_product, search_in_time
 
-# A likelihood has a term for each sample. The search uses so many, and `fit` then finishes on up to the larger number.
-_SEARCH_TERMS, _MOST_TERMS = 12_000, 1_200_000
-# The same with time: the terms of the search, those that finish a prediction's model, and those that finish `fit`.
-_SEARCH_TERMS_IN_TIME, _PREDICTION_TERMS_IN_TIME, _MOST_TERMS_IN_TIME = 3000, 8000, 30_000
+# A likelihood has one term for each sample, and its cost is bounded by using only some of them.
+_SEARCH_TERMS = 12_000  # The terms on which a model in space is chosen.
+_MAX_TERMS = 1_200_000  # The terms on which `fit` then finishes that model.
+_SEARCH_TERMS_IN_TIME = 3000  # The terms on which a model of space and time is chosen.
+_PREDICTION_TERMS_IN_TIME = 8000  # The terms on which a prediction then finishes that model.
+_MAX_TERMS_IN_TIME = 30_000  # The terms on which `fit` finishes it.
 _FEW_TERMS = 3000  # Up to so many terms, further starts and digits cost little.
-_MOST_PATTERNS, _MOST_VALUES = 32, 4_000_000  # The patterns of gaps that a fit uses, and the values that it reads.
-_ROUGH_PATTERNS, _ROUGH_TERMS = 8, 1500  # The patterns of gaps and the terms of a rough model.
-# The log-likelihood by which structure must beat a pure nugget to count as found, and to be kept at all.
-_GAIN_TO_FIND, _GAIN_TO_KEEP = 3.0, 2.0
+_MAX_PATTERNS = 32  # The groups of slices, each with one pattern of gaps, that a fit uses.
+_MAX_VALUES = 4_000_000  # The values that `fit` reads.
+_ROUGH_PATTERNS = 8  # The groups of slices that `rough_model` uses.
+_ROUGH_TERMS = 1500  # The terms that `rough_model` uses.
+_GAIN_TO_FIND = 3.0  # Structure that beats a pure nugget by less log-likelihood than this draws a warning.
+_GAIN_TO_KEEP = 2.0  # With a smaller gain than this, an automatic fit may be replaced by the pure nugget.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,11 +56,11 @@ class FitSettings:
 
     request: ModelRequest = "auto"
     restricted: bool = True  # Whether the likelihood is the restricted one.
-    anisotropy: bool | None = None
-    fixed: Held = None
-    known_mean: bool = False  # Whether a known mean has been taken from the values.
-    differentiable: bool = False  # Whether an automatic choice must have slopes.
-    thorough: bool = False  # True for `fit`, which finishes on all samples. A prediction makes do with the search.
+    anisotropy: bool | None = None  # None fits it where the likelihood calls for it.
+    fixed: FixedValues = None
+    known_mean: bool = False  # Whether a known mean has been subtracted from the values.
+    differentiable: bool = False  # Whether an automatic choice must be a differentiable family.
+    is_thorough: bool = False  # True for `fit`, which finishes on more terms than a prediction does.
 
     @property
     def automatic(self) -> bool:
@@ -67,26 +71,29 @@ class FitSettings:
 @status_step("fitting a model")
 def fit_samples(samples: Samples, settings: FitSettings) -> Model:
     """Fit a model to one variable by likelihood. It has a report, and whatever is doubtful draws a warning."""
-    subsample = Subsample(samples, _MOST_VALUES) if settings.thorough else Subsample(samples)
-    sites, arrays, degree = subsample.sites, subsample.arrays, samples.drift.degree
+    subsample = Subsample(samples, _MAX_VALUES) if settings.is_thorough else Subsample(samples)
+    sites, arrays = subsample.sites, subsample.arrays
+    degree = samples.drift.degree
     with one_thread():
         groups = gather(sites, arrays, degree, settings.known_mean)
         if not groups:
             return _constant_model(sites, arrays, degree, settings)
-        if len(groups) > _MOST_PATTERNS:
-            groups = [groups[position] for position in np.linspace(0, len(groups) - 1, _MOST_PATTERNS).astype(int)]
-        likelihood, fit = (_fit_with_time if sites.space.has_time else _fit_in_space)(sites, groups, settings)
+        if len(groups) > _MAX_PATTERNS:
+            groups = [groups[position] for position in np.linspace(0, len(groups) - 1, _MAX_PATTERNS).astype(int)]
+        fit_groups = _fit_with_time if sites.space.has_time else _fit_in_space
+        likelihood, fit = fit_groups(sites, groups, settings)
         return _with_report(likelihood, fit, settings)
 
 
 def rough_model(sites: Sites, arrays: SampleArrays, degree: int) -> Model | None:
     """A quick exponential model, with no report and no warnings. None for constant values."""
-    if not (groups := gather(sites, arrays, degree, False)[:_ROUGH_PATTERNS]):
+    if not (groups := gather(sites, arrays, degree, known_mean=False)[:_ROUGH_PATTERNS]):
         return None
     if sites.space.has_time:
-        fit = fit_one_product(search_in_time(sites, groups, True, _ROUGH_TERMS, None, False))
+        search = search_in_time(sites, groups, restricted=True, max_terms=_ROUGH_TERMS, fixed=None, anisotropy=False)
+        fit = fit_one_product(search)
     else:
-        search = ModelSearch(Likelihood(sites, groups, True, _ROUGH_TERMS), tolerance=0.2)
+        search = ModelSearch(Likelihood(sites, groups, restricted=True, max_terms=_ROUGH_TERMS), tolerance=0.2)
         search.find_vertical_ratio(required=True)
         fit = search.fit_from_scratch(search.free("exponential"))
     return fit.model if np.isfinite(fit.objective) else None
@@ -99,12 +106,13 @@ def refit_slice(model: Model, degree: int, known_mean: bool, sites: Sites, array
         return model
     if not (groups := gather(sites, arrays, degree, known_mean)):
         return Sum(0.0, ())
-    search = ModelSearch(Likelihood(sites, groups, True, _SEARCH_TERMS / 3), tolerance=1e-3)
+    search = ModelSearch(Likelihood(sites, groups, restricted=True, max_terms=_SEARCH_TERMS / 3), tolerance=1e-3)
     anisotropy = anisotropy_names(
         horizontal=any(structure.ratio != 1 for structure in model.structures),
         vertical=any(structure.vertical_ratio != 1 for structure in model.structures),
     )
-    space, fits = search.free(model if model.sill else "exponential", anisotropy, free_shapes=False), []
+    space = search.free(model if model.sill else "exponential", anisotropy, free_shapes=False)
+    fits = []
     if model.sill:  # One start is the given model, scaled to this slice's variance.
         variance = search.scales.variance
         factor = variance / float(model(search.scales.longest))
@@ -117,8 +125,8 @@ def refit_slice(model: Model, degree: int, known_mean: bool, sites: Sites, array
 
 
 def _constant_model(sites: Sites, arrays: SampleArrays, degree: int, settings: FitSettings) -> Model:
-    """The model of values that do not vary about their drift. A prediction can use it, but it is no fit."""
-    if settings.thorough:
+    """The model of values that do not vary about their drift. A prediction can use it, but `fit` refuses them."""
+    if settings.is_thorough:
         raise KrigError("The values are constant, or the drift explains them wholly, so there is nothing to fit.")
     if arrays.usable(sites).sum(axis=2).max() < 2 + 2 * degree + len(arrays.covariates):
         raise KrigError("There are too few samples to fit a model to. Give a model, or more samples.")
@@ -128,30 +136,34 @@ def _constant_model(sites: Sites, arrays: SampleArrays, degree: int, settings: F
 
 def _fit_in_space(sites: Sites, groups: list[Replicates], settings: FitSettings) -> tuple[Likelihood, Fit[Sum]]:
     """Search on a bounded number of terms, and then finish the winner on more. Returns the last likelihood too."""
-    automatic, thorough = settings.automatic, settings.thorough
-    likelihood = Likelihood(sites, groups, settings.restricted, _SEARCH_TERMS, coarse=automatic)
+    is_automatic = settings.automatic
+    is_thorough = settings.is_thorough
+    likelihood = Likelihood(sites, groups, settings.restricted, _SEARCH_TERMS, coarse=is_automatic)
     search = ModelSearch(likelihood, settings.fixed, settings.anisotropy)
-    freedom, has_structure = sum(group.freedom for group in groups), False
-    if freedom < MIN_SAMPLES_TO_FIT - 1 and not settings.fixed and (automatic or not thorough):
+    freedom = sum(group.freedom for group in groups)
+    has_structure = False
+    if freedom < MIN_SAMPLES_TO_FIT - 1 and not settings.fixed and (is_automatic or not is_thorough):
         fit = _scale_default_model(search, settings.differentiable)
     elif settings.differentiable:
         _find_vertical_ratio(search)
-        _check_finite(fit := fit_differentiable(search))
-    elif automatic:
+        fit = fit_differentiable(search)
+        _check_finite(fit)
+    elif is_automatic:
         fit, _ = _compare_with_nugget(search, _choose_with_any_profile(search, settings.known_mean), may_drop=True)
     else:
         fit, has_structure = _compare_with_nugget(search, _fit_requested(search, settings, freedom), may_drop=False)
 
-    if (thorough or automatic) and not likelihood.complete:
-        likelihood = Likelihood(sites, groups, settings.restricted, _MOST_TERMS if thorough else _SEARCH_TERMS)
+    if (is_thorough or is_automatic) and not likelihood.is_complete:
+        likelihood = Likelihood(sites, groups, settings.restricted, _MAX_TERMS if is_thorough else _SEARCH_TERMS)
         likelihood.penalty = search.likelihood.penalty
-    tolerance = 1e-5 if likelihood.terms <= _FEW_TERMS else 0.05 + 1e-6 * likelihood.terms
-    if automatic and not thorough and likelihood.count > _FEW_TERMS:
+    tolerance = 1e-5 if likelihood.term_count <= _FEW_TERMS else 0.05 + 1e-6 * likelihood.term_count
+    if is_automatic and not is_thorough and likelihood.value_count > _FEW_TERMS:
         tolerance = search.tolerance
-    fit = likelihood.maximise(fit.space, fit.vector, tolerance, 60 if likelihood.terms < 1e5 else 6)
+    rounds = 60 if likelihood.term_count < 1e5 else 6
+    fit = likelihood.maximize(fit.space, fit.vector, tolerance, rounds)
     if has_structure:
-        warn_of_parameters(fit.space, fit.vector, search.scales)
-    warn_of_invalid_model(fit.model, sites.space.dimension, sites.has_one_north)
+        warn_unsupported_parameters(fit.space, fit.vector, search.scales)
+    warn_invalid_model(fit.model, sites.space.dimension, sites.has_one_north)
     return likelihood, fit
 
 
@@ -161,28 +173,32 @@ def _fit_with_time(sites: Sites, groups: list[Replicates], settings: FitSettings
     search = search_in_time(
         sites, groups, settings.restricted, _SEARCH_TERMS_IN_TIME, settings.fixed, settings.anisotropy
     )
-    likelihood, user_start = search.likelihood, isinstance(request, Model)
-    if likelihood.count < MIN_SAMPLES_TO_FIT:
-        raise KrigError(f"{likelihood.count} samples are too few to fit a model of space and time to. Give a model.")
+    likelihood = search.likelihood
+    user_start = isinstance(request, Model)
+    if likelihood.value_count < MIN_SAMPLES_TO_FIT:
+        raise KrigError(
+            f"{likelihood.value_count} samples are too few to fit a model of space and time to. Give a model."
+        )
     if not settings.automatic:
-        form = request if isinstance(request, Model) else Sum(0.0, tuple(read_families(request, search.scales.unit)))
+        form = request if isinstance(request, Model) else Sum(0.0, tuple(parse_families(request, search.scales.unit)))
         _check_families(form, sites.space, settings)
     fit = fit_in_time(search, request)
     _check_finite(fit)
     if search.fit_pure_nugget().objective - fit.objective < _GAIN_TO_FIND + len(fit.space.free) / 2:
         warn(NO_STRUCTURE)
     elif user_start:
-        warn_of_bounds(fit.space, fit.vector)
-    if not likelihood.complete:
-        condition_by_model(search, fit.model, _MOST_TERMS_IN_TIME if settings.thorough else _PREDICTION_TERMS_IN_TIME)
-    tolerance, rounds = 1e-3 if likelihood.exact else 1.0, 30 if user_start else 3
-    return search.likelihood, search.likelihood.maximise(fit.space, fit.vector, tolerance, rounds)
+        warn_at_bounds(fit.space, fit.vector)
+    if not likelihood.is_complete:
+        condition_by_model(search, fit.model, _MAX_TERMS_IN_TIME if settings.is_thorough else _PREDICTION_TERMS_IN_TIME)
+    tolerance = 1e-3 if likelihood.is_exact else 1.0
+    rounds = 30 if user_start else 3
+    return search.likelihood, search.likelihood.maximize(fit.space, fit.vector, tolerance, rounds)
 
 
 def _scale_default_model(search: ModelSearch, differentiable: bool) -> Fit[Sum]:
-    """Fit only the sill of a model whose range follows from the extent of the samples, since they are too few."""
+    """For samples that are too few to fit a model to: set the range from their extent, and fit only the sill."""
     warn(
-        f"{search.likelihood.count} samples are too few to fit a model. "
+        f"{search.likelihood.value_count} samples are too few to fit a model. "
         f"{'A Matérn' if differentiable else 'An exponential'} one, with a practical range of about half their extent, "
         "is scaled to them."
     )
@@ -203,14 +219,14 @@ def _fit_requested(search: ModelSearch, settings: FitSettings, freedom: int) -> 
         raise KrigError(
             "There are more free parameters than samples to fit them to. Hold some with fixed=, or give more samples."
         )
-    fit = search.fit_from_scratch(space, tries=2 if search.likelihood.terms < _FEW_TERMS else 1)
+    fit = search.fit_from_scratch(space, tries=2 if search.likelihood.term_count < _FEW_TERMS else 1)
     if search.anisotropy is None and space.user_start and not all(part.isotropic for part in fit.model.structures):
         search.anisotropy = True
     return search.improve(fit, ANISOTROPY_MOVES)
 
 
 def _find_vertical_ratio(search: ModelSearch) -> None:
-    """A vertical that is no length has no ratio of 1 to fall back on, so it always gets one."""
+    """Let the search find a vertical ratio. A vertical that is no length always gets one, since 1 means nothing."""
     vertical_unit = search.likelihood.sites.space.vertical_unit
     search.find_vertical_ratio(required=bool(search.anisotropy or vertical_entries(vertical_unit)))
 
@@ -220,17 +236,20 @@ def _choose_with_any_profile(search: ModelSearch, known_mean: bool) -> Fit[Sum]:
     likelihood = search.likelihood
     if likelihood.vertical_ratio is None or search.anisotropy is False:
         return fit_automatic(search)
-    residuals = None if known_mean or search.fixed else without_profile(likelihood.groups)
+    residuals = None if known_mean or search.fixed else subtract_mean_profile(likelihood.groups)
     if residuals:
-        of_residuals = Likelihood(likelihood.sites, residuals, likelihood.restricted, _SEARCH_TERMS)
-        search = ModelSearch(of_residuals, anisotropy=search.anisotropy)
+        residual_likelihood = Likelihood(likelihood.sites, residuals, likelihood.restricted, _SEARCH_TERMS)
+        search = ModelSearch(residual_likelihood, anisotropy=search.anisotropy)
     _find_vertical_ratio(search)
     fit = fit_automatic(search)
-    return with_profile(search, fit, likelihood) if residuals else fit
+    return add_mean_profile(search, fit, likelihood) if residuals else fit
 
 
 def _compare_with_nugget(search: ModelSearch, fit: Fit[Sum], may_drop: bool) -> tuple[Fit[Sum], bool]:
-    """The fit, and whether it clearly beats a pure nugget. If many samples refute it, the nugget may replace it."""
+    """The fit, and whether it clearly beats a pure nugget. Warns if it does not.
+
+    If `may_drop`, and many samples show no structure, the pure nugget is returned in its place.
+    """
     _check_finite(fit)
     pure_nugget = search.fit_pure_nugget()
     gain = pure_nugget.objective - fit.objective
@@ -238,11 +257,12 @@ def _compare_with_nugget(search: ModelSearch, fit: Fit[Sum], may_drop: bool) -> 
         return fit, True
     warn(NO_STRUCTURE)
     # Outliers can hide structure, and weak structure does less harm than none.
-    dropped = may_drop and search.likelihood.count >= 100 and gain < _GAIN_TO_KEEP / search.dispersion**2
+    dropped = may_drop and search.likelihood.value_count >= 100 and gain < _GAIN_TO_KEEP / search.dispersion**2
     return pure_nugget if dropped else fit, False
 
 
 def _check_finite(fit: Fit[Sum]) -> None:
+    """Refuse a fit whose covariance matrix was singular wherever it was tried."""
     if not np.isfinite(fit.objective):
         raise KrigError(
             "The model's covariance matrix is singular for these samples. "
@@ -252,7 +272,7 @@ def _check_finite(fit: Fit[Sum]) -> None:
 
 def _check_families(model: Model, space: Space, settings: FitSettings) -> None:
     """Refuse families that are not valid in this space, or that have no likelihood of the kind asked for."""
-    terms = Terms(model.structures, np.empty(0), products_of(model))
+    terms = Terms(model.structures, np.empty(0), time_products(model))
     terms.check_dimension(space)
     if not terms.bounded and (settings.known_mean or not settings.restricted):
         raise KrigError(
@@ -261,10 +281,12 @@ def _check_families(model: Model, space: Space, settings: FitSettings) -> None:
 
 
 def _with_report(likelihood: Likelihood, fit: Fit[Sum], settings: FitSettings) -> Model:
+    """The fitted model with its report. A nugget that the likelihood does not need is set to exactly 0."""
     model = fit.model
-    # On a log scale a nugget only nears 0. A smooth model keeps that trace, which keeps its systems sound.
-    free_nugget = any(NUGGET in parameter.addresses for parameter in fit.space.free)
-    if free_nugget and model.structures and not (model.time_parts or any(s.differentiable for s in model.structures)):
+    # On a log scale a nugget only nears 0. A smooth model keeps that trace, so its kriging stays well conditioned.
+    has_free_nugget = any(NUGGET in parameter.addresses for parameter in fit.space.free)
+    is_smooth = any(structure.differentiable for structure in model.structures)
+    if has_free_nugget and model.structures and not (model.time_parts or is_smooth):
         without_nugget = Sum(0.0, model.structures)
         if likelihood.errors(without_nugget).objective <= fit.objective:
             model = without_nugget
@@ -274,8 +296,8 @@ def _with_report(likelihood: Likelihood, fit: Fit[Sum], settings: FitSettings) -
         "objective": errors.objective - likelihood.penalty(model),
         "rms": errors.rms,
         "standard_errors": fit.space.standard_errors(fit.vector, variances_of(fit.information)),
-        "samples": likelihood.count,
-        "approximation": "exact" if likelihood.exact else "vecchia",
+        "samples": likelihood.value_count,
+        "approximation": "exact" if likelihood.is_exact else "vecchia",
         "automatic": settings.automatic,
     }
     return with_report(model, Report(entries | vertical_entries(likelihood.sites.space.vertical_unit)))

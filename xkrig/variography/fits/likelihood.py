@@ -12,160 +12,188 @@ import numpy as np
 from xkrig.geometry.cadence import Cadence
 from xkrig.geometry.sites import Sites
 from xkrig.kernels.covariance import CovarianceArrays, covariance_matrix
-from xkrig.kernels.vecchia import innovations
+from xkrig.kernels.vecchia import ConditioningSets, innovations
 from xkrig.models.base import Model, Sum
-from xkrig.models.terms import Terms, batch_of
+from xkrig.models.terms import Terms, batch_models
 from xkrig.threads import parallel_map
 from xkrig.variography.fits.free_parameters import Scales
 from xkrig.variography.fits.parameter_space import ParameterSpace
-from xkrig.variography.fits.replicates import Replicates, flatness_of
+from xkrig.variography.fits.replicates import Replicates, vertical_spacing_ratio
 from xkrig.variography.fits.scoring import Errors, Fit, Whitened, errors_of, maximise, whitened_by
 
-EXACT_SAMPLES = 600
-_TASKS, _WORTH_THREADS = 4, 7e5  # pairs of samples times curves
-_SKETCH_TERMS, _SKETCH_GROUPS, _SKETCH_EXACT = 2000, 4, 200
+EXACT_SAMPLES = 600  # The likelihood is exact if that costs no more than it does for one group of so many samples.
+_MIN_WORK_FOR_THREADS = 7e5  # From so many pairs of samples times shapes on, an evaluation is split among threads.
+_TASKS = 4  # The number of parts that it is then split into.
+_SUBSAMPLE_TERMS = 2000  # The terms of a `subsampled` likelihood.
+_SUBSAMPLE_GROUPS = 4  # The groups of a `subsampled` likelihood, which are the largest ones.
+_SUBSAMPLE_EXACT_SAMPLES = 200  # The samples up to which a `subsampled` likelihood is exact.
 
 
 class Likelihood:
-    """The likelihood of groups of replicates, from about `most` samples' terms. The rest is as in `chain`."""
+    """The likelihood of groups of replicates, as a function of the model. It is exact if the samples are few.
+
+    Otherwise it is Vecchia's, with a term for about `max_terms` of the samples. `restricted` asks for the restricted
+    likelihood (REML). `speed` and `coarse` are those of `Replicates.conditioning_sets`.
+    """
 
     def __init__(
         self,
         sites: Sites,
         groups: list[Replicates],
         restricted: bool,
-        most: float,
+        max_terms: float,
         speed: float = 1.0,
         *,
         coarse: bool = False,
         exact_up_to: int | None = None,
     ) -> None:
-        self.sites, self.groups, self.restricted = sites, groups, restricted
-        self.penalty: Callable[[Model], float] = lambda model: 0.0
-        sizes = np.array([group.noise.size for group in groups], float)
-        self.exact = bool((sizes**3).sum() <= (exact_up_to or EXACT_SAMPLES) ** 3)
-        self.complete = self.exact or (sizes.sum() <= most and not coarse)
-        self.vertical_ratio, share = flatness_of(sites), most / sizes.sum()
-        self.chains = [
-            group.chain(share * group.noise.size, sites, self.vertical_ratio, speed, coarse)
-            for group in groups
-            if not self.exact
-        ]
-        self.terms = int(sizes.sum() if self.exact else sum(len(chain.members) for chain in self.chains))
-        self.count = sum(
-            g.slices * (g.noise.size if self.exact else len(self.chains[i].members)) for i, g in enumerate(groups)
-        )
+        self.sites = sites
+        self.groups = groups
+        self.restricted = restricted
+        self.penalty: Callable[[Model], float] = lambda model: 0.0  # a term added to the negative log-likelihood
+        self.vertical_ratio = vertical_spacing_ratio(sites)
+        sizes = np.array([group.sample_count for group in groups], float)
+        self.is_exact = bool((sizes**3).sum() <= (exact_up_to or EXACT_SAMPLES) ** 3)
+        # A complete likelihood has a term for every sample, with all its neighbours, so no finer one exists.
+        self.is_complete = self.is_exact or (sizes.sum() <= max_terms and not coarse)
+        self.conditioning_sets: list[ConditioningSets] = []  # for each group, unless the likelihood is exact
+        self.term_count = 0  # the number of samples that are predicted
+        self.value_count = 0  # the number of those samples' values, in all slices
+        share = max_terms / sizes.sum()
+        for group in groups:
+            term_count = group.sample_count
+            if not self.is_exact:
+                sets = group.conditioning_sets(share * group.sample_count, sites, self.vertical_ratio, speed, coarse)
+                self.conditioning_sets.append(sets)
+                term_count = len(sets.members)
+            self.term_count += term_count
+            self.value_count += group.slices * term_count
 
     @functools.cached_property
     def subsampled(self) -> "Likelihood":
-        """A far cheaper one whose maximum lies nearby, to find starts with; or this one, if it is cheap itself."""
+        """A far cheaper likelihood whose maximum lies nearby, to find starts with; or this one, if it is cheap too."""
         if self.sites.space.has_time:
             return self
-        groups = sorted(self.groups, key=lambda group: -group.slices * group.noise.size)[:_SKETCH_GROUPS]
-        own = Likelihood(self.sites, groups, self.restricted, _SKETCH_TERMS, coarse=True, exact_up_to=_SKETCH_EXACT)
-        own.penalty = lambda model: self.penalty(model) * own.count / self.count
-        return own if own._work < self._work / 2 else self
+        groups = sorted(self.groups, key=lambda group: -group.slices * group.sample_count)[:_SUBSAMPLE_GROUPS]
+        cheap = Likelihood(
+            self.sites, groups, self.restricted, _SUBSAMPLE_TERMS, coarse=True, exact_up_to=_SUBSAMPLE_EXACT_SAMPLES
+        )
+        cheap.penalty = lambda model: self.penalty(model) * cheap.value_count / self.value_count
+        return cheap if cheap._work < self._work / 2 else self
 
     @property
     def _work(self) -> float:
-        """Of one evaluation, in covariances. Each group has its overhead too."""
-        pairs = [chain.members.size * chain.members.shape[1] / 2 for chain in self.chains]
-        return sum(pairs or [group.noise.size**2 for group in self.groups]) + 20_000 * len(self.groups)
+        """The cost of one evaluation, as a number of covariances. Each group adds an overhead."""
+        pairs = [sets.members.size * sets.members.shape[1] / 2 for sets in self.conditioning_sets]
+        return sum(pairs or [group.sample_count**2 for group in self.groups]) + 20_000 * len(self.groups)
 
     @functools.cached_property
     def cadence(self) -> Cadence:
-        """Of samples that have times."""
-        return Cadence.from_points(max(self.groups, key=lambda group: group.noise.size).points.T)
+        """The time step and span of the largest group. The samples must have times."""
+        return Cadence.from_points(max(self.groups, key=lambda group: group.sample_count).points.T)
 
     @functools.cached_property
     def scales(self) -> Scales:
-        """The variance about the drift, and the lags that the samples have."""
+        """The variance of the values about their drift, and the lags that the samples have."""
         squares = sum(float((group.columns[:, : group.slices] ** 2).sum()) for group in self.groups)
-        variance = squares / sum(group.slices * group.noise.size for group in self.groups)
+        variance = squares / sum(group.slices * group.sample_count for group in self.groups)
         sites = self.sites if self.vertical_ratio is None else self.sites.horizontal
-        extent, spacing = sites.extent or 1.0, self.sites.scale_vertical(1 / (self.vertical_ratio or 1)).spacing
+        extent = sites.extent or 1.0
+        spacing = self.sites.scale_vertical(1 / (self.vertical_ratio or 1)).spacing
         scales = Scales(variance, min((spacing or extent) / 2, extent / 8), extent / 2, sites.space.unit)
         if self.sites.space.has_time:
             scales = scales._replace(days=(min(self.cadence.step / 2, self.cadence.span / 8), self.cadence.span / 2))
         if self.vertical_ratio is None:
             return scales
-        thickness = np.ptp(self.sites.box[:, -1]) / extent
-        starts = np.geomspace(min(self.vertical_ratio, thickness) / 3, 30 * max(self.vertical_ratio, thickness), 4)
-        return scales._replace(vertical_ratios=tuple(starts))
+        low, high = sorted([self.vertical_ratio, np.ptp(self.sites.box[:, -1]) / extent])
+        return scales._replace(vertical_ratios=tuple(np.geomspace(low / 3, 30 * high, 4)))
 
-    def _covariance(self, terms: Terms) -> CovarianceArrays:
+    def _covariance_arrays(self, terms: Terms) -> CovarianceArrays:
         return terms.covariance(self.sites.local_axes, self.sites.tolerance, self.sites.space.has_time)
 
     @functools.cached_property
-    def _pools(self) -> list[tuple[np.ndarray, list[tuple[Replicates, np.ndarray | None]]]]:
-        """Points whose covariances are worked out at once, and the groups that take their part of those."""
-        numbers, first = np.unique(np.concatenate([group.sites for group in self.groups]), return_index=True)
-        if numbers.size**2 >= sum(group.noise.size**2 for group in self.groups):
+    def _shared_points(self) -> list[tuple[np.ndarray, list[tuple[Replicates, np.ndarray | None]]]]:
+        """The point sets (axis, point) whose covariance matrices an exact likelihood computes, each with its groups.
+
+        A group comes with its rows in the matrix, or None for all. Groups share one matrix if that is cheaper.
+        """
+        site_indices, firsts = np.unique(np.concatenate([group.sites for group in self.groups]), return_index=True)
+        if site_indices.size**2 >= sum(group.sample_count**2 for group in self.groups):
             return [((group.points - group.points[0]).T, [(group, None)]) for group in self.groups]
-        points = np.concatenate([group.points for group in self.groups])[first]
-        rows = [np.searchsorted(numbers, group.sites) for group in self.groups]
-        return [((points - points[0]).T, list(zip(self.groups, rows, strict=True)))]
+        points = np.concatenate([group.points for group in self.groups])[firsts]
+        return [((points - points[0]).T, [(group, site_indices.searchsorted(group.sites)) for group in self.groups])]
 
-    def _exactly(self, terms: Terms) -> list[Whitened]:
-        model, found = self._covariance(terms), []
-        for offsets, members in self._pools:
-            kinds = np.zeros(offsets.shape[1], np.int64)
-            whole = covariance_matrix(model, offsets, kinds, offsets, kinds)[0][:, : kinds.size]
-            for group, rows in members:
-                matrix = whole if rows is None else whole[rows].take(rows, axis=1)
+    def _whiten_exactly(self, terms: Terms) -> list[Whitened]:
+        """Whiten each group under one model, by the Cholesky factor of its whole covariance matrix."""
+        model = self._covariance_arrays(terms)
+        whitened = []
+        for offsets, groups in self._shared_points:
+            point_count = offsets.shape[1]
+            variable_index = np.zeros(point_count, np.int64)
+            shared = covariance_matrix(model, offsets, variable_index, offsets, variable_index)[0][:, :point_count]
+            for group, rows in groups:
+                matrix = shared if rows is None else shared[rows].take(rows, axis=1)
                 matrix.flat[:: len(matrix) + 1] += group.noise
-                found.append(whitened_by(matrix, group.columns))
-        return found
+                whitened.append(whitened_by(matrix, group.columns))
+        return whitened
 
-    def _by_chains(self, models: list[Terms]) -> list[list[Whitened]]:
-        terms, blends = batch_of(models)
-        model, rows = self._covariance(terms), self.sites.space.without_time.point_axes
-        transforms = model.transforms[:-1]
-        reach = np.linalg.norm(transforms[:, :rows, :rows], 2, axis=(1, 2)) * self.sites.extent / 2
+    def _whiten_by_vecchia(self, models: list[Terms]) -> list[list[Whitened]]:
+        """For each model, whiten each group by predicting its samples from their conditioning sets."""
+        terms, batch = batch_models(models)
+        arrays = self._covariance_arrays(terms)
+        space_axes = self.sites.space.without_time.point_axes
+        transforms = arrays.transforms[:-1]
+        # The radius of all samples in each term's scaled coordinates sets the pseudo-sill of an unbounded term.
+        radii = np.linalg.norm(transforms[:, :space_axes, :space_axes], 2, axis=(1, 2)) * self.sites.extent / 2
         if self.sites.space.has_time:
-            reach += transforms[:, -1, -1] * self.cadence.span / 2
-        parts = _TASKS if self._work * len(model.tables) >= _WORTH_THREADS else 1
+            radii += transforms[:, -1, -1] * self.cadence.span / 2
+        task_count = _TASKS if self._work * len(arrays.tables) >= _MIN_WORK_FOR_THREADS else 1
 
-        def of_part(part: int) -> list[Whitened]:
-            own = (chain._replace(members=np.array_split(chain.members, parts)[part]) for chain in self.chains)
-            return [innovations(model, reach**2, blends, chain) for chain in own]
+        def predict_part(task: int) -> list[tuple[np.ndarray, np.ndarray]]:
+            results = []
+            for sets in self.conditioning_sets:
+                members = np.array_split(sets.members, task_count)[task]
+                results.append(innovations(arrays, radii**2, batch, sets._replace(members=members)))
+            return results
 
-        found: list[list[Whitened]] = [[] for _ in models]
-        for pieces in zip(*parallel_map(of_part, range(parts)), strict=True):
-            errors, variances = (np.concatenate(own, axis=1) for own in zip(*pieces, strict=True))
+        by_model: list[list[Whitened]] = [[] for _ in models]
+        for group_parts in zip(*parallel_map(predict_part, range(task_count)), strict=True):
+            errors, variances = (np.concatenate(parts, axis=1) for parts in zip(*group_parts, strict=True))
             deviations = np.sqrt(np.where(variances > 0, variances, np.nan))
-            for own, *both in zip(found, errors / deviations[..., None], deviations, strict=True):
-                own.append((both[0], both[1]))
-        return found
-
-    def _errors(self, model: Model, each: list[Whitened]) -> Errors:
-        return errors_of(each, [group.slices for group in self.groups], self.restricted, self.penalty(model))
+            standardized = errors / deviations[..., None]
+            for index, whitened in enumerate(by_model):
+                whitened.append((standardized[index], deviations[index]))
+        return by_model
 
     def errors(self, model: Model) -> Errors:
-        """The terms under a model, with each slice's drift fitted by generalised least squares."""
-        return self.several([model])[0]
+        """The prediction errors and the objective under a model. Each slice's drift is fitted by GLS."""
+        return self.errors_of_models([model])[0]
 
-    def several(self, models: list[Model]) -> list[Errors]:
-        """The same under several models. What they have in common is worked out once."""
+    def errors_of_models(self, models: list[Model]) -> list[Errors]:
+        """The `errors` under each of several models. The terms that they have in common are evaluated once."""
         terms = [Terms.of(model, self.sites.space.unit) for model in models]
-        whitened = map(self._exactly, terms) if self.exact else self._by_chains(terms)
-        return list(map(self._errors, models, whitened))
+        by_model = map(self._whiten_exactly, terms) if self.is_exact else self._whiten_by_vecchia(terms)
+        slice_counts = [group.slices for group in self.groups]
+        return [
+            errors_of(whitened, slice_counts, self.restricted, self.penalty(model))
+            for model, whitened in zip(models, by_model, strict=True)
+        ]
 
-    def rescaled(self, space: ParameterSpace[Sum], vector: np.ndarray) -> tuple[float, np.ndarray]:
-        """A trial with all free sills scaled to suit the errors, and about the objective that it then has."""
-        here = self.errors(space.model(vector))
-        if not np.isfinite(here.objective) or not space.sills.any():
-            return here.objective, vector
-        ratio = max(float(np.mean(here.standardised**2)), 1e-12)
-        gain = self.count * (ratio - 1 - np.log(ratio)) / 2
-        return here.objective - gain, np.clip(vector + np.log(ratio) * space.sills, *space.bounds)
+    def rescale_sills(self, space: ParameterSpace[Sum], vector: np.ndarray) -> tuple[float, np.ndarray]:
+        """Scale all free sills to suit the errors. Returns the approximate new objective, and the new vector."""
+        errors = self.errors(space.model(vector))
+        if not np.isfinite(errors.objective) or not space.sills.any():
+            return errors.objective, vector
+        factor = max(float(np.mean(errors.standardised**2)), 1e-12)
+        gain = self.value_count * (factor - 1 - np.log(factor)) / 2
+        return errors.objective - gain, np.clip(vector + np.log(factor) * space.sills, *space.bounds)
 
-    def maximise(
+    def maximize(
         self, space: ParameterSpace[Sum], vector: np.ndarray, tolerance: float, rounds: int = 60, cutoff: float = np.inf
     ) -> Fit[Sum]:
-        """Fisher scoring, until a round gains less than `tolerance`, or too little ever to get below `cutoff`."""
+        """Fisher scoring from `vector`, until a round gains less than `tolerance`, or too little to reach `cutoff`."""
 
         def errors_at(vectors: list[np.ndarray]) -> list[Errors]:
-            return self.several([space.model(own) for own in vectors])
+            return self.errors_of_models(list(map(space.model, vectors)))
 
         return maximise(errors_at, space, vector, tolerance, rounds, cutoff)

@@ -10,9 +10,9 @@ import numpy as np
 
 from xkrig.models.base import Sum
 from xkrig.models.degree_variances import DegreeVariances
-from xkrig.models.parameters import SILLS, Address, label_of, parameters, structure_at, with_parameters
+from xkrig.models.parameters import SILLS, Address, parameter_label, parameters, structure_at, with_parameters
 
-Fitted = TypeVar("Fitted", Sum, DegreeVariances)
+Fitted = TypeVar("Fitted", Sum, DegreeVariances)  # The classes of model that can be fitted.
 _ANGLES = ("azimuth", "dip", "rake")
 
 
@@ -24,7 +24,7 @@ class Parameter(NamedTuple):
     logarithmic: bool
     lowest: float
     highest: float
-    linear: bool = False  # Whether it is a sill that scales the whole variogram together with the other such sills.
+    linear: bool = False  # Whether the variogram is linear in this parameter, as it is in most sills.
 
     @property
     def name(self) -> str:
@@ -60,7 +60,7 @@ class ParameterSpace(Generic[Fitted]):
         return np.array(entries)
 
     def decode(self, vector: np.ndarray) -> list[float]:
-        """The value of each free parameter, in its own unit."""
+        """The value of each free parameter, in the unit that the model has it in."""
         values = []
         for parameter, entry in zip(self.free, vector, strict=True):
             value = parameter.scale * (math.exp(entry) if parameter.logarithmic else entry)
@@ -86,13 +86,14 @@ class ParameterSpace(Generic[Fitted]):
 
     @functools.cached_property
     def _azimuth_periods(self) -> dict[Address, float]:
-        """The degrees after which each free azimuth repeats. A tilted axis is not the same when turned about."""
-        free, periods = {address for parameter in self.free for address in parameter.addresses}, {}
+        """The degrees after which each free azimuth repeats: 180, or 360 for a tilted ellipsoid."""
+        free = {address for parameter in self.free for address in parameter.addresses}
+        periods = {}
         for address in free:
             if address.name == "azimuth" and isinstance(self.base, Sum):
                 structure = structure_at(self.base, address)
-                tilted = address._replace(name="dip") in free or structure.dip or structure.rake
-                periods[address] = 360.0 if tilted else 180.0
+                is_tilted = address._replace(name="dip") in free or structure.dip or structure.rake
+                periods[address] = 360.0 if is_tilted else 180.0
         return periods
 
     @property
@@ -103,10 +104,10 @@ class ParameterSpace(Generic[Fitted]):
         labels = []
         for parameter in self.free:
             if self.base.time_parts:
-                numbered = parameter.name not in ("azimuth", "ratio")
+                is_numbered = parameter.name not in ("azimuth", "ratio")
             else:
-                numbered = len(self.base.structures) > 1 and len(parameter.addresses) == 1
-            labels.append(label_of(self.base, parameter.addresses[0]) if numbered else parameter.name)
+                is_numbered = len(self.base.structures) > 1 and len(parameter.addresses) == 1
+            labels.append(parameter_label(self.base, parameter.addresses[0]) if is_numbered else parameter.name)
         return labels
 
     def standard_errors(self, vector: np.ndarray, variances: np.ndarray) -> dict[str, float]:
@@ -117,11 +118,11 @@ class ParameterSpace(Generic[Fitted]):
 
     def at_bounds(self, vector: np.ndarray) -> list[str]:
         """The labels of the parameters that a fit pressed against a bound which the model itself does not have."""
-        pressed = []
+        labels = []
         for label, parameter, entry, low, high in zip(self.labels, self.free, vector, *self.bounds, strict=True):
             # A ratio of 1 is isotropy, and an exponent of 2 the Gaussian model.
-            natural_top = parameter.name == "ratio" or parameter.highest == 2
-            at_bound = entry < low + 1e-3 or (entry > high - 1e-3 and not natural_top)
+            has_natural_top = parameter.name == "ratio" or parameter.highest == 2
+            at_bound = entry < low + 1e-3 or (entry > high - 1e-3 and not has_natural_top)
             if at_bound and parameter.name not in (*SILLS, *_ANGLES):
-                pressed.append(label)
-        return pressed
+                labels.append(label)
+        return labels

@@ -1,4 +1,4 @@
-"""The samples of a likelihood: their groups, which of them have a term, and what each is predicted from."""
+"""The samples of a likelihood: their groups, which of them have a term, and what each of those is predicted from."""
 
 import dataclasses
 
@@ -14,134 +14,161 @@ from xkrig.kernels.tree import build_forest
 from xkrig.kernels.vecchia import ConditioningSets
 from xkrig.seeds import SEED
 
-_EARLIER, _EARLIER_IN_TIME, _EARLIER_IN_HASTE = 31, 39, 15  # Samples that each is predicted from.
-_WITHIN = 4  # One sample in so many is also predicted from its own profile.
+_NEIGHBORS = 31  # The number of earlier samples that each sample is predicted from.
+_NEIGHBORS_IN_TIME = 39  # The number of such neighbours in space and time.
+_COARSE_NEIGHBORS = 15  # The number of such neighbours in a coarse likelihood of samples on a map.
+_PROFILE_INTERVAL = 4  # Only one sample in so many is also predicted from the vertical profile that it lies in.
 
 
 @dataclasses.dataclass(frozen=True)
 class Replicates:
-    """Slices that share their samples, in a seeded random order. Drift columns follow the values."""
+    """Slices that have the same sites, noise and drift, and so are replicates. Samples are in a seeded random order."""
 
-    points: np.ndarray  # (sample, row)
-    noise: np.ndarray
-    columns: np.ndarray  # (sample, column)
-    slices: int
-    sites: np.ndarray  # the number of each sample's own
+    points: np.ndarray  # (sample, axis)
+    noise: np.ndarray  # (sample,): the variance of the measurement error
+    columns: np.ndarray  # (sample, column): each slice's residuals from the drift, and then the drift's basis
+    slices: int  # the number of slices
+    sites: np.ndarray  # (sample,): the index of each sample's site
+
+    @property
+    def sample_count(self) -> int:
+        """The number of samples in each slice."""
+        return self.noise.size
 
     @property
     def freedom(self) -> int:
-        """The number of values, less one for each drift column in each slice."""
-        return self.slices * (self.noise.size - (self.columns.shape[1] - self.slices))
+        """The degrees of freedom: the number of values, less one for each drift column in each slice."""
+        return self.slices * (self.sample_count - (self.columns.shape[1] - self.slices))
 
-    def chain(
-        self, most: float, sites: Sites, flatness: float | None, speed: float, hasty: bool = False
+    def conditioning_sets(
+        self, max_terms: float, sites: Sites, vertical_ratio: float | None, speed: float, coarse: bool
     ) -> ConditioningSets:
-        """About `most` of the samples, each with its nearest earlier ones: on a map, half as many if `hasty`.
+        """Vecchia's conditioning sets: about `max_terms` of the samples, each with its nearest earlier ones.
 
-        The vertical is divided by any `flatness`. With time, they are the nearest at several speeds about `speed`.
+        For the search, the vertical is divided by any `vertical_ratio`, and time is scaled by several speeds about
+        `speed`. If `coarse`, samples on a map get half as many neighbours.
         """
-        rows = (_rows_in_time if sites.space.has_time else _some_rows)(self.noise.size, most)
-        points, vertical = self.points.T.copy(), sites.space.without_time.point_axes - 1
-        points[vertical] /= flatness or 1
-        if not sites.space.has_time:
-            lists = _earlier(points, rows, _EARLIER_IN_HASTE if hasty and flatness is None else _EARLIER)
+        vertical_axis = sites.space.without_time.point_axes - 1
+        points = self.points.T.copy()
+        points[vertical_axis] /= vertical_ratio or 1
+        if sites.space.has_time:
+            members = _nearest_earlier_in_time(points, _choose_samples_in_time(self.sample_count, max_terms), speed)
         else:
-            points[-1] -= points[-1].min()
-            rungs, scales = Cadence.from_points(points).scaled_searches(speed), np.ones((len(points), 1))
-            each = [
-                _earlier(points * np.vstack([scales[1:], rung.speed]), rows, _EARLIER_IN_TIME // len(rungs))
-                for rung in rungs
-            ]
-            lists = np.sort(np.hstack([own[np.argsort(own[:, -1]), :-1] for own in each]), axis=1)
-            lists[:, 1:][lists[:, 1:] == lists[:, :-1]] = -1
-            lists = np.column_stack([lists, rows]).astype(np.int32)[np.searchsorted(rows, each[0][:, -1])]
-        if flatness is not None:
+            count = _COARSE_NEIGHBORS if coarse and vertical_ratio is None else _NEIGHBORS
+            members = _nearest_earlier(points, _choose_samples(self.sample_count, max_terms), count)
+        if vertical_ratio is not None:
             # Maps are made between profiles. Left to itself, the fit would be ruled by the steps within them.
-            feet = np.delete(self.points, vertical, axis=1)
-            lists[:, :-1][(feet[lists[:, :-1]] == feet[lists[:, -1:]]).all(axis=2) & (lists[:, -1:] % _WITHIN > 0)] = -1
-        return ConditioningSets(self.points, self.noise, self.columns, lists)
+            horizontal = np.delete(self.points, vertical_axis, axis=1)
+            neighbors, predicted = members[:, :-1], members[:, -1:]
+            in_same_profile = (horizontal[neighbors] == horizontal[predicted]).all(axis=2)
+            neighbors[in_same_profile & (predicted % _PROFILE_INTERVAL > 0)] = -1
+        return ConditioningSets(self.points, self.noise, self.columns, members)
 
 
-def _earlier(points: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
-    """For each of `rows`, in an order that keeps to the cache: its nearest earlier points or -1, and last itself."""
-    lists, labels, start = np.empty((rows.size, count + 1), np.int32), np.arange(points.shape[1]), 0
-    while start < labels.size:  # Trees of doubling size, so that at least half of each is earlier.
+def _nearest_earlier(points: np.ndarray, chosen: np.ndarray, count: int) -> np.ndarray:
+    """A row for each of the sorted samples `chosen`: its `count` nearest earlier samples or -1, and last itself.
+
+    `points` is (axis, sample). Rows of nearby samples come together, which makes good use of the cache.
+    """
+    members = np.empty((chosen.size, count + 1), np.int32)
+    labels = np.arange(points.shape[1])
+    start = 0
+    while start < labels.size:  # The trees double in size, so that at least half of each is earlier than its targets.
         stop = min(max(2 * start, 256), labels.size)
-        here = slice(*np.searchsorted(rows, [start, stop]))
+        rows = slice(*np.searchsorted(chosen, [start, stop]))
         forest = build_forest(points, [labels[:stop]])
-        own = rows[here][np.argsort(np.argsort(forest.samples)[rows[here]])]
+        targets = chosen[rows][np.argsort(np.argsort(forest.samples)[chosen[rows]])]  # in the order of the tree
         search = Search(forest, np.array([[0, count, -1]]), np.zeros((2, 2)), labels, np.inf, 1, False)
-        skipped = np.stack([own, np.full(own.size, stop)], axis=1)
-        lists[here, :-1] = list_neighbors(search, points[:, own], np.zeros((1, 6)), skipped)
-        lists[here, -1], start = own, stop
-    return lists
+        excluded = np.stack([targets, np.full(targets.size, stop)], axis=1)  # each target itself, and all later samples
+        members[rows, :-1] = list_neighbors(search, points[:, targets], np.zeros((1, 6)), excluded)
+        members[rows, -1] = targets
+        start = stop
+    return members
+
+
+def _nearest_earlier_in_time(points: np.ndarray, chosen: np.ndarray, speed: float) -> np.ndarray:
+    """The rows of `_nearest_earlier` for points whose last axis is time, joined from searches at several speeds."""
+    days = points[-1] - points[-1].min()
+    searches = Cadence.from_points(np.vstack([points[:-1], days])).scaled_searches(speed)
+    count = _NEIGHBORS_IN_TIME // len(searches)
+    by_search = [_nearest_earlier(np.vstack([points[:-1], days * search.speed]), chosen, count) for search in searches]
+    neighbors = np.sort(np.hstack([members[np.argsort(members[:, -1]), :-1] for members in by_search]), axis=1)
+    neighbors[:, 1:][neighbors[:, 1:] == neighbors[:, :-1]] = -1  # A sample that several searches found counts once.
+    first_search_order = np.searchsorted(chosen, by_search[0][:, -1])
+    return np.column_stack([neighbors, chosen]).astype(np.int32)[first_search_order]
 
 
 def gather(sites: Sites, arrays: SampleArrays, degree: int, known_mean: bool) -> list[Replicates]:
-    """The slices that vary about their drift, grouped. Noise-free repeats are averaged, as kriging does."""
+    """Group the slices of one variable into replicates, and subtract their drift, unless the mean is known.
+
+    Slices that do not vary about their drift are left out. Duplicates without noise are averaged, as in kriging.
+    """
     arrays = average_duplicates(sites, arrays, False)[0]
-    usable, groups = arrays.usable(sites)[0], []
-    for same in group_equal_rows(
-        len(usable), [usable, *(row for array in arrays[1:] if array.shape[1] > 1 for row in array)]
-    ):
-        rows = np.random.default_rng(SEED).permutation(np.flatnonzero(usable[same[0]]))
-        if not rows.size:
+    usable = arrays.usable(sites)[0]
+    varying_inputs = [table for array in (arrays.noise, arrays.covariates) if array.shape[1] > 1 for table in array]
+    groups = []
+    for slices in group_equal_rows(len(usable), [usable, *varying_inputs]):
+        site_indices = np.random.default_rng(SEED).permutation(np.flatnonzero(usable[slices[0]]))
+        if not site_indices.size:
             continue
-        own, values = arrays.one_slice(same[0]), arrays.values[0][np.ix_(same, rows)].T
-        drift = (
-            np.empty((rows.size, 0))
-            if known_mean
-            else orthonormal_drift(sites, degree, rows, own.covariates[:, 0, rows])
-        )
-        values = values if known_mean else values - values[0]
-        left = values - drift @ (drift.T @ values)
-        left = left[:, np.abs(left).max(axis=0) > 1e-11 * np.abs(values).max(axis=0)]
-        if left.size:
-            groups.append(
-                Replicates(
-                    sites.points[:, rows].T.copy(),
-                    own.noise[0, 0, rows].copy(),
-                    np.hstack([left, drift]).copy(),
-                    left.shape[1],
-                    rows,
-                )
-            )
+        first_slice = arrays.one_slice(slices[0])
+        values = arrays.values[0][np.ix_(slices, site_indices)].T
+        if known_mean:
+            drift = np.empty((site_indices.size, 0))
+        else:
+            drift = orthonormal_drift(sites, degree, site_indices, first_slice.covariates[:, 0, site_indices])
+            values = values - values[0]
+        residuals = values - drift @ (drift.T @ values)
+        residuals = residuals[:, np.abs(residuals).max(axis=0) > 1e-11 * np.abs(values).max(axis=0)]
+        if residuals.size:
+            points = sites.points[:, site_indices].T.copy()
+            noise = first_slice.noise[0, 0, site_indices]
+            columns = np.ascontiguousarray(np.hstack([residuals, drift]))
+            groups.append(Replicates(points, noise, columns, residuals.shape[1], site_indices))
     return groups
 
 
-def flatness_of(sites: Sites) -> float | None:
-    """The vertical spacing of the sites over their level one; None unless they spread both ways.
+def vertical_spacing_ratio(sites: Sites) -> float | None:
+    """The vertical spacing of the sites over their horizontal spacing; None unless they spread both ways.
 
-    By that ratio a sample has neighbours both in its own profile and in others, whatever the model.
+    With the vertical divided by this, a sample has neighbours both in its profile and in others, whatever the model.
     """
     sites = sites.without_time
     if not sites.space.has_vertical or not (sites.horizontal.extent and (thickness := np.ptp(sites.box[:, -1]))):
         return None
-    feet, heights = sites.horizontal.duplicate_labels[sites.has_coordinates], sites.points[-1, sites.has_coordinates]
-    order = np.lexsort((heights, feet))
-    steps = np.diff(heights[order])[np.diff(feet[order]) == 0]
-    if np.count_nonzero(steps) < heights.size / 3:
+    profiles = sites.horizontal.duplicate_labels[sites.has_coordinates]
+    heights = sites.points[-1, sites.has_coordinates]
+    order = np.lexsort((heights, profiles))
+    steps = np.diff(heights[order])[np.diff(profiles[order]) == 0]
+    if np.count_nonzero(steps) < heights.size / 3:  # Few sites lie in profiles, so the shape of their box stands in.
         return float(thickness / sites.horizontal.extent)
     return float(np.median(steps[steps > 0]) / sites.horizontal.spacing)
 
 
-def _some_rows(size: int, most: float) -> np.ndarray:
-    """At most about `most` places in the order, as many from each doubling of it.
+def _choose_samples(size: int, max_terms: float) -> np.ndarray:
+    """The indices of about `max_terms` of `size` samples, with equally many between each two powers of 2.
 
-    Early samples are predicted from far away and late ones from close by, so every scale has a like say.
+    Early samples are predicted from far away and late ones from close by, so every scale gets a similar weight.
     """
-    if size <= most:
+    if size <= max_terms:
         return np.arange(size)
     starts = [0, *(2**power for power in range(4, int(np.log2(size - 1)) + 1))]
     lengths = np.diff([*starts, size])
-    each = next(each for each in np.geomspace(8, most + 8, 200).astype(int) if np.minimum(lengths, each).sum() >= most)
+    quotas = np.geomspace(8, max_terms + 8, 200).astype(int)
+    quota = next(quota for quota in quotas if np.minimum(lengths, quota).sum() >= max_terms)
     return np.concatenate(
-        [np.arange(start, start + min(length, each)) for start, length in zip(starts, lengths, strict=True)]
+        [np.arange(start, start + min(length, quota)) for start, length in zip(starts, lengths, strict=True)]
     )
 
 
-def _rows_in_time(size: int, most: float) -> np.ndarray:
-    """Mostly late ones, since only those have their own station's last steps and their own day's next stations."""
-    if size <= most:
+def _choose_samples_in_time(size: int, max_terms: float) -> np.ndarray:
+    """The indices of about `max_terms` of `size` samples in space and time.
+
+    Most are late in the order, since only those can be predicted from the adjacent steps at their station, and from
+    the nearest stations at their time.
+    """
+    if size <= max_terms:
         return np.arange(size)
-    return np.union1d(_some_rows(size, most / 4), np.linspace(0, size - 1, int(0.75 * most) + 1).astype(int))
+    return np.union1d(
+        _choose_samples(size, max_terms / 4), np.linspace(0, size - 1, int(0.75 * max_terms) + 1).astype(int)
+    )

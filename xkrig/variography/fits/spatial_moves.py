@@ -20,8 +20,9 @@ from xkrig.variography.fits.parameter_space import ParameterSpace
 from xkrig.variography.fits.scoring import Fit
 from xkrig.variography.fits.starting_values import AZIMUTHS, tilted_ellipsoids
 
-# The fewest samples to try anisotropy with, a second structure, and a third.
-_FEWEST_FOR_ANISOTROPY, _FEWEST_TO_NEST, _FEWEST_FOR_THREE = 40, 60, 3000
+_MIN_VALUES_FOR_ANISOTROPY = 40  # With fewer values, anisotropy is not tried by default.
+_MIN_VALUES_FOR_TWO = 60  # With fewer values, no second structure is tried.
+_MIN_VALUES_FOR_THREE = 3000  # With fewer values, no third structure is tried.
 # The log-likelihood that each family must gain over the exponential. Too smooth a model does more harm than too rough.
 _SPHERICAL_COST = 0.5
 _SMOOTH_COSTS: dict[Structure, float] = {
@@ -35,7 +36,8 @@ _NEGLIGIBLE_SHARE = 0.003  # A structure that has less of the variogram at every
 
 def fit_automatic(search: ModelSearch) -> Fit[Sum]:
     """The best family, with further structures and anisotropy where they earn their cost."""
-    count, fixed = search.likelihood.count, set(search.fixed or ())
+    count = search.likelihood.value_count
+    fixed = set(search.fixed or ())
     for shape_parameter, family in {"nu": "matern", "exponent": "stable"}.items():
         if shape_parameter in fixed:
             return search.improve(search.fit_from_scratch(search.free(family)), ANISOTROPY_MOVES)
@@ -45,14 +47,15 @@ def fit_automatic(search: ModelSearch) -> Fit[Sum]:
     _allow_for_outliers(search, fit.model)
     if count >= 2 * MIN_SAMPLES_TO_FIT:
         fit = _best_family(search, fit)
-    nesting = _NESTING_MOVES if count >= _FEWEST_TO_NEST and fixed <= {"nugget"} else ()
+    nesting = _NESTING_MOVES if count >= _MIN_VALUES_FOR_TWO and fixed <= {"nugget"} else ()
     return search.improve(fit, (*nesting, *ANISOTROPY_MOVES))
 
 
 def fit_differentiable(search: ModelSearch) -> Fit[Sum]:
-    """The Matérn model that has slopes, and is no smoother than it needs to be."""
-    scales, fits = search.scales, {}
-    for family in (family for family in _SMOOTH_COSTS if family.differentiable):
+    """The best differentiable Matérn model, which is no smoother than it needs to be."""
+    scales = search.scales
+    fits = {}
+    for family in [family for family in _SMOOTH_COSTS if family.differentiable]:
         space = _free_structures(search, dataclasses.replace(family, unit=scales.unit))
         # Variation that is shorter than the spacing looks like noise, and as a structure it could have any slope.
         free = (entry._replace(lowest=scales.shortest) if entry.name == "range" else entry for entry in space.free)
@@ -63,31 +66,32 @@ def fit_differentiable(search: ModelSearch) -> Fit[Sum]:
 
 
 def _free_structures(search: ModelSearch, *structures: Structure) -> ParameterSpace[Sum]:
-    """A nugget and these structures, with their shapes held."""
+    """The parameter space of a nugget and these structures, with their shape parameters held."""
     return dataclasses.replace(search.free(Sum(0.0, structures), free_shapes=False), user_start=False)
 
 
 def _fit_family(search: ModelSearch, family: Structure, cutoff: float = np.inf) -> Fit[Sum]:
+    """The fit of a nugget and one structure of this family. It is left unfinished if it cannot get below `cutoff`."""
     space = _free_structures(search, dataclasses.replace(family, unit=search.scales.unit))
     return search.fit_from_scratch(space, cutoff=cutoff)
 
 
 def _best_family(search: ModelSearch, exponential: Fit[Sum]) -> Fit[Sum]:
     """The exponential fit, unless the spherical or a smoother family gains enough over it."""
-    best, least = exponential, exponential.objective
-    if (
-        search.likelihood.sites.space.point_axes <= 3
-    ):  # With a vertical the globe has four axes, too many for a spherical.
+    best = exponential
+    to_beat = exponential.objective
+    # With a vertical the globe has four axes, too many for the spherical family.
+    if search.likelihood.sites.space.point_axes <= 3:
         spherical = _fit_family(search, Spherical(1, 1), best.objective)
-        least = min(least, spherical.objective)
+        to_beat = min(to_beat, spherical.objective)
         if spherical.objective < best.objective - _SPHERICAL_COST * search.dispersion:
             best = spherical
     for family, cost in _SMOOTH_COSTS.items():
         fit = _fit_family(search, family, best.objective)
         if fit.objective > best.objective:
             break  # Smoother families would do worse still.
-        if fit.objective + cost * search.dispersion < least:
-            best, least = fit, fit.objective + cost * search.dispersion
+        if (penalized := fit.objective + cost * search.dispersion) < to_beat:
+            best, to_beat = fit, penalized
     return best
 
 
@@ -103,16 +107,18 @@ def _anisotropy_penalty(dispersion: float, model: Model) -> float:
 
 
 def _add_second_structure(search: ModelSearch, fit: Fit[Sum]) -> Proposal:
-    """A short structure under a long one: the fitted family or a smooth one, under a rough or a smooth one."""
-    model, scales, candidates = fit.model, search.scales, []
+    """Propose two structures: a short one of the fitted or a smooth family, and a long one that is rough or smooth."""
+    model, scales = fit.model, search.scales
     (fitted,) = model.structures
-    alike: dict[str, Any] = {"unit": fitted.unit, "vertical_ratio": fitted.vertical_ratio}
-    rough, smooth = Exponential(1, 1, **alike), Matern(1, 1, nu=1.5, **alike)
+    shared: dict[str, Any] = {"unit": fitted.unit, "vertical_ratio": fitted.vertical_ratio}
+    rough, smooth = Exponential(1, 1, **shared), Matern(1, 1, nu=1.5, **shared)
     nugget = max(model.nugget, 0.01 * float(model(scales.shortest)))
     ranges = np.geomspace(2 * scales.shortest, max(min(fitted.range, scales.longest / 4), 4 * scales.shortest), 3)
     pairs = [(fitted, rough), (fitted, smooth)] + ([] if fitted.family == "matern" else [(smooth, rough)])
+    candidates = []
     for short, long in pairs:
-        space, starts = _free_structures(search, short, long), []
+        space = _free_structures(search, short, long)
+        starts = []
         for short_range, share in itertools.product(ranges, (0.3, 3)):
             psill = float(model(3 * short_range)) - model.nugget
             first = dataclasses.replace(short, range=short_range, psill=psill)
@@ -125,25 +131,30 @@ def _add_second_structure(search: ModelSearch, fit: Fit[Sum]) -> Proposal:
 
 
 def _add_profile_offsets(search: ModelSearch, fit: Fit[Sum]) -> Proposal | None:
-    """One more structure that barely reaches the next profile, but runs far along its own."""
+    """Propose an offset for each vertical profile: a structure that runs far along it, but barely reaches the next."""
     sites, scales, model = search.likelihood.sites, search.scales, fit.model
     if search.vertical_ratio is None or not sites.horizontal.duplicates.size:
         return None
-    space, starts = _free_structures(search, *model.structures, Exponential(1, 1, unit=scales.unit)), []
-    thickness, length = np.ptp(sites.box[:, -1]), scales.shortest / 8
-    for share, reach in itertools.product((0.3, 1), (0.1, 1, 10)):
+    space = _free_structures(search, *model.structures, Exponential(1, 1, unit=scales.unit))
+    starts = []
+    thickness = np.ptp(sites.box[:, -1])
+    horizontal_range = scales.shortest / 8
+    for share, vertical_share in itertools.product((0.3, 1), (0.1, 1, 10)):
         psill = share * float(model(2 * scales.shortest))
-        offsets = Exponential(psill, length, vertical_ratio=reach * thickness / length, unit=scales.unit)
+        offsets = Exponential(
+            psill, horizontal_range, vertical_ratio=vertical_share * thickness / horizontal_range, unit=scales.unit
+        )
         starts.append(space.vector(Sum(model.nugget / 2, (*model.structures, offsets))))
     return Proposal(search.fit_best([(space, starts)]), extra_parameters=1)  # Its sill is nearly all that counts.
 
 
 def _add_third_structure(search: ModelSearch, fit: Fit[Sum]) -> Proposal | None:
-    """One more exponential structure beside two, at any scale."""
+    """Propose an exponential structure, at any scale, in addition to two that are there."""
     scales, model = search.scales, fit.model
-    if len(model.structures) != 2 or search.likelihood.count < _FEWEST_FOR_THREE:
+    if len(model.structures) != 2 or search.likelihood.value_count < _MIN_VALUES_FOR_THREE:
         return None
-    space, starts = _free_structures(search, *model.structures, Exponential(1, 1, unit=scales.unit)), []
+    space = _free_structures(search, *model.structures, Exponential(1, 1, unit=scales.unit))
+    starts = []
     lowered = tuple(dataclasses.replace(structure, psill=0.7 * structure.psill) for structure in model.structures)
     for length in np.geomspace(4 * scales.shortest, scales.longest, 6):
         psill = 0.4 * float(model(length))
@@ -161,11 +172,11 @@ def _prune(search: ModelSearch, fit: Fit[Sum]) -> Fit[Sum]:
     if not kept or tuple(kept) == model.structures:
         return fit
     space = _free_structures(search, *kept)
-    return search.likelihood.maximise(space, space.vector(Sum(model.nugget, tuple(kept))), search.tolerance)
+    return search.likelihood.maximize(space, space.vector(Sum(model.nugget, tuple(kept))), search.tolerance)
 
 
 def _add_anisotropy(search: ModelSearch, fit: Fit[Sum]) -> Proposal | None:
-    """An azimuth and a ratio on a map, and a vertical ratio if there is a vertical."""
+    """Propose an azimuth and a ratio on a map, and a vertical ratio if there is a vertical."""
     space = search.likelihood.sites.space
     on_map = space.horizontal_axes > 1
     if not (_tries_anisotropy(search, fit) and (on_map or (space.has_vertical and search.vertical_ratio is None))):
@@ -175,7 +186,7 @@ def _add_anisotropy(search: ModelSearch, fit: Fit[Sum]) -> Proposal | None:
 
 
 def _add_tilt(search: ModelSearch, fit: Fit[Sum]) -> Proposal | None:
-    """A dip and a rake. Angles mean nothing between a length and a pressure, so the vertical must be a length."""
+    """Propose a dip and a rake. The vertical must be a length, since there are no angles to a pressure."""
     likelihood, space = search.likelihood, search.likelihood.sites.space
     if not _tries_anisotropy(search, fit) or likelihood.vertical_ratio is None or vertical_entries(space.vertical_unit):
         return None
@@ -183,14 +194,16 @@ def _add_tilt(search: ModelSearch, fit: Fit[Sum]) -> Proposal | None:
 
 
 def _tries_anisotropy(search: ModelSearch, fit: Fit[Sum]) -> bool:
+    """Whether to try anisotropy: as the user asked, or by default with enough values and much the same north."""
     likelihood = search.likelihood
-    by_default = likelihood.sites.has_one_north and likelihood.count >= _FEWEST_FOR_ANISOTROPY
+    by_default = likelihood.sites.has_one_north and likelihood.value_count >= _MIN_VALUES_FOR_ANISOTROPY
     return bool(fit.model.structures and (by_default if search.anisotropy is None else search.anisotropy))
 
 
 def _fit_anisotropic(search: ModelSearch, fit: Fit[Sum], names: Sequence[str]) -> Fit[Sum]:
-    """The same structures, with these parameters of anisotropy free as well."""
-    freed, already_free = search.free(fit.model, names), {parameter.addresses for parameter in fit.space.free}
+    """Fit the structures of `fit` again, with the parameters of anisotropy in `names` free as well."""
+    freed = search.free(fit.model, names)
+    already_free = {parameter.addresses for parameter in fit.space.free}
     free = tuple(
         parameter for parameter in freed.free if parameter.addresses in already_free or parameter.name in names
     )
@@ -215,7 +228,7 @@ def _fit_anisotropic(search: ModelSearch, fit: Fit[Sum], names: Sequence[str]) -
     if "dip" not in names:
         return search.fit_best([(space, starts)])
     tilted = search.fit_best([(space, starts)], tries=2)
-    return search.likelihood.maximise(space, with_longest_axis_major(space, tilted.vector), search.tolerance)
+    return search.likelihood.maximize(space, with_longest_axis_major(space, tilted.vector), search.tolerance)
 
 
 _NESTING_MOVES: tuple[Move, ...] = (_add_second_structure, _add_profile_offsets, _add_third_structure)

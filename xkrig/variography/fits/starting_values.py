@@ -13,13 +13,13 @@ from xkrig.seeds import SEED
 from xkrig.variography.fits.free_parameters import Scales
 from xkrig.variography.fits.parameter_space import ParameterSpace
 
-AZIMUTHS = (0, 45, 90, 135)
-_RANDOM_STARTS = 40
+AZIMUTHS = (0, 45, 90, 135)  # The azimuths to start from, in degrees.
+_RANDOM_STARTS = 40  # The number of starts for a model with time.
 
 
-def starting_vectors(space: ParameterSpace[Sum], scales: Scales, ranges: int) -> Iterator[np.ndarray]:
-    """Starts that cover the lags: a grid with so many `ranges`, or with time, where that would be vast, random ones."""
-    return _random_starts(space, scales) if space.base.time_parts else _grid_of_starts(space, scales, ranges)
+def starting_vectors(space: ParameterSpace[Sum], scales: Scales, range_count: int) -> Iterator[np.ndarray]:
+    """Starts that cover the lags: a grid with `range_count` ranges; with time, where that is vast, random ones."""
+    return _random_starts(space, scales) if space.base.time_parts else _grid_of_starts(space, scales, range_count)
 
 
 def tilted_ellipsoids(free_names: Collection[str]) -> list[dict[str, float]]:
@@ -35,15 +35,16 @@ def tilted_ellipsoids(free_names: Collection[str]) -> list[dict[str, float]]:
     ]
 
 
-def _grid_of_starts(space: ParameterSpace[Sum], scales: Scales, count: int) -> Iterator[np.ndarray]:
+def _grid_of_starts(space: ParameterSpace[Sum], scales: Scales, range_count: int) -> Iterator[np.ndarray]:
     """Starts with practical ranges spread over the lags, and azimuths over the compass. Sills share the variance."""
-    model, names = space.base, {parameter.name for parameter in space.free}
+    model = space.base
+    names = {parameter.name for parameter in space.free}
     ranges = [parameter for parameter in space.free if parameter.name == "range"]
     structures = [structure_at(model, parameter.addresses[0]) for parameter in ranges]
     practical_ranges = [dataclasses.replace(structure, range=1.0).practical_range for structure in structures]
-    lengths = np.geomspace(1.5 * scales.shortest, 2 * scales.longest, max(count, len(ranges)))
-    mixed_families = len({type(structure) for structure in model.structures}) > 1
-    arrange = itertools.permutations if mixed_families and len(ranges) < 3 else itertools.combinations
+    lengths = np.geomspace(1.5 * scales.shortest, 2 * scales.longest, max(range_count, len(ranges)))
+    has_mixed_families = len({type(structure) for structure in model.structures}) > 1
+    arrange = itertools.permutations if has_mixed_families and len(ranges) < 3 else itertools.combinations
     anisotropies: list[dict[str, float]] = [
         {"azimuth": azimuth, "ratio": 0.5, "vertical_ratio": vertical_ratio}
         for azimuth in (AZIMUTHS if "azimuth" in names else (0,))
@@ -57,18 +58,22 @@ def _grid_of_starts(space: ParameterSpace[Sum], scales: Scales, count: int) -> I
         for parameter in space.free
         if NUGGET in parameter.addresses or Axes.HORIZONTAL in structure_at(model, parameter.addresses[0])._axes
     ]
-    for chosen, anisotropy in itertools.product(arrange(lengths, len(ranges)), anisotropies + tilted_ellipsoids(names)):
+    for chosen_lengths, anisotropy in itertools.product(
+        arrange(lengths, len(ranges)), anisotropies + tilted_ellipsoids(names)
+    ):
         by_name = sills | anisotropy
         values = base_values | {parameter: by_name[parameter.name] for parameter in varied if parameter.name in by_name}
-        values |= zip(ranges, np.divide(chosen, practical_ranges), strict=True)
+        values |= zip(ranges, np.divide(chosen_lengths, practical_ranges), strict=True)
         yield space.encode(list(values.values()))
 
 
 def _random_starts(space: ParameterSpace[Sum], scales: Scales) -> Iterator[np.ndarray]:
     """Starts with seeded random ranges and speeds among the lags. Sills share the variance."""
-    random, base_values = np.random.default_rng(SEED), space.values_in(space.base)
+    random = np.random.default_rng(SEED)
+    base_values = space.values_in(space.base)
     for _ in range(_RANDOM_STARTS):
-        values, length = list(base_values), 1.0
+        values = list(base_values)
+        length = 1.0  # the latest range in space, from which a speed follows
         for position, parameter in enumerate(space.free):
             days = float(np.exp(random.uniform(*np.log(scales.days))))
             if parameter.name == "range" and parameter.addresses[0].factor == "time":
