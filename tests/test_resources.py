@@ -45,7 +45,7 @@ def test_a_long_fit_shows_progress_in_a_terminal_and_none_in_a_pipe(terminal, ca
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     monkeypatch.setattr(status, "DELAY", 0)
-    monkeypatch.setattr("xkrig.variography.fits.scoring.count_round", until_shown)
+    monkeypatch.setattr("xkrig.variography.fits.fisher_scoring.count_round", until_shown)
     places = survey(60)[0]
     result = points(places, simulate(MODEL, places, 0)).krig.predict(GRID)
     text = "".join([*shown, capsys.readouterr().err])

@@ -50,9 +50,9 @@ from xkrig.prediction.simulation.unconditional import random_field as random_fie
 from xkrig.prediction.solvers.neighborhoods import Neighborhood as Neighborhood
 from xkrig.prediction.strain import strain_rate as strain_rate
 from xkrig.prediction.validation import cross_validate as cross_validate
+from xkrig.variography.cloud_and_map import variogram_cloud as variogram_cloud
+from xkrig.variography.cloud_and_map import variogram_map as variogram_map
 from xkrig.variography.empirical import covariogram as covariogram
 from xkrig.variography.empirical import variogram as variogram
-from xkrig.variography.exploring import variogram_cloud as variogram_cloud
-from xkrig.variography.exploring import variogram_map as variogram_map
 from xkrig.variography.fitting import compare_models as compare_models
 from xkrig.version import __version__ as __version__

@@ -16,9 +16,9 @@ from xkrig.geometry import units
 from xkrig.models.base import Model, check_linear, has_time, marginal_of, with_marginal, with_report
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.degree_variances import DegreeVariances
-from xkrig.models.marginal import Limits, LimitsLike, Marginal, read_limits
+from xkrig.models.marginal import Limits, LimitsLike, Marginal, parse_limits
 from xkrig.models.report import Report
-from xkrig.models.transforms import UNCHANGED, TransformLike, ValueTransform, read_transform
+from xkrig.models.transforms import IDENTITY, TransformLike, ValueTransform, parse_transform
 from xkrig.prediction.collocation.gravity_fit import fit_gravity
 from xkrig.prediction.collocation.inputs import read_at_own_places
 from xkrig.prediction.options import Options, is_auto
@@ -29,9 +29,16 @@ from xkrig.status import with_status
 from xkrig.variography.fits.free_parameters import ModelRequest
 from xkrig.variography.fits.from_samples import FitSettings, fit_samples
 from xkrig.variography.fits.least_squares import METHODS
-from xkrig.variography.fitting import BinnedMethod, LagError, Start, check_lag_error, fit_binned, fit_variogram
+from xkrig.variography.fitting import (
+    BinnedMethod,
+    LagError,
+    ModelStart,
+    check_lag_error,
+    fit_default_variogram,
+    fit_variogram,
+)
 from xkrig.variography.marginals import check_one_variable, check_transformable
-from xkrig.variography.stored import is_cross_variogram, is_variogram, transform_of
+from xkrig.variography.stored_variograms import is_cross_variogram, is_variogram, recorded_transform
 
 _LIKELIHOOD_METHODS = ("reml", "ml")
 
@@ -50,7 +57,7 @@ def fit(
 @overload
 def fit(
     obj: xr.DataArray,
-    model: Start = ...,
+    model: ModelStart = ...,
     *,
     method: BinnedMethod | Literal["reml", "ml"] | None = ...,
     drift: DriftLike | None = ...,
@@ -64,7 +71,7 @@ def fit(
 @overload
 def fit(
     obj: xr.Dataset,
-    model: Start = ...,
+    model: ModelStart = ...,
     *,
     method: BinnedMethod | Literal["reml", "ml"] | None = ...,
     drift: DriftLike | None = ...,
@@ -78,7 +85,7 @@ def fit(
 @with_status
 def fit(
     obj: Labelled,
-    model: Start | DegreeVariances = "auto",
+    model: ModelStart | DegreeVariances = "auto",
     *,
     method: BinnedMethod | Literal["reml", "ml"] | None = None,
     drift: DriftLike | None = None,
@@ -165,32 +172,36 @@ def fit(
         if transform is not None or limits is not None:
             check_one_variable(obj)
         check_linear(model, "A Coregionalization")
-        return fit_binned(samples, model, method or "wls", anisotropy, fixed, lag_error, several=True)
+        return fit_default_variogram(
+            samples, model, method or "wls", anisotropy, fixed, lag_error, is_multivariate=True
+        )
 
     def fit_latent(latent: Samples) -> Model:
         if method is None or method in _LIKELIHOOD_METHODS:
             settings = FitSettings(cast(ModelRequest, model), method != "ml", anisotropy, fixed, is_thorough=True)
             return fit_samples(latent, settings)
-        return cast(Model, fit_binned(latent, model, method, anisotropy, fixed, lag_error, several=False))
+        return cast(
+            Model, fit_default_variogram(latent, model, method, anisotropy, fixed, lag_error, is_multivariate=False)
+        )
 
     subsample = Subsample(samples)
     requested = _requested_transform(transform, start_marginal)
     known_limits = None if is_auto(limits) else _requested_limits(limits, start_marginal)
     marginal = fit_marginal(subsample, requested, known_limits, given(error_variance=error_variance))
     check_marginal(subsample, marginal)
-    try_transforms = is_auto(transform) and error_variance is None and requested == UNCHANGED
+    try_transforms = is_auto(transform) and error_variance is None and requested == IDENTITY
     fitted, _ = ModelSelection(subsample, fit_latent).choose(marginal, try_transforms)
     return _record_variable(fitted, obj.name, obj.attrs.get("units"))
 
 
 def _requested_transform(transform: TransformLike, start: Marginal) -> ValueTransform:
     """The transform that the argument names. For None and "auto", it is that of the starting model."""
-    return start.transform if transform is None or is_auto(transform) else read_transform(transform)
+    return start.transform if transform is None or is_auto(transform) else parse_transform(transform)
 
 
 def _requested_limits(limits: object, start: Marginal) -> Limits:
     """The limits that the argument gives. For None, they are those of the starting model."""
-    return start.limits if limits is None else read_limits(limits)
+    return start.limits if limits is None else parse_limits(limits)
 
 
 def _record_variable(model: Model, name: Hashable, unit: object) -> Model:
@@ -217,16 +228,18 @@ def _fit_gravity(
             'Use anomalies.krig.fit(model), with method="reml" or "ml".'
         )
     options = Options(drift=drift, error_variance=error_variance, neighbors="all")
-    return fit_gravity(read_at_own_places(obj, model._with(None, noise=0.0), functional, options), model, method, fixed)
+    return fit_gravity(
+        read_at_own_places(obj, model._with_report(None, noise=0.0), functional, options), model, method, fixed
+    )
 
 
 def _variogram_marginal(vario: xr.Dataset, start: Marginal, transform: TransformLike, limits: object) -> Marginal:
     """The transform and limits of a fit to a variogram. Refuses any transform but the one the variogram has."""
-    recorded = transform_of(vario)
+    recorded = recorded_transform(vario)
     requested = _requested_transform(transform, start)
     # A starting model's table of normal scores need not be the variogram's, so it has to match only by name.
     matches = recorded.answers(requested) or (transform is None and recorded.name == requested.name)
-    if requested != UNCHANGED and not matches:
+    if requested != IDENTITY and not matches:
         raise KrigError(
             f"The variogram was computed with transform={recorded!r}, so no model under {requested!r} can be fitted "
             "to it. Give that transform to .krig.variogram()."

@@ -32,35 +32,35 @@ class Functional:
     _is_mean: ClassVar[bool] = False  # whether the functional averages over an area
 
     @property
-    def _is_level(self) -> bool:
+    def _has_field_unit(self) -> bool:
         """Whether the functional has the unit and the meaning of the field itself, as a value or a cell's mean has."""
         return False
 
     @property
-    def _point(self) -> "Functional":
+    def _point_functional(self) -> "Functional":
         """The functional at a point: the one that a `CellMean` averages, and for any other the functional itself."""
         return self
 
     @property
-    def _on_sphere(self) -> "Functional":
+    def _with_default_height(self) -> "Functional":
         """The functional for places that have no vertical coordinate, where a height that is not given is 0."""
         return self
 
     @property
-    def _rows(self) -> int | None:
+    def _row_count(self) -> int | None:
         """The number of the functional's results, or None if it has one for each place."""
         return None
 
     @property
-    def _share_of_mean(self) -> float | np.ndarray:
+    def _response_to_constant(self) -> float | np.ndarray:
         """The functional's value for a field that is 1 everywhere."""
         return 1.0
 
-    def _places(self, obj: Labelled | None) -> Labelled | None:
+    def _site_source(self, obj: Labelled | None) -> Labelled | None:
         """The object at whose places the functional is taken: `obj`, unless the functional brings its sites."""
         return obj
 
-    def _at_sites(self, order: np.ndarray, *, placed: bool) -> "Functional":
+    def _reorder_sites(self, order: np.ndarray, *, all_located: bool) -> "Functional":
         """The functional for its sites taken in this `order`. `all_located` says whether all have coordinates."""
         return self
 
@@ -71,7 +71,7 @@ class Functional:
         """
         return 1.0
 
-    def _described(
+    def _result_attributes(
         self, name: str, observed: "Functional", unit: str | None, length_unit: str | None
     ) -> dict[str, str]:
         """The CF attributes of a prediction of the functional, for the variable `name`.
@@ -86,7 +86,7 @@ class Value(Functional):
     """The field itself."""
 
     @property
-    def _is_level(self) -> bool:
+    def _has_field_unit(self) -> bool:
         return True
 
 
@@ -103,7 +103,7 @@ class Derivative(Functional):
         object.__setattr__(self, "azimuth", check_number("azimuth", self.azimuth))
 
     @property
-    def _share_of_mean(self) -> float:
+    def _response_to_constant(self) -> float:
         return 0.0
 
     def _unit_factor(self, unit: object, value_unit: str | None, length_unit: str | None) -> float:
@@ -126,9 +126,11 @@ class Derivative(Functional):
             )
         return scale_and_offset[0] / units.conversion_factor(denominator, length_unit)
 
-    def _described(self, name: str, observed: Functional, unit: str | None, length_unit: str | None) -> dict[str, str]:
+    def _result_attributes(
+        self, name: str, observed: Functional, unit: str | None, length_unit: str | None
+    ) -> dict[str, str]:
         if not isinstance(observed, Derivative):
-            unit = f"({unit})/{length_unit}" if unit and length_unit and observed._is_level else None
+            unit = f"({unit})/{length_unit}" if unit and length_unit and observed._has_field_unit else None
         elif self._unit_factor(unit, None, length_unit) != 1:
             unit = f"({units.split_gradient(str(unit))[0]})/{length_unit}"
         return {"long_name": f"slope of {name} towards {self.azimuth:g} degrees"} | ({"units": unit} if unit else {})
@@ -156,22 +158,24 @@ class CellMean(Functional):
         return f"CellMean(size={self.size!r}, points={self.points!r}{averaged})"
 
     @property
-    def _is_level(self) -> bool:
+    def _has_field_unit(self) -> bool:
         return self.of is None
 
     @property
-    def _point(self) -> Functional:
+    def _point_functional(self) -> Functional:
         return self.of or Value()
 
     @property
-    def _on_sphere(self) -> Functional:
-        return self if self.of is None else dataclasses.replace(self, of=self.of._on_sphere)
+    def _with_default_height(self) -> Functional:
+        return self if self.of is None else dataclasses.replace(self, of=self.of._with_default_height)
 
     def _unit_factor(self, unit: object, value_unit: str | None, length_unit: str | None) -> float:
-        return self._point._unit_factor(unit, value_unit, length_unit)
+        return self._point_functional._unit_factor(unit, value_unit, length_unit)
 
-    def _described(self, name: str, observed: Functional, unit: str | None, length_unit: str | None) -> dict[str, str]:
-        return self._point._described(name, observed, unit, length_unit)
+    def _result_attributes(
+        self, name: str, observed: Functional, unit: str | None, length_unit: str | None
+    ) -> dict[str, str]:
+        return self._point_functional._result_attributes(name, observed, unit, length_unit)
 
     def __post_init__(self) -> None:
         if self.of is not None and not (isinstance(self.of, _Gravity) and self.of._azimuth is None):
@@ -214,20 +218,20 @@ class Combination(Functional):
         return np.asarray(self.matrix)
 
     @property
-    def _rows(self) -> int:
+    def _row_count(self) -> int:
         return len(self._weights)
 
     @property
-    def _share_of_mean(self) -> np.ndarray:
+    def _response_to_constant(self) -> np.ndarray:
         return self._weights.sum(axis=1)
 
-    def _places(self, obj: Labelled | None) -> Labelled:
+    def _site_source(self, obj: Labelled | None) -> Labelled:
         return self.sites
 
-    def _at_sites(self, order: np.ndarray, *, placed: bool) -> "Combination":
+    def _reorder_sites(self, order: np.ndarray, *, all_located: bool) -> "Combination":
         if self._weights.shape[1] != order.size:
             raise KrigError(f"{self!r} has {order.size} sites, and needs a column for each.")
-        if not placed:
+        if not all_located:
             raise KrigError(f"Some sites of {self!r} have no coordinates. Drop them, with their columns.")
         return Combination(self._weights[:, order], self.sites)
 
@@ -285,7 +289,9 @@ class _Gravity(Functional):
             )
         return factor
 
-    def _described(self, name: str, observed: Functional, unit: str | None, length_unit: str | None) -> dict[str, str]:
+    def _result_attributes(
+        self, name: str, observed: Functional, unit: str | None, length_unit: str | None
+    ) -> dict[str, str]:
         where = "the height of each place" if self.height is None else f"a height of {self.height:g} m"
         return {"long_name": f"{self._display_name} at {where}", "units": self.unit}
 
@@ -295,7 +301,7 @@ class _Gravity(Functional):
         return self.long_name
 
     @property
-    def _on_sphere(self) -> "_Gravity":
+    def _with_default_height(self) -> "_Gravity":
         return dataclasses.replace(self, height=self.height or 0.0)
 
 

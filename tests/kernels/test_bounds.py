@@ -142,7 +142,7 @@ def distances(first, second):
 
 
 def kernel_model():
-    return Terms.of(MODEL, None).covariance(np.eye(3), 1e-12)
+    return Terms.from_model(MODEL, None).covariance_arrays(np.eye(3), 1e-12)
 
 
 @at_sizes(AROUND_TILE)

@@ -21,7 +21,7 @@ PARTS = [FAMILIES[name](1, 1) for name in SHAPES if FAMILIES[name].bounded]
 )
 def test_tables_follow_the_shapes_over_all_scales(part):
     lags = np.concatenate([[0, 1], np.geomspace(1e-12, 1e4, 20_000), 1 - np.geomspace(1e-6, 0.3, 500)])
-    model = Terms.of(part, None).covariance(np.eye(3), 1e-100)
+    model = Terms.from_model(part, None).covariance_arrays(np.eye(3), 1e-100)
     tabulated = covariance_matrix(
         model, np.zeros((3, 1)), np.zeros(1, int), lags * np.eye(3)[:, :1], np.zeros(lags.size, int)
     )[0]

@@ -112,7 +112,7 @@ def test_validation_leaves_samples_out(options):
     found = (
         ANOMALIES.copy(data=VALUES / 1000)
         .assign_attrs(units="Gal")
-        .krig.cross_validate(MODEL._with(None, noise=1), **options)
+        .krig.cross_validate(MODEL._with_report(None, noise=1), **options)
     )
     columns = np.column_stack([np.ones(150), PLACES[:, 2]])[:, : 2 * ("drift" in options)]
     for own in (0, 70, 149):
@@ -148,7 +148,7 @@ def test_the_fit_is_the_maximum_of_the_textbook_likelihood():
     form = {name: getattr(model, name) for name in ("amplitude", "depth", "reference_error")}
     for name, factor in (("amplitude", 1.2), ("amplitude", 0.8), ("depth", 1.05), ("depth", 0.95)):
         other = DegreeVariances.tscherning_rapp(121, **form | {name: form[name] * factor})
-        assert restricted_objective(other._with(None, noise=model.noise), places, values, columns) > least
+        assert restricted_objective(other._with_report(None, noise=model.noise), places, values, columns) > least
     again = xkrig.Model.from_json(model.to_json())
     assert again == model and again.depth == model.depth and again.report.height == model.report.height
 
@@ -167,12 +167,12 @@ def test_a_spectrum_of_ones_own_is_scaled_and_stated_noise_is_not_fitted():
 
 
 def test_a_models_noise_serves_only_those_that_state_none():
-    noisy, levelled = MODEL._with(None, noise=1.0), Observations(ANOMALIES[:3] / 100, f.GeoidHeight())
+    noisy, levelled = MODEL._with_report(None, noise=1.0), Observations(ANOMALIES[:3] / 100, f.GeoidHeight())
     levelled.da.attrs["units"] = "m"
     expected = xkrig.collocate(
         [Observations(ANOMALIES, f.GravityAnomaly(), 1.0), levelled], GRID, MODEL, functional=GEOID
     )
-    for stated, model in ((None, noisy), (1.0, MODEL._with(None, noise=9.0))):
+    for stated, model in ((None, noisy), (1.0, MODEL._with_report(None, noise=9.0))):
         given = [Observations(ANOMALIES, f.GravityAnomaly(), stated), levelled]
         agree(both(xkrig.collocate(given, GRID, model, functional=GEOID)), both(expected))
 

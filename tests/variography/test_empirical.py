@@ -126,7 +126,7 @@ def test_a_large_gappy_raster_has_exactly_its_neighbouring_pairs():
 def test_sampling_is_seeded_recorded_and_fills_the_short_lags(monkeypatch):
     samples = points(*survey(8000))
     exact = samples.krig.variogram()
-    monkeypatch.setattr(pair_sums, "MOST_PAIRS", 1e6)
+    monkeypatch.setattr(pair_sums, "MAX_PAIRS", 1e6)
     monkeypatch.setattr(pair_sums, "_SAMPLED_PAIRS", 1e6)
     found = samples.krig.variogram()
     xr.testing.assert_identical(found, samples.krig.variogram())

@@ -49,7 +49,7 @@ def test_the_maximum_is_that_of_the_dense_likelihood(method):
 def test_vecchia_is_close_to_the_exact_fit(monkeypatch):
     samples = points(*field(size=550))
     exact = samples.krig.fit("exponential", drift="linear")
-    monkeypatch.setattr(likelihood, "EXACT_SAMPLES", 10)
+    monkeypatch.setattr(likelihood, "MAX_EXACT_SAMPLES", 10)
     found = samples.krig.fit("exponential", drift="linear")
     assert (exact.report.approximation, found.report.approximation) == ("exact", "vecchia")
     errors = np.array(list(exact.report.standard_errors.values()))

@@ -24,7 +24,7 @@ from xkrig.models.base import has_time, marginal_of
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.transforms import TransformLike
 from xkrig.status import with_status
-from xkrig.variography.stored import is_variogram
+from xkrig.variography.stored_variograms import is_variogram
 
 
 def run(options: CommandOptions) -> None:

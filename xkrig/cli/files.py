@@ -21,7 +21,7 @@ from xkrig.data.outputs.writing import SUFFIXES
 from xkrig.data.tables.names import match_name
 from xkrig.errors import KrigError, optional_import
 from xkrig.models.base import has_time
-from xkrig.variography.stored import is_variogram
+from xkrig.variography.stored_variograms import is_variogram
 
 CommandOptions = argparse.Namespace
 Argument = TypeVar("Argument", bound=str | float | None)

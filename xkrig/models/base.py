@@ -16,7 +16,7 @@ from xkrig.models.marginal import GAUSSIAN, NO_LIMITS, Limits, Marginal
 from xkrig.models.products import Product
 from xkrig.models.report import Report, report_html
 from xkrig.models.storage import Stored
-from xkrig.models.transforms import UNCHANGED, ValueTransform
+from xkrig.models.transforms import IDENTITY, ValueTransform
 
 if TYPE_CHECKING:
     from xkrig.models.space_time import TimePart
@@ -54,7 +54,7 @@ class Model(Stored["Model"]):
     @property
     def transform(self) -> ValueTransform | None:
         """The transform of the values that the model was fitted to and describes, or None if they had none."""
-        return None if self._marginal.transform == UNCHANGED else self._marginal.transform
+        return None if self._marginal.transform == IDENTITY else self._marginal.transform
 
     @property
     def limits(self) -> Limits | None:

@@ -16,15 +16,15 @@ from xkrig.models.storage import Stored
 
 GM = 3.986004418e14  # m^3 / s^2. Normal gravity is GM / r^2.
 MILLIGAL = 1e-5  # m / s^2
-RADIUS = 6_371_000.0  # The Earth's mean radius, in m.
+EARTH_RADIUS = 6_371_000.0  # The Earth's mean radius, in m.
 _MAX_DEGREE = 100_000
 # The defaults are Tscherning and Rapp's model 4.
 _DEFAULT_AMPLITUDE = 425.28  # Their A, in mGal^2.
 _DEFAULT_DAMPING = 0.999617  # Their s: the squared ratio of the Bjerhammar sphere's radius to the Earth's.
-_DEFAULT_DEPTH = RADIUS * (1 - math.sqrt(_DEFAULT_DAMPING))  # The depth of that sphere, in m.
+_DEFAULT_DEPTH = EARTH_RADIUS * (1 - math.sqrt(_DEFAULT_DAMPING))  # The depth of that sphere, in m.
 _DEFAULT_DEGREE_COUNT = 48_000  # At the default depth, so many degrees damp the variances by a factor of 1e-8.
-LEAST_DEPTH = 650.0  # A shallower sphere would need too many degrees.
-GREATEST_DEPTH = 200_000.0
+MIN_DEPTH = 650.0  # A shallower sphere would need too many degrees.
+MAX_DEPTH = 200_000.0
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -48,7 +48,7 @@ class DegreeVariances(Stored["DegreeVariances"]):
     first_degree: int = 2
     _: dataclasses.KW_ONLY
     quantity: str = "anomaly"
-    radius: float = RADIUS
+    radius: float = EARTH_RADIUS
     reference_error: float | Sequence[float] = 0.0
     noise: float = 0.0
     noise_unit: str = "mGal"
@@ -96,11 +96,11 @@ class DegreeVariances(Stored["DegreeVariances"]):
         """
         first = check_count("first_degree", first_degree, at_least=2)
         amplitude = check_number("amplitude", amplitude, above=0)
-        depth = check_number("depth, in m,", depth, at_least=LEAST_DEPTH, at_most=GREATEST_DEPTH)
+        depth = check_number("depth, in m,", depth, at_least=MIN_DEPTH, at_most=MAX_DEPTH)
         degree_count = round(_DEFAULT_DEGREE_COUNT * _DEFAULT_DEPTH / depth)
         check_number("first_degree, at this depth,", first, at_most=_MAX_DEGREE - degree_count)
         n = np.arange(first, first + degree_count, dtype=float)
-        damping = _DEFAULT_DAMPING * ((RADIUS - depth) / (RADIUS - _DEFAULT_DEPTH)) ** 2
+        damping = _DEFAULT_DAMPING * ((EARTH_RADIUS - depth) / (EARTH_RADIUS - _DEFAULT_DEPTH)) ** 2
         values = amplitude * (n - 1) / (np.maximum(n - 2, 1) * (n + 24)) * damping ** (n + 2)
         # The formula has a pole at degree 2, for which model 4 states 7.5 mGal^2.
         values[n == 2] = 7.5 * (amplitude / _DEFAULT_AMPLITUDE) * (damping / _DEFAULT_DAMPING) ** 4
@@ -108,7 +108,7 @@ class DegreeVariances(Stored["DegreeVariances"]):
         vars(model).update(amplitude=amplitude, depth=depth)
         return model
 
-    def _with(self, report: Report | None, **changes: Any) -> "DegreeVariances":
+    def _with_report(self, report: Report | None, **changes: Any) -> "DegreeVariances":
         """A copy of the model with this report, and with any `changes` to its reference error or its noise."""
         model = dataclasses.replace(self, **changes)
         vars(model).update(amplitude=self.amplitude, depth=self.depth, report=report)
@@ -139,11 +139,11 @@ class DegreeVariances(Stored["DegreeVariances"]):
 
     def covariance(self, distance: ArrayLike, height: float = 0.0) -> np.ndarray:
         """The covariance of the model's quantity at one height, by chord in metres: what a covariogram estimates."""
-        return self._covariance(distance, check_number("height", height), self.quantity)
+        return self._covariance_of(distance, check_number("height", height), self.quantity)
 
-    def _covariance(self, distance: ArrayLike, height: float, quantity: str) -> np.ndarray:
+    def _covariance_of(self, distance: ArrayLike, height: float, quantity: str) -> np.ndarray:
         """The covariance of the "geoid" in m^2 or of the "anomaly" in mGal^2, at one height, by chord in metres."""
-        potential = self._potential()
+        potential = self._potential_variances()
         radius = self.radius + height
         degrees = np.arange(potential.size)
         to_quantity = radius**2 / GM if quantity == "geoid" else (degrees - 1) / (radius * MILLIGAL)
@@ -151,7 +151,7 @@ class DegreeVariances(Stored["DegreeVariances"]):
         coefficients = potential * to_quantity**2 * (self.radius / radius) ** (2 * degrees + 2)
         return np.polynomial.legendre.legval(cosines, coefficients)
 
-    def _potential(self) -> np.ndarray:
+    def _potential_variances(self) -> np.ndarray:
         """The degree variances of the disturbing potential from degree 0 on, in (m^2 / s^2)^2."""
         error_degrees = self.first_degree - 2
         errors = (

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from xkrig.errors import KrigError, check_number
-from xkrig.models.transforms import UNCHANGED, ArrayPair, BoxCox, ValueTransform
+from xkrig.models.transforms import IDENTITY, ArrayPair, BoxCox, ValueTransform
 
 Limits: TypeAlias = tuple[float | None, float | None]
 LimitsLike: TypeAlias = Sequence[float | None] | np.ndarray | None
@@ -21,11 +21,11 @@ _ROUND_OFF = 2e-7
 class Marginal:
     """The transform and the limits of a variable's values. A marginal with neither is false."""
 
-    transform: ValueTransform = UNCHANGED
+    transform: ValueTransform = IDENTITY
     limits: Limits = NO_LIMITS
 
     def __bool__(self) -> bool:
-        return self.transform != UNCHANGED or self.limits != NO_LIMITS
+        return self.transform != IDENTITY or self.limits != NO_LIMITS
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -62,7 +62,7 @@ class Marginal:
             np.where(values < low, -np.inf, np.where(values >= high, np.inf, greatest)),
         )
 
-    def outside(self, values: np.ndarray) -> np.ndarray:
+    def rules_out(self, values: np.ndarray) -> np.ndarray:
         """A mask of the finite values that are beyond the limits, or that the transform cannot take."""
         return self._beyond_limits(values) | self._beyond_domain(values)
 
@@ -107,7 +107,7 @@ class Marginal:
         return (too_low | (values > high)) & np.isfinite(values)
 
     def __repr__(self) -> str:
-        transform = [] if self.transform == UNCHANGED else [f"transform={self.transform!r}"]
+        transform = [] if self.transform == IDENTITY else [f"transform={self.transform!r}"]
         limits = [] if self.limits == NO_LIMITS else [f"limits={self.limits}"]
         return ", ".join(transform + limits)
 
@@ -115,7 +115,7 @@ class Marginal:
 GAUSSIAN = Marginal()  # no transform and no limits
 
 
-def read_limits(limits: object) -> Limits:
+def parse_limits(limits: object) -> Limits:
     """Check the argument `limits`, and return it as (low, high), with None for an open or infinite end."""
     if limits is None:
         return NO_LIMITS

@@ -147,4 +147,4 @@ def _with_gravity_parameters(model: DegreeVariances, values: Mapping[str, float]
         depth = values.get("depth", model.depth)
         spectrum = DegreeVariances.tscherning_rapp(model.first_degree, amplitude=amplitude, depth=depth)
     noise = values.get("noise", model.noise)
-    return spectrum._with(None, reference_error=errors, noise=noise, noise_unit=model.noise_unit)
+    return spectrum._with_report(None, reference_error=errors, noise=noise, noise_unit=model.noise_unit)

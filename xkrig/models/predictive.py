@@ -35,9 +35,9 @@ class Predictive:
 
     def exceedance(self, threshold: np.ndarray) -> np.ndarray:
         """The probability of a value above the threshold."""
-        return special.ndtr(-self.span(threshold)[1])
+        return special.ndtr(-self.cdf_deviates(threshold)[1])
 
-    def span(self, values: np.ndarray) -> ArrayPair:
+    def cdf_deviates(self, values: np.ndarray) -> ArrayPair:
         """The probabilities P(Z < value) and P(Z <= value) of each value, both as standard normal deviates."""
         least, greatest = map(self.standardize, self.marginal.span(values))
         certain = self.deviation == 0
@@ -94,7 +94,7 @@ class Predictive:
         The loss has a closed form at the ends. Between them it is integrated on each side of the observed value.
         """
         low, high = map(self.standardize, self.marginal.latent_ends)
-        observed_deviate = np.clip(self.span(observed)[1], low, high)
+        observed_deviate = np.clip(self.cdf_deviates(observed)[1], low, high)
         total = np.zeros(observed.size)
         for end, probability in self._end_probabilities(low, high):
             total += abs(observed - end) * probability**2

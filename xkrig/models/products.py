@@ -26,7 +26,7 @@ class Factor(NamedTuple):
     speed: float = 0.0  # The distance that is equivalent to one day, for a factor along both space and time.
 
     @property
-    def days(self) -> float | None:
+    def time_range(self) -> float | None:
         """The range in time, or None if the factor has none."""
         if self.structure is None or Axes.TIME not in self.axes:
             return None
@@ -68,9 +68,9 @@ class Product(NamedTuple):
         return self.factors[0].structure if self.axes & Axes.SPACE else None
 
     @property
-    def days(self) -> float | None:
+    def time_range(self) -> float | None:
         """The range in time, or None if the term has none."""
-        return self.factors[-1].days
+        return self.factors[-1].time_range
 
     @property
     def speed(self) -> float:

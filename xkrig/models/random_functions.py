@@ -24,7 +24,7 @@ from xkrig.models.wave_draws import draw_frequencies
 from xkrig.seeds import derive_keys, uniform
 
 # The realizations of a group share their frequencies and differ in their phases, which is several times cheaper.
-FAMILY = 16
+REALIZATIONS_PER_GROUP = 16
 _MAX_MISFIT = 0.05  # Up to this `Spectrum.misfit`, the nearest valid spectrum has the variogram to within 0.6%.
 _COORDINATE_BITS = 32  # Coordinates that agree in so many leading bits are the same place.
 _LABEL_BITS = 30  # The size of the random integer that labels a place in a white factor.
@@ -54,7 +54,7 @@ class RandomFunction:
     min_magnitudes: tuple[float, ...]  # for each spatial axis: smaller coordinates have the round-off of this one
 
     @classmethod
-    def of(cls, terms: Terms, space: Space, frame: np.ndarray) -> "RandomFunction":
+    def from_terms(cls, terms: Terms, space: Space, frame: np.ndarray) -> "RandomFunction":
         """The random function of a bounded model. `frame` has the rows east, north and up, which orient anisotropy."""
         structures = (factor.structure for product in terms.as_products for factor in product.factors)
         if unbounded := [structure for structure in structures if structure is not None and not structure.bounded]:
@@ -73,14 +73,14 @@ class RandomFunction:
         time_axes = tuple(range(place_axis_count, space.point_axes))
         factors_by_term = [_term_factors(product, space_axes, time_axes, frame) for product in terms.as_products]
         factors_by_term.append((_Factor(space_axes + time_axes),))  # the nugget
-        shortest_range = min((structure.range for structure in terms.horizontal), default=1.0)
+        shortest_range = min((structure.range for structure in terms.horizontal_structures), default=1.0)
         min_magnitudes = [_EARTH_RADIUS if space.geographic else shortest_range] * place_axis_count
         if space.has_vertical:
             min_magnitudes[-1] = min(shortest_range, 1.0)
         return cls(tuple(map(_Term, factors_by_term, map(_matrix_root, terms.sills))), tuple(min_magnitudes))
 
     @property
-    def variables(self) -> int:
+    def variable_count(self) -> int:
         """The number of variables that are simulated together."""
         return len(self.terms[0].sill_root)
 
@@ -97,15 +97,17 @@ class RandomFunction:
                 continue
             term_key = derive_keys(key, term_index)
             realization_keys = derive_keys(derive_keys(term_key, 0), realizations)
-            field_keys = derive_keys(realization_keys, np.arange(self.variables)[:, None])  # (variable, realization)
+            field_keys = derive_keys(
+                realization_keys, np.arange(self.variable_count)[:, None]
+            )  # (variable, realization)
             if all(factor.spectrum is None for factor in factors):
                 point_keys = self._point_keys(coordinates, [axis for factor in factors for axis in factor.axes])
                 field_keys = field_keys.reshape(*field_keys.shape, *[1] * has_coordinates.ndim)
-                values = normal(derive_keys(field_keys, point_keys))
+                values = standard_normal(derive_keys(field_keys, point_keys))
             else:
-                group_keys = derive_keys(derive_keys(term_key, 1), realizations // FAMILY)
+                group_keys = derive_keys(derive_keys(term_key, 1), realizations // REALIZATIONS_PER_GROUP)
                 values = self._sum_term_waves(factors, coordinates, has_coordinates.shape, group_keys, field_keys)
-            out += sill_root[0, 0] * values if self.variables == 1 else np.tensordot(sill_root, values, 1)
+            out += sill_root[0, 0] * values if self.variable_count == 1 else np.tensordot(sill_root, values, 1)
         np.copyto(out, np.nan, where=~has_coordinates)
 
     def _point_keys(self, coordinates: list[np.ndarray], axes: Sequence[int]) -> np.ndarray:
@@ -140,7 +142,9 @@ class RandomFunction:
             else:
                 labels = self._point_keys(coordinates, factor.axes) >> np.uint64(64 - _LABEL_BITS)
                 wave_coordinates.append(np.asarray(labels, float))
-        axis_order, rows, columns = _split_rows_and_columns(wave_coordinates, shape, field_keys[:, :FAMILY].size)
+        axis_order, rows, columns = _split_rows_and_columns(
+            wave_coordinates, shape, field_keys[:, :REALIZATIONS_PER_GROUP].size
+        )
         spectra = [(factor.spectrum, len(factor.scaling)) for factor in factors]
         factor_stops = np.cumsum([dimension for _, dimension in spectra])
         out = np.empty((*field_keys.shape, *shape))
@@ -156,7 +160,7 @@ class RandomFunction:
         return out
 
 
-def normal(keys: np.ndarray) -> np.ndarray:
+def standard_normal(keys: np.ndarray) -> np.ndarray:
     """One standard normal draw for each random key."""
     return special.ndtri(uniform(keys))
 

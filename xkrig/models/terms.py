@@ -27,7 +27,7 @@ class Terms:
     products: tuple[Product, ...] = ()  # the time parts, multiplied out
 
     @classmethod
-    def of(cls, model: Model | Coregionalization, unit: str | None) -> "Terms":
+    def from_model(cls, model: Model | Coregionalization, unit: str | None) -> "Terms":
         """The terms of a model that have a sill above 0, with their ranges in `unit`."""
         products: list[Product] = []
         if isinstance(model, Model):
@@ -59,24 +59,24 @@ class Terms:
         return all(product.bounded for product in self.as_products)
 
     @property
-    def constant(self) -> bool:
+    def is_constant(self) -> bool:
         """Whether all sills are 0, as in the model of a constant field."""
         return not self.sills.any()
 
     @property
-    def spatial(self) -> tuple[Structure, ...]:
+    def spatial_structures(self) -> tuple[Structure, ...]:
         """All structures in space, including the factors of products."""
         return tuple(product.space_structure for product in self.as_products if product.space_structure)
 
     @property
-    def horizontal(self) -> tuple[Structure, ...]:
+    def horizontal_structures(self) -> tuple[Structure, ...]:
         """The structures in space that vary along the horizontal: all but mean profiles."""
-        return tuple(structure for structure in self.spatial if Axes.HORIZONTAL in structure._axes)
+        return tuple(structure for structure in self.spatial_structures if Axes.HORIZONTAL in structure._axes)
 
     @property
-    def longest(self) -> Structure | None:
+    def longest_structure(self) -> Structure | None:
         """The structure that reaches farthest along the horizontal, or a mean profile if there is no other."""
-        structures = self.horizontal or self.spatial
+        structures = self.horizontal_structures or self.spatial_structures
         if len(structures) == 1:  # A practical range takes a while to find.
             return structures[0]
         return max(structures, key=lambda structure: structure.practical_range, default=None)
@@ -87,7 +87,7 @@ class Terms:
 
         It is infinite with no range in time, and 0 with none in space.
         """
-        products = [product for product in self.products if product.space_structure and product.days]
+        products = [product for product in self.products if product.space_structure and product.time_range]
         products = products or self.as_products
         if len({product.speed for product in products}) == 1 and products[0].speed:
             return products[0].speed
@@ -96,13 +96,13 @@ class Terms:
             for product in products
             if product.space_structure and Axes.HORIZONTAL in product.axes
         ]
-        durations = [(_practical_days(product), product.psill) for product in products if product.days]
+        durations = [(_practical_days(product), product.psill) for product in products if product.time_range]
         if not (lengths and durations):
             return 0.0 if durations else np.inf
         return _weighted_geometric_mean(lengths) / _weighted_geometric_mean(durations)
 
     @property
-    def duration(self) -> float:
+    def memory_days(self) -> float:
         """The longest practical range in time, in days: for so long, a place's past adds to what its neighbours tell.
 
         It is infinite if a place has a lasting offset, or if a term in time is unbounded.
@@ -110,7 +110,7 @@ class Terms:
         if any(product.white_axes == product.axes == Axes.SPACE for product in self.products):
             return np.inf
         durations = (
-            _practical_days(product) if product.bounded else np.inf for product in self.products if product.days
+            _practical_days(product) if product.bounded else np.inf for product in self.products if product.time_range
         )
         return max(durations, default=0.0)
 
@@ -119,7 +119,7 @@ class Terms:
         """The indices of the terms before the nugget that are white noise in space, and so average out over a block."""
         return [position for position, product in enumerate(self.as_products) if Axes.SPACE in product.white_axes]
 
-    def with_spatial(self, change: Callable[[Structure], Structure]) -> "Terms":
+    def map_spatial_structures(self, change: Callable[[Structure], Structure]) -> "Terms":
         """The terms with `change` applied to each structure in space."""
         products = tuple(
             product.with_space_structure(change(product.space_structure)) if product.space_structure else product
@@ -127,7 +127,7 @@ class Terms:
         )
         return Terms(tuple(map(change, self.structures)), self.sills, products)
 
-    def mixed(self, weights: np.ndarray) -> "Terms":
+    def linear_combinations(self, weights: np.ndarray) -> "Terms":
         """The terms of the linear combinations `weights @ variables`."""
         return dataclasses.replace(self, sills=weights @ self.sills @ weights.T)
 
@@ -142,13 +142,13 @@ class Terms:
             is_upright = structure.ratio == 1 and not (structure.dip or structure.rake)
             return structure.isotropic or (is_upright and space.has_vertical)
 
-        return space.geographic and not all(map(same_in_all_azimuths, self.spatial))
+        return space.geographic and not all(map(same_in_all_azimuths, self.spatial_structures))
 
     def check_dimension(self, space: Space) -> None:
         """Refuse a structure that can give negative variances in this space."""
         # Each case is a structure, the dimension that it must be valid in, and the reason for the message.
         with_time = max(space.dimension, space.axes + 1), f"the data are {space.axes}-D, and Metric adds time"
-        cases = [(structure, space.dimension, space.description) for structure in self.spatial]
+        cases = [(structure, space.dimension, space.description) for structure in self.spatial_structures]
         cases += [(term.space_structure, *with_time) for term in self.products if term.speed and term.space_structure]
         for structure, dimension, reason in cases:
             if structure.max_dimension < dimension:
@@ -157,7 +157,7 @@ class Terms:
                     f"Use another family: {', '.join(valid_families(dimension))}."
                 )
 
-    def covariance(self, frame: np.ndarray, tolerance: float, has_time: bool = False) -> CovarianceArrays:
+    def covariance_arrays(self, frame: np.ndarray, tolerance: float, has_time: bool = False) -> CovarianceArrays:
         """The model as the arrays that kernels read.
 
         `frame` has the rows east, north and up, and points within `tolerance` coincide. If `has_time`, points have one
@@ -175,7 +175,7 @@ class Terms:
         time_scales = np.zeros(len(products))
         for term, product in enumerate(products):
             first, *time_factors = product.factors
-            days = product.days or TIME_TOLERANCE
+            days = product.time_range or TIME_TOLERANCE
             if first.axes & Axes.SPACE:
                 scaling = first.structure.scaling(frame) if first.structure else np.eye(space_axes) / tolerance
                 transforms[term, :space_axes, :space_axes] = scaling
@@ -233,8 +233,8 @@ def _finite_practical_range(structure: Structure) -> float:
 def _practical_days(product: Product) -> float:
     """The practical range in days of a term that has a range in time."""
     structure = product.factors[-1].structure
-    assert structure is not None and product.days
-    return product.days * _finite_practical_range(structure) / structure.range
+    assert structure is not None and product.time_range
+    return product.time_range * _finite_practical_range(structure) / structure.range
 
 
 def _weighted_geometric_mean(values_and_weights: list[tuple[float, float]]) -> float:

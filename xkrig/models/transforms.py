@@ -192,7 +192,7 @@ class NormalScores(ValueTransform):
 
 
 TransformLike: TypeAlias = Literal["log", "normal_score"] | str | ValueTransform | None
-UNCHANGED = ValueTransform()  # the identity
+IDENTITY = ValueTransform()  # the identity
 
 
 def _quadrature_sum(terms: np.ndarray) -> np.ndarray:
@@ -214,10 +214,10 @@ def _piecewise_linear_moments(edges: np.ndarray, intercepts: np.ndarray, slopes:
     return mean.sum(axis=0), (intercepts * (mean + slopes * first) + slopes * slopes * second).sum(axis=0)
 
 
-def read_transform(transform: object) -> ValueTransform:
+def parse_transform(transform: object) -> ValueTransform:
     """Parse the argument `transform`. Stored options and the command line write a `BoxCox` as "box_cox:POWER,SHIFT"."""
     if transform is None or isinstance(transform, ValueTransform):
-        return transform or UNCHANGED
+        return transform or IDENTITY
     if isinstance(transform, str) and (
         match := re.fullmatch(r"box[_-]?cox(?::([^,]*)(?:,(.+))?)?", transform, re.IGNORECASE)
     ):

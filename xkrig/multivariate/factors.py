@@ -21,8 +21,8 @@ from xkrig.errors import KrigError, check_number, warn
 from xkrig.kernels.grid_pairs import in_cones, shift_lags
 from xkrig.multivariate.transform import MafTransform, without_factors
 from xkrig.status import with_status
-from xkrig.variography.bins import Binning, read_directions
-from xkrig.variography.pair_sums import Request, pair_sums, run
+from xkrig.variography.bins import Binning, parse_directions
+from xkrig.variography.pair_sums import PairRequest, compute_tasks, sum_sample_pairs
 
 _FEW_PAIRS = 30  # Fewer pairs than this at the lag bring a warning.
 _COLLINEAR = 1e-10  # Variables are collinear if their correlation matrix has an eigenvalue below this.
@@ -111,7 +111,7 @@ def fit_factors(
         sample_weights = (sample_weights * samples.align_argument(weights, "weights")).where(complete, 0)
     means, covariance = _moments(samples, sample_weights)
 
-    directions = np.empty((0, 2)) if direction is None else read_directions([direction], samples.layout.space)
+    directions = np.empty((0, 2)) if direction is None else parse_directions([direction], samples.layout.space)
     gamma, pairs = _variogram_matrix(
         samples, Binning(np.array([lag - half_width]), np.array([lag + half_width]), directions)
     )
@@ -204,9 +204,9 @@ def _variogram_matrix(samples: Samples, binning: Binning) -> tuple[np.ndarray, i
     size, steps = len(samples.values), samples.grid_spacing
     if steps is None:
         couples = tuple((a, b) for a in range(size) for b in range(a + 1))
-        sums = pair_sums(samples, binning, Request(couples), np.flatnonzero(samples.sites.has_coordinates))[0][
-            :, 0, 0, 0
-        ]
+        sums = sum_sample_pairs(samples, binning, PairRequest(couples), np.flatnonzero(samples.sites.has_coordinates))[
+            0
+        ][:, 0, 0, 0]
         products, pairs = np.zeros((size, size)), sums[0, 0]
         products[np.tril_indices(size)] = sums[:, 3]
         products += np.tril(products, -1).T
@@ -226,7 +226,9 @@ def _variogram_matrix(samples: Samples, binning: Binning) -> tuple[np.ndarray, i
         ).rechunk({0: -1})
         margins = dict(enumerate((0,) * (stack.ndim - len(max_shifts)) + max_shifts))
         blocks = da.overlap.overlap(stack, margins, boundary=np.nan).to_delayed().ravel()
-        block_sums = run(samples, [dask.delayed(_shifted_products)(block, max_shifts, starts) for block in blocks])
+        block_sums = compute_tasks(
+            samples, [dask.delayed(_shifted_products)(block, max_shifts, starts) for block in blocks]
+        )
         products, pairs = (np.sum(parts, axis=0) for parts in zip(*block_sums, strict=True))
     return products / (2 * max(pairs, 1)), int(pairs)
 

@@ -17,7 +17,7 @@ from xkrig.data.inputs.variables import data_variable_names
 from xkrig.errors import KrigError, check_choice
 from xkrig.geometry.longitudes import wrap_longitudes
 from xkrig.status import with_status
-from xkrig.variography.bins import read_edges
+from xkrig.variography.bins import parse_edges
 
 
 @with_status
@@ -93,7 +93,7 @@ def swath(
                 sample_coordinate, (np.nanmin(result_coordinate) + np.nanmax(result_coordinate)) / 2
             )
         if edges is None:
-            edges = read_edges(
+            edges = parse_edges(
                 bins,
                 max(np.nanmax(result_coordinate), np.nanmax(sample_coordinate)),
                 min(np.nanmin(result_coordinate), np.nanmin(sample_coordinate)),

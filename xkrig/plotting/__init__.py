@@ -12,7 +12,7 @@ from xkrig.models.base import Model, marginal_of
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.degree_variances import DegreeVariances
 from xkrig.status import with_status
-from xkrig.variography.stored import is_variogram, transform_of
+from xkrig.variography.stored_variograms import is_variogram, recorded_transform
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,10 +64,10 @@ def plot(
             f"model must be one fitted or hand-made model, or its JSON, not a {type(model).__name__}. "
             "For several, draw each with ax=."
         )
-    if is_variogram(obj) and model is not None and marginal_of(model).transform != transform_of(obj):
+    if is_variogram(obj) and model is not None and marginal_of(model).transform != recorded_transform(obj):
         warn(
             f"The model is of values under the transform {marginal_of(model).transform!r}, and the variogram of those "
-            f"under {transform_of(obj)!r}. Compute the variogram with transform=model.transform."
+            f"under {recorded_transform(obj)!r}. Compute the variogram with transform=model.transform."
         )
     from xkrig.plotting import checks, labels, maps, variograms
 

@@ -54,7 +54,7 @@ def _gravity_curve(model: DegreeVariances, vario: xr.Dataset, name: str, lags: n
     length = units.conversion_factor("m", vario.attrs.get("distance_unit") or None)
     height = getattr(model.report, "height", 0.0)
     quantity = "geoid" if functional.unit == "m" else "anomaly"
-    covariances = model._covariance(np.append(0, lags / length), height, quantity)
+    covariances = model._covariance_of(np.append(0, lags / length), height, quantity)
     sill = covariances[0] + model.noise * (functional.unit == model.noise_unit)
     if name == "correlation":
         return covariances[1:] / sill

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from xkrig.data.cf.coordinates import find_layout
-from xkrig.models.marginal import Marginal, read_limits
+from xkrig.models.marginal import Marginal, parse_limits
 from xkrig.plotting.labels import date_of, label
 from xkrig.plotting.layers import Layer, layers_of
 from xkrig.plotting.panels import panels
@@ -47,7 +47,7 @@ def _draw_band(ax: Axes, x: xr.DataArray, estimate: xr.DataArray, deviation: xr.
     options = json.loads(estimate.attrs.get("xkrig_options", "{}"))
     normal = not (options.get("transform") or options.get("limits"))
     margin, text = (1.96 * deviation, "95% interval") if normal else (deviation, "± standard deviation")
-    low, high = Marginal(limits=read_limits(options.get("limits"))).ends
+    low, high = Marginal(limits=parse_limits(options.get("limits"))).ends
     edges = (np.clip(edge.values, low, high) for edge in (estimate - margin, estimate + margin))
     ax.fill_between(x, *edges, alpha=0.25, linewidth=0, label=text)
 

@@ -213,7 +213,7 @@ class _Update:
 
     def plan(self, predictor: Predictor, job: Job) -> Plan[Kriging]:
         model, alone = cast(Coregionalization, predictor.model), np.eye(self.variables)
-        scales = _deviations(Terms.of(model, job.samples.layout.space.unit))
+        scales = _deviations(Terms.from_model(model, job.samples.layout.space.unit))
         outputs = np.vstack([alone, *((alone[a] + alone[b]) / scales for a, b in self.couples)])
         return plan_kriging(predictor, job.with_variance(), outputs=outputs)
 

@@ -86,7 +86,7 @@ def _by_normal(observed: xr.Variable, residual: xr.Variable, deviation: xr.Varia
 def _by_distribution(predictive: Predictive, observed: np.ndarray, *numbers: np.ndarray) -> tuple[np.ndarray, ...]:
     """The same under a marginal. A value with a probability of its own, as on a dry day, falls at random in it."""
     observed = np.clip(observed, *predictive.marginal.ends)
-    least, greatest = predictive.span(observed)
+    least, greatest = predictive.cdf_deviates(observed)
     draws = hashed_uniform(np.asarray(sum(numbers)))
     drawn = special.ndtri(special.ndtr(least) * (1 - draws) + special.ndtr(greatest) * draws)
     zscore = np.clip(np.clip(drawn, least, greatest), -_SUREST, _SUREST)

@@ -16,7 +16,7 @@ _MAX_BINS = 10_000
 _EDGE_MARGIN = 1e-11
 
 
-def read_edges(bins: Any, stop: float, start: float = 0.0) -> np.ndarray:
+def parse_edges(bins: Any, stop: float, start: float = 0.0) -> np.ndarray:
     """Parse the argument `bins`: a list of edges, or a count of equal bins between `start` and `stop`."""
     bin_count = check_count("bins, unless it is a list of edges,", bins) if np.ndim(bins) == 0 else np.size(bins) - 1
     if bin_count > _MAX_BINS:
@@ -52,7 +52,7 @@ class Binning:
     bandwidth: float | None = None  # the greatest distance from a cone's axis
 
     @classmethod
-    def of(
+    def from_arguments(
         cls,
         sites: Sites,
         bins: Any,
@@ -64,7 +64,7 @@ class Binning:
         has_time: bool = False,
     ) -> "Binning":
         """Check and parse the arguments of `variogram`. If `has_time`, even a single place has pairs."""
-        edges = read_edges(bins, resolve_max_lag(sites, max_lag) if sites.extent or not has_time else 1.0)
+        edges = parse_edges(bins, resolve_max_lag(sites, max_lag) if sites.extent or not has_time else 1.0)
         if edges[0] < 0 or (np.ndim(bins) and max_lag is not None and edges[-1] > max_lag * (1 + 1e-9)):
             raise KrigError(
                 f"The bin edges run from {edges[0]:g} to {edges[-1]:g}, but must lie between 0 and any max_lag."
@@ -79,7 +79,7 @@ class Binning:
         return cls(
             lower,
             upper,
-            read_directions(directions, sites.space),
+            parse_directions(directions, sites.space),
             check_number("tolerance, a half-angle in degrees,", tolerance, above=0, at_most=90),
             None if bandwidth is None else check_number("bandwidth", bandwidth, above=0),
         )
@@ -104,7 +104,7 @@ class Binning:
         return Bins(lower, upper, headings, float(cosine), float(squared_bandwidth), one_sided, polar_stretch)
 
 
-def read_directions(directions: Any, space: Space) -> np.ndarray:
+def parse_directions(directions: Any, space: Space) -> np.ndarray:
     """Parse the argument `directions`, which has azimuths or (azimuth, dip) pairs, into rows (azimuth, dip)."""
     if directions is None:
         return np.empty((0, 2))

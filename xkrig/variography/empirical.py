@@ -20,14 +20,21 @@ from xkrig.data.outputs.fields import variance_attributes
 from xkrig.errors import KrigError, check_choice, check_number
 from xkrig.kernels.pairs import ABSOLUTE_DIFFERENCE, DIFFERENCES, PRODUCT, ROOT_DIFFERENCE
 from xkrig.models.marginal import Marginal
-from xkrig.models.transforms import TransformLike, read_transform
+from xkrig.models.transforms import TransformLike, parse_transform
 from xkrig.status import with_status
 from xkrig.variography.bins import Binning
 from xkrig.variography.labels import variogram_dataset
-from xkrig.variography.marginals import as_latent, check_one_variable, check_values, fitted_transform
-from xkrig.variography.pair_sums import Request, lazy_residuals, pair_sums, power_couples, power_layers, run
+from xkrig.variography.marginals import check_one_variable, check_values, fit_transform, to_latent
+from xkrig.variography.pair_sums import (
+    PairRequest,
+    compute_tasks,
+    lazy_residuals,
+    power_couples,
+    power_layers,
+    sum_sample_pairs,
+)
 from xkrig.variography.pseudo import pseudo_cross_sums
-from xkrig.variography.stored import LATEST_FORMAT, site_attributes, with_transform
+from xkrig.variography.stored_variograms import LATEST_FORMAT, site_attributes, with_transform
 from xkrig.variography.time_bins import TimeBins
 from xkrig.variography.time_pairs import sum_time_pairs
 
@@ -100,7 +107,7 @@ def variogram(
         obj, layout = find_space_time_layout(obj, "time_lags= asks for lags in time")
     subsample = Subsample(read_samples(obj, variables, drift=drift, layout=layout))
     samples = subsample.for_variograms
-    binning = Binning.of(
+    binning = Binning.from_arguments(
         samples.without_time.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth, has_time
     )
     if isinstance(transform, str) and transform == "auto":
@@ -108,16 +115,16 @@ def variogram(
             'transform="auto" needs a model to validate. Choose with model = da.krig.fit(transform="auto"), '
             "and give transform=model.transform."
         )
-    marginal = Marginal(read_transform(transform))
+    marginal = Marginal(parse_transform(transform))
     if marginal:
         check_one_variable(obj)
-        marginal = Marginal(fitted_transform(marginal.transform, subsample))
+        marginal = Marginal(fit_transform(marginal.transform, subsample))
         check_values(subsample.samples, marginal, subsample.extremes)
     is_multivariate = isinstance(obj, xr.Dataset)
     if pseudo and not is_multivariate:
         raise KrigError("pseudo=True is for cross variograms. Use a Dataset of several variables.")
     vario = compute_variogram(
-        as_latent(samples, marginal), binning, estimator, is_multivariate, pool, time_lags, pseudo
+        to_latent(samples, marginal), binning, estimator, is_multivariate, pool, time_lags, pseudo
     )
     return with_transform(vario, marginal.transform)
 
@@ -147,7 +154,7 @@ def compute_variogram(
     time_bins = None
     if samples.layout.time is None:
         couples = tuple(itertools.combinations_with_replacement(range(variable_count), 2))
-        sums, sampled_shares, bins = pair_sums(samples, binning, Request(couples, statistic, pool), occupied)
+        sums, sampled_shares, bins = sum_sample_pairs(samples, binning, PairRequest(couples, statistic, pool), occupied)
         # Cross variograms are symmetric, so each couple of variables is summed once, and fills two cells of the matrix.
         sums = sums[[couples.index(tuple(sorted(couple))) for couple in np.ndindex(is_pseudo.shape)]]
         has_pairs = sums[..., 0].reshape(*is_pseudo.shape, -1).any(axis=2)
@@ -219,13 +226,13 @@ def covariogram(
         array([7.])
     """
     samples = Subsample(read_samples(obj, variables, drift=drift)).for_variograms
-    binning = Binning.of(samples.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth)
+    binning = Binning.from_arguments(samples.sites, bins, max_lag, lag_tolerance, directions, tolerance, bandwidth)
     _require_memory(samples, binning, pool)
     occupied = samples.occupied_sites()
     variable_count = len(samples.values)
     if mean is None:  # Any level near the values keeps the sums precise.
         _, first_task = lazy_residuals(samples, center=False)[0]
-        first_block = run(samples, [first_task])[0].reshape(variable_count, -1)
+        first_block = compute_tasks(samples, [first_task])[0].reshape(variable_count, -1)
         levels = np.nansum(first_block, axis=1) / np.maximum((~np.isnan(first_block)).sum(axis=1), 1)
     else:
         levels = np.array(
@@ -237,8 +244,8 @@ def covariogram(
     # Each variable's layers are its values to the powers 0, 1 and 2, so every sum is one of products.
     power_pairs = ((1, 1), (1, 0), (0, 1), (2, 0), (0, 2))
     couples = power_couples(power_pairs, np.ndindex(variable_count, variable_count))
-    request = Request(couples, PRODUCT, pool, functools.partial(power_layers, levels))
-    sums, sampled_shares, kernel_bins = pair_sums(samples, binning, request, occupied)
+    request = PairRequest(couples, PRODUCT, pool, functools.partial(power_layers, levels))
+    sums, sampled_shares, kernel_bins = sum_sample_pairs(samples, binning, request, occupied)
     sums = sums.reshape(len(power_pairs), -1, *sums.shape[1:])
     with np.errstate(invalid="ignore", divide="ignore"):
         product, tail, head, tail_square, head_square = sums[..., 3] / sums[..., 0]

@@ -24,32 +24,32 @@ from xkrig.variography.empirical import compute_variogram
 from xkrig.variography.fits.binned import BinnedFit
 from xkrig.variography.fits.coregionalization import fit_coregionalization
 from xkrig.variography.marginals import check_transformable
-from xkrig.variography.stored import is_cross_variogram, is_variogram, transform_of
+from xkrig.variography.stored_variograms import is_cross_variogram, is_variogram, recorded_transform
 
 # The argument `model` of a fit: "auto", a family's name, a list of names to nest, or a model to start from.
-Start: TypeAlias = str | Sequence[str] | Model | Coregionalization
+ModelStart: TypeAlias = str | Sequence[str] | Model | Coregionalization
 BinnedMethod: TypeAlias = Literal["ols", "wls", "wls-empirical", "gls", "tls", "tls-svd"]
 LagError: TypeAlias = float | ArrayLike | xr.DataArray
 
 
-def fit_binned(
+def fit_default_variogram(
     samples: Samples,
-    model: Start,
+    model: ModelStart,
     method: str = "wls",
     anisotropy: bool | None = None,
     fixed: Fixed | None = None,
     lag_error: LagError | None = None,
     *,
-    several: bool,
+    is_multivariate: bool,
 ) -> Model | Coregionalization:
     """Compute the samples' variogram in the default bins, and fit it. `is_multivariate` asks for cross variograms."""
     samples = Subsample(samples).for_variograms
     mean_noise = [
         float(noise.where(values.notnull()).mean()) for noise, values in zip(samples.noise, samples.values, strict=True)
     ]
-    error_variance = dict(zip(samples.names, mean_noise, strict=True)) if several else mean_noise[0]
+    error_variance = dict(zip(samples.names, mean_noise, strict=True)) if is_multivariate else mean_noise[0]
     directions = _anisotropy_directions(samples.layout.space) if anisotropy else None
-    binning = Binning.of(
+    binning = Binning.from_arguments(
         samples.without_time.sites,
         bins=15,
         max_lag=None,
@@ -59,7 +59,7 @@ def fit_binned(
         bandwidth=None,
         has_time=samples.layout.time is not None,
     )
-    vario = compute_variogram(samples, binning, "matheron", several, pool=True)
+    vario = compute_variogram(samples, binning, "matheron", is_multivariate, pool=True)
     return fit_variogram(vario, model, method, anisotropy, fixed, error_variance, lag_error)
 
 
@@ -80,7 +80,7 @@ def check_lag_error(lag_error: object, method: str | None) -> None:
 
 def fit_variogram(
     vario: xr.Dataset,
-    model: Start,
+    model: ModelStart,
     method: str,
     anisotropy: bool | None,
     fixed: Fixed | None,
@@ -132,7 +132,7 @@ def compare_models(
     if isinstance(families, str):
         families = [families]
     names = list(dict.fromkeys(family_by_name(name).family for name in (FAMILIES if families is None else families)))
-    marginal = Marginal(transform_of(vario))
+    marginal = Marginal(recorded_transform(vario))
     check_transformable(marginal.transform, given(error_variance=error_variance))
     with one_thread():
         table = BinnedFit(vario, method, anisotropy, fixed, error_variance, lag_error).compare(names, marginal)

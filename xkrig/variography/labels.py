@@ -12,7 +12,7 @@ from xkrig.errors import KrigError, warn
 from xkrig.kernels.pairs import Bins
 from xkrig.seeds import SEED
 from xkrig.variography.bins import Binning
-from xkrig.variography.stored import FIRST_FORMAT, LATEST_FORMAT
+from xkrig.variography.stored_variograms import FIRST_FORMAT, LATEST_FORMAT
 from xkrig.variography.time_bins import TimeBins
 
 

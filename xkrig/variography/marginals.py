@@ -28,7 +28,7 @@ _RINGS = ((1, 2), (2, 4), (4, 9))
 _NEIGHBORHOOD_SIZE = _RINGS[-1][1]
 
 
-def fitted_transform(request: ValueTransform, subsample: Subsample) -> ValueTransform:
+def fit_transform(request: ValueTransform, subsample: Subsample) -> ValueTransform:
     """The requested transform, with any open Box-Cox power or table of normal scores fitted to the samples."""
     if request.fitted:
         return request
@@ -37,10 +37,10 @@ def fitted_transform(request: ValueTransform, subsample: Subsample) -> ValueTran
         return BoxCox(_fit_box_cox_power(subsample, request.shift), request.shift)
     # The table must also span the slices that the subsample left out, so it gets the extremes of all the samples.
     values, extremes = subsample.sorted_values, subsample.extremes
-    return score_table(np.hstack([extremes[extremes < values[0]], values, extremes[extremes > values[-1]]]))
+    return normal_score_table(np.hstack([extremes[extremes < values[0]], values, extremes[extremes > values[-1]]]))
 
 
-def score_table(values: np.ndarray) -> NormalScores:
+def normal_score_table(values: np.ndarray) -> NormalScores:
     """The normal-score transform of sorted values, as a table whose knots are evenly spread over the scores."""
     size = max(values.size, 2)
     values = np.resize(values, size)
@@ -94,7 +94,7 @@ def piled_limits(values: np.ndarray) -> Limits:
     return low, high
 
 
-def found_limits(subsample: Subsample) -> Limits:
+def detect_limits(subsample: Subsample) -> Limits:
     """The limits for `limits="auto"`: the extremes of all the samples, where values pile up at them; or else None."""
     low, high = piled_limits(subsample.sorted_values)
     return (
@@ -169,10 +169,10 @@ def _negative_log_likelihood(values: np.ndarray, power: float) -> float:
 
 def check_values(samples: Samples, marginal: Marginal, extremes: np.ndarray) -> None:
     """Refuse values that the marginal rules out. Dask-backed values are read only if their `extremes` are ruled out."""
-    if not marginal.outside(extremes).any():
+    if not marginal.rules_out(extremes).any():
         return _check_precision(samples.names[0], marginal, extremes)
     values = samples.values[0]
-    ruled_out = xr.apply_ufunc(marginal.outside, values, dask="parallelized", output_dtypes=[bool])
+    ruled_out = xr.apply_ufunc(marginal.rules_out, values, dask="parallelized", output_dtypes=[bool])
     if (wrong := dask.compute(values.data[ruled_out.data])[0]).size:
         raise KrigError(marginal.refusal_message(samples.names[0], wrong))
 
@@ -190,7 +190,7 @@ def _check_precision(name: str, marginal: Marginal, extremes: np.ndarray) -> Non
             )
 
 
-def as_latent(samples: Samples, *marginals: Marginal) -> Samples:
+def to_latent(samples: Samples, *marginals: Marginal) -> Samples:
     """The samples with their values transformed to latent ones, by one marginal for each variable.
 
     A value that its marginal rules out becomes infinite, which fails its slice.
@@ -207,7 +207,7 @@ def as_latent(samples: Samples, *marginals: Marginal) -> Samples:
 
 
 def _latent_values(marginal: Marginal, values: np.ndarray) -> np.ndarray:
-    return np.where(marginal.outside(values) | np.isinf(values), np.inf, marginal.forward(values))
+    return np.where(marginal.rules_out(values) | np.isinf(values), np.inf, marginal.forward(values))
 
 
 def check_transformable(transform: ValueTransform, features: set[str]) -> None:

@@ -25,7 +25,7 @@ from xkrig.kernels.tree import Forest, build_forest
 from xkrig.seeds import SEED
 from xkrig.variography.bins import Binning
 
-MOST_PAIRS = 2e9  # Up to so many pairs, over all slices, every pair is used. Beyond it, the sites are thinned.
+MAX_PAIRS = 2e9  # Up to so many pairs, over all slices, every pair is used. Beyond it, the sites are thinned.
 _SAMPLED_PAIRS = 1e8  # The pairs that each group of lags then uses, over all slices.
 _MIN_PAIRS_PER_SLICE = 2e6  # However many slices there are, each may use so many pairs.
 _PAIRS_PER_TASK = 1e7  # More pairs than this are split among several tasks.
@@ -33,7 +33,7 @@ _MAX_TASKS = 16  # The greatest number of such tasks, for one block of slices an
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class PairRequest:
     """Which sums over pairs to compute."""
 
     couples: tuple[tuple[int, int], ...]  # the indices of the two variables in each sum
@@ -113,7 +113,7 @@ def lazy_residuals(samples: Samples, *, center: bool) -> list[tuple[np.ndarray, 
     return [(indices, dask.delayed(residuals)(sites, data=data)) for indices, data in _slice_blocks(samples)]
 
 
-def run(samples: Samples, tasks: list[Any], *, is_small: bool = False) -> tuple[Any, ...]:
+def compute_tasks(samples: Samples, tasks: list[Any], *, is_small: bool = False) -> tuple[Any, ...]:
     """Compute dask tasks on the samples. If `is_small`, the work is too little to be worth threads.
 
     Samples in memory stay in this process, since sending them to workers would cost more than it saves.
@@ -122,7 +122,7 @@ def run(samples: Samples, tasks: list[Any], *, is_small: bool = False) -> tuple[
     return dask.compute(*tasks, **options)
 
 
-def _layers_and_channels(request: Request, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _layers_and_channels(request: PairRequest, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A block's values (variable, slice, site) as the layers (layer, site) and the channels of `PairValues`."""
     values = values if request.derive is None else request.derive(values)
     slice_count = values.shape[1]
@@ -136,14 +136,14 @@ def _layers_and_channels(request: Request, values: np.ndarray) -> tuple[np.ndarr
 
 
 def _sum_by_fft(
-    request: Request, shape: tuple[int, ...], steps: tuple[float, ...], bins: Bins, values: np.ndarray
+    request: PairRequest, shape: tuple[int, ...], steps: tuple[float, ...], bins: Bins, values: np.ndarray
 ) -> np.ndarray:
     """The sums (channel, direction, lag, 4) of one block of slices, on an even grid with this shape and these steps."""
     layers, channels = _layers_and_channels(request, values)
     return sum_grid_pairs(layers.reshape(-1, *shape), channels, request.statistic, steps, bins)
 
 
-def _sum_by_tree(request: Request, bins: Bins, leaf_share: slice, forest: Forest, values: np.ndarray) -> np.ndarray:
+def _sum_by_tree(request: PairRequest, bins: Bins, leaf_share: slice, forest: Forest, values: np.ndarray) -> np.ndarray:
     """The sums (channel, direction, lag, 4) of one block of slices, over the pairs whose tails are in some leaves."""
     layers, channels = _layers_and_channels(request, values[..., forest.samples])
     leaves = tree_leaves(forest)[leaf_share].copy()
@@ -173,7 +173,7 @@ def plan_thinning(points: np.ndarray, bins: Bins, layer_count: int) -> tuple[np.
     pilot_size = min(site_count, 500 if site_count < 50_000 else 3000)
     distances = pdist(points[:, np.random.default_rng(SEED).choice(site_count, pilot_size, replace=False)].T)
     pair_counts = np.searchsorted(np.sort(distances), bins.upper) / distances.size * site_count**2 / 2
-    if pair_counts[-1] <= max(MOST_PAIRS / layer_count, _MIN_PAIRS_PER_SLICE):
+    if pair_counts[-1] <= max(MAX_PAIRS / layer_count, _MIN_PAIRS_PER_SLICE):
         return np.ones(pair_counts.size), pair_counts
     budget = max(_SAMPLED_PAIRS / layer_count, _MIN_PAIRS_PER_SLICE)
     return 0.5 ** np.round(np.log2(np.maximum(pair_counts / budget, 1)) / 2), pair_counts
@@ -189,8 +189,8 @@ def select_lags(bins: Bins, lags: np.ndarray) -> Bins:
     return bins._replace(lower=bins.lower[lags], upper=bins.upper[lags])
 
 
-def pair_sums(
-    samples: Samples, binning: Binning, request: Request, occupied: np.ndarray
+def sum_sample_pairs(
+    samples: Samples, binning: Binning, request: PairRequest, occupied: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, Bins]:
     """Sum over the pairs of samples in each bin. `occupied` lists the sites that may have values.
 
@@ -231,7 +231,7 @@ def pair_sums(
         destinations.append(([0] if request.pool else slice_indices, lags))
     slice_count = 1 if request.pool else samples.slice_count
     sums = np.zeros((len(request.couples), slice_count, max(len(bins.headings), 1), site_shares.size, 4))
-    for (slices, lags), task_sums in zip(destinations, run(samples, tasks, is_small=work < 1e6), strict=True):
+    for (slices, lags), task_sums in zip(destinations, compute_tasks(samples, tasks, is_small=work < 1e6), strict=True):
         on_all_lags = np.zeros((len(sums), len(slices), *sums.shape[2:]))
         on_all_lags[:, :, :, lags] = task_sums.reshape(*on_all_lags.shape[:3], -1, 4)
         sums[:, slices] += on_all_lags

@@ -9,7 +9,7 @@ from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.subsample import Subsample
 from xkrig.kernels.pairs import PRODUCT
 from xkrig.variography.bins import Binning
-from xkrig.variography.pair_sums import Request, drift_residuals, pair_sums, power_couples, power_layers
+from xkrig.variography.pair_sums import PairRequest, drift_residuals, power_couples, power_layers, sum_sample_pairs
 
 
 def pseudo_cross_sums(
@@ -27,8 +27,8 @@ def pseudo_cross_sums(
     deviations[deviations == 0] = 1
     variable_couples = np.argwhere(is_pseudo)
     couples = power_couples(((2, 0), (0, 2), (1, 1)), variable_couples)
-    request = Request(couples, PRODUCT, pool, functools.partial(_standardized_power_layers, deviations))
-    tail_squares, head_squares, sums = np.split(pair_sums(samples, binning, request, occupied)[0], 3)
+    request = PairRequest(couples, PRODUCT, pool, functools.partial(_standardized_power_layers, deviations))
+    tail_squares, head_squares, sums = np.split(sum_sample_pairs(samples, binning, request, occupied)[0], 3)
     scales = deviations[variable_couples].prod(axis=1).reshape(-1, 1, 1, 1)
     # The sign of each correlation is that of the products in the shortest quarter of the lags, taken both ways.
     short_products = np.zeros(is_pseudo.shape)

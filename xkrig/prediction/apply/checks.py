@@ -27,7 +27,7 @@ from xkrig.prediction.solvers.kriging import Kriging
 from xkrig.prediction.solvers.method import Method
 from xkrig.prediction.solvers.neighborhoods import MAX_NEIGHBORS, Neighborhood, uses_all
 from xkrig.prediction.solvers.site_warnings import even_spacing
-from xkrig.variography.fits.fit_warnings import vertical_entries
+from xkrig.variography.fits.fit_warnings import vertical_unit_entry
 
 MAX_SYSTEM_SIZE = 30_000  # The most observations in one dense system.
 _OTHER_SCALE = 50  # A model whose variance is off by this factor seems to describe other values.
@@ -35,9 +35,9 @@ _OTHER_SCALE = 50  # A model whose variance is off by this factor seems to descr
 
 def checked_terms(model: Model | Coregionalization, space: Space) -> Terms:
     """The model's terms in the data's units. Refuses a model that is not valid in their space."""
-    terms = _in_vertical_unit(Terms.of(model, space.unit), model, space)
+    terms = _in_vertical_unit(Terms.from_model(model, space.unit), model, space)
     terms.check_dimension(space)
-    for structure in terms.spatial:
+    for structure in terms.spatial_structures:
         if (not space.has_vertical and (structure.dip or structure.rake)) or (space.axes == 1 and structure.ratio < 1):
             raise KrigError(
                 f"{structure!r} is anisotropic in more dimensions than the {space.axes}-D data have. "
@@ -52,7 +52,7 @@ def _in_vertical_unit(terms: Terms, model: Model | Coregionalization, space: Spa
     The ratio has a unit where the vertical is no length, such as pressure, and a fit notes that in its report.
     """
     fitted_unit, unit = getattr(model.report, "vertical_unit", None), space.vertical_unit
-    if fitted_unit is None and vertical_entries(unit) and isinstance(model, Model) and was_fitted(model):
+    if fitted_unit is None and vertical_unit_entry(unit) and isinstance(model, Model) and was_fitted(model):
         warn(
             f"The model was not fitted to a vertical in {unit!r}, so its vertical_ratio is taken to be in that for "
             "each unit of distance. Unless it is, fit it to these samples."
@@ -64,7 +64,7 @@ def _in_vertical_unit(terms: Terms, model: Model | Coregionalization, space: Spa
             f"The model was fitted to a vertical in {fitted_unit!r}, and this one is in {unit!r}. Fit it again."
         )
     factor = conversion[0] / units.conversion_factor(getattr(model, "unit", None), space.unit)
-    return terms.with_spatial(
+    return terms.map_spatial_structures(
         lambda structure: dataclasses.replace(structure, vertical_ratio=structure.vertical_ratio * factor)
     )
 
@@ -120,7 +120,7 @@ def can_check_duplicates(samples: Samples) -> bool:
 
 def _check_sill(terms: Terms, samples: Samples, arrays: SampleArrays) -> None:
     """Refuse the model of a constant for values that vary."""
-    if not terms.constant or samples.has_noise or samples.drift:
+    if not terms.is_constant or samples.has_noise or samples.drift:
         return
     if (np.fmax.reduce(arrays.values, 2) > np.fmin.reduce(arrays.values, 2)).any():
         raise KrigError(
@@ -213,7 +213,7 @@ def is_surely_ill_conditioned(method: Kriging, sites: Sites, arrays: SampleArray
     near = near[squared_lags[near] <= (getattr(method.neighbors, "radius", None) or np.inf) ** 2]
     variable_index = np.zeros(near.size, np.int64)
     matrix = covariance_matrix(
-        method.terms.covariance(sites.local_axes, sites.tolerance),
+        method.terms.covariance_arrays(sites.local_axes, sites.tolerance),
         offsets[:, near],
         variable_index,
         offsets[:, near],

@@ -16,7 +16,7 @@ from xkrig.models.predictive import Predictive
 from xkrig.models.transforms import BoxCox
 from xkrig.prediction.read.chunking import align_chunks
 from xkrig.prediction.read.jobs import Job
-from xkrig.variography.marginals import as_latent
+from xkrig.variography.marginals import to_latent
 
 _EXPLOSIVE_POWER = 0.2  # Below this Box-Cox power, the mean grows almost exponentially with the latent variance.
 _MAX_DEVIATION = (2.5, 10.0)  # The cap on a latent standard deviation lies between these, in units of the logarithm.
@@ -33,7 +33,7 @@ class Distribution:
     marginal: Marginal
 
     def forward(self, job: Job) -> Job:
-        return dataclasses.replace(job, samples=as_latent(job.samples, self.marginal)).with_variance()
+        return dataclasses.replace(job, samples=to_latent(job.samples, self.marginal)).with_variance()
 
     def back(self, fields: list[Fields], job: Job) -> list[Fields]:
         (kriged,) = fields

@@ -13,7 +13,7 @@ from xkrig.geometry.sites import Sites
 from xkrig.geometry.trends import term_names
 from xkrig.models.base import Model, Sum, marginal_of, with_marginal
 from xkrig.models.coregionalization import Coregionalization
-from xkrig.models.entries import marginal_entries
+from xkrig.models.json_formats import marginal_entries
 from xkrig.models.marginal import GAUSSIAN, Marginal
 from xkrig.models.terms import Terms
 from xkrig.prediction.apply.checks import (
@@ -77,7 +77,7 @@ class Refit:
     def for_slice(self, plan: Plan[Method], sites: Sites, arrays: SampleArrays) -> tuple[Plan[Method], str]:
         """The plan with the model of the one slice in `arrays`, and that model as JSON."""
         model = refit_slice(self.model, self.method.degree, self.method.known_mean, sites, arrays)
-        method = dataclasses.replace(self.method, terms=Terms.of(model, sites.space.unit))
+        method = dataclasses.replace(self.method, terms=Terms.from_model(model, sites.space.unit))
         biased = plan.biased and plan.biased._replace(prior=method.prior)
         text = Sum(model.nugget, model.structures, None, marginal_of(self.model)).to_json()
         return dataclasses.replace(plan, method=method, biased=biased), text

@@ -8,7 +8,7 @@ import xarray as xr
 from xkrig.data.outputs.fields import Fields
 from xkrig.models.marginal import Marginal
 from xkrig.prediction.read.jobs import Job
-from xkrig.variography.marginals import as_latent
+from xkrig.variography.marginals import to_latent
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Anamorphosis:
     marginals: tuple[Marginal, ...]
 
     def forward(self, job: Job) -> Job:
-        return dataclasses.replace(job, samples=as_latent(job.samples, *self.marginals))
+        return dataclasses.replace(job, samples=to_latent(job.samples, *self.marginals))
 
     def back(self, fields: list[Fields], job: Job) -> list[Fields]:
         pairs = zip(self.marginals, fields, strict=True)

@@ -154,7 +154,9 @@ def _known_mean(mean: MeanLike | None, drift: DriftLike | None, biased: bool) ->
 
 def _described(biases: Fields, groups: list[Observations]) -> dict[str, xr.Variable]:
     """`bias` and `bias_variance`, which have units if all biased sets share theirs."""
-    found = {own.da.attrs.get("units") or getattr(own._kind._point, "unit", None) for own in groups if own.bias}
+    found = {
+        own.da.attrs.get("units") or getattr(own._kind._point_functional, "unit", None) for own in groups if own.bias
+    }
     unit = {"units": found.pop()} if len(found) == 1 and None not in found else {}
     return label_fields("bias", biases, {"long_name": "bias of each set of observations, in its unit"} | unit, None)
 

@@ -17,7 +17,7 @@ from xkrig.prediction.train import train
 def automatic_model(groups: list[Observations], wanted: Functional, options: Options) -> Model:
     """The one fitted to the first set of the field's own values."""
     kinds = [*(group._kind for group in groups), wanted]
-    if any(isinstance(kind._point, functionals._Gravity) for kind in kinds):
+    if any(isinstance(kind._point_functional, functionals._Gravity) for kind in kinds):
         raise KrigError(
             "Gravity needs a model that starts at the right degree. "
             "Fit one with anomalies.krig.fit(xkrig.DegreeVariances.tscherning_rapp(first_degree))."

@@ -39,7 +39,7 @@ def field_of(
         if unit != sites.space.unit:
             model = Sum(model.nugget, tuple(part.in_unit(unit) for part in model.structures))
         terms = bounded_terms(model, sites)
-        if (moving or isinstance(kinds[-1], functionals.Derivative)) and all(kind._rows is None for kind in kinds):
+        if (moving or isinstance(kinds[-1], functionals.Derivative)) and all(kind._row_count is None for kind in kinds):
             terms, nugget = terms.without_nugget(), float(terms.sills[-1, 0, 0])
         field = VelocityField(ModelField.among(terms, sites)) if moving else ModelField.among(terms, sites)
     for functional in kinds:

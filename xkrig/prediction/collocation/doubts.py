@@ -22,7 +22,7 @@ _ABSOLUTE = 1e5  # mGal. No anomaly comes near it.
 
 def with_doubt(samples: Samples, functional: Functional, variance: float, bias: bool = False) -> Samples:
     """Samples that warn, once they are read, if most are far outside the signal's `variance` and their noise."""
-    gravity, means = getattr(functional._point, "unit", None) == "mGal", samples.means
+    gravity, means = getattr(functional._point_functional, "unit", None) == "mGal", samples.means
     if samples.drift and not gravity:  # A trend may explain any spread.
         return samples
     check = functools.partial(_doubt_size, samples.names[0], variance, gravity, bias or not means)
@@ -55,7 +55,7 @@ def _doubt_size(
 
 def doubt_heights(wanted: Functional, target: Places, sources: list[Places]) -> None:
     """Warn of a gravity target that falls to the height 0 under observations that have heights."""
-    point = wanted._point
+    point = wanted._point_functional
     unsaid = isinstance(point, functionals._Gravity) and point.height is None and not target.layout.space.has_vertical
     if unsaid and any(own.layout.space.has_vertical and np.any(np.abs(own.coordinates[-1]) > 0) for own in sources):
         warn(
@@ -67,7 +67,7 @@ def doubt_heights(wanted: Functional, target: Places, sources: list[Places]) -> 
 
 def doubt_shared_drift(kinds: list[Functional], options: Options) -> None:
     """Warn of anomalies beside disturbances: both vary with the terrain, but only the first has the drift."""
-    first, *others = (kind._point for kind in kinds)
+    first, *others = (kind._point_functional for kind in kinds)
     alike = [own for own in others if getattr(own, "unit", None) == "mGal" and type(own) is not type(first)]
     if alike and getattr(first, "unit", None) == "mGal" and Drift.parse(options.drift):
         warn(
@@ -80,7 +80,7 @@ def doubt_use(model: object, observed: Functional, places: Places, options: Opti
     """Warn of a gravity model that is used without the drift or the heights that it was fitted with."""
     if not isinstance(model, DegreeVariances) or model.report is None:
         return
-    point, drift = observed._point, model.report.get("drift")
+    point, drift = observed._point_functional, model.report.get("drift")
     if not isinstance(point, functionals._Gravity) or point.unit != model.noise_unit:
         return
     if drift and not Drift.parse(options.drift):

@@ -53,4 +53,4 @@ class DriftColumns:
 
 def has_trend(functional: Functional, owner: type[Functional] | None) -> bool:
     """Whether the mean or the trend is part of a functional."""
-    return owner is None or isinstance(functional._point, owner)
+    return owner is None or isinstance(functional._point_functional, owner)

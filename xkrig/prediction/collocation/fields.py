@@ -116,7 +116,7 @@ class ModelField:
         return cls(terms, sites.space, sites.local_axes, sites.tolerance)
 
     def check(self, functional: Functional) -> None:
-        if isinstance(functional._point, functionals._Gravity):
+        if isinstance(functional._point_functional, functionals._Gravity):
             raise KrigError(
                 f"{functional!r} needs a model of the gravity field. "
                 "Use xkrig.DegreeVariances, or treat the quantity as a Value()."
@@ -169,7 +169,7 @@ class ModelField:
 
     def between(self, rows: PlacedFunctionals, columns: PlacedFunctionals) -> np.ndarray:
         averaged = rows.functional._is_mean or columns.functional._is_mean
-        model = (self.terms.without_nugget() if averaged else self.terms).covariance(self.local_axes, self.grain)
+        model = (self.terms.without_nugget() if averaged else self.terms).covariance_arrays(self.local_axes, self.grain)
         out = np.zeros((rows.points.shape[2], columns.points.shape[2]))
         origin, kinds = rows.points[0, :, :1], np.zeros(len(out), np.int64)
         batch = max(_BATCH // (len(out) * columns.weights.size), 1)

@@ -30,7 +30,7 @@ _lock = threading.Lock()
 def _table(
     model: DegreeVariances, shifts: tuple[int | None, ...], order: int, widest: float, lifts: tuple[int, int]
 ) -> SeriesTable:
-    coefficients = model._potential()
+    coefficients = model._potential_variances()
     for shift in shifts:
         coefficients *= 1 if shift is None else np.arange(coefficients.size) + shift
     return tabulate_series(coefficients, order, _lattice(model), widest, lifts)
@@ -39,7 +39,7 @@ def _table(
 @functools.lru_cache(maxsize=8)
 def _lattice(model: DegreeVariances) -> NodeSpacing:
     """Ripples come from the degrees at which the spectrum jumps or bends sharply."""
-    spectrum = np.pad(model._potential()[model.first_degree :] * model.degrees**2.0, 2)
+    spectrum = np.pad(model._potential_variances()[model.first_degree :] * model.degrees**2.0, 2)
     sharp = np.flatnonzero(np.abs(np.diff(spectrum, 2)) > np.maximum(0.01 * spectrum[1:-1], 1e-10 * spectrum.sum()))
     last = model.degrees[
         np.searchsorted(np.cumsum(spectrum[2:-2]), spectrum.sum() * (1 - 1e-4)).clip(max=len(model.values) - 1)
@@ -57,7 +57,7 @@ class GravityField:
 
     def check(self, functional: Functional) -> None:
         """Refuse a functional that this field does not have."""
-        if not isinstance(functional._point, functionals._Gravity):
+        if not isinstance(functional._point_functional, functionals._Gravity):
             raise KrigError(
                 f"With DegreeVariances, say what each quantity is instead of {functional!r}: pass "
                 "[xkrig.Observations(da, functionals.GravityAnomaly())], and functional=functionals.GeoidHeight() "
@@ -65,7 +65,7 @@ class GravityField:
             )
 
     def place(self, functional: Functional, source: Space, *coordinates: np.ndarray) -> PlacedFunctionals:
-        point = functional._point
+        point = functional._point_functional
         assert isinstance(point, functionals._Gravity)
         if source.crs is None or source.horizontal_axes < 2:
             raise KrigError(
@@ -98,7 +98,7 @@ class GravityField:
     def _parts(self, placed: PlacedFunctionals) -> tuple[np.ndarray, np.ndarray]:
         """Unit vectors with their share of the lift (4, term, place); and what turns the series into the functional."""
         radius = np.linalg.norm(placed.points, axis=1)
-        if placed.functional._point._degree_shift is not None:
+        if placed.functional._point_functional._degree_shift is not None:
             scale = 1 / (radius * MILLIGAL)
         else:
             scale = radius**2 / GM if placed.slopes is None else -_ARCSECONDS * radius / GM
@@ -115,7 +115,7 @@ class GravityField:
         low, high = _lattice(self.model).lift_position(ends)
         span = min(math.floor(low / 4 + 1e-6) * 4, max(math.floor(low / 64) * 64, 0)), math.ceil(high / 64 - 1e-6) * 64
         with _lock:
-            return _table(self.model, tuple(own._point._degree_shift for own in kinds), order, widest, span)
+            return _table(self.model, tuple(own._point_functional._degree_shift for own in kinds), order, widest, span)
 
     def between(self, rows: PlacedFunctionals, columns: PlacedFunctionals) -> np.ndarray:
         (here, own_scale), (there, scale) = self._parts(rows), self._parts(columns)
@@ -147,7 +147,7 @@ class GravityField:
         return interpolate_series(table, points[:, 0], points[:, 0], paired=True)[0] * scale**2
 
     def typical_variance(self, placed: PlacedFunctionals) -> float:
-        potential, shift = self.model._potential(), placed.functional._point._degree_shift
+        potential, shift = self.model._potential_variances(), placed.functional._point_functional._degree_shift
         degrees = np.arange(potential.size)
         factors = (degrees + shift) ** 2 if shift is not None else 1 if placed.slopes is None else degrees**2 / 2
         return float(

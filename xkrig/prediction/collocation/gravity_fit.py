@@ -15,17 +15,23 @@ from xkrig.data.inputs.subsample import MIN_SAMPLES_TO_FIT, Subsample
 from xkrig.errors import KrigError
 from xkrig.geometry.tiles import compact_groups
 from xkrig.kernels.blas import one_thread
-from xkrig.models.degree_variances import GREATEST_DEPTH, LEAST_DEPTH, RADIUS, DegreeVariances
+from xkrig.models.degree_variances import EARTH_RADIUS, MAX_DEPTH, MIN_DEPTH, DegreeVariances
 from xkrig.models.parameters import Address, with_parameters
 from xkrig.models.report import Report
 from xkrig.prediction.collocation.fields import PlacedFunctionals
 from xkrig.prediction.collocation.gravity import GravityField
 from xkrig.prediction.collocation.inputs import CollocationInputs
 from xkrig.seeds import SEED
+from xkrig.variography.fits.fisher_scoring import (
+    PredictionErrors,
+    maximize_likelihood,
+    prediction_errors,
+    variances_from_information,
+    whiten,
+)
 from xkrig.variography.fits.fixed import held_values
 from xkrig.variography.fits.parameter_space import Parameter, ParameterSpace
-from xkrig.variography.fits.replicates import Replicates, gather
-from xkrig.variography.fits.scoring import Errors, errors_of, maximise, variances_of, whitened_by
+from xkrig.variography.fits.replicates import Replicates, group_replicates
 
 _BLOCK, _MAX_BLOCKS, _MAX_PATTERNS = 400, 48, 8
 _SPAN = 25.0  # How far the logarithm of a variance may move.
@@ -44,9 +50,9 @@ class _Likelihood:
 
     def __init__(self, model: DegreeVariances, groups: list[list[_Block]], slices: list[int], restricted: bool) -> None:
         self.groups, self.slices, self.restricted = groups, slices, restricted
-        self.base = model._with(None, reference_error=0.0)
+        self.base = model._with_report(None, reference_error=0.0)
         if model.depth is not None:
-            self.base = DegreeVariances.tscherning_rapp(model.first_degree, amplitude=1, depth=LEAST_DEPTH)
+            self.base = DegreeVariances.tscherning_rapp(model.first_degree, amplitude=1, depth=MIN_DEPTH)
         self.signal = functools.lru_cache(maxsize=2)(self._signal)
         self.reference = None
         if model.first_degree > 2:
@@ -61,9 +67,9 @@ class _Likelihood:
     def _signal(self, depth: float | None) -> list[list[np.ndarray]]:
         if depth is None:
             return self._matrices(GravityField(self.base))
-        return self._matrices(GravityField(self.base, _lift(depth), _lift(GREATEST_DEPTH)))
+        return self._matrices(GravityField(self.base, _lift(depth), _lift(MAX_DEPTH)))
 
-    def errors(self, parameters: Mapping[str, float]) -> Errors:
+    def errors(self, parameters: Mapping[str, float]) -> PredictionErrors:
         signal, whitened = self.signal(parameters.get("depth")), []
         for position, group in enumerate(self.groups):
             parts = []
@@ -72,9 +78,9 @@ class _Likelihood:
                 if self.reference is not None:
                     matrix += parameters["reference_error"] * self.reference[position][place]
                 matrix[np.diag_indices(len(matrix))] += block.noise + parameters["noise"]
-                parts.append(whitened_by(matrix, block.columns))
+                parts.append(whiten(matrix, block.columns))
             whitened.append((np.vstack([own for own, _ in parts]), np.concatenate([own for _, own in parts])))
-        return errors_of(whitened, self.slices, self.restricted)
+        return prediction_errors(whitened, self.slices, self.restricted)
 
     def starts(self, depth: float | None, variance: float) -> dict[str, float]:
         """Parameters that share out the values' variance."""
@@ -85,7 +91,7 @@ class _Likelihood:
 
 
 def _lift(depth: float) -> float:
-    return 2 * math.log((RADIUS - LEAST_DEPTH) / (RADIUS - depth))
+    return 2 * math.log((EARTH_RADIUS - MIN_DEPTH) / (EARTH_RADIUS - depth))
 
 
 def fit_gravity(inputs: CollocationInputs, model: DegreeVariances, method: str, fixed: Fixed | None) -> DegreeVariances:
@@ -96,24 +102,26 @@ def fit_gravity(inputs: CollocationInputs, model: DegreeVariances, method: str, 
         held.setdefault(Address("noise"), 0.0)
     base, held_by_name = with_parameters(model, held), {address.name: float(value) for address, value in held.items()}
     arrays = Subsample(samples).arrays
-    replicates = gather(samples.sites, arrays, samples.drift.degree, not samples.drift)[:_MAX_PATTERNS]
-    if sum(group.freedom for group in replicates) < MIN_SAMPLES_TO_FIT:
+    replicates = group_replicates(samples.sites, arrays, samples.drift.degree, not samples.drift)[:_MAX_PATTERNS]
+    if sum(group.degrees_of_freedom for group in replicates) < MIN_SAMPLES_TO_FIT:
         raise KrigError(f"A fit needs at least {MIN_SAMPLES_TO_FIT} values that vary about their drift. Give more.")
-    variance = float(np.mean(np.concatenate([group.columns[:, : group.slices].ravel() for group in replicates]) ** 2))
+    variance = float(
+        np.mean(np.concatenate([group.columns[:, : group.slice_count].ravel() for group in replicates]) ** 2)
+    )
     groups = [_blocks(observed.placed, group, _MAX_BLOCKS // len(replicates)) for group in replicates]
 
     with one_thread():
-        likelihood = _Likelihood(model, groups, [group.slices for group in replicates], method == "reml")
+        likelihood = _Likelihood(model, groups, [group.slice_count for group in replicates], method == "reml")
         starts = {
             name: start for name, start in likelihood.starts(base.depth, variance).items() if name not in held_by_name
         }
         space = ParameterSpace(base, tuple(_parameter(name, start, variance) for name, start in starts.items()))
 
-        def errors_at(vectors: list[np.ndarray]) -> list[Errors]:
+        def errors_at(vectors: list[np.ndarray]) -> list[PredictionErrors]:
             free_values = (dict(zip(space.labels, space.decode(vector), strict=True)) for vector in vectors)
             return [likelihood.errors(held_by_name | values) for values in free_values]
 
-        fit = maximise(errors_at, space, np.log(list(starts.values())), tolerance=0.01, rounds=60)
+        fit = maximize_likelihood(errors_at, space, np.log(list(starts.values())), tolerance=0.01, rounds=60)
         (errors,) = errors_at([fit.vector])
     if not np.isfinite(fit.objective):
         raise KrigError(
@@ -124,18 +132,18 @@ def fit_gravity(inputs: CollocationInputs, model: DegreeVariances, method: str, 
         "method": method,
         "objective": fit.objective,
         "rms": errors.rms,
-        "standard_errors": space.standard_errors(fit.vector, variances_of(fit.information)),
-        "samples": errors.standardised.size,
+        "standard_errors": space.standard_errors(fit.vector, variances_from_information(fit.information)),
+        "samples": errors.standardized.size,
         "approximation": "exact" if all(len(group) == 1 for group in groups) else "blocks",
         "drift": samples.drift.term_names,
         "height": round(float(radii.mean() - model.radius), 3),
     }
-    return fit.model._with(Report(report), noise_unit=observed.placed.functional._point.unit)
+    return fit.model._with_report(Report(report), noise_unit=observed.placed.functional._point_functional.unit)
 
 
 def _parameter(name: str, start: float, variance: float) -> Parameter:
     """A free parameter on a log scale, for values that have this `variance`."""
-    bounds = {"depth": (LEAST_DEPTH, GREATEST_DEPTH), "noise": (_TRACE * variance, 10 * variance)}
+    bounds = {"depth": (MIN_DEPTH, MAX_DEPTH), "noise": (_TRACE * variance, 10 * variance)}
     lowest, highest = bounds.get(name, (start * math.exp(-_SPAN), start * math.exp(_SPAN)))
     return Parameter((Address(name),), 1.0, True, lowest, highest)
 
@@ -148,4 +156,4 @@ def _blocks(placed: PlacedFunctionals, group: Replicates, most: int) -> list[_Bl
         blocks = [blocks[position] for position in random.permutation(len(blocks))]
         rest = random.permutation(np.concatenate(blocks[most // 2 :]))[: most // 2 * _BLOCK]
         blocks = blocks[: most // 2] + [rest[own] for own in compact_groups(group.points[rest].T, _BLOCK)]
-    return [_Block(placed.take(group.sites[own]), group.noise[own], group.columns[own]) for own in blocks]
+    return [_Block(placed.take(group.site_indices[own]), group.noise[own], group.columns[own]) for own in blocks]

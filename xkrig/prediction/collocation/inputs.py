@@ -58,11 +58,13 @@ class CollocationInputs:
         """The attributes of the predicted quantity, with the units that follow from the observations."""
         wanted, seen, attributes = self.method.wanted, self.leader._kind, self.leader.da.attrs
         if not self.places.layout.space.has_vertical:
-            wanted = wanted._on_sphere
-        if wanted._is_level and seen._is_level:
+            wanted = wanted._with_default_height
+        if wanted._has_field_unit and seen._has_field_unit:
             about = inherited_attributes(attributes, name)
         else:
-            about = dict(wanted._described(name, seen, attributes.get("units"), self.job.samples.layout.space.unit))
+            about = dict(
+                wanted._result_attributes(name, seen, attributes.get("units"), self.job.samples.layout.space.unit)
+            )
         if self.job.samples.drift and not has_trend(wanted, self.method.columns.owner):
             about["comment"] = "The drift of the first observations was removed, and its effect is not restored."
         return as_cell_means(about, ["area"]) if wanted._is_mean else about
@@ -89,16 +91,18 @@ def read_collocation(
 ) -> CollocationInputs:
     """Read and check the arguments. `whole` is what, if anything, needs all observations at once."""
     kinds, gravity = [own._kind for own in given], isinstance(model, DegreeVariances)
-    owner = type(kinds[0]._point) if gravity else None
+    owner = type(kinds[0]._point_functional) if gravity else None
     _check_mean([kind for kind in (*kinds, wanted) if has_trend(kind, owner)], options)
-    sources, places = in_one_space(given, wanted._places(target), gravity)
+    sources, places = in_one_space(given, wanted._site_source(target), gravity)
     layered = all_sites(sources, space_of(kinds[0], sources[0].layout.space))
     sites = all_sites(sources, dataclasses.replace(layered.space, solid=True)) if gravity else layered
     field, nugget = field_of(model, [*kinds, wanted], sites, sources[0].layout.space.unit)
     kinds = [in_site_order(functional, source) for functional, source in zip(kinds, sources, strict=True)]
     result_places = places
-    if wanted._rows is not None:  # Its own sites, given as the target too, do not label its rows.
-        result_places = row_labels(wanted._rows, None if target is wanted._places(None) else target, places, sources[0])
+    if wanted._row_count is not None:  # Its own sites, given as the target too, do not label its rows.
+        result_places = row_labels(
+            wanted._row_count, None if target is wanted._site_source(None) else target, places, sources[0]
+        )
     wanted = in_site_order(wanted, places)
     if gravity and all(axis.chunks is None for axis in places.coordinates):  # Names a missing CRS, or too low a height.
         field.place(
@@ -124,7 +128,7 @@ def read_collocation(
     columns = columns_of(
         field, sites, make_trend(sites, samples.drift.degree, len(samples.covariates), constant=constant)
     )
-    whole = "A Combination" if any(kind._rows is not None for kind in (*kinds, wanted)) else whole
+    whole = "A Combination" if any(kind._row_count is not None for kind in (*kinds, wanted)) else whole
     method = Collocation(
         field=field,
         columns=dataclasses.replace(columns, biases=numbers[-1], owner=owner),
@@ -155,7 +159,7 @@ def read_at_own_places(
         raise KrigError("functional= needs a model. Give one, such as xkrig.DegreeVariances.tscherning_rapp(361).")
     check_linear(model, "Collocation")
     kind = functionals.GravityAnomaly() if functional is None else under(model, read_functional(functional))
-    if kind._rows is not None:
+    if kind._row_count is not None:
         raise KrigError("Combinations have no places to fit or validate at. Use observations of another functional.")
     if (
         isinstance(model, DegreeVariances)
@@ -186,7 +190,7 @@ def _check_mean(kinds: list[Functional], options: Options) -> None:
 
 def _shows_level(given: list[Observations], owner: type[Functional] | None, options: Options) -> bool:
     """Whether an unknown constant can be told from the biases. The gravity field needs none."""
-    holders = [own for own in given if has_trend(own._kind, owner) and np.any(own._kind._share_of_mean)]
+    holders = [own for own in given if has_trend(own._kind, owner) and np.any(own._kind._response_to_constant)]
     if options.biased or not holders or not all(own.bias for own in holders):
         return True
     if owner is None:

@@ -99,7 +99,7 @@ def _even_steps(inputs: CollocationInputs) -> tuple[float, ...] | None:
     """The steps of the targets' grid, if the covariance of two cells depends only on the shift between them."""
     field, places = inputs.method.field, inputs.places
     flat = isinstance(field, ModelField) and not field.space.geographic and field.space.crs == places.layout.space.crs
-    return grid_steps(places.source, places.layout) if flat and inputs.method.wanted._rows is None else None
+    return grid_steps(places.source, places.layout) if flat and inputs.method.wanted._row_count is None else None
 
 
 def _even_noise(inputs: CollocationInputs, arrays: SampleArrays) -> float | None:

@@ -88,7 +88,7 @@ def under(model: object, functional: Functional) -> Functional:
 
 def leading(groups: Sequence[Observations]) -> Observations:
     """The set that gives the field its unit: the first of the field's own values, or else the first."""
-    return next((group for group in groups if group._kind._is_level), groups[0])
+    return next((group for group in groups if group._kind._has_field_unit), groups[0])
 
 
 def read_groups(
@@ -116,7 +116,7 @@ def read_groups(
             "Move error_variance and error_covariance into them."
         )
     groups = [dataclasses.replace(group, functional=under(model, group._kind)) for group in groups]
-    plain = [group.da for group in groups if group._kind._is_level]
+    plain = [group.da for group in groups if group._kind._has_field_unit]
     if len(found := {units.canonical(values.attrs.get("units")) for values in plain} - {None}) > 1:
         raise KrigError(f"The observed values are in different units, {sorted(map(str, found))}. Convert them to one.")
     return groups

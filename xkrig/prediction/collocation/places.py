@@ -20,7 +20,7 @@ from xkrig.prediction.collocation.observations import Observations
 def in_one_space(given: list[Observations], target: Labelled | None, any_axes: bool) -> tuple[list[Places], Places]:
     """The places of each group, and the target's. Those without a CRS share the first's, or else the target's."""
     match: Callable[..., LocatedInputs] = functools.partial(match_spaces, any_axes=any_axes)
-    objects = [own._kind._places(own.da) for own in given]
+    objects = [own._kind._site_source(own.da) for own in given]
     base, layout, places = match(objects[0], target)
     anchor = base if find_layout(base).space.crs is not None else places.source
     return [Places(base, layout), *(match(anchor, own).target for own in objects[1:])], places
@@ -28,9 +28,11 @@ def in_one_space(given: list[Observations], target: Labelled | None, any_axes: b
 
 def in_site_order(functional: Functional, places: Places) -> Functional:
     """A combination with its columns in the order of the places."""
-    if functional._rows is None:
+    if functional._row_count is None:
         return functional
-    return functional._at_sites(own_order(places), placed=not any(axis.isnull().any() for axis in places.coordinates))
+    return functional._reorder_sites(
+        own_order(places), all_located=not any(axis.isnull().any() for axis in places.coordinates)
+    )
 
 
 def row_labels(rows: int, target: Labelled | None, sites: Places, observed: Places) -> Places:

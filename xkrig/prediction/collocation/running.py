@@ -53,7 +53,7 @@ def run_functionals(inputs: CollocationInputs, matched: bool, full_covariance: b
             found = match(inputs, plan, job.samples, dense=full_covariance)
             reached.update(found.attributes)
             fields = _matched_fields(found, job.target)
-        elif solvers is not None and method.wanted._rows is not None:
+        elif solvers is not None and method.wanted._row_count is not None:
             fields = _combinations(inputs, plan, solvers)
         else:
             (fields,) = lazy_fields(plan, job, solvers)

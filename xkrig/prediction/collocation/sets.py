@@ -35,7 +35,7 @@ def without_trend(options: Options) -> Options:
 
 def share_of_mean(functional: Functional, sizes: Mapping[Hashable, int]) -> xr.Variable:
     """A functional's value for a field that is 1 everywhere."""
-    share = np.asarray(functional._share_of_mean)
+    share = np.asarray(functional._response_to_constant)
     return xr.Variable(tuple(sizes), share.reshape(tuple(sizes.values()))) if share.ndim else xr.Variable((), share)
 
 
@@ -74,7 +74,7 @@ class SetReader:
         factor = self.factor(given)
         observed = ObservedFunctionals(self.field.place(functional, places.layout.space, *axes_of(places)), bias=bias)
         white, correlated = samples.noise[0] * factor**2 + self._white(given, functional), given.error_covariance
-        sizes, rows = {dim: samples.values[0].sizes[dim] for dim in samples.layout.dims}, functional._rows
+        sizes, rows = {dim: samples.values[0].sizes[dim] for dim in samples.layout.dims}, functional._row_count
         if isinstance(correlated, Model):
             if rows is not None:
                 raise KrigError(
@@ -102,7 +102,7 @@ class SetReader:
         return ReadSet(samples, observed, factor)
 
     def _values(self, given: Observations, functional: Functional, places: Places) -> Samples:
-        values, layout, rows = places.source, places.layout, functional._rows
+        values, layout, rows = places.source, places.layout, functional._row_count
         if rows is not None:
             if given.da.shape[-1:] != (rows,):
                 raise KrigError(
@@ -121,5 +121,5 @@ class SetReader:
             return 0.0 if functional._is_mean or isinstance(functional, functionals.Derivative) else self.nugget
         unstated = given.error_variance is None and given.error_covariance is None
         return self.field.model.noise * (
-            unstated and getattr(functional._point, "unit", 0) == self.field.model.noise_unit
+            unstated and getattr(functional._point_functional, "unit", 0) == self.field.model.noise_unit
         )

@@ -13,7 +13,7 @@ from xkrig.aliases import Chunks, ChunksLike
 from xkrig.data.inputs.samples import MAX_SLICES, Samples, even_chunks, split_chunks
 from xkrig.data.inputs.targets import Places
 from xkrig.errors import KrigError
-from xkrig.models.random_functions import FAMILY
+from xkrig.models.random_functions import REALIZATIONS_PER_GROUP
 from xkrig.prediction.options import REALIZATION
 
 _WANTED_CHUNKS = 16  # A target is cut into so many automatic chunks, to leave work for several cores.
@@ -91,7 +91,7 @@ def realization_chunks(count: int, target: Places, samples: Samples) -> Chunks:
         return {}
     fitting = _MAX_VALUES // (math.prod(target.sizes.values()) * samples.slice_count)
     max_size = min(
-        max(fitting, FAMILY if count > 2 * FAMILY else count),
+        max(fitting, REALIZATIONS_PER_GROUP if count > 2 * REALIZATIONS_PER_GROUP else count),
         MAX_SLICES,
         max(samples.max_block_slices, _MIN_REALIZATIONS),
     )

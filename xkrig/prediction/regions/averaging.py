@@ -11,9 +11,9 @@ from scipy import special
 from xkrig.errors import warn
 from xkrig.geometry.space import Space
 from xkrig.kernels.blas import one_thread
+from xkrig.models.change_of_support import HermiteExpansion, exceedance_probability, extension_variances, white_variance
 from xkrig.models.marginal import GAUSSIAN
 from xkrig.models.predictive import Predictive
-from xkrig.models.support import Expansion, exceedance_of, extension_variances, white_variance
 from xkrig.models.terms import Terms
 from xkrig.prediction.apply.distribution import guard_latent
 from xkrig.prediction.apply.evaluate import with_equal_covariates
@@ -165,13 +165,13 @@ def _transformed(request: Averaging, plan: Plan[Method], group: SliceGroup, regi
     assert group.extremes is not None
     variances = np.broadcast_to(region.variances, region.estimates.shape)
     latent, spread, _ = guard_latent(plan.marginal, region.estimates, variances * region.factors, *group.extremes)
-    series = Expansion.of(Predictive(plan.marginal, latent, np.sqrt(spread)), region.weights)
+    series = HermiteExpansion.from_points(Predictive(plan.marginal, latent, np.sqrt(spread)), region.weights)
     out = np.full((request.layers, series.mean.size), np.nan)
     out[0] = series.mean
     if not request.variance:
         return out
     with np.errstate(divide="ignore", invalid="ignore"):
-        scales, terms = np.where(variances > 0, variances**-0.5, 0), np.nan_to_num(series.terms)
+        scales, terms = np.where(variances > 0, variances**-0.5, 0), np.nan_to_num(series.coefficients)
     out[1] = series.mean * 0 + region.variance(terms[0] * scales)[:, 0]
     # Higher powers of a correlation reach only a short way, so those between the tiles of a vast region are left out.
     missed, size, first = np.broadcast_to(region.missed, scales.shape), scales.shape[1], region.edges[0]
@@ -180,9 +180,9 @@ def _transformed(request: Averaging, plan: Plan[Method], group: SliceGroup, regi
             own = np.s_[slices, start:stop]
             out[1, slices] += _higher_orders(matrix, missed[own], scales[own], terms[1:, slices, start:stop])
     if request.layers > 2:
-        curve = series.curve(out[1])
+        curve = series.anamorphosis(out[1])
         quantiles = curve(special.ndtri(request.quantiles)[None])
-        out[2:] = np.hstack([quantiles, exceedance_of(curve, request.thresholds)]).T
+        out[2:] = np.hstack([quantiles, exceedance_probability(curve, request.thresholds)]).T
     return out
 
 

@@ -12,7 +12,7 @@ import xarray as xr
 from xkrig.data.inputs.samples import Samples, even_chunks
 from xkrig.data.inputs.targets import Places
 from xkrig.data.outputs.fields import Fields
-from xkrig.models.random_functions import RandomFunction, normal
+from xkrig.models.random_functions import RandomFunction, standard_normal
 from xkrig.prediction.apply.graph import lazy_fields
 from xkrig.prediction.apply.plan import Plan
 from xkrig.prediction.options import REALIZATION
@@ -41,12 +41,12 @@ def conditioned(plan: Plan[Kriging], job: Job) -> list[Fields]:
 
     # A filtered nugget of one variable is noise, of which each repeat has its own.
     observed, more_noise = (signal, terms.sills[-1, 0, 0]) if method.keeps_duplicates else (terms, 0.0)
-    residuals = _residuals(RandomFunction.of(observed, space, frame), more_noise, keys, job)
+    residuals = _residuals(RandomFunction.from_terms(observed, space, frame), more_noise, keys, job)
     plain = dataclasses.replace(
         plan, method=dataclasses.replace(method, variance=False), fields=("",), certain_at=(), local_variance=False
     )
     kriged = [own[""] for own in lazy_fields(plain, dataclasses.replace(job, samples=residuals))]
-    function = RandomFunction.of(signal, space, frame)
+    function = RandomFunction.from_terms(signal, space, frame)
     draws = lazy_realizations(function, space, job.target, numbers, keys, job.target.chunks, kriged)
     if not (plan.marginal or plan.local_variance):
         return [{"": own} for own in draws]
@@ -91,4 +91,4 @@ def _with_noise(
     """Keyed by the sample and not by its place, since repeats have errors of their own."""
     streams = derive_keys(derive_keys(keys, -1 - position), numbers)
     deviations = np.sqrt(np.where((noise > 0) & (noise < np.inf), noise, 0))  # Stage 4 tells of the faulty ones.
-    return truth + deviations * normal(derive_keys(streams, sum(indices)))
+    return truth + deviations * standard_normal(derive_keys(streams, sum(indices)))

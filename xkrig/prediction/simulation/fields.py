@@ -62,8 +62,8 @@ def lazy_realizations(
     dims: tuple[Hashable, ...] = (REALIZATION, *keys.dims, *places.layout.dims)
     task = functools.partial(_realizations, function, space, places.layout.space, 1 + keys.ndim, len(onto))
     inputs = [xr.Variable(REALIZATION, np.array(numbers)), keys, *onto, *places.coordinates]
-    stacked = map_chunks(task, inputs, dims, chunks, function.variables, "xkrig-waves")
-    return [xr.Variable(dims, stacked[position]) for position in range(function.variables)]
+    stacked = map_chunks(task, inputs, dims, chunks, function.variable_count, "xkrig-waves")
+    return [xr.Variable(dims, stacked[position]) for position in range(function.variable_count)]
 
 
 def _realizations(
@@ -78,7 +78,7 @@ def _realizations(
 ) -> np.ndarray:
     points = space.points(*(own[(0,) * leading] for own in arrays[added:]), source=source)
     slices = keys.shape[1:leading]
-    out = np.empty((function.variables, numbers.size, math.prod(slices), *points.shape[1:]))
+    out = np.empty((function.variable_count, numbers.size, math.prod(slices), *points.shape[1:]))
     with one_thread():
         for position, key in enumerate(keys.ravel()):
             function.fill(points, key, numbers.ravel(), out[:, :, position])

@@ -98,7 +98,7 @@ def random_field(
 
     terms = checked_terms(model, space)
     frame, north_at = _frame(terms, places, north_at)
-    function, keys = RandomFunction.of(terms, space, frame), slice_keys(samples, options.seed)
+    function, keys = RandomFunction.from_terms(terms, space, frame), slice_keys(samples, options.seed)
     draws = lazy_realizations(function, space, places, options.realization_numbers, keys, job.target.chunks)
     marginal = marginal_of(model)
     fields = Anamorphosis((marginal,) * len(names)).back(KnownMean().back([{"": draw} for draw in draws], job), job)

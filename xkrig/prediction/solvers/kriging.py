@@ -58,7 +58,7 @@ class Kriging(PointMethod):
 
     @property
     def time_reach(self) -> float:
-        return self.terms.duration
+        return self.terms.memory_days
 
     @property
     def signal_terms(self) -> Terms:
@@ -77,13 +77,13 @@ class Kriging(PointMethod):
 
     def solver_factory(self, sites: Sites, covariates: int, squared_mean: float | None = None) -> "KrigingFactory":
         terms, variables, extra_noise = self.terms, self.outputs.shape[1], 0.0
-        if terms.constant:
+        if terms.is_constant:
             terms = Terms((), _REGULARIZING_NUGGET * np.eye(variables)[None])
         elif self.filter_nugget and variables == 1:
             terms, extra_noise = terms.without_nugget(), float(terms.sills[-1, 0, 0])
         # The kernels treat each output as one more variable, after those of the samples.
         mixes = np.vstack([np.eye(variables), self.outputs])
-        terms = terms.mixed(mixes)
+        terms = terms.linear_combinations(mixes)
         # These terms stay in the samples, but are no part of what is predicted.
         absent_at_targets = ([-1] if self.filter_nugget else []) + (terms.white_in_space if self.blocks else [])
         for term in absent_at_targets:
@@ -113,7 +113,7 @@ class KrigingFactory(SolverFactory):
 
     @property
     def constant(self) -> bool:
-        return self.method.terms.constant
+        return self.method.terms.is_constant
 
     def solver(self, samples: SamplePoints, site_index: np.ndarray) -> Solver[PlacedPoints]:
         """A dense solver if every target uses all samples, and otherwise one with a moving neighbourhood."""

@@ -112,7 +112,7 @@ class Ellipse:
     @classmethod
     def for_search(cls, neighbors: str | Neighborhood, terms: Terms | None, sites: Sites) -> "Ellipse":
         """The ellipse of the model's longest structure, with any azimuth or ratio of the neighbourhood instead."""
-        longest = terms.longest if terms else None
+        longest = terms.longest_structure if terms else None
         shape = {"azimuth": 0.0, "ratio": 1.0, "dip": 0.0, "rake": 0.0, "vertical_ratio": 1.0}
         for source in (longest if longest is not None and not longest.isotropic else None, neighbors):
             shape |= {name: value for name in shape if (value := getattr(source, name, None)) is not None}

@@ -8,11 +8,11 @@ from xkrig.prediction.solvers.neighborhoods import Neighborhood
 
 def warn_of_unsuited_sites(terms: Terms | None, neighbors: str | Neighborhood, sites: Sites) -> None:
     """Warn of anisotropy over too much of the globe, and of a range or radius far below the spacing of the sites."""
-    space, structures = sites.space, terms.spatial if terms else ()
+    space, structures = sites.space, terms.spatial_structures if terms else ()
     anisotropic = [structure for structure in structures if structure.ratio < 1 or structure.dip or structure.rake]
     if space.geographic and (anisotropic or (getattr(neighbors, "ratio", None) or 1) < 1):
         warn_of_turning_north(sites)
-    longest = terms and terms.longest
+    longest = terms and terms.longest_structure
     lengths = {
         "model's range": longest and longest.practical_range,
         "search radius": getattr(neighbors, "radius", None),

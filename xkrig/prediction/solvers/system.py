@@ -40,7 +40,7 @@ class SystemSpec:
 
     def covariance(self) -> CovarianceArrays:
         """The model as the arrays that this process's kernels read."""
-        return self.terms.covariance(self.local_axes, self.tolerance, self.ellipse.space.has_time)
+        return self.terms.covariance_arrays(self.local_axes, self.tolerance, self.ellipse.space.has_time)
 
     def target_points(self, targets: PlacedPoints, covariates: np.ndarray) -> TargetPoints:
         """The targets as kernels take them. Each output is a target of its own."""

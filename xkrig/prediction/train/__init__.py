@@ -16,7 +16,7 @@ from xkrig.prediction.predictor import Predictor
 from xkrig.prediction.train.marginal import resolve_marginal
 from xkrig.prediction.train.selection import ModelSelection
 from xkrig.variography.fits.from_samples import FitSettings, fit_samples
-from xkrig.variography.marginals import as_latent
+from xkrig.variography.marginals import to_latent
 
 _LONG_PROFILE = 5  # With so many samples in a profile, on average, the automatic call tries no local variance.
 # These need the values in their own units, so the automatic call tries no transform beside them.
@@ -39,7 +39,7 @@ def train(samples: Samples, options: TrainingOptions, *, differentiable: bool = 
         local_variance = False
     try_transforms = automatic and is_auto(options.transform) and not options.features & _LINEAR_FEATURES
     if options.known_mean:
-        subsample = Subsample(as_latent(samples, Marginal(limits=marginal.limits)).subtract_mean())
+        subsample = Subsample(to_latent(samples, Marginal(limits=marginal.limits)).subtract_mean())
     settings = FitSettings(_families(options.model), known_mean=options.known_mean, differentiable=differentiable)
     selection = ModelSelection(subsample, functools.partial(_fit_model, settings), local_variance, options.known_mean)
     model, local_variance = selection.choose(marginal, try_transforms)

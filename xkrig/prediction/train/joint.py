@@ -22,8 +22,8 @@ from xkrig.prediction.predictor import MafModel, Predictor, split_models
 from xkrig.prediction.train import train
 from xkrig.prediction.train.marginal import resolve_marginal
 from xkrig.refusals import refuse_combinations
-from xkrig.variography.fitting import Start, fit_binned
-from xkrig.variography.marginals import as_latent
+from xkrig.variography.fitting import ModelStart, fit_default_variogram
+from xkrig.variography.marginals import to_latent
 
 
 class FactorSettings(TypedDict, total=False):
@@ -38,10 +38,12 @@ class FactorSettings(TypedDict, total=False):
 def train_jointly(samples: Samples, options: TrainingOptions) -> Predictor:
     """The predictor with the given or a fitted coregionalization, whose rows follow the samples' variables."""
     marginals = _marginals(samples, options)
-    latent, model = as_latent(samples, *marginals), options.model
+    latent, model = to_latent(samples, *marginals), options.model
     if not isinstance(model, Coregionalization):
         residuals = latent.subtract_mean() if options.known_mean else latent
-        model = cast(Coregionalization, fit_binned(residuals, cast(Start, model or "auto"), several=True))
+        model = cast(
+            Coregionalization, fit_default_variogram(residuals, cast(ModelStart, model or "auto"), is_multivariate=True)
+        )
     if unknown := set(samples.names) - set(model.variables):
         raise KrigError(
             f"The model has the variables {list(model.variables)}, and lacks {sorted(unknown)}. Fit it to all of them."
@@ -60,7 +62,7 @@ def train_factors(
 ) -> Predictor:
     """The predictor with the MAF transform of the variables, and a given or fitted model for each factor."""
     marginals = _marginals(samples, options)
-    latent = as_latent(samples, *marginals)
+    latent = to_latent(samples, *marginals)
     transform = fit_factors(latent, **settings)[0]
     kept, factors, models = tuple(transform.kept_factors(keep)), factor_samples(transform, latent), []
     for position, request in enumerate(_request_for_each(transform.factors, options.model)):

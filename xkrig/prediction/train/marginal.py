@@ -3,10 +3,10 @@
 from xkrig.data.inputs.subsample import Subsample
 from xkrig.errors import KrigError, warn
 from xkrig.models.base import Model, marginal_of, was_fitted
-from xkrig.models.marginal import Limits, Marginal, read_limits
-from xkrig.models.transforms import UNCHANGED, BoxCox, ValueTransform, read_transform
+from xkrig.models.marginal import Limits, Marginal, parse_limits
+from xkrig.models.transforms import IDENTITY, BoxCox, ValueTransform, parse_transform
 from xkrig.prediction.options import TrainingOptions, is_auto
-from xkrig.variography.marginals import check_transformable, check_values, fitted_transform, found_limits
+from xkrig.variography.marginals import check_transformable, check_values, detect_limits, fit_transform
 
 
 def resolve_marginal(subsample: Subsample, options: TrainingOptions, automatic: bool = False) -> Marginal:
@@ -15,7 +15,7 @@ def resolve_marginal(subsample: Subsample, options: TrainingOptions, automatic: 
     if is_auto(options.limits):
         limits = None if automatic else marginal_of(options.model).limits
     else:
-        limits = read_limits(options.limits)
+        limits = parse_limits(options.limits)
     marginal = fit_marginal(subsample, _transform_with_model(options), limits, options.features)
     _check_mean_exists(marginal)
     # A call that fits nothing reads no dask-backed values. Its tasks check them instead.
@@ -29,7 +29,7 @@ def fit_marginal(
 ) -> Marginal:
     """Fit what a transform lacks, its power or its table of scores. For `limits` of None, find where values pile up."""
     check_transformable(transform, features)
-    return Marginal(fitted_transform(transform, subsample), found_limits(subsample) if limits is None else limits)
+    return Marginal(fit_transform(transform, subsample), detect_limits(subsample) if limits is None else limits)
 
 
 def check_marginal(subsample: Subsample, marginal: Marginal) -> None:
@@ -41,15 +41,15 @@ def check_marginal(subsample: Subsample, marginal: Marginal) -> None:
 def _transform_with_model(options: TrainingOptions) -> ValueTransform:
     """The requested transform, with the model's parameters if it has one. A conflict is refused or warned of."""
     model, of_model = options.model, marginal_of(options.model).transform
-    requested = of_model if is_auto(options.transform) else read_transform(options.transform)
-    if of_model == UNCHANGED:
-        if requested != UNCHANGED and isinstance(model, Model) and was_fitted(model) and not options.refit:
+    requested = of_model if is_auto(options.transform) else parse_transform(options.transform)
+    if of_model == IDENTITY:
+        if requested != IDENTITY and isinstance(model, Model) and was_fitted(model) and not options.refit:
             warn(
                 f"The model was fitted with no transform, and is taken to describe the values under {requested!r}. "
                 "Unless you fitted it to those, fit it again with the same transform=."
             )
         return requested
-    if requested == UNCHANGED:
+    if requested == IDENTITY:
         warn(
             f"The model describes values under the transform {of_model!r}, and transform=None takes the samples to be "
             "those. Unless you transformed them yourself, leave it out."

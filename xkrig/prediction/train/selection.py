@@ -16,7 +16,7 @@ from xkrig.models.transforms import BoxCox, NormalScores
 from xkrig.prediction.train.trials import Candidate, Losses, Trial, make_trials
 from xkrig.status import status_step
 from xkrig.variography.fits.from_samples import rough_model
-from xkrig.variography.marginals import as_latent, fitted_transform
+from xkrig.variography.marginals import fit_transform, to_latent
 
 _MIN_VALUES = 30  # With fewer, cross-validation cannot tell candidates apart.
 _TRANSFORMS = (BoxCox(0.5), BoxCox(0.25), BoxCox(0), NormalScores())
@@ -73,7 +73,7 @@ class ModelSelection:
         return GAUSSIAN if self.known_mean else marginal
 
     def _fit_under(self, marginal: Marginal) -> Model:
-        latent = as_latent(self.subsample.spatial_excerpt, self._of_samples(marginal))
+        latent = to_latent(self.subsample.spatial_excerpt, self._of_samples(marginal))
         return with_marginal(self.fit(latent), marginal)
 
     @status_step("cross-validating")
@@ -91,7 +91,9 @@ class ModelSelection:
         piled, extremes = self._piles_at_limit(untransformed), subsample.sorted_values[[0, -1]]
         transforms = [NormalScores()] if piled else _TRANSFORMS
         marginals = [untransformed]
-        marginals += [Marginal(option, limits) for option in transforms if not Marginal(option).outside(extremes).any()]
+        marginals += [
+            Marginal(option, limits) for option in transforms if not Marginal(option).rules_out(extremes).any()
+        ]
         scores = self._cross_validate(model, marginals)
         baseline, *candidates = (self._best_candidate(scores, position) for position in range(len(marginals)))
         merits = {}
@@ -101,8 +103,8 @@ class ModelSelection:
                 handicap = _POWER_HANDICAP if isinstance(transform, BoxCox) else 0
                 merits[transform] = _crps_gain(scores, candidate, baseline)[0] - handicap
         for transform in sorted(merits, key=merits.__getitem__, reverse=True):
-            marginal = Marginal(fitted_transform(transform, subsample), limits)
-            if not marginal.outside(subsample.extremes).any():
+            marginal = Marginal(fit_transform(transform, subsample), limits)
+            if not marginal.rules_out(subsample.extremes).any():
                 return [marginal]
         return []
 

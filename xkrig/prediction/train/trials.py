@@ -22,7 +22,7 @@ from xkrig.prediction.solvers.kriging import Kriging
 from xkrig.prediction.solvers.neighborhoods import Neighborhood
 from xkrig.seeds import SEED
 from xkrig.threads import parallel_map
-from xkrig.variography.marginals import score_table
+from xkrig.variography.marginals import normal_score_table
 
 _FOLDS = 5
 _WANTED_VALUES, _MAX_SLICES = 5000, 48  # A trial takes slices until it has so many values, or so many slices.
@@ -68,7 +68,7 @@ class Trial:
     def losses(self, model: Model, marginals: Sequence[Marginal]) -> dict[Candidate, Losses]:
         """The losses under each marginal, with and without a local variance. Only the model's shape counts."""
         space = self.sites.space
-        terms = Terms.of(model, space.unit)
+        terms = Terms.from_model(model, space.unit)
         method = Kriging(
             space=space, terms=terms, neighbors=Neighborhood(), degree=self.degree, known_mean=self.known_mean
         )
@@ -135,7 +135,7 @@ def _to_latent(marginals: Sequence[Marginal], training: SampleArrays) -> tuple[l
     values = np.split(training.values[0], len(marginals))[0]
     present = values[~np.isnan(values)]
     relearned = [
-        dataclasses.replace(marginal, transform=score_table(np.sort(present)))
+        dataclasses.replace(marginal, transform=normal_score_table(np.sort(present)))
         if isinstance(marginal.transform, NormalScores) and present.size
         else marginal
         for marginal in marginals

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from xkrig.kernels.grid_pairs import in_cones
 from xkrig.models.base import Model
-from xkrig.variography.stored import VariogramBins
+from xkrig.variography.stored_variograms import VariogramBins
 
 _MAX_GROUPS = 400  # With more bins the matrices would be large, so neighbouring bins are taken as one group.
 

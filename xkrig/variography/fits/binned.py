@@ -18,7 +18,7 @@ from xkrig.variography.fits.bin_covariance import BinCovariance
 from xkrig.variography.fits.fit_warnings import (
     NO_STRUCTURE,
     anisotropy_names,
-    vertical_entries,
+    vertical_unit_entry,
     warn_at_bounds,
     warn_invalid_model,
     warn_unsupported_parameters,
@@ -33,7 +33,7 @@ from xkrig.variography.fits.least_squares import (
     gls_covariance,
 )
 from xkrig.variography.fits.time_forms import standard_forms
-from xkrig.variography.stored import VariogramBins
+from xkrig.variography.stored_variograms import VariogramBins
 
 # How many standard deviations a structure must stand above white noise. It is high, since the best of
 # many shapes is tested.
@@ -217,7 +217,7 @@ class BinnedFit:
         }
         if self.error_variance:
             entries["error_variance"] = self.error_variance
-        entries |= vertical_entries(self.bins.attributes.get("vertical_unit"))
+        entries |= vertical_unit_entry(self.bins.attributes.get("vertical_unit"))
         return with_report(model, Report(entries | extra_entries | solution.report_entries))
 
     def _significance(self, curve: np.ndarray) -> float:

@@ -18,7 +18,7 @@ from xkrig.variography.fits.free_parameters import Scales, free_parameters, pars
 from xkrig.variography.fits.least_squares import finite_difference_jacobian
 from xkrig.variography.fits.parameter_space import ParameterSpace
 from xkrig.variography.fits.starting_values import starting_vectors
-from xkrig.variography.stored import VariogramBins
+from xkrig.variography.stored_variograms import VariogramBins
 
 # The nested families among which an automatic fit chooses.
 _CANDIDATES = (["exponential"], ["spherical"], ["spherical", "spherical"], ["spherical", "exponential"])

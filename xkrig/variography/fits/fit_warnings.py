@@ -99,6 +99,6 @@ def warn_invalid_model(model: Model, dimension: int, has_one_north: bool) -> Non
         )
 
 
-def vertical_entries(unit: str | None) -> dict[str, str]:
+def vertical_unit_entry(unit: str | None) -> dict[str, str]:
     """The report's entry for the vertical's unit, which `vertical_ratio` depends on. Empty if that is a length."""
     return {"vertical_unit": unit} if unit and units.meters_per_unit(unit) is None else {}

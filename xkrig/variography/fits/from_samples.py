@@ -17,10 +17,11 @@ from xkrig.models.report import Report
 from xkrig.models.space_time import Separable, in_data_units
 from xkrig.models.terms import Terms
 from xkrig.status import status_step
+from xkrig.variography.fits.fisher_scoring import Fit, variances_from_information
 from xkrig.variography.fits.fit_warnings import (
     NO_STRUCTURE,
     anisotropy_names,
-    vertical_entries,
+    vertical_unit_entry,
     warn_at_bounds,
     warn_invalid_model,
     warn_unsupported_parameters,
@@ -30,8 +31,7 @@ from xkrig.variography.fits.free_parameters import ModelRequest, parse_families
 from xkrig.variography.fits.likelihood import Likelihood
 from xkrig.variography.fits.mean_profile import add_mean_profile, subtract_mean_profile
 from xkrig.variography.fits.model_search import ModelSearch
-from xkrig.variography.fits.replicates import Replicates, gather
-from xkrig.variography.fits.scoring import Fit, variances_of
+from xkrig.variography.fits.replicates import Replicates, group_replicates
 from xkrig.variography.fits.spatial_moves import ANISOTROPY_MOVES, fit_automatic, fit_differentiable
 from xkrig.variography.fits.time_moves import condition_by_model, fit_in_time, fit_one_product, search_in_time
 
@@ -63,7 +63,7 @@ class FitSettings:
     is_thorough: bool = False  # True for `fit`, which finishes on more terms than a prediction does.
 
     @property
-    def automatic(self) -> bool:
+    def is_automatic(self) -> bool:
         """Whether the family is left to the fit."""
         return isinstance(self.request, str) and self.request == "auto"
 
@@ -75,7 +75,7 @@ def fit_samples(samples: Samples, settings: FitSettings) -> Model:
     sites, arrays = subsample.sites, subsample.arrays
     degree = samples.drift.degree
     with one_thread():
-        groups = gather(sites, arrays, degree, settings.known_mean)
+        groups = group_replicates(sites, arrays, degree, settings.known_mean)
         if not groups:
             return _constant_model(sites, arrays, degree, settings)
         if len(groups) > _MAX_PATTERNS:
@@ -87,7 +87,7 @@ def fit_samples(samples: Samples, settings: FitSettings) -> Model:
 
 def rough_model(sites: Sites, arrays: SampleArrays, degree: int) -> Model | None:
     """A quick exponential model, with no report and no warnings. None for constant values."""
-    if not (groups := gather(sites, arrays, degree, known_mean=False)[:_ROUGH_PATTERNS]):
+    if not (groups := group_replicates(sites, arrays, degree, known_mean=False)[:_ROUGH_PATTERNS]):
         return None
     if sites.space.has_time:
         search = search_in_time(sites, groups, restricted=True, max_terms=_ROUGH_TERMS, fixed=None, anisotropy=False)
@@ -104,7 +104,7 @@ def refit_slice(model: Model, degree: int, known_mean: bool, sites: Sites, array
     model = in_data_units(model, sites.space.unit)
     if arrays.usable(sites).sum() < MIN_SAMPLES_TO_FIT:
         return model
-    if not (groups := gather(sites, arrays, degree, known_mean)):
+    if not (groups := group_replicates(sites, arrays, degree, known_mean)):
         return Sum(0.0, ())
     search = ModelSearch(Likelihood(sites, groups, restricted=True, max_terms=_SEARCH_TERMS / 3), tolerance=1e-3)
     anisotropy = anisotropy_names(
@@ -136,11 +136,11 @@ def _constant_model(sites: Sites, arrays: SampleArrays, degree: int, settings: F
 
 def _fit_in_space(sites: Sites, groups: list[Replicates], settings: FitSettings) -> tuple[Likelihood, Fit[Sum]]:
     """Search on a bounded number of terms, and then finish the winner on more. Returns the last likelihood too."""
-    is_automatic = settings.automatic
+    is_automatic = settings.is_automatic
     is_thorough = settings.is_thorough
     likelihood = Likelihood(sites, groups, settings.restricted, _SEARCH_TERMS, coarse=is_automatic)
     search = ModelSearch(likelihood, settings.fixed, settings.anisotropy)
-    freedom = sum(group.freedom for group in groups)
+    freedom = sum(group.degrees_of_freedom for group in groups)
     has_structure = False
     if freedom < MIN_SAMPLES_TO_FIT - 1 and not settings.fixed and (is_automatic or not is_thorough):
         fit = _scale_default_model(search, settings.differentiable)
@@ -179,7 +179,7 @@ def _fit_with_time(sites: Sites, groups: list[Replicates], settings: FitSettings
         raise KrigError(
             f"{likelihood.value_count} samples are too few to fit a model of space and time to. Give a model."
         )
-    if not settings.automatic:
+    if not settings.is_automatic:
         form = request if isinstance(request, Model) else Sum(0.0, tuple(parse_families(request, search.scales.unit)))
         _check_families(form, sites.space, settings)
     fit = fit_in_time(search, request)
@@ -228,7 +228,7 @@ def _fit_requested(search: ModelSearch, settings: FitSettings, freedom: int) -> 
 def _find_vertical_ratio(search: ModelSearch) -> None:
     """Let the search find a vertical ratio. A vertical that is no length always gets one, since 1 means nothing."""
     vertical_unit = search.likelihood.sites.space.vertical_unit
-    search.find_vertical_ratio(required=bool(search.anisotropy or vertical_entries(vertical_unit)))
+    search.find_vertical_ratio(required=bool(search.anisotropy or vertical_unit_entry(vertical_unit)))
 
 
 def _choose_with_any_profile(search: ModelSearch, known_mean: bool) -> Fit[Sum]:
@@ -295,9 +295,9 @@ def _with_report(likelihood: Likelihood, fit: Fit[Sum], settings: FitSettings) -
         "method": "reml" if settings.restricted else "ml",
         "objective": errors.objective - likelihood.penalty(model),
         "rms": errors.rms,
-        "standard_errors": fit.space.standard_errors(fit.vector, variances_of(fit.information)),
+        "standard_errors": fit.space.standard_errors(fit.vector, variances_from_information(fit.information)),
         "samples": likelihood.value_count,
         "approximation": "exact" if likelihood.is_exact else "vecchia",
-        "automatic": settings.automatic,
+        "automatic": settings.is_automatic,
     }
-    return with_report(model, Report(entries | vertical_entries(likelihood.sites.space.vertical_unit)))
+    return with_report(model, Report(entries | vertical_unit_entry(likelihood.sites.space.vertical_unit)))

@@ -13,7 +13,7 @@ from xkrig.variography.fits.bin_covariance import BinCovariance
 from xkrig.variography.fits.free_parameters import Scales, with_longest_axis_major
 from xkrig.variography.fits.parameter_space import ParameterSpace
 from xkrig.variography.fits.starting_values import starting_vectors
-from xkrig.variography.stored import VariogramBins
+from xkrig.variography.stored_variograms import VariogramBins
 
 METHODS = ("ols", "wls", "wls-empirical", "gls", "tls", "tls-svd")
 DIVIDES_BY_GAMMA = ("wls-empirical", "tls", "tls-svd")  # The methods whose weights divide by the empirical variogram.
@@ -106,7 +106,7 @@ class LeastSquaresProblem:
     def _starts(self, weights: np.ndarray) -> list[np.ndarray]:
         """Any start of the user's, and the best few of a grid of ranges and azimuths, each with its best sills."""
         space = self.space
-        is_sill = space.sills
+        is_sill = space.is_sill
         structure_count = len(space.base.structures)
         range_count = {0: 1, 1: 16, 2: 7}.get(structure_count, 6)
         weights = weights / np.linalg.norm(weights * self.bins.gamma)

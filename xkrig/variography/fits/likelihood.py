@@ -16,12 +16,19 @@ from xkrig.kernels.vecchia import ConditioningSets, innovations
 from xkrig.models.base import Model, Sum
 from xkrig.models.terms import Terms, batch_models
 from xkrig.threads import parallel_map
+from xkrig.variography.fits.fisher_scoring import (
+    Fit,
+    PredictionErrors,
+    Whitened,
+    maximize_likelihood,
+    prediction_errors,
+    whiten,
+)
 from xkrig.variography.fits.free_parameters import Scales
 from xkrig.variography.fits.parameter_space import ParameterSpace
 from xkrig.variography.fits.replicates import Replicates, vertical_spacing_ratio
-from xkrig.variography.fits.scoring import Errors, Fit, Whitened, errors_of, maximise, whitened_by
 
-EXACT_SAMPLES = 600  # The likelihood is exact if that costs no more than it does for one group of so many samples.
+MAX_EXACT_SAMPLES = 600  # The likelihood is exact if that costs no more than it does for one group of so many samples.
 _MIN_WORK_FOR_THREADS = 7e5  # From so many pairs of samples times shapes on, an evaluation is split among threads.
 _TASKS = 4  # The number of parts that it is then split into.
 _SUBSAMPLE_TERMS = 2000  # The terms of a `subsampled` likelihood.
@@ -53,7 +60,7 @@ class Likelihood:
         self.penalty: Callable[[Model], float] = lambda model: 0.0  # a term added to the negative log-likelihood
         self.vertical_ratio = vertical_spacing_ratio(sites)
         sizes = np.array([group.sample_count for group in groups], float)
-        self.is_exact = bool((sizes**3).sum() <= (exact_up_to or EXACT_SAMPLES) ** 3)
+        self.is_exact = bool((sizes**3).sum() <= (exact_up_to or MAX_EXACT_SAMPLES) ** 3)
         # A complete likelihood has a term for every sample, with all its neighbours, so no finer one exists.
         self.is_complete = self.is_exact or (sizes.sum() <= max_terms and not coarse)
         self.conditioning_sets: list[ConditioningSets] = []  # for each group, unless the likelihood is exact
@@ -67,14 +74,14 @@ class Likelihood:
                 self.conditioning_sets.append(sets)
                 term_count = len(sets.members)
             self.term_count += term_count
-            self.value_count += group.slices * term_count
+            self.value_count += group.slice_count * term_count
 
     @functools.cached_property
     def subsampled(self) -> "Likelihood":
         """A far cheaper likelihood whose maximum lies nearby, to find starts with; or this one, if it is cheap too."""
         if self.sites.space.has_time:
             return self
-        groups = sorted(self.groups, key=lambda group: -group.slices * group.sample_count)[:_SUBSAMPLE_GROUPS]
+        groups = sorted(self.groups, key=lambda group: -group.slice_count * group.sample_count)[:_SUBSAMPLE_GROUPS]
         cheap = Likelihood(
             self.sites, groups, self.restricted, _SUBSAMPLE_TERMS, coarse=True, exact_up_to=_SUBSAMPLE_EXACT_SAMPLES
         )
@@ -95,8 +102,8 @@ class Likelihood:
     @functools.cached_property
     def scales(self) -> Scales:
         """The variance of the values about their drift, and the lags that the samples have."""
-        squares = sum(float((group.columns[:, : group.slices] ** 2).sum()) for group in self.groups)
-        variance = squares / sum(group.slices * group.sample_count for group in self.groups)
+        squares = sum(float((group.columns[:, : group.slice_count] ** 2).sum()) for group in self.groups)
+        variance = squares / sum(group.slice_count * group.sample_count for group in self.groups)
         sites = self.sites if self.vertical_ratio is None else self.sites.horizontal
         extent = sites.extent or 1.0
         spacing = self.sites.scale_vertical(1 / (self.vertical_ratio or 1)).spacing
@@ -109,7 +116,7 @@ class Likelihood:
         return scales._replace(vertical_ratios=tuple(np.geomspace(low / 3, 30 * high, 4)))
 
     def _covariance_arrays(self, terms: Terms) -> CovarianceArrays:
-        return terms.covariance(self.sites.local_axes, self.sites.tolerance, self.sites.space.has_time)
+        return terms.covariance_arrays(self.sites.local_axes, self.sites.tolerance, self.sites.space.has_time)
 
     @functools.cached_property
     def _shared_points(self) -> list[tuple[np.ndarray, list[tuple[Replicates, np.ndarray | None]]]]:
@@ -117,11 +124,15 @@ class Likelihood:
 
         A group comes with its rows in the matrix, or None for all. Groups share one matrix if that is cheaper.
         """
-        site_indices, firsts = np.unique(np.concatenate([group.sites for group in self.groups]), return_index=True)
+        site_indices, firsts = np.unique(
+            np.concatenate([group.site_indices for group in self.groups]), return_index=True
+        )
         if site_indices.size**2 >= sum(group.sample_count**2 for group in self.groups):
             return [((group.points - group.points[0]).T, [(group, None)]) for group in self.groups]
         points = np.concatenate([group.points for group in self.groups])[firsts]
-        return [((points - points[0]).T, [(group, site_indices.searchsorted(group.sites)) for group in self.groups])]
+        return [
+            ((points - points[0]).T, [(group, site_indices.searchsorted(group.site_indices)) for group in self.groups])
+        ]
 
     def _whiten_exactly(self, terms: Terms) -> list[Whitened]:
         """Whiten each group under one model, by the Cholesky factor of its whole covariance matrix."""
@@ -134,7 +145,7 @@ class Likelihood:
             for group, rows in groups:
                 matrix = shared if rows is None else shared[rows].take(rows, axis=1)
                 matrix.flat[:: len(matrix) + 1] += group.noise
-                whitened.append(whitened_by(matrix, group.columns))
+                whitened.append(whiten(matrix, group.columns))
         return whitened
 
     def _whiten_by_vecchia(self, models: list[Terms]) -> list[list[Whitened]]:
@@ -165,35 +176,35 @@ class Likelihood:
                 whitened.append((standardized[index], deviations[index]))
         return by_model
 
-    def errors(self, model: Model) -> Errors:
+    def errors(self, model: Model) -> PredictionErrors:
         """The prediction errors and the objective under a model. Each slice's drift is fitted by GLS."""
         return self.errors_of_models([model])[0]
 
-    def errors_of_models(self, models: list[Model]) -> list[Errors]:
+    def errors_of_models(self, models: list[Model]) -> list[PredictionErrors]:
         """The `errors` under each of several models. The terms that they have in common are evaluated once."""
-        terms = [Terms.of(model, self.sites.space.unit) for model in models]
+        terms = [Terms.from_model(model, self.sites.space.unit) for model in models]
         by_model = map(self._whiten_exactly, terms) if self.is_exact else self._whiten_by_vecchia(terms)
-        slice_counts = [group.slices for group in self.groups]
+        slice_counts = [group.slice_count for group in self.groups]
         return [
-            errors_of(whitened, slice_counts, self.restricted, self.penalty(model))
+            prediction_errors(whitened, slice_counts, self.restricted, self.penalty(model))
             for model, whitened in zip(models, by_model, strict=True)
         ]
 
     def rescale_sills(self, space: ParameterSpace[Sum], vector: np.ndarray) -> tuple[float, np.ndarray]:
         """Scale all free sills to suit the errors. Returns the approximate new objective, and the new vector."""
         errors = self.errors(space.model(vector))
-        if not np.isfinite(errors.objective) or not space.sills.any():
+        if not np.isfinite(errors.objective) or not space.is_sill.any():
             return errors.objective, vector
-        factor = max(float(np.mean(errors.standardised**2)), 1e-12)
+        factor = max(float(np.mean(errors.standardized**2)), 1e-12)
         gain = self.value_count * (factor - 1 - np.log(factor)) / 2
-        return errors.objective - gain, np.clip(vector + np.log(factor) * space.sills, *space.bounds)
+        return errors.objective - gain, np.clip(vector + np.log(factor) * space.is_sill, *space.bounds)
 
     def maximize(
         self, space: ParameterSpace[Sum], vector: np.ndarray, tolerance: float, rounds: int = 60, cutoff: float = np.inf
     ) -> Fit[Sum]:
         """Fisher scoring from `vector`, until a round gains less than `tolerance`, or too little to reach `cutoff`."""
 
-        def errors_at(vectors: list[np.ndarray]) -> list[Errors]:
+        def errors_at(vectors: list[np.ndarray]) -> list[PredictionErrors]:
             return self.errors_of_models(list(map(space.model, vectors)))
 
-        return maximise(errors_at, space, vector, tolerance, rounds, cutoff)
+        return maximize_likelihood(errors_at, space, vector, tolerance, rounds, cutoff)

@@ -7,11 +7,11 @@ import numpy as np
 from xkrig.models.base import Sum
 from xkrig.models.families import Matern
 from xkrig.models.structure import along_vertical
+from xkrig.variography.fits.fisher_scoring import Fit
 from xkrig.variography.fits.free_parameters import free_parameters
 from xkrig.variography.fits.likelihood import Likelihood
 from xkrig.variography.fits.model_search import ModelSearch
 from xkrig.variography.fits.replicates import Replicates
-from xkrig.variography.fits.scoring import Fit
 
 _SAMPLES_PER_KNOT = 8  # The spline of a profile has one knot for so many samples.
 _MAX_KNOTS = 24
@@ -24,7 +24,7 @@ def subtract_mean_profile(groups: list[Replicates]) -> list[Replicates] | None:
     total_squares = residual_squares = 0.0
     for group in groups:
         basis = _spline_basis(group.points[:, -1])
-        values, drift = np.hsplit(group.columns, [group.slices])
+        values, drift = np.hsplit(group.columns, [group.slice_count])
         residuals = values - basis @ np.linalg.lstsq(basis, values)[0]
         total_squares += (values**2).sum()
         # The divisor allows for what the spline would explain by chance.

@@ -8,11 +8,11 @@ import numpy as np
 
 from xkrig.models.base import Model, Sum
 from xkrig.models.parameters import NUGGET
+from xkrig.variography.fits.fisher_scoring import Fit
 from xkrig.variography.fits.fixed import FixedValues
 from xkrig.variography.fits.free_parameters import ModelRequest, Scales, free_parameters
 from xkrig.variography.fits.likelihood import Likelihood
 from xkrig.variography.fits.parameter_space import ParameterSpace
-from xkrig.variography.fits.scoring import Fit
 from xkrig.variography.fits.starting_values import starting_vectors
 
 _SUBSAMPLED_TOLERANCE = 0.15  # The greatest gain of log-likelihood at which a fit to a subsample stops.
@@ -137,5 +137,5 @@ class ModelSearch:
 
     def dispersion_under(self, model: Model) -> float:
         """A measure of the tails of a model's errors: 1 for normal errors, and more with outliers."""
-        errors = self.likelihood.errors(model).standardised
+        errors = self.likelihood.errors(model).standardized
         return max((np.mean(errors**4) / np.mean(errors**2) ** 2 - 1) / 2, 1.0) if errors.size else 1.0

@@ -47,7 +47,7 @@ class ParameterSpace(Generic[Fitted]):
         return lowest, self.encode([parameter.highest for parameter in self.free])
 
     @property
-    def sills(self) -> np.ndarray:
+    def is_sill(self) -> np.ndarray:
         """A mask of the entries that the variogram is linear in."""
         return np.array([parameter.linear for parameter in self.free], bool)
 

@@ -27,8 +27,8 @@ class Replicates:
     points: np.ndarray  # (sample, axis)
     noise: np.ndarray  # (sample,): the variance of the measurement error
     columns: np.ndarray  # (sample, column): each slice's residuals from the drift, and then the drift's basis
-    slices: int  # the number of slices
-    sites: np.ndarray  # (sample,): the index of each sample's site
+    slice_count: int  # the number of slices
+    site_indices: np.ndarray  # (sample,): the index of each sample's site
 
     @property
     def sample_count(self) -> int:
@@ -36,9 +36,9 @@ class Replicates:
         return self.noise.size
 
     @property
-    def freedom(self) -> int:
+    def degrees_of_freedom(self) -> int:
         """The degrees of freedom: the number of values, less one for each drift column in each slice."""
-        return self.slices * (self.sample_count - (self.columns.shape[1] - self.slices))
+        return self.slice_count * (self.sample_count - (self.columns.shape[1] - self.slice_count))
 
     def conditioning_sets(
         self, max_terms: float, sites: Sites, vertical_ratio: float | None, speed: float, coarse: bool
@@ -98,7 +98,7 @@ def _nearest_earlier_in_time(points: np.ndarray, chosen: np.ndarray, speed: floa
     return np.column_stack([neighbors, chosen]).astype(np.int32)[first_search_order]
 
 
-def gather(sites: Sites, arrays: SampleArrays, degree: int, known_mean: bool) -> list[Replicates]:
+def group_replicates(sites: Sites, arrays: SampleArrays, degree: int, known_mean: bool) -> list[Replicates]:
     """Group the slices of one variable into replicates, and subtract their drift, unless the mean is known.
 
     Slices that do not vary about their drift are left out. Duplicates without noise are averaged, as in kriging.

@@ -13,11 +13,11 @@ from xkrig.models.base import Model, Sum
 from xkrig.models.families import Exponential, Matern, Spherical, Whittle
 from xkrig.models.products import Axes
 from xkrig.models.structure import Structure
-from xkrig.variography.fits.fit_warnings import anisotropy_names, vertical_entries
+from xkrig.variography.fits.fisher_scoring import Fit
+from xkrig.variography.fits.fit_warnings import anisotropy_names, vertical_unit_entry
 from xkrig.variography.fits.free_parameters import with_longest_axis_major
 from xkrig.variography.fits.model_search import ModelSearch, Move, Proposal
 from xkrig.variography.fits.parameter_space import ParameterSpace
-from xkrig.variography.fits.scoring import Fit
 from xkrig.variography.fits.starting_values import AZIMUTHS, tilted_ellipsoids
 
 _MIN_VALUES_FOR_ANISOTROPY = 40  # With fewer values, anisotropy is not tried by default.
@@ -188,7 +188,11 @@ def _add_anisotropy(search: ModelSearch, fit: Fit[Sum]) -> Proposal | None:
 def _add_tilt(search: ModelSearch, fit: Fit[Sum]) -> Proposal | None:
     """Propose a dip and a rake. The vertical must be a length, since there are no angles to a pressure."""
     likelihood, space = search.likelihood, search.likelihood.sites.space
-    if not _tries_anisotropy(search, fit) or likelihood.vertical_ratio is None or vertical_entries(space.vertical_unit):
+    if (
+        not _tries_anisotropy(search, fit)
+        or likelihood.vertical_ratio is None
+        or vertical_unit_entry(space.vertical_unit)
+    ):
         return None
     return Proposal(_fit_anisotropic(search, fit, anisotropy_names(space.horizontal_axes > 1, True, tilted=True)))
 

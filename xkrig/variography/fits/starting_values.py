@@ -83,7 +83,7 @@ def _random_starts(space: ParameterSpace[Sum], scales: Scales) -> Iterator[np.nd
             elif parameter.name == "speed":
                 values[position] = length / days
             elif parameter.linear:
-                values[position] = parameter.scale / space.sills.sum() * (0.2 if parameter.name == "nugget" else 1)
+                values[position] = parameter.scale / space.is_sill.sum() * (0.2 if parameter.name == "nugget" else 1)
             elif parameter.name == "azimuth":
                 values[position] = random.uniform(0, 180)
             elif parameter.name == "ratio":

@@ -16,13 +16,13 @@ from xkrig.models.parameters import parameters, with_parameters
 from xkrig.models.space_time import Metric, Separable, TimePart
 from xkrig.models.structure import Structure, along_vertical
 from xkrig.models.terms import Terms
+from xkrig.variography.fits.fisher_scoring import Fit
 from xkrig.variography.fits.fixed import FixedValues, check_fixed_without_form, fixed_in_data_units
 from xkrig.variography.fits.free_parameters import ModelRequest, parse_families
 from xkrig.variography.fits.likelihood import Likelihood
 from xkrig.variography.fits.model_search import ModelSearch, Move, Proposal
 from xkrig.variography.fits.parameter_space import ParameterSpace
 from xkrig.variography.fits.replicates import Replicates
-from xkrig.variography.fits.scoring import Fit
 from xkrig.variography.fits.starting_values import AZIMUTHS
 
 Families: TypeAlias = tuple[Structure, Structure]  # The families of a short and of a long structure in space.
@@ -56,7 +56,7 @@ def search_in_time(
 def condition_by_model(search: ModelSearch, model: Model, max_terms: int) -> None:
     """From here on, condition each sample of the likelihood on those that this model makes its neighbours."""
     previous = search.likelihood
-    speed = previous.cadence.finite_speed(Terms.of(model, previous.scales.unit).speed)
+    speed = previous.cadence.finite_speed(Terms.from_model(model, previous.scales.unit).speed)
     search.likelihood = Likelihood(previous.sites, previous.groups, previous.restricted, max_terms, speed)
 
 

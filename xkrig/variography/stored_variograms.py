@@ -18,8 +18,8 @@ from xkrig.errors import KrigError
 from xkrig.geometry.directions import direction_vector
 from xkrig.geometry.sites import MAX_TILT
 from xkrig.models.base import Model, time_products
-from xkrig.models.entries import transform_entries, transform_from_entries
-from xkrig.models.transforms import UNCHANGED, ValueTransform
+from xkrig.models.json_formats import transform_entries, transform_from_entries
+from xkrig.models.transforms import IDENTITY, ValueTransform
 from xkrig.seeds import SEED
 from xkrig.variography.bins import Binning
 
@@ -59,7 +59,7 @@ def site_attributes(samples: Samples, occupied: np.ndarray, binning: Binning, po
 
 def with_transform(vario: xr.Dataset, transform: ValueTransform) -> xr.Dataset:
     """The variogram with the transform of its values recorded in its attributes, and in those of `gamma`."""
-    if transform == UNCHANGED:
+    if transform == IDENTITY:
         return vario
     gamma = vario["gamma"]
     attributes = {"long_name": f"{gamma.attrs['long_name']} under {transform!r}".replace("'", ""), "units": "1"}
@@ -67,10 +67,10 @@ def with_transform(vario: xr.Dataset, transform: ValueTransform) -> xr.Dataset:
     return vario.assign_attrs(xkrig_format=LATEST_FORMAT, transform=json.dumps(transform_entries(transform)))
 
 
-def transform_of(vario: xr.Dataset) -> ValueTransform:
+def recorded_transform(vario: xr.Dataset) -> ValueTransform:
     """The transform that `with_transform` recorded in a variogram, or the identity."""
     if "transform" not in vario.attrs or vario.attrs.get("xkrig_format") != LATEST_FORMAT:
-        return UNCHANGED
+        return IDENTITY
     try:
         return transform_from_entries(json.loads(vario.attrs["transform"]))
     except (TypeError, json.JSONDecodeError):

@@ -13,12 +13,12 @@ from xkrig.errors import KrigError, check_choice, check_number
 from xkrig.models.base import Model, Nugget, Sum, marginal_of
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.degree_variances import DegreeVariances
-from xkrig.models.marginal import Marginal, read_limits
+from xkrig.models.marginal import Marginal, parse_limits
 from xkrig.models.report import Report
 from xkrig.models.space_time import TIME_PART_CLASSES, TimePart
 from xkrig.models.storage import SERIALIZERS, Entries, Serializer
 from xkrig.models.structure import ANISOTROPY, Structure, family_by_name
-from xkrig.models.transforms import UNCHANGED, BoxCox, NormalScores, ValueTransform
+from xkrig.models.transforms import IDENTITY, BoxCox, NormalScores, ValueTransform
 
 _OPTIONAL_STRUCTURE_KEYS = {*ANISOTROPY, "unit"}
 _TSCHERNING_RAPP = "tscherning_rapp"  # This spectrum is stored by name, since its list of values is long.
@@ -42,8 +42,8 @@ def _read_model(entries: Entries) -> Model:
     parts += [_time_part_from_entries(entry) for entry in _get_objects(entries, "time_parts")]
     total = sum(parts, Nugget(entries["nugget"]))
     report = _report_from_entries(entries)
-    transform = transform_from_entries(entries["transform"]) if "transform" in entries else UNCHANGED
-    marginal = Marginal(transform, read_limits(entries.get("limits")))
+    transform = transform_from_entries(entries["transform"]) if "transform" in entries else IDENTITY
+    marginal = Marginal(transform, parse_limits(entries.get("limits")))
     if marginal or report is not None:
         return Sum(total.nugget, total.structures, report, marginal, total.time_parts)
     if total.nugget == 0 and len(parts) == 1:
@@ -91,7 +91,7 @@ def _read_gravity(entries: Entries) -> DegreeVariances:
     else:
         _check_keys("The model", entries, {*required, "quantity", "radius"}, optional)
         model = DegreeVariances(spectrum, **_pick(entries, ("first_degree", "quantity", "radius")))
-    return model._with(_report_from_entries(entries), **_pick(entries, _GRAVITY_ERROR_KEYS))
+    return model._with_report(_report_from_entries(entries), **_pick(entries, _GRAVITY_ERROR_KEYS))
 
 
 SERIALIZERS += [

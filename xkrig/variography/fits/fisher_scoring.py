@@ -15,17 +15,17 @@ _ROUNDS_TO_CUTOFF = 4  # A fit is given up if so many more rounds like the last 
 Whitened = tuple[np.ndarray, np.ndarray]
 
 
-class Errors(NamedTuple):
+class PredictionErrors(NamedTuple):
     """The errors of predicting each value from earlier ones under one model, and the likelihood that they give."""
 
     objective: float  # the negative log-likelihood
-    standardised: np.ndarray  # each value's error over its standard deviation
+    standardized: np.ndarray  # each value's error over its standard deviation
     log_deviations: np.ndarray  # the logarithm of each value's standard deviation
 
     @property
     def rms(self) -> float:
         """The root mean square of the errors, in the unit of the values."""
-        return float(np.sqrt(np.mean((self.standardised * np.exp(self.log_deviations)) ** 2)))
+        return float(np.sqrt(np.mean((self.standardized * np.exp(self.log_deviations)) ** 2)))
 
 
 class Fit(NamedTuple, Generic[Fitted]):
@@ -42,12 +42,12 @@ class Fit(NamedTuple, Generic[Fitted]):
         return self.space.model(self.vector)
 
 
-ErrorsAt = Callable[[list[np.ndarray]], list[Errors]]  # evaluates a likelihood at several parameter vectors.
+ErrorsAt = Callable[[list[np.ndarray]], list[PredictionErrors]]  # evaluates a likelihood at several parameter vectors.
 
 
-def errors_of(
+def prediction_errors(
     groups: Sequence[Whitened], slice_counts: Sequence[int], restricted: bool, penalty: float = 0.0
-) -> Errors:
+) -> PredictionErrors:
     """The errors and the objective of whitened groups, with the drift fitted to each slice.
 
     A group's columns are its `slice_counts` slices and then its drift. `restricted` asks for the restricted
@@ -57,7 +57,7 @@ def errors_of(
     standardized, log_deviations = [], []
     for count, (whitened, deviations) in zip(slice_counts, groups, strict=False):
         if not np.isfinite(deviations).all():
-            return Errors(np.inf, np.empty(0), np.empty(0))
+            return PredictionErrors(np.inf, np.empty(0), np.empty(0))
         basis, norms = _orthonormalize(whitened[:, count:])
         residuals = whitened[:, :count] - basis @ (basis.T @ whitened[:, :count])
         standardized.append(residuals.ravel())
@@ -66,7 +66,7 @@ def errors_of(
         objective += log_deviations[-1].sum() + (squares + residuals.size * np.log(2 * np.pi)) / 2
         if restricted:
             objective += count * (np.log(norms) - np.log(2 * np.pi) / 2).sum()
-    return Errors(float(objective), np.concatenate(standardized), np.concatenate(log_deviations))
+    return PredictionErrors(float(objective), np.concatenate(standardized), np.concatenate(log_deviations))
 
 
 def _orthonormalize(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +78,7 @@ def _orthonormalize(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return columns / norms, norms
 
 
-def whitened_by(matrix: np.ndarray, columns: np.ndarray) -> Whitened:
+def whiten(matrix: np.ndarray, columns: np.ndarray) -> Whitened:
     """Whiten columns by the Cholesky factor of a covariance matrix, which is overwritten.
 
     The standard deviations are NaN if the matrix is singular.
@@ -89,7 +89,7 @@ def whitened_by(matrix: np.ndarray, columns: np.ndarray) -> Whitened:
     return blas.dtrsm(1.0, lower, columns.T, side=True, lower=True, trans_a=True).T, np.diag(lower).copy()
 
 
-def maximise(
+def maximize_likelihood(
     errors_at: ErrorsAt,
     space: ParameterSpace[Fitted],
     vector: np.ndarray,
@@ -130,7 +130,7 @@ def maximise(
     return Fit(space, vector, current.objective, information)
 
 
-def variances_of(information: np.ndarray) -> np.ndarray:
+def variances_from_information(information: np.ndarray) -> np.ndarray:
     """The variance of each entry of a parameter vector, from Fisher's information; infinite if it has no effect."""
     scales = np.sqrt(np.diag(information))
     has_effect = scales > 1e-7
@@ -142,20 +142,20 @@ def variances_of(information: np.ndarray) -> np.ndarray:
 
 
 def _gradient_and_information(
-    errors_at: ErrorsAt, upper: np.ndarray, vector: np.ndarray, current: Errors
+    errors_at: ErrorsAt, upper: np.ndarray, vector: np.ndarray, current: PredictionErrors
 ) -> tuple[np.ndarray, np.ndarray]:
     """The objective's gradient and Fisher's information, by forward differences."""
     steps = np.where(vector + _DIFFERENCE_STEP > upper, -_DIFFERENCE_STEP, _DIFFERENCE_STEP)
     all_moved = errors_at(list(vector + np.diag(steps)))
     gradient = np.zeros(vector.size)
     # The slopes (parameter, value) of each prediction over its standard deviation, and of that deviation's logarithm.
-    mean_slopes, deviation_slopes = np.zeros((2, vector.size, current.standardised.size))
+    mean_slopes, deviation_slopes = np.zeros((2, vector.size, current.standardized.size))
     for entry, (step, moved) in enumerate(zip(steps, all_moved, strict=True)):
         if np.isfinite(moved.objective):
             gradient[entry] = (moved.objective - current.objective) / step
             deviation_slopes[entry] = (moved.log_deviations - current.log_deviations) / step
-            error_slopes = (moved.standardised - current.standardised) / step
-            mean_slopes[entry] = error_slopes + current.standardised * deviation_slopes[entry]
+            error_slopes = (moved.standardized - current.standardized) / step
+            mean_slopes[entry] = error_slopes + current.standardized * deviation_slopes[entry]
     return gradient, mean_slopes @ mean_slopes.T + 2 * deviation_slopes @ deviation_slopes.T
 
 

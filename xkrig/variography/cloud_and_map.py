@@ -21,9 +21,9 @@ from xkrig.kernels.grid_pairs import in_cones, shift_lags, shift_sums
 from xkrig.kernels.pairs import DIFFERENCES
 from xkrig.seeds import SEED
 from xkrig.status import with_status
-from xkrig.variography.bins import Binning, read_edges, resolve_max_lag
+from xkrig.variography.bins import Binning, parse_edges, resolve_max_lag
 from xkrig.variography.labels import length_attributes, result_attributes
-from xkrig.variography.pair_sums import lazy_residuals, run
+from xkrig.variography.pair_sums import compute_tasks, lazy_residuals
 
 _MAX_MAP_PAIRS = 4_000_000  # A map of scattered samples with more pairs uses a sample of them.
 _MAX_MAP_DIFFERENCES = 400_000_000  # A map also samples its pairs if their number times that of the slices is more.
@@ -118,7 +118,9 @@ def variogram_cloud(
     )
     if max_lag is None and sites.extent and not np.iterable(bins):
         max_lag = sites.extent
-    binning = Binning.of(sites, 1 if bins is None else bins, max_lag, None, directions, tolerance, bandwidth)
+    binning = Binning.from_arguments(
+        sites, 1 if bins is None else bins, max_lag, None, directions, tolerance, bandwidth
+    )
     kernel_bins = binning.for_kernels(None, sites.tolerance)
     tails, heads, sampled_share = _sample_pairs(
         samples, kernel_bins.upper[-1], max(4 * max_pairs / samples.slice_count, 100)
@@ -130,7 +132,7 @@ def variogram_cloud(
     blocks = lazy_residuals(samples, center=False)
     differences = np.empty((samples.slice_count, tails.size))
     tasks = [dask.delayed(_differences)(tails, heads, values) for _, values in blocks]
-    for (slice_indices, _), block_differences in zip(blocks, run(samples, tasks), strict=True):
+    for (slice_indices, _), block_differences in zip(blocks, compute_tasks(samples, tasks), strict=True):
         differences[slice_indices] = block_differences
     present = np.flatnonzero(~np.isnan(differences))
     if present.size > max_pairs:
@@ -186,11 +188,11 @@ def _shift_edges(step: float, size: int, max_lag: float) -> np.ndarray:
 def _parse_map_edges(bins: Any, max_lag: float) -> np.ndarray:
     """The edges along both axes of a map: as listed, or of so many bins on each side of the central one."""
     if np.iterable(bins):
-        edges = read_edges(bins, max_lag)
+        edges = parse_edges(bins, max_lag)
     else:
         count = check_count("bins", bins)
         outer_edge = max_lag * (1 + 0.5 / count)
-        edges = read_edges(2 * count + 1, outer_edge, -outer_edge)
+        edges = parse_edges(2 * count + 1, outer_edge, -outer_edge)
     if edges.size > _MAX_MAP_BINS + 1:
         raise KrigError(
             f"bins asks for {edges.size - 1:,} bins along each axis, and the limit is {_MAX_MAP_BINS:,}. Use fewer."
@@ -261,7 +263,7 @@ def variogram_map(
         ]
     while len(tasks) > 1:  # The blocks are added in a tree, so that few of their sums are in memory at once.
         tasks = [dask.delayed(sum)(tasks[start : start + 4]) for start in range(0, len(tasks), 4)]
-    (sums,) = run(samples, tasks)
+    (sums,) = compute_tasks(samples, tasks)
 
     sampled_share *= samples.sampled_fraction**2
     # A lag on an edge goes to the bin nearer the centre, so that a lag and its opposite mirror each other.

@@ -60,7 +60,7 @@ def white_variance(terms: Terms) -> float:
 
 
 @dataclasses.dataclass(frozen=True)
-class Expansion:
+class HermiteExpansion:
     """The weighted values of a region's points, each as a series of Hermite polynomials in its standard normal deviate.
 
     At two points, terms of the same order have the correlation of the deviates to that power. Terms of different
@@ -69,11 +69,11 @@ class Expansion:
 
     marginal: Marginal
     mean: np.ndarray  # (slice,): the mean of the weighted sum
-    terms: np.ndarray  # (order, slice, point): the coefficients, times the points' weights
+    coefficients: np.ndarray  # (order, slice, point): the coefficients, times the points' weights
     comonotonic_sum: np.ndarray  # (slice, deviate): the weighted sum if all points had the same one of `_DEVIATES`
 
     @classmethod
-    def of(cls, points: Predictive, weights: np.ndarray) -> "Expansion":
+    def from_points(cls, points: Predictive, weights: np.ndarray) -> "HermiteExpansion":
         """Expand the predictive distributions of `points` (slice, point), times their `weights`."""
         means, variances = points.moments()
         weights = np.broadcast_to(weights, points.mean.shape)
@@ -95,13 +95,13 @@ class Expansion:
         coefficients[-1] = np.sqrt(np.maximum(variances - explained, 0))
         return cls(points.marginal, (means * weights).sum(axis=1), coefficients * weights, comonotonic_sum)
 
-    def curve(self, variance: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def anamorphosis(self, variance: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The function from normal deviates (slice or 1, level) to quantiles (slice, level) of the weighted sum.
 
         It follows the discrete Gaussian model: each point's deviate is a multiple of the sum's deviate, plus noise.
         That multiple, the support coefficient, is chosen so that the sum has this `variance` (slice,).
         """
-        order_variances = self.terms.sum(axis=2).T ** 2
+        order_variances = self.coefficients.sum(axis=2).T ** 2
         exponents = 2 * np.arange(1, _ORDERS + 1)
 
         def is_within_variance(coefficient: np.ndarray) -> np.ndarray:
@@ -126,7 +126,7 @@ class Expansion:
         return quantiles
 
 
-def exceedance_of(anamorphosis: Callable[[np.ndarray], np.ndarray], thresholds: np.ndarray) -> np.ndarray:
+def exceedance_probability(anamorphosis: Callable[[np.ndarray], np.ndarray], thresholds: np.ndarray) -> np.ndarray:
     """The probability (slice, threshold) that an increasing function of a normal deviate is above each threshold."""
     slack = 1e-13 * abs(thresholds)  # A mean of values at a limit is that limit, but for round-off.
     deviates = _bisect(lambda trial: anamorphosis(trial) <= thresholds + slack, -9, 9, thresholds.size)
