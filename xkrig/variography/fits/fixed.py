@@ -29,7 +29,8 @@ def held_values(model: Model | DegreeVariances, fixed: FixedValues) -> dict[Addr
             held[name] = value
             continue
         addresses = addresses_by_name[check_choice("A name in fixed", name, sorted(addresses_by_name))]
-        if isinstance(value, list | tuple | np.ndarray) and isinstance(model, Model) and name != "nugget":
+        is_list = isinstance(value, list | tuple) or np.ndim(value) > 0
+        if is_list and isinstance(model, Model) and name != "nugget":
             held |= _values_by_structure(model, name, list(value))
         else:
             held |= dict.fromkeys(addresses, value)
