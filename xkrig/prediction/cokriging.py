@@ -1,4 +1,4 @@
-"""Cokriging, and its update by rasters that are known at the targets."""
+"""Cokriging, and collocated cokriging, which updates it with rasters that are known at the targets."""
 
 import dataclasses
 import itertools
@@ -97,11 +97,11 @@ def cokrige(
     """
     options = Options.bind(locals())
     located = match_spaces(ds, target)
-    rasters = _secondary(collocated, located.target)
+    rasters = _collocated_rasters(collocated, located.target)
     if variables is not None and rasters:
         chosen = [variables] if isinstance(variables, str) else variables
         options = dataclasses.replace(options, variables=list(dict.fromkeys([*chosen, *rasters])))
-    job = read_jointly(_with_secondary(located, rasters), options)
+    job = read_jointly(_with_rasters(located, rasters), options)
     names = job.samples.names
     if set(rasters) - set(names) or len(rasters) == len(names):
         raise KrigError(
@@ -109,24 +109,26 @@ def cokrige(
         )
     predictor = train_jointly(job.samples, job.options)
     if rasters:
-        known = {
-            names.index(name): read_at_target(
-                raster, name, job.target, job.samples, like=job.samples.fields[names.index(name)]
+        raster_values = {}
+        for name, raster in rasters.items():
+            position = names.index(name)
+            raster_values[position] = read_at_target(
+                raster, name, job.target, job.samples, like=job.samples.fields[position]
             )
-            for name, raster in rasters.items()
-        }
         noise = {names.index(name): _noise_at(raster, name, job) for name, raster in rasters.items()}
-        update = _Update(known, noise, len(names))
-        estimates = [own for own in apply(predictor, job, update.plan, update.fields) if own.name not in rasters]
+        update = _CollocatedUpdate(raster_values, noise, len(names))
+        estimates = [
+            estimate for estimate in apply(predictor, job, update.plan, update.fields) if estimate.name not in rasters
+        ]
     else:
         estimates = apply(predictor, job)
-    held = variables_of(located.target.source)
-    recorded = [name if name in held else raster.rename(name) for name, raster in rasters.items()]
+    target_variables = variables_of(located.target.source)
+    recorded = [name if name in target_variables else raster.rename(name) for name, raster in rasters.items()]
     return label(estimates, "Cokriging", cokrige, collocated=recorded or None, variables=variables)
 
 
 def read_jointly(located: LocatedInputs, options: Options) -> Job:
-    """The job of a Dataset's variables: by default, those of the model."""
+    """Read a Dataset's variables into one job. By default they are those of the model, if it names any."""
     model = options.model
     if not isinstance(located.obj, xr.Dataset):
         raise KrigError("Cokriging needs a Dataset of several variables. For one, use .krig.predict().")
@@ -137,34 +139,35 @@ def read_jointly(located: LocatedInputs, options: Options) -> Job:
             "Fit one with ds.krig.variogram().krig.fit()."
         )
     if isinstance(model, Coregionalization) and options.variables is None:
-        held = {str(name): name for name in located.obj.data_vars}  # A model's names are text.
-        options = dataclasses.replace(options, variables=[held.get(name, name) for name in model.variables])
+        names_by_text = {str(name): name for name in located.obj.data_vars}  # A model's names are text.
+        options = dataclasses.replace(options, variables=[names_by_text.get(name, name) for name in model.variables])
     return read_joint_job(located, options)
 
 
-def _secondary(collocated: Collocated | None, places: Places) -> dict[str, xr.DataArray]:
-    """The collocated rasters by name."""
+def _collocated_rasters(collocated: Collocated | None, places: Places) -> dict[str, xr.DataArray]:
+    """Parse the argument `collocated` into rasters by name."""
     if isinstance(collocated, xr.Dataset | Mapping):
         return {str(name): raster for name, raster in collocated.items()}
     if collocated is None:
         return {}
-    rasters, source = {}, places.source
-    for part in collocated if isinstance(collocated, list | tuple) else [collocated]:
-        if isinstance(part, str) and part in variables_of(source):
-            part = source[part]
-        elif isinstance(part, str) and isinstance(source, xr.DataArray) and part == source.name:
-            part = source
-        if not isinstance(part, xr.DataArray) or part.name is None:
+    rasters = {}
+    source = places.source
+    for raster in collocated if isinstance(collocated, list | tuple) else [collocated]:
+        if isinstance(raster, str) and raster in variables_of(source):
+            raster = source[raster]
+        elif isinstance(raster, str) and isinstance(source, xr.DataArray) and raster == source.name:
+            raster = source
+        if not isinstance(raster, xr.DataArray) or raster.name is None:
             raise KrigError(
                 "collocated takes rasters named like the model's variables, or names of the target's variables. "
                 "Use .rename(name)."
             )
-        rasters[str(part.name)] = part
+        rasters[str(raster.name)] = raster
     return rasters
 
 
-def _with_secondary(located: LocatedInputs, rasters: dict[str, xr.DataArray]) -> LocatedInputs:
-    """The samples, with the value of each raster at their sites unless they have that variable."""
+def _with_rasters(located: LocatedInputs, rasters: dict[str, xr.DataArray]) -> LocatedInputs:
+    """Add each raster to the samples, interpolated at their sites, unless they already have that variable."""
     ds, layout = located.obj, located.layout
     for name, raster in rasters.items():
         if isinstance(ds, xr.Dataset) and name not in ds.data_vars:
@@ -176,17 +179,16 @@ def _with_secondary(located: LocatedInputs, rasters: dict[str, xr.DataArray]) ->
 
 def _noise_at(raster: xr.DataArray, name: str, job: Job) -> xr.Variable:
     """The error variance of a collocated raster, at the targets."""
-    samples, position = job.samples, job.samples.names.index(name)
-    given, noise = argument_for_variable(job.options.error_variance, name), samples.noise[position]
-    holder = next(
-        (own for own in (raster, job.target.source) if isinstance(given, str) and given in variables_of(own)), None
-    )
-    if holder is not None:
-        factor = variance_unit_factor(holder[str(given)], samples.fields[position])
-        return (
-            align_chunks(read_at_target(holder[str(given)], "error_variance", job.target, samples), job.target.chunks)
-            * factor
-        )
+    samples = job.samples
+    position = samples.names.index(name)
+    error_variance = argument_for_variable(job.options.error_variance, name)
+    for source in (raster, job.target.source):
+        if isinstance(error_variance, str) and error_variance in variables_of(source):
+            variances = source[error_variance]
+            factor = variance_unit_factor(variances, samples.fields[position])
+            at_targets = read_at_target(variances, "error_variance", job.target, samples)
+            return align_chunks(at_targets, job.target.chunks) * factor
+    noise = samples.noise[position]
     if set(noise.dims) & set(samples.layout.dims):
         warn(
             f"The error variance of {name!r} is known only at the samples, so its mean there is taken for the "
@@ -197,45 +199,65 @@ def _noise_at(raster: xr.DataArray, name: str, job: Job) -> xr.Variable:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Update:
+class _CollocatedUpdate:
     """Conditions the estimates on the values of some variables at the targets.
 
     That needs the covariances between their errors, which follow from the variances of sums of two variables.
     """
 
-    known: dict[int, xr.Variable]  # by the variable's position
-    noise: dict[int, xr.Variable]  # of those values
-    variables: int
+    raster_values: dict[int, xr.Variable]  # the collocated values at the targets, by the variable's position
+    noise: dict[int, xr.Variable]  # the error variances of the collocated values
+    variable_count: int
 
     @property
-    def couples(self) -> list[tuple[int, int]]:
-        return [pair for pair in itertools.combinations(range(self.variables), 2) if set(pair) & self.known.keys()]
+    def pairs(self) -> list[tuple[int, int]]:
+        """The pairs of variables that include a collocated one, whose error covariances are needed."""
+        return [
+            pair
+            for pair in itertools.combinations(range(self.variable_count), 2)
+            if set(pair) & self.raster_values.keys()
+        ]
 
     def plan(self, predictor: Predictor, job: Job) -> Plan[Kriging]:
-        model, alone = cast(Coregionalization, predictor.model), np.eye(self.variables)
-        scales = _deviations(Terms.from_model(model, job.samples.layout.space.unit))
-        outputs = np.vstack([alone, *((alone[a] + alone[b]) / scales for a, b in self.couples)])
+        """The planner: krige each variable, and the standardised sum of each of the `pairs`."""
+        model = cast(Coregionalization, predictor.model)
+        identity = np.eye(self.variable_count)
+        scales = _standard_deviations(Terms.from_model(model, job.samples.layout.space.unit))
+        outputs = np.vstack([identity, *((identity[a] + identity[b]) / scales for a, b in self.pairs)])
         return plan_kriging(predictor, job.with_variance(), outputs=outputs)
 
     def fields(self, plan: Plan[Kriging], job: Job) -> list[Fields]:
-        outputs, scales, each = lazy_fields(plan, job), _deviations(plan.method.terms), range(self.variables)
-        estimates, errors = [outputs[a][""] for a in each], {(a, a): outputs[a]["variance"] for a in each}
-        for (a, b), both in zip(self.couples, outputs[self.variables :], strict=True):
-            alone = errors[a, a] / scales[a] ** 2 + errors[b, b] / scales[b] ** 2
-            errors[a, b] = errors[b, a] = (both["variance"] - alone) * scales[a] * scales[b] / 2
-        for known, value in self.known.items():
-            residual = value - job.target.means[known] if job.target.means else value
-            surprise = -(
-                estimates[known] - align_chunks(residual, job.target.chunks)
-            )  # In the estimate's order of axes.
-            filtered = plan.method.terms.sills[-1, known, known] * (plan.method.filter_nugget and not job.target.block)
-            doubt = errors[known, known] + self.noise[known] + filtered
-            useful = surprise.notnull() & (doubt > 1e-10 * scales[known] ** 2)
-            gains = [(errors[a, known] / doubt.where(useful, 1)).where(useful, 0) for a in each]
-            errors = {(a, b): own - gains[a] * errors[known, b].where(useful, 0) for (a, b), own in errors.items()}
-            estimates = [estimates[a] + gains[a] * surprise.where(useful, 0) for a in each]
-        return [outputs[a] | {"": estimates[a], "variance": errors[a, a].clip(0)} for a in each]
+        """The evaluator: cokrige, and then condition the estimates and their errors on each raster in turn."""
+        outputs = lazy_fields(plan, job)
+        scales = _standard_deviations(plan.method.terms)
+        positions = range(self.variable_count)
+        estimates = [outputs[a][""] for a in positions]
+        covariances = {(a, a): outputs[a]["variance"] for a in positions}
+        for (a, b), pair_sum in zip(self.pairs, outputs[self.variable_count :], strict=True):
+            separate_variance = covariances[a, a] / scales[a] ** 2 + covariances[b, b] / scales[b] ** 2
+            covariances[a, b] = covariances[b, a] = (
+                (pair_sum["variance"] - separate_variance) * scales[a] * scales[b] / 2
+            )
+        for secondary, value in self.raster_values.items():
+            residual = value - job.target.means[secondary] if job.target.means else value
+            # The estimate comes first, so that the difference has its order of axes.
+            innovation = -(estimates[secondary] - align_chunks(residual, job.target.chunks))
+            filtered_nugget = plan.method.terms.sills[-1, secondary, secondary] * (
+                plan.method.filter_nugget and not job.target.block
+            )
+            innovation_variance = covariances[secondary, secondary] + self.noise[secondary] + filtered_nugget
+            usable = innovation.notnull() & (innovation_variance > 1e-10 * scales[secondary] ** 2)
+            gains = [
+                (covariances[a, secondary] / innovation_variance.where(usable, 1)).where(usable, 0) for a in positions
+            ]
+            covariances = {
+                (a, b): covariance - gains[a] * covariances[secondary, b].where(usable, 0)
+                for (a, b), covariance in covariances.items()
+            }
+            estimates = [estimates[a] + gains[a] * innovation.where(usable, 0) for a in positions]
+        return [outputs[a] | {"": estimates[a], "variance": covariances[a, a].clip(0)} for a in positions]
 
 
-def _deviations(terms: Terms) -> np.ndarray:
+def _standard_deviations(terms: Terms) -> np.ndarray:
+    """The standard deviation of each variable: the root of its total sill."""
     return np.sqrt(np.einsum("sii->i", terms.sills))

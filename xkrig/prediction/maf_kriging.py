@@ -1,4 +1,4 @@
-"""Kriging of MAF factors: a transform of all variables, around the kriging of each factor."""
+"""Kriging of MAF factors: turn the variables into factors, krige each factor, and turn the results back."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -87,7 +87,7 @@ def kmaf(
 
 
 def read_for_factors(located: LocatedInputs, options: Options, weights: PerPlace | None) -> Job:
-    """The job of the variables that are to be mixed."""
+    """Read the variables that the MAF transform combines into one job, and refuse options that it cannot take."""
     refuse_combinations({"factors", *options.features})
     ds = check_maf_input(located.obj)
     names = data_variable_names(ds, located.layout, options.variables, [options.named_inputs, weights])

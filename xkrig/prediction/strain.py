@@ -29,7 +29,7 @@ from xkrig.prediction.solvers.neighborhoods import Neighbors
 from xkrig.prediction.train import train
 from xkrig.status import with_status
 
-# The weights of the slopes of (east, north) along (east, north).
+# Each result's long name, and its weights on the slopes of the (east, north) velocity along (east, north).
 _QUANTITIES = {
     "strain_east": ("east-west strain rate, extension positive", ((1, 0), (0, 0))),
     "strain_north": ("north-south strain rate, extension positive", ((0, 0), (0, 1))),
@@ -37,7 +37,9 @@ _QUANTITIES = {
     "rotation": ("rotation rate, counter-clockwise positive", ((0, -0.5), (0.5, 0))),
     "dilatation": ("dilatation rate", ((1, 0), (0, 1))),
 }
-_UNIT, _ROUND_OFF, _MIN_STATIONS = "1e-9 year-1", 1e-11, 3
+_UNIT = "1e-9 year-1"
+_ROUND_OFF = 1e-11  # A residual below this share of the largest velocity counts as 0.
+_MIN_STATIONS = 3
 
 
 @with_status
@@ -83,42 +85,45 @@ def strain_rate(
     if not isinstance(obj, xr.Dataset) or not isinstance(model, Model | None):
         raise KrigError("strain_rate takes a Dataset that has both components, and a Model or None.")
     check_linear(model, "Collocation")
-    given = _observed(obj, east, north, error_variance)
+    components = _read_components(obj, east, north, error_variance)
     options = Options.bind(locals(), error_variance=None)  # Each component carries its own noise.
-    model = _fitted(given, options) if model is None else model
-    inputs = read_collocation(given, target, model, Velocity(0), options)
-    if (length := units.meters_per_unit(inputs.job.samples.sites.space.unit)) is None:
+    model = _fit_model(components, options) if model is None else model
+    inputs = read_collocation(components, target, model, Velocity(0), options)
+    if (meters_per_unit := units.meters_per_unit(inputs.job.samples.sites.space.unit)) is None:
         raise KrigError(
             "Strain needs distances with a unit. Give the stations a CRS with .krig.locate(crs=...), "
             "or set the 'units' attribute of x and y."
         )
-    scale = 1e9 * speed_factor(given[0].da.attrs.get("units")) / length
+    scale = 1e9 * speed_factor(components[0].da.attrs.get("units")) / meters_per_unit
     job, plan = inputs.job, inputs.plan(inputs.predictor, inputs.job)
-    solvers, estimates = lazy_solvers(plan, job), []
+    solvers = lazy_solvers(plan, job)
+    estimates = []
     for name, (long_name, weights) in _QUANTITIES.items():
-        method = dataclasses.replace(inputs.method, wanted=Strain(weights))
-        own = solvers.map_blocks(functools.partial(_serving, method), meta=solvers._meta)
+        method = dataclasses.replace(inputs.method, target_functional=Strain(weights))
+        quantity_solvers = solvers.map_blocks(functools.partial(_with_method, method), meta=solvers._meta)
         fields = {
-            suffix: field * scale ** (2 if suffix else 1) for suffix, field in lazy_fields(plan, job, own)[0].items()
+            suffix: field * scale ** (2 if suffix else 1)
+            for suffix, field in lazy_fields(plan, job, quantity_solvers)[0].items()
         }
-        about = {"long_name": long_name, "units": _UNIT}
-        estimates.append(Estimate(name=name, fields=fields, attributes=about, job=job, predictor=inputs.predictor))
-    along, across, shear = (own.fields[""] for own in estimates[:3])
-    greatest = {"": (((along - across) / 2) ** 2 + shear**2) ** 0.5}
-    about = {"long_name": "greatest shear strain rate: half the difference of the principal rates", "units": _UNIT}
-    estimates.append(dataclasses.replace(estimates[0], name="max_shear", fields=greatest, attributes=about))
+        attributes = {"long_name": long_name, "units": _UNIT}
+        estimates.append(Estimate(name=name, fields=fields, attributes=attributes, job=job, predictor=inputs.predictor))
+    east_strain, north_strain, shear = (estimate.fields[""] for estimate in estimates[:3])
+    max_shear = {"": (((east_strain - north_strain) / 2) ** 2 + shear**2) ** 0.5}
+    attributes = {"long_name": "greatest shear strain rate: half the difference of the principal rates", "units": _UNIT}
+    estimates.append(dataclasses.replace(estimates[0], name="max_shear", fields=max_shear, attributes=attributes))
     recorded = {"east": str(east), "north": str(north), "error_variance": error_variance}
     # The components were read one by one, and only their Dataset holds the bounds of their times.
     return with_bounds(label(estimates, "Collocation", strain_rate, **recorded), obj, job.samples.carried_dims)
 
 
-def _serving(method: Collocation, solvers: SolverSet) -> SolverSet:
-    """The same systems, for another functional."""
+def _with_method(method: Collocation, solvers: SolverSet) -> SolverSet:
+    """The same factorised systems under a `method` that predicts another functional."""
     return dataclasses.replace(solvers, plan=dataclasses.replace(solvers.plan, method=method))
 
 
-def _observed(ds: xr.Dataset, east: Hashable, north: Hashable, noise: Any) -> list[Observations]:
-    names = [check_choice(side, name, ds.data_vars) for side, name in (("east", east), ("north", north))]
+def _read_components(ds: xr.Dataset, east: Hashable, north: Hashable, noise: Any) -> list[Observations]:
+    """Check the eastward and northward velocities, and return them as `Observations` with their noise."""
+    names = [check_choice(argument, name, ds.data_vars) for argument, name in (("east", east), ("north", north))]
     if east == north:
         raise KrigError(f"east and north both name {east!r}. Name the two components.")
     noise = dict(zip(names, noise, strict=True)) if isinstance(noise, tuple | list) and len(noise) == 2 else noise
@@ -131,33 +136,44 @@ def _observed(ds: xr.Dataset, east: Hashable, north: Hashable, noise: Any) -> li
                 f"Strain needs both components at {_MIN_STATIONS} stations or more, "
                 f"but {name!r} has {int(ds[name].count())} values. Check that it was read as numbers."
             )
-        own = argument_for_variable(noise, name)
-        observed.append(Observations(ds[name], Velocity(axis), ds[own] if isinstance(own, str) and own in ds else own))
+        component_noise = argument_for_variable(noise, name)
+        observed.append(
+            Observations(
+                ds[name],
+                Velocity(axis),
+                ds[component_noise] if isinstance(component_noise, str) and component_noise in ds else component_noise,
+            )
+        )
     return observed
 
 
-def _fitted(given: list[Observations], options: Options) -> Model:
-    """The model that both components share, once a rigid motion and a uniform strain are taken out."""
-    inputs = read_collocation(given, given[0].da, Nugget(0), Velocity(0), options)
+def _fit_model(components: list[Observations], options: Options) -> Model:
+    """Fit the model that both components share, to their residuals from a rigid motion and a uniform strain."""
+    inputs = read_collocation(components, components[0].da, Nugget(0), Velocity(0), options)
     samples, method = inputs.job.samples, inputs.method
-    arrays, size = samples.load(), samples.site_count // 2
-    columns = np.hstack([method.columns.at(own.placed, np.empty((0, size))) for own in method.observed]).T
+    arrays = samples.load()
+    station_count = samples.site_count // 2
+    columns = np.hstack(
+        [method.columns.at(observed.placed, np.empty((0, station_count))) for observed in method.observed]
+    ).T
     residuals = np.full(arrays.values[0].shape, np.nan)
-    for left, values, usable in zip(residuals, arrays.values[0], samples.check(arrays)[0], strict=True):
-        left[usable] = values[usable] - columns[usable] @ np.linalg.lstsq(columns[usable], values[usable])[0]
-        left[abs(left) < _ROUND_OFF * np.abs(values[usable]).max(initial=0)] = 0
+    for residual, values, usable in zip(residuals, arrays.values[0], samples.check(arrays)[0], strict=True):
+        residual[usable] = values[usable] - columns[usable] @ np.linalg.lstsq(columns[usable], values[usable])[0]
+        residual[abs(residual) < _ROUND_OFF * np.abs(values[usable]).max(initial=0)] = 0
 
     dims = ("component", *samples.layout.dims)
     noise = np.broadcast_to(arrays.noise[0], residuals.shape)
-    left_over, stated = (xr.Variable(dims, own.reshape(-1, size)) for own in (residuals, noise))
-    sites = PooledSites(samples.sites.space, samples.sites.points[:, :size], np.zeros(size, int))
+    residual_variable, noise_variable = (
+        xr.Variable(dims, array.reshape(-1, station_count)) for array in (residuals, noise)
+    )
+    sites = PooledSites(samples.sites.space, samples.sites.points[:, :station_count], np.zeros(station_count, int))
     stations = PooledSamples(
         samples.source,
         samples.fields,
         samples.layout,
         dims[:1],
-        (left_over,),
-        (stated,),
+        (residual_variable,),
+        (noise_variable,),
         (),
         Drift(1),
         pooled_sites=sites,

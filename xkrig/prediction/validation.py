@@ -1,4 +1,4 @@
-"""Cross-validation: the pipeline at the samples' own places, with each site left out of its own estimate."""
+"""Cross-validation: predict at the samples' places, with each site or fold left out of the system that estimates it."""
 
 import dataclasses
 import functools
@@ -29,7 +29,7 @@ from xkrig.prediction.maf_kriging import FactorModels, read_for_factors
 from xkrig.prediction.options import Options, TrainingOptions
 from xkrig.prediction.predictor import Predictor, join_models
 from xkrig.prediction.read.jobs import read_for_kriging
-from xkrig.prediction.scores import scored
+from xkrig.prediction.scores import score_predictions
 from xkrig.prediction.solvers.neighborhoods import Neighbors
 from xkrig.prediction.train import train
 from xkrig.prediction.train.joint import FactorSettings, train_factors, train_jointly
@@ -92,14 +92,14 @@ def cross_validate(
         (array([2., 3., 2.]), 1.667)
     """
     options = Options.bind(locals(), chunks=-1)
-    of_functional = functional is not None or isinstance(model, DegreeVariances)
-    _check_method(method, of_functional, options, maf_options)
+    is_collocation = functional is not None or isinstance(model, DegreeVariances)
+    _check_method(method, is_collocation, options, maf_options)
     if isinstance(obj, xr.Dataset) and isinstance(folds, str) and folds in obj:
         obj = obj.set_coords(folds)
 
     trainer: Callable[[Samples, TrainingOptions], Predictor]
     planner: Planner = functools.partial(plan_kriging, by_place=folds is None)
-    if of_functional:
+    if is_collocation:
         inputs = read_at_own_places(obj, model, functional, options)
         jobs, trainer, planner = [inputs.job], lambda *_: inputs.predictor, inputs.plan
     elif method == "kmaf":
@@ -115,22 +115,23 @@ def cross_validate(
             "Choose some that share theirs with variables=."
         )
 
-    labels, estimates = fold_labels(folds, jobs[0].samples), []
+    labels = fold_labels(folds, jobs[0].samples)
+    estimates = []
     for job in jobs:
         estimates += apply(trainer(job.samples, job.options), job, planner, functools.partial(held_out_fields, labels))
     recorded = {**_choices(estimates), "folds": folds, "method": method, "variables": variables, **maf_options}
-    if of_functional:
-        estimates = [dataclasses.replace(estimates[0], attributes=inputs.described(estimates[0].name))]
-        recorded["functional"] = repr(inputs.method.wanted)
+    if is_collocation:
+        estimates = [dataclasses.replace(estimates[0], attributes=inputs.result_attributes(estimates[0].name))]
+        recorded["functional"] = repr(inputs.method.target_functional)
     models = {estimate.name: estimate.predictor.model_json for estimate in estimates}
-    return _scores(estimates, labels).assign_attrs(
+    return _score_dataset(estimates, labels).assign_attrs(
         method=method,
         xkrig_model=models[estimates[0].name] if len(jobs) == 1 else join_models(models),
         xkrig_options=options.recorded(cross_validate, **recorded),
     )
 
 
-def _check_method(method: str, of_functional: bool, options: Options, maf_options: FactorSettings) -> None:
+def _check_method(method: str, is_collocation: bool, options: Options, maf_options: FactorSettings) -> None:
     """Refuse the arguments that a method lacks. All methods but plain kriging are linear."""
     check_choice("method", method, ("kriging", "cokriging", "kmaf"))
     if unknown := maf_options.keys() - (FactorSettings.__annotations__.keys() if method == "kmaf" else set()):
@@ -139,15 +140,15 @@ def _check_method(method: str, of_functional: bool, options: Options, maf_option
         )
     if method == "kmaf" and "lag" not in maf_options:
         raise KrigError('method="kmaf" needs lag=, as maf does.')
-    if of_functional or method != "kriging":
+    if is_collocation or method != "kriging":
         features = options.features - ({"refit"} if method == "kmaf" else set())  # Each factor can be refitted.
-        features |= given(functional=of_functional, method=method != "kriging", levels=bool(options.levels))
-        name = "Collocation" if of_functional else f"method={method!r}"
+        features |= given(functional=is_collocation, method=method != "kriging", levels=bool(options.levels))
+        name = "Collocation" if is_collocation else f"method={method!r}"
         refuse_combinations({"linear validation", *features}, method=name)
 
 
 def _choices(estimates: list[Estimate]) -> dict[str, object]:
-    """What became of each option that may be "auto": one value if all variables agree, or else a dict by name."""
+    """The choice made for each option that may be "auto": one value if all variables agree, or else a dict by name."""
     choices: dict[str, object] = {}
     for option, first in estimates[0].predictor.choices.items():
         by_name = {estimate.name: estimate.predictor.choices[option] for estimate in estimates}
@@ -155,22 +156,24 @@ def _choices(estimates: list[Estimate]) -> dict[str, object]:
     return choices
 
 
-def _scores(estimates: list[Estimate], labels: xr.Variable | None) -> xr.Dataset:
-    """The errors and scores of held-out predictions. They are lazy only if the samples are."""
-    jobs, names = [estimate.job for estimate in estimates], [estimate.name for estimate in estimates]
-    lazy, several = any(job.samples.is_lazy for job in jobs), isinstance(jobs[0].samples.source, xr.Dataset)
-    if not lazy:  # The graph of all scores would take longer to build than they take to compute.
+def _score_dataset(estimates: list[Estimate], labels: xr.Variable | None) -> xr.Dataset:
+    """The Dataset of the errors and scores of held-out predictions. It is lazy only if the samples are."""
+    jobs = [estimate.job for estimate in estimates]
+    names = [estimate.name for estimate in estimates]
+    is_lazy = any(job.samples.is_lazy for job in jobs)
+    is_dataset = isinstance(jobs[0].samples.source, xr.Dataset)
+    if not is_lazy:  # The graph of all scores would take longer to build than they take to compute.
         (computed,) = dask.compute([estimate.fields for estimate in estimates])
         pairs = zip(estimates, computed, strict=True)
         estimates = [dataclasses.replace(estimate, fields=fields) for estimate, fields in pairs]
-    by_variable = [scored(estimate, {} if several else estimate.attributes) for estimate in estimates]
+    by_variable = [score_predictions(estimate, {} if is_dataset else estimate.attributes) for estimate in estimates]
     scores = by_variable[0]
-    if several:
-        scores = {name: xr.Variable.concat([scores[name] for scores in by_variable], "quantity") for name in scores}
+    if is_dataset:
+        scores = {name: xr.Variable.concat([variable[name] for variable in by_variable], "quantity") for name in scores}
     result = assemble_dataset(scores, jobs, f"At the samples of {names[0]}")
-    if several:
+    if is_dataset:
         result.coords["quantity"] = names
     if labels is not None:
         result.coords["fold"] = labels
     result = result.assign_attrs(xkrig_kind="validation", variable=", ".join(names))
-    return result if lazy else result.compute()
+    return result if is_lazy else result.compute()

@@ -18,17 +18,17 @@ from xkrig.models.degree_variances import DegreeVariances
 from xkrig.prediction.apply import apply
 from xkrig.prediction.apply.label import label
 from xkrig.prediction.collocation.automatic import automatic_model
-from xkrig.prediction.collocation.doubts import with_doubt
+from xkrig.prediction.collocation.input_warnings import with_magnitude_warning
 from xkrig.prediction.collocation.inputs import read_collocation
 from xkrig.prediction.collocation.observations import (
     NoiseLike,
     Observations,
     read_functional,
-    read_groups,
+    read_observation_sets,
     recorded_noise,
-    under,
+    with_model_default,
 )
-from xkrig.prediction.collocation.running import run_functionals
+from xkrig.prediction.collocation.running import evaluate_collocation
 from xkrig.prediction.options import Options, as_json
 from xkrig.prediction.predictor import Predictor
 from xkrig.prediction.read.jobs import read_jobs
@@ -37,7 +37,7 @@ from xkrig.status import with_status
 
 
 class _Unset(float):
-    """The default mean, which biased collocation estimates instead."""
+    """The type of the default mean, which tells it from a 0 that the user gave."""
 
 
 _ZERO = _Unset(0.0)
@@ -98,53 +98,80 @@ def collocate(
         >>> result.height.values.round(3), result.height_variance.values.round(3)
         (array([1.5]), array([0.75]))
     """
-    groups = read_groups(obj, error_variance, error_covariance, model)
+    observation_sets = read_observation_sets(obj, error_variance, error_covariance, model)
     if not isinstance(model, Model | DegreeVariances | None):
         raise KrigError(
             f"collocate needs a Model or DegreeVariances, not a {type(model).__name__}. Fit one with da.krig.fit()."
         )
     check_linear(model, "Collocation")
-    first, gravity = groups[0], isinstance(model, DegreeVariances)
-    wanted = first._kind if gravity and functional is None else under(model, read_functional(functional))
+    first = observation_sets[0]
+    is_gravity = isinstance(model, DegreeVariances)
+    target_functional = (
+        first._functional
+        if is_gravity and functional is None
+        else with_model_default(model, read_functional(functional))
+    )
     options = Options.bind(
         locals(),
         mean=_known_mean(None if model is None and mean is _ZERO else mean, drift, biased),
         error_variance=first.error_variance,
         chunks=None if match_covariance else chunks,
     )
-    model = automatic_model(groups, wanted, options) if model is None else model
+    model = automatic_model(observation_sets, target_functional, options) if model is None else model
     biases = Fields()
-    whole = "Matching" if match_covariance else "The full covariance" if full_covariance else None
-    plain = first._kind == wanted == functionals.Value() and first.error_covariance is None and not first.bias
-    if plain and len(groups) == 1 and isinstance(model, Model) and target is not None and whole is None:
+    global_feature = "Matching" if match_covariance else "The full covariance" if full_covariance else None
+    is_value_to_value = (
+        first._functional == target_functional == functionals.Value()
+        and first.error_covariance is None
+        and not first.bias
+    )
+    # One set of plain values with white noise is simple or universal kriging, which has faster solvers.
+    if (
+        is_value_to_value
+        and len(observation_sets) == 1
+        and isinstance(model, Model)
+        and target is not None
+        and global_feature is None
+    ):
         (job,) = read_jobs(match_spaces(first.da, target), options)
-        job = dataclasses.replace(job, samples=with_doubt(job.samples, wanted, model.sill))
+        job = dataclasses.replace(job, samples=with_magnitude_warning(job.samples, target_functional, model.sill))
         (estimate,) = apply(Predictor.of(model, options), job)
         attributes = inherited_attributes(first.da.attrs, name := name or estimate.name)
     else:
-        inputs = read_collocation(groups, target, model, wanted, options, whole)
-        estimate, biases = run_functionals(inputs, match_covariance, full_covariance)
-        attributes = inputs.described(name := name or estimate.name)
+        inputs = read_collocation(observation_sets, target, model, target_functional, options, global_feature)
+        estimate, biases = evaluate_collocation(inputs, match_covariance, full_covariance)
+        attributes = inputs.result_attributes(name := name or estimate.name)
 
     if not isinstance(obj, xr.DataArray):
-        attributes["xkrig_observations"] = as_json([_recorded(group) for group in groups])
+        attributes["xkrig_observations"] = as_json([_record_of(observations) for observations in observation_sets])
     result = label(
-        [dataclasses.replace(estimate, name=name, attributes=attributes, companions=_described(biases, groups))],
+        [
+            dataclasses.replace(
+                estimate, name=name, attributes=attributes, companions=_label_biases(biases, observation_sets)
+            )
+        ],
         "Collocation",
         collocate,
         error_variance=error_variance,
         error_covariance=recorded_noise(first.error_covariance if isinstance(obj, xr.DataArray) else None),
-        functional=repr(wanted),
+        functional=repr(target_functional),
         match_covariance=match_covariance,
         full_covariance=full_covariance,
         name=name,
     )
-    about = {"long_name": "number of the set of observations"}
-    return result.assign_coords(observations=("observations", range(len(groups)), about)) if biases else result
+    coordinate_attributes = {"long_name": "number of the set of observations"}
+    return (
+        result.assign_coords(observations=("observations", range(len(observation_sets)), coordinate_attributes))
+        if biases
+        else result
+    )
 
 
 def _known_mean(mean: MeanLike | None, drift: DriftLike | None, biased: bool) -> MeanLike | None:
-    """The mean of 0 gives way to a drift; by default, to the biased predictor's estimate too."""
+    """The known mean, or None if it is to be estimated.
+
+    A mean of 0 gives way to a drift. The default mean also gives way to the biased predictor's estimate.
+    """
     if Drift.parse(drift) and not biased and getattr(mean, "ndim", 0) == 0 and not mean:
         return None
     if mean is _ZERO:
@@ -152,15 +179,21 @@ def _known_mean(mean: MeanLike | None, drift: DriftLike | None, biased: bool) ->
     return mean
 
 
-def _described(biases: Fields, groups: list[Observations]) -> dict[str, xr.Variable]:
-    """`bias` and `bias_variance`, which have units if all biased sets share theirs."""
-    found = {
-        own.da.attrs.get("units") or getattr(own._kind._point_functional, "unit", None) for own in groups if own.bias
+def _label_biases(biases: Fields, observation_sets: list[Observations]) -> dict[str, xr.Variable]:
+    """The variables `bias` and `bias_variance`. They have units only if all the biased sets share one unit."""
+    units = {
+        observations.da.attrs.get("units") or getattr(observations._functional._point_functional, "unit", None)
+        for observations in observation_sets
+        if observations.bias
     }
-    unit = {"units": found.pop()} if len(found) == 1 and None not in found else {}
+    unit = {"units": units.pop()} if len(units) == 1 and None not in units else {}
     return label_fields("bias", biases, {"long_name": "bias of each set of observations, in its unit"} | unit, None)
 
 
-def _recorded(group: Observations) -> dict[str, object]:
-    noise = {"error_variance": group.error_variance, "error_covariance": recorded_noise(group.error_covariance)}
-    return {"functional": repr(group.functional), **noise} | ({"bias": True} if group.bias else {})
+def _record_of(observations: Observations) -> dict[str, object]:
+    """The functional, noise and bias of a set of observations, as the attribute `xkrig_observations` records them."""
+    noise = {
+        "error_variance": observations.error_variance,
+        "error_covariance": recorded_noise(observations.error_covariance),
+    }
+    return {"functional": repr(observations.functional), **noise} | ({"bias": True} if observations.bias else {})

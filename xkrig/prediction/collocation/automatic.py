@@ -1,4 +1,4 @@
-"""The model of a collocation that was given none."""
+"""Choose a model for a collocation that was given none."""
 
 import dataclasses
 from typing import cast
@@ -14,20 +14,22 @@ from xkrig.prediction.read.inputs import read_samples_with_means
 from xkrig.prediction.train import train
 
 
-def automatic_model(groups: list[Observations], wanted: Functional, options: Options) -> Model:
-    """The one fitted to the first set of the field's own values."""
-    kinds = [*(group._kind for group in groups), wanted]
-    if any(isinstance(kind._point_functional, functionals._Gravity) for kind in kinds):
+def automatic_model(observation_sets: list[Observations], target_functional: Functional, options: Options) -> Model:
+    """Fit a model to the first set of plain values. It is differentiable if any functional is a derivative."""
+    all_functionals = [*(observations._functional for observations in observation_sets), target_functional]
+    if any(isinstance(functional._point_functional, functionals._Gravity) for functional in all_functionals):
         raise KrigError(
             "Gravity needs a model that starts at the right degree. "
             "Fit one with anomalies.krig.fit(xkrig.DegreeVariances.tscherning_rapp(first_degree))."
         )
-    values = next((group for group in groups if group._kind == functionals.Value()), None)
-    if values is None or values.error_covariance is not None:
+    value_set = next(
+        (observations for observations in observation_sets if observations._functional == functionals.Value()), None
+    )
+    if value_set is None or value_set.error_covariance is not None:
         raise KrigError("A model can be chosen only from values of the field that have white noise. Give a model.")
-    options = dataclasses.replace(options, error_variance=values.error_variance)
-    samples = read_samples_with_means(*samples_as_target(values.da)[:2], options)
-    if values.bias:  # An unknown offset hides the known mean.
+    options = dataclasses.replace(options, error_variance=value_set.error_variance)
+    samples = read_samples_with_means(*samples_as_target(value_set.da)[:2], options)
+    if value_set.bias:  # An unknown offset hides the known mean.
         options = dataclasses.replace(options, mean=None)
-    needs_slopes = any(isinstance(kind, functionals.Derivative) for kind in kinds)
+    needs_slopes = any(isinstance(functional, functionals.Derivative) for functional in all_functionals)
     return cast(Model, train(samples, options, differentiable=needs_slopes).model)

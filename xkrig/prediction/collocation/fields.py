@@ -18,46 +18,46 @@ from xkrig.geometry.space import Space
 from xkrig.kernels.covariance import covariance_matrix
 from xkrig.models.terms import Terms
 
-_MAX_POINTS = 24
-_BATCH = 2_000_000  # Covariances worked on at a time.
+_MAX_POINTS = 24  # the most quadrature points along a cell's side, unless the user asks for more
+_BATCH = 2_000_000  # the number of covariances that are computed at a time
 
 
 @dataclasses.dataclass(frozen=True)
 class PlacedFunctionals:
     """Functionals at their places. Each is a weighted sum of values, or of slopes, at points."""
 
-    functional: Any  # of the kind that its field knows
-    points: np.ndarray  # (term, row, place)
+    functional: Any  # a `Functional` of a type that the field supports
+    points: np.ndarray  # (term, axis, place)
     weights: np.ndarray  # (term,)
-    slopes: np.ndarray | None = None  # (row, place): the unit vector along which each is a slope
-    matrix: np.ndarray | None = None  # (functional, place): mixes the places' results
+    slopes: np.ndarray | None = None  # (axis, place): for derivatives, the unit vectors that they are along
+    matrix: np.ndarray | None = None  # (functional, place): for a `Combination`, its weights
 
     @property
     def size(self) -> int:
-        """How many functionals there are."""
+        """The number of functionals."""
         return self.points.shape[2] if self.matrix is None else len(self.matrix)
 
     @property
     def has_coordinates(self) -> np.ndarray:
-        """Which have coordinates."""
+        """Whether each functional has finite coordinates."""
         return np.isfinite(self.points).all(axis=(0, 1)) if self.matrix is None else np.ones(self.size, bool)
 
     @property
     def centers(self) -> np.ndarray:
-        """The middle (row, functional) of each one's points."""
+        """The mean (axis, functional) of each functional's points."""
         points = self.points.mean(axis=0)
         return points if self.matrix is None else points.mean(axis=1, keepdims=True).repeat(self.size, axis=1)
 
-    def take(self, which: slice | np.ndarray | list[int]) -> "PlacedFunctionals":
-        """Some of them."""
+    def take(self, indices: slice | np.ndarray | list[int]) -> "PlacedFunctionals":
+        """The functionals at these indices."""
         if self.matrix is not None:
-            return dataclasses.replace(self, matrix=self.matrix[which])
+            return dataclasses.replace(self, matrix=self.matrix[indices])
         return dataclasses.replace(
-            self, points=self.points[..., which], slopes=None if self.slopes is None else self.slopes[:, which]
+            self, points=self.points[..., indices], slopes=None if self.slopes is None else self.slopes[:, indices]
         )
 
-    def mixed(self, values: np.ndarray) -> np.ndarray:
-        """Results (..., place) as (..., functional)."""
+    def combine(self, values: np.ndarray) -> np.ndarray:
+        """Turn values (..., place) into (..., functional), by a `Combination`'s matrix if there is one."""
         return values if self.matrix is None else values @ self.matrix.T
 
 
@@ -70,49 +70,58 @@ class Field(Protocol):
     def place(self, functional: Functional, source: Space, *coordinates: np.ndarray) -> PlacedFunctionals:
         """Put a functional at coordinates in `source`, which broadcast together."""
 
-    def between(self, rows: PlacedFunctionals, columns: PlacedFunctionals) -> np.ndarray:
-        """The covariance matrix."""
+    def covariance(self, rows: PlacedFunctionals, columns: PlacedFunctionals) -> np.ndarray:
+        """The covariance matrix between two sets of placed functionals."""
 
-    def own(self, placed: PlacedFunctionals) -> np.ndarray:
-        """The variances."""
+    def variances(self, placed: PlacedFunctionals) -> np.ndarray:
+        """The prior variance of each functional."""
 
     def typical_variance(self, placed: PlacedFunctionals) -> float:
-        """About that of each, at little cost."""
+        """A cheap approximation to the functionals' variance, for checks of the values' magnitude."""
 
 
 def cell_points(
-    functional: Functional, source: Space, order: Callable[[functionals.CellMean, Space], int]
+    functional: Functional, source: Space, points_per_side: Callable[[functionals.CellMean, Space], int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The shifts (point, 3) from a place to the points that a functional is a mean of, and their weights."""
+    """The Gauss-Legendre points of a cell mean, as shifts (point, 3) from its centre, and their weights.
+
+    Any other functional has one point, with no shift.
+    """
     if not isinstance(functional, functionals.CellMean):
         return np.zeros((1, 3)), np.ones(1)
-    nodes, shares = np.polynomial.legendre.leggauss(order(functional, source))
-    picks = np.array(list(itertools.product(range(nodes.size), repeat=source.horizontal_axes)))
-    shifts = np.zeros((len(picks), 3))
-    shifts[:, : picks.shape[1]] = nodes[picks] / 2 * np.broadcast_to(functional.size, 2)[::-1][: picks.shape[1]]
-    return shifts, np.prod(shares[picks] / 2, axis=1)
+    nodes, weights = np.polynomial.legendre.leggauss(points_per_side(functional, source))
+    node_indices = np.array(list(itertools.product(range(nodes.size), repeat=source.horizontal_axes)))
+    shifts = np.zeros((len(node_indices), 3))
+    shifts[:, : node_indices.shape[1]] = (
+        nodes[node_indices] / 2 * np.broadcast_to(functional.size, 2)[::-1][: node_indices.shape[1]]
+    )
+    return shifts, np.prod(weights[node_indices] / 2, axis=1)
 
 
-def variances_by_shape(field: Field, placed: PlacedFunctionals, *more: np.ndarray) -> np.ndarray:
-    """Cells of one shape have one variance, if they agree in any `more`. On the globe, that is a row of a grid."""
-    sides = np.linalg.norm(placed.points[[-1, placed.weights.size // 2]] - placed.points[0], axis=1)
-    keys = np.log(np.vstack([sides, *more]) + 1e-300).round(8)
-    _, first, same = np.unique(keys, axis=1, return_index=True, return_inverse=True)
-    return np.array([field.between(one := placed.take([position]), one)[0, 0] for position in first])[same.ravel()]
+def variances_by_shape(field: Field, placed: PlacedFunctionals, *extra_keys: np.ndarray) -> np.ndarray:
+    """The variance of each functional, computed once for all cells that have the same shape and `extra_keys`.
+
+    On the globe, the cells in one row of a grid have the same shape.
+    """
+    extents = np.linalg.norm(placed.points[[-1, placed.weights.size // 2]] - placed.points[0], axis=1)
+    keys = np.log(np.vstack([extents, *extra_keys]) + 1e-300).round(8)
+    _, first, inverse = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+    cells = (placed.take([position]) for position in first)
+    return np.array([field.covariance(cell, cell)[0, 0] for cell in cells])[inverse.ravel()]
 
 
 @dataclasses.dataclass(frozen=True)
 class ModelField:
-    """A field with a bounded variogram model."""
+    """The `Field` of a bounded variogram model."""
 
     terms: Terms
     space: Space
-    local_axes: np.ndarray
-    grain: float
+    local_axes: np.ndarray  # east, north and up, for the model's anisotropy
+    tolerance: float  # the distance within which two points count as one
 
     @classmethod
-    def among(cls, terms: Terms, sites: Sites) -> "ModelField":
-        """The field, with anisotropy in the frame of the sites."""
+    def from_sites(cls, terms: Terms, sites: Sites) -> "ModelField":
+        """The field in the space of the sites, with anisotropy in their local frame."""
         return cls(terms, sites.space, sites.local_axes, sites.tolerance)
 
     def check(self, functional: Functional) -> None:
@@ -123,7 +132,7 @@ class ModelField:
             )
         if not isinstance(functional, functionals.Derivative):
             return
-        if rough := [part.family for part in self.terms.structures if not part.differentiable]:
+        if rough := [structure.family for structure in self.terms.structures if not structure.differentiable]:
             raise KrigError(
                 f"The model is not differentiable, because of its {' and '.join(rough)}. Use Gaussian, Hirvonen, "
                 "Cubic, HoleEffect or Matern with nu above 1; or no model, to have one chosen."
@@ -131,13 +140,17 @@ class ModelField:
         if self.space.horizontal_axes == 1 and functional.azimuth % 180 != 90:
             raise KrigError("A profile runs along x, which is the azimuth 90. Use Derivative(90).")
 
-    def _order(self, cell: functionals.CellMean, source: Space) -> int:
-        """The points along a side that keep a cell's variance within about 1%."""
+    def _points_per_side(self, cell: functionals.CellMean, source: Space) -> int:
+        """The number of quadrature points along a side that keeps a cell's variance within about 1%."""
         side = np.max(cell.size) * (
             111_000 if source.geographic else units.conversion_factor(source.unit, self.space.unit or source.unit)
         )
         needed = max(
-            (math.ceil(6.5 * side / (part.practical_range * part.ratio)) for part in self.terms.structures), default=0
+            (
+                math.ceil(6.5 * side / (structure.practical_range * structure.ratio))
+                for structure in self.terms.structures
+            ),
+            default=0,
         )
         if cell.points is None and needed > 1.5 * _MAX_POINTS:
             warn(
@@ -147,83 +160,89 @@ class ModelField:
         return cell.points or min(max(needed, 8), _MAX_POINTS)
 
     def place(self, functional: Functional, source: Space, *coordinates: np.ndarray) -> PlacedFunctionals:
-        shifts, weights = cell_points(functional, source, self._order)
+        shifts, weights = cell_points(functional, source, self._points_per_side)
         points = np.array(
             [
                 self.space.points(
-                    *(axis + own for axis, own in zip(coordinates, shift, strict=False)), source=source
+                    *(axis + offset for axis, offset in zip(coordinates, shift, strict=False)), source=source
                 ).reshape(self.space.point_axes, -1)
                 for shift in shifts
             ]
         )
         slopes = None
         if isinstance(functional, functionals.Derivative):
-            level = direction_vector(functional.azimuth).round(15)
+            direction = direction_vector(functional.azimuth).round(15)
             slopes = (
-                np.einsum("i,ijn->jn", level, self.space.local_frames(points[0]))
+                np.einsum("i,ijn->jn", direction, self.space.local_frames(points[0]))
                 if self.space.geographic
-                else np.repeat(level[:, None], points.shape[2], 1)
+                else np.repeat(direction[:, None], points.shape[2], 1)
             )
             slopes = np.pad(slopes, ((0, self.space.point_axes - 3), (0, 0)))
         return PlacedFunctionals(functional, points, weights, slopes, getattr(functional, "matrix", None))
 
-    def between(self, rows: PlacedFunctionals, columns: PlacedFunctionals) -> np.ndarray:
+    def covariance(self, rows: PlacedFunctionals, columns: PlacedFunctionals) -> np.ndarray:
         averaged = rows.functional._is_mean or columns.functional._is_mean
-        model = (self.terms.without_nugget() if averaged else self.terms).covariance_arrays(self.local_axes, self.grain)
+        model = (self.terms.without_nugget() if averaged else self.terms).covariance_arrays(
+            self.local_axes, self.tolerance
+        )
         out = np.zeros((rows.points.shape[2], columns.points.shape[2]))
-        origin, kinds = rows.points[0, :, :1], np.zeros(len(out), np.int64)
-        batch = max(_BATCH // (len(out) * columns.weights.size), 1)
-        for start in range(0, out.shape[1], batch):
-            part = slice(start, start + batch)
-            there = (columns.points[..., part] - origin).transpose(1, 0, 2).reshape(len(origin), -1)
-            for weight, here in zip(rows.weights, rows.points - origin, strict=True):
-                if rows.slopes is None and columns.slopes is None:
-                    found = covariance_matrix(model, here, kinds, there, np.zeros(there.shape[1], np.int64))[0][
-                        :, : there.shape[1]
-                    ]
+        origin = rows.points[0, :, :1]
+        term_count = columns.weights.size
+        row_variables = np.zeros(len(out), np.int64)
+        row_slopes = None if rows.slopes is None else rows.slopes[:, :, None]
+        batch_size = max(_BATCH // (len(out) * term_count), 1)
+        for start in range(0, out.shape[1], batch_size):
+            batch = slice(start, start + batch_size)
+            column_points = (columns.points[..., batch] - origin).transpose(1, 0, 2).reshape(len(origin), -1)
+            column_slopes = None if columns.slopes is None else np.tile(columns.slopes[:, batch], term_count)[:, None]
+            count = column_points.shape[1]
+            for weight, row_points in zip(rows.weights, rows.points - origin, strict=True):
+                if row_slopes is None and column_slopes is None:
+                    padded = covariance_matrix(
+                        model, row_points, row_variables, column_points, np.zeros(count, np.int64)
+                    )
+                    covariances = padded[0][:, :count]
                 else:
-                    ahead = (
-                        None
-                        if columns.slopes is None
-                        else np.tile(columns.slopes[:, part], columns.weights.size)[:, None]
+                    covariances = self.slope_covariance(
+                        row_points[:, :, None] - column_points[:, None], row_slopes, column_slopes
                     )
-                    found = self.sloped(
-                        here[:, :, None] - there[:, None],
-                        None if rows.slopes is None else rows.slopes[:, :, None],
-                        ahead,
-                    )
-                out[:, part] += (
-                    found
-                    if columns.weights.size == rows.weights.size == 1
-                    else weight
-                    * np.einsum("t,ntm->nm", columns.weights, found.reshape(len(out), columns.weights.size, -1))
-                )
-        return rows.mixed(columns.mixed(out).T).T
+                if term_count == rows.weights.size == 1:
+                    out[:, batch] += covariances
+                else:
+                    by_term = covariances.reshape(len(out), term_count, -1)
+                    out[:, batch] += weight * np.einsum("t,ntm->nm", columns.weights, by_term)
+        return rows.combine(columns.combine(out).T).T
 
-    def sloped(self, lags: np.ndarray, first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray:
-        """Covariances at lags (row, ...) from the second point to the first, differentiated along the given vectors."""
+    def slope_covariance(self, lags: np.ndarray, first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray:
+        """Covariances of derivatives, at `lags` (axis, ...) from the second point to the first.
+
+        `first` and `second` are the directions of the derivatives at the two points. One may be None, for a value.
+        """
         total = np.zeros(lags.shape[1:])
-        for part, sill in zip(self.terms.structures, self.terms.sills[:-1, 0, 0], strict=True):
-            turn = part.scaling(self.local_axes)
-            lag, a, b = (None if v is None else np.einsum("ij,j...->i...", turn, v) for v in (lags, first, second))
-            slope, bend = part.shape_slopes(np.maximum(np.linalg.norm(lag, axis=0), 1e-30), *part.shape_values)  # type: ignore[arg-type]
-            along = [(lag * v).sum(axis=0) for v in (a, b) if v is not None]
-            if a is not None and b is not None:
-                total += sill * (4 * bend * along[0] * along[1] + 2 * slope * (a * b).sum(axis=0))
+        vectors = [lags, *(direction for direction in (first, second) if direction is not None)]
+        for structure, sill in zip(self.terms.structures, self.terms.sills[:-1, 0, 0], strict=True):
+            scaling = structure.scaling(self.local_axes)
+            lag, *directions = (np.einsum("ij,j...->i...", scaling, vector) for vector in vectors)
+            distance = np.maximum(np.linalg.norm(lag, axis=0), 1e-30)
+            slope, curvature = structure.shape_slopes(distance, *structure.shape_values)
+            projections = [(lag * direction).sum(axis=0) for direction in directions]
+            if len(directions) == 2:
+                inner_product = (directions[0] * directions[1]).sum(axis=0)
+                total += sill * (4 * curvature * projections[0] * projections[1] + 2 * slope * inner_product)
             else:
-                total += sill * 2 * slope * along[0] * (-1 if b is None else 1)
+                total += sill * 2 * slope * projections[0] * (-1 if second is None else 1)
         return total
 
-    def own(self, placed: PlacedFunctionals) -> np.ndarray:
+    def variances(self, placed: PlacedFunctionals) -> np.ndarray:
         if placed.matrix is not None:
-            return np.einsum("ij,ij->i", self.between(placed, dataclasses.replace(placed, matrix=None)), placed.matrix)
+            return np.einsum(
+                "ij,ij->i", self.covariance(placed, dataclasses.replace(placed, matrix=None)), placed.matrix
+            )
         if placed.slopes is not None:
-            return self.sloped(np.zeros_like(placed.slopes), placed.slopes, placed.slopes)
+            return self.slope_covariance(np.zeros_like(placed.slopes), placed.slopes, placed.slopes)
         return variances_by_shape(self, placed)
 
     def typical_variance(self, placed: PlacedFunctionals) -> float:
-        return float(
-            self.own(
-                placed if placed.matrix is not None else placed.take(np.flatnonzero(placed.has_coordinates)[:1])
-            ).max()
-        )
+        if placed.matrix is None:
+            placed = placed.take(np.flatnonzero(placed.has_coordinates)[:1])
+        return float(self.variances(placed).max())

@@ -33,20 +33,27 @@ from xkrig.variography.fits.fixed import held_values
 from xkrig.variography.fits.parameter_space import Parameter, ParameterSpace
 from xkrig.variography.fits.replicates import Replicates, group_replicates
 
-_BLOCK, _MAX_BLOCKS, _MAX_PATTERNS = 400, 48, 8
-_SPAN = 25.0  # How far the logarithm of a variance may move.
-_TRACE = 1e-7  # The least noise, of the values' variance.
+_BLOCK_SIZE = 400  # observations
+_MAX_BLOCKS = 48  # over all groups of slices
+_MAX_PATTERNS = 8  # the most groups of slices, each with its pattern of gaps, that are used
+_MAX_LOG_CHANGE = 25.0  # how far the logarithm of a variance may move from its start
+_MIN_NOISE_SHARE = 1e-7  # the least noise, as a share of the values' variance
 
 
 @dataclasses.dataclass(frozen=True)
 class _Block:
+    """A compact block of observations, which the likelihood treats as independent of the others."""
+
     placed: PlacedFunctionals
     noise: np.ndarray
-    columns: np.ndarray  # the slices, then the drift
+    columns: np.ndarray  # (observation, column): the values of each slice, and then the drift
 
 
 class _Likelihood:
-    """That of a model's form, with parameters by name. For a model of the user's own, the amplitude is a factor."""
+    """The likelihood of a gravity model, as a function of its parameters by name.
+
+    For degree variances that the user supplied, the amplitude is a factor on them.
+    """
 
     def __init__(self, model: DegreeVariances, groups: list[list[_Block]], slices: list[int], restricted: bool) -> None:
         self.groups, self.slices, self.restricted = groups, slices, restricted
@@ -62,28 +69,33 @@ class _Likelihood:
             )
 
     def _matrices(self, field: GravityField) -> list[list[np.ndarray]]:
-        return [[field.between(block.placed, block.placed) for block in group] for group in self.groups]
+        """The field's covariance matrix in each block of each group."""
+        return [[field.covariance(block.placed, block.placed) for block in group] for group in self.groups]
 
     def _signal(self, depth: float | None) -> list[list[np.ndarray]]:
+        """The blocks' covariance matrices of the signal at this depth, for an amplitude of 1."""
         if depth is None:
             return self._matrices(GravityField(self.base))
         return self._matrices(GravityField(self.base, _lift(depth), _lift(MAX_DEPTH)))
 
     def errors(self, parameters: Mapping[str, float]) -> PredictionErrors:
-        signal, whitened = self.signal(parameters.get("depth")), []
-        for position, group in enumerate(self.groups):
+        """The prediction errors under these parameters, from which the likelihood follows."""
+        signal = self.signal(parameters.get("depth"))
+        whitened = []
+        for group_index, group in enumerate(self.groups):
             parts = []
-            for place, block in enumerate(group):
-                matrix = parameters["amplitude"] * signal[position][place]
+            for block_index, block in enumerate(group):
+                matrix = parameters["amplitude"] * signal[group_index][block_index]
                 if self.reference is not None:
-                    matrix += parameters["reference_error"] * self.reference[position][place]
+                    matrix += parameters["reference_error"] * self.reference[group_index][block_index]
                 matrix[np.diag_indices(len(matrix))] += block.noise + parameters["noise"]
                 parts.append(whiten(matrix, block.columns))
-            whitened.append((np.vstack([own for own, _ in parts]), np.concatenate([own for _, own in parts])))
+            columns, deviations = zip(*parts, strict=True)
+            whitened.append((np.vstack(columns), np.concatenate(deviations)))
         return prediction_errors(whitened, self.slices, self.restricted)
 
     def starts(self, depth: float | None, variance: float) -> dict[str, float]:
-        """Parameters that share out the values' variance."""
+        """Starting values that share out the values' `variance` between signal, reference error and noise."""
         starts = {"amplitude": variance / self.signal(depth)[0][0][0, 0], "noise": variance / 50}
         if self.reference is not None:
             starts["reference_error"] = variance / 5 / self.reference[0][0][0, 0]
@@ -91,16 +103,18 @@ class _Likelihood:
 
 
 def _lift(depth: float) -> float:
+    """The `GravityField.lift` that moves the Bjerhammar sphere from the least depth down to `depth`."""
     return 2 * math.log((EARTH_RADIUS - MIN_DEPTH) / (EARTH_RADIUS - depth))
 
 
 def fit_gravity(inputs: CollocationInputs, model: DegreeVariances, method: str, fixed: Fixed | None) -> DegreeVariances:
-    """The model fitted to one set of observations. Noise is fitted unless they state theirs."""
+    """Fit the model to one set of observations. The noise is fitted too, unless they state an error variance."""
     samples, (observed,) = inputs.job.samples, inputs.method.observed
     held = held_values(model, fixed)
     if inputs.job.options.error_variance is not None:
         held.setdefault(Address("noise"), 0.0)
-    base, held_by_name = with_parameters(model, held), {address.name: float(value) for address, value in held.items()}
+    base = with_parameters(model, held)
+    held_by_name = {address.name: float(value) for address, value in held.items()}
     arrays = Subsample(samples).arrays
     replicates = group_replicates(samples.sites, arrays, samples.drift.degree, not samples.drift)[:_MAX_PATTERNS]
     if sum(group.degrees_of_freedom for group in replicates) < MIN_SAMPLES_TO_FIT:
@@ -143,17 +157,25 @@ def fit_gravity(inputs: CollocationInputs, model: DegreeVariances, method: str, 
 
 def _parameter(name: str, start: float, variance: float) -> Parameter:
     """A free parameter on a log scale, for values that have this `variance`."""
-    bounds = {"depth": (MIN_DEPTH, MAX_DEPTH), "noise": (_TRACE * variance, 10 * variance)}
-    lowest, highest = bounds.get(name, (start * math.exp(-_SPAN), start * math.exp(_SPAN)))
+    bounds = {"depth": (MIN_DEPTH, MAX_DEPTH), "noise": (_MIN_NOISE_SHARE * variance, 10 * variance)}
+    lowest, highest = bounds.get(name, (start * math.exp(-_MAX_LOG_CHANGE), start * math.exp(_MAX_LOG_CHANGE)))
     return Parameter((Address(name),), 1.0, True, lowest, highest)
 
 
-def _blocks(placed: PlacedFunctionals, group: Replicates, most: int) -> list[_Block]:
-    """All observations in compact blocks. Of too many: some such blocks, and as many wider ones of a thinned set."""
-    blocks = compact_groups(group.points.T, _BLOCK)
-    if len(blocks) > most:
+def _blocks(placed: PlacedFunctionals, group: Replicates, max_blocks: int) -> list[_Block]:
+    """Split a group's observations into compact blocks.
+
+    Past `max_blocks`, half that many are kept at random, and as many wider ones are made by thinning the rest.
+    """
+    blocks = compact_groups(group.points.T, _BLOCK_SIZE)
+    if len(blocks) > max_blocks:
         random = np.random.default_rng(SEED)
         blocks = [blocks[position] for position in random.permutation(len(blocks))]
-        rest = random.permutation(np.concatenate(blocks[most // 2 :]))[: most // 2 * _BLOCK]
-        blocks = blocks[: most // 2] + [rest[own] for own in compact_groups(group.points[rest].T, _BLOCK)]
-    return [_Block(placed.take(group.site_indices[own]), group.noise[own], group.columns[own]) for own in blocks]
+        rest = random.permutation(np.concatenate(blocks[max_blocks // 2 :]))[: max_blocks // 2 * _BLOCK_SIZE]
+        blocks = blocks[: max_blocks // 2] + [
+            rest[members] for members in compact_groups(group.points[rest].T, _BLOCK_SIZE)
+        ]
+    return [
+        _Block(placed.take(group.site_indices[members]), group.noise[members], group.columns[members])
+        for members in blocks
+    ]

@@ -1,4 +1,4 @@
-"""Observed functionals with their noise, read and checked."""
+"""The public class `Observations`, and the parsing and checking of its functional and its noise."""
 
 import ast
 import contextlib
@@ -53,15 +53,16 @@ class Observations:
         object.__setattr__(self, "functional", read_functional(self.functional))
 
     @property
-    def _kind(self) -> Functional:
+    def _functional(self) -> Functional:
+        """The `functional`, typed as what it always is after `__post_init__`."""
         return read_functional(self.functional)
 
 
 def read_functional(functional: Functional | str | None) -> Functional:
-    """The argument, with `Value()` for None. Text is a functional as `xkrig_options` records it."""
+    """Parse the argument `functional`. None is `Value()`, and text is a functional as `xkrig_options` records it."""
     if isinstance(functional, str):
         with contextlib.suppress(AttributeError, SyntaxError, TypeError, ValueError):
-            functional = _built(ast.parse(functional, mode="eval").body)
+            functional = _build_from_syntax(ast.parse(functional, mode="eval").body)
     if not isinstance(functional, Functional | None):
         raise KrigError(
             "functional must be one from xkrig.functionals, such as Derivative(90) or GeoidHeight(), but is "
@@ -70,43 +71,50 @@ def read_functional(functional: Functional | str | None) -> Functional:
     return functional or functionals.Value()
 
 
-def _built(node: Any) -> Any:
-    """What parsed text stands for. It is never evaluated."""
+def _build_from_syntax(node: Any) -> Any:
+    """Build the functional or the literal that a syntax tree stands for, without evaluating any code."""
     if not isinstance(node, ast.Call):
         return ast.literal_eval(node)
     name = getattr(node.func, "id", None)
     if name not in functionals.__all__ or node.args:
         raise ValueError(name)
-    return getattr(functionals, name)(**{str(keyword.arg): _built(keyword.value) for keyword in node.keywords})
+    return getattr(functionals, name)(
+        **{str(keyword.arg): _build_from_syntax(keyword.value) for keyword in node.keywords}
+    )
 
 
-def under(model: object, functional: Functional) -> Functional:
-    """The functional as a model means it: in the gravity field, a cell's mean is by default that of the anomaly."""
-    bare = isinstance(model, DegreeVariances) and isinstance(functional, functionals.CellMean) and functional.of is None
-    return dataclasses.replace(functional, of=functionals.GravityAnomaly()) if bare else functional  # type: ignore[type-var]
+def with_model_default(model: object, functional: Functional) -> Functional:
+    """The functional with the model's default filled in: in the gravity field, a `CellMean` is that of the anomaly."""
+    needs_default = (
+        isinstance(model, DegreeVariances) and isinstance(functional, functionals.CellMean) and functional.of is None
+    )
+    return dataclasses.replace(functional, of=functionals.GravityAnomaly()) if needs_default else functional  # type: ignore[type-var]
 
 
-def leading(groups: Sequence[Observations]) -> Observations:
-    """The set that gives the field its unit: the first of the field's own values, or else the first."""
-    return next((group for group in groups if group._kind._has_field_unit), groups[0])
+def leading_set(observation_sets: Sequence[Observations]) -> Observations:
+    """The set that gives the field its unit: the first set that is in the field's unit, or else the first of all."""
+    return next(
+        (observations for observations in observation_sets if observations._functional._has_field_unit),
+        observation_sets[0],
+    )
 
 
-def read_groups(
+def read_observation_sets(
     obj: xr.DataArray | Observations | Sequence[Observations],
     error_variance: PerPlace | None,
     error_covariance: NoiseLike | str | None,
     model: object,
 ) -> list[Observations]:
-    """The first arguments of `collocate` as observations. Text as the covariance is the JSON of a model."""
+    """Turn the first arguments of `collocate` into a list of `Observations`, and check that their units agree.
+
+    An `error_covariance` that is text is the JSON of a model, as a result records it.
+    """
     if isinstance(obj, xr.DataArray):
-        recorded = isinstance(error_covariance, str) and error_covariance.startswith("{")
-        return [
-            Observations(
-                obj, None, error_variance, Model.from_json(str(error_covariance)) if recorded else error_covariance
-            )
-        ]
-    groups: list[Any] = list(obj) if isinstance(obj, list | tuple) else [obj]
-    if not groups or not all(isinstance(group, Observations) for group in groups):
+        if isinstance(error_covariance, str) and error_covariance.startswith("{"):
+            error_covariance = Model.from_json(error_covariance)
+        return [Observations(obj, None, error_variance, error_covariance)]
+    observation_sets: list[Any] = list(obj) if isinstance(obj, list | tuple) else [obj]
+    if not observation_sets or not all(isinstance(observations, Observations) for observations in observation_sets):
         raise KrigError(
             "collocate takes a DataArray, or a list of xkrig.Observations. Select one variable of a Dataset."
         )
@@ -115,23 +123,28 @@ def read_groups(
             "With a list of Observations, each carries its own noise. "
             "Move error_variance and error_covariance into them."
         )
-    groups = [dataclasses.replace(group, functional=under(model, group._kind)) for group in groups]
-    plain = [group.da for group in groups if group._kind._has_field_unit]
-    if len(found := {units.canonical(values.attrs.get("units")) for values in plain} - {None}) > 1:
-        raise KrigError(f"The observed values are in different units, {sorted(map(str, found))}. Convert them to one.")
-    return groups
+    observation_sets = [
+        dataclasses.replace(observations, functional=with_model_default(model, observations._functional))
+        for observations in observation_sets
+    ]
+    in_field_unit = [observations.da for observations in observation_sets if observations._functional._has_field_unit]
+    if len(distinct_units := {units.canonical(values.attrs.get("units")) for values in in_field_unit} - {None}) > 1:
+        raise KrigError(
+            f"The observed values are in different units, {sorted(map(str, distinct_units))}. Convert them to one."
+        )
+    return observation_sets
 
 
 def recorded_noise(noise: NoiseLike | None) -> object:
-    """Correlated noise as a result records it."""
+    """Correlated noise as a result records it: a model's JSON, the word "array", or None."""
     if isinstance(noise, Model):
         check_linear(noise, "Collocation")
         return noise.to_json()
     return None if noise is None else "array"
 
 
-def read_matrix(matrix: Any, size: int) -> np.ndarray:
-    """A noise covariance matrix, checked."""
+def read_noise_matrix(matrix: Any, size: int) -> np.ndarray:
+    """Check a noise covariance matrix, and return it as floats (size, size). Rows with a NaN variance go unchecked."""
     array = np.asarray(matrix)
     if array.dtype.kind not in "fiu" or array.size != size**2 or array.ndim % 2 or array.ndim == 0:
         raise KrigError(
@@ -139,14 +152,14 @@ def read_matrix(matrix: Any, size: int) -> np.ndarray:
             "For white noise use error_variance."
         )
     array = array.reshape(size, size).astype(float)
-    known = np.flatnonzero(~np.isnan(np.diag(array)))
-    part = array[np.ix_(known, known)]
-    scale = np.sqrt(np.abs(np.diag(part))) + 1e-150
-    part = part / np.outer(scale, scale)
+    present = np.flatnonzero(~np.isnan(np.diag(array)))
+    correlation = array[np.ix_(present, present)]
+    scale = np.sqrt(np.abs(np.diag(correlation))) + 1e-150
+    correlation = correlation / np.outer(scale, scale)
     try:
-        if not np.abs(part - part.T).max(initial=0) <= 1e-8:
+        if not np.abs(correlation - correlation.T).max(initial=0) <= 1e-8:
             raise np.linalg.LinAlgError
-        np.linalg.cholesky(part + 1e-8 * np.eye(known.size))
+        np.linalg.cholesky(correlation + 1e-8 * np.eye(present.size))
     except np.linalg.LinAlgError:
         raise KrigError(
             "error_covariance must be finite, symmetric and positive semidefinite. Check how it was made."
@@ -155,13 +168,15 @@ def read_matrix(matrix: Any, size: int) -> np.ndarray:
 
 
 def in_label_order(matrix: Any, da: xr.DataArray) -> Any:
-    """A labelled matrix in the order of the observations' labels."""
+    """Reorder a labelled covariance matrix to follow the labels of `da`. Any other matrix is returned unchanged."""
     dim = next((dim for dim in getattr(matrix, "indexes", ()) if dim in da.indexes), None)
     if dim is None or matrix.ndim != 2:
         return matrix
     rows = matrix.indexes[dim].get_indexer(da.indexes[dim])
     if (rows < 0).any():
         raise KrigError(f"error_covariance lacks some labels of {dim!r}. Put it on the observations' own.")
-    other = next(own for own in matrix.dims if own != dim)
-    labelled = other in matrix.indexes and set(matrix.indexes[other]) == set(matrix.indexes[dim])
-    return matrix.isel({dim: rows, other: matrix.indexes[other].get_indexer(da.indexes[dim]) if labelled else rows})
+    column_dim = next(name for name in matrix.dims if name != dim)
+    has_column_labels = column_dim in matrix.indexes and set(matrix.indexes[column_dim]) == set(matrix.indexes[dim])
+    return matrix.isel(
+        {dim: rows, column_dim: matrix.indexes[column_dim].get_indexer(da.indexes[dim]) if has_column_labels else rows}
+    )

@@ -1,4 +1,4 @@
-"""Observed functionals, and the one system that they make."""
+"""The collocation equations of a set of observed functionals, and their solver."""
 
 import dataclasses
 import functools
@@ -23,20 +23,21 @@ class ObservedFunctionals:
     """One set of observations at their places, with their correlated noise."""
 
     placed: PlacedFunctionals
-    matrix: np.ndarray | None = None
-    model: tuple[ModelField, PlacedFunctionals] | None = None  # without its nugget, and the places in its space
-    bias: int | None = None  # The number of its own unknown offset.
+    matrix: np.ndarray | None = None  # the noise covariance, if it was given as a matrix
+    # The field of a noise model without its nugget, and the observations' places in that field's space.
+    model: tuple[ModelField, PlacedFunctionals] | None = None
+    bias: int | None = None  # the index of the set's unknown offset among the biases, if it has one
 
-    def take(self, which: np.ndarray) -> "ObservedFunctionals":
-        """Some of them."""
-        matrix = None if self.matrix is None else self.matrix[np.ix_(which, which)]
-        model = None if self.model is None else (self.model[0], self.model[1].take(which))
-        return ObservedFunctionals(self.placed.take(which), matrix, model, self.bias)
+    def take(self, indices: np.ndarray) -> "ObservedFunctionals":
+        """The observations at these indices, with their noise."""
+        matrix = None if self.matrix is None else self.matrix[np.ix_(indices, indices)]
+        model = None if self.model is None else (self.model[0], self.model[1].take(indices))
+        return ObservedFunctionals(self.placed.take(indices), matrix, model, self.bias)
 
     def noise(self) -> np.ndarray | float:
-        """The covariance of the correlated noise."""
+        """The covariance matrix of the correlated noise, or 0 if there is none."""
         if self.model is not None:
-            return self.model[0].between(self.model[1], self.model[1])
+            return self.model[0].covariance(self.model[1], self.model[1])
         return 0.0 if self.matrix is None else self.matrix
 
     def noise_variances(self) -> np.ndarray | float:
@@ -48,106 +49,118 @@ class ObservedFunctionals:
 
 @dataclasses.dataclass(frozen=True)
 class Equations:
-    """Sets of observations, one after the other."""
+    """All that defines a collocation system. Its rows run through the sets of observations in order."""
 
     field: Field
     sets: Sequence[ObservedFunctionals]
-    noise: np.ndarray  # white
+    noise: np.ndarray  # (observation,): the variance of the white noise
     drift: np.ndarray  # (column, observation)
     values: np.ndarray  # (observation, slice)
 
     def spans(self) -> Iterator[tuple[ObservedFunctionals, slice]]:
-        """Each set, with its rows."""
-        return zip(self.sets, (slice(*span) for span in itertools.pairwise(_starts(self.sets))), strict=True)
+        """Each set of observations, with the slice of the rows that it takes up."""
+        return zip(self.sets, (slice(*span) for span in itertools.pairwise(_first_rows(self.sets))), strict=True)
 
-    def take(self, which: np.ndarray) -> "Equations":
-        """Some of them, by numbers that rise."""
-        own = self.noise[which], self.drift[:, which], self.values[which]
-        return Equations(self.field, some_of(self.sets, which), *own)
+    def take(self, indices: np.ndarray) -> "Equations":
+        """The equations of the observations at these ascending indices."""
+        sets = take_observations(self.sets, indices)
+        return Equations(self.field, sets, self.noise[indices], self.drift[:, indices], self.values[indices])
 
     def matrix(self) -> np.ndarray:
-        """Their covariance, with all noise."""
-        matrix, spans = np.empty((self.noise.size,) * 2), list(self.spans())
-        for position, (own, rows) in enumerate(spans):
-            for other, columns in spans[:position]:
-                matrix[rows, columns] = self.field.between(own.placed, other.placed)
+        """The covariance matrix of the observations, with white and correlated noise."""
+        matrix = np.empty((self.noise.size,) * 2)
+        spans = list(self.spans())
+        for position, (row_set, rows) in enumerate(spans):
+            for column_set, columns in spans[:position]:
+                matrix[rows, columns] = self.field.covariance(row_set.placed, column_set.placed)
                 matrix[columns, rows] = matrix[rows, columns].T
-            matrix[rows, rows] = self.field.between(own.placed, own.placed)
-            matrix[rows, rows] += own.noise()
+            matrix[rows, rows] = self.field.covariance(row_set.placed, row_set.placed)
+            matrix[rows, rows] += row_set.noise()
         matrix[np.diag_indices(self.noise.size)] += self.noise
         return matrix
 
 
-def _starts(sets: Sequence[ObservedFunctionals]) -> np.ndarray:
-    return np.cumsum([0, *(own.placed.size for own in sets)])
+def _first_rows(sets: Sequence[ObservedFunctionals]) -> np.ndarray:
+    """The first row of each set, and then the total number of rows."""
+    return np.cumsum([0, *(observed.placed.size for observed in sets)])
 
 
-def some_of(sets: Sequence[ObservedFunctionals], which: np.ndarray) -> list[ObservedFunctionals]:
-    """The observations with these rising numbers, which run through the sets. A set with none is left out."""
-    starts = _starts(sets)
-    parts = zip(sets, np.split(which, np.searchsorted(which, starts[1:-1])), starts, strict=False)
-    return [own.take(part - start) for own, part, start in parts if part.size]
+def take_observations(sets: Sequence[ObservedFunctionals], indices: np.ndarray) -> list[ObservedFunctionals]:
+    """Select observations by ascending indices that run through all the sets. A set with none is left out."""
+    starts = _first_rows(sets)
+    parts = zip(sets, np.split(indices, np.searchsorted(indices, starts[1:-1])), starts, strict=False)
+    return [observed.take(rows - start) for observed, rows, start in parts if rows.size]
 
 
 class FunctionalSolver(Solver[PlacedFunctionals]):
     """The factorised system of some observations. Without `columns`, they have no drift."""
 
     def __init__(self, equations: Equations, columns: DriftColumns | None, variance: bool) -> None:
-        self.equations, self.field, self.columns, self.variance = equations, equations.field, columns, variance
+        self.equations = equations
+        self.field = equations.field
+        self.columns = columns
+        self.variance = variance
         priors = (np.empty(0), np.empty(0, bool)) if columns is None else (columns.precisions, columns.droppable)
         self.system = FactorizedSystem(equations.matrix(), equations.drift, *priors)
         self.system.prepare_variances()
         self.duals = self.system.dual_weights(equations.values)
 
-    def drift(self, wanted: PlacedFunctionals, covariates: np.ndarray) -> np.ndarray:
-        """The drift columns of targets."""
-        return np.empty((0, wanted.size)) if self.columns is None else self.columns.at(wanted, covariates)
+    def drift(self, targets: PlacedFunctionals, covariates: np.ndarray) -> np.ndarray:
+        """The drift columns (column, target) at the targets."""
+        return np.empty((0, targets.size)) if self.columns is None else self.columns.at(targets, covariates)
 
     def solve(self, targets: PlacedFunctionals, covariates: np.ndarray) -> Solution:
-        size, batch = targets.size, max(2_000_000 // self.system.size, 256)
+        size = targets.size
+        batch_size = max(2_000_000 // self.system.size, 256)
         solution = nan_solution(len(self.duals), size, flags.REGULARIZED if self.system.jitter else flags.OK)
-        for start in range(0, size, batch):
-            part = slice(start, start + batch)
-            some = targets.take(part)
-            sides = self.sides(some, covariates[:, part])
-            solution.estimates[:, part] = self.duals @ sides[:, : some.size]
+        for start in range(0, size, batch_size):
+            batch = slice(start, start + batch_size)
+            batch_targets = targets.take(batch)
+            right_hand_sides = self.right_hand_sides(batch_targets, covariates[:, batch])
+            solution.estimates[:, batch] = self.duals @ right_hand_sides[:, : batch_targets.size]
             if self.variance:
-                own = np.pad(self.field.own(some), (0, sides.shape[1] - some.size))
-                solution.variances[part] = self.system.variances(sides, own)[: some.size].clip(0)
-            solution.flags[part][self.system.undetermined(sides[self.system.size :, : some.size])] = (
-                flags.SINGULAR_DRIFT
-            )
+                prior_variances = np.pad(
+                    self.field.variances(batch_targets), (0, right_hand_sides.shape[1] - batch_targets.size)
+                )
+                solution.variances[batch] = self.system.variances(right_hand_sides, prior_variances)[
+                    : batch_targets.size
+                ].clip(0)
+            undetermined = self.system.undetermined(right_hand_sides[self.system.size :, : batch_targets.size])
+            solution.flags[batch][undetermined] = flags.SINGULAR_DRIFT
         return without_undetermined(solution)
 
     def leave_out(self) -> Solution:
-        singles = np.arange(self.system.size)
-        return self.system.leave_out(self.equations.values, singles, self.equations.noise)
+        folds = np.arange(self.system.size)
+        return self.system.leave_out(self.equations.values, folds, self.equations.noise)
 
-    def coefficients(self, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Mixes (column, mix) of the drift's coefficients, for each slice; and their variances."""
-        return self.system.drift_coefficients(self.equations.values, parts)
+    def coefficients(self, combinations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Estimate `combinations` (column, combination) of the drift's coefficients in each slice, with variances."""
+        return self.system.drift_coefficients(self.equations.values, combinations)
 
-    def solvable(self, wanted: PlacedFunctionals, covariates: np.ndarray) -> np.ndarray:
-        """The targets that have a place, and a drift that the observations fix."""
-        known = wanted.has_coordinates & np.isfinite(covariates).all(axis=0)
-        return known & ~self.system.undetermined(self.drift(wanted, covariates))
+    def solvable(self, targets: PlacedFunctionals, covariates: np.ndarray) -> np.ndarray:
+        """Whether each target has coordinates and covariates, and a drift that the observations determine."""
+        is_located = targets.has_coordinates & np.isfinite(covariates).all(axis=0)
+        return is_located & ~self.system.undetermined(self.drift(targets, covariates))
 
-    def sides(self, wanted: PlacedFunctionals, covariates: np.ndarray) -> np.ndarray:
-        """[covariances; drift] of the targets, padded to whole panels."""
-        sides = np.zeros((self.duals.shape[1], round_up(wanted.size, PANEL)))
-        parts = [self.field.between(own.placed, wanted) for own in self.equations.sets]
-        np.concatenate([*parts, self.drift(wanted, covariates)], out=sides[:, : wanted.size])
-        return sides
+    def right_hand_sides(self, targets: PlacedFunctionals, covariates: np.ndarray) -> np.ndarray:
+        """The right-hand sides [covariances; drift] of the targets, with columns padded to whole panels."""
+        right_hand_sides = np.zeros((self.duals.shape[1], round_up(targets.size, PANEL)))
+        covariances = [self.field.covariance(observed.placed, targets) for observed in self.equations.sets]
+        np.concatenate([*covariances, self.drift(targets, covariates)], out=right_hand_sides[:, : targets.size])
+        return right_hand_sides
 
-    def error_covariance(self, wanted: PlacedFunctionals, covariates: np.ndarray) -> np.ndarray:
-        """The covariance matrix of the errors."""
-        possible = np.flatnonzero(self.solvable(wanted, covariates))
-        out, some = np.full((wanted.size, wanted.size), np.nan), wanted.take(possible)
-        if possible.size:
-            sides = self.sides(some, covariates[:, possible])[:, : possible.size]
-            errors = self.system.error_covariance(sides, self.field.between(some, some))
+    def error_covariance(self, targets: PlacedFunctionals, covariates: np.ndarray) -> np.ndarray:
+        """The covariance matrix of the targets' errors, with NaN for targets that cannot be solved."""
+        solvable = np.flatnonzero(self.solvable(targets, covariates))
+        out = np.full((targets.size, targets.size), np.nan)
+        if solvable.size:
+            solvable_targets = targets.take(solvable)
+            right_hand_sides = self.right_hand_sides(solvable_targets, covariates[:, solvable])[:, : solvable.size]
+            errors = self.system.error_covariance(
+                right_hand_sides, self.field.covariance(solvable_targets, solvable_targets)
+            )
             np.fill_diagonal(errors, np.diag(errors).clip(0))
-            out[np.ix_(possible, possible)] = (errors + errors.T) / 2
+            out[np.ix_(solvable, solvable)] = (errors + errors.T) / 2
         return out
 
     @functools.cached_property
@@ -158,11 +171,11 @@ class FunctionalSolver(Solver[PlacedFunctionals]):
 
 
 def without_undetermined(solution: Solution) -> Solution:
-    """NaN, and a warning, where the observations cannot fix the drift."""
-    if (lost := solution.flags == flags.SINGULAR_DRIFT).any():
+    """Set the solution to NaN where the observations cannot determine the drift, and warn of that."""
+    if (undetermined := solution.flags == flags.SINGULAR_DRIFT).any():
         warn(
             "The observations cannot fix the mean or the trend, so targets are NaN. "
             "Give more values, spread over the area, or a known mean or a simpler drift."
         )
-        solution.estimates[:, lost] = solution.variances[lost] = np.nan
+        solution.estimates[:, undetermined] = solution.variances[undetermined] = np.nan
     return solution

@@ -1,8 +1,8 @@
 """A field of horizontal velocities, and the covariances of its components and its strain.
 
-The velocity is the level part of a vector whose three Cartesian components are independent, and share one model. That
-is valid anywhere on the globe. With u that vector and n the unit vector up, the slope of the velocity's component a
-along b is `a . du/db - (a . b) (n . u) / R`. The last term is the sphere's.
+The velocity is the horizontal part of a vector whose three Cartesian components are independent, and share one model.
+That is valid anywhere on the globe. With u that vector and n the unit vector up, the slope of the velocity's component
+a along b is `a . du/db - (a . b) (n . u) / R`. The last term is the sphere's.
 """
 
 import dataclasses
@@ -18,12 +18,13 @@ from xkrig.geometry.space import Space
 from xkrig.prediction.collocation.drift import DriftColumns
 from xkrig.prediction.collocation.fields import ModelField, PlacedFunctionals
 
+# The three uniform strains: east-west, north-south and shear.
 _STRAINS = np.array([[[1, 0], [0, 0]], [[0, 0], [0, 1]], [[0, 1], [1, 0]]])
 
 
 @dataclasses.dataclass(frozen=True)
 class Velocity(Functional):
-    """The component to the east (0) or north (1), in the unit of the eastward observations."""
+    """The velocity's component to the east (axis 0) or north (axis 1), in the unit of the eastward observations."""
 
     axis: int
 
@@ -39,18 +40,20 @@ class Strain(Functional):
 
 
 def speed_factor(unit: object) -> float:
-    """What turns velocities into metres a year."""
-    if (found := units.conversion(str(unit), "m/year") if unit else None) is None:
-        has = f"the units {unit!r}" if unit else "no units"
-        raise KrigError(f"The velocities have {has}. Set the attribute 'units' of both to a speed, such as 'mm/year'.")
-    return found[0]
+    """The factor that turns velocities in this unit into metres a year."""
+    if (conversion := units.conversion(str(unit), "m/year") if unit else None) is None:
+        description = f"the units {unit!r}" if unit else "no units"
+        raise KrigError(
+            f"The velocities have {description}. Set the attribute 'units' of both to a speed, such as 'mm/year'."
+        )
+    return conversion[0]
 
 
 @dataclasses.dataclass(frozen=True)
 class VelocityField:
-    """Velocities on the globe, or on a plane that has no CRS."""
+    """The `Field` of horizontal velocities on the globe, or on a plane that has no CRS."""
 
-    scalar: ModelField  # of each Cartesian component
+    scalar: ModelField  # the field of each Cartesian component
 
     def check(self, functional: Functional) -> None:
         self.scalar.check(functionals.Derivative(0))
@@ -59,14 +62,17 @@ class VelocityField:
         return dataclasses.replace(self.scalar.place(functionals.Value(), source, *coordinates), functional=functional)
 
     def frames(self, points: np.ndarray) -> np.ndarray:
-        """East, north and up (3, 3, point)."""
+        """The unit vectors east, north and up at each point, as (direction, axis, point)."""
         space = self.scalar.space
         return (
             space.local_frames(points) if space.geographic else np.repeat(np.eye(3)[..., None], points.shape[1], axis=2)
         )
 
-    def parts(self, placed: PlacedFunctionals) -> Iterator[tuple[np.ndarray, PlacedFunctionals]]:
-        """The terms of each functional: a vector (3, place), times the Cartesian components' value or slope."""
+    def cartesian_terms(self, placed: PlacedFunctionals) -> Iterator[tuple[np.ndarray, PlacedFunctionals]]:
+        """Yield the terms that add up to each functional.
+
+        A term is a vector (3, place), dotted with the value or the slope of the Cartesian components.
+        """
         functional, points = placed.functional, placed.points[0]
         frames = self.frames(points)
         if isinstance(functional, Velocity):
@@ -78,20 +84,25 @@ class VelocityField:
         if self.scalar.space.geographic and weights.trace():
             yield -weights.trace() * points / (points**2).sum(axis=0), placed
 
-    def between(self, rows: PlacedFunctionals, columns: PlacedFunctionals) -> np.ndarray:
+    def covariance(self, rows: PlacedFunctionals, columns: PlacedFunctionals) -> np.ndarray:
         out = np.zeros((rows.size, columns.size))
-        for first, here in self.parts(rows):
-            for second, there in self.parts(columns):
-                out += (first.T @ second) * self.scalar.between(here, there)
+        for row_vectors, row_term in self.cartesian_terms(rows):
+            for column_vectors, column_term in self.cartesian_terms(columns):
+                out += (row_vectors.T @ column_vectors) * self.scalar.covariance(row_term, column_term)
         return out
 
-    def own(self, placed: PlacedFunctionals) -> np.ndarray:
-        out, sill = np.zeros(placed.size), float(self.scalar.terms.sills.sum())
-        for first, here in self.parts(placed):
-            for second, there in self.parts(placed):
-                sloped = here.slopes is not None or there.slopes is not None
-                scalar = self.scalar.sloped(np.zeros_like(first), here.slopes, there.slopes) if sloped else sill
-                out += (first * second).sum(axis=0) * scalar
+    def variances(self, placed: PlacedFunctionals) -> np.ndarray:
+        out = np.zeros(placed.size)
+        sill = float(self.scalar.terms.sills.sum())
+        for row_vectors, row_term in self.cartesian_terms(placed):
+            for column_vectors, column_term in self.cartesian_terms(placed):
+                has_slopes = row_term.slopes is not None or column_term.slopes is not None
+                covariance = (
+                    self.scalar.slope_covariance(np.zeros_like(row_vectors), row_term.slopes, column_term.slopes)
+                    if has_slopes
+                    else sill
+                )
+                out += (row_vectors * column_vectors).sum(axis=0) * covariance
         return out
 
     def typical_variance(self, placed: PlacedFunctionals) -> float:
@@ -100,7 +111,10 @@ class VelocityField:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PlateMotion(DriftColumns):
-    """Six unknowns: a rigid motion, about an Euler pole or in the plane, and a uniform strain."""
+    """The drift of velocities: a rigid motion, about an Euler pole or in the plane, and a uniform strain.
+
+    Each of the two has three unknowns.
+    """
 
     field: VelocityField
 
@@ -112,18 +126,19 @@ class PlateMotion(DriftColumns):
     def droppable(self) -> np.ndarray:
         return np.zeros(6, bool)
 
-    def _of_trend(self, placed: PlacedFunctionals, covariates: np.ndarray) -> np.ndarray:
+    def _trend_columns(self, placed: PlacedFunctionals, covariates: np.ndarray) -> np.ndarray:
         """Each column is a vector field `speed + gradient (point - origin)`."""
-        frame, curved = self.field.frames(self.origin)[..., 0], self.field.scalar.space.geographic
-        turns = np.cross(frame[:, None], np.eye(3)).swapaxes(1, 2)
-        rigid, speeds = turns, turns @ self.origin[:, 0]
-        if not curved:
-            rigid, speeds = turns * np.array([0, 0, 1])[:, None, None], np.diag([self.step, self.step, 0])
+        frame = self.field.frames(self.origin)[..., 0]
+        rotations = np.cross(frame[:, None], np.eye(3)).swapaxes(1, 2)
+        rigid, speeds = rotations, rotations @ self.origin[:, 0]
+        if not self.field.scalar.space.geographic:  # A plane has two translations and one rotation.
+            rigid, speeds = rotations * np.array([0, 0, 1])[:, None, None], np.diag([self.step, self.step, 0])
         gradients = np.concatenate([rigid, frame[:2].T @ _STRAINS @ frame[:2]])
-        speeds, columns = np.vstack([speeds, np.zeros((3, 3))]), np.zeros((6, placed.size))
-        for vectors, own in self.field.parts(placed):
-            if own.slopes is None:
-                columns += ((speeds[..., None] + gradients @ (own.points[0] - self.origin)) * vectors).sum(axis=1)
+        speeds = np.vstack([speeds, np.zeros((3, 3))])
+        columns = np.zeros((6, placed.size))
+        for vectors, term in self.field.cartesian_terms(placed):
+            if term.slopes is None:
+                columns += ((speeds[..., None] + gradients @ (term.points[0] - self.origin)) * vectors).sum(axis=1)
             else:
-                columns += (gradients @ own.slopes * vectors).sum(axis=1)
+                columns += (gradients @ term.slopes * vectors).sum(axis=1)
         return columns

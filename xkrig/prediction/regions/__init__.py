@@ -49,9 +49,10 @@ from xkrig.prediction.solvers.neighborhoods import Neighbors
 from xkrig.prediction.train import train
 from xkrig.status import with_status
 
-_POINTS_ON_RASTERS = 1024
-_MAX_SAMPLES = 200_000  # in one region, whose variance takes all their pairs
-_VALUES_IN_A_CHUNK, _POINTS_IN_A_CHUNK = 2**21, 2**15
+_POINTS_ON_RASTERS = 1024  # the default points in a region, where a mask, a covariate or a mean varies within it
+_MAX_SAMPLES = 200_000  # in one region, since its variance takes all their pairs
+_MAX_CHUNK_VALUES = 2**21  # points times slices
+_MAX_CHUNK_POINTS = 2**15
 
 
 @with_status
@@ -109,92 +110,97 @@ def region_mean(
     if isinstance(model, Coregionalization):
         raise KrigError("Regions are kriged one variable at a time. Pass model[name], or a dict of those by name.")
     options = Options.bind(locals())
-    given = [*Drift.parse(drift).covariates, *(mean.values() if isinstance(mean, Mapping) else [mean]), mask]
+    per_place_inputs = [*Drift.parse(drift).covariates, *(mean.values() if isinstance(mean, Mapping) else [mean]), mask]
     if points is not None and check_count("points", points) > MAX_POINTS:
         raise KrigError(f"points must be at most {MAX_POINTS:,}, but is {points:,}. Split the regions instead.")
-    read = Regions.read(
-        mark_time_for_model(obj, options), regions, [own for own in given if isinstance(own, str)], times
+    names = [value for value in per_place_inputs if isinstance(value, str)]
+    parsed_regions = Regions.read(mark_time_for_model(obj, options), regions, names, times)
+    jobs = read_jobs(parsed_regions.located, options, join_time_if_needed)
+    estimates = [_estimate_means(train(job.samples, job.options), parsed_regions, job, points) for job in jobs]
+    recorded = {} if times is None else {"times": _recorded_times(parsed_regions)}
+    return label(estimates, "Kriged region means", region_mean, points=points, **recorded)
+
+
+def _recorded_times(regions: Regions) -> list[float | str]:
+    """The requested times, as a list that JSON can hold and `times=` accepts."""
+    centers = regions.located.target.source
+    values = centers[marked_time(centers)].values
+    return values.tolist() if values.dtype.kind in "fiu" else [str(time) for time in values]
+
+
+def _estimate_means(predictor: Predictor, regions: Regions, job: Job, points: int | None) -> Estimate:
+    """The lazy region means of one variable. The job's target is the regions' centres."""
+    samples, centers = job.samples, job.target
+    has_rasters = centers.mask is not None or any(
+        REGION in variable.dims for variable in (*centers.covariates, *centers.means)
     )
-    jobs = read_jobs(read.located, options, join_time_if_needed)
-    estimates = [_estimate(train(job.samples, job.options), read, job, points) for job in jobs]
-    asked = {} if times is None else {"times": _as_listed(read)}
-    return label(estimates, "Kriged region means", region_mean, points=points, **asked)
-
-
-def _as_listed(regions: Regions) -> list[float | str]:
-    """The times that were asked for, as JSON holds them and `times=` takes them."""
-    centres = regions.located.target.source
-    values = centres[marked_time(centres)].values
-    return values.tolist() if values.dtype.kind in "fiu" else [str(own) for own in values]
-
-
-def _estimate(predictor: Predictor, regions: Regions, job: Job, points: int | None) -> Estimate:
-    """That of one variable, whose job has the regions' centres as its target."""
-    samples, centres = job.samples, job.target
-    rasters = centres.mask is not None or any(REGION in own.dims for own in (*centres.covariates, *centres.means))
     quadrature = regions.quadrature(
-        samples.without_time.sites.without_time, points or (_POINTS_ON_RASTERS if rasters else DEFAULT_POINTS)
+        samples.without_time.sites.without_time, points or (_POINTS_ON_RASTERS if has_rasters else DEFAULT_POINTS)
     )
-    uncertain = bool(job.options.variance or job.options.levels)
-    if uncertain and (crowded := quadrature.sample_counts > _MAX_SAMPLES).any():
+    needs_variance = bool(job.options.variance or job.options.levels)
+    if needs_variance and (crowded := quadrature.sample_counts > _MAX_SAMPLES).any():
         raise KrigError(
             f"The regions {format_labels(regions.shapes.index[crowded])} hold over {_MAX_SAMPLES:,} samples, and the "
             "variance of a mean takes all their pairs. Coarsen the samples, split those regions, or use variance=False."
         )
-    chunks = _chunks(job, quadrature)
-    sizes = np.add.reduceat(quadrature.point_counts, np.cumsum((0, *chunks[REGION][:-1])))
-    places = regions.expand_to_points(centres, quadrature)
-    target = Target(places.source, places.layout, chunks=chunks | {REGION: tuple(sizes.tolist())})
+    chunks = _result_chunks(job, quadrature)
+    points_per_chunk = np.add.reduceat(quadrature.point_counts, np.cumsum((0, *chunks[REGION][:-1])))
+    places = regions.expand_to_points(centers, quadrature)
+    target = Target(places.source, places.layout, chunks=chunks | {REGION: tuple(points_per_chunk.tolist())})
     job = Job(samples, read_target_inputs(target, samples, job.options), job.options)
     # A mean does not transform back cell by cell, so the tasks that add up the points undo the transforms themselves.
     latent_job = transform_job(predictor, job).job
     plan = plan_kriging(predictor, latent_job)
-    # Without a transform, no point's own variance is needed.
+    # Without a transform, the variances of single points are not needed.
     method = dataclasses.replace(plan.method, variance=bool(plan.marginal), needs_weights=True)
     plan = dataclasses.replace(plan, method=method, fields=("", "least", "greatest") if plan.marginal else ("",))
 
-    target, levels, none = job.target, job.levels, np.empty(0)
-    request = Averaging(
-        target.layout.space, method.signal_terms, uncertain, levels.get("quantile", none), levels.get("threshold", none)
+    target, levels = job.target, job.levels
+    no_levels = np.empty(0)
+    averaging = Averaging(
+        target.layout.space,
+        method.signal_terms,
+        needs_variance,
+        levels.get("quantile", no_levels),
+        levels.get("threshold", no_levels),
     )
-    owners = np.arange(quadrature.point_counts.size).repeat(quadrature.point_counts)
+    region_index = np.arange(quadrature.point_counts.size).repeat(quadrature.point_counts)
     inputs = [
-        *(xr.Variable(REGION, own) for own in (owners, quadrature.cell_sizes, quadrature.areas)),
+        *(xr.Variable(REGION, array) for array in (region_index, quadrature.cell_sizes, quadrature.areas)),
         xr.Variable((), True) if target.mask is None else target.mask,
         *(target.means or [xr.Variable((), 0.0)]),
         *target.coordinates,
         *target.covariates,
     ]
-    dims, solvers = (
-        (*samples.carried_dims, *target.layout.dims),
-        solvers_by_chunk(lazy_solvers(plan, latent_job), plan, latent_job),
-    )
-    task = functools.partial(average, request)
-    stacked = map_chunks(task, inputs, dims, target.chunks, request.layers, "xkrig-regions", solvers, chunks)
+    dims = (*samples.carried_dims, *target.layout.dims)
+    solvers = solvers_by_chunk(lazy_solvers(plan, latent_job), plan, latent_job)
+    task = functools.partial(average, averaging)
+    stacked = map_chunks(task, inputs, dims, target.chunks, averaging.layers, "xkrig-regions", solvers, chunks)
     fields: Fields = {"": xr.Variable(dims, stacked[0]), "variance": xr.Variable(dims, stacked[1])}
     for suffix, rows in (
-        ("quantile", np.s_[2 : 2 + request.quantiles.size]),
-        ("exceedance", np.s_[2 + request.quantiles.size :]),
+        ("quantile", np.s_[2 : 2 + averaging.quantiles.size]),
+        ("exceedance", np.s_[2 + averaging.quantiles.size :]),
     ):
         if (dim := FIELDS[suffix].dimension) in levels:
             fields[suffix] = xr.Variable((dim, *dims), stacked[rows])
-    (estimate,) = estimates_of(predictor, dataclasses.replace(job, target=centres), [fields])
+    (estimate,) = estimates_of(predictor, dataclasses.replace(job, target=centers), [fields])
     spatial = {*samples.layout.without_time.dims, *samples.layout.horizontal}
     return dataclasses.replace(estimate, attributes=as_cell_means(estimate.attributes, ["area"], spatial))
 
 
-def _chunks(job: Job, quadrature: Quadrature) -> Chunks:
-    """Those of the result. Where none were asked for, they follow from the number of points."""
-    chunks, asked = dict(job.target.chunks), job.options.chunks
-    named = (
-        {dim for dim, size in asked.items() if not isinstance(size, str | None)}
-        if isinstance(asked, Mapping)
+def _result_chunks(job: Job, quadrature: Quadrature) -> Chunks:
+    """The chunks of the result. Along dimensions where none were requested, they follow from the number of points."""
+    chunks = dict(job.target.chunks)
+    requested = job.options.chunks
+    requested_dims = (
+        {dim for dim, size in requested.items() if not isinstance(size, str | None)}
+        if isinstance(requested, Mapping)
         else set()
     )
-    small = job.samples.slice_chunks(max(_VALUES_IN_A_CHUNK // int(quadrature.point_counts.max()), 1))
-    chunks |= {dim: own for dim, own in small.items() if dim not in named}
-    if REGION not in named and not isinstance(asked, int | np.integer):
-        slices = math.prod(max(chunks[dim]) for dim in job.samples.carried_dims)
-        points = min(_VALUES_IN_A_CHUNK / slices, _POINTS_IN_A_CHUNK)
+    slice_chunks = job.samples.slice_chunks(max(_MAX_CHUNK_VALUES // int(quadrature.point_counts.max()), 1))
+    chunks |= {dim: sizes for dim, sizes in slice_chunks.items() if dim not in requested_dims}
+    if REGION not in requested_dims and not isinstance(requested, int | np.integer):
+        slice_count = math.prod(max(chunks[dim]) for dim in job.samples.carried_dims)
+        points = min(_MAX_CHUNK_VALUES / slice_count, _MAX_CHUNK_POINTS)
         chunks[REGION] = even_chunks(quadrature.point_counts.size, int(points / quadrature.point_counts.mean()))
     return chunks

@@ -29,7 +29,7 @@ from xkrig.prediction.cokriging import read_jointly
 from xkrig.prediction.maf_kriging import FactorModels, read_for_factors
 from xkrig.prediction.options import Options, read_seed
 from xkrig.prediction.read.jobs import read_for_kriging
-from xkrig.prediction.simulation.conditioning import conditioned
+from xkrig.prediction.simulation.conditioning import conditional_realizations
 from xkrig.prediction.solvers.neighborhoods import Neighbors
 from xkrig.prediction.train import train
 from xkrig.prediction.train.joint import FactorSettings, train_factors, train_jointly
@@ -89,13 +89,13 @@ def simulate(
         (('realization', 'x'), array([0. , 0.7, 0. ]))
     """
     options = Options.bind(locals(), variance=False, seed=read_seed(seed))
-    of_maf = FactorSettings(lag_tolerance=lag_tolerance, direction=direction, weights=weights)
-    if lag is None and (stray := [name for name, value in of_maf.items() if value is not None]):
+    maf_settings = FactorSettings(lag_tolerance=lag_tolerance, direction=direction, weights=weights)
+    if lag is None and (stray := [name for name, value in maf_settings.items() if value is not None]):
         raise KrigError(f"{stray[0]}= belongs to simulation through MAF factors. Give lag= too, or leave it out.")
     if lag is None and not isinstance(model, Coregionalization):
         estimates = []
         for job in read_for_kriging(obj, target, options):
-            estimates += apply(train(job.samples, job.options), job, evaluator=conditioned)
+            estimates += apply(train(job.samples, job.options), job, evaluator=conditional_realizations)
         return label(estimates, "Simulation", simulate)
 
     if lag is None:
@@ -103,13 +103,13 @@ def simulate(
         job = read_jointly(match_spaces(obj, target), options)
         predictor = train_jointly(job.samples, job.options)
     else:
-        title, settings = "Simulation through MAF factors", FactorSettings(lag=lag) | of_maf
+        title, settings = "Simulation through MAF factors", FactorSettings(lag=lag) | maf_settings
         job = read_for_factors(match_spaces(obj, target), options, weights)
-        _doubt_partial_sites(job.samples)
+        _warn_of_partial_sites(job.samples)
         predictor = train_factors(job.samples, job.options, settings)
     marginals = dict(zip(job.samples.names, predictor.joint_marginals, strict=True))
     return label(
-        apply(predictor, job, evaluator=conditioned),
+        apply(predictor, job, evaluator=conditional_realizations),
         title,
         simulate,
         transform={name: marginal.transform for name, marginal in marginals.items()},
@@ -119,10 +119,11 @@ def simulate(
     )
 
 
-def _doubt_partial_sites(samples: Samples) -> None:
-    known = np.array([] if samples.is_lazy else [own.notnull().values for own in samples.values], bool)
-    if lost := np.count_nonzero(known & ~known.all(axis=0)):
+def _warn_of_partial_sites(samples: Samples) -> None:
+    """Warn of values at sites that lack another variable, since MAF drops them. Lazy samples are not checked."""
+    is_sampled = np.array([] if samples.is_lazy else [values.notnull().values for values in samples.values], bool)
+    if unused_count := np.count_nonzero(is_sampled & ~is_sampled.all(axis=0)):
         warn(
-            f"{lost:,} value(s) are at sites that lack another variable. MAF leaves them out, so realizations do not "
-            "honour them. A Coregionalization as the model uses them all."
+            f"{unused_count:,} value(s) are at sites that lack another variable. MAF leaves them out, so realizations "
+            "do not honour them. A Coregionalization as the model uses them all."
         )

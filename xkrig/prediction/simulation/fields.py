@@ -22,15 +22,22 @@ from xkrig.seeds import derive_keys, hash_key
 
 
 def slice_keys(samples: Samples, *words: object) -> xr.Variable:
-    """A key for each slice, from the `words` and its labels: so a day has its own draws, alone as in any stack."""
+    """A random key for each slice, hashed from the `words` and the slice's labels.
+
+    So a day gets the same draws whether it is simulated alone or in any stack.
+    """
     field = samples.fields[0]
-    labels = {name: own for name, own in field.coords.variables.items() if not (own.ndim or is_mapping(own))}
+    labels = {
+        name: coordinate
+        for name, coordinate in field.coords.variables.items()
+        if not (coordinate.ndim or is_mapping(coordinate))
+    }
     for dim in samples.carried_dims:
-        distinct = dim in field.indexes and field.indexes[dim].is_unique
-        labels[dim] = field[dim].variable if distinct else xr.Variable(dim, np.arange(field.sizes[dim]))
+        has_unique_labels = dim in field.indexes and field.indexes[dim].is_unique
+        labels[dim] = field[dim].variable if has_unique_labels else xr.Variable(dim, np.arange(field.sizes[dim]))
     keys = (
-        _keys_of(read_times(name, own).days) if _are_dates(own) else _keys_of(own, str(name))
-        for name, own in labels.items()
+        _hash_labels(read_times(name, label).days) if _are_dates(label) else _hash_labels(label, str(name))
+        for name, label in labels.items()
     )
     with np.errstate(over="ignore"):  # A sum, so that the order of the dimensions does not count.
         total = sum(keys, xr.Variable((), hash_key(*words))).transpose(*samples.carried_dims)
@@ -38,12 +45,14 @@ def slice_keys(samples: Samples, *words: object) -> xr.Variable:
 
 
 def _are_dates(variable: xr.Variable) -> bool:
+    """Whether a variable holds numpy or cftime dates."""
     return variable.dtype.kind == "M" or (variable.dtype == object and hasattr(variable.values.flat[0], "calendar"))
 
 
-def _keys_of(labels: xr.Variable, *words: str) -> xr.Variable:
-    own = [float(label) if pd.api.types.is_number(label) else str(label) for label in labels.values.ravel().tolist()]
-    return xr.Variable(labels.dims, np.reshape([hash_key(*words, label) for label in own], labels.shape))
+def _hash_labels(labels: xr.Variable, *words: str) -> xr.Variable:
+    """Hash each label with the `words`. Numbers hash as floats, so that their dtype does not matter."""
+    values = [float(label) if pd.api.types.is_number(label) else str(label) for label in labels.values.ravel().tolist()]
+    return xr.Variable(labels.dims, np.reshape([hash_key(*words, label) for label in values], labels.shape))
 
 
 def lazy_realizations(
@@ -55,34 +64,39 @@ def lazy_realizations(
     chunks: Chunks,
     onto: Sequence[xr.Variable] = (),
 ) -> list[xr.Variable]:
-    """Each variable (realization, slices..., places...). `function` is in `space`, and each slice has a key.
+    """Lazy draws (realization, slices..., places...) of each variable of `function`, which is defined in `space`.
 
-    They are added `onto` any given fields in the same task, so that neither waits in memory for the other.
+    `keys` has a key for each slice.
+    The draws are added `onto` any given fields in the same task, so that neither waits in memory for the other.
     """
     dims: tuple[Hashable, ...] = (REALIZATION, *keys.dims, *places.layout.dims)
-    task = functools.partial(_realizations, function, space, places.layout.space, 1 + keys.ndim, len(onto))
+    task = functools.partial(_draw_chunk, function, space, places.layout.space, 1 + keys.ndim, len(onto))
     inputs = [xr.Variable(REALIZATION, np.array(numbers)), keys, *onto, *places.coordinates]
     stacked = map_chunks(task, inputs, dims, chunks, function.variable_count, "xkrig-waves")
     return [xr.Variable(dims, stacked[position]) for position in range(function.variable_count)]
 
 
-def _realizations(
+def _draw_chunk(
     function: RandomFunction,
     space: Space,
     source: Space,
-    leading: int,
-    added: int,
+    leading_ndim: int,
+    field_count: int,
     numbers: np.ndarray,
     keys: np.ndarray,
     *arrays: np.ndarray,
 ) -> np.ndarray:
-    points = space.points(*(own[(0,) * leading] for own in arrays[added:]), source=source)
-    slices = keys.shape[1:leading]
+    """The task that draws one chunk, as (variable, realization, slices..., places...).
+
+    The first `field_count` of the `arrays` are added to the draws. The others are the coordinates, in `source`.
+    """
+    points = space.points(*(draws[(0,) * leading_ndim] for draws in arrays[field_count:]), source=source)
+    slices = keys.shape[1:leading_ndim]
     out = np.empty((function.variable_count, numbers.size, math.prod(slices), *points.shape[1:]))
     with one_thread():
         for position, key in enumerate(keys.ravel()):
             function.fill(points, key, numbers.ravel(), out[:, :, position])
     out = out.reshape(*out.shape[:2], *slices, *points.shape[1:])
-    for own, field in zip(out, arrays[:added], strict=False):
-        own += field
+    for axis, field in zip(out, arrays[:field_count], strict=False):
+        axis += field
     return out

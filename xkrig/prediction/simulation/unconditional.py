@@ -1,4 +1,4 @@
-"""Realizations of a model alone."""
+"""Unconditional simulation: realizations of a model, with no samples."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -85,20 +85,24 @@ def random_field(
         )
     if not (isinstance(name, str) and name):
         raise KrigError(f"name must be text, but is {name!r}.")
-    places, names = _places(target, model), [name] if isinstance(model, Model) else list(model.variables)
-    given = mean if isinstance(mean, Mapping) else dict.fromkeys(names, mean)
-    if set(given) != set(names):
-        raise KrigError(f"mean must have an entry for each of {names}, but has {list(given)}.")
+    places = _read_places(target, model)
+    names = [name] if isinstance(model, Model) else list(model.variables)
+    mean_by_name = mean if isinstance(mean, Mapping) else dict.fromkeys(names, mean)
+    if set(mean_by_name) != set(names):
+        raise KrigError(f"mean must have an entry for each of {names}, but has {list(mean_by_name)}.")
     means = {
-        key: get_variable(own, "mean", places.source) if isinstance(own, str) else own for key, own in given.items()
+        key: get_variable(value, "mean", places.source) if isinstance(value, str) else value
+        for key, value in mean_by_name.items()
     }
     options = Options(mean=means, mask=mask, realizations=realizations, seed=read_seed(seed), chunks=chunks)
-    samples, space = _blank_samples(places, names), places.layout.space
+    samples = _blank_samples(places, names)
+    space = places.layout.space
     job = Job(samples, read_target(places, samples, options), dataclasses.replace(options, mean=mean))
 
     terms = checked_terms(model, space)
-    frame, north_at = _frame(terms, places, north_at)
-    function, keys = RandomFunction.from_terms(terms, space, frame), slice_keys(samples, options.seed)
+    frame, north_at = _anisotropy_frame(terms, places, north_at)
+    function = RandomFunction.from_terms(terms, space, frame)
+    keys = slice_keys(samples, options.seed)
     draws = lazy_realizations(function, space, places, options.realization_numbers, keys, job.target.chunks)
     marginal = marginal_of(model)
     fields = Anamorphosis((marginal,) * len(names)).back(KnownMean().back([{"": draw} for draw in draws], job), job)
@@ -109,46 +113,49 @@ def random_field(
     return label(estimates, "Random field", random_field, name=name, north_at=north_at)
 
 
-def _places(target: Labelled, model: Model | Coregionalization) -> Places:
+def _read_places(target: Labelled, model: Model | Coregionalization) -> Places:
+    """Read and check the target's places. Time is one of their axes if the model has a time part."""
     check_is_xarray(target, "The target")
     target = find_and_mark_time(target, subject="the target") if has_time(model) else target
     places = samples_as_target(target, "The target").target
     if not all(places.source.sizes.values()):
         raise KrigError(f"The target has no places: its sizes are {dict(target.sizes)}. Check the selection.")
-    if places.layout.space.geographic and (seen := thinned_xy(places.source, places.layout)) is not None:
-        check_degrees(*seen, places.layout.names, "The target")
+    if places.layout.space.geographic and (xy := thinned_xy(places.source, places.layout)) is not None:
+        check_degrees(*xy, places.layout.names, "The target")
     if has_time(model):
         return Places(places.source, places.layout.with_time(places.source, marked_time(places.source)))
     return places
 
 
 def _blank_samples(places: Places, names: list[str]) -> Samples:
-    """Samples with no values at the target, whose slices are its times. They say what the result looks like."""
-    source, layout, time = places.source, places.layout, marked_time(places.source)
+    """All-NaN samples at the target, with its times as slices. They give the result its dimensions and labels."""
+    source, layout = places.source, places.layout
+    time = marked_time(source)
     carried = () if time is None else tuple(dim for dim in source[time].dims if dim not in layout.dims)
     dims = (*carried, *layout.dims)
     values = xr.Variable(dims, np.broadcast_to(np.nan, [source.sizes[dim] for dim in dims]))
-    blank, zero = xr.DataArray(values, coordinates_on(source, dims, scalars=False)), xr.Variable((), 0.0)
+    blank = xr.DataArray(values, coordinates_on(source, dims, scalars=False))
+    zero = xr.Variable((), 0.0)
     if layout.grid_mapping is not None:
         blank = blank.assign_coords({layout.grid_mapping: source[layout.grid_mapping].variable})
     fields = tuple(blank.rename(name) for name in names)
-    return Samples(blank, fields, layout, carried, (values,) * len(names), (zero,) * len(names), (), Drift.parse(None))
+    return Samples(blank, fields, layout, carried, (values,) * len(names), (zero,) * len(names), (), Drift())
 
 
-def _frame(
+def _anisotropy_frame(
     terms: Terms, places: Places, north_at: tuple[float, float] | None
 ) -> tuple[np.ndarray, tuple[float, float] | None]:
-    """East, north and up for the model's anisotropy; and where they hold, if that matters."""
+    """The axes east, north and up for the model's anisotropy, and the place that they hold at, or None if at any."""
     space = places.layout.space.without_time
     if not terms.needs_north(space):
         return space.default_frame, None
-    seen = thinned_xy(places.source.coords.to_dataset().compute(), places.layout) or (np.zeros(1), np.zeros(1))
-    warn_of_turning_north(make_sites(space, *seen))
+    xy = thinned_xy(places.source.coords.to_dataset().compute(), places.layout) or (np.zeros(1), np.zeros(1))
+    warn_of_turning_north(make_sites(space, *xy))
     if north_at is None:
-        east, north = to_lon_lat(to_unit_vectors(np.array(seen)).mean(axis=1), 0.0).round(6).tolist()
+        east, north = to_lon_lat(to_unit_vectors(np.array(xy)).mean(axis=1), 0.0).round(6).tolist()
         north_at = east, north
     if np.shape(north_at) != (2,):
         raise KrigError(f"north_at must be (longitude, latitude), but is {north_at!r}.")
-    x, y = (np.array([check_number("Each of north_at", own)]) for own in north_at)
+    x, y = (np.array([check_number("Each of north_at", degrees)]) for degrees in north_at)
     check_degrees(x, y, places.layout.names, "north_at")
     return make_sites(space, x, y).local_axes, north_at
