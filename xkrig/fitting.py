@@ -20,7 +20,7 @@ from xkrig.models.marginal import Limits, LimitsLike, Marginal, parse_limits
 from xkrig.models.report import Report
 from xkrig.models.transforms import IDENTITY, TransformLike, ValueTransform, parse_transform
 from xkrig.prediction.collocation.gravity_fit import fit_gravity
-from xkrig.prediction.collocation.inputs import read_at_own_places
+from xkrig.prediction.collocation.inputs import read_as_target
 from xkrig.prediction.options import Options, is_auto
 from xkrig.prediction.train.marginal import check_marginal, fit_marginal
 from xkrig.prediction.train.selection import ModelSelection
@@ -229,7 +229,7 @@ def _fit_gravity(
         )
     options = Options(drift=drift, error_variance=error_variance, neighbors="all")
     return fit_gravity(
-        read_at_own_places(obj, model._with_report(None, noise=0.0), functional, options), model, method, fixed
+        read_as_target(obj, model._with_report(None, noise=0.0), functional, options), model, method, fixed
     )
 
 

@@ -23,7 +23,7 @@ from xkrig.prediction.apply.held_out import held_out_fields
 from xkrig.prediction.apply.label import Estimate, assemble_dataset
 from xkrig.prediction.apply.plan import plan_kriging
 from xkrig.prediction.cokriging import read_jointly
-from xkrig.prediction.collocation.inputs import read_at_own_places
+from xkrig.prediction.collocation.inputs import read_as_target
 from xkrig.prediction.folds import FoldsLike, fold_labels
 from xkrig.prediction.maf_kriging import FactorModels, read_for_factors
 from xkrig.prediction.options import Options, TrainingOptions
@@ -100,7 +100,7 @@ def cross_validate(
     trainer: Callable[[Samples, TrainingOptions], Predictor]
     planner: Planner = functools.partial(plan_kriging, by_place=folds is None)
     if is_collocation:
-        inputs = read_at_own_places(obj, model, functional, options)
+        inputs = read_as_target(obj, model, functional, options)
         jobs, trainer, planner = [inputs.job], lambda *_: inputs.predictor, inputs.plan
     elif method == "kmaf":
         jobs = [read_for_factors(samples_as_target(obj), options, maf_options.get("weights"))]

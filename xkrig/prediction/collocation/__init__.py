@@ -18,6 +18,7 @@ from xkrig.models.degree_variances import DegreeVariances
 from xkrig.prediction.apply import apply
 from xkrig.prediction.apply.label import label
 from xkrig.prediction.collocation.automatic import automatic_model
+from xkrig.prediction.collocation.evaluate import evaluate_collocation
 from xkrig.prediction.collocation.input_warnings import with_magnitude_warning
 from xkrig.prediction.collocation.inputs import read_collocation
 from xkrig.prediction.collocation.observations import (
@@ -28,7 +29,6 @@ from xkrig.prediction.collocation.observations import (
     recorded_noise,
     with_model_default,
 )
-from xkrig.prediction.collocation.running import evaluate_collocation
 from xkrig.prediction.options import Options, as_json
 from xkrig.prediction.predictor import Predictor
 from xkrig.prediction.read.jobs import read_jobs

@@ -184,7 +184,7 @@ def read_collocation(
     )
 
 
-def read_at_own_places(
+def read_as_target(
     da: Labelled, model: object, functional: Functional | str | None, options: Options
 ) -> CollocationInputs:
     """Read observations of one functional as their own target, to fit or validate a model.
