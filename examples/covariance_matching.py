@@ -17,10 +17,10 @@ random = np.random.default_rng(2)
 
 def experiment(**axes):
     """A draw of the signal on a grid, the same with noise, and both estimates."""
-    places = np.stack([own.ravel() for own in np.meshgrid(*axes.values(), indexing="ij")], axis=1)
+    places = np.stack([axis.ravel() for axis in np.meshgrid(*axes.values(), indexing="ij")], axis=1)
     covariance = SIGNAL.covariance(np.linalg.norm(places[:, None] - places, axis=-1))
     draw = np.linalg.cholesky(covariance + 1e-6 * np.eye(len(places))) @ random.standard_normal(len(places))
-    truth = xr.DataArray(draw.reshape([own.size for own in axes.values()]), axes, name="anomaly")
+    truth = xr.DataArray(draw.reshape([axis.size for axis in axes.values()]), axes, name="anomaly")
     observed = truth + random.normal(0, NOISE**0.5, truth.shape)
     found = observed.krig.collocate(observed, SIGNAL, error_variance=NOISE, match_covariance=True)
     fields = {"true": truth, "observed": observed, "collocation": found.anomaly, "matched": found.anomaly_matched}

@@ -67,8 +67,8 @@ def study(folder):
         rows[f"{method} validation correlation"] = checks[method].correlation.values
         rows[f"{method} map correlation"] = table.corr().to_numpy()[np.triu_indices(3, 1)]
     swaths = {
-        (method, axis): own.krig.swath(soil, along=axis, weights=weights)
-        for method, own in maps.items()
+        (method, axis): result.krig.swath(soil, along=axis, weights=weights)
+        for method, result in maps.items()
         for axis in "xy"
     }
     return pd.DataFrame(rows, METALS).T, swaths

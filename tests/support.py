@@ -42,7 +42,7 @@ def shared(name):
 def points(places, values=None, name="z", axes=("x", "y", "height"), **coords):
     """Samples, or a target, from an array (point, axis)."""
     places = np.asarray(places, float)
-    coords = {key: ("point", own) for key, own in (dict(zip(axes, places.T, strict=False)) | coords).items()}
+    coords = {key: ("point", column) for key, column in (dict(zip(axes, places.T, strict=False)) | coords).items()}
     if values is None:
         obj = xr.Dataset(coords=coords)
     else:
@@ -99,7 +99,7 @@ def krige(model, places, values, targets, *, mean=None, drift=None, noise=0.0, b
             continue
         support = target[None] if block is None else target + block
         side = top - variogram(model, places[used], support, block is None).mean(1)
-        own = top - variogram(model, support, support, block is None).mean()
+        prior = top - variogram(model, support, support, block is None).mean()
         columns, wanted = np.ones((len(used), int(mean is None))), np.ones(int(mean is None))
         if drift is not None:
             columns, wanted = (np.column_stack([columns, drift[0][used]]), np.append(wanted, drift[1][position]))
@@ -107,7 +107,7 @@ def krige(model, places, values, targets, *, mean=None, drift=None, noise=0.0, b
         weights = np.linalg.solve(matrix, np.append(side, wanted))
         out[:, position] = (
             (mean or 0) + weights[: len(used)] @ (values[used] - (mean or 0)),
-            own - weights @ np.append(side, wanted),
+            prior - weights @ np.append(side, wanted),
         )
     return out
 
@@ -122,7 +122,7 @@ def nearest(places, count, ellipse=None, radius=np.inf, sectors=1, least=1):
             np.round(np.degrees(np.arctan2(lags[:, 0], lags[:, min(1, lags.shape[1] - 1)])), 9) % 360 // (360 / sectors)
         )
         order = [i for i in np.argsort(squares, kind="stable") if squares[i] <= radius**2]
-        used = [i for own in range(sectors) for i in [j for j in order if sector[j] == own][: count // sectors]]
+        used = [i for number in range(sectors) for i in [j for j in order if sector[j] == number][: count // sectors]]
         return np.array(used if len(used) >= least else [], int)
 
     return choose
@@ -143,7 +143,7 @@ def survey(size=60, seed=0, axes=2, side=100):
 def both(result, name="z"):
     """The estimates and variances (2, ...) with the target's dimensions flat."""
     result = result.compute()
-    return np.array([result[own].values.ravel() for own in (name, f"{name}_variance")])
+    return np.array([result[field].values.ravel() for field in (name, f"{name}_variance")])
 
 
 def agree(found, expected, tolerance=1e-9, *, gaps=False):
@@ -167,7 +167,9 @@ def time_gamma(model, a, b):
     total = gamma(model, here, there) + model.nugget * ((here[:, None] == there).all(-1) & (then != now.T))
     for part in model.time_parts:
         if hasattr(part, "speed"):
-            total = total + gamma(part.model, *(np.hstack([own[:, :-1], part.speed * own[:, -1:]]) for own in (a, b)))
+            total = total + gamma(
+                part.model, *(np.hstack([sites[:, :-1], part.speed * sites[:, -1:]]) for sites in (a, b))
+            )
         elif part.space is None or part.time is None:
             total = total + (gamma(part.time, then, now) if part.space is None else gamma(part.space, here, there))
         else:
@@ -189,4 +191,4 @@ def record(model, stations=12, steps=20, seed=0, gaps=0.15, side=100):
 def sites_of(obj):
     """The (x, y, day) of each entry of a DataArray."""
     days = (obj.time - np.datetime64("2020-01-01")) / np.timedelta64(1, "D")
-    return np.stack([own.broadcast_like(obj).transpose(*obj.dims).values.ravel() for own in (obj.x, obj.y, days)], 1)
+    return np.stack([axis.broadcast_like(obj).transpose(*obj.dims).values.ravel() for axis in (obj.x, obj.y, days)], 1)

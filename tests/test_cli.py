@@ -115,10 +115,10 @@ def test_an_interrupt_leaves_nothing_behind(stop):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         while process.poll() is None and not any(
-            os.path.getsize(f"{name}/{own}")
+            os.path.getsize(f"{name}/{file}")
             for name in os.listdir()
             if name.startswith(".xkrig")
-            for own in os.listdir(name)
+            for file in os.listdir(name)
         ):
             time.sleep(0.05)
         time.sleep(1)  # Chunks are being computed and written by now.

@@ -81,7 +81,7 @@ def test_a_collocation_can_be_repeated_from_its_record(folder):
 @pytest.mark.parametrize("name", ["power", "scores"])
 def test_a_transform_and_limits_still_give_their_map(name):
     folder = FIXTURES / "format_2"
-    result, samples = (xr.load_dataset(folder / f"{own}.nc") for own in (f"{name}_result", "rain"))
+    result, samples = (xr.load_dataset(folder / f"{stem}.nc") for stem in (f"{name}_result", "rain"))
     model = xkrig.Model.from_json(result.rain.xkrig_model)
     xr.testing.assert_allclose(samples.krig.predict(result, model, **json.loads(result.rain.xkrig_options)), result)
     again = xr.load_dataset(folder / f"{name}_variogram.nc").krig.fit(
@@ -93,7 +93,9 @@ def test_a_transform_and_limits_still_give_their_map(name):
 
 def test_a_model_and_a_variogram_of_space_and_time():
     folder = FIXTURES / "format_2"
-    result, samples, vario = (xr.load_dataset(folder / f"time_{own}.nc") for own in ("result", "samples", "variogram"))
+    result, samples, vario = (
+        xr.load_dataset(folder / f"time_{stem}.nc") for stem in ("result", "samples", "variogram")
+    )
     model = xkrig.Model.from_json(result.z.xkrig_model)
     assert [type(part) for part in model.time_parts] == [xkrig.Separable, xkrig.Metric]
     xr.testing.assert_allclose(samples.krig.predict(result, model, **json.loads(result.z.xkrig_options)), result)

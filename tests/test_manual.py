@@ -56,7 +56,7 @@ def run_block(code, names):
         for made in [*shown, *(value for name, value in names.items() if value is not before.get(name))]:
             if isinstance(made, xr.Dataset | xr.DataArray):
                 variables = made.compute().data_vars.values() if isinstance(made, xr.Dataset) else [made.compute()]
-                assert all(own.notnull().any() for own in variables), ast.unparse(statement)
+                assert all(variable.notnull().any() for variable in variables), ast.unparse(statement)
 
 
 @pytest.mark.slow

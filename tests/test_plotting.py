@@ -128,7 +128,7 @@ def test_radians_are_shown_as_degrees():
 )
 def test_the_title_is_the_date(start, calendar, title):
     field = region("rectilinear", [1.0, 3]).expand_dims(time=xr.date_range(start, periods=1, calendar=calendar))
-    assert [own.krig.plot().axes[0].get_title() for own in (field, field[0])] == [title] * 2
+    assert [drawn.krig.plot().axes[0].get_title() for drawn in (field, field[0])] == [title] * 2
 
 
 @pytest.mark.parametrize("repeats", [1, 12])
@@ -215,8 +215,8 @@ def test_a_regions_title_goes_on_its_own_panel_and_ticks_are_short():
     days[0].krig.plot(ax=axes[2])
     figure.canvas.draw()
     assert [ax.get_title() for ax in axes[:2]] == ["region 0", "region 1"]
-    assert max(len(own.get_text()) for own in axes[0].get_xticklabels()) <= 3
-    assert "5100000" in [own.get_text() for own in axes[2].get_xticklabels()]
+    assert max(len(label.get_text()) for label in axes[0].get_xticklabels()) <= 3
+    assert "5100000" in [label.get_text() for label in axes[2].get_xticklabels()]
 
 
 @pytest.mark.parametrize(("inches", "fewest"), [(2.2, 2), (6.4, 5)])
@@ -226,5 +226,5 @@ def test_long_ticks_stay_apart_and_a_wide_axis_has_several(inches, fewest):
     points(3e4 * places, values).krig.variogram().krig.plot(ax=ax)
     figure.canvas.draw()
     low, high = ax.get_xlim()
-    boxes = [own.get_window_extent() for own in ax.get_xticklabels() if low <= own.get_position()[0] <= high]
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels() if low <= label.get_position()[0] <= high]
     assert len(boxes) >= fewest and all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))

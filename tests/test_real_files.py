@@ -54,7 +54,7 @@ def test_rasters_are_filled_and_come_back_whole(file, decode, tmp_path):
     holes = (np.random.default_rng(0).random(truth.shape) < 0.1) & truth.notnull()
     ds[name] = ds[name].copy(data=np.where(holes, np.nan, ds[name]))
     model = (
-        ds[[name, *(own for own in ds.data_vars if not ds[own].ndim)]]
+        ds[[name, *(other for other in ds.data_vars if not ds[other].ndim)]]
         .krig.variogram()
         .isel(first=0, second=0)
         .krig.fit("exponential")
@@ -83,7 +83,7 @@ def test_a_variable_that_lost_its_mapping_uses_longitude_and_latitude(file, name
     )
     with warnings.catch_warnings():
         warnings.simplefilter("error", KrigWarning)
-        ours, theirs = (own.krig.variogram(1, max_lag=1e7).distance for own in (plain, whole))
+        ours, theirs = (raster.krig.variogram(1, max_lag=1e7).distance for raster in (plain, whole))
     np.testing.assert_allclose(ours, theirs, rtol=4e-3)  # The ellipsoid against the mapping's sphere.
 
 
@@ -194,7 +194,7 @@ def test_a_mapping_that_contradicts_the_files_own_longitudes_is_named():
     with warnings.catch_warnings():
         warnings.simplefilter("error", KrigWarning)
         found, expected = (
-            stations.height_m.krig.predict(own, Exponential(1, 1e5)).height_m
-            for own in (rotated, rotated.krig.locate(x="lon", y="lat", crs=4326))
+            stations.height_m.krig.predict(target, Exponential(1, 1e5)).height_m
+            for target in (rotated, rotated.krig.locate(x="lon", y="lat", crs=4326))
         )
     np.testing.assert_allclose(found, expected, atol=0.5)

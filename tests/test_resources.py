@@ -25,11 +25,11 @@ def test_dask_sees_the_size_of_factorisations_and_trees(size, neighbors, least, 
     ("line", "file"), [("0::/job/step", "job/memory.max"), ("4:cpu,memory:/job", "memory/job/memory.limit_in_bytes")]
 )
 def test_the_limit_of_a_batch_job_counts(line, file, tmp_path, monkeypatch):
-    (tmp_path / "own").write_text(line)
+    (tmp_path / "cgroup").write_text(line)
     (tmp_path / file).parent.mkdir(parents=True)
     (tmp_path / file).write_text("123000000\n")
     monkeypatch.setattr(limits, "_GROUPS", tmp_path)
-    monkeypatch.setattr(limits, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(limits, "_OWN_GROUPS", tmp_path / "cgroup")
     assert limits.memory.__wrapped__() == 123e6
 
 

@@ -38,8 +38,8 @@ def station_sets():
     argo = argo.where((abs(argo.lon - 320) < 25) & (abs(argo.lat - 30) < 20), drop=True)
     months = xr.load_dataset(SHARED / "data/points/climdiv_prcp.nc").climdiv_prcp_inches
     sets = {
-        f"meuse {name}": flat(own, meuse.x, meuse.y)
-        for name, own in {"log zinc": np.log(meuse.zinc), "lead": meuse.lead, "elevation": meuse.elev}.items()
+        f"meuse {name}": flat(values, meuse.x, meuse.y)
+        for name, values in {"log zinc": np.log(meuse.zinc), "lead": meuse.lead, "elevation": meuse.elev}.items()
     }
     sets |= {f"jura {name}": flat(jura[name], jura.Xloc, jura.Yloc) for name in ("Cd", "Co", "Cr", "Ni", "Pb")}
     sets |= {
@@ -120,7 +120,7 @@ def stations():
     problems, rows = list(splits(station_sets() | dict(simulated_sets()))), []
     for (name, train, test), gstat in zip(problems, by_gstat(problems), strict=True):
         ours, theirs, other = (
-            scores(own, test.z.values) for own in (by_xkrig(train, test), gstat, by_pykrige(train, test))
+            scores(predicted, test.z.values) for predicted in (by_xkrig(train, test), gstat, by_pykrige(train, test))
         )
         rows.append((name, ours[0] / theirs[0], ours[0] / other[0], ours[1], theirs[1], other[1]))
     found = pd.DataFrame(
@@ -130,11 +130,12 @@ def stations():
     by_set = [ratios.groupby("set", sort=False).median(), coverage.groupby("set", sort=False).mean()]
     print(pd.concat(by_set, axis=1).round(3).to_string())
     print(f"Mean coverage in all {len(found)} problems:", coverage.mean().round(3).to_dict())
-    for name, own in ratios.items():
-        sound = own[own > 0.5]  # A peer's few blow-ups would swamp the mean.
+    for name, ratio in ratios.items():
+        sound = ratio[ratio > 0.5]  # A peer's few blow-ups would swamp the mean.
         print(
-            f"{name}: geometric mean {np.exp(np.log(sound).mean()):.3f}, worst {own.max():.3f}, "
-            f"{(own > 1.05).sum()} over 1.05. Left out: {own.size - sound.size} where the peer failed or doubled it."
+            f"{name}: geometric mean {np.exp(np.log(sound).mean()):.3f}, worst {ratio.max():.3f}, "
+            f"{(ratio > 1.05).sum()} over 1.05. "
+            f"Left out: {ratio.size - sound.size} where the peer failed or doubled it."
         )
 
 
@@ -173,10 +174,10 @@ def gaps():
     for seed, (name, scene) in enumerate(scenes()):
         holes = clouds(scene.shape, seed) & scene.notnull().values
         cloudy, truth = scene.where(~holes).rename("z"), scene.values[holes]
-        seconds, found = timed(lambda own=cloudy: own.krig.fill(mask=None).compute(), 1)
+        seconds, found = timed(lambda gappy=cloudy: gappy.krig.fill(mask=None).compute(), 1)
         model = xkrig.Model.from_json(found.z.xkrig_model)
         usual = cloudy.krig.fill(cloudy.krig.variogram().krig.fit("exponential"), neighbors=64).compute()
-        (rmse, coverage), (plain, _) = (scores(own.to_array().values[:, holes], truth) for own in (found, usual))
+        (rmse, coverage), (plain, _) = (scores(filled.to_array().values[:, holes], truth) for filled in (found, usual))
         nearest = cloudy.values[tuple(ndimage.distance_transform_edt(cloudy.isnull().values, return_indices=True)[1])][
             holes
         ]
@@ -201,7 +202,7 @@ def lines():
         }
         print(
             f"{name}, {len(train)} samples:",
-            {peer: np.round(scores(own, test.z.values), 3).tolist() for peer, own in found.items()},
+            {peer: np.round(scores(predicted, test.z.values), 3).tolist() for peer, predicted in found.items()},
         )
 
 

@@ -25,7 +25,7 @@ def problems():
         "NorthAmericanRainfall2": survey(table("NorthAmericanRainfall2.csv.xz"), "longitude", "latitude", "precip"),
         "noaa_tmax_1993": stack,
     }
-    found = {name: folds(own, 5, 1)[0] for name, own in sets.items()}
+    found = {name: folds(dataset, 5, 1)[0] for name, dataset in sets.items()}
     return found | {"Landsat": (scene.where(~holes).rename("z"), xr.DataArray(scene.where(holes).values))}
 
 

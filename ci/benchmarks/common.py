@@ -22,7 +22,7 @@ MODEL = xkrig.Nugget(0.1) + xkrig.Exponential(0.9, 60)
 
 
 def points(places, values=None, axes=("x", "y")):
-    coordinates = {name: ("point", own) for name, own in zip(axes, np.transpose(places), strict=True)}
+    coordinates = {name: ("point", axis) for name, axis in zip(axes, np.transpose(places), strict=True)}
     if values is None:
         return xr.Dataset(coords=coordinates)
     return xr.DataArray(values, coordinates, ("time", "point")[-np.ndim(values) :], "z")
@@ -65,8 +65,9 @@ def peak_megabytes():
 def apart(function, *arguments, **environment):
     """Call a function of a benchmark in a new process. Returns its result and that process's peak memory."""
     module = sys.modules[function.__module__].__spec__.name
-    call = f"own.{function.__name__}(*{arguments!r})"
-    code = f"import json, {module} as own, {__name__} as common; print(json.dumps([{call}, common.peak_megabytes()]))"
+    call = f"benchmark.{function.__name__}(*{arguments!r})"
+    code = f"import json, {module} as benchmark, {__name__} as common; "
+    code += f"print(json.dumps([{call}, common.peak_megabytes()]))"
     done = subprocess.run(
         [sys.executable, "-c", code], stdout=subprocess.PIPE, check=True, env=os.environ | environment
     )
@@ -84,8 +85,8 @@ def _released_source():
 def released(function, *arguments):
     """Call a function of a benchmark in a process whose xkrig is that of commit `RELEASED`."""
     module, folder = sys.modules[function.__module__].__spec__.name, _released_source().name
-    call = f"own.{function.__name__}(*pickle.load(sys.stdin.buffer))"
-    code = f"import pickle, sys, xkrig, {module} as own; assert xkrig.__file__.startswith({folder!r}); "
+    call = f"benchmark.{function.__name__}(*pickle.load(sys.stdin.buffer))"
+    code = f"import pickle, sys, xkrig, {module} as benchmark; assert xkrig.__file__.startswith({folder!r}); "
     done = subprocess.run(
         [sys.executable, "-W", "ignore", "-c", f"{code}pickle.dump({call}, sys.stdout.buffer)"],
         input=pickle.dumps(arguments),

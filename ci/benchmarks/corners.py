@@ -18,7 +18,9 @@ def kriged(places=PLACES, target=GRID, model=MODEL, axes=("x", "y"), neighbors=3
 def cases():
     random, nested = np.random.default_rng(1), xkrig.Exponential(0.4, 30, azimuth=120, ratio=0.7)
     turned = {"x": 0.9 * GRID.x + 0.1 * GRID.y + 10 * np.sin(GRID.y / 90), "y": 0.9 * GRID.y - 0.1 * GRID.x + 100}
-    curved = xr.Dataset(coords={name: (("j", "i"), own.transpose("y", "x").values) for name, own in turned.items()})
+    curved = xr.Dataset(
+        coords={name: (("j", "i"), coordinate.transpose("y", "x").values) for name, coordinate in turned.items()}
+    )
     degrees = xkrig.grid(bounds=(0, 40, 10, 50), shape=(1000, 1000), crs=4326)
     three = xr.Dataset({name: points(PLACES, VALUES + random.standard_normal(10_000)) for name in "abc"})
     joint = xkrig.Coregionalization(

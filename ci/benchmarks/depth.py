@@ -18,9 +18,9 @@ def compare(name, samples, used):
     squares, seconds = [], 0.0
     for train, test in folds(samples, 5, used):
         layered = train.krig.locate(vertical="depth")
-        took, whole = timed(lambda own=layered, at=test: own.krig.predict(at).z.compute(), 1)
+        took, whole = timed(lambda casts=layered, at=test: casts.krig.predict(at).z.compute(), 1)
         by_level = train.krig.predict(test.isel(depth=0, drop=True)).z
-        squares.append([float(((own - test) ** 2).mean()) for own in (whole, by_level)])
+        squares.append([float(((predicted - test) ** 2).mean()) for predicted in (whole, by_level)])
         seconds += took / used
     whole, by_level = np.sqrt(np.mean(squares, axis=0))
     print(

@@ -44,13 +44,13 @@ def fit_area(area, drift):
     everything, (east, north) = survey(), AREAS[area]
     nearest = np.argsort(np.hypot(everything.longitude - east, everything.latitude - north).values)[:900]
     some = everything[np.random.default_rng(0).permutation(nearest)]
-    train, test = (own.copy(data=own - some[:700].mean()) for own in (some[:700], some[700:]))
+    train, test = (subset.copy(data=subset - some[:700].mean()) for subset in (some[:700], some[700:]))
     train[:30].krig.cross_validate(xkrig.DegreeVariances([10.0] * 50), error_variance=1e4)  # Loads the kernels.
     seconds, model = timed(lambda: train.krig.fit(FIXED, drift=drift), 1)
     found = xkrig.collocate(observed(train), test, model, drift=drift).compute()
     plain = xkrig.collocate(observed(train, error_variance=1), test, FIXED, drift=drift).compute()
     scores = ((found.anomaly - test) ** 2 / (found.anomaly_variance + model.noise)).mean()
-    return seconds, float(scores), *(float(np.sqrt(((own.anomaly - test) ** 2).mean())) for own in (found, plain))
+    return seconds, float(scores), *(float(np.sqrt(((result.anomaly - test) ** 2).mean())) for result in (found, plain))
 
 
 def fits():

@@ -23,7 +23,7 @@ def noisy_raster(side):
 
 
 def raster():
-    gappy = noisy_raster(2000).where(lambda own: own < 30)
+    gappy = noisy_raster(2000).where(lambda times: times < 30)
     seconds = timed(lambda: gappy.krig.variogram(directions=[0, 45, 90, 135]), 2)[0]
     print(f"Gappy 2000 x 2000 raster: variogram {seconds:.1f} s, map {timed(gappy.krig.variogram_map, 2)[0]:.1f} s")
     many = points(*uniform(4_000_000))
@@ -40,7 +40,7 @@ def likelihood():
         samples = points(*uniform(size))
         print(
             f"REML of {size:,} samples: "
-            f"{timed(lambda own=samples: own.krig.fit('exponential', anisotropy=False), 1)[0]:.1f} s"
+            f"{timed(lambda given=samples: given.krig.fit('exponential', anisotropy=False), 1)[0]:.1f} s"
         )
 
 
@@ -110,8 +110,8 @@ def product():
         lower, columns = np.asfortranarray(np.tril(random.random((size, size)))), random.random((size, 400))
         ways = {
             "own kernel": functools.partial(multiply, in_strips(lower), lower=True, squared=True),
-            "dgemm": lambda own, lower=lower: ((lower @ own) ** 2).sum(axis=0),
-            "dtrmm": lambda own, lower=lower: (blas.dtrmm(1, lower, own.T, side=1, lower=1, trans_a=1) ** 2).sum(
+            "dgemm": lambda sides, lower=lower: ((lower @ sides) ** 2).sum(axis=0),
+            "dtrmm": lambda sides, lower=lower: (blas.dtrmm(1, lower, sides.T, side=1, lower=1, trans_a=1) ** 2).sum(
                 axis=1
             ),
         }

@@ -19,7 +19,7 @@ CHUNK = 2000
 def chunk(block_info):
     """Waves and noise. A tenth is missing: half of that in single cells, and half under clouds of up to 400 cells."""
     (top, bottom), (left, right) = block_info[None]["array-location"]
-    down, along = (own.astype(np.float32) for own in np.ogrid[top:bottom, left:right])
+    down, along = (indices.astype(np.float32) for indices in np.ogrid[top:bottom, left:right])
     random = np.random.default_rng([top, left])
     values = np.sin(along / 70) * np.cos(down / 90) + 0.4 * random.standard_normal((bottom - top, right - left), "f4")
     clouds = np.sin(along / 131) * np.sin(down / 97) + np.sin(along / 419 + 1) * np.sin(down / 577) > 1.17

@@ -71,7 +71,7 @@ def cores():
 
     for name, (count, side, neighbors) in {"L": (10_000, 3000, 32), "G": (1000, 500, "all")}.items():
         result = points(*uniform(count)).krig.predict(square(side), MODEL, neighbors=neighbors).mean()
-        threads = [timed(lambda own=own, job=result: job.compute(num_workers=own))[0] for own in (1, 2)]
+        threads = [timed(lambda workers=workers, job=result: job.compute(num_workers=workers))[0] for workers in (1, 2)]
         workers = []
         for size in (1, 2):
             with Client(n_workers=size, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):

@@ -44,21 +44,23 @@ def predicted(problems, whole=False):
 
 
 def scores(found, problems):
-    mean, quantiles, wet = (np.concatenate([own[part] for own in found], axis=-1) for part in range(3))
-    truth = np.concatenate([own.values[own.notnull().values] for _, own in problems])
+    mean, quantiles, wet = (np.concatenate([outcome[part] for outcome in found], axis=-1) for part in range(3))
+    truth = np.concatenate([held_out.values[held_out.notnull().values] for _, held_out in problems])
     return {
         "crps": np.mean(2 * ((truth < quantiles) - LEVELS[:, None]) * (quantiles - truth)),
         "rmse": np.sqrt(np.mean((mean - truth) ** 2)),
         "covered": (quantiles[2] <= truth) & (truth <= quantiles[-3]),
         "brier": np.mean((wet - (truth > WET)) ** 2),
         "least": mean.min(),
-        "seconds": np.mean([own[3] for own in found]),
+        "seconds": np.mean([outcome[3] for outcome in found]),
     }
 
 
 def roughness(samples, truth):
     """The standard deviation of the ten samples nearest to each test site."""
-    places, targets = (np.stack([own.lon * np.cos(np.radians(own.lat)), own.lat], axis=1) for own in (samples, truth))
+    places, targets = (
+        np.stack([sites.lon * np.cos(np.radians(sites.lat)), sites.lat], axis=1) for sites in (samples, truth)
+    )
     return samples.values[KDTree(places).query(targets, 10)[1]].std(axis=1)
 
 
@@ -70,10 +72,10 @@ def compare(sets, by_fifths=False):
         new, old = scores(found, problems), scores(released(predicted, problems), problems)
         ratios.append([new[score] / old[score] for score in ("crps", "rmse")])
         parts = np.array_split(np.argsort(roughness(*problems[0])), 5) if by_fifths else [slice(None)]
-        covered = [" ".join(f"{own['covered'][part].mean():.3f}" for part in parts) for own in (new, old)]
+        covered = [" ".join(f"{version['covered'][part].mean():.3f}" for part in parts) for version in (new, old)]
         print(
             f"{name:24} CRPS {ratios[-1][0]:.3f}, RMSE {ratios[-1][1]:.3f}; coverage {covered[0]} ({covered[1]}); "
-            f"{new['seconds']:.1f} s ({old['seconds']:.1f}); {dict(Counter(own[4] for own in found))}",
+            f"{new['seconds']:.1f} s ({old['seconds']:.1f}); {dict(Counter(outcome[4] for outcome in found))}",
             flush=True,
         )
     print("Geometric mean: CRPS {:.3f}, RMSE {:.3f}".format(*np.exp(np.log(ratios).mean(axis=0))))
@@ -105,7 +107,9 @@ def surveys():
 def lines():
     rows = table("britain-magnetic.csv.xz").query("abs(longitude + 4) < 1.2 and abs(latitude - 56) < 0.8")
     held = pd.factorize(rows.line_and_segment)[0] % 5 == 0
-    parts = tuple(survey(own, "longitude", "latitude", "total_field_anomaly_nt") for own in (rows[~held], rows[held]))
+    parts = tuple(
+        survey(subset, "longitude", "latitude", "total_field_anomaly_nt") for subset in (rows[~held], rows[held])
+    )
     compare({"whole flight lines": [parts]}, by_fifths=True)
 
 
@@ -113,8 +117,8 @@ def rain():
     rows = table("noaa_precip_1993.csv.xz")
     millimetres = 25.4 * rows.pivot(index="time", columns="station", values="value").values
     samples = points(rows.groupby("station").first()[list(DEGREES)].values, millimetres, DEGREES)
-    for own in compare({"noaa_precip_1993": folds(samples, 5)}):
-        print({score: round(float(own[score]), 4) for score in ("crps", "rmse", "brier", "least")})
+    for version in compare({"noaa_precip_1993": folds(samples, 5)}):
+        print({score: round(float(version[score]), 4) for score in ("crps", "rmse", "brier", "least")})
 
 
 def small():
@@ -129,7 +133,7 @@ def small():
 def gaussian():
     sets = {}
     for name, *parts in accuracy.splits(dict(accuracy.simulated_sets())):
-        sets.setdefault(name, []).append(tuple(points(own[["x", "y"]].values, own.z.values) for own in parts))
+        sets.setdefault(name, []).append(tuple(points(table[["x", "y"]].values, table.z.values) for table in parts))
     compare(sets)
 
 

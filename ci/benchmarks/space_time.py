@@ -48,14 +48,14 @@ def gaps():
             outages = np.any([np.roll(starts, day, axis=0) for day in range(5)], axis=0)
             held = (outages | (random.random(whole.shape) < 0.05)) & whole.notnull().values
             rest = whole.where(~held)
-            scores.append([errors(own.krig.fill, whole, held) for own in (rest.krig.locate(time="time"), rest)])
+            scores.append([errors(gappy.krig.fill, whole, held) for gappy in (rest.krig.locate(time="time"), rest)])
         compare(name, *zip(*scores, strict=True))
 
 
 def stations():
     whole = record("de_pm10_2005")
-    for name, own in {"with time": whole.krig.locate(time="time"), "without": whole}.items():
-        seconds, scores = timed(own.krig.cross_validate, 1)
+    for name, samples in {"with time": whole.krig.locate(time="time"), "without": whole}.items():
+        seconds, scores = timed(samples.krig.cross_validate, 1)
         print(f"Whole stations, {name}: RMSE {scores.rmse:.3f}; coverage {scores.coverage:.3f}; {seconds:.0f} s")
 
 
@@ -67,7 +67,7 @@ def floats():
         held = np.random.default_rng(seed).random(whole.size) < 0.2
         rest, truth = whole[~held], whole[held]
         both = (rest.krig.locate(time="day"), rest)
-        scores.append([errors(lambda own=own, at=truth: own.krig.predict(at), truth) for own in both])
+        scores.append([errors(lambda samples=samples, at=truth: samples.krig.predict(at), truth) for samples in both])
     compare("argo2016", *zip(*scores, strict=True))
 
 
@@ -84,8 +84,8 @@ def workload(package):
     def theirs():
         from krigekit import SpaceTimeKriging
 
-        def with_days(own, days):
-            return np.column_stack([np.tile(np.pad(own, [(0, 0), (0, 1)]), (STEPS, 1)), np.repeat(days, len(own))])
+        def with_days(sites, days):
+            return np.column_stack([np.tile(np.pad(sites, [(0, 0), (0, 1)]), (STEPS, 1)), np.repeat(days, len(sites))])
 
         kriging = SpaceTimeKriging(nvar=1)
         kriging.set_st_model("sum_metric", "linear", at=1000, time_sill=1000 * SPEED / 180)
@@ -103,7 +103,9 @@ def workload(package):
 
 
 def speed():
-    ((ours, found), memory), ((theirs, expected), other) = (apart(workload, own) for own in ("xkrig", "krigekit"))
+    ((ours, found), memory), ((theirs, expected), other) = (
+        apart(workload, package) for package in ("xkrig", "krigekit")
+    )
     differences = np.abs(np.subtract(found, expected))
     print(f"ST: xkrig {ours:.3f} s, {memory:.0f} MB; krigekit {theirs:.2f} s, {other:.0f} MB: {theirs / ours:.1f} x")
     print(
@@ -131,4 +133,4 @@ def memory():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xkrig.KrigWarning)
-    run_cases({own.__name__: own for own in (speed, memory, gaps, stations, floats)})
+    run_cases({case.__name__: case for case in (speed, memory, gaps, stations, floats)})

@@ -29,7 +29,7 @@ def xkrig_run(workload):
     def run():
         result = points(places, values).krig.predict(grid, MODEL, neighbors="all" if workload == "G" else 32).compute()
         return np.stack(
-            [own.values.reshape(-1, grid.x.size**2)[:PEER_STEPS] for own in (result.z, result.z_variance)], 1
+            [field.values.reshape(-1, grid.x.size**2)[:PEER_STEPS] for field in (result.z, result.z_variance)], 1
         )
 
     return run
@@ -40,15 +40,17 @@ def boitata_run(workload):
 
     if workload == "V":
         places, values = uniform(20_000)
-        return lambda: [boitata.experimental_variogram(places, values, 30, 450, azimuth=own).gammas for own in AZIMUTHS]
+        return lambda: [
+            boitata.experimental_variogram(places, values, 30, 450, azimuth=azimuth).gammas for azimuth in AZIMUTHS
+        ]
     places, values, grid = problem(workload)
     model, targets = boitata.Variogram([boitata.Structure("exponential", 0.9, 180)], nugget=0.1), centres(grid)
 
-    def step(own):
+    def step(layer):
         kriging = boitata.OrdinaryKriging(model, boitata.Search(1e9, max_samples=32))
-        return kriging.fit(places[~np.isnan(own)], own[~np.isnan(own)]).predict(targets, return_variance=True)
+        return kriging.fit(places[~np.isnan(layer)], layer[~np.isnan(layer)]).predict(targets, return_variance=True)
 
-    return lambda: [step(own) for own in np.atleast_2d(values)[:PEER_STEPS]]
+    return lambda: [step(layer) for layer in np.atleast_2d(values)[:PEER_STEPS]]
 
 
 def krigekit_run(workload):

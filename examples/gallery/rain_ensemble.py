@@ -14,7 +14,9 @@ import xkrig
 grid = xkrig.grid(bounds=(500e3, 5200e3, 600e3, 5280e3), spacing=1000, crs="EPSG:32632")
 weather = xkrig.random_field(grid, xkrig.Matern(1, 12e3, nu=1), realizations=14, seed=3).field
 weather = weather.rename(realization="time").assign_coords(time=xr.date_range("2024-06-01", periods=14))
-rows, columns = (xr.Variable("gauge", own) for own in np.divmod(np.random.default_rng(0).permutation(8000)[:90], 100))
+rows, columns = (
+    xr.Variable("gauge", indices) for indices in np.divmod(np.random.default_rng(0).permutation(8000)[:90], 100)
+)
 gauges = (6 * (weather.isel(y=rows, x=columns) + 0.3).clip(0) ** 1.5).round(1).compute()
 gauges = gauges.rename("rain").drop_attrs(deep=False).assign_attrs(units="mm")
 

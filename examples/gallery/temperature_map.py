@@ -17,7 +17,7 @@ relief = run.surface_altitude
 truth = run.air_potential_temperature - 0.0098 * relief - 273.15  # down the dry adiabat
 truth = truth.rename("temperature").drop_attrs(deep=False).assign_attrs(units="degC")
 
-rows, columns = (xr.Variable("station", own) for own in np.random.default_rng(0).integers(100, size=(2, 40)))
+rows, columns = (xr.Variable("station", indices) for indices in np.random.default_rng(0).integers(100, size=(2, 40)))
 stations = truth.isel(grid_latitude=rows, grid_longitude=columns)
 plain = stations.krig.predict(relief)
 drifted = stations.krig.predict(relief, "linear", drift=relief)

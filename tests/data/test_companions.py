@@ -14,14 +14,17 @@ RELIEF = (900 + 500 * np.cos(4 * GRID.lat) * np.sin(5 * GRID.lon)).drop_attrs(de
 PLACES = np.random.default_rng(0).uniform([-0.9, 46.1], [0.9, 47.9], (40, 2))
 SAMPLES = points(PLACES, 10 + PLACES[:, 0] + np.sin(9 * PLACES[:, 1]), axes=("lon", "lat")).assign_attrs(units="degC")
 FORMS = {
-    "band": lambda own: own.expand_dims(band=[1]),
-    "another time": lambda own: own.expand_dims(time=[1970]),
-    "single precision": lambda own: own.assign_coords(lon=own.lon.astype("f4"), lat=own.lat.astype("f4")),
-    "other names": lambda own: own.rename(lon="longitude", lat="latitude").T,
-    "0 to 360, north first": lambda own: own.assign_coords(lon=own.lon % 360).sortby("lon")[::-1],
-    "2-D coordinates": lambda own: xr.DataArray(
-        own.values,
-        {name: (("j", "i"), own[name].broadcast_like(own).transpose(*own.dims).values) for name in own.dims},
+    "band": lambda raster: raster.expand_dims(band=[1]),
+    "another time": lambda raster: raster.expand_dims(time=[1970]),
+    "single precision": lambda raster: raster.assign_coords(lon=raster.lon.astype("f4"), lat=raster.lat.astype("f4")),
+    "other names": lambda raster: raster.rename(lon="longitude", lat="latitude").T,
+    "0 to 360, north first": lambda raster: raster.assign_coords(lon=raster.lon % 360).sortby("lon")[::-1],
+    "2-D coordinates": lambda raster: xr.DataArray(
+        raster.values,
+        {
+            name: (("j", "i"), raster[name].broadcast_like(raster).transpose(*raster.dims).values)
+            for name in raster.dims
+        },
         ("j", "i"),
     ),
 }
@@ -32,7 +35,7 @@ FORMS = {
 @pytest.mark.parametrize("argument", ["mask", "drift", "mean"])
 def test_any_form_of_a_raster_gives_the_same_map(argument, form):
     stack, raster = SAMPLES.expand_dims(time=[1, 2]), RELIEF > 900 if argument == "mask" else RELIEF / 100
-    found, expected = (stack.krig.predict(GRID, MODEL, **{argument: own}).z for own in (form(raster), raster))
+    found, expected = (stack.krig.predict(GRID, MODEL, **{argument: given}).z for given in (form(raster), raster))
     # A mesh is bilinear in space, and axes are so in degrees.
     agree(found, expected, 2e-3 if form is FORMS["2-D coordinates"] else 1e-4, gaps=argument == "mask")
 
@@ -59,9 +62,9 @@ def test_a_mask_on_another_grid_is_read_at_the_nearest_cell():
 def test_means_and_covariates_are_converted(unit, scale, offset):
     mean = RELIEF / 100
     other = (mean * scale + offset).assign_attrs(units=unit)
-    agree(*(SAMPLES.krig.predict(GRID, MODEL, mean=own).z for own in (other, mean)))
+    agree(*(SAMPLES.krig.predict(GRID, MODEL, mean=given).z for given in (other, mean)))
     samples = SAMPLES.assign_coords(guess=("point", 9 + PLACES[:, 0], {"units": "degC"}))
-    agree(*(samples.krig.predict(GRID.assign(guess=own), MODEL, drift="guess").z for own in (other, mean)))
+    agree(*(samples.krig.predict(GRID.assign(guess=guess), MODEL, drift="guess").z for guess in (other, mean)))
 
 
 def test_units_that_cannot_agree_are_refused_and_stale_ones_doubted():
@@ -131,8 +134,8 @@ def test_stale_units_are_doubted_beside_dask_backed_samples_too():
         SAMPLES.chunk().krig.predict(GRID, MODEL, mean=(RELIEF / 90).assign_attrs(units="K")).compute()
     agree(
         *(
-            SAMPLES.chunk().krig.predict(GRID, MODEL, mean=own).z
-            for own in (RELIEF / 90, (RELIEF / 90 + 273.15).assign_attrs(units="K"))
+            SAMPLES.chunk().krig.predict(GRID, MODEL, mean=given).z
+            for given in (RELIEF / 90, (RELIEF / 90 + 273.15).assign_attrs(units="K"))
         )
     )
     grid, rain = xkrig.grid(bounds=(0, 0, 100, 100), spacing=20, crs=32632), points(*survey()).assign_attrs(units="mm")
@@ -152,12 +155,12 @@ def test_stale_units_are_doubted_beside_dask_backed_samples_too():
 )
 def test_other_spellings_and_directions(ours, theirs, scale):
     samples, mean = SAMPLES.assign_attrs(ours), RELIEF / 90
-    agree(*(samples.krig.predict(GRID, MODEL, mean=own).z for own in ((mean * scale).assign_attrs(theirs), mean)))
+    agree(*(samples.krig.predict(GRID, MODEL, mean=given).z for given in ((mean * scale).assign_attrs(theirs), mean)))
 
 
 def test_the_unit_of_an_error_variance_counts():
     samples = SAMPLES.assign_attrs(units="mm").assign_coords(error=("point", np.full(40, 0.002), {"units": "cm2"}))
-    agree(*(samples.krig.predict(GRID, MODEL, error_variance=own).z for own in ("error", 0.2)))
+    agree(*(samples.krig.predict(GRID, MODEL, error_variance=noise).z for noise in ("error", 0.2)))
     samples.error.attrs["units"], samples.error.encoding["dtype"] = "mm", "f4"
     with pytest.warns(KrigWarning, match="like a standard error"):
         samples.krig.predict(GRID, MODEL, error_variance="error")

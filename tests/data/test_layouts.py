@@ -55,7 +55,9 @@ def test_series_and_profiles(kind, rows, form, tmp_path):
     elif form == "indexed":
         ds = ds.assign(which=("obs", owners, {"instance_dimension": "station"})).isel(obs=slice(None, None, -1))
     else:
-        places = xr.Variable(("station", "step"), [[*np.flatnonzero(owners == own), -1, -1][:3] for own in range(3)])
+        places = xr.Variable(
+            ("station", "step"), [[*np.flatnonzero(owners == owner), -1, -1][:3] for owner in range(3)]
+        )
         padded = {key: ds[key].variable[places].where(places >= 0) for key in ("z", name)}
         ds = ds.drop_dims("obs").assign(padded).set_coords(name).assign_coords(step=[0, 1, 2])
     ds.to_netcdf(tmp_path / "a.nc")
@@ -75,7 +77,7 @@ def test_series_of_profiles(form):
         ds = ds.assign_coords(time=("profile", dates(days[:, 0])), depth=("obs", depths.ravel() * 1.0, DOWN))
     else:
         picks = np.array([[0, 1, -1], [2, 3, 4], [5, -1, -1]])
-        day, depth = (np.where(picks[..., None] < 0, np.nan, own[picks]) for own in (days, depths))
+        day, depth = (np.where(picks[..., None] < 0, np.nan, column[picks]) for column in (days, depths))
         dims = ("station", "profile", "level")
         ds["z"] = dims, coded(np.arange(3)[:, None, None], day, depth)
         ds = ds.assign_coords(time=(dims[:2], dates(day[..., 0])), depth=(dims, depth, DOWN))
@@ -117,7 +119,7 @@ def test_the_fixes_of_trajectories_are_points(form):
         ds = ds.assign_coords(depth=("obs", [5.0, 10] * 3, DOWN))
     check(
         ds.assign_attrs(featureType="trajectoryProfile" if form == "profiles" else "trajectory"),
-        [(own, 0, 5 if form == "profiles" else 0) for own in range(3)],
+        [(owner, 0, 5 if form == "profiles" else 0) for owner in range(3)],
     )
 
 

@@ -43,12 +43,12 @@ def curvilinear():
     rows, columns = np.indices((6, 7))
     ds = xr.Dataset({"guess": (("j", "i"), 1.0 * rows, {"cell_measures": "area: cell_area"})})
     ds["cell_area"] = ("j", "i"), 1e8 + 1e7 * rows, {"units": "m2", "standard_name": "cell_area"}
-    for name, unit, own, signs in (
+    for name, unit, centres, signs in (
         ("lon", "east", 7 + 0.3 * columns + 0.02 * rows, [-1, 1, 1, -1]),
         ("lat", "north", 46 + 0.3 * rows, [-1, -1, 1, 1]),
     ):
-        ds.coords[name] = ("j", "i"), own, {"units": f"degrees_{unit}", "bounds": f"{name}_corners"}
-        ds[f"{name}_corners"] = ("j", "i", "side"), own[..., None] + 0.15 * np.array(signs)
+        ds.coords[name] = ("j", "i"), centres, {"units": f"degrees_{unit}", "bounds": f"{name}_corners"}
+        ds[f"{name}_corners"] = ("j", "i", "side"), centres[..., None] + 0.15 * np.array(signs)
     return ds
 
 
@@ -117,10 +117,10 @@ def test_cell_methods_stay_true(given, block, written):
 def test_climatologies_scalar_times_and_units_keep_their_meaning(tmp_path):
     ds = stations(cell_methods="time: mean within years time: mean over years")
     ds.time.attrs = {"climatology": "edges"}
-    for own in (ds, ds.isel(time=1)):
-        own.krig.predict(GRID, MODEL).krig.to_netcdf(tmp_path / "out.nc")
+    for given in (ds, ds.isel(time=1)):
+        given.krig.predict(GRID, MODEL).krig.to_netcdf(tmp_path / "out.nc")
         back = xr.load_dataset(tmp_path / "out.nc")
-        np.testing.assert_array_equal(back[back.time.climatology], own.edges)
+        np.testing.assert_array_equal(back[back.time.climatology], given.edges)
         assert back.z.cell_methods == ds.z.cell_methods
     assert (back.z.units_metadata, back.z_variance.units_metadata) == (
         "temperature: on_scale",
@@ -132,8 +132,8 @@ def test_climatologies_scalar_times_and_units_keep_their_meaning(tmp_path):
 def test_times_with_a_zone_and_several_missing_marks_are_written(tmp_path):
     ds = stations().drop_vars("edges").assign_coords(time=pd.date_range("2024-01-01", periods=3, tz="Europe/Paris"))
     ds.z.encoding["missing_value"] = np.array([-8.0, -9.0])
-    for own in (ds, ds.krig.idw(GRID)):
-        own.krig.to_netcdf(tmp_path / "out.nc")
+    for written in (ds, ds.krig.idw(GRID)):
+        written.krig.to_netcdf(tmp_path / "out.nc")
         assert xr.load_dataset(tmp_path / "out.nc").time[0] == np.datetime64("2023-12-31T23:00")
 
 
@@ -181,10 +181,10 @@ class Flaky:
 @pytest.mark.parametrize("suffix", [".nc", ".zarr", ".tif", ".csv"])
 def test_a_failure_leaves_the_earlier_output_and_nothing_else(suffix, tmp_path):
     (result() + 1).krig.write(path := tmp_path / f"out{suffix}", progress=False)
-    before = {own: own.read_bytes() for own in tmp_path.rglob("*") if own.is_file()}
+    before = {file: file.read_bytes() for file in tmp_path.rglob("*") if file.is_file()}
     with dask.config.set(scheduler="synchronous"), pytest.raises(KeyboardInterrupt):
         Flaky().result().krig.write(path, progress=False)
-    assert {own: own.read_bytes() for own in tmp_path.rglob("*") if own.is_file()} == before
+    assert {file: file.read_bytes() for file in tmp_path.rglob("*") if file.is_file()} == before
 
 
 def test_zarr_resumes_where_it_stopped_and_only_the_same_call(tmp_path):
@@ -313,10 +313,10 @@ def test_the_next_write_clears_what_a_killed_one_left_and_spares_a_living_one(tm
     with atomic_writes.atomic_write(path) as scratch, atomic_writes.atomic_write(other) as unrelated:
         scratch.write_text("under way")
         unrelated.write_text("under way")
-        for own in (scratch, unrelated):  # A copy is not locked, like the folder of a process that has ended.
-            shutil.copytree(own.parent, f"{own.parent}-killed")
+        for file in (scratch, unrelated):  # A copy is not locked, like the folder of a process that has ended.
+            shutil.copytree(file.parent, f"{file.parent}-killed")
         result().krig.write(path)
-        left = {own.name for own in tmp_path.glob(".xkrig-*")}
+        left = {folder.name for folder in tmp_path.glob(".xkrig-*")}
         assert left == {scratch.parent.name, unrelated.parent.name, f"{unrelated.parent.name}-killed"}
 
 

@@ -54,9 +54,9 @@ def ruler(x, y, step, unit, mapping):
     about = {"units": unit} if unit else {}
     axes = {name: (name, centre + step * np.array([-1.3, 0.2, 1.7]), about) for name, centre in (("x", x), ("y", y))}
     ds = xr.Dataset(coords=axes | {"crs": ((), 0, mapping)})
-    east, north = (own.variable.copy() for own in xr.broadcast(ds.x, ds.y))
+    east, north = (axis.variable.copy() for axis in xr.broadcast(ds.x, ds.y))
     return ds.assign(
-        {name: (own.dims, own.values, {"grid_mapping": "crs"}) for name, own in (("e", east), ("n", north))}
+        {name: (axis.dims, axis.values, {"grid_mapping": "crs"}) for name, axis in (("e", east), ("n", north))}
     )
 
 
@@ -67,7 +67,7 @@ def landing(ds, place=PLACE):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("unit", "metres"), [("m", 1), ("km", 1e3), ("100 km", 1e5), ("US_survey_feet", 1200 / 3937)])
-@pytest.mark.parametrize(("name", "parameters", "words"), MAPPINGS, ids=[own[2] for own in MAPPINGS])
+@pytest.mark.parametrize(("name", "parameters", "words"), MAPPINGS, ids=[mapping[2] for mapping in MAPPINGS])
 def test_every_mapping_of_appendix_f_in_any_length(name, parameters, words, unit, metres):
     right = np.array(pyproj.Proj(f"+proj={words} +lon_0=8 +R=6371000 +x_0=4e5 +y_0=-1e5")(10, 50)) / metres
     offsets = {"false_easting": 4e5 / metres, "false_northing": -1e5 / metres}
@@ -117,8 +117,8 @@ def test_a_unit_that_does_not_suit_the_crs_is_refused(unit, code):
 def test_grads_and_the_meridian_of_paris():
     right = np.array(pyproj.Transformer.from_crs(4326, 4807, always_xy=True).transform(10, 50))
     ds = ruler(*right, 0.01, None, pyproj.CRS(4807).to_cf())
-    for own in (ds, ds.krig.locate()):
-        agree(landing(own), right, 1e-6)
+    for samples in (ds, ds.krig.locate()):
+        agree(landing(samples), right, 1e-6)
     agree(xkrig.grid(ds, shape=(3, 3)).lon, ds.x)
 
 
@@ -152,10 +152,10 @@ def test_radians_stale_ranges_and_bounds_across_the_seam():
     )
     edges = (("lon", "side"), [[357.0, 359], [359, 1]])
     shifted = target.assign_coords(lon=("lon", [-2.0, 0], {"valid_range": [0.0, 360], "bounds": "edges"}), edges=edges)
-    for own in (icon, shifted):
-        found = field.krig.predict(own, model, block=True)
+    for blocks in (icon, shifted):
+        found = field.krig.predict(blocks, model, block=True)
         agree(found.z, expected)
-        agree(found.lon, own.lon)
+        agree(found.lon, blocks.lon)
     assert field.krig.predict(icon, model).lon.units == "radian"
 
 
@@ -165,7 +165,7 @@ def test_coordinates_repeated_along_time_are_one_grid(lazy):
     grid = {"XLONG": 7 + 0.1 * columns + 0.01 * rows, "XLAT": 46 + 0.1 * rows}
     dims = ("Time", "south_north", "west_east")
     field = xr.DataArray(
-        np.arange(3.0)[:, None, None] + 0 * rows, {name: (dims, [own] * 3) for name, own in grid.items()}, dims, "z"
+        np.arange(3.0)[:, None, None] + 0 * rows, {name: (dims, [axis] * 3) for name, axis in grid.items()}, dims, "z"
     )
     found = (field.chunk(Time=1) if lazy else field).krig.idw(PLACE)
     agree(found.z, [[0], [1], [2]])
@@ -176,9 +176,10 @@ def test_coordinates_repeated_along_time_are_one_grid(lazy):
 def test_pole_rows_and_both_ends_of_the_longitudes_are_no_repeats():
     lat, lon = np.linspace(-90, 90, 7), np.linspace(-180, 180, 7)
     field = xr.DataArray(lat[:, None] + 0 * lon, {"lat": lat, "lon": lon}, name="z")
-    for own in (field, field.chunk()):
+    for samples in (field, field.chunk()):
         agree(
-            own.krig.predict(points([[33, 90], [180, 30]], axes=("lon", "lat")), xkrig.Exponential(1, 3e6)).z, [90, 30]
+            samples.krig.predict(points([[33, 90], [180, 30]], axes=("lon", "lat")), xkrig.Exponential(1, 3e6)).z,
+            [90, 30],
         )
 
 

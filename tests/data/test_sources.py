@@ -37,7 +37,7 @@ def days(tmp_path):
 def test_every_file_of_a_series_is_kept(days, select, chunks, tmp_path):
     with xr.open_mfdataset(days) as ds:
         result = select(ds).krig.predict(GRID, MODEL, chunks=chunks)
-        assert all(refused(own, path) for path in days for own in (result, result.z, result.z_variance**0.5))
+        assert all(refused(derived, path) for path in days for derived in (result, result.z, result.z_variance**0.5))
         for _ in range(2):  # An earlier result may be replaced.
             result.z.krig.to_netcdf(tmp_path / "out.nc")
 

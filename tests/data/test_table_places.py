@@ -19,7 +19,10 @@ def read(text, **options):
 
 
 def places(ds):
-    return [next(own for own in ds.coords.values() if own.attrs.get("axis") == axis).values for axis in "XY"]
+    return [
+        next(coordinate for coordinate in ds.coords.values() if coordinate.attrs.get("axis") == axis).values
+        for axis in "XY"
+    ]
 
 
 @pytest.mark.parametrize("separator", [",", ";", "\t"])

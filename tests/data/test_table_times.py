@@ -16,7 +16,9 @@ HOURS = ["2024-01-31T06:00", "2024-01-31T18:00"]
 
 def read(names, first, second, **options):
     rows = [
-        f"s{site},{7 + site},46,{own},{2 * step + site}" for site in (0, 1) for step, own in enumerate([first, second])
+        f"s{site},{7 + site},46,{stamp},{2 * step + site}"
+        for site in (0, 1)
+        for step, stamp in enumerate([first, second])
     ]
     return xkrig.read_points(io.StringIO("\n".join([f"station,lon,lat,{names},rain", *rows])), **options)
 

@@ -159,7 +159,7 @@ def test_frames_with_named_columns():
 )
 def test_other_columns_do_not_get_in_the_way(content):
     found = read(content)
-    assert found.v.values.tolist() == [3, 4] and not any("units" in own.attrs for own in found.values())
+    assert found.v.values.tolist() == [3, 4] and not any("units" in variable.attrs for variable in found.values())
     agree(found.v.krig.variogram(1, max_lag=2).distance, 2**0.5)
 
 
@@ -182,7 +182,9 @@ def test_marks_add_to_the_search_for_sentinels_and_totals_are_no_samples():
 @pytest.mark.parametrize("clock", [("06:00", "18:30"), ("0600", "1830"), ("6:00 AM", "6:30 PM")], ids=str)
 def test_clock_times_add_to_the_dates(clock):
     rows = [
-        f"{name},{x},46,20240101,{own},{x + step}" for name, x in (("a", 7), ("b", 8)) for step, own in enumerate(clock)
+        f"{name},{x},46,20240101,{hour},{x + step}"
+        for name, x in (("a", 7), ("b", 8))
+        for step, hour in enumerate(clock)
     ]
     found = read("\n".join(["station,lon,lat,date,time,rain", *rows]))
     assert found.time.dt.strftime("%d %H:%M").values.tolist() == ["01 06:00", "01 18:30"]

@@ -38,9 +38,9 @@ def test_sums_flatten_and_are_immutable():
     assert model.structures == (Spherical(1, 5), Exponential(2, 7))
     assert Nugget(0) + Spherical(1, 5) == Spherical(1, 5) != Exponential(1, 5)
     assert xkrig.Hirvonen is xkrig.RationalQuadratic
-    for own in (model, model.structures[0]):
+    for frozen in (model, model.structures[0]):
         with pytest.raises(dataclasses.FrozenInstanceError):
-            own.range = 2
+            frozen.range = 2
 
 
 @pytest.mark.parametrize(

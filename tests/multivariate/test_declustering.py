@@ -22,7 +22,7 @@ def test_voronoi_weights_are_the_clipped_areas(domain):
     polygons = shapely.voronoi_polygons(shapely.MultiPoint(places), extend_to=outline.buffer(500), ordered=True).geoms
     agree(
         points(places, values).krig.decluster(domain=domain),
-        [own.intersection(outline).area / outline.area for own in polygons],
+        [polygon.intersection(outline).area / outline.area for polygon in polygons],
     )
 
 
@@ -57,7 +57,9 @@ def test_swaths_are_weighted_means_in_strips():
     found = result.krig.swath(samples, along="y", bins=[0, 40, 100, 120], weights=weights)
     south = places[:, 1] <= 40
     agree(
-        found.observed, [np.average(values[own], weights=weights[own]) for own in (south, ~south)] + [np.nan], gaps=True
+        found.observed,
+        [np.average(values[half], weights=weights[half]) for half in (south, ~south)] + [np.nan],
+        gaps=True,
     )
     agree(found.estimate, [result.z[:8].mean(), result.z[8:].mean(), np.nan], gaps=True)
     assert found.samples.values.tolist() == [south.sum(), 80 - south.sum(), 0]

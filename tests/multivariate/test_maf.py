@@ -24,7 +24,10 @@ def mixture(places):
 def scattered():
     places = survey(150)[0]
     return xr.Dataset(
-        {name: points(places, own).assign_attrs(units="ppm") for name, own in zip("abc", mixture(places), strict=True)}
+        {
+            name: points(places, values).assign_attrs(units="ppm")
+            for name, values in zip("abc", mixture(places), strict=True)
+        }
     ).krig.locate(crs=32632)
 
 
@@ -42,7 +45,7 @@ def test_the_jura_study_is_reproduced():
             np.testing.assert_allclose(table.loc[row], expected, rtol=0.025)
         else:
             np.testing.assert_allclose(table.loc[row], expected, atol=0.03)
-    assert all(xr.corr(own.estimate, own.observed) > 0.9 for own in swaths.values())
+    assert all(xr.corr(check.estimate, check.observed) > 0.9 for check in swaths.values())
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -68,12 +71,12 @@ def test_factors_are_white_at_zero_and_uncorrelated_at_the_lag(weighted):
 def test_rasters_give_the_factors_of_their_points(options):
     values = mixture(cells(GRID))
     values[1, ::7] = np.nan
-    raster = GRID.assign({name: (("y", "x"), own.reshape(16, 20)) for name, own in zip("abc", values, strict=True)})
-    expected = xr.Dataset({name: points(cells(GRID), own) for name, own in zip("abc", values, strict=True)}).krig.maf(
+    raster = GRID.assign({name: (("y", "x"), band.reshape(16, 20)) for name, band in zip("abc", values, strict=True)})
+    expected = xr.Dataset({name: points(cells(GRID), band) for name, band in zip("abc", values, strict=True)}).krig.maf(
         lag_tolerance=2.5, **options
     )
-    for own in (raster, raster.chunk(x=6, y=5)):
-        found = own.krig.maf(**options)
+    for given in (raster, raster.chunk(x=6, y=5)):
+        found = given.krig.maf(**options)
         agree(found.maf_2.values.ravel(), expected.maf_2, gaps=True)
     assert found.maf_1.chunks is not None
 

@@ -25,15 +25,15 @@ GRID = xkrig.grid(bounds=(0, 0, 100, 100), shape=(120, 150), crs=32632)
 
 @pytest.fixture(scope="module")
 def cluster():
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as own:
-        yield own
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as started:
+        yield started
 
 
 @pytest.fixture
 def client(cluster):
-    with Client(cluster) as own:
-        own.wait_for_workers(2)
-        yield own
+    with Client(cluster) as connected:
+        connected.wait_for_workers(2)
+        yield connected
 
 
 def test_same_numbers_as_threads_and_files_written_by_workers(client, tmp_path):
@@ -43,7 +43,7 @@ def test_same_numbers_as_threads_and_files_written_by_workers(client, tmp_path):
         GRID, xkrig.Gaussian(1, 20), error_variance=0.1, functional=functionals.Derivative(), chunks=50
     )
     for number, result in enumerate(
-        [*(samples.krig.predict(GRID, MODEL, neighbors=own, chunks=50) for own in ("all", 16)), slopes]
+        [*(samples.krig.predict(GRID, MODEL, neighbors=neighbors, chunks=50) for neighbors in ("all", 16)), slopes]
     ):
         expected = both(result.compute(scheduler="threads"))
         np.testing.assert_array_equal(both(result), expected)
@@ -69,8 +69,8 @@ def test_samples_travel_once_and_lazy_ones_not_at_all(client):
 
     samples = points(*survey(50_000))
     few, many = (
-        len(cloudpickle.dumps(dict(samples.krig.predict(GRID, MODEL, neighbors=8, chunks=own).z.data.dask)))
-        for own in (150, 10)
+        len(cloudpickle.dumps(dict(samples.krig.predict(GRID, MODEL, neighbors=8, chunks=chunks).z.data.dask)))
+        for chunks in (150, 10)
     )
     assert many < few + 200_000 and few < 3e6
     axes = xkrig.grid(GRID, shape=(1300, 1300))

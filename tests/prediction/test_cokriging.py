@@ -21,13 +21,13 @@ def two_variables():
 
 
 def textbook(rows, kinds, values, target, kind, means=None, block=None, nugget=True):
-    def between(a, own, b, others, point=True):
-        terms = [(1 - gamma(part, a, b, point)) * sills[np.ix_(own, others)] for part, sills in MODEL.structures]
+    def between(a, a_kinds, b, others, point=True):
+        terms = [(1 - gamma(part, a, b, point)) * sills[np.ix_(a_kinds, others)] for part, sills in MODEL.structures]
         return terms[0] + terms[1]
 
     support = target[None] if block is None else target + block
     wanted, point = [kind] * len(support), block is None and nugget
-    side, own = (
+    side, prior = (
         between(rows, kinds, support, wanted, point).mean(1),
         between(support, wanted, support, wanted, point).mean(),
     )
@@ -35,7 +35,7 @@ def textbook(rows, kinds, values, target, kind, means=None, block=None, nugget=T
     matrix = np.block([[between(rows, kinds, rows, kinds), columns], [columns.T, np.zeros((columns.shape[1],) * 2)]])
     side = np.append(side, np.eye(2)[kind][: columns.shape[1]])
     weights, means = np.linalg.solve(matrix, side), np.array(means or [0, 0])
-    return means[kind] + weights[: len(rows)] @ (values - means[kinds]), own - weights @ side
+    return means[kind] + weights[: len(rows)] @ (values - means[kinds]), prior - weights @ side
 
 
 def observations(places, ds, target, count):
@@ -44,7 +44,7 @@ def observations(places, ds, target, count):
         known = np.flatnonzero(ds[name].notnull())
         used = known[nearest(places[known], count)(target)]
         parts.append((places[used], np.full(used.size, kind), ds[name].values[used]))
-    return [np.concatenate(own) for own in zip(*parts, strict=True)]
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
 
 @pytest.mark.slow
@@ -81,9 +81,9 @@ def test_a_collocated_raster_counts_as_one_more_observation(means, count):
         GRID, MODEL, collocated=raster, neighbors=count, mean=means and dict(zip("ab", means, strict=True))
     )
     assert set(found.data_vars) == {"a", "a_variance"}
-    for cell, value, own in zip(cells(GRID), raster.values.ravel(), both(found, "a").T, strict=True):
+    for cell, value, kriged in zip(cells(GRID), raster.values.ravel(), both(found, "a").T, strict=True):
         rows, kinds, values = observations(places, ds, cell, count)
-        agree(own, textbook(np.vstack([rows, cell]), np.append(kinds, 1), np.append(values, value), cell, 0, means))
+        agree(kriged, textbook(np.vstack([rows, cell]), np.append(kinds, 1), np.append(values, value), cell, 0, means))
 
 
 def test_a_collocated_raster_is_interpolated_to_the_samples():
@@ -148,7 +148,7 @@ def test_variables_with_no_shared_site_are_fitted_by_their_pseudo_cross_variogra
     odd, b = np.arange(700) % 2 == 1, 300 - 20 * (0.8 * first + 0.6 * second)
     ds = xr.Dataset({"a": points(places, np.where(odd, first, np.nan)), "b": points(places, np.where(odd, np.nan, b))})
     vario = ds.krig.variogram(10, max_lag=30)
-    tails, heads = ((own - own.mean()) / own.std() for own in (first[odd], b[~odd]))
+    tails, heads = ((ends - ends.mean()) / ends.std() for ends in (first[odd], b[~odd]))
     inside = np.linalg.norm(places[odd, None] - places[~odd], axis=2) <= 3
     expected = -((tails[:, None] + heads) ** 2)[inside].mean() / 2 * first[odd].std() * b[~odd].std()
     agree([vario.gamma[0, 1, 0], vario.pairs[1, 0, 0]], [expected, inside.sum()])

@@ -24,12 +24,12 @@ def solve(matrix, sides, prior, values):
 def test_every_kind_of_noise_and_the_full_covariance(noise):
     places, values = survey(40)
     values[3], known = np.nan, np.arange(40) != 3
-    own = xkrig.Nugget(0.05) + xkrig.Exponential(0.2, 10)
+    correlated = xkrig.Nugget(0.05) + xkrig.Exponential(0.2, 10)
     matrix = {"white": 0.1 * np.eye(40), "each": np.diag(np.linspace(0.1, 1, 40))}.get(
-        noise, covariance(own, places, places)
+        noise, covariance(correlated, places, places)
     )
     options = {"white": {"error_variance": 0.1}, "each": {"error_variance": np.diag(matrix)}}.get(
-        noise, {"error_covariance": matrix if noise == "matrix" else own}
+        noise, {"error_covariance": matrix if noise == "matrix" else correlated}
     )
     total = (covariance(SMOOTH, places, places) + matrix)[np.ix_(known, known)]
     estimate, errors = solve(
@@ -76,9 +76,9 @@ def stencil(functional):
 
 
 def numerical(model, first, a, second, b):
-    (here, own), (there, others) = stencil(first), stencil(second)
+    (here, weights), (there, others) = stencil(first), stencil(second)
     matrix = covariance(model, (a[:, None] + here).reshape(-1, 2), (b[:, None] + there).reshape(-1, 2))
-    return np.einsum("p,ipjq,q->ij", own, matrix.reshape(len(a), len(own), len(b), -1), others)
+    return np.einsum("p,ipjq,q->ij", weights, matrix.reshape(len(a), len(weights), len(b), -1), others)
 
 
 @pytest.mark.slow
@@ -98,15 +98,15 @@ def test_mixed_functionals_match_numerical_differentiation_and_integration(famil
     matrix = np.block([[numerical(model, *a[:2], *b[:2]) for b in kinds] for a in kinds]) + np.diag(
         np.repeat([0.1, 0.001, 0.05], [5, 5, 3])
     )
-    sides = np.vstack([numerical(model, *own[:2], wanted, TARGETS[:3]) for own in kinds])
+    sides = np.vstack([numerical(model, *group[:2], wanted, TARGETS[:3]) for group in kinds])
     estimate, errors = solve(matrix, sides, numerical(model, wanted, TARGETS[:3], wanted, TARGETS[:3]), values)
     groups = [
-        Observations(points(own, part), kind, noise)
-        for (kind, own, noise), part in zip(kinds, np.split(values, [5, 10]), strict=True)
+        Observations(points(sites, part), kind, noise)
+        for (kind, sites, noise), part in zip(kinds, np.split(values, [5, 10]), strict=True)
     ]
     found = both(xkrig.collocate(groups, points(TARGETS[:3]), model, functional=wanted))
-    for own, expected in zip(found, (estimate, np.diag(errors)), strict=True):
-        np.testing.assert_allclose(own, expected, atol=2e-3 * np.abs(expected).max())
+    for field, expected in zip(found, (estimate, np.diag(errors)), strict=True):
+        np.testing.assert_allclose(field, expected, atol=2e-3 * np.abs(expected).max())
 
 
 def test_functionals_of_a_fitted_trend_are_exact():
@@ -219,8 +219,8 @@ def test_gravity_covariances_match_differences_of_the_potentials(model):
         return special.legendre_p_all(n[-1], cosine)[0, n[0] :] @ (spectrum * damping)
 
     def expected(first, p, second, q):
-        (here, own), (there, others) = gravity_stencil(first, p), gravity_stencil(second, q)
-        return own @ np.array([[potential(tuple(x), tuple(y)) for y in there] for x in here]) @ others
+        (here, weights), (there, others) = gravity_stencil(first, p), gravity_stencil(second, q)
+        return weights @ np.array([[potential(tuple(x), tuple(y)) for y in there] for x in here]) @ others
 
     for first in GRAVITY:
         for second in GRAVITY:
@@ -229,14 +229,14 @@ def test_gravity_covariances_match_differences_of_the_potentials(model):
                     [Observations(on_the_globe([a], [1.0]), first())], on_the_globe([b]), model, functional=second()
                 )
             )[:, 0]
-            own, cross, other = (
+            prior, cross, other = (
                 expected(first, a, first, a),
                 expected(first, a, second, b),
                 expected(second, b, second, b),
             )
             np.testing.assert_allclose(
-                [found[0] * own / np.sqrt(own * other), found[1] / other],
-                [cross / np.sqrt(own * other), 1 - cross**2 / own / other],
+                [found[0] * prior / np.sqrt(prior * other), found[1] / other],
+                [cross / np.sqrt(prior * other), 1 - cross**2 / prior / other],
                 atol=1e-3,
             )
 
@@ -259,11 +259,11 @@ def test_a_geoid_is_recovered_from_anomalies_within_its_stated_error():
     places = np.column_stack([random.uniform(-30, 30, (600, 2)), random.uniform(0, 3000, 600)])
     grid = xkrig.grid(bounds=(-18, -18, 18, 18), spacing=4, crs=4326)
 
-    def harmonics(own):
-        found = special.sph_legendre_p_all(40, 40, np.radians(90 - own[:, 1]))[0][12:, :41]
+    def harmonics(sites):
+        found = special.sph_legendre_p_all(40, 40, np.radians(90 - sites[:, 1]))[0][12:, :41]
         return (
             found
-            * np.exp(1j * np.arange(41)[:, None] * np.radians(own[:, 0]))
+            * np.exp(1j * np.arange(41)[:, None] * np.radians(sites[:, 0]))
             * np.sqrt(4 * np.pi * (2 - (np.arange(41) == 0)))[:, None]
         )
 
@@ -297,7 +297,9 @@ def test_matrices_follow_the_datas_own_order_and_labels():
     agree(raster.krig.collocate(None, SMOOTH, functional=f.Combination(np.eye(6), raster)).z, raster.values.ravel())
     samples = points(*survey(6)).assign_coords(point=np.arange(6))
     matrix = xr.DataArray(np.diag(noise.ravel()) + 0.1, {"point": np.arange(6), "other": np.arange(6)})
-    agree(*(both(own.krig.collocate(grid, SMOOTH, error_covariance=matrix)) for own in (samples, samples[::-1])))
+    agree(
+        *(both(ordered.krig.collocate(grid, SMOOTH, error_covariance=matrix)) for ordered in (samples, samples[::-1]))
+    )
 
 
 def test_large_cells_get_more_points_and_faults_are_named():
@@ -307,6 +309,6 @@ def test_large_cells_get_more_points_and_faults_are_named():
     with pytest.warns(xkrig.KrigWarning, match="cannot fix the mean"):
         assert xkrig.collocate([Observations(far, f.Derivative())], far, SMOOTH, mean=None).z.isnull().all()
     with pytest.raises(KrigError, match="different units"):
-        xkrig.collocate([Observations(far.assign_attrs(units=own)) for own in ("m", "mm")], far, SMOOTH)
+        xkrig.collocate([Observations(far.assign_attrs(units=unit)) for unit in ("m", "mm")], far, SMOOTH)
     model = DegreeVariances([3.0, 2.0], 2)
     agree(model.covariance([0, 6_371_000]), [5, 3 * special.eval_legendre(2, 0.5) + 2 * special.eval_legendre(3, 0.5)])

@@ -25,7 +25,7 @@ def profiles(values=VALUES, feet=FEET, levels=LEVELS, attributes=DOWN):
 
 
 GRID = xkrig.grid(profiles(), shape=(9, 11), levels=[50, 700])
-CELLS = np.stack([own.values.ravel() for own in xr.broadcast(GRID.depth, GRID.lat, GRID.lon)[::-1]], axis=1)
+CELLS = np.stack([axis.values.ravel() for axis in xr.broadcast(GRID.depth, GRID.lat, GRID.lon)[::-1]], axis=1)
 
 
 def four(places):
@@ -46,7 +46,7 @@ def test_distance_is_the_chord_between_feet_and_the_scaled_depth(neighbors):
 
 def test_tiles_of_close_cells_choose_their_own_neighbours():
     grid = xkrig.grid(profiles(), bounds=(170, 0, 172, 2), shape=(6, 6), levels=np.linspace(150, 200, 7))
-    cells = np.stack([own.values.ravel() for own in xr.broadcast(grid.depth, grid.lat, grid.lon)[::-1]], axis=1)
+    cells = np.stack([axis.values.ravel() for axis in xr.broadcast(grid.depth, grid.lat, grid.lon)[::-1]], axis=1)
     agree(both(profiles().krig.predict(grid, MODEL, neighbors=20)), textbook(PLACES, VALUES.ravel(), cells, 20), 1e-8)
 
 
@@ -79,7 +79,9 @@ def test_every_layout_of_profiles_gives_the_same_map():
 def test_drift_validation_and_filling_see_the_depth():
     east_north = earth_centred(FEET).mean(axis=0)
     level = np.linalg.svd((east_north / [1, 1, 1 - 0.00669437999014])[None])[2][1:]
-    columns = [np.column_stack([earth_centred(own[:, :2]) @ level.T / 1e6, own[:, 2] / 1e3]) for own in (PLACES, CELLS)]
+    columns = [
+        np.column_stack([earth_centred(sites[:, :2]) @ level.T / 1e6, sites[:, 2] / 1e3]) for sites in (PLACES, CELLS)
+    ]
     for neighbors in (None, 40):
         found = profiles().krig.predict(GRID, MODEL, drift="linear", neighbors=neighbors or "all")
         agree(both(found), textbook(PLACES, VALUES.ravel(), CELLS, neighbors, columns), 1e-7)
@@ -98,7 +100,7 @@ def test_collocation_has_the_same_distance():
     smooth, step = xkrig.Gaussian(1, 8e5, vertical_ratio=4e-4), 1e-3
     at = [points([[170, 5 + shift, 300]], axes=("lon", "lat", "depth")) for shift in (0, -step, step)]
     slope = profiles().krig.collocate(at[0], smooth, error_variance=0.1, functional=functionals.Derivative(0)).z
-    south, north = (profiles().krig.predict(own, smooth, error_variance=0.1, mean=0).z.values for own in at[1:])
+    south, north = (profiles().krig.predict(target, smooth, error_variance=0.1, mean=0).z.values for target in at[1:])
     agree(1e6 * slope, 1e6 * (north - south) / (2 * step * 110_583), 1e-3)
 
 
@@ -133,7 +135,7 @@ def test_a_section_is_x_and_the_vertical(drift, tmp_path):
     section = points(places, values, axes=("along", "depth")).assign_coords(depth=("point", places[:, 1], DOWN))
     section = section.krig.locate(x="along", vertical="depth")
     grid = xkrig.grid(section, shape=7, levels=[10, 40, 80])
-    depth, x = (own.values.ravel() for own in xr.broadcast(grid.depth, grid.x))
+    depth, x = (axis.values.ravel() for axis in xr.broadcast(grid.depth, grid.x))
     ours, theirs = (np.column_stack([a, 0 * a, -b]) for a, b in (places.T, (x, depth)))
     result = section.krig.predict(grid, model, drift=drift)
     agree(both(result), krige(model, ours, values, theirs, drift=drift and (ours[:, ::2], theirs[:, ::2])))

@@ -32,8 +32,8 @@ def series(model, a, b, kinds=("anomaly", "anomaly")):
         potential = potential * (degrees - 1) ** (kind == "anomaly")
         scale = scale * (1e5 / radius if kind == "anomaly" else radius**2 / GM)
     ratio, total, before, now = RADIUS**2 / radii[0] / radii[1], 0, 0 * cosines, 1 + 0 * cosines
-    for n, own in enumerate(potential):
-        total = total + own * now
+    for n, weight in enumerate(potential):
+        total = total + weight * now
         before, now = now, ((2 * n + 1) * cosines * ratio * now - n * ratio**2 * before) / (n + 1)
     return total * scale
 
@@ -49,11 +49,11 @@ def survey(size, model=MODEL, side=10, noise=1.0):
     return places, np.linalg.cholesky(matrix) @ random.normal(size=size), matrix
 
 
-def bordered(matrix, columns, values, sides, wanted, own):
+def bordered(matrix, columns, values, sides, wanted, prior):
     """Estimates and variances, and the coefficients with theirs."""
     inverse = np.linalg.inv(np.block([[matrix, columns], [columns.T, np.zeros((columns.shape[1],) * 2)]]))
     sides, size = np.vstack([sides, wanted]), len(values)
-    found = np.array([values @ (inverse @ sides)[:size], own - np.einsum("in,ij,jn->n", sides, inverse, sides)])
+    found = np.array([values @ (inverse @ sides)[:size], prior - np.einsum("in,ij,jn->n", sides, inverse, sides)])
     return found, np.array([inverse[size:, :size] @ values, -np.diag(inverse)[size:]])
 
 
@@ -74,8 +74,8 @@ def mixed():
     columns = np.zeros((153, 3))
     columns[:150, 0], columns[:150, 1], columns[150:, 2] = 1, PLACES[:, 2], 1
     sides = np.vstack([series(MODEL, PLACES, CELLS, ("anomaly", "geoid")), series(MODEL, levelled, CELLS, geoids)])
-    values, own = np.append(given[0].da, heights), series(MODEL, CELLS[:1], CELLS[:1], geoids)[0, 0]
-    return given, *bordered(matrix, columns, values, sides, np.zeros((3, 30)), own)
+    values, prior = np.append(given[0].da, heights), series(MODEL, CELLS[:1], CELLS[:1], geoids)[0, 0]
+    return given, *bordered(matrix, columns, values, sides, np.zeros((3, 30)), prior)
 
 
 def test_a_bias_and_a_height_term_match_the_bordered_system():
@@ -102,7 +102,7 @@ def test_tiles_stay_near_the_full_solution_in_any_chunks():
     agree(both(xkrig.collocate(given, GRID.isel(lat=[1, 2]), MODEL, chunks=3, **options)), both(found.isel(lat=[1, 2])))
 
     line = points(np.column_stack([np.linspace(21, 29, 4000), np.full(4000, 0.3)]), axes=("lon", "lat"))
-    local, full = (xkrig.collocate(given[:1], line, MODEL, **options | {"neighbors": own}).z for own in (40, "all"))
+    local, full = (xkrig.collocate(given[:1], line, MODEL, **options | {"neighbors": count}).z for count in (40, "all"))
     misfit = (local - full).values
     assert abs(np.diff(misfit)).max() < 0.05 * misfit.std()  # A tile's edge would step by about all of it.
 
@@ -115,11 +115,17 @@ def test_validation_leaves_samples_out(options):
         .krig.cross_validate(MODEL._with(None, noise=1), **options)
     )
     columns = np.column_stack([np.ones(150), PLACES[:, 2]])[:, : 2 * ("drift" in options)]
-    for own in (0, 70, 149):
-        rest = options.get("folds", np.arange(150)) != options.get("folds", np.arange(150))[own]
-        parts = MATRIX[np.ix_(rest, rest)], columns[rest], VALUES[rest], MATRIX[rest, own, None], columns[own, :, None]
-        estimate, variance = bordered(*parts, MATRIX[own, own])[0][:, 0]
-        agree([found.estimate[own], found.zscore[own]], [estimate, (VALUES[own] - estimate) / variance**0.5], 1e-5)
+    for left in (0, 70, 149):
+        rest = options.get("folds", np.arange(150)) != options.get("folds", np.arange(150))[left]
+        parts = (
+            MATRIX[np.ix_(rest, rest)],
+            columns[rest],
+            VALUES[rest],
+            MATRIX[rest, left, None],
+            columns[left, :, None],
+        )
+        estimate, variance = bordered(*parts, MATRIX[left, left])[0][:, 0]
+        agree([found.estimate[left], found.zscore[left]], [estimate, (VALUES[left] - estimate) / variance**0.5], 1e-5)
     assert found.rmse.units == "mGal" and found.zscore.dims == ("point",)
 
 
@@ -179,10 +185,10 @@ def test_a_models_noise_serves_only_those_that_state_none():
 
 def test_mean_anomalies_are_means_of_point_anomalies():
     nodes = np.stack(np.meshgrid(*[(np.arange(12) - 5.5) / 24] * 2, [0]), -1).reshape(-1, 3) + np.array([25, 1, 0])
-    own, sides = series(MODEL, nodes, nodes).mean(), series(MODEL, nodes, CELLS, ("anomaly", "geoid")).mean(axis=0)
+    prior, sides = series(MODEL, nodes, nodes).mean(), series(MODEL, nodes, CELLS, ("anomaly", "geoid")).mean(axis=0)
     cell = points([[25, 1]], [10.0], axes=("lon", "lat"))
     found = xkrig.collocate([Observations(cell, f.CellMean(0.5))], GRID, MODEL, functional=f.GeoidHeight())
-    agree(both(found)[0], 10 * sides / own, 2e-3)
+    agree(both(found)[0], 10 * sides / prior, 2e-3)
     given = [Observations(ANOMALIES, f.GravityAnomaly(), 1.0)]
     found = xkrig.collocate(given, cell, MODEL, functional=f.CellMean(0.5, of=f.GravityAnomaly(0)))
     agree(found.z, [series(MODEL, nodes, PLACES).mean(axis=0) @ np.linalg.solve(MATRIX, VALUES)], 2e-3)
@@ -243,8 +249,10 @@ def test_a_stack_has_a_bias_for_each_slice():
 def test_a_mean_is_in_the_unit_of_the_observations():
     small = located(PLACES, 1000 * (VALUES + 7)).assign_attrs(units="uGal")
     found, plain = (
-        xkrig.collocate([Observations(own, f.GravityAnomaly(), noise)], located(PLACES[:5] + 0.1), MODEL, mean=mean)
-        for own, noise, mean in ((small, 1e6, 7000), (located(PLACES, VALUES), 1, 0))
+        xkrig.collocate(
+            [Observations(observed, f.GravityAnomaly(), noise)], located(PLACES[:5] + 0.1), MODEL, mean=mean
+        )
+        for observed, noise, mean in ((small, 1e6, 7000), (located(PLACES, VALUES), 1, 0))
     )
     agree(both(found), both(plain) + np.array([[7], [0]]))
 

@@ -189,7 +189,8 @@ def test_drift_is_well_conditioned_far_from_the_origin(drift, neighbors):
     options, shift = {"drift": drift, "neighbors": neighbors}, np.array([2.0**22, 2.0**23])
     places = (places + shift) - shift
     near, far = (
-        points(places + own, values).krig.predict(points(cells(FINE) + own), MODEL, **options) for own in (0, shift)
+        points(places + offset, values).krig.predict(points(cells(FINE) + offset), MODEL, **options)
+        for offset in (0, shift)
     )
     agree(both(far), both(near))
 
@@ -200,8 +201,8 @@ def test_worldwide_drift_reproduces_the_first_harmonics(neighbors):
     places = np.column_stack([random.uniform(-180, 180, 300), np.degrees(np.arcsin(random.uniform(-1, 1, 300)))])
     grid = xkrig.grid(bounds=(-180, -90, 180, 90), spacing=15, crs=4326)
 
-    def field(own):
-        x, y, z = earth_centred(own).T / 6.4e6
+    def field(sites):
+        x, y, z = earth_centred(sites).T / 6.4e6
         return 1 + x - 2 * z + x * y + 3 * z * z
 
     found = points(places, field(places), axes=("lon", "lat")).krig.predict(
@@ -303,8 +304,8 @@ def test_smooth_maps_have_no_seams_and_lose_little():
     assert (largest_step(40_000, False) > 0.5 * largest_step(4000, False)).all()
     for size in (12, 32):
         plain, smooth = (
-            both(samples.krig.predict(held, MODEL, neighbors=Neighborhood(size, smooth=own)))[0] - values[500:]
-            for own in (False, True)
+            both(samples.krig.predict(held, MODEL, neighbors=Neighborhood(size, smooth=blended)))[0] - values[500:]
+            for blended in (False, True)
         )
         assert np.sqrt((smooth**2).mean()) < 1.01 * np.sqrt((plain**2).mean())
     options = {"neighbors": Neighborhood(12, smooth=True, radius=12), "drift": "linear"}
@@ -326,7 +327,9 @@ def test_the_automatic_neighbourhood_stays_close_to_all_samples(layout):
     }[layout]
     model = Nugget(0.05) + Exponential(1, 30)
     samples, grid = points(places, simulate(model, places, 0)), xkrig.grid(bounds=(25, 25, 75, 75), spacing=2)
-    exact, automatic, plain = (both(samples.krig.predict(grid, model, neighbors=own)) for own in ("all", "auto", 64))
+    exact, automatic, plain = (
+        both(samples.krig.predict(grid, model, neighbors=search)) for search in ("all", "auto", 64)
+    )
     assert (automatic[1] / exact[1]).mean() < 1.03
     assert np.std(automatic[0] - exact[0]) < min(0.17 * np.sqrt(exact[1].mean()), 0.6 * np.std(plain[0] - exact[0]))
     agree(both(samples.krig.predict(grid, model, chunks=3)), automatic)

@@ -48,7 +48,7 @@ def same(call, whole, chunks=130):
 )
 def test_tiles_give_the_numbers_of_the_whole(model, options):
     whole = raster()
-    same(lambda own: own.krig.fill(model, mask=some(whole), **options), whole)
+    same(lambda scene: scene.krig.fill(model, mask=some(whole), **options), whole)
 
 
 def test_little_room_changes_no_number(monkeypatch):
@@ -56,7 +56,7 @@ def test_little_room_changes_no_number(monkeypatch):
     monkeypatch.setattr(raster_search, "_BATCH", 3000)
     monkeypatch.setattr(raster_tiles, "_RUN", 100)
     whole = raster()
-    same(lambda own: own.krig.fill(MODEL, mask=some(whole), neighbors=12), whole, 270)
+    same(lambda scene: scene.krig.fill(MODEL, mask=some(whole), neighbors=12), whole, 270)
 
 
 def test_the_globe_with_its_poles_and_both_ends_of_its_longitudes():
@@ -64,13 +64,17 @@ def test_the_globe_with_its_poles_and_both_ends_of_its_longitudes():
     whole[1:20, 100:] = whole[150:200, :9] = np.nan
     places = np.random.default_rng(0).uniform([-180, -90], [180, 90], (300, 2))
     target = points(np.vstack([places, [[179.9, 0], [-179.9, 5], [10, 89.9], [40, -89.99]]]), axes=("lon", "lat"))
-    same(lambda own: own.krig.predict(target, xkrig.Nugget(0.1) + xkrig.Exponential(1, 1e6), neighbors=12), whole, 200)
+    same(
+        lambda scene: scene.krig.predict(target, xkrig.Nugget(0.1) + xkrig.Exponential(1, 1e6), neighbors=12),
+        whole,
+        200,
+    )
 
 
 def test_anisotropy_on_the_globe_keeps_the_frame_of_the_whole():
     whole = raster(lat=np.linspace(40, 50, 520), lon=np.linspace(0, 12, 530))
     model = xkrig.Nugget(0.1) + xkrig.Exponential(1, 1e5, azimuth=30, ratio=0.3)
-    same(lambda own: own.krig.fill(model, mask=some(whole), neighbors=12), whole)
+    same(lambda scene: scene.krig.fill(model, mask=some(whole), neighbors=12), whole)
 
 
 @pytest.mark.parametrize("alike", [True, False])
@@ -81,18 +85,18 @@ def test_stacks_with_noise_and_a_covariate_onto_blocks(alike):
     relief = np.hypot(*xr.broadcast(first.y[::9], first.x[::9])).reindex(y=first.y, x=first.x, method="nearest")
     target = xkrig.grid(bounds=(5, 5, 505, 505), shape=(12, 14))
     options = {"neighbors": 12, "drift": np.sin(relief), "error_variance": first.fillna(0) ** 2, "block": 2}
-    same(lambda own: own.krig.predict(target, MODEL, **options), whole)
+    same(lambda scene: scene.krig.predict(target, MODEL, **options), whole)
 
 
 def test_inverse_distances():
     whole, target = raster(), xkrig.grid(bounds=(-50, 5, 505, 505), shape=(12, 14))
-    same(lambda own: own.krig.idw(target, neighbors=8), whole)
+    same(lambda scene: scene.krig.idw(target, neighbors=8), whole)
 
 
 def test_the_automatic_neighbourhood_of_a_huge_raster_is_the_same_in_any_chunks():
     whole = raster(1450, 1460)
     target = points(np.array([[200.0, 1149.5], [330, 1100.2], [900.3, 20]]))
-    same(lambda own: own.krig.predict(target, MODEL, diagnostics=True), whole, 400)
+    same(lambda scene: scene.krig.predict(target, MODEL, diagnostics=True), whole, 400)
     found = whole.krig.predict(target, MODEL, diagnostics=True)
     nearest = whole.krig.predict(target, MODEL, neighbors=24)
     assert (found.z_samples > 45).all() and (found.z_variance < nearest.z_variance).all()
@@ -129,7 +133,7 @@ def test_other_rasters_are_read_by_windows(name):
     with no_computing():
         found = samples.krig.predict(target, xkrig.Exponential(1, 300), **{name: huge})
     found = both(found)
-    assert {own for block in read for own in block} == {60, 61}
+    assert {index for block in read for index in block} == {60, 61}
     window = huge.sel(y=slice(31_000, 30_000), x=slice(30_000, 31_000)).compute()
     np.testing.assert_allclose(found, both(samples.krig.predict(target, xkrig.Exponential(1, 300), **{name: window})))
 

@@ -46,7 +46,7 @@ def test_it_has_no_steps_even_where_sparser_samples_take_over():
     for size in (2000, 20_000):
         line = points(np.stack([np.linspace(20, 80, size), np.full(size, 50)], axis=1))
         local, even = (
-            both(samples.krig.predict(line, MODEL, neighbors=8, local_variance=own))[1] for own in (True, False)
+            both(samples.krig.predict(line, MODEL, neighbors=8, local_variance=scaled))[1] for scaled in (True, False)
         )
         steps.append(abs(np.diff(np.log(local / even))).max())
     assert steps[1] < 0.15 * steps[0]
@@ -54,7 +54,7 @@ def test_it_has_no_steps_even_where_sparser_samples_take_over():
 
 def test_errors_along_lines_do_not_stand_for_those_between_them():
     """Each line is smooth, and has a level of its own. By the nearest samples alone, intervals hold next to nothing."""
-    x, y = (own.ravel() for own in np.meshgrid(np.arange(0, 100, 0.5), np.arange(0, 100, 4.0)))
+    x, y = (axis.ravel() for axis in np.meshgrid(np.arange(0, 100, 0.5), np.arange(0, 100, 4.0)))
     levels = np.random.default_rng(0).normal(size=(25, 12))[y.astype(int) // 4]
     values = (levels * np.sin(x[:, None] / 30 * np.arange(1, 13) + np.arange(12))).sum(axis=1)
     held, places = y % 8 == 4, np.stack([x, y], axis=1)
@@ -65,7 +65,9 @@ def test_errors_along_lines_do_not_stand_for_those_between_them():
 
 def test_a_left_out_outlier_does_not_widen_its_own_interval():
     spiked = LATENT + 50 * (np.arange(400) == 7)
-    plain, changed = (points(PLACES, own).krig.cross_validate(MODEL, local_variance=True) for own in (LATENT, spiked))
+    plain, changed = (
+        points(PLACES, values).krig.cross_validate(MODEL, local_variance=True) for values in (LATENT, spiked)
+    )
     agree(changed.variance[7], plain.variance[7])
     assert changed.variance.max() > 20 * plain.variance.max()
 

@@ -56,7 +56,7 @@ def test_monte_carlo_covariance_and_bound(options):
     truth = simulate(HIRVONEN, places, 1, 40_000)
     observed = truth + 20 * random.standard_normal(truth.shape)
     plain, matched = (
-        observed @ np.array([own[name] for own in results]) for name in ("z", "z_matched")
+        observed @ np.array([result[name] for result in results]) for name in ("z", "z_matched")
     )  # Both are linear.
     if not options:
         np.testing.assert_allclose(np.cov(matched.T), covariance(HIRVONEN, places, places), atol=6)
@@ -70,7 +70,7 @@ def test_matching_matters_more_as_the_noise_grows():
         samples.krig.collocate(samples, HIRVONEN, error_variance=225 / ratio**2, match_covariance=True)
         for ratio in (1.5, 0.5, 0.1)
     ]
-    losses = [float(own.z_matched_variance.mean() / own.z_variance.mean()) for own in results]
+    losses = [float(result.z_matched_variance.mean() / result.z_variance.mean()) for result in results]
     assert 1 < losses[0] < losses[1] < losses[2] < 2
 
 
@@ -78,8 +78,8 @@ def test_a_trend_is_removed_and_restored():
     places, values = survey(40)
     plane, options = (places @ [0.3, -0.2] + 7, {"error_variance": 0.3, "drift": "linear", "match_covariance": True})
     plain, tilted = (
-        points(places, values + own).krig.collocate(points(places), xkrig.Exponential(1, 20), **options)
-        for own in (0, plane)
+        points(places, values + trend).krig.collocate(points(places), xkrig.Exponential(1, 20), **options)
+        for trend in (0, plane)
     )
     agree(tilted.z_matched - plain.z_matched, plane)
 

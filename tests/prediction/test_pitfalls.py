@@ -109,9 +109,9 @@ def test_a_drift_that_the_neighbours_cannot_fix_is_nan_there_only():
     found = samples.krig.predict(target, MODEL, drift="linear", neighbors=5, diagnostics=True).compute()
     assert list(meanings(found)) == ["singular_drift", "ok"]
     assert np.isnan(both(found)[:, 0]).all() and np.isfinite(both(found)[:, 1]).all()
-    for own, neighbors in ((samples, 2), (samples[20:], "all")):
+    for given, neighbors in ((samples, 2), (samples[20:], "all")):
         assert set(
-            meanings(own.krig.predict(target, MODEL, drift="linear", neighbors=neighbors, diagnostics=True))
+            meanings(given.krig.predict(target, MODEL, drift="linear", neighbors=neighbors, diagnostics=True))
         ) == {"singular_drift"}
 
 

@@ -129,9 +129,9 @@ def warnings_of(call):
 def test_the_samples_file_is_never_replaced(call, tmp_path):
     soil().to_netcdf(path := tmp_path / "in.nc")
     result = call(xr.load_dataset(path))
-    for own in (result, *result.data_vars.values()):
+    for written in (result, *result.data_vars.values()):
         with pytest.raises(KrigError, match="is an input"):
-            own.krig.to_netcdf(path)
+            written.krig.to_netcdf(path)
     xr.testing.assert_identical(xr.load_dataset(path), soil())
 
 
@@ -152,7 +152,7 @@ def test_inputs_are_not_modified(call):
     ds = soil().isel(point=[*range(40), 0])
     ds.a.values[4], ds.a.encoding["source"] = 9.969209968386869e36, "/nowhere/a.nc"
     target = GRID.copy(deep=True)
-    before = [own.copy(deep=True) for own in (ds, target)]
+    before = [given.copy(deep=True) for given in (ds, target)]
     options = {"block": True} if isinstance(call, Way) and call.takes("block") else {}
     warnings_of(lambda: call(ds, target, **options) if isinstance(call, Way) else call(ds))
     for now, earlier in zip((ds, target), before, strict=True):
@@ -312,8 +312,8 @@ def test_a_variable_that_an_argument_names_is_not_data(way, argument):
         with pytest.raises((TypeError, KrigError)):
             way(soil(), **{argument: "extra"})
         return
-    ds, target = (own.assign(extra=1.5 + np.cos(own.x / 11) + 0 * own.y) for own in (soil(), GRID))
-    found, expected = (way(own, target, **{argument: "extra"}) for own in (ds, ds.set_coords("extra")))
+    ds, target = (given.assign(extra=1.5 + np.cos(given.x / 11) + 0 * given.y) for given in (soil(), GRID))
+    found, expected = (way(given, target, **{argument: "extra"}) for given in (ds, ds.set_coords("extra")))
     assert "extra" not in [*found.data_vars, *np.ravel(found.coords.get("quantity", []))]
     agree(way.estimate(found), way.estimate(expected), gaps=True)
 
@@ -328,7 +328,12 @@ def test_a_lazy_target_does_not_borrow_the_samples_covariate(way):
     found, said = warnings_of(lambda: way(soil(), elsewhere.chunk(), drift=covariate))
     assert found.a.isnull().all() and "very same places" in said
     here = xr.Dataset(coords=soil().coords)
-    agree(*(warnings_of(lambda own=own: way(soil(), own, drift=covariate))[0].a for own in (here, here.chunk())))
+    agree(
+        *(
+            warnings_of(lambda target=target: way(soil(), target, drift=covariate))[0].a
+            for target in (here, here.chunk())
+        )
+    )
 
 
 def test_variance_false_keeps_the_full_covariance_and_the_matched_field():

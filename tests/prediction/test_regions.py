@@ -77,8 +77,8 @@ def test_means_agree_with_gstat(nugget):
     meuse = pd.read_csv(shared("data/points/meuse.csv"))
     expected = pd.read_csv(shared("reference/meuse_polygon_means.csv"), index_col=0)
     shapes = {
-        name: shapely.Polygon(own[~own.hole][["x", "y"]], [own[own.hole][["x", "y"]]] * int(own.hole.any()))
-        for name, own in pd.read_csv(shared("reference/meuse_polygons.csv")).groupby("polygon")
+        name: shapely.Polygon(rings[~rings.hole][["x", "y"]], [rings[rings.hole][["x", "y"]]] * int(rings.hole.any()))
+        for name, rings in pd.read_csv(shared("reference/meuse_polygons.csv")).groupby("polygon")
     }
     found = points(meuse[["x", "y"]], np.log(meuse.zinc)).krig.region_mean(
         shapes, Nugget(nugget) + Spherical(0.59, 897)
@@ -188,7 +188,7 @@ def test_labels_are_the_polygons_of_their_cells(curvilinear):
     grid = xkrig.grid(bounds=(0, 0, 120, 100), spacing=5).isel(y=slice(None, None, -1))
     x, y = xr.broadcast(grid.x, grid.y)
     labels = x.copy(
-        data=np.select([shapely.contains_xy(own, x.values, y.values) for own in (HOLED, APART)], [0, 7], -9)
+        data=np.select([shapely.contains_xy(shape, x.values, y.values) for shape in (HOLED, APART)], [0, 7], -9)
     )
     if curvilinear:
         labels = xr.DataArray(labels.values, {"x": (("i", "j"), x.values), "y": (("i", "j"), y.values)}, ("i", "j"))
@@ -259,7 +259,7 @@ def test_bad_regions_are_refused(samples, regions, message):
 def test_polygons_in_grads_lie_where_they_do_in_degrees():
     samples, model = points(PLACES / 100 + [2, 48], VALUES, axes=("lon", "lat")), Exponential(1, 3e4)
     box = geopandas.GeoSeries([shapely.box(2.2, 48.2, 2.6, 48.5)], crs=4326)
-    found, expected = (samples.krig.region_mean(own, model).compute() for own in (box.to_crs(4807), box))
+    found, expected = (samples.krig.region_mean(regions, model).compute() for regions in (box.to_crs(4807), box))
     check_close(found.squeeze(), *expected.to_array().values[:, 0])
     agree(found.region_y, box.to_crs(4807)[0].centroid.y, 1e-4)
 

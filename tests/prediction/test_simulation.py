@@ -36,8 +36,8 @@ def conditional(matrix, size, values, *, drift=None, noise=0.0):
     """The mean and covariance of the entries after the first `size`, by the bordered system."""
     drift = np.ones((len(matrix), 1)) if drift is None else drift
     count = drift.shape[1]
-    own = matrix[:size, :size] + noise * np.eye(size)
-    system = np.block([[own, drift[:size]], [drift[:size].T, np.zeros((count, count))]])
+    among_samples = matrix[:size, :size] + noise * np.eye(size)
+    system = np.block([[among_samples, drift[:size]], [drift[:size].T, np.zeros((count, count))]])
     sides = np.vstack([matrix[:size, size:], drift[size:].T])
     weights = np.linalg.solve(system, sides)
     return values @ weights[:size], matrix[size:, size:] - weights.T @ sides
@@ -104,8 +104,8 @@ def test_each_family_has_its_variogram(part):
     target = xr.Dataset(coords=dict.fromkeys("yx"[part.max_dimension == 1 :], spread))
     field = xkrig.random_field(target, part, realizations=32, seed=2).field.values
     expected = gamma(part, np.zeros((1, 1)), lags[1:, None])[0]
-    for own in (field.reshape(-1, 5), field.swapaxes(1, -1).reshape(-1, 5)):
-        assert abs(np.mean((own[:, 1:] - own[:, :1]) ** 2, axis=0) / 2 / expected - 1).max() < 0.03
+    for rows in (field.reshape(-1, 5), field.swapaxes(1, -1).reshape(-1, 5)):
+        assert abs(np.mean((rows[:, 1:] - rows[:, :1]) ** 2, axis=0) / 2 / expected - 1).max() < 0.03
 
 
 @pytest.mark.parametrize("part", [Exponential(1, 60), Spherical(1, 5000)])
@@ -306,7 +306,7 @@ def test_joined_variables_warn_of_a_raw_model_and_of_sites_left_out():
 
 def test_a_selected_slice_has_the_draws_of_its_label():
     stack = xr.concat([SAMPLES] * 2, "month").assign_coords(month=[6, 7])
-    whole, july = (own.krig.simulate(GRID, MODEL, realizations=1, seed=1).z for own in (stack, stack.sel(month=7)))
+    whole, july = (given.krig.simulate(GRID, MODEL, realizations=1, seed=1).z for given in (stack, stack.sel(month=7)))
     agree(july, whole.sel(month=7))
 
 

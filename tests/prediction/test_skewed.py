@@ -220,7 +220,10 @@ def test_validation_scores_the_distribution_that_predict_gives(folds):
     scores = RAIN.krig.cross_validate(MODEL, folds=folds, **options)
     latent, labels = special.boxcox(RAIN.values, 0.5), np.arange(90) if folds is None else folds
     mean, variance = np.hstack(
-        [krige(MODEL, PLACES[labels != own], latent[labels != own], PLACES[[site]]) for site, own in enumerate(labels)]
+        [
+            krige(MODEL, PLACES[labels != label], latent[labels != label], PLACES[[site]])
+            for site, label in enumerate(labels)
+        ]
     )
     drawn = np.maximum(1 + (mean + np.sqrt(variance) * special.ndtri(levels)[:, None]) / 2, 0) ** 2
     truth, below = RAIN.values, stats.norm.cdf(latent, mean, np.sqrt(variance))

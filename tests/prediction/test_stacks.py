@@ -94,7 +94,7 @@ def test_calls_with_a_model_compute_nothing():
             samples.krig.cross_validate(MODEL),
             samples.krig.predict(target, MODEL, mean=target.height, refit=True),
         ):
-            assert all(own.chunks is not None for name, own in lazy.data_vars.items() if own.ndim)
+            assert all(variable.chunks is not None for name, variable in lazy.data_vars.items() if variable.ndim)
     assert found.chunksizes == {"time": (3, 3, 3, 1), "y": (9,), "x": (4, 4, 3), "drift": (2,)}
     agree(
         both(found),
@@ -107,7 +107,7 @@ def test_calls_with_a_model_compute_nothing():
 def test_a_window_computes_only_its_own_chunks_and_both_fields_in_one_pass(monkeypatch):
     sizes, original = [], moving.MovingSolver.solve
     monkeypatch.setattr(
-        moving.MovingSolver, "solve", lambda self, *own: sizes.append(own[0].known.size) or original(self, *own)
+        moving.MovingSolver, "solve", lambda self, *given: sizes.append(given[0].known.size) or original(self, *given)
     )
     result = points(*survey()).krig.predict(xkrig.grid(GRID, shape=(20_000, 20_000)), MODEL, neighbors=8, chunks=200)
     ran = []

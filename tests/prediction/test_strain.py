@@ -25,7 +25,10 @@ def frames(places):
 
 def stations(east, north, places=PLACES, axes=("lon", "lat")):
     return xr.Dataset(
-        {name: points(places, own, axes=axes).assign_attrs(units="mm/a") for name, own in (("e", east), ("n", north))}
+        {
+            name: points(places, values, axes=axes).assign_attrs(units="mm/a")
+            for name, values in (("e", east), ("n", north))
+        }
     )
 
 
@@ -38,7 +41,7 @@ def table(result, suffix=""):
 
 
 def turning(pole, places):
-    return [(np.cross(pole, earth_centred(places)) * own).sum(axis=1) for own in frames(places)[:2]]
+    return [(np.cross(pole, earth_centred(places)) * axis).sum(axis=1) for axis in frames(places)[:2]]
 
 
 @pytest.mark.parametrize("model", [MODEL, None])
@@ -54,15 +57,15 @@ def test_strain_is_the_textbook_formula_of_the_dense_velocities():
     values, middle = np.random.default_rng(1).normal(size=80), cells(TARGET)
     centre = (earth_centred(PLACES).min(axis=0) + earth_centred(PLACES).max(axis=0)) / 2
     east, north, _ = (
-        own[0]
-        for own in frames(np.array([pyproj.Transformer.from_crs(4978, 4979, always_xy=True).transform(*centre)[:2]]))
+        axis[0]
+        for axis in frames(np.array([pyproj.Transformer.from_crs(4978, 4979, always_xy=True).transform(*centre)[:2]]))
     )
     shapes = [np.outer(east, east), np.outer(north, north), np.outer(east, north) + np.outer(north, east)]
 
     def described(places):
         vectors, at = np.vstack(frames(places)[:2]), np.tile(earth_centred(places), (2, 1))
         fields = [np.cross(axis, at) for axis in np.eye(3)] + [(at - centre) @ shape for shape in shapes]
-        return vectors, at, np.column_stack([(own * vectors).sum(axis=1) for own in fields]) / 1e6
+        return vectors, at, np.column_stack([(field * vectors).sum(axis=1) for field in fields]) / 1e6
 
     def between(a, b):
         return (a[0] @ b[0].T) * covariance(MODEL.structures[0], a[1], b[1])
@@ -76,7 +79,7 @@ def test_strain_is_the_textbook_formula_of_the_dense_velocities():
         dx, dy = (geod.inv(*around[a], *around[a + 1])[2] for a in (1, 3))
         (at, along, across), turn = np.zeros((3, 5)), np.radians(2 * step) * np.sin(np.radians(place[1])) / dx
         at[0], along[1:3], across[3:] = turn, [1 / dx, -1 / dx], [1 / dy, -1 / dy]
-        ee, nn, en, ne = (np.append(*own) for own in ((along, -at), (0 * at, across), (across, 0 * at), (at, along)))
+        ee, nn, en, ne = (np.append(*pair) for pair in ((along, -at), (0 * at, across), (across, 0 * at), (at, along)))
         rows, near = 1e6 * np.array([ee, nn, (en + ne) / 2, (ne - en) / 2, ee + nn]), described(around)
         sides = np.vstack([between(known, near), near[2].T]) @ rows.T
         weights = np.linalg.solve(system, sides)
@@ -129,8 +132,8 @@ def test_the_automatic_model_has_slopes():
 
 def test_slopes_are_converted():
     def metres(values, unit):
-        own = points([[0, 0], [400, 300]], values).assign_attrs(units=unit)
-        return own.assign_coords({axis: own[axis].assign_attrs(units="m") for axis in "xy"})
+        samples = points([[0, 0], [400, 300]], values).assign_attrs(units=unit)
+        return samples.assign_coords({axis: samples[axis].assign_attrs(units="m") for axis in "xy"})
 
     def run(scale, unit):
         given = [

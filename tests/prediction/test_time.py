@@ -83,7 +83,7 @@ def test_gstats_four_models(reference, name, neighbors):
     agree(both(found), wanted[[f"{name}_estimate", f"{name}_variance"]].T, 1e-8)
 
 
-@pytest.mark.parametrize("layout", [lambda own: own, as_points, lambda own: own.T[:, ::-1]])
+@pytest.mark.parametrize("layout", [lambda samples: samples, as_points, lambda samples: samples.T[:, ::-1]])
 def test_targets_between_and_beyond_the_times(layout):
     found = layout(RECORD).krig.predict(GRID.assign_coords(time=WHEN), MIXED)
     assert found.z.dims == ("time", "y", "x")
@@ -125,8 +125,8 @@ def test_drift_noise_and_a_known_mean():
     )
     known = RECORD.notnull().values.ravel()
     columns = [
-        np.column_stack([sites_of(own)[:, :2], heat(own).broadcast_like(own).values.ravel()])
-        for own in (RECORD, found.z)
+        np.column_stack([sites_of(sites)[:, :2], heat(sites).broadcast_like(sites).values.ravel()])
+        for sites in (RECORD, found.z)
     ]
     noises = noise.broadcast_like(RECORD).values.ravel()[known]
     agree(both(found), expected(MIXED, RECORD, found.z, drift=(columns[0][known], columns[1]), noise=noises))
@@ -164,8 +164,8 @@ def test_a_lasting_offset_averages_out_over_a_block():
     matrix[-1, -1], cell = 0, sites_of(found.z)[5] + corners
     side = np.append(1 - time_gamma(smooth, sites, cell).mean(1), 1)
     weights = np.linalg.solve(matrix, side)
-    own = 1 - time_gamma(smooth, cell, cell).mean()
-    agree(both(found)[:, 5], [weights[:-1] @ samples.values.ravel()[known], own - weights @ side])
+    prior = 1 - time_gamma(smooth, cell, cell).mean()
+    agree(both(found)[:, 5], [weights[:-1] @ samples.values.ravel()[known], prior - weights @ side])
 
 
 def test_the_globe_with_depth_and_time_has_five_axes():
@@ -301,14 +301,16 @@ def test_chunks_and_order_change_no_number(options):
     samples, model = long_record(300, 9), Separable(space=Nugget(0.02)) + Metric(Exponential(0.2, 40), 12)
     shuffled = samples[np.random.default_rng(0).permutation(300)]
     for call in (
-        lambda own, **more: own.krig.fill(model, **more),
-        lambda own, **more: own.krig.predict(GRID, model, **more),
+        lambda given, **more: given.krig.fill(model, **more),
+        lambda given, **more: given.krig.predict(GRID, model, **more),
     ):
         wanted = both(call(samples, **options))
         agree(both(call(samples.chunk(time=37, point=4), chunks={"time": 101}, **options)), wanted)
         agree(both(call(shuffled, **options).sortby("time")), wanted)
     for folds in (None, 2):
-        scores = [own.krig.cross_validate(model, folds=folds, **options) for own in (samples, shuffled.chunk(time=50))]
+        scores = [
+            given.krig.cross_validate(model, folds=folds, **options) for given in (samples, shuffled.chunk(time=50))
+        ]
         agree(scores[1].sortby("time").variance, scores[0].variance, gaps=True)
         agree(scores[1].rmse, scores[0].rmse)
 
@@ -332,7 +334,7 @@ def test_auto_uses_a_stations_history_and_its_days_neighbours():
     model = Nugget(0.05) + Separable(space=Nugget(1)) + Separable(Exponential(1, 60), Exponential(1, 1))
     samples = record(model, 30, 45, gaps=0.05)
     samples[20:25, 0] = np.nan
-    found, best = (samples.krig.fill(model, neighbors=own).z_variance.values for own in ("auto", "all"))
+    found, best = (samples.krig.fill(model, neighbors=search).z_variance.values for search in ("auto", "all"))
     gaps = samples.isnull().values
     assert (best[gaps] <= found[gaps]).all() and (found[gaps] < 1.1 * best[gaps]).all() and (found > best + 1e-6).any()
 
@@ -344,7 +346,9 @@ def test_the_automatic_call_gains_from_time_and_can_be_repeated():
     held = np.random.default_rng(1).random(whole.shape) < 0.3
     samples = whole.where(~held)
     found = samples.krig.locate(time="time").krig.fill()
-    errors = [float(((own.z - whole) ** 2).sum()) for own in (found, samples.krig.fill(model), samples.krig.fill())]
+    errors = [
+        float(((result.z - whole) ** 2).sum()) for result in (found, samples.krig.fill(model), samples.krig.fill())
+    ]
     assert errors[0] < 1.15 * errors[1] < 0.7 * errors[2]
     again = samples.krig.fill(xkrig.Model.from_json(found.z.xkrig_model), **json.loads(found.z.xkrig_options))
     agree(both(again), both(found))

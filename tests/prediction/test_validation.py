@@ -112,4 +112,4 @@ def test_plain_labels_follow_the_datas_own_order():
     grid = xkrig.grid(bounds=(0, 0, 60, 50), spacing=10)
     raster, labels = grid.x / 30 + np.sin(grid.y), grid.x + 0 * grid.y > 20
     assert raster.dims == ("x", "y")
-    agree(*(raster.krig.cross_validate(MODEL, folds=own).estimate for own in (labels, labels.values)))
+    agree(*(raster.krig.cross_validate(MODEL, folds=folds).estimate for folds in (labels, labels.values)))

@@ -24,7 +24,7 @@ def brute_force(places, a, b, lower, upper, direction=None, tolerance=22.5, band
         inside = (np.degrees(angle) <= tolerance + 1e-6) & (distance * np.sin(angle) <= bandwidth + 1e-9)
     for low, high in zip(lower, upper, strict=True):
         used = inside & (distance > low) & (distance <= high)
-        ends = np.array([np.atleast_2d(own)[:, end[used]] for own in (a, b) for end in (tails, heads)])
+        ends = np.array([np.atleast_2d(field)[:, end[used]] for field in (a, b) for end in (tails, heads)])
         known = ~np.isnan(ends[[0, 3]] if one_sided else ends).any(0)
         yield np.broadcast_to(distance[used], known.shape)[known], ends[:, known]
 
@@ -67,8 +67,8 @@ def test_jura_cross_variograms_agree_with_gstat(jura, reference):
     found = jura.krig.variogram(np.append(0, np.arange(1, 11) * 0.2 + 0.00005))
     assert found.gamma.dims == ("first", "second", "lag")
     for names, table in reference("jura_cross_variogram").groupby("variables"):
-        own = found.sel(first=names.split(".")[0], second=names.split(".")[-1])
-        agree([own.distance, own.gamma], table[["distance", "gamma"]].T, 1e-8)
+        pair = found.sel(first=names.split(".")[0], second=names.split(".")[-1])
+        agree([pair.distance, pair.gamma], table[["distance", "gamma"]].T, 1e-8)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -89,7 +89,7 @@ def test_random_options_match_brute_force(seed):
         "estimator": estimator,
         **cone,
     }
-    pooled, apart = (samples.krig.variogram(6, pool=own, **options) for own in (True, False))
+    pooled, apart = (samples.krig.variogram(6, pool=pool, **options) for pool in (True, False))
     assert apart.gamma.dims == ("time", "direction", "lag")
     for position, direction in enumerate(directions):
         check(pooled.isel(direction=position), places, stack, estimator=estimator, direction=direction, **cone)
@@ -108,9 +108,15 @@ def test_gappy_rasters_have_the_pairs_of_brute_force(lazy):
     )
     for direction in (0, 45, 120):
         for second, other in (("a", a), ("b", b)):
-            own = found.sel(first="a", second=second, direction=direction)
+            pair = found.sel(first="a", second=second, direction=direction)
             check(
-                own, cells(grid), a.reshape(2, -1), other.reshape(2, -1), direction=direction, tolerance=45, bandwidth=4
+                pair,
+                cells(grid),
+                a.reshape(2, -1),
+                other.reshape(2, -1),
+                direction=direction,
+                tolerance=45,
+                bandwidth=4,
             )
 
 
@@ -188,7 +194,7 @@ def test_cross_covariograms_match_brute_force(direction, mean, raster):
     for lag, (_, (tail, _, _, head)) in enumerate(
         brute_force(places, a, b, [0, 25], [25, 45], direction, one_sided=True)
     ):
-        tail, head = (own - (own.mean() if mean is None else 0) for own in (tail, head))
+        tail, head = (ends - (ends.mean() if mean is None else 0) for ends in (tail, head))
         agree(
             [found.covariance[lag], found.correlation[lag]],
             [np.mean(tail * head), tail @ head / np.sqrt((tail @ tail) * (head @ head))],

@@ -170,11 +170,11 @@ def test_standard_errors_match_the_scatter_of_repeated_fields(method, size):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", KrigWarning)
         fits = [
-            own.krig.variogram(12, max_lag=36).krig.fit("spherical", method=method)
-            for own in replicates(model, 40, size)
+            field.krig.variogram(12, max_lag=36).krig.fit("spherical", method=method)
+            for field in replicates(model, 40, size)
         ]
-    stated = np.median([list(own.report.standard_errors.values()) for own in fits], axis=0)
-    np.testing.assert_allclose(stated / np.std([parameters(own) for own in fits], axis=0), 1, atol=0.35)
+    stated = np.median([list(fit.report.standard_errors.values()) for fit in fits], axis=0)
+    np.testing.assert_allclose(stated / np.std([parameters(fit) for fit in fits], axis=0), 1, atol=0.35)
 
 
 @pytest.mark.slow
@@ -236,7 +236,7 @@ def test_coregionalization_is_recovered_in_very_different_units(count):
     values = np.einsum("sij,sjtn,i->itn", mixes, np.array(fields), scales)
     values[0, :, 100:] = np.nan
     model = (
-        xr.Dataset({f"v{n}": points(places, own) for n, own in enumerate(values)})
+        xr.Dataset({f"v{n}": points(places, variable) for n, variable in enumerate(values)})
         .krig.variogram()
         .krig.fit("exponential")
     )

@@ -71,9 +71,9 @@ def test_standard_errors_match_the_scatter_of_repeated_fields():
     model = Nugget(0.3) + Exponential(1, 7)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", KrigWarning)
-        fits = [own.krig.fit("exponential", anisotropy=False) for own in points(*field(model, 300, draws=50))]
-    stated = np.median([list(own.report.standard_errors.values()) for own in fits], axis=0)
-    np.testing.assert_allclose(stated / np.std([parameters(own) for own in fits], axis=0), 1, atol=0.3)
+        fits = [draw.krig.fit("exponential", anisotropy=False) for draw in points(*field(model, 300, draws=50))]
+    stated = np.median([list(fit.report.standard_errors.values()) for fit in fits], axis=0)
+    np.testing.assert_allclose(stated / np.std([parameters(fit) for fit in fits], axis=0), 1, atol=0.3)
 
 
 @pytest.mark.slow
@@ -102,7 +102,7 @@ def test_few_samples_fall_back_on_something_sensible(size):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         estimate, variance = both(points(places, values).krig.predict(points(survey(50, 3)[0])))
-    assert any("too few" in str(own.message) for own in caught) == (size < 10)
+    assert any("too few" in str(warning.message) for warning in caught) == (size < 10)
     assert values.min() - 0.2 <= estimate.min() <= estimate.max() <= values.max() + 0.2
     assert 0.3 < variance.mean() / values.var(ddof=1) < 3
 

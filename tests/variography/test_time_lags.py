@@ -24,15 +24,20 @@ def by_pairs(sites, values, spans, power=2):
     distances, days, out = np.hypot(lags[:, 0], lags[:, 1]), np.abs(lags[:, 2]), []
     for early, late in spans:
         for near, far in zip([-1, *EDGES], EDGES, strict=False):
-            own = (distances > near) & (distances <= far) & (days > early) & (days <= late) & ~np.isnan(changes)
+            inside = (distances > near) & (distances <= far) & (days > early) & (days <= late) & ~np.isnan(changes)
             out.append(
-                [own.sum(), *(column[own].mean() if own.any() else np.nan for column in (distances, days, changes))]
+                [
+                    inside.sum(),
+                    *(column[inside].mean() if inside.any() else np.nan for column in (distances, days, changes)),
+                ]
             )
     return np.transpose(out)
 
 
 def columns(vario):
-    return np.array([own.values.ravel() for own in (vario.pairs, vario.distance, vario.time_distance, 2 * vario.gamma)])
+    return np.array(
+        [column.values.ravel() for column in (vario.pairs, vario.distance, vario.time_distance, 2 * vario.gamma)]
+    )
 
 
 def test_gstats_variogram(reference):
