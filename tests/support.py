@@ -10,6 +10,7 @@ import pyproj
 import pytest
 import xarray as xr
 from scipy import special
+from scipy.spatial.distance import cdist
 
 SHARED = Path(os.environ.get("XKRIG_SHARED", Path(__file__).parents[2] / "shared"))
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -63,7 +64,7 @@ def earth_centred(places):
 
 def rotated(lags, part):
     """Lags (..., axis) along the major, minor and third axes, each over its ratio, by three turns."""
-    east, north, up = np.moveaxis(np.pad(lags, [(0, 0)] * (lags.ndim - 1) + [(0, 3 - lags.shape[-1])]), -1, 0)
+    east, north, up = np.moveaxis(lags @ np.eye(lags.shape[-1], 3), -1, 0)
     azimuth, dip, rake = np.radians([part.azimuth, getattr(part, "dip", 0), getattr(part, "rake", 0)])
     ahead, right = (east * np.sin(azimuth) + north * np.cos(azimuth), east * np.cos(azimuth) - north * np.sin(azimuth))
     ahead, up = ahead * np.cos(dip) - up * np.sin(dip), ahead * np.sin(dip) + up * np.cos(dip)
@@ -72,12 +73,11 @@ def rotated(lags, part):
 
 
 def gamma(model, a, b, nugget=True):
-    lags = a[:, None] - b
-    if lags.shape[-1] > 3:  # Only isotropic models are tried with more axes.
-        lags = np.linalg.norm(lags, axis=-1, keepdims=True)
-    total = model.nugget * ((np.abs(lags).sum(-1) > 0) if nugget else np.ones(lags.shape[:2]))
+    distances = cdist(a, b)
+    total = model.nugget * ((distances > 0) if nugget else np.ones(distances.shape))
     for part in model.structures:
-        r = np.linalg.norm(rotated(lags, part), axis=-1) / part.range
+        # Only isotropic models are tried with more than three axes.
+        r = (distances if a.shape[1] > 3 else cdist(rotated(a - a[0], part), rotated(b - a[0], part))) / part.range
         total = total + part.psill * np.where(r > 0, SHAPES[part.family](np.where(r > 0, r, 1), part), 0)
     return total
 
@@ -92,23 +92,22 @@ def krige(model, places, values, targets, *, mean=None, drift=None, noise=0.0, b
     top, variogram = 0.0 if mean is None else model.sill, gamma
     if model.time_parts:
         variogram = lambda model, a, b, _=None: time_gamma(model, a, b)  # noqa: E731
+    offsets = np.zeros((1, places.shape[1])) if block is None else block
     whole = top - variogram(model, places, places) + np.diag(noise)
+    sides = top - np.mean([variogram(model, places, targets + offset, block is None) for offset in offsets], axis=0)
+    prior = top - variogram(model, offsets, offsets, block is None).mean()
+    columns, wanted = np.ones((len(places), int(mean is None))), np.ones((len(targets), int(mean is None)))
+    if drift is not None:
+        columns, wanted = np.column_stack([columns, drift[0]]), np.column_stack([wanted, drift[1]])
+    matrix = np.block([[whole, columns], [columns.T, np.zeros((wanted.shape[1],) * 2)]])
+    sides = np.vstack([sides, wanted.T])
     for position, target in enumerate(targets):
         used = np.arange(len(places)) if choose is None else choose(target)
-        if not len(used):
-            continue
-        support = target[None] if block is None else target + block
-        side = top - variogram(model, places[used], support, block is None).mean(1)
-        prior = top - variogram(model, support, support, block is None).mean()
-        columns, wanted = np.ones((len(used), int(mean is None))), np.ones(int(mean is None))
-        if drift is not None:
-            columns, wanted = (np.column_stack([columns, drift[0][used]]), np.append(wanted, drift[1][position]))
-        matrix = np.block([[whole[np.ix_(used, used)], columns], [columns.T, np.zeros((wanted.size,) * 2)]])
-        weights = np.linalg.solve(matrix, np.append(side, wanted))
-        out[:, position] = (
-            (mean or 0) + weights[: len(used)] @ (values[used] - (mean or 0)),
-            prior - weights @ np.append(side, wanted),
-        )
+        if len(used):
+            rows = np.append(used, np.arange(len(places), len(matrix)))
+            weights = np.linalg.solve(matrix[np.ix_(rows, rows)], sides[rows, position])
+            estimate = (mean or 0) + weights[: len(used)] @ (values[used] - (mean or 0))
+            out[:, position] = estimate, prior - weights @ sides[rows, position]
     return out
 
 
@@ -117,13 +116,11 @@ def nearest(places, count, ellipse=None, radius=np.inf, sectors=1, least=1):
 
     def choose(target):
         lags = places - target if ellipse is None else rotated(places - target, ellipse)[:, [1, 0, 2]]
-        squares = (lags**2).sum(1)
-        sector = (
-            np.round(np.degrees(np.arctan2(lags[:, 0], lags[:, min(1, lags.shape[1] - 1)])), 9) % 360 // (360 / sectors)
-        )
-        order = [i for i in np.argsort(squares, kind="stable") if squares[i] <= radius**2]
-        used = [i for number in range(sectors) for i in [j for j in order if sector[j] == number][: count // sectors]]
-        return np.array(used if len(used) >= least else [], int)
+        squares, azimuths = (lags**2).sum(1), np.degrees(np.arctan2(lags[:, 0], lags[:, min(1, lags.shape[1] - 1)]))
+        order = np.argsort(squares, kind="stable")[: np.sum(squares <= radius**2)]
+        sector = np.round(azimuths[order], 9) % 360 // (360 / sectors)
+        used = np.concatenate([order[sector == number][: count // sectors] for number in range(sectors)])
+        return used if len(used) >= least else used[:0]
 
     return choose
 
@@ -148,8 +145,9 @@ def both(result, name="z"):
 
 def agree(found, expected, tolerance=1e-9, *, gaps=False):
     """Equal within the tolerance. NaN agrees with NaN only if `gaps` are expected, and never everywhere."""
+    found = np.asarray(found, float)  # A lazy one is computed once.
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance, equal_nan=gaps)
-    assert not np.isnan(np.asarray(found, float)).all(), "There is no number to compare."
+    assert not np.isnan(found).all(), "There is no number to compare."
 
 
 @contextlib.contextmanager

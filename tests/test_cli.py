@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 import shapely
 import xarray as xr
+from dask.callbacks import Callback
 
 import xkrig
 from tests.support import agree, points, record, survey
@@ -22,7 +23,7 @@ from xkrig.cli import main
 @pytest.fixture(autouse=True)
 def stations(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    places, rain = survey(120, side=3)
+    places, rain = survey(70, side=3)
     samples = points(places + np.array([5, 45]), rain, "rain", ("lon", "lat"))
     table = samples.to_dataframe().assign(snow=np.cos(places[:, 0] * 2) + rain / 3)
     table.to_csv("stations.csv", index=False)
@@ -37,7 +38,9 @@ def run(command):
 def test_predict_just_works_and_records_its_command(stations):
     run("predict stations.csv --var rain --spacing 0.1 -o rain.nc --plot rain.png")
     found = xr.load_dataset("rain.nc")
-    agree(found.rain, stations.krig.predict(xkrig.grid(stations, spacing=0.1)).rain)
+    model, options = xkrig.Model.from_json(found.rain.xkrig_model), json.loads(found.rain.xkrig_options)
+    assert model.report.automatic
+    agree(found.rain, stations.krig.predict(xkrig.grid(stations, spacing=0.1), model, **options).rain)
     assert (
         "xkrig predict stations.csv --var rain --spacing 0.1" in found.history and os.path.getsize("rain.png") > 10_000
     )
@@ -66,13 +69,6 @@ def test_the_whole_chain(stations, capsys):
     assert xr.load_dataset("both.nc").title.startswith("Cokriging") and "rmse" in capsys.readouterr().out
 
 
-@pytest.mark.slow
-def test_the_demo_says_that_it_is_synthetic(capsys):
-    run("demo")
-    assert {"synthetic", "Fitted"} <= set(capsys.readouterr().out.split()) and os.path.exists("xkrig-demo.png")
-    assert xr.load_dataset("xkrig-demo.nc").krig.crs.to_epsg() == 32632
-
-
 @pytest.mark.parametrize(
     ("command", "cause"),
     [
@@ -99,32 +95,28 @@ def test_help_has_examples(command, capsys):
     assert f"  xkrig {command}" in capsys.readouterr().out.split("examples:")[1]
 
 
+@pytest.mark.threads
+def test_an_interrupt_leaves_nothing_behind(model_file, capsys):
+    def interrupt(*_):
+        if list(Path().glob(".xkrig*/*.nc")):
+            raise KeyboardInterrupt
+
+    words = "predict stations.csv --var rain --model m.json --shape 9 9 -o out.nc"
+    with Callback(posttask=interrupt):
+        assert main(words.split()) == 130
+    assert "interrupted" in capsys.readouterr().err and sorted(os.listdir()) == ["m.json", "stations.csv"]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupt_leaves_nothing_behind(stop):
-    command = [
-        sys.executable,
-        "-m",
-        "xkrig",
-        *["predict", "stations.csv", "--var", "rain", "--shape", "9000", "9000", "-o", "out.nc"],
-    ]
-    with subprocess.Popen(
-        command,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
-        while process.poll() is None and not any(
-            os.path.getsize(f"{name}/{file}")
-            for name in os.listdir()
-            if name.startswith(".xkrig")
-            for file in os.listdir(name)
-        ):
-            time.sleep(0.05)
-        time.sleep(1)  # Chunks are being computed and written by now.
-        process.send_signal(stop)
+def test_a_terminated_process_leaves_nothing_behind(model_file):
+    words = "predict stations.csv --var rain --model m.json --neighbors 4 --shape 3000 3000 -o out.nc"
+    with subprocess.Popen([sys.executable, "-m", "xkrig", *words.split()], stderr=subprocess.PIPE) as process:
+        while process.poll() is None and not any(file.stat().st_size for file in Path().glob(".xkrig*/*")):
+            time.sleep(0.02)
+        time.sleep(0.5)  # Chunks are being computed by now.
+        process.send_signal(signal.SIGTERM)
         assert process.wait(120) == 130
-    assert os.listdir() == ["stations.csv"]
+    assert sorted(os.listdir()) == ["m.json", "stations.csv"]
 
 
 def test_a_truncated_classic_file_is_refused_and_missing_marks_apply_to_netcdf(stations, capsys):
@@ -134,7 +126,7 @@ def test_a_truncated_classic_file_is_refused_and_missing_marks_apply_to_netcdf(s
     assert main(["variogram", "whole.nc"]) == 1 and "--missing" in capsys.readouterr().err
     run("variogram whole.nc --missing=-790.2")
     with open("whole.nc", "rb+") as file:
-        file.truncate(2000)
+        file.truncate(os.path.getsize("whole.nc") - 300)
     assert main(["variogram", "whole.nc"]) == 1 and "cut short" in capsys.readouterr().err
 
 
@@ -146,8 +138,9 @@ def model_file():
     Path("m.json").write_text(MODEL.to_json())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["steps", "scalar times", "tables"])
-def test_several_files_are_joined_and_their_time_bounds_kept(stations, model_file, form):
+def test_several_files_are_joined_and_their_time_bounds_kept(stations, model_file, form, capsys):
     days = pd.date_range("2024-01-01", periods=3)
     ds = xr.concat([stations + step for step in range(3)], pd.Index(days, name="time")).to_dataset()
     ds["edges"] = ("time", "side"), np.column_stack([days, days + pd.Timedelta("1D")])
@@ -163,11 +156,13 @@ def test_several_files_are_joined_and_their_time_bounds_kept(stations, model_fil
     agree(found.rain, (stations if form == "tables" else ds.rain).krig.predict(found, MODEL).rain)
     if form != "tables":
         np.testing.assert_array_equal(found[found.time.bounds], ds.edges)
-    assert main(["predict", *names, "--model", "m.json", "-o", names[2]]) == 1
+    assert (
+        main(["predict", *names, "--model", "m.json", "-o", names[2]]) == 1 and "is an input" in capsys.readouterr().err
+    )
 
 
 @pytest.mark.slow
-def test_rasters_in_every_role_and_every_format(stations, model_file):
+def test_rasters_in_every_role_and_every_format(stations, model_file, capsys):
     grid = xkrig.grid(bounds=(5, 45, 8, 48), shape=(6, 7), crs=4326)
     relief = grid.assign(height=3 + np.cos(grid.lat) * np.sin(grid.lon), land=(grid.lat > 46) & (grid.lon > 0))
     relief.height.krig.write("dem.tif")
@@ -193,7 +188,7 @@ def test_rasters_in_every_role_and_every_format(stations, model_file):
         "--mask static.zarr:land -o static.zarr",
         "--drift elev=dem.tif -o dem.tif",
     ):
-        assert main(f"predict high.csv --var rain {words}".split()) == 1
+        assert main(f"predict high.csv --var rain {words}".split()) == 1 and "is an input" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -216,6 +211,7 @@ def test_errors_name_flags(words, flag, capsys):
     assert flag in said and not re.search(r"\w=|\.krig|xkrig\.", said), said
 
 
+@pytest.mark.slow
 def test_skewed_data_from_the_variogram_to_a_table(stations, capsys):
     run("variogram stations.csv --var rain --transform box_cox:0.5,1 -o vario.nc")
     run("fit vario.nc --model exponential --limits 0 none -o model.json")

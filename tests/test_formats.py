@@ -38,6 +38,7 @@ def test_a_fitted_model_keeps_its_report(folder):
     assert json.loads(stored(folder, "fitted_model").to_json())["report"].items() >= written.items()
 
 
+@pytest.mark.slow
 def test_a_variogram_can_still_be_fitted(folder):
     model = xr.load_dataset(folder / "variogram.nc").krig.fit("spherical", method="wls")
     lags = np.linspace(50, 600, 12)
@@ -91,6 +92,7 @@ def test_a_transform_and_limits_still_give_their_map(name):
     agree(again([5, 30]), model([5, 30]), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_model_and_a_variogram_of_space_and_time():
     folder = FIXTURES / "format_2"
     result, samples, vario = (

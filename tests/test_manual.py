@@ -1,17 +1,21 @@
 """The code of the manual and the examples runs, and its table of conversions is right."""
 
 import ast
+import contextlib
+import copy
+import functools
 import itertools
 import math
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
+import distributed
 import numpy as np
 import pytest
 import xarray as xr
@@ -26,6 +30,8 @@ PAGES = sorted(
     for page in (ROOT / "docs").glob("*.md")
     if re.search("```(python|sh)\n", page.read_text("utf-8")) and page.stem != "performance"
 )
+# Masks and selections, a search that may find nothing, bins that may be empty, and a raster that is yet to be filled.
+MAY_HAVE_GAPS = r"mask=|\.where\(|radius=|variogram\(|scene\.zarr"
 CONVERSIONS = re.findall(
     r"^\| (gstat|PyKrige|GSTools|scikit-gstat) \| `(.*)` \| `(.*)` \|$",
     (ROOT / "docs/conventions.md").read_text("utf-8"),
@@ -41,8 +47,16 @@ def blocks(path, language):
 def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    yield
-    plt.close("all")
+
+
+def check_result(made, statement):
+    """No value is infinite or a negative variance, and none is missing unless the statement has a reason."""
+    for name, variable in (made if isinstance(made, xr.Dataset) else {made.name: made}).items():
+        if variable.dtype.kind == "f":
+            values, where = variable.values, f"{name} of {statement}"
+            assert name == "practical_range" or not np.isinf(values).any(), where
+            assert np.isnan(values).mean() <= (0.7 if re.search(MAY_HAVE_GAPS, statement) else 0), where
+            assert not (str(name).endswith("_variance") and (values < 0).any()), where
 
 
 def run_block(code, names):
@@ -55,27 +69,58 @@ def run_block(code, names):
             exec(compile(ast.Module([statement], []), "<manual>", "exec"), names)
         for made in [*shown, *(value for name, value in names.items() if value is not before.get(name))]:
             if isinstance(made, xr.Dataset | xr.DataArray):
-                variables = made.compute().data_vars.values() if isinstance(made, xr.Dataset) else [made.compute()]
-                assert all(variable.notnull().any() for variable in variables), ast.unparse(statement)
+                check_result(made.compute(), ast.unparse(statement))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES)
-def test_page(page):
-    names, path = {}, ROOT / "docs" / page
-    for block in blocks(ROOT / "docs/index.md", "python") if page != "index.md" else ():
-        exec(block, names)
+def run_page(page, names):
+    path = ROOT / "docs" / page
     commands = [shlex.split(line)[1:] for line in "".join(blocks(path, "sh")).splitlines() if line]
     code = "".join(blocks(path, "python"))
     outputs = re.findall(r'(?:to_netcdf|to_zarr|to_csv|savefig|write)\("(.*?)"', code)
     outputs += [after for words in commands for flag, after in itertools.pairwise(words) if flag in ("-o", "--plot")]
-    for output in outputs:  # The quick start may have written it.
-        Path(output).unlink(missing_ok=True)
     run_block(code, names)
     assert all(main([*words, "--traceback"]) == 0 for words in commands)
     assert [output for output in outputs if not os.path.getsize(output)] == []
 
 
+@pytest.fixture(scope="module")
+def quick_start(tmp_path_factory):
+    """The folder and the names that the first page leaves for all others."""
+    with contextlib.chdir(folder := tmp_path_factory.mktemp("quick start")):
+        run_page("index.md", names := {})
+    return folder, names
+
+
+@pytest.mark.slow
+def test_the_quick_start_maps_its_gauges(quick_start):
+    names = quick_start[1]
+    assert names["scores"].rmse < 0.7 * names["rain"].std() and 0.9 < names["scores"].coverage < 0.99
+    assert (
+        xr.corr(names["result"].rain.sel(x=names["rain"].x, y=names["rain"].y, method="nearest"), names["rain"]) > 0.9
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if page not in ("index.md", "command-line.md")])
+def test_page(page, quick_start, monkeypatch):
+    # Worker processes take seconds to start, and test_cluster.py has them.
+    monkeypatch.setattr(distributed, "Client", functools.partial(distributed.Client, processes=False))
+    names = quick_start[1]
+    run_page(page, names | {"random": copy.deepcopy(names["random"])})
+
+
+@pytest.mark.slow
+def test_the_page_of_commands_and_its_demo_says_that_it_is_synthetic(quick_start, capsys, override):
+    override("demo gauges", 150)
+    shutil.copy(quick_start[0] / "gauges.csv", ".")
+    run_page("command-line.md", {})
+    assert {"synthetic", "Fitted"} <= set(capsys.readouterr().out.split()) and os.path.exists("xkrig-demo.png")
+    assert xr.load_dataset("xkrig-demo.nc").krig.crs.to_epsg() == 32632
+    for file in ("xkrig-demo.nc", "rain.nc", "filled.nc", "wet.nc", "members.nc"):
+        check_result(xr.load_dataset(file), file)
+
+
+@pytest.mark.slow
 def test_readme():
     places, values = survey(80, side=2)
     points(places, np.array([values, values**2]), "rain", ("lon", "lat")).rename(point="station").to_netcdf(
@@ -83,7 +128,11 @@ def test_readme():
     )
     (block,) = blocks(ROOT / "README.md", "python")
     exec(block, {})
-    assert os.path.exists("rain.nc")
+    check_result(written := xr.load_dataset("rain.nc"), "rain.nc")
+    at_stations = written.rain[0].interp(
+        lon=xr.Variable("station", places[:, 0]), lat=xr.Variable("station", places[:, 1])
+    )
+    assert xr.corr(at_stations, xr.DataArray(values, dims="station")) > 0.9
 
 
 def test_the_gallery_has_every_script():
@@ -131,15 +180,36 @@ def test_conversion(package, theirs, ours):
     agree(model(lags, azimuth=azimuth), expected, 1e-6)
 
 
+@pytest.fixture
+def run_example(monkeypatch):
+    """A function that runs a script as the shell would, and gives its names."""
+
+    def run_example(script, *arguments):
+        monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
+        return runpy.run_path(str(ROOT / "examples" / f"{script}.py"), run_name="__main__")
+
+    return run_example
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("script", "data", "output"),
-    [
-        ("covariance_matching", None, "covariance-matching.png"),
-        ("alps_uplift", "data/points/alps-gps-velocity.csv.xz", "alps-uplift.nc"),
-        ("jura_study", "data/points", "jura-swaths.png"),
-    ],
-)
-def test_example(script, data, output):
-    subprocess.run([sys.executable, ROOT / "examples" / f"{script}.py", *([shared(data)] if data else [])], check=True)
-    assert os.path.exists(output)
+def test_the_matching_example_restores_the_variance(run_example):
+    profile = run_example("covariance_matching")["profile"]
+    assert profile["collocation"].std() < profile["matched"].std() < profile["observed"].std()
+    assert xr.corr(profile["matched"], profile["true"]) > 0.8 and os.path.getsize("covariance-matching.png")
+
+
+@pytest.mark.slow
+def test_the_alps_rise_faster_than_the_po_plain(run_example):
+    run_example("alps_uplift", shared("data/points/alps-gps-velocity.csv.xz"))
+    check_result(written := xr.load_dataset("alps-uplift.nc"), "alps-uplift.nc")
+    assert written.uplift.interp(lon=8.5, lat=46.5) > written.uplift.interp(lon=11.5, lat=45) + 1
+
+
+@pytest.mark.slow
+def test_the_jura_study_is_reproduced(run_example):
+    names = run_example("jura_study", shared("data/points"))
+    for row, expected in names["PAPER"].items():
+        tolerance = {"rtol": 0.025} if "mean" in row else {"atol": 0.03}
+        np.testing.assert_allclose(names["found"].loc[row], expected, **tolerance)
+    assert all(xr.corr(swath.estimate, swath.observed) > 0.9 for swath in names["swaths"].values())
+    assert os.path.getsize("jura-swaths.png")

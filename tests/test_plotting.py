@@ -15,22 +15,18 @@ from xkrig.plotting.cells import places_of
 MODEL = xkrig.Nugget(0.1) + xkrig.Spherical(1, 50, azimuth=90, ratio=0.5)
 
 
-@pytest.fixture(autouse=True)
-def closed():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture
 def rain():
     return points(*survey(90), "rain").assign_attrs(units="mm").krig.locate(crs=32632)
 
 
 def labels(figure):
-    figure.canvas.draw()
+    figure.set_layout_engine("none")  # Laying out takes most of the time, and moves no label.
+    figure.draw_without_rendering()
     return {text for ax in figure.axes for text in (ax.get_xlabel(), ax.get_ylabel())}
 
 
+@pytest.mark.slow
 def test_variograms_show_the_model_by_direction_and_the_pairs(rain):
     vario = rain.krig.variogram(directions=[0, 90])
     figure = vario.krig.plot(MODEL)
@@ -93,6 +89,7 @@ def test_a_region_across_a_seam_is_one_piece(form, longitudes, centre):
     assert isinstance(ax.collections[0], QuadMesh) == (form != "points")
 
 
+@pytest.mark.slow
 def test_a_global_grid_keeps_its_seam_and_has_cells_where_it_tears():
     longitudes = np.arange(5.0, 360, 10)
     agree(region("rectilinear", longitudes).krig.plot().axes[0].get_xlim(), [0, 360])
@@ -161,6 +158,7 @@ def test_samples_lie_on_a_map_whose_axes_are_other_angles(crs, unit, size, shown
     assert ax.get_xlabel().endswith(shown)
 
 
+@pytest.mark.slow
 def test_quantiles_share_their_colours_and_a_validation_shows_its_pit(rain):
     result = rain.krig.predict(xkrig.grid(rain, shape=(6, 7)), MODEL, quantiles=[0.05, 0.95], thresholds=[3]).compute()
     maps = {ax.get_title(): ax.collections[0] for ax in result.krig.plot().axes if ax.get_title()}
@@ -204,6 +202,7 @@ def test_regions_are_drawn_as_their_shapes(rain):
     agree(means.krig.plot(regions=labels).axes[0].collections[0].get_array(), means.rain.sel(region=labels))
 
 
+@pytest.mark.slow
 def test_a_regions_title_goes_on_its_own_panel_and_ticks_are_short():
     places, values = survey(30)
     days = points(5e6 + 1e3 * places, np.array([values] * 9)).assign_coords(time=xr.date_range("2024-06-01", periods=9))

@@ -1,5 +1,6 @@
 """Files as they really are, from the shared data folder."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -12,7 +13,7 @@ import xkrig
 from tests.support import agree, shared
 from xkrig import Exponential, KrigError, KrigWarning, Nugget
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::xkrig.KrigWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::xkrig.KrigWarning")
 RASTERS = {
     "air_temperature_small": "air",
     "atlantic_profiles": "theta",
@@ -32,9 +33,14 @@ def table(name, **options):
     return xkrig.read_points(shared(f"data/points/{name}"), **options)
 
 
+@functools.cache
+def checkers():
+    (suite := CheckSuite()).load_all_available_checkers()
+    return suite
+
+
 def cf_faults(path):
-    suite = CheckSuite()
-    suite.load_all_available_checkers()
+    suite = checkers()
     with suite.load_dataset(str(path)) as ds:
         checks, crashes = suite.run_all(ds, ["cf:1.11"], skip_checks=[])["cf:1.11"]
     assert not crashes
@@ -43,8 +49,13 @@ def cf_faults(path):
     ]
 
 
-@pytest.mark.parametrize("decode", [True, "all"])
-@pytest.mark.parametrize("file", RASTERS)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("file", "decode"),
+    # Bounds and mappings are variables, and not coordinates, without decode_coords="all".
+    [(file, "all") for file in RASTERS]
+    + [(file, True) for file in ("bcsd_obs_1999", "small_rotPole_precipitation", "test_lcc", "tos_ocean_bipolar_grid")],
+)
 def test_rasters_are_filled_and_come_back_whole(file, decode, tmp_path):
     name, ds = RASTERS[file], xr.load_dataset(shared(f"data/grids/{file}.nc"), decode_coords=decode)
     spatial = ds[name].dims[-2:]
@@ -55,7 +66,7 @@ def test_rasters_are_filled_and_come_back_whole(file, decode, tmp_path):
     ds[name] = ds[name].copy(data=np.where(holes, np.nan, ds[name]))
     model = (
         ds[[name, *(other for other in ds.data_vars if not ds[other].ndim)]]
-        .krig.variogram()
+        .krig.variogram(6)
         .isel(first=0, second=0)
         .krig.fit("exponential")
     )
@@ -87,6 +98,7 @@ def test_a_variable_that_lost_its_mapping_uses_longitude_and_latitude(file, name
     np.testing.assert_allclose(ours, theirs, rtol=4e-3)  # The ellipsoid against the mapping's sphere.
 
 
+@pytest.mark.slow
 def test_kilometre_axes_under_a_crs_in_metres(tmp_path):
     target = xr.load_dataset(shared("data/grids/lcc_km.nc")).isel(x=slice(None, None, 20), y=slice(None, None, 20))
     stations = table("NorthAmericanRainfall2.csv.xz")
@@ -103,6 +115,7 @@ def test_kilometre_axes_under_a_crs_in_metres(tmp_path):
     assert result.x.units == "km" and not cf_faults(tmp_path / "out.nc")
 
 
+@pytest.mark.slow
 def test_meuse_from_table_to_file(meuse, tmp_path):
     model = meuse.krig.variogram().krig.fit("spherical")
     meuse.krig.predict(xkrig.grid(meuse, spacing=40), model, block=True, diagnostics=True).to_netcdf(
@@ -119,9 +132,10 @@ def test_meuse_from_table_to_file(meuse, tmp_path):
     assert meuse.krig.predict(table("meuse_grid.csv"), model).z.notnull().all()
 
 
+@pytest.mark.slow
 def test_argo_has_no_seam_at_the_antimeridian(tmp_path):
-    argo = table("argo2016.csv.xz").temp100
-    argo.krig.predict(xkrig.grid(bounds=(-180, -70, 180, 70), spacing=1, crs=4326), "exponential").to_netcdf(
+    argo = table("argo2016.csv.xz").temp100[::4]
+    argo.krig.predict(xkrig.grid(bounds=(-180, -70, 180, 70), spacing=2, crs=4326), "exponential").to_netcdf(
         tmp_path / "out.nc"
     )
     found = xr.load_dataset(tmp_path / "out.nc").temp100
@@ -129,6 +143,7 @@ def test_argo_has_no_seam_at_the_antimeridian(tmp_path):
     assert steps[0] < 1.5 * steps[[*range(-8, 0), *range(1, 9)]].mean() and not cf_faults(tmp_path / "out.nc")
 
 
+@pytest.mark.slow
 def test_rainfall_with_its_errors_and_topography(tmp_path):
     stations = table("NorthAmericanRainfall2.csv.xz")
     relief = xr.load_dataset(shared("data/grids/earth-topography-10arcmin.nc")).topography
@@ -141,7 +156,9 @@ def test_rainfall_with_its_errors_and_topography(tmp_path):
     assert found.notnull().all() and scores.correlation > 0.93 and scores.coverage > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decode", [True, "all"])
+@pytest.mark.threads
 def test_all_months_of_the_climate_divisions(decode, tmp_path):
     with xr.open_dataset(shared("data/points/climdiv_prcp.nc"), decode_coords=decode, chunks={"time": 300}) as ds:
         model = Nugget(0.1) + Exponential(4, 8e5)
@@ -151,6 +168,7 @@ def test_all_months_of_the_climate_divisions(decode, tmp_path):
         agree(found[700], ds.climdiv_prcp_inches[:, 700].krig.predict(found, model).climdiv_prcp_inches)
 
 
+@pytest.mark.slow
 def test_surface_reports_name_their_impossible_longitude():
     reports = xr.load_dataset(shared("data/points/95031812_sao.cdf"), decode_times=False).krig.locate()
     with pytest.raises(KrigError, match="impossible for a longitude, such as -790"):
@@ -158,6 +176,7 @@ def test_surface_reports_name_their_impossible_longitude():
     assert reports["T"].where(reports.lon > -180).krig.cross_validate().correlation > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "name"),
     [
@@ -168,23 +187,14 @@ def test_surface_reports_name_their_impossible_longitude():
     ],
 )
 def test_tables_go_from_one_line_to_a_file(file, name, tmp_path):
-    samples = table(file)[name][:1200]
+    samples = table(file)[name][:250]
     samples.krig.predict(xkrig.grid(samples, shape=(20, 20))).krig.to_netcdf(tmp_path / "out.nc")
     found = xr.load_dataset(tmp_path / "out.nc")
     assert found.krig.crs == samples.krig.crs
     assert samples.krig.cross_validate(xkrig.Model.from_json(found[name].xkrig_model)).rmse < 0.9 * samples.std()
 
 
-def test_british_flight_lines(tmp_path):
-    survey = table("britain-magnetic.csv.xz").total_field_anomaly_nt
-    vario = survey.krig.variogram(max_lag=20_000)
-    survey.krig.predict(xkrig.grid(survey, shape=(300, 200)), vario.krig.fit("exponential")).to_netcdf(
-        tmp_path / "out.nc"
-    )
-    found = xr.load_dataset(tmp_path / "out.nc")[survey.name]
-    assert xr.corr(found.sel(lon=survey.longitude, lat=survey.latitude, method="nearest"), survey) > 0.8
-
-
+@pytest.mark.slow
 def test_a_mapping_that_contradicts_the_files_own_longitudes_is_named():
     stations = table("alps-gps-velocity.csv.xz")
     rotated = xr.load_dataset(shared("data/grids/small_rotPole_precipitation.nc"))

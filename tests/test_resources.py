@@ -33,6 +33,7 @@ def test_the_limit_of_a_batch_job_counts(line, file, tmp_path, monkeypatch):
     assert limits.memory.__wrapped__() == 123e6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terminal", [True, False])
 def test_a_long_fit_shows_progress_in_a_terminal_and_none_in_a_pipe(terminal, capsys, monkeypatch, tmp_path):
     def until_shown(original=status.tried):

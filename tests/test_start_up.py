@@ -10,10 +10,10 @@ import xkrig
 pytestmark = pytest.mark.slow
 PACKAGE = Path(xkrig.__file__).parent
 
-KRIGE = """
+USE_A_KERNEL = """
 import xarray as xr, xkrig
-samples = xr.DataArray([1.0, 3.0], {"x": [0.0, 2.0]})
-assert abs(samples.krig.predict(xr.Dataset(coords={"x": [1.0]}), xkrig.Linear(1)).estimate.values[0] - 2) < 1e-12
+field = xkrig.random_field(xr.Dataset(coords={"x": range(1000)}), xkrig.Exponential(1, 2), seed=1).field
+assert 0.8 < field.values.std() < 1.2
 """
 
 
@@ -31,5 +31,5 @@ def test_importing_loads_nothing_heavy():
 def test_works_where_no_cache_can_be_written(tmp_path):
     # Permissions do not bind root, so every cache folder is made to fail as a read-only one does.
     refuse = "import tempfile\nasked = []\ndef refuse(*_, **where): asked.append(where); raise PermissionError\n"
-    python(refuse + "tempfile.TemporaryFile = refuse" + KRIGE + "assert asked", NUMBA_CACHE_DIR=str(tmp_path))
+    python(refuse + "tempfile.TemporaryFile = refuse" + USE_A_KERNEL + "assert asked", NUMBA_CACHE_DIR=str(tmp_path))
     assert not list(tmp_path.rglob("*.nb?"))

@@ -30,7 +30,6 @@ FORMS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 @pytest.mark.parametrize("argument", ["mask", "drift", "mean"])
 def test_any_form_of_a_raster_gives_the_same_map(argument, form):
@@ -129,6 +128,7 @@ def test_a_direction_draws_a_warning(name, attributes):
         SAMPLES.rename(name).assign_attrs(attributes).krig.predict(GRID, MODEL)
 
 
+@pytest.mark.slow
 def test_stale_units_are_doubted_beside_dask_backed_samples_too():
     with pytest.warns(KrigWarning, match="is converted, but their numbers agree"):
         SAMPLES.chunk().krig.predict(GRID, MODEL, mean=(RELIEF / 90).assign_attrs(units="K")).compute()

@@ -41,7 +41,6 @@ def test_attributes_beat_names_and_ambiguity_is_refused():
         samples.assign_coords(c=samples.a).krig.variogram()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("crs", "corner"),
     [
@@ -148,6 +147,7 @@ def test_impossible_and_swapped_coordinates_are_named():
         points(places, values, axes=("lon", "lat")).krig.locate(crs=32632)
 
 
+@pytest.mark.slow
 def test_grids():
     grid = xkrig.grid(bounds=(0, 10, 6, 14), shape=(2, 3))
     assert (
@@ -164,14 +164,14 @@ def test_grids():
         spacing=7,
     )
     assert np.ptp(world.lon.values) < 360 and abs(world.lat).max() <= 90
-    for options in (
-        {},
-        {"bounds": (0, 5, 0, 9)},
-        {"bounds": (0, 0, 1, 1), "spacing": 0},
-        {"bounds": (0, 0, 1, 1), "spacing": 1, "shape": (1, 1)},
-        {"bounds": (0, 0, 1, 1), "crs": "nonsense"},
+    for options, cause in (
+        ({}, "needs data to cover"),
+        ({"bounds": (0, 5, 0, 9)}, "each max above its min"),
+        ({"bounds": (0, 0, 1, 1), "spacing": 0}, "spacing must be"),
+        ({"bounds": (0, 0, 1, 1), "spacing": 1, "shape": (1, 1)}, "not both"),
+        ({"bounds": (0, 0, 1, 1), "crs": "nonsense"}, "not a known CRS"),
     ):
-        with pytest.raises(KrigError):
+        with pytest.raises(KrigError, match=cause):
             xkrig.grid(**options)
 
 

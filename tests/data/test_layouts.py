@@ -66,6 +66,7 @@ def test_series_and_profiles(kind, rows, form, tmp_path):
     assert found.z.dims == (name, "point")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["ragged", "padded"])
 def test_series_of_profiles(form):
     owners, days, depths = np.reshape(BOTH, (-1, 2, 3)).transpose(2, 0, 1)

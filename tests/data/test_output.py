@@ -60,7 +60,6 @@ def run(program, *words, text=None):
     return done.stdout
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "target", [GRID, curvilinear(), xkrig.grid(GRID, shape=(4, 5), crs=32632)], ids=["plain", "mesh", "utm"]
 )
@@ -143,8 +142,8 @@ def test_netcdf_and_zarr_hold_everything(suffix, tmp_path):
     whole = (
         stations().chunk(time=(1, 2)).krig.predict(curvilinear(), MODEL, refit=True, diagnostics=True, drift="linear")
     )
-    for _ in range(2):
-        whole.krig.write(path := tmp_path / f"out{suffix}", progress=False)
+    for written in (result(), whole := whole.persist()):  # The second replaces the first.
+        written.krig.write(path := tmp_path / f"out{suffix}", progress=False)
     with xr.open_dataset(path, decode_coords="all") as back:
         xr.testing.assert_equal(back.drop_vars("z_model"), whole.drop_vars("z_model"))
         assert back.z.krig.crs == whole.krig.crs and back.z_model.values.tolist() == whole.z_model.values.tolist()
@@ -187,6 +186,7 @@ def test_a_failure_leaves_the_earlier_output_and_nothing_else(suffix, tmp_path):
     assert {file: file.read_bytes() for file in tmp_path.rglob("*") if file.is_file()} == before
 
 
+@pytest.mark.slow
 def test_zarr_resumes_where_it_stopped_and_only_the_same_call(tmp_path):
     flaky, path = Flaky(), tmp_path / "out.zarr"
     with dask.config.set(scheduler="synchronous"), pytest.raises(KeyboardInterrupt):
@@ -201,19 +201,24 @@ def test_zarr_resumes_where_it_stopped_and_only_the_same_call(tmp_path):
     agree(both(xr.open_zarr(path)), both(result()))
 
 
+def write_resumably(path):
+    stations().krig.predict(GRID, drift=curvilinear().guess, neighbors=9).krig.write(path, resume=True)
+
+
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*are left out")
 def test_a_new_process_knows_its_own_call(tmp_path):
-    code = "import sys; from tests.data.test_output import *; "
-    code += "stations().krig.predict(GRID, drift=curvilinear().guess, neighbors=9).krig.write(sys.argv[1], resume=True)"
-    for seed in "12":
-        subprocess.run(
-            [sys.executable, "-W", "ignore", "-c", code, tmp_path / "out.zarr"],
-            check=True,
-            env=os.environ | {"PYTHONHASHSEED": seed},
-            cwd=Path(__file__).parents[2],
-        )
+    write_resumably(path := tmp_path / "out.zarr")
+    written = {file: file.stat().st_mtime_ns for file in (path / "z").rglob("*")}
+    code = "import sys; from tests.data.test_output import write_resumably; write_resumably(sys.argv[1])"
+    environment = os.environ | {"PYTHONHASHSEED": "random"}
+    subprocess.run(
+        [sys.executable, "-W", "ignore", "-c", code, path], check=True, env=environment, cwd=Path(__file__).parents[2]
+    )
+    assert written and {file: file.stat().st_mtime_ns for file in (path / "z").rglob("*")} == written
 
 
+@pytest.mark.slow
 def test_wrong_places_to_write_are_refused(tmp_path):
     (tmp_path / "mine.zarr").mkdir()
     (tmp_path / "mine.zarr" / "thesis.tex").write_text("years of work")
@@ -233,7 +238,6 @@ def test_wrong_places_to_write_are_refused(tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["in.zarr", "mine.zarr"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("form", ["south first", "north first", "east first", "km"])
 def test_a_geotiff_has_each_step_in_its_place(form, tmp_path):
     rasterio, target = pytest.importorskip("rasterio"), xkrig.grid(GRID, shape=(4, 5), crs=32632)
@@ -289,6 +293,7 @@ def test_cdo_reads_points_and_scalar_coordinates(tmp_path):
     assert {"time", "member", "lon"} <= set(xr.load_dataset(path).z.coords)
 
 
+@pytest.mark.slow
 def test_a_full_disk_keeps_the_finished_chunks(tmp_path, monkeypatch):
     written, put = [], zarr_stores._write_chunk
 
@@ -320,6 +325,7 @@ def test_the_next_write_clears_what_a_killed_one_left_and_spares_a_living_one(tm
         assert left == {scratch.parent.name, unrelated.parent.name, f"{unrelated.parent.name}-killed"}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Consolidated metadata")
 def test_a_store_whose_input_was_changed_in_place_is_not_resumed(tmp_path):
     given, path = result().z.compute().to_dataset().drop_attrs(), tmp_path / "out.zarr"

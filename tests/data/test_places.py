@@ -1,5 +1,7 @@
 """Grid mappings, units and verticals put samples where PROJ, given the same in its own words, puts them."""
 
+import itertools
+
 import cf_units
 import numpy as np
 import pyproj
@@ -49,6 +51,9 @@ PLACE = points([[10, 50]], axes=("lon", "lat"))
 PLANE = xkrig.Linear(1)
 
 
+LENGTHS = [("km", 1e3), ("100 km", 1e5), ("US_survey_feet", 1200 / 3937)]
+
+
 def ruler(x, y, step, unit, mapping):
     """A raster about (x, y) whose variables are its own coordinates."""
     about = {"units": unit} if unit else {}
@@ -65,9 +70,14 @@ def landing(ds, place=PLACE):
     return np.array([found.e.item(), found.n.item()])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("unit", "metres"), [("m", 1), ("km", 1e3), ("100 km", 1e5), ("US_survey_feet", 1200 / 3937)])
-@pytest.mark.parametrize(("name", "parameters", "words"), MAPPINGS, ids=[mapping[2] for mapping in MAPPINGS])
+@pytest.mark.parametrize(
+    ("name", "parameters", "words", "unit", "metres"),
+    [
+        pytest.param(*mapping, *length, id=f"{mapping[2]} in {length[0]}")
+        for mapping, length in zip(MAPPINGS, itertools.cycle(LENGTHS), strict=False)
+    ]
+    + [pytest.param(*mapping, "m", 1, id=f"{mapping[2]} in m") for mapping in MAPPINGS[::6]],
+)
 def test_every_mapping_of_appendix_f_in_any_length(name, parameters, words, unit, metres):
     right = np.array(pyproj.Proj(f"+proj={words} +lon_0=8 +R=6371000 +x_0=4e5 +y_0=-1e5")(10, 50)) / metres
     offsets = {"false_easting": 4e5 / metres, "false_northing": -1e5 / metres}
@@ -77,6 +87,7 @@ def test_every_mapping_of_appendix_f_in_any_length(name, parameters, words, unit
     np.testing.assert_allclose(landing(ds), right, atol=1 / metres)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "radians"), [("rad", 1), ("microradian", 1e-6)])
 def test_scan_angles_as_samples_and_as_target(unit, radians):
     _, parameters, words = MAPPINGS[3]
@@ -102,6 +113,7 @@ def test_what_a_mapping_leaves_open_is_said(parameters, cause):
         assert ruler(0, 0, 1, "km", {"grid_mapping_name": "lambert_azimuthal_equal_area"} | parameters).krig.crs
 
 
+@pytest.mark.slow
 def test_a_sphere_given_by_one_axis_and_a_crs_given_by_its_code():
     sphere = {"grid_mapping_name": "sinusoidal", LON: 0, "semi_major_axis": 6371007.0, "inverse_flattening": 0.0}
     assert ruler(0, 0, 1, "m", sphere).krig.crs.ellipsoid.semi_minor_metre == 6371007

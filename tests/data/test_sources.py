@@ -29,7 +29,6 @@ def days(tmp_path):
     return paths
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("chunks", ["auto", None])
 @pytest.mark.parametrize(
     "select", [lambda ds: ds, lambda ds: ds.z * 2, lambda ds: ds.load(), lambda ds: ds.z.compute() + 1], ids=range(4)

@@ -82,7 +82,6 @@ STORED = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::xarray.SerializationWarning")
 @pytest.mark.parametrize("way", ["netcdf4", "h5netcdf", "scipy", "zarr", "undecoded"])
 @pytest.mark.parametrize(("values", "kind", "attributes", "right"), STORED.values(), ids=STORED)
@@ -117,6 +116,7 @@ def test_undeclared_codes_are_named(code, lazy):
     agree(used(samples([9000.0, 9999, 9500])), [9000, 9999, 9500])
 
 
+@pytest.mark.slow
 def test_nullable_columns_and_quantities_are_numbers():
     table = pd.DataFrame({"x": [0, 10, 20, 35.5], "y": [0, 5, 0, 5.5], "z": [1, 2, None, 4]}).convert_dtypes()
     agree(used(table.to_xarray()), [1, 2, NAN, 4], gaps=True)

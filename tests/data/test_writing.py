@@ -11,6 +11,7 @@ from tests.support import points, survey
 from xkrig import KrigError
 from xkrig.data.outputs import atomic_writes
 
+pytestmark = pytest.mark.threads
 MODEL = xkrig.Exponential(1, 20)
 
 
@@ -46,7 +47,9 @@ def test_a_failure_leaves_the_old_file_and_nothing_else(failure, tmp_path):
 def test_a_full_disk_leaves_the_old_file(tmp_path):
     resource = pytest.importorskip("resource")
     (path := tmp_path / "out.nc").write_text("earlier")
-    command = [sys.executable, "-m", "xkrig", "demo", "-o", path]
+    points(*survey()).to_netcdf(samples := tmp_path / "in.nc")
+    (model := tmp_path / "model.json").write_text(MODEL.to_json())
+    command = [sys.executable, "-m", "xkrig", "predict", samples, "--model", model, "--shape", "300", "300", "-o", path]
     done = subprocess.run(
         command,
         capture_output=True,
@@ -54,7 +57,7 @@ def test_a_full_disk_leaves_the_old_file(tmp_path):
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6)),
     )
     assert done.returncode == 1 and "disk full" in done.stderr and len(done.stderr.splitlines()) == 1
-    assert path.read_text() == "earlier" and os.listdir(tmp_path) == ["out.nc"]
+    assert path.read_text() == "earlier" and sorted(os.listdir(tmp_path)) == ["in.nc", "model.json", "out.nc"]
 
 
 def test_inputs_are_never_overwritten(tmp_path):

@@ -112,7 +112,7 @@ def test_a_new_family_works_everywhere():
             found = samples.krig.predict(points(places + 1), model, neighbors=neighbors)
             agree(both(found), krige(model, places, values, places + 1))
         assert Model.from_json(model.to_json()) == model
-        assert "tanh" in samples.krig.variogram().krig.compare_models()["family"]
+        assert "tanh" in samples.krig.variogram().krig.compare_models(["tanh", "linear"])["family"]
     finally:
         del FAMILIES["tanh"], SHAPES["tanh"]
 

@@ -26,6 +26,7 @@ def test_voronoi_weights_are_the_clipped_areas(domain):
     )
 
 
+@pytest.mark.slow
 def test_grids_repeats_and_gaps():
     places, values = survey(40)
     exact = points(places, values).krig.decluster(domain=(0, 0, 50, 100))
@@ -50,6 +51,7 @@ def test_cell_weights_give_a_cluster_the_weight_of_one_sample():
     agree(points(places, np.ones(10)).krig.decluster("cell", size=20), [0.25] * 3 + [0.25 / 7] * 7)
 
 
+@pytest.mark.slow
 def test_swaths_are_weighted_means_in_strips():
     places, values = survey(80)
     samples, grid = points(places, values), xkrig.grid(bounds=(0, 0, 100, 100), spacing=5)

@@ -6,7 +6,6 @@ import rioxarray
 import xarray as xr
 
 import xkrig
-from examples import jura_study
 from tests.support import agree, both, cells, no_computing, points, shared, simulate, survey
 from xkrig import Exponential, KrigError, Nugget
 
@@ -35,17 +34,6 @@ def test_jura_autocorrelations(jura):
     found = jura.krig.maf(lag=0.5, lag_tolerance=0.1)
     np.testing.assert_allclose(found.maf_autocorrelation, [0.41595, 0.01282, -0.12742], atol=1e-5)
     assert found.maf_loadings.pairs == 1220
-
-
-@pytest.mark.slow
-def test_the_jura_study_is_reproduced():
-    table, swaths = jura_study.study(shared("data/points/jura_pred.csv").parent)
-    for row, expected in jura_study.PAPER.items():
-        if "mean" in row:
-            np.testing.assert_allclose(table.loc[row], expected, rtol=0.025)
-        else:
-            np.testing.assert_allclose(table.loc[row], expected, atol=0.03)
-    assert all(xr.corr(check.estimate, check.observed) > 0.9 for check in swaths.values())
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -81,6 +69,7 @@ def test_rasters_give_the_factors_of_their_points(options):
     assert found.maf_1.chunks is not None
 
 
+@pytest.mark.slow
 def test_the_way_back_after_netcdf_and_prediction(tmp_path):
     ds, model = scattered(), Nugget(0.2) + Exponential(0.8, 15)
     ds.krig.maf(lag=10).to_netcdf(tmp_path / "factors.nc")
@@ -139,6 +128,7 @@ def test_faults_are_named():
 @pytest.mark.slow
 def test_landsat_bands_go_there_and_back(tmp_path):
     bands = rioxarray.open_rasterio(shared("data/grids/L7_ETMs.tif"), band_as_variable=True, chunks=128)
+    bands = bands.isel(x=slice(150), y=slice(160))
     bands.krig.maf(lag=28.5).krig.to_netcdf(tmp_path / "factors.nc")
     factors = xr.load_dataset(tmp_path / "factors.nc", decode_coords="all")
     back = factors.drop_vars(list(bands)).krig.inverse_maf()

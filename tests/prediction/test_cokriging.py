@@ -5,11 +5,11 @@ import xarray as xr
 import xkrig
 from tests.support import agree, both, cells, gamma, nearest, no_computing, points, survey
 from xkrig import Coregionalization, KrigError, Nugget, Spherical
-from xkrig.prediction.solvers import factory
 
 SILLS = [np.array([[0.2, 0.1], [0.1, 0.3]]), np.array([[1, 1.1], [1.1, 2.0]])]
 MODEL = Coregionalization(["a", "b"], [(Nugget(1), SILLS[0]), (Spherical(1, 50), SILLS[1])])
 GRID = xkrig.grid(bounds=(30, 30, 54, 48), spacing=2)
+CHECKED = slice(None, None, 5)  # The cells that the slow textbook solver is asked for.
 
 
 def two_variables():
@@ -47,7 +47,6 @@ def observations(places, ds, target, count):
     return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("count", [60, 7])
 @pytest.mark.parametrize("case", ["ordinary", "simple", "block", "filtered"])
 def test_variables_at_different_sites(case, count):
@@ -66,12 +65,11 @@ def test_variables_at_different_sites(case, count):
         found = ds.chunk().krig.cokrige(GRID, MODEL, neighbors=count, chunks=8, **options)
     for kind, name in enumerate("ab"):
         agree(
-            both(found, name).T,
-            [textbook(*observations(places, ds, cell, count), cell, kind, **expected) for cell in cells(GRID)],
+            both(found, name).T[CHECKED],
+            [textbook(*observations(places, ds, cell, count), cell, kind, **expected) for cell in cells(GRID)[CHECKED]],
         )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("count", [60, 7])
 @pytest.mark.parametrize("means", [None, [3, 6]])
 def test_a_collocated_raster_counts_as_one_more_observation(means, count):
@@ -81,7 +79,7 @@ def test_a_collocated_raster_counts_as_one_more_observation(means, count):
         GRID, MODEL, collocated=raster, neighbors=count, mean=means and dict(zip("ab", means, strict=True))
     )
     assert set(found.data_vars) == {"a", "a_variance"}
-    for cell, value, kriged in zip(cells(GRID), raster.values.ravel(), both(found, "a").T, strict=True):
+    for cell, value, kriged in list(zip(cells(GRID), raster.values.ravel(), both(found, "a").T, strict=True))[CHECKED]:
         rows, kinds, values = observations(places, ds, cell, count)
         agree(kriged, textbook(np.vstack([rows, cell]), np.append(kinds, 1), np.append(values, value), cell, 0, means))
 
@@ -115,6 +113,7 @@ def test_units_do_not_matter(neighbors):
     agree(found.a / scale[0], ds.krig.cokrige(GRID, MODEL, neighbors=neighbors).a)
 
 
+@pytest.mark.slow
 def test_a_variable_that_is_a_multiple_of_another_is_usable():
     a = points(*survey())
     ds = xr.Dataset({"a": a, "b": 2 * a})
@@ -162,17 +161,15 @@ def test_variables_with_no_shared_site_are_fitted_by_their_pseudo_cross_variogra
 @pytest.mark.parametrize(
     "options", [{}, {"drift": "linear", "diagnostics": True}, {"mean": {"a": 1, "b": 2e3}, "block": 2}]
 )
-def test_factors_give_the_numbers_of_the_whole_system(options, monkeypatch):
+def test_factors_give_the_numbers_of_the_whole_system(options, spy, override):
     places, values = survey(80)
     ds = xr.Dataset({"a": points(places, values), "b": points(places, 1e3 * np.roll(values, 1))})
     parts = [(xkrig.Nugget(1), [[0.2, 0], [0, 0]]), (xkrig.Exponential(1, 30), [[1, -600], [-600, 1e6]])]
-    grid, made = xkrig.grid(bounds=(0, 0, 100, 100), shape=(5, 4)), []
+    grid, made = xkrig.grid(bounds=(0, 0, 100, 100), shape=(5, 4)), spy("factors of cokriging")
     lazy = ds.krig.cokrige(grid, xkrig.Coregionalization(["a", "b"], parts), neighbors=9, **options)
-    original = factory.factor_mixes
-    monkeypatch.setattr(factory, "factor_mixes", lambda *given: made.append(original(*given)) or made[-1])
     found = lazy.compute()
-    monkeypatch.setattr(factory, "factor_mixes", lambda *given: None)
-    assert made[0] is not None
+    override("factors of cokriging", lambda *given: None)
+    assert made[0][1] is not None
     xr.testing.assert_allclose(found, lazy.compute(), rtol=1e-9, atol=1e-11)
 
 

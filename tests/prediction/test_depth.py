@@ -50,6 +50,7 @@ def test_tiles_of_close_cells_choose_their_own_neighbours():
     agree(both(profiles().krig.predict(grid, MODEL, neighbors=20)), textbook(PLACES, VALUES.ravel(), cells, 20), 1e-8)
 
 
+@pytest.mark.slow
 def test_every_layout_of_profiles_gives_the_same_map():
     plain = profiles()
     flat = plain.stack(obs=["profile", "depth"]).reset_index("obs", drop=False).drop_vars("profile")
@@ -76,6 +77,7 @@ def test_every_layout_of_profiles_gives_the_same_map():
         agree(both(layout.krig.locate(vertical="depth").krig.predict(GRID, MODEL)), expected)
 
 
+@pytest.mark.slow
 def test_drift_validation_and_filling_see_the_depth():
     east_north = earth_centred(FEET).mean(axis=0)
     level = np.linalg.svd((east_north / [1, 1, 1 - 0.00669437999014])[None])[2][1:]
@@ -94,6 +96,7 @@ def test_drift_validation_and_filling_see_the_depth():
     agree(profiles(np.where(others.reshape(5, 25), VALUES, np.nan)).krig.fill(MODEL).z[:, 3], expected)
 
 
+@pytest.mark.slow
 def test_collocation_has_the_same_distance():
     found = profiles().krig.collocate(GRID, MODEL, full_covariance=True)
     agree(both(found), krige(ROUND, four(PLACES), VALUES.ravel(), four(CELLS), mean=0), 1e-8)
@@ -104,6 +107,7 @@ def test_collocation_has_the_same_distance():
     agree(1e6 * slope, 1e6 * (north - south) / (2 * step * 110_583), 1e-3)
 
 
+@pytest.mark.slow
 def test_pressure_is_a_vertical_whose_unit_a_fitted_model_keeps():
     decibars, pascals = (
         profiles(levels=LEVELS * size, attributes={"units": unit}) for size, unit in ((1, "dbar"), (1e4, "Pa"))
@@ -148,9 +152,9 @@ def test_a_section_is_x_and_the_vertical(drift, tmp_path):
 @pytest.mark.slow
 def test_the_automatic_model_finds_the_mean_profile_and_the_vertical_scale():
     random, levels = np.random.default_rng(1), np.linspace(5, 1500, 12)
-    feet = random.uniform([-60, 5], [-20, 45], (45, 2))
-    places = np.column_stack([np.tile(feet, (12, 1)), levels.repeat(45)])
-    values = 4 + 24 * np.exp(-levels[:, None] / 200) + simulate(ROUND, four(places), 0).reshape(12, 45)
+    feet = random.uniform([-60, 5], [-20, 45], (22, 2))
+    places = np.column_stack([np.tile(feet, (12, 1)), levels.repeat(22)])
+    values = 4 + 24 * np.exp(-levels[:, None] / 200) + simulate(ROUND, four(places), 0).reshape(12, 22)
     result = profiles(values, feet, levels).krig.predict(
         xkrig.grid(profiles(values, feet, levels), shape=(5, 5), levels=[5, 1400])
     )
@@ -179,7 +183,7 @@ def test_a_likelihood_finds_dip_and_rake():
 @pytest.mark.slow
 def test_a_variogram_in_enough_directions_gives_dip_and_rake():
     directions = [(0, 0), (60, 0), (120, 0), (0, 90), *((azimuth, 45) for azimuth in range(0, 360, 90))]
-    vario = points(*survey(500, axes=3)).krig.variogram(directions=directions, tolerance=12, max_lag=90)
+    vario = points(*survey(200, axes=3)).krig.variogram(6, directions=directions, tolerance=12, max_lag=90)
     vario["gamma"].values = TILTED(
         vario.distance, azimuth=vario.direction.values[:, None], dip=vario.dip.values[:, None]
     )
@@ -195,6 +199,7 @@ def test_a_section_gives_its_dip():
     assert fitted.azimuth == 90 and abs(fitted.dip + 20) < 3
 
 
+@pytest.mark.slow
 def test_a_sum_keeps_the_unit_of_its_vertical_and_a_cut_is_drawn_as_a_section():
     places, values = survey(30, axes=3, side=3)
     samples = points(places * [1, 1, 100], values, axes=("lon", "lat", "pressure"))

@@ -183,15 +183,18 @@ def test_a_models_noise_serves_only_those_that_state_none():
         agree(both(xkrig.collocate(given, GRID, model, functional=GEOID)), both(expected))
 
 
+@pytest.mark.slow
 def test_mean_anomalies_are_means_of_point_anomalies():
     nodes = np.stack(np.meshgrid(*[(np.arange(12) - 5.5) / 24] * 2, [0]), -1).reshape(-1, 3) + np.array([25, 1, 0])
     prior, sides = series(MODEL, nodes, nodes).mean(), series(MODEL, nodes, CELLS, ("anomaly", "geoid")).mean(axis=0)
     cell = points([[25, 1]], [10.0], axes=("lon", "lat"))
     found = xkrig.collocate([Observations(cell, f.CellMean(0.5))], GRID, MODEL, functional=f.GeoidHeight())
     agree(both(found)[0], 10 * sides / prior, 2e-3)
-    given = [Observations(ANOMALIES, f.GravityAnomaly(), 1.0)]
+    near = np.argsort(np.hypot(*(PLACES[:, :2] - [25, 1]).T))[:12]
+    given = [Observations(ANOMALIES[near], f.GravityAnomaly(), 1.0)]
     found = xkrig.collocate(given, cell, MODEL, functional=f.CellMean(0.5, of=f.GravityAnomaly(0)))
-    agree(found.z, [series(MODEL, nodes, PLACES).mean(axis=0) @ np.linalg.solve(MATRIX, VALUES)], 2e-3)
+    weights = np.linalg.solve(MATRIX[np.ix_(near, near)], VALUES[near])
+    agree(found.z, [series(MODEL, nodes, PLACES[near]).mean(axis=0) @ weights], 2e-3)
     agree(xkrig.collocate(given, cell, MODEL, **json.loads(found.z.xkrig_options)).z, found.z)
 
 

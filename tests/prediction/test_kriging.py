@@ -40,7 +40,6 @@ def monomials(places, degree):
     return np.column_stack([centred[:, pick].prod(1) for pick in picks])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_random_combinations_of_options(seed):
     random = np.random.default_rng(seed)
@@ -72,7 +71,6 @@ def test_random_combinations_of_options(seed):
     agree(both(found), krige(model, places, values, targets, **expected), 1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("sectors", [1, 4, 8])
 def test_ties_on_a_lattice_go_to_the_earlier_sample(sectors):
     places = np.random.default_rng(0).permutation(cells(xkrig.grid(bounds=(-2, -2, 50, 50), spacing=4)))
@@ -84,7 +82,6 @@ def test_ties_on_a_lattice_go_to_the_earlier_sample(sectors):
     agree(both(found), krige(MODEL, places, values, cells(grid), choose=nearest(places, 16, sectors=sectors)))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["lines", "clusters", "far"])
 def test_neighbours_are_exact_among_uneven_samples(layout):
     random = np.random.default_rng(2)
@@ -146,6 +143,7 @@ def test_longitude_and_latitude_use_the_chord(corner, neighbors):
         )
 
 
+@pytest.mark.slow
 def test_anisotropy_blocks_and_sectors_on_the_globe():
     places, values = survey(150, side=4)
     places += (10, 45)
@@ -211,6 +209,7 @@ def test_worldwide_drift_reproduces_the_first_harmonics(neighbors):
     agree(both(found)[0], field(cells(grid)), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", ["all", Neighborhood(60, radius=999)], ids=["dense", "moving"])
 def test_dermanis_three_predictors(neighbors):
     (places, y), targets, mu = survey(), cells(FINE)[::9], 2.0
@@ -310,8 +309,7 @@ def test_smooth_maps_have_no_seams_and_lose_little():
         assert np.sqrt((smooth**2).mean()) < 1.01 * np.sqrt((plain**2).mean())
     options = {"neighbors": Neighborhood(12, smooth=True, radius=12), "drift": "linear"}
     agree(
-        both(samples.krig.predict(FINE, MODEL, **options)),
-        both(samples.krig.predict(FINE, MODEL, chunks=(1), **options)),
+        both(samples.krig.predict(FINE, MODEL, **options)), both(samples.krig.predict(FINE, MODEL, chunks=5, **options))
     )
 
 
@@ -332,7 +330,7 @@ def test_the_automatic_neighbourhood_stays_close_to_all_samples(layout):
     )
     assert (automatic[1] / exact[1]).mean() < 1.03
     assert np.std(automatic[0] - exact[0]) < min(0.17 * np.sqrt(exact[1].mean()), 0.6 * np.std(plain[0] - exact[0]))
-    agree(both(samples.krig.predict(grid, model, chunks=3)), automatic)
+    agree(both(samples.krig.predict(grid, model, chunks=7)), automatic)
 
 
 def test_a_dataset_gives_each_variable_alone():
@@ -349,6 +347,7 @@ def test_a_dataset_gives_each_variable_alone():
         ds.krig.predict(FINE, {"c": MODEL})
 
 
+@pytest.mark.slow
 def test_the_recorded_options_repeat_the_call():
     samples = points(*survey()).rename(None)
     first = samples.krig.predict(

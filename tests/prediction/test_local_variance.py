@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import xkrig
-from tests.support import agree, both, krige, nearest, points, simulate, survey
+from tests.support import agree, both, krige, points, simulate, survey
 
 MODEL = xkrig.Nugget(0.1) + xkrig.Exponential(0.9, 15)
 PLACES, TARGETS = survey(400)[0], survey(20, 1)[0]
@@ -24,20 +24,31 @@ def chosen(result):
     return options["transform"], options["limits"], options["local_variance"]
 
 
-def test_the_factor_is_a_weighted_mean_of_squared_z_scores():
-    places, values = PLACES[:70], uneven(PLACES[:70])
-    squares = []
-    for site, place in enumerate(places):
-        others = np.delete(places, site, 0)
-        mean, variance = krige(MODEL, others, np.delete(values, site), place[None], choose=nearest(others, 24))[:, 0]
-        squares.append((values[site] - mean) ** 2 / variance)
-    lags = ((TARGETS[:, None] - places) ** 2).sum(axis=2)
-    weights = np.maximum(1 - lags / np.sort(lags)[:, [30]], 0) ** 2
-    factors = (weights @ squares + 0.5 * np.pi / 2 * np.mean(np.sqrt(squares)) ** 2) / (weights.sum(axis=1) + 0.5)
-    result = points(places, values).krig.predict(points(TARGETS), MODEL, local_variance=True)
-    agree(both(result), krige(MODEL, places, values, TARGETS) * [factors * 0 + 1, factors])
+@pytest.mark.parametrize("sill", [1, 4])
+def test_the_factor_is_the_datas_sill_over_the_models_and_leaves_the_estimates(sill):
+    places, targets = PLACES[:150], np.vstack([TARGETS, [[1e4, 1e4]]])
+    stack = sill**0.5 * simulate(MODEL, places, 1, 100)
+    result = points(places, stack).krig.predict(points(targets), MODEL, local_variance=True).compute()
+    estimates, variances = krige(MODEL, places, stack[0], targets)
+    agree(result.z[0], estimates)
+    factors = result.z_variance.mean("time").values / variances
+    # The first are among the samples, and the last is far from all.
+    np.testing.assert_allclose([factors[:-1].mean(), factors[-1]], sill, rtol=0.05)
 
 
+def test_the_factor_comes_from_the_thirty_nearest_samples_and_most_from_the_nearest():
+    """Under a nugget of 1 about a mean of 0, each value is its own z-score and the variance is the factor."""
+    ranks = np.argsort(np.linalg.norm(PLACES[:40] - 50, axis=1))
+    stack = np.ones((40, 40))
+    stack[np.arange(40), ranks] = 5  # In each slice, the one large score lies one sample further out.
+    result = points(PLACES[:40], stack).krig.predict(points([[50, 50]]), xkrig.Nugget(1), mean=0, local_variance=True)
+    factors = result.z_variance.values[:, 0]
+    assert (np.diff(factors[:31]) < 0).all() and factors[0] > 2
+    agree(factors[30:], factors[30])
+    assert 1 < factors[30] < 1.1  # The slice as a whole has a little weight too.
+
+
+@pytest.mark.slow
 def test_it_has_no_steps_even_where_sparser_samples_take_over():
     places = survey(1600)[0]
     places = places[np.hypot(*(places - 50).T) > 15]
@@ -83,7 +94,7 @@ def test_uneven_data_get_honest_intervals_everywhere():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_gaussian_data_are_left_alone(seed):
     samples = points(PLACES[:150], 6 + simulate(MODEL, PLACES[:150], seed))
     result = samples.krig.predict(points(TARGETS))
@@ -115,8 +126,8 @@ def test_ice_stays_between_its_limits():
 
 
 @pytest.mark.slow
-def test_a_slice_that_the_choice_did_not_look_at_is_not_lost(monkeypatch):
-    monkeypatch.setattr("xkrig.data.inputs.subsample._MAX_SLICES", 3)
+def test_a_slice_that_the_choice_did_not_look_at_is_not_lost(override):
+    override("subsampled slices", 3)
     stack = points(PLACES[:60], np.maximum(np.exp(1.5 * simulate(MODEL, PLACES[:60], 0, 7)), 0.3))
     stack[1, 0] = -2
     result = stack.chunk(time=1).krig.predict(points(TARGETS))

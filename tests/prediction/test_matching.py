@@ -6,9 +6,8 @@ from scipy import linalg
 import xkrig
 from tests.support import agree, both, cells, covariance, points, simulate, survey
 from xkrig import KrigError, KrigWarning
-from xkrig.prediction.collocation import matching
 
-HIRVONEN = xkrig.Hirvonen(225, 10)
+HIRVONEN, ROUGH = xkrig.Hirvonen(225, 10), xkrig.Exponential(225, 12, azimuth=30, ratio=0.5)
 
 
 def noisy_grid(shape, seed=0):
@@ -17,13 +16,12 @@ def noisy_grid(shape, seed=0):
     return xr.DataArray(values, grid.coords, ("y", "x"), "z")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("dimensions", "expected"), [(1, [5.330, 5.624]), (2, [4.505, 4.850])])
-def test_the_papers_cases_have_their_expected_errors(dimensions, expected):
-    samples = points(np.arange(401)[:, None] / 4, np.ones(401)) if dimensions == 1 else noisy_grid((51, 51))
+def test_the_papers_profile_has_its_expected_errors():
+    """`ci/benchmarks/run calibration` has the paper's area."""
+    samples = points(np.arange(401)[:, None] / 4, np.ones(401))
     found = samples.krig.collocate(samples, HIRVONEN, error_variance=1025, match_covariance=True)
-    np.testing.assert_allclose(np.sqrt([found.z_variance.mean(), found.z_matched_variance.mean()]), expected, atol=6e-4)
-    assert np.sqrt(225 - found.z_variance.mean()) == pytest.approx([14.021, 14.308][dimensions - 1], abs=6e-4)
+    errors = np.sqrt([found.z_variance.mean(), found.z_matched_variance.mean(), 225 - found.z_variance.mean()])
+    np.testing.assert_allclose(errors, [5.330, 5.624, 14.021], atol=6e-4)
     assert found.z_matched.variance_reached == pytest.approx(1, abs=1e-9)
 
 
@@ -46,12 +44,12 @@ def test_equals_the_printed_filter_where_that_can_be_evaluated():
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"drift": "linear"}], ids=str)
 def test_monte_carlo_covariance_and_bound(options):
-    places, random = np.arange(30.0)[:, None] * 2, np.random.default_rng(0)
+    places, random = np.arange(12.0)[:, None] * 5, np.random.default_rng(0)
     results = [
         points(places, unit).krig.collocate(
             points(places), HIRVONEN, error_variance=400, match_covariance=True, **options
         )
-        for unit in np.eye(30)
+        for unit in np.eye(12)
     ]
     truth = simulate(HIRVONEN, places, 1, 40_000)
     observed = truth + 20 * random.standard_normal(truth.shape)
@@ -85,13 +83,17 @@ def test_a_trend_is_removed_and_restored():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"drift": "linear"}], ids=str)
 @pytest.mark.parametrize(
-    "model", [HIRVONEN, xkrig.Exponential(225, 12, azimuth=30, ratio=0.5)], ids=["smooth", "rough"]
+    ("form", "model", "options"),
+    [
+        ("streamed", HIRVONEN, {}),
+        ("streamed", ROUGH, {"drift": "linear"}),
+        ("polynomial", HIRVONEN, {"drift": "linear"}),
+        ("polynomial", ROUGH, {}),
+    ],
 )
-@pytest.mark.parametrize("form", ["streamed", "polynomial"])
-def test_large_forms_agree_with_the_dense_one(form, model, options, monkeypatch):
-    grid = noisy_grid((30, 36))
+def test_large_forms_agree_with_the_dense_one(form, model, options, override):
+    grid = noisy_grid((30, 36) if form == "streamed" else (22, 26))  # The first has more than one tile of cells.
     places, values = survey(150, side=30)
     samples = grid if form == "polynomial" else points(places, 30 * values)
 
@@ -100,7 +102,7 @@ def test_large_forms_agree_with_the_dense_one(form, model, options, monkeypatch)
             return samples.krig.collocate(grid, model, error_variance=400, match_covariance=True, **options)
 
     dense = matched()
-    monkeypatch.setattr(matching, "_fits_dense", lambda *_: False)
+    override("dense matching fits", lambda *_: False)
     large = matched()
     assert (dense.z_matched.matching, large.z_matched.matching) == ("dense", form)
     agree(large.z, dense.z, 1e-6)

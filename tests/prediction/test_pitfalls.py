@@ -18,8 +18,8 @@ def meanings(result):
     return np.array(result.z_flag.flag_meanings.split())[result.z_flag.values.ravel()]
 
 
-def peak_bytes(work):
-    work()  # Compiling is not counted.
+def peak_bytes(work, warm_up=None):
+    (warm_up or work)()  # Compiling is not counted.
     tracemalloc.start()
     try:
         work()
@@ -28,6 +28,7 @@ def peak_bytes(work):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 def test_many_samples_need_no_square_array():
     samples = points(*survey(200_000))
     assert peak_bytes(lambda: samples.krig.predict(GRID, MODEL, neighbors=16, chunks=None)) < 100e6
@@ -37,8 +38,8 @@ def test_many_samples_need_no_square_array():
 
 @pytest.mark.slow
 def test_memory_follows_the_chunk():
-    result = points(*survey(12)).krig.predict(xkrig.grid(GRID, shape=(4000, 4000)), MODEL, variance=False, chunks=500)
-    assert peak_bytes(lambda: result.z.mean().compute(num_workers=2)) < 60e6  # The grid alone is 128 MB.
+    result = points(*survey(4)).krig.predict(xkrig.grid(GRID, shape=(1500, 1500)), MODEL, variance=False, chunks=125)
+    assert peak_bytes(result.z.mean().compute, result.z[0, 0].compute) < 8e6  # The grid alone is 18 MB.
 
 
 def test_a_curvilinear_target_keeps_its_shape():
@@ -213,6 +214,7 @@ def test_inputs_that_only_look_aligned_are_named():
         xr.concat([samples, samples.assign_coords(x=samples.x + 1)], "time", coords="all").krig.predict(GRID, MODEL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("drift", "terms"), [("linear", 3), ("quadratic", 6)])
 def test_fewer_neighbours_than_drift_terms_never_give_a_number(drift, terms):
     random = np.random.default_rng(0)

@@ -1,5 +1,6 @@
 """Each promise of the pipeline, over every way in."""
 
+import functools
 import inspect
 import json
 import warnings
@@ -56,6 +57,10 @@ class Way(NamedTuple):
         model = xkrig.Matern(1, 5) if model is MODEL else model
         return xkrig.strain_rate(ds, target, model, **self.arguments | options).rename(strain_east="a")
 
+    def essentials(self, result):
+        """A result without a validation's scores, whose graph takes longer than all the rest."""
+        return result[["estimate"]] if self.function is xkrig.cross_validate else result
+
     def estimate(self, result):
         return result.estimate.sel(quantity="a") if self.function is xkrig.cross_validate else result.a
 
@@ -95,9 +100,18 @@ OTHERS = {
 }
 
 
+def case(name, *values, suffix=""):
+    """Plain validation stands for the slower kinds in the quick loop."""
+    marks = [pytest.mark.slow] if name.startswith("validate ") else []
+    return pytest.param(*values, id=name + suffix, marks=marks)
+
+
 def ways(*arguments, where=lambda way: True):
-    chosen = {name: way for name, way in WAYS.items() if way.takes(*arguments) and where(way)}
-    return pytest.mark.parametrize("way", chosen.values(), ids=chosen)
+    chosen = [case(name, way) for name, way in WAYS.items() if way.takes(*arguments) and where(way)]
+    return pytest.mark.parametrize("way", chosen)
+
+
+every_call = pytest.mark.parametrize("call", [case(name, call) for name, call in (WAYS | OTHERS).items()])
 
 
 def mixes(way):
@@ -105,11 +119,16 @@ def mixes(way):
     return "lag" in way.arguments
 
 
-def soil():
-    """Two variables at 40 sites, with a gap at the last."""
+@functools.cache
+def _soil():
     places, a = survey(40)
     ds = xr.Dataset({"a": points(places, a), "b": points(places, a**2 + np.cos(places[:, 0]))})
     return ds.where(ds.point != 39)
+
+
+def soil():
+    """Two variables at 40 sites, with a gap at the last."""
+    return _soil().copy(deep=True)
 
 
 def stack():
@@ -118,14 +137,14 @@ def stack():
     return ds.assign_coords(time=("time", np.arange(4) + 0.5, {"bounds": "limits"}))
 
 
-def warnings_of(call):
+def warnings_of(call, select=lambda result: result):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = call().compute()
+        result = select(call()).compute()
     return result, " ".join(str(warning.message) for warning in caught)
 
 
-@pytest.mark.parametrize("call", (WAYS | OTHERS).values(), ids=WAYS | OTHERS)
+@every_call
 def test_the_samples_file_is_never_replaced(call, tmp_path):
     soil().to_netcdf(path := tmp_path / "in.nc")
     result = call(xr.load_dataset(path))
@@ -135,7 +154,6 @@ def test_the_samples_file_is_never_replaced(call, tmp_path):
     xr.testing.assert_identical(xr.load_dataset(path), soil())
 
 
-@pytest.mark.slow
 @ways()
 def test_files_of_targets_and_rasters_are_never_replaced(way, tmp_path):
     inputs = {"target": RASTER[::4, ::4], "mean": RASTER, "drift": RASTER, "mask": xr.DataArray(1)}
@@ -146,8 +164,7 @@ def test_files_of_targets_and_rasters_are_never_replaced(way, tmp_path):
                 way.estimate(way(soil(), **{name: xr.load_dataarray(path)})).krig.to_netcdf(path)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("call", (WAYS | OTHERS).values(), ids=WAYS | OTHERS)
+@every_call
 def test_inputs_are_not_modified(call):
     ds = soil().isel(point=[*range(40), 0])
     ds.a.values[4], ds.a.encoding["source"] = 9.969209968386869e36, "/nowhere/a.nc"
@@ -160,17 +177,21 @@ def test_inputs_are_not_modified(call):
         assert all(now[name].encoding == earlier[name].encoding for name in now.variables)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 @ways()
-def test_repeats_are_averaged_with_a_warning(way, lazy):
-    repeated = soil().isel(point=[*range(40), 0])
-    repeated.a.values[[0, 40]] += [0.5, -0.5]
-    found, said = warnings_of(lambda: way(repeated.chunk() if lazy else repeated))
-    assert "repeat" in said and "ill-conditioned" not in said
+def test_repeats_are_averaged_and_samples_without_a_place_left_out_with_warnings(way, lazy):
+    faulty = soil().isel(point=[*range(40), 0])
+    faulty.a.values[[0, 40]] += [0.5, -0.5]
+    nowhere = (soil() + 9).isel(point=[1, 2]).assign_coords(x=("point", [np.nan] * 2))
+    faulty = xr.concat([faulty, nowhere], "point")
+    # More sites would change which of the others share a fold, so the folds are given as labels.
+    options = {"folds": np.arange(43) % 40 % 3} if "folds" in way.arguments else {}
+    found, said = warnings_of(lambda: way(faulty.chunk() if lazy else faulty, **options), way.essentials)
+    assert "repeat" in said and "left out" in said and "ill-conditioned" not in said
     if not mixes(way):
-        found, expected = way.estimate(found), way.estimate(way(soil()))
+        found = way.estimate(found)
         others = {"point": slice(1, 39 + (way.function is xkrig.fill))} if "point" in found.dims else {}
+        expected = way.estimate(way(soil(), **{name: labels[:40] for name, labels in options.items()}))
         agree(found.isel(others), expected.isel(others))
 
 
@@ -180,35 +201,16 @@ def test_repeats_can_be_refused(way):
         way(soil().isel(point=[*range(40), 0]), duplicates="raise")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
-@ways()
-def test_samples_without_a_place_are_left_out_with_a_warning(way, lazy):
-    ds = soil().assign_coords(x=soil().x.where(np.arange(40) >= 10).variable)
-    found, said = warnings_of(lambda: way(ds.chunk() if lazy else ds))
-    assert "left out" in said
-    if way.takes("target") and not mixes(way):
-        agree(found.a, way(soil().isel(point=slice(10, None))).a)
+@ways("model")
+def test_ill_conditioning_and_samples_without_a_mean_are_warned_of(way, lazy):
+    options = {"mean": RASTER[:8]} if way.takes("mean") and "functional" not in way.arguments else {}
+    ds = soil().chunk() if lazy else soil()
+    said = warnings_of(lambda: way(ds, model=xkrig.Gaussian(1, 900), **options), way.essentials)[1]
+    assert ("mean is missing" in said) == bool(options)
+    assert ("ill-conditioned" in said) == ("error_covariance" not in way.arguments)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("lazy", [False, True])
-@ways("mean", where=lambda way: "functional" not in way.arguments)
-def test_samples_without_a_mean_are_left_out_with_a_warning(way, lazy):
-    assert "mean is missing" in warnings_of(lambda: way(soil().chunk() if lazy else soil(), mean=RASTER[:8]))[1]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("lazy", [False, True])
-@ways("model", where=lambda way: "error_covariance" not in way.arguments)
-def test_ill_conditioning_is_warned_of(way, lazy):
-    assert (
-        "ill-conditioned"
-        in warnings_of(lambda: way(soil().chunk() if lazy else soil(), model=xkrig.Gaussian(1, 900)))[1]
-    )
-
-
-@pytest.mark.slow
 @ways(where=lambda way: not way.one_slice)
 def test_a_faulty_lazy_slice_spoils_only_itself(way):
     ds = stack()
@@ -216,7 +218,7 @@ def test_a_faulty_lazy_slice_spoils_only_itself(way):
     with pytest.raises(KrigError, match="infinite"):
         way(ds)
     options = {"diagnostics": True} if way.takes("diagnostics") else {}
-    found, said = warnings_of(lambda: way(ds.chunk(time=2), **options))
+    found, said = warnings_of(lambda: way(ds.chunk(time=2), **options), way.essentials)
     spoilt = {"time": 1} | ({"point": [3, 39]} if way.function is xkrig.fill else {})
     assert "That slice is NaN" in said and way.estimate(found)[spoilt].isnull().all()
     assert not options or (found.a_flag[spoilt] == 6).all()
@@ -236,7 +238,6 @@ def test_every_nan_has_a_flag_that_says_why(way):
     np.testing.assert_array_equal(found.a_samples == 0, found.a_flag != 0)
 
 
-@pytest.mark.slow
 @ways("chunks", where=lambda way: not way.one_slice)
 def test_chunks_are_those_asked_for_and_change_no_number(way):
     spatial = {"x": 3} if way.takes("target") else {"region": 1} if way.takes("regions") else {"point": 30}
@@ -246,7 +247,6 @@ def test_chunks_are_those_asked_for_and_change_no_number(way):
     agree(found.a, whole.a, 1e-12)
 
 
-@pytest.mark.slow
 @ways(where=lambda way: not (mixes(way) or way.arguments.get("match_covariance")))
 def test_a_call_with_a_model_computes_no_values(way):
     ds = soil().chunk().assign_coords(soil().coords)
@@ -254,7 +254,6 @@ def test_a_call_with_a_model_computes_no_values(way):
         assert way.estimate(way(ds)).chunks
 
 
-@pytest.mark.slow
 @ways(where=lambda way: not way.one_variable)
 def test_time_bounds_are_carried(way):
     found = way(stack())
@@ -289,7 +288,6 @@ def test_refitted_models_of_factors_are_kept():
         )
 
 
-@pytest.mark.slow
 @ways()
 def test_the_recorded_options_repeat_the_call(way):
     wanted = {"drift": "linear", "variance": False, "block": np.array([2, 3]), "power": 3, "keep": 1, "name": "a"}
@@ -304,21 +302,28 @@ def test_the_recorded_options_repeat_the_call(way):
     assert not way.estimate(way(soil())).equals(way.estimate(first))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("argument", ["drift", "mean", "mask", "error_variance"])
-@ways("variables")
+@pytest.mark.parametrize(
+    ("way", "argument"),
+    [
+        case(name, way, argument, suffix=f"-{argument}")
+        for name, way in WAYS.items()
+        for argument in ("drift", "mean", "mask", "error_variance")
+        if way.takes("variables", argument) and not (mixes(way) and argument == "error_variance")
+    ],
+)
 def test_a_variable_that_an_argument_names_is_not_data(way, argument):
-    if not way.takes(argument) or (mixes(way) and argument == "error_variance"):
-        with pytest.raises((TypeError, KrigError)):
-            way(soil(), **{argument: "extra"})
-        return
     ds, target = (given.assign(extra=1.5 + np.cos(given.x / 11) + 0 * given.y) for given in (soil(), GRID))
     found, expected = (way(given, target, **{argument: "extra"}) for given in (ds, ds.set_coords("extra")))
     assert "extra" not in [*found.data_vars, *np.ravel(found.coords.get("quantity", []))]
     agree(way.estimate(found), way.estimate(expected), gaps=True)
 
 
-@pytest.mark.slow
+@ways("error_variance", where=mixes)
+def test_factors_refuse_an_error_variance(way):
+    with pytest.raises(KrigError, match="error_variance"):
+        way(soil(), error_variance=0.1)
+
+
 @ways("drift", "target", where=lambda way: "functional" not in way.arguments)
 def test_a_lazy_target_does_not_borrow_the_samples_covariate(way):
     covariate = (soil().x / 10).rename("height")

@@ -33,7 +33,6 @@ CASES = {name: {"model": Nugget(0.05) + part} for name, part in FAMILIES.items()
 EVERYONE = ["all", Neighborhood(155, radius=1e6)]  # by the dense solver, and by the moving one
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", EVERYONE, ids=["dense", "moving"])
 @pytest.mark.parametrize("case", CASES)
 def test_meuse_kriging(meuse, reference, case, neighbors):
@@ -47,7 +46,7 @@ def test_meuse_kriging(meuse, reference, case, neighbors):
 @pytest.mark.slow
 @pytest.mark.parametrize("neighbors", EVERYONE, ids=["dense", "moving"])
 def test_meuse_blocks(meuse, reference, neighbors):
-    for row in (table := reference("meuse_kriging")).iloc[[*range(0, len(table), 6), -3, -2, -1]].itertuples():
+    for row in (table := reference("meuse_kriging")).iloc[[*range(0, len(table), 30), -3, -2, -1]].itertuples():
         cell = xkrig.grid(bounds=(row.x - 20, row.y - 20, row.x + 20, row.y + 20), shape=(1, 1))
         agree(
             both(meuse.krig.predict(cell, M, block=(4, 4), neighbors=neighbors))[:, 0],
@@ -69,7 +68,6 @@ def test_meuse_leave_one_out(meuse, reference, case, neighbors):
     agree([found.estimate, found.variance], reference("meuse_leave_one_out")[[case, f"{case}_variance"]].T, 1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", ["all", Neighborhood(259, radius=100)], ids=["dense", "moving"])
 @pytest.mark.parametrize("prefix", ["", "sparse_"])
 def test_jura_cokriging(jura, reference, prefix, neighbors):

@@ -118,7 +118,6 @@ def test_rain_agrees_with_the_mean_of_realizations():
     assert (found.isel(time=1).to_array() == 0).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"neighbors": 8}, {"transform": "log", "local_variance": True}])
 def test_a_stack_with_gaps_is_its_slices_in_any_chunks(options):
     stack = xr.concat([SAMPLES, SAMPLES.where(SAMPLES.point % 9 > 0) ** 2, SAMPLES * np.nan, SAMPLES + 1], "time")
@@ -206,6 +205,7 @@ def test_a_sample_at_a_cells_centre_adds_no_nugget():
     agree(found.to_array().squeeze(), [VALUES[:7].mean(), 1 / 7])
 
 
+@pytest.mark.slow
 def test_masks_and_covariates():
     grid = xkrig.grid(bounds=(0, 0, 100, 100), spacing=2)
     height = (grid.y * 3 + 0 * grid.x).rename("height")
@@ -277,6 +277,7 @@ def test_a_box_across_the_pacific_is_doubted_if_it_is_written_the_other_way_roun
     on_globe().krig.region_mean(shapely.box(20, 20, 220, 70), Exponential(1, 1e6))
 
 
+@pytest.mark.slow
 def test_means_at_other_times():
     model = Nugget(0.1) + Separable(Exponential(1, 40), Spherical(1, 4))
     samples = record(model, steps=4)

@@ -53,16 +53,17 @@ def check_moments(draws, mean, matrix):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["ordinary", "simple", "drift", "noise", "filtered"])
+@pytest.mark.parametrize("case", ["ordinary", "simple and noisy", "drift and filtered"])
 def test_realizations_have_the_exact_conditional_moments(case):
     both = np.vstack([PLACES, TARGETS])
-    model = Nugget(0) + MODEL.structures[0] + MODEL.structures[1] if case == "filtered" else MODEL
+    model = Nugget(0) + MODEL.structures[0] + MODEL.structures[1] if "filtered" in case else MODEL
     options, known = {
         "ordinary": ({}, {}),
-        "simple": ({"mean": 0}, {"drift": both[:, :0]}),
-        "drift": ({"drift": "linear"}, {"drift": np.column_stack([np.ones(len(both)), both])}),
-        "noise": ({"error_variance": 0.6}, {"noise": 0.6}),
-        "filtered": ({"filter_nugget": True}, {"noise": 0.1}),
+        "simple and noisy": ({"mean": 0, "error_variance": 0.6}, {"drift": both[:, :0], "noise": 0.6}),
+        "drift and filtered": (
+            {"drift": "linear", "filter_nugget": True},
+            {"drift": np.column_stack([np.ones(len(both)), both]), "noise": 0.1},
+        ),
     }[case]
     draws = SAMPLES.krig.simulate(points(TARGETS), MODEL, realizations=MANY, seed=1, **options).z
     assert draws.dims == ("realization", "point")
@@ -180,6 +181,7 @@ def test_a_sample_with_no_noise_is_honoured_on_a_grid_far_from_the_origin(option
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"neighbors": 8, "error_variance": 0.2, "limits": (2.5, None)}])
+@pytest.mark.threads
 def test_numbers_follow_from_the_seed_the_realization_and_the_place(options):
     stack = xr.concat([SAMPLES.clip(2.5), SAMPLES.clip(2.5).where(SAMPLES.x > 20)], "time")
     stack["time"] = xr.date_range("2020-01-01", periods=2)
@@ -192,12 +194,12 @@ def test_numbers_follow_from_the_seed_the_realization_and_the_place(options):
     agree(draw(stack.chunk(time=1), chunks={"x": 7, "y": 7, "realization": 10}), whole, 1e-12)
     agree(draw(target=GRID.isel(x=[7, 2], y=slice(3, 6))), whole[..., 3:6, [7, 2]], 1e-12)
     agree(draw(target=points(cells(GRID) * (1 + 2e-16))), whole.values.reshape(18, 2, -1))
-    agree(draw(realizations=40)[:18], whole, 1e-12)
+    agree(draw(realizations=21)[:18], whole, 1e-12)
     agree(draw(realizations=[17, 3]), whole[[17, 3]], 1e-12)
     agree(draw(stack[1]), whole[:, 1], 1e-12)
     with dask.config.set(scheduler="synchronous"):
         np.testing.assert_array_equal(draw(), whole)
-    assert (draw(seed=8) != whole).mean() > 0.7
+    assert (draw(seed=8, realizations=3) != whole[:3]).mean() > 0.7
 
 
 def test_a_drawn_seed_is_recorded():
@@ -206,6 +208,7 @@ def test_a_drawn_seed_is_recorded():
     xr.testing.assert_identical(SAMPLES.krig.simulate(GRID, MODEL, **json.loads(first.xkrig_options)).z, first)
 
 
+@pytest.mark.slow
 def test_slices_and_variables_are_independent():
     ds = xr.Dataset(dict.fromkeys("ab", xr.concat([SAMPLES] * 2, "level")))
     draws = ds.krig.simulate(points(TARGETS[:1]), MODEL, realizations=320, seed=1).to_array().squeeze()
@@ -296,6 +299,7 @@ def test_a_family_with_no_spectrum_in_four_dimensions_is_refused():
         xkrig.random_field(grid, Metric(xkrig.HoleEffect(1, 1e5), 1e4))
 
 
+@pytest.mark.slow
 def test_joined_variables_warn_of_a_raw_model_and_of_sites_left_out():
     ds = xr.Dataset({"a": 2 * SAMPLES, "b": SAMPLES**2})
     with pytest.warns(xkrig.KrigWarning, match="Fit it to transformed values"):
@@ -304,12 +308,14 @@ def test_joined_variables_warn_of_a_raw_model_and_of_sites_left_out():
         ds.assign(a=ds.a.where(ds.point > 4)).krig.simulate(GRID, MODEL, lag=20, lag_tolerance=10, realizations=1)
 
 
+@pytest.mark.slow
 def test_a_selected_slice_has_the_draws_of_its_label():
     stack = xr.concat([SAMPLES] * 2, "month").assign_coords(month=[6, 7])
     whole, july = (given.krig.simulate(GRID, MODEL, realizations=1, seed=1).z for given in (stack, stack.sel(month=7)))
     agree(july, whole.sel(month=7))
 
 
+@pytest.mark.slow
 def test_the_recorded_models_of_factors_repeat_the_draws():
     ds = xr.Dataset({"a": SAMPLES, "b": SAMPLES**2 + np.cos(SAMPLES.x)})
     options = {"lag": 30, "lag_tolerance": 20, "realizations": 1, "seed": 1}

@@ -44,6 +44,7 @@ def test_a_log_gives_the_lognormal_distribution(neighbors, drift):
     assert result.z_quantile.dims == ("quantile", "point") and result.z_exceedance.dims == ("threshold", "point")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("power", "shift", "limits"),
     [(1 / 3, 0, None), (0.5, 0, (0, 60)), (0, 1, (0, None)), (1, 0, (0, 60)), (2, 3, (0, None)), (-0.5, 1, (0, 80))],
@@ -97,6 +98,7 @@ def test_limits_clip_around_a_known_mean():
     agree(both(samples.krig.predict(TARGET, MODEL, mean=0.4, limits=(-1, 1))), [values.mean(1), values.var(1)], 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [None, BoxCox(0.4), "normal_score"])
 @pytest.mark.parametrize("neighbors", ["all", 10])
 def test_a_dry_day_and_a_dry_gauge_are_certain(transform, neighbors):
@@ -119,6 +121,7 @@ def test_a_log_does_not_overflow_far_from_the_samples(options):
     assert options or result.z.max() < 10 * SKEWED.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", ["all", 10])
 def test_a_stack_is_lazy_and_the_same_in_any_chunks(neighbors):
     stack, mask = days(), GRID.x + GRID.y < 150
@@ -133,6 +136,7 @@ def test_a_stack_is_lazy_and_the_same_in_any_chunks(neighbors):
     xr.testing.assert_allclose(stack.krig.predict(GRID, xkrig.Model.from_json(whole.z.xkrig_model), **again), whole)
 
 
+@pytest.mark.slow
 def test_fill_keeps_observed_cells_in_every_field():
     stack, options = days(), {"transform": BoxCox(0.5), "quantiles": [0.1, 0.9], "thresholds": [0, 1]}
     filled, gaps = stack.krig.fill(MODEL, **options).compute(), stack.isnull()
@@ -142,6 +146,7 @@ def test_fill_keeps_observed_cells_in_every_field():
     assert ((filled.z_exceedance == (stack > filled.threshold)) | gaps).all()
 
 
+@pytest.mark.slow
 def test_refitted_slices_keep_the_transform():
     stack = xr.concat([SKEWED, SKEWED**2], "time")
     result = stack.krig.predict(TARGET, MODEL, transform="normal_score", refit=True).compute()
@@ -150,6 +155,7 @@ def test_refitted_slices_keep_the_transform():
     agree(both(stack[1].krig.predict(TARGET, model)), both(result.isel(time=1)))
 
 
+@pytest.mark.slow
 def test_a_dataset_takes_options_by_name():
     ds = xr.Dataset({"a": SKEWED, "b": RAIN})
     options = {"transform": {"a": "log"}, "limits": {"b": (0, None)}}
@@ -235,6 +241,7 @@ def test_validation_scores_the_distribution_that_predict_gives(folds):
     assert stats.kstest((scores.pit / below)[truth == 0], "uniform").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_a_stack_has_scores_for_each_slice_in_any_chunks():
     stack, options = days(), {"transform": BoxCox(0.5), "local_variance": True}
     scores = stack.krig.cross_validate(MODEL, **options)
@@ -264,6 +271,7 @@ def test_a_power_that_would_lose_the_digits_is_refused():
         (SKEWED * 1e-10).krig.predict(TARGET, MODEL, transform=BoxCox(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_model_that_was_fitted_with_no_transform_is_doubted_under_one(lazy):
     model = np.log(SKEWED).krig.fit("exponential", fixed={"range": 25})

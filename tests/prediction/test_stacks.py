@@ -11,7 +11,6 @@ from dask.callbacks import Callback
 import xkrig
 from tests.support import agree, both, cells, krige, nearest, no_computing, points, simulate, survey
 from xkrig import Exponential, KrigWarning, Nugget
-from xkrig.prediction.solvers import dense, gappy, moving
 
 MODEL = Nugget(0.1) + Exponential(0.9, 25)
 GRID = xkrig.grid(bounds=(20, 20, 60, 50), shape=(9, 11))
@@ -46,9 +45,9 @@ def test_each_slice_has_its_own_gaps(options, neighbors):
         )
 
 
-def test_slices_share_their_factorisation(monkeypatch):
-    made, original = [], dense.System
-    monkeypatch.setattr(dense, "System", lambda *arguments: made.append(1) or original(*arguments))
+@pytest.mark.threads
+def test_slices_share_their_factorisation(spy):
+    made = spy("dense factorisation")
     points(*gappy_stack()).krig.predict(GRID, MODEL, chunks=4).compute()
     assert len(made) == 2  # One for the slices with few gaps, and one for the slice that is mostly gaps.
 
@@ -81,6 +80,7 @@ def test_several_carried_dimensions_and_any_calendar(tmp_path):
         agree(both(back), both(points(places, stack).krig.predict(GRID, MODEL)), gaps=True)
 
 
+@pytest.mark.slow
 def test_calls_with_a_model_compute_nothing():
     samples = points(*gappy_stack()).assign_coords(height=("point", np.arange(50.0))).chunk(time=3)
     target = GRID.assign(height=GRID.y + GRID.x).chunk(x=4)
@@ -103,27 +103,23 @@ def test_calls_with_a_model_compute_nothing():
     )
 
 
-@pytest.mark.slow
-def test_a_window_computes_only_its_own_chunks_and_both_fields_in_one_pass(monkeypatch):
-    sizes, original = [], moving.MovingSolver.solve
-    monkeypatch.setattr(
-        moving.MovingSolver, "solve", lambda self, *given: sizes.append(given[0].known.size) or original(self, *given)
-    )
-    result = points(*survey()).krig.predict(xkrig.grid(GRID, shape=(20_000, 20_000)), MODEL, neighbors=8, chunks=200)
-    ran = []
+def test_a_window_computes_only_its_own_chunks_and_both_fields_in_one_pass(spy):
+    solved, ran = spy("moving solve"), []
+    result = points(*survey()).krig.predict(xkrig.grid(GRID, shape=(4000, 4000)), MODEL, neighbors=8, chunks=200)
     with Callback(pretask=lambda key, *_: ran.append(key)):
-        result.isel(x=slice(10_000, 10_010), y=slice(190, 210)).compute()
-    assert sizes == [40_000, 40_000] and len(ran) < 30
+        result.isel(x=slice(2000, 2010), y=slice(190, 210)).compute()
+    assert [arguments[1].known.size for arguments, _ in solved] == [40_000, 40_000] and len(ran) < 30
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "neighbors", ["all", 16, xkrig.Neighborhood(16, sectors=4, radius=30)], ids=["all", "nearest", "sectors"]
 )
+@pytest.mark.threads
 def test_chunks_never_change_a_number(neighbors):
-    samples, grid = points(*gappy_stack()), xkrig.grid(GRID, shape=(41, 53))
+    samples, grid = points(*gappy_stack()), xkrig.grid(GRID, shape=(17, 11))
     whole = both(samples.krig.predict(grid, MODEL, neighbors=neighbors, chunks=-1))
-    for chunks in ("auto", None, 7, {"x": 1, "time": 3}):
+    for chunks in ("auto", None, 7, {"x": 1, "time": 6}):
         agree(both(samples.krig.predict(grid, MODEL, neighbors=neighbors, chunks=chunks)), whole, 1e-12, gaps=True)
 
 
@@ -144,6 +140,7 @@ def test_fill_keeps_observed_cells_and_kriges_the_rest(lazy):
         agree(both(found.isel(time=step))[:, gaps], np.where(cells(GRID)[gaps, 0] < 55, expected, np.nan), gaps=True)
 
 
+@pytest.mark.slow
 def test_refit_follows_each_slice_and_survives_dry_and_empty_ones(tmp_path):
     places = survey(200)[0]
     stack = simulate(MODEL, places, 0, 5) * np.array([1, 30, 0, np.nan, 1])[:, None]
@@ -174,13 +171,12 @@ def test_an_automatic_model_of_a_constant_gives_that_constant():
 
 
 @pytest.mark.slow
-def test_a_model_is_found_in_a_mostly_empty_stack():
+def test_a_model_is_found_in_a_mostly_empty_stack(override):
+    override("subsampled slices", 20)
     places = survey(50)[0]
-    stack = np.full((1401, 50), np.nan)
-    stack[201] = simulate(Exponential(1, 30), places, 0)
-    agree(
-        points(places, stack).chunk(time=500).krig.predict(GRID).z[201], points(places, stack[201]).krig.predict(GRID).z
-    )
+    stack = np.full((71, 50), np.nan)
+    stack[11] = simulate(Exponential(1, 30), places, 0)
+    agree(points(places, stack).chunk(time=25).krig.predict(GRID).z[11], points(places, stack[11]).krig.predict(GRID).z)
 
 
 def test_a_datasets_time_bounds_are_carried():
@@ -189,6 +185,7 @@ def test_a_datasets_time_bounds_are_carried():
     agree(found[found.time.bounds], ds.limits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -198,7 +195,8 @@ def test_a_datasets_time_bounds_are_carried():
         (xkrig.Matern(1, 30, nu=2.5), {}),
     ],
 )
-def test_many_patterns_of_gaps_give_what_each_slice_gives_alone(model, options, monkeypatch):
+@pytest.mark.threads
+def test_many_patterns_of_gaps_give_what_each_slice_gives_alone(model, options, spy):
     """On a lattice, which has ties; with a hole too wide for the spare neighbours, and a covariate that is mostly 0."""
     random, grid = np.random.default_rng(0), xkrig.grid(bounds=(0, 0, 100, 100), shape=(8, 7))
     places = cells(xkrig.grid(bounds=(0, 0, 100, 100), shape=(16, 14)))
@@ -209,8 +207,7 @@ def test_many_patterns_of_gaps_give_what_each_slice_gives_alone(model, options, 
         points(places, values, upland=1.0 * (places[:, 0] > 80)),
         grid.assign(upland=0 * grid.x + 0 * grid.y),
     )
-    used, solve = [], gappy.krige_with_gaps
-    monkeypatch.setattr(gappy, "krige_with_gaps", lambda *given: used.append(solve(*given)) or used[-1])
+    used = spy("kriging with gaps")
     found = samples.krig.predict(grid, model, neighbors=10, diagnostics=True, **options).compute()
     alone = samples.krig.predict(grid, model, neighbors=10, diagnostics=True, chunks={"time": 7}, **options)
     xr.testing.assert_allclose(found, alone.compute(), rtol=1e-8, atol=1e-10)

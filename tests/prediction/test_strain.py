@@ -44,6 +44,7 @@ def turning(pole, places):
     return [(np.cross(pole, earth_centred(places)) * axis).sum(axis=1) for axis in frames(places)[:2]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [MODEL, None])
 def test_a_rigid_plate_only_turns(model):
     pole = np.array([3, -6, 4]) * 1e-6  # mm a year for each metre
@@ -52,6 +53,7 @@ def test_a_rigid_plate_only_turns(model):
     agree(found[3], frames(cells(TARGET))[2] @ pole * 1e6)
 
 
+@pytest.mark.slow
 def test_strain_is_the_textbook_formula_of_the_dense_velocities():
     """Velocities by a bordered system, and their strain by differences with the sphere's terms."""
     values, middle = np.random.default_rng(1).normal(size=80), cells(TARGET)
@@ -123,6 +125,7 @@ def test_a_nugget_is_noise_to_a_slope_even_at_repeats():
     agree(both(samples.krig.collocate(samples, smooth + xkrig.Nugget(0.2), **options)), both(by_hand))
 
 
+@pytest.mark.slow
 def test_the_automatic_model_has_slopes():
     places = np.random.default_rng(0).uniform(0, 100, (120, 2))
     samples = points(places, 50 + np.sin(places[:, 0] / 15) + np.random.default_rng(1).normal(0, 0.02, 120))
@@ -130,6 +133,7 @@ def test_the_automatic_model_has_slopes():
     assert np.std(found.z - np.cos(places[:, 0] / 15) / 15) < 0.1 / 15
 
 
+@pytest.mark.slow
 def test_slopes_are_converted():
     def metres(values, unit):
         samples = points([[0, 0], [400, 300]], values).assign_attrs(units=unit)
@@ -148,6 +152,7 @@ def test_slopes_are_converted():
         run(1, "K/km")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "factor"), [("mm/a", 1), ("m/year", 1e-3)])
 def test_the_fitted_model_finds_the_noise_in_any_unit(unit, factor):
     ds = stations(*factor * np.random.default_rng(2).normal(0, 0.5, (2, 40)))

@@ -107,6 +107,7 @@ def test_the_nearest_in_the_metric():
     agree(both(found), expected(METRIC, RECORD, found.z, count=20))
 
 
+@pytest.mark.slow
 def test_fill_keeps_values_and_gives_the_samples_times():
     found = RECORD.krig.fill(MIXED, diagnostics=True)
     agree(both(found), expected(MIXED, RECORD, RECORD))
@@ -115,6 +116,7 @@ def test_fill_keeps_values_and_gives_the_samples_times():
     xr.testing.assert_allclose(as_points(RECORD).krig.predict(GRID, MIXED), RECORD.krig.predict(GRID, MIXED))
 
 
+@pytest.mark.slow
 def test_drift_noise_and_a_known_mean():
     def heat(obj):
         return np.sin(obj.time.dt.day / 3) * obj.x
@@ -145,6 +147,7 @@ def test_rasters_are_read_at_the_targets_own_times():
     assert found.z[1].isnull().all()
 
 
+@pytest.mark.slow
 def test_a_transform_and_limits():
     found = RECORD.krig.predict(GRID.assign_coords(time=WHEN), METRIC, transform=xkrig.BoxCox(1), quantiles=[0.5])
     agree(both(found), expected(METRIC, RECORD, found.z), 1e-6)
@@ -166,6 +169,46 @@ def test_a_lasting_offset_averages_out_over_a_block():
     weights = np.linalg.solve(matrix, side)
     prior = 1 - time_gamma(smooth, cell, cell).mean()
     agree(both(found)[:, 5], [weights[:-1] @ samples.values.ravel()[known], prior - weights @ side])
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("count", [None, 12])
+def test_a_stack_of_rasters_is_filled_and_regridded_across_its_times(count, lazy):
+    random, days = np.random.default_rng(0), RECORD.time.values[[0, 1, 3, 7, 12]]
+    # North is up, and the axes are uneven so that no two neighbours tie.
+    axes = {"time": days, "y": np.sort(random.uniform(0, 100, 5))[::-1], "x": np.sort(random.uniform(0, 100, 6))}
+    stack = xr.DataArray(random.normal(size=(5, 5, 6)), axes, name="z").where(random.random((5, 5, 6)) > 0.2)
+    stack[2] = np.nan  # Only the other days can fill this one.
+    given, neighbors = stack.chunk(time=2, x=4) if lazy else stack, count or "all"
+    filled = given.krig.fill(METRIC, neighbors=neighbors)
+    mapped = given.krig.predict(GRID.assign_coords(time=WHEN), METRIC, neighbors=neighbors)
+    assert filled.z.dims == mapped.z.dims == ("time", "y", "x")
+    agree(both(filled), expected(METRIC, stack, stack, count=count))
+    agree(both(mapped), expected(METRIC, stack, mapped.z, count=count))
+
+
+@pytest.mark.parametrize("neighbors", ["all", xkrig.Neighborhood(200, radius=1e9)], ids=["dense", "moving"])
+def test_moorings_are_kriged_in_depth_and_time(neighbors):
+    random, down = np.random.default_rng(0), {"units": "m", "positive": "down"}
+    space = Exponential(1, 60, azimuth=90, dip=30, vertical_ratio=0.2)  # A dip tells down from up.
+    model = Nugget(0.1) + Separable(space, Spherical(1, 5)) + Metric(Exponential(0.3, 40), 12)
+    coords = {name: ("mooring", random.uniform(0, 100, 6), {"units": "m"}) for name in "xy"}
+    coords |= {"time": RECORD.time.values[4:11], "depth": ("depth", [2.0, 9, 25], down)}
+    values = np.where(random.random((7, 3, 6)) < 0.15, np.nan, random.normal(size=(7, 3, 6)))
+    samples = xr.DataArray(values, coords, ("time", "depth", "mooring"), "z").krig.locate(vertical="depth")
+    grid = xkrig.grid(samples, shape=(2, 3), levels=[5, 20], times=WHEN[1:3])
+
+    def sites(obj):
+        return np.insert(sites_of(obj), 2, -obj.depth.broadcast_like(obj).transpose(*obj.dims).values.ravel(), axis=1)
+
+    known = ~np.isnan(values.ravel())
+    mapped, filled = (
+        samples.krig.predict(grid, model, neighbors=neighbors),
+        samples.krig.fill(model, neighbors=neighbors),
+    )
+    assert mapped.z.dims == ("time", "depth", "y", "x")
+    for found in (mapped, filled):
+        agree(both(found), krige(model, sites(samples)[known], values.ravel()[known], sites(found.z)))
 
 
 def test_the_globe_with_depth_and_time_has_five_axes():
@@ -194,6 +237,7 @@ def test_any_calendar_or_unit(times):
     agree(both(RECORD.assign_coords(time=times(20)).krig.fill(MIXED)), both(RECORD.krig.fill(MIXED)))
 
 
+@pytest.mark.slow
 def test_real_calendars_and_units_are_converted():
     julian = [cftime.datetime(2019, 12, 25, 7, 12, calendar="julian")]
     hours = ("time", [151.2], {"units": "hours since 2020-01-01"})
@@ -287,8 +331,9 @@ def test_validation_leaves_out_stations_or_values(folds, neighbors):
     assert found.slice_rmse.dims == ("time",)
 
 
+@pytest.mark.slow
 def test_windows_change_no_number():
-    samples = long_record()
+    samples = long_record(stations=3)
     target = points([[30, 40]] * 140, time=samples.time.values[::-3] + np.timedelta64(5, "h"))
     found = samples.krig.predict(target, METRIC, neighbors=9)
     assert sum("xkrig-sites" in str(key) for key in found.z.data.dask) > 3
@@ -296,25 +341,26 @@ def test_windows_change_no_number():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"transform": "log", "local_variance": True}])
-def test_chunks_and_order_change_no_number(options):
-    samples, model = long_record(300, 9), Separable(space=Nugget(0.02)) + Metric(Exponential(0.2, 40), 12)
+@pytest.mark.parametrize(("options", "folds"), [({}, 2), ({"transform": "log", "local_variance": True}, None)])
+def test_chunks_and_order_change_no_number(options, folds):
+    samples, model = long_record(300, 5), Separable(space=Nugget(0.02)) + Metric(Exponential(0.2, 40), 12)
     shuffled = samples[np.random.default_rng(0).permutation(300)]
     for call in (
         lambda given, **more: given.krig.fill(model, **more),
-        lambda given, **more: given.krig.predict(GRID, model, **more),
+        lambda given, **more: given.krig.predict(GRID.isel(x=[1], y=[0, 2]), model, **more),
     ):
         wanted = both(call(samples, **options))
         agree(both(call(samples.chunk(time=37, point=4), chunks={"time": 101}, **options)), wanted)
         agree(both(call(shuffled, **options).sortby("time")), wanted)
-    for folds in (None, 2):
-        scores = [
-            given.krig.cross_validate(model, folds=folds, **options) for given in (samples, shuffled.chunk(time=50))
-        ]
-        agree(scores[1].sortby("time").variance, scores[0].variance, gaps=True)
-        agree(scores[1].rmse, scores[0].rmse)
+    scores = [
+        given.krig.cross_validate(model, folds=folds, **options)[["variance", "rmse"]].compute()
+        for given in (samples, shuffled.chunk(time=150))
+    ]
+    agree(scores[1].sortby("time").variance, scores[0].variance, gaps=True)
+    agree(scores[1].rmse, scores[0].rmse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [None, "log"])
 def test_a_step_of_fifty_years_reads_a_few_chunks(transform):
     read = []
@@ -330,9 +376,10 @@ def test_a_step_of_fifty_years_reads_a_few_chunks(transform):
     assert found.z[9000].notnull().all() and 180 in read and len(set(read)) <= 7
 
 
+@pytest.mark.slow
 def test_auto_uses_a_stations_history_and_its_days_neighbours():
     model = Nugget(0.05) + Separable(space=Nugget(1)) + Separable(Exponential(1, 60), Exponential(1, 1))
-    samples = record(model, 30, 45, gaps=0.05)
+    samples = record(model, 28, 40, gaps=0.05)
     samples[20:25, 0] = np.nan
     found, best = (samples.krig.fill(model, neighbors=search).z_variance.values for search in ("auto", "all"))
     gaps = samples.isnull().values
@@ -347,7 +394,8 @@ def test_the_automatic_call_gains_from_time_and_can_be_repeated():
     samples = whole.where(~held)
     found = samples.krig.locate(time="time").krig.fill()
     errors = [
-        float(((result.z - whole) ** 2).sum()) for result in (found, samples.krig.fill(model), samples.krig.fill())
+        float(((result.z - whole) ** 2).sum())
+        for result in (found, samples.krig.fill(model), samples.krig.fill(transform=None, local_variance=False))
     ]
     assert errors[0] < 1.15 * errors[1] < 0.7 * errors[2]
     again = samples.krig.fill(xkrig.Model.from_json(found.z.xkrig_model), **json.loads(found.z.xkrig_options))
@@ -362,6 +410,7 @@ def test_a_constant_record_and_a_single_time():
     ).time_parts
 
 
+@pytest.mark.slow
 def test_a_long_gap_keeps_its_stations_level():
     samples = long_record(400, 4)
     whole = (0 * samples.fillna(0) + np.sin(samples.time.dt.dayofyear / 58) + 3 * samples.point).rename("z")

@@ -1,10 +1,12 @@
+import contextlib
+
 import numpy as np
 import pytest
 import xarray as xr
 from scipy import integrate, stats
 
 import xkrig
-from tests.support import agree, both, points, survey
+from tests.support import agree, both, krige, points, survey
 from xkrig import Exponential, KrigError, KrigWarning, Neighborhood, Nugget
 
 MODEL = Nugget(0.1) + Exponential(0.9, 25)
@@ -18,7 +20,6 @@ OPTIONS = [
 ]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "neighbors",
     ["all", 9, Neighborhood(12, sectors=4), Neighborhood(9, smooth=True)],
@@ -27,7 +28,9 @@ OPTIONS = [
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 def test_leave_one_out_equals_predicting_without_each_sample(options, neighbors):
     samples = points(*survey(30))
-    found = samples.krig.cross_validate(MODEL, neighbors=neighbors, **options)
+    found = samples.krig.cross_validate(MODEL, neighbors=neighbors, **options)[
+        ["estimate", "variance", "zscore"]
+    ].compute()
     # A smooth neighbourhood scales its noise by the spacing of all samples, the one left out included.
     tolerance = 0.02 if getattr(neighbors, "smooth", False) else 1e-9
     for left in (0, 11, 29):
@@ -39,7 +42,6 @@ def test_leave_one_out_equals_predicting_without_each_sample(options, neighbors)
     agree(found.zscore, (samples - found.estimate) / np.sqrt(found.variance + noise))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("folds", [4, "blocks", "line", np.arange(64) % 3], ids=["number", "blocks", "name", "array"])
 def test_folds_equal_predicting_without_each_fold(folds):
     places, values = survey(64)
@@ -55,6 +57,7 @@ def test_folds_equal_predicting_without_each_fold(folds):
         assert found.x.groupby(found.fold).std().mean() < 10
 
 
+@pytest.mark.slow
 def test_scores_follow_their_definitions():
     found = points(*survey(20)).krig.cross_validate(MODEL)
     seen, told, deviation = found.observed.values, found.estimate.values, np.sqrt(found.variance.values)
@@ -76,14 +79,28 @@ def test_scores_follow_their_definitions():
     agree([found[name] for name in expected], list(expected.values()), 1e-7)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("folds", [None, 3])
-def test_a_repeat_never_predicts_its_twin(folds):
+KEEPS_TWIN = pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="Leave-one-out keeps the twin of a repeat that has an error variance."
+)
+
+
+@pytest.mark.parametrize(("folds", "noise"), [(None, 0), (3, 0), pytest.param(None, 0.1, marks=KEEPS_TWIN), (3, 0.1)])
+def test_a_repeat_never_predicts_its_twin(folds, noise):
     places, values = survey(30)
-    samples = points(np.tile(places, (2, 1)), np.tile(values, 2))
-    with pytest.warns(KrigWarning, match="repeat"):
-        found = samples.krig.cross_validate(MODEL, folds=folds)
-    agree(found.estimate, np.tile(points(places, values).krig.cross_validate(MODEL, folds=folds).estimate, 2))
+    readings = values + np.random.default_rng(1).normal(0, 0.3, (2, 30))
+    samples = points(np.tile(places, (2, 1)), readings.ravel())
+    with contextlib.nullcontext() if noise else pytest.warns(KrigWarning, match="repeat"):
+        found = samples.krig.cross_validate(MODEL, folds=folds, error_variance=noise or None)[
+            ["estimate", "variance"]
+        ].compute()
+    labels = np.arange(30) if folds is None else found.fold.values[:30]
+    if folds:
+        agree(labels, points(places, values).krig.cross_validate(MODEL, folds=folds).fold)
+    for site in (0, 11, 29):
+        # Two readings count as their mean, with half their error variance.
+        rest = labels != labels[site]
+        expected = krige(MODEL, places[rest], readings.mean(0)[rest], places[[site]], noise=noise / 2)
+        agree([found.estimate[site::30], found.variance[site::30]], expected.repeat(2, axis=1))
 
 
 def test_rasters_and_datasets_keep_their_shape():
@@ -96,15 +113,15 @@ def test_rasters_and_datasets_keep_their_shape():
         and found.krig.crs == grid.krig.crs
     )
     agree(found.sel(quantity="b").estimate, ds.b.krig.cross_validate(MODEL).estimate)
-    for options in (
-        {"folds": 1},
-        {"folds": 99},
-        {"folds": "rows"},
-        {"folds": np.zeros(30)},
-        {"method": "kmaf"},
-        {"lag": 3},
+    for options, cause in (
+        ({"folds": 1}, "at least 2"),
+        ({"folds": 99}, "too few for 99 folds"),
+        ({"folds": "rows"}, "must be one of"),
+        ({"folds": np.zeros((5, 6))}, "in one fold"),
+        ({"method": "kmaf"}, "needs lag="),
+        ({"lag": 3}, "does not take"),
     ):
-        with pytest.raises(KrigError):
+        with pytest.raises(KrigError, match=cause):
             ds.krig.cross_validate(MODEL, **options)
 
 

@@ -5,7 +5,6 @@ import xarray as xr
 import xkrig
 from tests.support import agree, cells, earth_centred, points, survey
 from xkrig import KrigError
-from xkrig.variography import pair_sums
 
 EDGES = np.arange(0, 1501, 100)
 
@@ -120,6 +119,7 @@ def test_gappy_rasters_have_the_pairs_of_brute_force(lazy):
             )
 
 
+@pytest.mark.slow
 def test_a_large_gappy_raster_has_exactly_its_neighbouring_pairs():
     random = np.random.default_rng(0)
     values = np.where(random.random((1000, 1000)) < 0.3, np.nan, random.normal(size=(1000, 1000)))
@@ -129,11 +129,13 @@ def test_a_large_gappy_raster_has_exactly_its_neighbouring_pairs():
     agree(found.gamma[0], np.nanmean(changes**2) / 2)
 
 
-def test_sampling_is_seeded_recorded_and_fills_the_short_lags(monkeypatch):
+@pytest.mark.slow
+@pytest.mark.threads
+def test_sampling_is_seeded_recorded_and_fills_the_short_lags(override):
     samples = points(*survey(8000))
     exact = samples.krig.variogram()
-    monkeypatch.setattr(pair_sums, "MOST_PAIRS", 1e6)
-    monkeypatch.setattr(pair_sums, "_SAMPLED_PAIRS", 1e6)
+    override("most pairs", 1e6)
+    override("sampled pairs", 1e6)
     found = samples.krig.variogram()
     xr.testing.assert_identical(found, samples.krig.variogram())
     assert found.sampled and found.sampled_share[-1] < 0.3 and found.pairs[0] == exact.pairs[0]
@@ -240,7 +242,7 @@ def test_the_map_is_the_same_from_a_raster_and_from_its_points():
     ids=str,
 )
 def test_bad_arguments_are_refused(options):
-    with pytest.raises(KrigError):
+    with pytest.raises(KrigError, match=next(iter(options)).removesuffix("s")):
         points(*survey()).krig.variogram(**options)
 
 
@@ -251,6 +253,7 @@ def test_the_binned_cloud_averages_to_the_variogram():
     agree(cloud.krig.plot().axes[0].lines[0].get_data(), [vario.lag, vario.gamma])
 
 
+@pytest.mark.slow
 def test_families_can_be_ranked_by_their_misfit():
     vario = points(*survey(200)).krig.variogram()
     table = vario.krig.compare_models(["linear", "gaussian", "spherical", "exponential"], rank_by="rms")

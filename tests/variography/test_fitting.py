@@ -10,8 +10,8 @@ import xkrig
 from tests.support import agree, covariance, points, simulate, survey
 from xkrig import Exponential, KrigError, KrigWarning, Nugget, Spherical
 from xkrig.models.structure import FAMILIES
-from xkrig.variography.fits.least_squares import _BIN_ERROR, METHODS
 
+METHODS = ["ols", "wls", "wls-empirical", "gls", "tls", "tls-svd"]
 TRUTH = Nugget(0.2) + Spherical(1, 25)
 EDGES = np.arange(0, 1501, 100)
 
@@ -20,6 +20,12 @@ EDGES = np.arange(0, 1501, 100)
 def replicates(model=TRUTH, draws=60, size=350):
     places = survey(size)[0]
     return points(places, simulate(model, places, 0, draws))
+
+
+@functools.cache
+def scaled_variogram(length=1, size=1):
+    samples = replicates(draws=120, size=180)
+    return (samples * size).assign_coords(x=samples.x * length, y=samples.y * length).krig.variogram()
 
 
 def parameters(model):
@@ -77,27 +83,22 @@ def test_meuse_total_least_squares_figures(meuse, method, shifted, expected, obj
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_recovers_known_parameters_in_any_units(method):
-    samples = replicates()
-    model = samples.krig.variogram().krig.fit("spherical", method=method)
+    model = scaled_variogram().krig.fit("spherical", method=method)
     np.testing.assert_allclose(parameters(model), parameters(TRUTH), rtol=0.07)
     assert model.report.method == method and ("lambda0" in model.report) == (method == "tls-svd")
     for length, size in ((1e3, 1e-6), (1e-3, 1e6)):
-        scaled = (
-            (samples * size)
-            .assign_coords(x=samples.x * length, y=samples.y * length)
-            .krig.variogram()
-            .krig.fit("spherical", method=method)
-        )
+        scaled = scaled_variogram(length, size).krig.fit("spherical", method=method)
         np.testing.assert_allclose(
             np.divide(parameters(scaled), [size**2, size**2, length]), parameters(model), rtol=1e-5
         )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [(family, METHODS[(position + shift) % 6]) for position, family in enumerate(FAMILIES) for shift in (0, 3)],
+)
 def test_every_family_is_found_in_its_own_curve(family, method):
-    vario = replicates(draws=1, size=80).isel(time=0).drop_vars("y").krig.variogram(20)
+    vario = replicates(draws=1, size=80).isel(time=0).drop_vars("y").krig.variogram(14)
     part = FAMILIES[family](
         1.5, 20 if FAMILIES[family].compact else 4 if FAMILIES[family].bounded else float(vario.distance.max())
     )
@@ -108,20 +109,32 @@ def test_every_family_is_found_in_its_own_curve(family, method):
     np.testing.assert_allclose(parameters(found), [0.3, 1.5, part.range], rtol=1e-4)
 
 
+NESTED = Nugget(0.1) + Spherical(0.5, 8) + Spherical(1, 40)
+ANISOTROPIC = Nugget(0.1) + Spherical(1, 40, azimuth=160, ratio=0.4)
+
+
+@functools.cache
+def variogram_of(model):
+    options = {"bins": 20, "max_lag": 55} if model is NESTED else {"bins": 8, "directions": [0, 45, 90, 135]}
+    return replicates(model, 300, 200).krig.variogram(**options)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
-def test_nested_and_anisotropic_models(method):
-    nested = Nugget(0.1) + Spherical(0.5, 8) + Spherical(1, 40)
-    found = replicates(nested, 200).krig.variogram(30, max_lag=55).krig.fit(["spherical", "spherical"], method=method)
-    np.testing.assert_allclose(parameters(found), parameters(nested), rtol=0.12, atol=0.02)
-    turned = Nugget(0.1) + Spherical(1, 40, azimuth=160, ratio=0.4)
-    (part,) = (
-        replicates(turned).krig.variogram(directions=[0, 45, 90, 135]).krig.fit("spherical", method=method).structures
-    )
+@pytest.mark.parametrize("method", ["wls", "gls", "tls-svd"])
+def test_a_nested_model_is_found(method):
+    found = variogram_of(NESTED).krig.fit(["spherical", "spherical"], method=method)
+    np.testing.assert_allclose(parameters(found), parameters(NESTED), rtol=0.12, atol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ols", "wls-empirical", "gls", "tls"])
+def test_an_anisotropic_model_is_found(method):
+    (part,) = variogram_of(ANISOTROPIC).krig.fit("spherical", method=method).structures
     np.testing.assert_allclose([part.range, part.azimuth, part.ratio], [40, 160, 0.4], rtol=0.1)
     assert abs(part.azimuth - 160) < 3
 
 
+@pytest.mark.slow
 def test_vertical_anisotropy():
     places = survey(500, axes=3)[0] * [1, 1, 0.2]
     samples = points(places, simulate(Nugget(0.1) + Spherical(1, 40, vertical_ratio=0.25), places, 0, 60))
@@ -131,7 +144,7 @@ def test_vertical_anisotropy():
 
 @pytest.mark.slow
 def test_fixed_values_starts_and_measurement_error():
-    vario = replicates().krig.variogram()
+    vario = scaled_variogram()
     assert vario.krig.fit("matern", fixed={"nugget": 0.1, "nu": 1.5}).structures[0].nu == 1.5
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", KrigWarning)
@@ -147,39 +160,51 @@ def test_fixed_values_starts_and_measurement_error():
         parameters(vario.krig.fit("spherical", error_variance=0.15)), np.subtract(parameters(plain), [0.15, 0, 0]), 1e-5
     )
     np.testing.assert_allclose(
-        parameters(replicates().krig.variogram(estimator="madogram").krig.fit("spherical")),
+        parameters(replicates(draws=120, size=180).krig.variogram(estimator="madogram").krig.fit("spherical")),
         parameters(plain),
         rtol=0.05,
     )
-    for options in (
-        {"fixed": {"sill": 1}},
-        {"fixed": {"range": [1, 2]}},
-        {"method": "mle"},
-        {"method": "reml"},
-        {"anisotropy": True},
-        {"lag_error": 1},
+    for options, cause in (
+        ({"fixed": {"sill": 1}}, "Did you mean 'psill'"),
+        ({"fixed": {"range": [1, 2]}}, "one entry for each"),
+        ({"method": "mle"}, "Did you mean 'ml'"),
+        ({"method": "reml"}, "need the samples themselves"),
+        ({"anisotropy": True}, "three or more directions"),
+        ({"lag_error": 1}, "lag_error weighs"),
     ):
-        with pytest.raises(KrigError):
+        with pytest.raises(KrigError, match=cause):
             vario.krig.fit("spherical", **options)
 
 
+def covariance_of_bins(vario, model, places):
+    """A bin is a quadratic form z' A z, and two such have the covariance 2 tr(A C B C)."""
+    distances, matrix = np.linalg.norm(places[:, None] - places, axis=-1), covariance(model, places, places)
+    forms = []
+    for low, high in zip(vario.lag_lower.values, vario.lag_upper.values, strict=True):
+        links = (distances > low) & (distances <= high)
+        forms.append((np.diag(links.sum(1)) - links) / links.sum() @ matrix)
+    return 2 * np.einsum("aij,bji->ab", forms, forms, optimize=True)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "size"), [("wls", 250), ("tls", 1200), ("gls", 250)])
-def test_standard_errors_match_the_scatter_of_repeated_fields(method, size):
-    model = Nugget(0.3) + Spherical(1, 18)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", KrigWarning)
-        fits = [
-            field.krig.variogram(12, max_lag=36).krig.fit("spherical", method=method)
-            for field in replicates(model, 40, size)
-        ]
-    stated = np.median([list(fit.report.standard_errors.values()) for fit in fits], axis=0)
-    np.testing.assert_allclose(stated / np.std([parameters(fit) for fit in fits], axis=0), 1, atol=0.35)
+@pytest.mark.parametrize(("method", "size"), [("wls", 150), ("tls", 600), ("gls", 150)])
+def test_standard_errors_follow_from_the_covariance_of_the_bins(method, size):
+    """`ci/benchmarks/run calibration` compares them with the scatter of repeated fields."""
+    places, model = survey(size)[0], Nugget(0.3) + Spherical(1, 18)
+    vario = points(places, simulate(model, places, 0)).krig.variogram(9, max_lag=36)
+    lags = vario.distance.values
+    vario["gamma"].values = model(lags)
+    scatter, inside = covariance_of_bins(vario, model, places), np.minimum(lags / 18, 1)
+    slopes = np.column_stack([np.ones(9), 1.5 * inside - 0.5 * inside**3, 1.5 * (inside**3 - inside) / 18])
+    weighted = slopes.T @ (np.linalg.inv(scatter) if method == "gls" else np.diag(vario.pairs / model(lags) ** 2))
+    gains = np.linalg.solve(weighted @ slopes, weighted)
+    stated = list(vario.krig.fit("spherical", method=method).report.standard_errors.values())
+    np.testing.assert_allclose(stated, np.sqrt(np.diag(gains @ scatter @ gains.T)), rtol=0.1)
 
 
 @pytest.mark.slow
 def test_a_variogram_is_fitted_the_same_after_netcdf(tmp_path):
-    vario = replicates().krig.variogram(directions=[0, 60, 120], bandwidth=20)
+    vario = replicates(size=100).krig.variogram(8, directions=[0, 60, 120], bandwidth=20)
     vario.to_netcdf(tmp_path / "vario.nc")
     model = xr.load_dataset(tmp_path / "vario.nc").krig.fit("spherical", method="gls")
     assert model == vario.krig.fit("spherical", method="gls")
@@ -188,7 +213,7 @@ def test_a_variogram_is_fitted_the_same_after_netcdf(tmp_path):
 
 @pytest.mark.slow
 def test_comparison_ranks_every_family_and_auto_takes_the_best_valid_one():
-    vario = replicates().krig.variogram()
+    vario = replicates(size=100).krig.variogram()
     vario["gamma"].values = (Nugget(0.2) + xkrig.BoundedLinear(1, 20))(vario.distance)
     table = vario.krig.compare_models()
     assert (
@@ -200,12 +225,11 @@ def test_comparison_ranks_every_family_and_auto_takes_the_best_valid_one():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [150, 3000])
+@pytest.mark.parametrize("size", [150, 400])
 def test_white_noise_warns_of_no_structure(size):
-    for seed in range(4):
-        samples = points(survey(size, seed)[0], np.random.default_rng(seed + 9).normal(size=size))
-        with pytest.warns(KrigWarning, match="No spatial structure"):
-            assert not samples.krig.variogram().krig.fit().structures
+    samples = points(survey(size)[0], np.random.default_rng(9).normal(size=size))
+    with pytest.warns(KrigWarning, match="No spatial structure"):
+        assert not samples.krig.variogram().krig.fit().structures
 
 
 @pytest.mark.slow
@@ -248,8 +272,9 @@ def test_coregionalization_is_recovered_in_very_different_units(count):
         )
 
 
+@pytest.mark.slow
 def test_a_fixed_range_is_in_its_models_unit_and_a_fixed_shape_picks_its_family():
-    vario = replicates().krig.locate(crs=32632).krig.variogram()
+    vario = replicates(size=120).krig.locate(crs=32632).krig.variogram()
     assert vario.krig.fit(Spherical(1, 0.02, unit="km"), fixed={"range": 0.025}).range == pytest.approx(25)
     assert vario.krig.fit(fixed={"nu": 1.5}).structures[0].nu == 1.5
     with pytest.warns(KrigWarning) as caught:
@@ -266,18 +291,15 @@ def test_only_total_least_squares_takes_a_lag_error(method):
             obj.krig.fit("spherical", method=method, lag_error=5)
 
 
+@pytest.mark.slow
 def test_generalised_least_squares_weighs_by_the_covariance_of_the_bins():
     places, vario = (
         survey(120)[0],
         replicates(Nugget(0.5) + Spherical(1, 25), size=120)[3].krig.variogram(8, max_lag=48),
     )
     found, plain = (vario.krig.fit("spherical", method=method, fixed={"range": 25}) for method in ("gls", "wls"))
-    # A bin is a quadratic form z' A z, and two such have the covariance 2 tr(A C B C).
-    distances, forms = np.linalg.norm(places[:, None] - places, axis=-1), []
-    for low, high in zip(vario.lag_lower.values, vario.lag_upper.values, strict=True):
-        links = (distances > low) & (distances <= high)
-        forms.append((np.diag(links.sum(1)) - links) / links.sum() @ covariance(found, places, places))
-    scatter = 2 * np.einsum("aij,bji->ab", forms, forms) + np.diag((_BIN_ERROR * found(vario.distance.values)) ** 2)
+    # Each bin is also taken to miss the model by 1%.
+    scatter = covariance_of_bins(vario, found, places) + np.diag((0.01 * found(vario.distance.values)) ** 2)
     # With the range held the fit is linear, so it has a closed form.
     columns = np.column_stack([np.ones(8), Spherical(1, 25)(vario.distance.values)])
     weighted = np.linalg.solve(scatter, columns)

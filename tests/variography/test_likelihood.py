@@ -7,7 +7,6 @@ from scipy import optimize
 import xkrig
 from tests.support import agree, both, covariance, points, simulate, survey
 from xkrig import Exponential, KrigError, KrigWarning, Matern, Nugget
-from xkrig.variography.fits import likelihood
 
 TRUTH = Nugget(0.2) + Exponential(1, 12)
 
@@ -46,10 +45,12 @@ def test_the_maximum_is_that_of_the_dense_likelihood(method):
     assert found.report.objective == pytest.approx(best.fun, abs=1e-4)
 
 
-def test_vecchia_is_close_to_the_exact_fit(monkeypatch):
+@pytest.mark.slow
+@pytest.mark.threads
+def test_vecchia_is_close_to_the_exact_fit(override):
     samples = points(*field(size=550))
     exact = samples.krig.fit("exponential", drift="linear")
-    monkeypatch.setattr(likelihood, "EXACT_SAMPLES", 10)
+    override("exact likelihood samples", 10)
     found = samples.krig.fit("exponential", drift="linear")
     assert (exact.report.approximation, found.report.approximation) == ("exact", "vecchia")
     errors = np.array(list(exact.report.standard_errors.values()))
@@ -59,21 +60,25 @@ def test_vecchia_is_close_to_the_exact_fit(monkeypatch):
 
 @pytest.mark.slow
 def test_smoothness_anisotropy_and_replicates_with_gaps():
-    places, stack = field(Nugget(0.05) + Matern(1, 9, nu=1.3, azimuth=120, ratio=0.4), 400, draws=20)
+    places, stack = field(Nugget(0.05) + Matern(1, 9, nu=1.3, azimuth=120, ratio=0.4), 250, draws=20)
     stack[np.random.default_rng(0).random(stack.shape) < 0.1] = np.nan
     found = points(places, stack + np.arange(20)[:, None] * 10).krig.fit("matern")
     for name, truth in {"nugget": 0.05, "psill": 1, "range": 9, "nu": 1.3, "azimuth": 120, "ratio": 0.4}.items():
         assert abs(getattr(found, name) - truth) < 3 * found.report.standard_errors[name] < 0.6 * truth
 
 
-@pytest.mark.slow
-def test_standard_errors_match_the_scatter_of_repeated_fields():
-    model = Nugget(0.3) + Exponential(1, 7)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", KrigWarning)
-        fits = [draw.krig.fit("exponential", anisotropy=False) for draw in points(*field(model, 300, draws=50))]
-    stated = np.median([list(fit.report.standard_errors.values()) for fit in fits], axis=0)
-    np.testing.assert_allclose(stated / np.std([parameters(fit) for fit in fits], axis=0), 1, atol=0.3)
+def test_standard_errors_are_those_of_fishers_information():
+    """`ci/benchmarks/run calibration` compares them with the scatter of repeated fields."""
+    places, stack = field(size=100, draws=12)
+    found = points(places, stack).krig.fit("exponential", anisotropy=False)
+    distances = np.linalg.norm(places[:, None] - places, axis=-1)
+    correlations = np.exp(-distances / found.range)
+    inverse = np.linalg.inv(covariance(found, places, places))
+    projection = inverse - np.outer(inverse.sum(0), inverse.sum(0)) / inverse.sum()
+    slopes = projection @ [np.eye(100), correlations, found.psill * correlations * distances / found.range**2]
+    information = 12 / 2 * np.einsum("aij,bji->ab", slopes, slopes)
+    stated = list(found.report.standard_errors.values())
+    np.testing.assert_allclose(stated, np.sqrt(np.diag(np.linalg.inv(information))), rtol=0.1)
 
 
 @pytest.mark.slow
@@ -87,8 +92,9 @@ def test_the_choice_prefers_the_simple_and_finds_the_complex():
 
 
 @pytest.mark.slow
+@pytest.mark.threads
 def test_the_choice_is_deterministic_recorded_and_free_of_units():
-    places, values = field()
+    places, values = field(size=100)
     first, again = (points(places, values).krig.predict(points(places + 1)) for _ in range(2))
     assert first.identical(again) and xkrig.Model.from_json(first.z.xkrig_model).report.automatic
     for length, size in ((1e3, 1e-6), (1e-3, 1e6)):
@@ -107,6 +113,7 @@ def test_few_samples_fall_back_on_something_sensible(size):
     assert 0.3 < variance.mean() / values.var(ddof=1) < 3
 
 
+@pytest.mark.slow
 def test_white_noise_constants_and_unbounded_models():
     places, values = field()
     with pytest.warns(KrigWarning, match="No spatial structure"):

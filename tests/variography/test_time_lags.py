@@ -40,6 +40,7 @@ def columns(vario):
     )
 
 
+@pytest.mark.slow
 def test_gstats_variogram(reference):
     rows = xkrig.read_points(shared("data/points/de_pm10_2005.csv.xz")).value.sel(time="2005-01")
     rows = rows.assign_coords(x=rows.x / 1000, y=rows.y / 1000)
@@ -57,6 +58,7 @@ def test_a_stack_against_all_its_pairs(estimator, power):
         )
 
 
+@pytest.mark.slow
 def test_points_with_drift_and_a_transform_against_all_their_pairs():
     random = np.random.default_rng(0)
     sites, values = (
@@ -108,6 +110,7 @@ def test_default_lags_suit_the_data(times, least, most):
     assert (vario.pairs.sum("lag")[1:] > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "truth",
     [
@@ -193,6 +196,7 @@ def test_fixed_ranges_are_in_the_units_of_their_model():
     agree([part.space.range, part.time.range], [30, 3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [SEPARABLE, "auto"], ids=["from a model", "automatic"])
 def test_an_azimuth_can_be_held_with_time(start):
     truth = Nugget(0.02) + Separable(Exponential(1, 60, azimuth=30, ratio=0.25), Exponential(1, 2))

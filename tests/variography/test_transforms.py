@@ -27,6 +27,7 @@ def test_a_power_is_found_under_a_trend_and_beside_zeros(power, level):
     assert abs(found - power) < (0.3 if power == 1 else 0.13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", ["log", BoxCox(), BoxCox(0.3, 1), "normal_score"])
 def test_a_transform_goes_from_the_variogram_by_files_to_the_map(transform, tmp_path):
     SKEWED.chunk().krig.variogram(transform=transform).to_netcdf(tmp_path / "vario.nc")
@@ -44,6 +45,7 @@ def test_a_transform_goes_from_the_variogram_by_files_to_the_map(transform, tmp_
     assert xkrig.Model.from_json(vario.krig.compare_models("spherical").model.item()).transform == model.transform
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["reml", "wls"])
 def test_a_fit_under_a_transform_is_that_of_the_transformed_values(method):
     model = SKEWED.krig.fit("exponential", method=method, transform=BoxCox(0.2), fixed={"range": 25})
