@@ -34,7 +34,7 @@ def experiment(**axes):
 
 
 profile = experiment(x=np.arange(401) / 4)
-area = experiment(y=np.arange(35.0), x=np.arange(35.0))
+area = experiment(y=np.arange(26.0), x=np.arange(26.0))
 figure, panels = plt.subplots(2, 4, figsize=(14, 6.5), layout="constrained")
 for (name, line), (top, bottom) in zip(profile.items(), panels.T, strict=True):
     top.plot(line.x, line, linewidth=0.8)

@@ -1,4 +1,4 @@
-"""Thirty years of 300 stations onto 17 million cells, computed and written to Zarr by a dask cluster.
+"""Thirty years of 300 stations onto 8 million cells, computed and written to Zarr by a dask cluster.
 
 Data: annual air temperatures from a Met Office climate model under the scenario A1B, from iris-sample-data (Open
 Government Licence). Some of its cells stand in for stations.
@@ -18,7 +18,7 @@ with Client(processes=False, dashboard_address=None):  # or your cluster's addre
     stations = field.isel(latitude=xr.Variable("station", cells[0]), longitude=xr.Variable("station", cells[1]))
 
     model = stations.krig.fit(drift="linear")
-    grid = xkrig.grid(bounds=(-135, 15, -45, 60), shape=(540, 1080), crs="EPSG:4326")
+    grid = xkrig.grid(bounds=(-135, 15, -45, 60), shape=(360, 720), crs="EPSG:4326")
     result = stations.krig.predict(grid, model, drift="linear", neighbors=xkrig.Neighborhood(32, smooth=True))
     result.krig.write("temperature.zarr", resume=True)  # After a failure, the same call goes on.
 
