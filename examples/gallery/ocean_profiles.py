@@ -12,10 +12,10 @@ import xkrig
 
 ocean = xr.load_dataset(f"{iris_sample_data.path}/atlantic_profiles.nc")
 casts = (ocean.theta - 273.15).rename("temperature").drop_attrs(deep=False).assign_attrs(units="degC")
-casts = casts.sel(depth=slice(0, 200, 2)).stack(profile=["lat", "lon"]).reset_index("profile")
+casts = casts.sel(depth=slice(0, 200), lat=casts.lat[::2]).stack(profile=["lat", "lon"]).reset_index("profile")
 casts = casts.krig.locate(vertical="depth")
 
-grid = xkrig.grid(casts, spacing=0.25, levels=np.arange(5, 190, 5))
+grid = xkrig.grid(casts, spacing=0.25, levels=np.arange(5, 200, 5))
 field = casts.krig.predict(grid)
 
 figure, axes = plt.subplots(2, 2, figsize=(13, 5.5), layout="constrained")
