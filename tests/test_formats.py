@@ -56,6 +56,7 @@ def test_factors_go_back_to_the_samples_of_the_result(folder, decode_coords):
     np.testing.assert_allclose(again[["a", "a_variance"]].to_array(), result[["a", "a_variance"]].to_array(), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_kriged_factors_go_back_to_the_variables(folder):
     kriged, factors = (xr.load_dataset(folder / f"{name}.nc") for name in ("kriged_factors", "maf"))
     model = xkrig.Model.from_json(kriged.maf_1.xkrig_model)

@@ -177,6 +177,7 @@ class Flaky:
         return found.assign(z=found.z.copy(data=found.z.data.map_blocks(self, meta=found.z.data._meta)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".nc", ".zarr", ".tif", ".csv"])
 def test_a_failure_leaves_the_earlier_output_and_nothing_else(suffix, tmp_path):
     (result() + 1).krig.write(path := tmp_path / f"out{suffix}", progress=False)

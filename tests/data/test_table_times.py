@@ -60,6 +60,7 @@ def test_time_is_found(names, first, second, times):
     check(read(names, first, second), times)
 
 
+@pytest.mark.slow
 def test_time_is_named_or_declined():
     found = read("a,b,c,d", "2024,1,31,6", "2024,1,31,18", time=["a", "b", "c", "d"])
     check(found, HOURS)

@@ -19,6 +19,7 @@ def result():
     return points(*survey()).krig.predict(xkrig.grid(bounds=(0, 0, 100, 100), spacing=1), MODEL, chunks=40)
 
 
+@pytest.mark.slow
 def test_writes_compressed_with_progress_and_keeps_permissions(tmp_path, capsys):
     (path := tmp_path / "out.nc").write_text("earlier")
     path.chmod(0o640)

@@ -161,6 +161,7 @@ def test_faulty_time_parts(make, words):
         make()
 
 
+@pytest.mark.slow
 def test_a_listed_spectrum_that_equals_model_4_keeps_its_report():
     listed = json.loads(xkrig.DegreeVariances([1.0], 5).to_json())
     listed |= {"degree_variances": xkrig.DegreeVariances.tscherning_rapp(5).values, "report": {"method": "reml"}}

@@ -136,6 +136,7 @@ def test_slopes_on_profiles_and_on_the_globe():
     np.testing.assert_allclose(slope, np.diff(pair) / (2e-4 * 54_107.4), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_dermanis_predictors_with_a_design_matrix():
     random, (places, _), mu = np.random.default_rng(0), survey(20), 2.0
     design, rows, y = random.normal(size=(8, 20)), random.normal(size=(3, 12)), random.normal(size=8)

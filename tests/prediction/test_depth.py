@@ -130,6 +130,7 @@ def test_a_variogram_measures_the_vertical_along_each_profile():
     agree(vario.distance[0], [90, 150])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drift", [None, "linear"])
 def test_a_section_is_x_and_the_vertical(drift, tmp_path):
     (places, values), model = (

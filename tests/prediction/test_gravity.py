@@ -172,6 +172,7 @@ def test_a_spectrum_of_ones_own_is_scaled_and_stated_noise_is_not_fitted():
             ANOMALIES.krig.fit(MODEL, **options)
 
 
+@pytest.mark.slow
 def test_a_models_noise_serves_only_those_that_state_none():
     noisy, levelled = MODEL._with(None, noise=1.0), Observations(ANOMALIES[:3] / 100, f.GeoidHeight())
     levelled.da.attrs["units"] = "m"
@@ -198,6 +199,7 @@ def test_mean_anomalies_are_means_of_point_anomalies():
     agree(xkrig.collocate(given, cell, MODEL, **json.loads(found.z.xkrig_options)).z, found.z)
 
 
+@pytest.mark.slow
 def test_traps_are_named():
     def run(values, **options):
         return xkrig.collocate([Observations(values, f.GravityAnomaly(), 1.0)], GRID, MODEL, **options)
@@ -220,6 +222,7 @@ def test_traps_are_named():
         run(ANOMALIES, functional=GEOID, neighbors=50, full_covariance=True)
 
 
+@pytest.mark.slow
 def test_a_gravity_model_is_drawn_in_the_units_of_the_covariogram():
     flat = ANOMALIES.drop_vars("height")
     for values, factor in ((flat, 1), ((flat * 1e-5).assign_attrs(units="m s-2"), 1e-10)):

@@ -40,7 +40,7 @@ def monomials(places, degree):
     return np.column_stack([centred[:, pick].prod(1) for pick in picks])
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 40))])
 def test_random_combinations_of_options(seed):
     random = np.random.default_rng(seed)
     places, values = survey(120, seed)

@@ -96,7 +96,8 @@ def test_stacks_with_noise_and_a_covariate_onto_blocks(alike):
 @in_small_tiles
 def test_inverse_distances():
     whole, target = raster(), xkrig.grid(bounds=(-12, 1, 126, 126), shape=(12, 14))
-    same(lambda scene: scene.krig.idw(target, neighbors=8), whole)
+    whole[:34, 34:68] = whole[34:68, :34] = np.nan  # Whole tiles of a chunk that has values elsewhere.
+    same(lambda scene: scene.krig.idw(target, neighbors=8), whole, 68)
 
 
 @pytest.mark.slow

@@ -68,6 +68,7 @@ def test_meuse_leave_one_out(meuse, reference, case, neighbors):
     agree([found.estimate, found.variance], reference("meuse_leave_one_out")[[case, f"{case}_variance"]].T, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", ["all", Neighborhood(259, radius=100)], ids=["dense", "moving"])
 @pytest.mark.parametrize("prefix", ["", "sparse_"])
 def test_jura_cokriging(jura, reference, prefix, neighbors):

@@ -56,16 +56,17 @@ def check_moments(draws, mean, matrix):
 @pytest.mark.parametrize("case", ["ordinary", "simple and noisy", "drift and filtered"])
 def test_realizations_have_the_exact_conditional_moments(case):
     both = np.vstack([PLACES, TARGETS])
+    given = MODEL + Nugget(0.9) if "filtered" in case else MODEL
     model = Nugget(0) + MODEL.structures[0] + MODEL.structures[1] if "filtered" in case else MODEL
     options, known = {
         "ordinary": ({}, {}),
         "simple and noisy": ({"mean": 0, "error_variance": 0.6}, {"drift": both[:, :0], "noise": 0.6}),
         "drift and filtered": (
             {"drift": "linear", "filter_nugget": True},
-            {"drift": np.column_stack([np.ones(len(both)), both]), "noise": 0.1},
+            {"drift": np.column_stack([np.ones(len(both)), both]), "noise": 1.0},
         ),
     }[case]
-    draws = SAMPLES.krig.simulate(points(TARGETS), MODEL, realizations=MANY, seed=1, **options).z
+    draws = SAMPLES.krig.simulate(points(TARGETS), given, realizations=MANY, seed=1, **options).z
     assert draws.dims == ("realization", "point")
     check_moments(draws, *conditional(covariance(model, both, both), 30, VALUES, **known))
 
@@ -230,6 +231,7 @@ def test_skewed_realizations_have_the_distribution_of_predict():
     assert abs((draws[:, 0] <= expected.z_quantile.values).mean(0) - 0.9)[expected.z_quantile[0] > 0].max() < 0.03
 
 
+@pytest.mark.slow
 def test_masks_and_empty_slices_are_missing():
     stack, wanted = xr.concat([SAMPLES, SAMPLES * np.nan], "time").chunk(), GRID.x + GRID.y < 90
     with no_computing():

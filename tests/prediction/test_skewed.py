@@ -64,6 +64,7 @@ def test_powers_and_limits_agree_with_monte_carlo(power, shift, limits):
     agree(result.z_exceedance, [(values > level).mean(axis=1) for level in (0, 3, 90)], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("samples", [SKEWED, RAIN, RAIN.round(), -SKEWED], ids=["distinct", "dry", "ties", "left"])
 def test_normal_scores_agree_with_monte_carlo_and_are_exact_at_the_samples(samples):
     result = samples.krig.predict(TARGET, MODEL, transform="normal_score", quantiles=[0.3], thresholds=[0, 2])
@@ -252,6 +253,7 @@ def test_a_stack_has_scores_for_each_slice_in_any_chunks():
     xr.testing.assert_allclose(stack.chunk(time=2).krig.cross_validate(MODEL, **options).compute(), scores)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folds", [None, 2])
 def test_refit_can_be_validated(folds):
     stack = xr.concat([points(PLACES, LATENT), points(PLACES, 10 * LATENT)], "time")

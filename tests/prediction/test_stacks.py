@@ -67,6 +67,7 @@ def test_noise_covariates_and_masks_may_vary_by_slice(neighbors):
         agree(both(found.isel(time=step)), both(alone.where(target.other[step] > -1)), gaps=True)
 
 
+@pytest.mark.slow
 def test_several_carried_dimensions_and_any_calendar(tmp_path):
     places, stack = gappy_stack()
     times = xr.date_range("2001-02-28", periods=5, calendar="360_day", use_cftime=True)

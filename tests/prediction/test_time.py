@@ -136,6 +136,7 @@ def test_drift_noise_and_a_known_mean():
     agree(both(RECORD.krig.predict(target, MIXED, mean=9.0)), expected(MIXED, RECORD, found.z, mean=9.0))
 
 
+@pytest.mark.slow
 def test_rasters_are_read_at_the_targets_own_times():
     days = RECORD.time[::3]
     mean = (days.dt.day + 0 * xkrig.grid(bounds=(-50, -50, 150, 150), shape=(2, 2)).x).expand_dims(y=[0.0, 100.0])
@@ -222,6 +223,7 @@ def test_the_globe_with_depth_and_time_has_five_axes():
     agree(both(samples[:60].krig.predict(samples[60:], model, neighbors=15)), wanted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "times",
     [
@@ -402,6 +404,7 @@ def test_the_automatic_call_gains_from_time_and_can_be_repeated():
     agree(both(again), both(found))
 
 
+@pytest.mark.slow
 def test_a_constant_record_and_a_single_time():
     marked = RECORD.krig.locate(time="time")
     agree(both((0 * marked + 3).rename("z").krig.predict(GRID.assign_coords(time=WHEN))), [[3] * 48, [0] * 48])

@@ -42,6 +42,7 @@ def test_leave_one_out_equals_predicting_without_each_sample(options, neighbors)
     agree(found.zscore, (samples - found.estimate) / np.sqrt(found.variance + noise))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folds", [4, "blocks", "line", np.arange(64) % 3], ids=["number", "blocks", "name", "array"])
 def test_folds_equal_predicting_without_each_fold(folds):
     places, values = survey(64)
@@ -103,6 +104,7 @@ def test_a_repeat_never_predicts_its_twin(folds, noise):
         agree([found.estimate[site::30], found.variance[site::30]], expected.repeat(2, axis=1))
 
 
+@pytest.mark.slow
 def test_rasters_and_datasets_keep_their_shape():
     grid = xkrig.grid(bounds=(0, 0, 60, 50), spacing=10, crs=32632)
     ds = xr.Dataset({"a": np.sin(grid.y / 9) + grid.x / 30, "b": grid.y * grid.x / 900})

@@ -246,6 +246,7 @@ def test_doubtful_fits_warn_and_constants_are_refused():
         replicates().krig.variogram(pool=False).krig.fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 6])
 def test_coregionalization_is_recovered_in_very_different_units(count):
     random, places = np.random.default_rng(0), survey(250)[0]

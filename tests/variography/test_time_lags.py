@@ -188,6 +188,7 @@ def test_tracks_have_pairs_between_their_passes():
     assert (samples.krig.variogram(3).pairs.sum("lag") > 1000).sum() >= 5
 
 
+@pytest.mark.slow
 def test_fixed_ranges_are_in_the_units_of_their_model():
     samples = record(SEPARABLE, 8, 12)
     samples = samples.assign_coords({axis: samples[axis].assign_attrs(units="m") for axis in "xy"})
