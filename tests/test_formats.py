@@ -38,6 +38,7 @@ def test_a_fitted_model_keeps_its_report(folder):
     assert json.loads(stored(folder, "fitted_model").to_json())["report"].items() >= written.items()
 
 
+@pytest.mark.slow
 def test_a_variogram_can_still_be_fitted(folder):
     model = xr.load_dataset(folder / "variogram.nc").krig.fit("spherical", method="wls")
     lags = np.linspace(50, 600, 12)
@@ -55,6 +56,7 @@ def test_factors_go_back_to_the_samples_of_the_result(folder, decode_coords):
     np.testing.assert_allclose(again[["a", "a_variance"]].to_array(), result[["a", "a_variance"]].to_array(), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_kriged_factors_go_back_to_the_variables(folder):
     kriged, factors = (xr.load_dataset(folder / f"{name}.nc") for name in ("kriged_factors", "maf"))
     model = xkrig.Model.from_json(kriged.maf_1.xkrig_model)
@@ -81,7 +83,7 @@ def test_a_collocation_can_be_repeated_from_its_record(folder):
 @pytest.mark.parametrize("name", ["power", "scores"])
 def test_a_transform_and_limits_still_give_their_map(name):
     folder = FIXTURES / "format_2"
-    result, samples = (xr.load_dataset(folder / f"{own}.nc") for own in (f"{name}_result", "rain"))
+    result, samples = (xr.load_dataset(folder / f"{stem}.nc") for stem in (f"{name}_result", "rain"))
     model = xkrig.Model.from_json(result.rain.xkrig_model)
     xr.testing.assert_allclose(samples.krig.predict(result, model, **json.loads(result.rain.xkrig_options)), result)
     again = xr.load_dataset(folder / f"{name}_variogram.nc").krig.fit(
@@ -91,9 +93,12 @@ def test_a_transform_and_limits_still_give_their_map(name):
     agree(again([5, 30]), model([5, 30]), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_model_and_a_variogram_of_space_and_time():
     folder = FIXTURES / "format_2"
-    result, samples, vario = (xr.load_dataset(folder / f"time_{own}.nc") for own in ("result", "samples", "variogram"))
+    result, samples, vario = (
+        xr.load_dataset(folder / f"time_{stem}.nc") for stem in ("result", "samples", "variogram")
+    )
     model = xkrig.Model.from_json(result.z.xkrig_model)
     assert [type(part) for part in model.time_parts] == [xkrig.Separable, xkrig.Metric]
     xr.testing.assert_allclose(samples.krig.predict(result, model, **json.loads(result.z.xkrig_options)), result)

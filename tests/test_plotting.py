@@ -15,22 +15,18 @@ from xkrig.plotting.cells import map_coordinates
 MODEL = xkrig.Nugget(0.1) + xkrig.Spherical(1, 50, azimuth=90, ratio=0.5)
 
 
-@pytest.fixture(autouse=True)
-def closed():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture
 def rain():
     return points(*survey(90), "rain").assign_attrs(units="mm").krig.locate(crs=32632)
 
 
 def labels(figure):
-    figure.canvas.draw()
+    figure.set_layout_engine("none")  # Laying out takes most of the time, and moves no label.
+    figure.draw_without_rendering()
     return {text for ax in figure.axes for text in (ax.get_xlabel(), ax.get_ylabel())}
 
 
+@pytest.mark.slow
 def test_variograms_show_the_model_by_direction_and_the_pairs(rain):
     vario = rain.krig.variogram(directions=[0, 90])
     figure = vario.krig.plot(MODEL)
@@ -93,6 +89,7 @@ def test_a_region_across_a_seam_is_one_piece(form, longitudes, centre):
     assert isinstance(ax.collections[0], QuadMesh) == (form != "points")
 
 
+@pytest.mark.slow
 def test_a_global_grid_keeps_its_seam_and_has_cells_where_it_tears():
     longitudes = np.arange(5.0, 360, 10)
     agree(region("rectilinear", longitudes).krig.plot().axes[0].get_xlim(), [0, 360])
@@ -128,7 +125,7 @@ def test_radians_are_shown_as_degrees():
 )
 def test_the_title_is_the_date(start, calendar, title):
     field = region("rectilinear", [1.0, 3]).expand_dims(time=xr.date_range(start, periods=1, calendar=calendar))
-    assert [own.krig.plot().axes[0].get_title() for own in (field, field[0])] == [title] * 2
+    assert [drawn.krig.plot().axes[0].get_title() for drawn in (field, field[0])] == [title] * 2
 
 
 @pytest.mark.parametrize("repeats", [1, 12])
@@ -161,6 +158,7 @@ def test_samples_lie_on_a_map_whose_axes_are_other_angles(crs, unit, size, shown
     assert ax.get_xlabel().endswith(shown)
 
 
+@pytest.mark.slow
 def test_quantiles_share_their_colours_and_a_validation_shows_its_pit(rain):
     result = rain.krig.predict(xkrig.grid(rain, shape=(6, 7)), MODEL, quantiles=[0.05, 0.95], thresholds=[3]).compute()
     maps = {ax.get_title(): ax.collections[0] for ax in result.krig.plot().axes if ax.get_title()}
@@ -204,6 +202,7 @@ def test_regions_are_drawn_as_their_shapes(rain):
     agree(means.krig.plot(regions=labels).axes[0].collections[0].get_array(), means.rain.sel(region=labels))
 
 
+@pytest.mark.slow
 def test_a_regions_title_goes_on_its_own_panel_and_ticks_are_short():
     places, values = survey(30)
     days = points(5e6 + 1e3 * places, np.array([values] * 9)).assign_coords(time=xr.date_range("2024-06-01", periods=9))
@@ -215,8 +214,8 @@ def test_a_regions_title_goes_on_its_own_panel_and_ticks_are_short():
     days[0].krig.plot(ax=axes[2])
     figure.canvas.draw()
     assert [ax.get_title() for ax in axes[:2]] == ["region 0", "region 1"]
-    assert max(len(own.get_text()) for own in axes[0].get_xticklabels()) <= 3
-    assert "5100000" in [own.get_text() for own in axes[2].get_xticklabels()]
+    assert max(len(label.get_text()) for label in axes[0].get_xticklabels()) <= 3
+    assert "5100000" in [label.get_text() for label in axes[2].get_xticklabels()]
 
 
 @pytest.mark.parametrize(("inches", "fewest"), [(2.2, 2), (6.4, 5)])
@@ -226,5 +225,5 @@ def test_long_ticks_stay_apart_and_a_wide_axis_has_several(inches, fewest):
     points(3e4 * places, values).krig.variogram().krig.plot(ax=ax)
     figure.canvas.draw()
     low, high = ax.get_xlim()
-    boxes = [own.get_window_extent() for own in ax.get_xticklabels() if low <= own.get_position()[0] <= high]
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels() if low <= label.get_position()[0] <= high]
     assert len(boxes) >= fewest and all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))

@@ -12,7 +12,7 @@ import xkrig
 
 ocean = xr.load_dataset(f"{iris_sample_data.path}/atlantic_profiles.nc")
 casts = (ocean.theta - 273.15).rename("temperature").drop_attrs(deep=False).assign_attrs(units="degC")
-casts = casts.sel(depth=slice(0, 200)).stack(profile=["lat", "lon"]).reset_index("profile")
+casts = casts.sel(depth=slice(0, 200), lat=casts.lat[::2]).stack(profile=["lat", "lon"]).reset_index("profile")
 casts = casts.krig.locate(vertical="depth")
 
 grid = xkrig.grid(casts, spacing=0.25, levels=np.arange(5, 200, 5))

@@ -43,12 +43,12 @@ def curvilinear():
     rows, columns = np.indices((6, 7))
     ds = xr.Dataset({"guess": (("j", "i"), 1.0 * rows, {"cell_measures": "area: cell_area"})})
     ds["cell_area"] = ("j", "i"), 1e8 + 1e7 * rows, {"units": "m2", "standard_name": "cell_area"}
-    for name, unit, own, signs in (
+    for name, unit, centres, signs in (
         ("lon", "east", 7 + 0.3 * columns + 0.02 * rows, [-1, 1, 1, -1]),
         ("lat", "north", 46 + 0.3 * rows, [-1, -1, 1, 1]),
     ):
-        ds.coords[name] = ("j", "i"), own, {"units": f"degrees_{unit}", "bounds": f"{name}_corners"}
-        ds[f"{name}_corners"] = ("j", "i", "side"), own[..., None] + 0.15 * np.array(signs)
+        ds.coords[name] = ("j", "i"), centres, {"units": f"degrees_{unit}", "bounds": f"{name}_corners"}
+        ds[f"{name}_corners"] = ("j", "i", "side"), centres[..., None] + 0.15 * np.array(signs)
     return ds
 
 
@@ -60,7 +60,6 @@ def run(program, *words, text=None):
     return done.stdout
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "target", [GRID, curvilinear(), xkrig.grid(GRID, shape=(4, 5), crs=32632)], ids=["plain", "mesh", "utm"]
 )
@@ -117,10 +116,10 @@ def test_cell_methods_stay_true(given, block, written):
 def test_climatologies_scalar_times_and_units_keep_their_meaning(tmp_path):
     ds = stations(cell_methods="time: mean within years time: mean over years")
     ds.time.attrs = {"climatology": "edges"}
-    for own in (ds, ds.isel(time=1)):
-        own.krig.predict(GRID, MODEL).krig.to_netcdf(tmp_path / "out.nc")
+    for given in (ds, ds.isel(time=1)):
+        given.krig.predict(GRID, MODEL).krig.to_netcdf(tmp_path / "out.nc")
         back = xr.load_dataset(tmp_path / "out.nc")
-        np.testing.assert_array_equal(back[back.time.climatology], own.edges)
+        np.testing.assert_array_equal(back[back.time.climatology], given.edges)
         assert back.z.cell_methods == ds.z.cell_methods
     assert (back.z.units_metadata, back.z_variance.units_metadata) == (
         "temperature: on_scale",
@@ -132,8 +131,8 @@ def test_climatologies_scalar_times_and_units_keep_their_meaning(tmp_path):
 def test_times_with_a_zone_and_several_missing_marks_are_written(tmp_path):
     ds = stations().drop_vars("edges").assign_coords(time=pd.date_range("2024-01-01", periods=3, tz="Europe/Paris"))
     ds.z.encoding["missing_value"] = np.array([-8.0, -9.0])
-    for own in (ds, ds.krig.idw(GRID)):
-        own.krig.to_netcdf(tmp_path / "out.nc")
+    for written in (ds, ds.krig.idw(GRID)):
+        written.krig.to_netcdf(tmp_path / "out.nc")
         assert xr.load_dataset(tmp_path / "out.nc").time[0] == np.datetime64("2023-12-31T23:00")
 
 
@@ -143,8 +142,8 @@ def test_netcdf_and_zarr_hold_everything(suffix, tmp_path):
     whole = (
         stations().chunk(time=(1, 2)).krig.predict(curvilinear(), MODEL, refit=True, diagnostics=True, drift="linear")
     )
-    for _ in range(2):
-        whole.krig.write(path := tmp_path / f"out{suffix}", progress=False)
+    for written in (result(), whole := whole.persist()):  # The second replaces the first.
+        written.krig.write(path := tmp_path / f"out{suffix}", progress=False)
     with xr.open_dataset(path, decode_coords="all") as back:
         xr.testing.assert_equal(back.drop_vars("z_model"), whole.drop_vars("z_model"))
         assert back.z.krig.crs == whole.krig.crs and back.z_model.values.tolist() == whole.z_model.values.tolist()
@@ -178,15 +177,17 @@ class Flaky:
         return found.assign(z=found.z.copy(data=found.z.data.map_blocks(self, meta=found.z.data._meta)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".nc", ".zarr", ".tif", ".csv"])
 def test_a_failure_leaves_the_earlier_output_and_nothing_else(suffix, tmp_path):
     (result() + 1).krig.write(path := tmp_path / f"out{suffix}", progress=False)
-    before = {own: own.read_bytes() for own in tmp_path.rglob("*") if own.is_file()}
+    before = {file: file.read_bytes() for file in tmp_path.rglob("*") if file.is_file()}
     with dask.config.set(scheduler="synchronous"), pytest.raises(KeyboardInterrupt):
         Flaky().result().krig.write(path, progress=False)
-    assert {own: own.read_bytes() for own in tmp_path.rglob("*") if own.is_file()} == before
+    assert {file: file.read_bytes() for file in tmp_path.rglob("*") if file.is_file()} == before
 
 
+@pytest.mark.slow
 def test_zarr_resumes_where_it_stopped_and_only_the_same_call(tmp_path):
     flaky, path = Flaky(), tmp_path / "out.zarr"
     with dask.config.set(scheduler="synchronous"), pytest.raises(KeyboardInterrupt):
@@ -201,19 +202,24 @@ def test_zarr_resumes_where_it_stopped_and_only_the_same_call(tmp_path):
     agree(both(xr.open_zarr(path)), both(result()))
 
 
+def write_resumably(path):
+    stations().krig.predict(GRID, drift=curvilinear().guess, neighbors=9).krig.write(path, resume=True)
+
+
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*are left out")
 def test_a_new_process_knows_its_own_call(tmp_path):
-    code = "import sys; from tests.data.test_output import *; "
-    code += "stations().krig.predict(GRID, drift=curvilinear().guess, neighbors=9).krig.write(sys.argv[1], resume=True)"
-    for seed in "12":
-        subprocess.run(
-            [sys.executable, "-W", "ignore", "-c", code, tmp_path / "out.zarr"],
-            check=True,
-            env=os.environ | {"PYTHONHASHSEED": seed},
-            cwd=Path(__file__).parents[2],
-        )
+    write_resumably(path := tmp_path / "out.zarr")
+    written = {file: file.stat().st_mtime_ns for file in (path / "z").rglob("*")}
+    code = "import sys; from tests.data.test_output import write_resumably; write_resumably(sys.argv[1])"
+    environment = os.environ | {"PYTHONHASHSEED": "random"}
+    subprocess.run(
+        [sys.executable, "-W", "ignore", "-c", code, path], check=True, env=environment, cwd=Path(__file__).parents[2]
+    )
+    assert written and {file: file.stat().st_mtime_ns for file in (path / "z").rglob("*")} == written
 
 
+@pytest.mark.slow
 def test_wrong_places_to_write_are_refused(tmp_path):
     (tmp_path / "mine.zarr").mkdir()
     (tmp_path / "mine.zarr" / "thesis.tex").write_text("years of work")
@@ -233,7 +239,6 @@ def test_wrong_places_to_write_are_refused(tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["in.zarr", "mine.zarr"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("form", ["south first", "north first", "east first", "km"])
 def test_a_geotiff_has_each_step_in_its_place(form, tmp_path):
     rasterio, target = pytest.importorskip("rasterio"), xkrig.grid(GRID, shape=(4, 5), crs=32632)
@@ -289,6 +294,7 @@ def test_cdo_reads_points_and_scalar_coordinates(tmp_path):
     assert {"time", "member", "lon"} <= set(xr.load_dataset(path).z.coords)
 
 
+@pytest.mark.slow
 def test_a_full_disk_keeps_the_finished_chunks(tmp_path, monkeypatch):
     written, put = [], zarr_stores._write_chunk
 
@@ -313,13 +319,14 @@ def test_the_next_write_clears_what_a_killed_one_left_and_spares_a_living_one(tm
     with atomic_writes.atomic_write(path) as scratch, atomic_writes.atomic_write(other) as unrelated:
         scratch.write_text("under way")
         unrelated.write_text("under way")
-        for own in (scratch, unrelated):  # A copy is not locked, like the folder of a process that has ended.
-            shutil.copytree(own.parent, f"{own.parent}-killed")
+        for file in (scratch, unrelated):  # A copy is not locked, like the folder of a process that has ended.
+            shutil.copytree(file.parent, f"{file.parent}-killed")
         result().krig.write(path)
-        left = {own.name for own in tmp_path.glob(".xkrig-*")}
+        left = {folder.name for folder in tmp_path.glob(".xkrig-*")}
         assert left == {scratch.parent.name, unrelated.parent.name, f"{unrelated.parent.name}-killed"}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Consolidated metadata")
 def test_a_store_whose_input_was_changed_in_place_is_not_resumed(tmp_path):
     given, path = result().z.compute().to_dataset().drop_attrs(), tmp_path / "out.zarr"

@@ -16,7 +16,9 @@ HOURS = ["2024-01-31T06:00", "2024-01-31T18:00"]
 
 def read(names, first, second, **options):
     rows = [
-        f"s{site},{7 + site},46,{own},{2 * step + site}" for site in (0, 1) for step, own in enumerate([first, second])
+        f"s{site},{7 + site},46,{stamp},{2 * step + site}"
+        for site in (0, 1)
+        for step, stamp in enumerate([first, second])
     ]
     return xkrig.read_points(io.StringIO("\n".join([f"station,lon,lat,{names},rain", *rows])), **options)
 
@@ -58,6 +60,7 @@ def test_time_is_found(names, first, second, times):
     check(read(names, first, second), times)
 
 
+@pytest.mark.slow
 def test_time_is_named_or_declined():
     found = read("a,b,c,d", "2024,1,31,6", "2024,1,31,18", time=["a", "b", "c", "d"])
     check(found, HOURS)

@@ -38,9 +38,9 @@ def test_sums_flatten_and_are_immutable():
     assert model.structures == (Spherical(1, 5), Exponential(2, 7))
     assert Nugget(0) + Spherical(1, 5) == Spherical(1, 5) != Exponential(1, 5)
     assert xkrig.Hirvonen is xkrig.RationalQuadratic
-    for own in (model, model.structures[0]):
+    for frozen in (model, model.structures[0]):
         with pytest.raises(dataclasses.FrozenInstanceError):
-            own.range = 2
+            frozen.range = 2
 
 
 @pytest.mark.parametrize(
@@ -112,7 +112,7 @@ def test_a_new_family_works_everywhere():
             found = samples.krig.predict(points(places + 1), model, neighbors=neighbors)
             agree(both(found), krige(model, places, values, places + 1))
         assert Model.from_json(model.to_json()) == model
-        assert "tanh" in samples.krig.variogram().krig.compare_models()["family"]
+        assert "tanh" in samples.krig.variogram().krig.compare_models(["tanh", "linear"])["family"]
     finally:
         del FAMILIES["tanh"], SHAPES["tanh"]
 
@@ -161,6 +161,7 @@ def test_faulty_time_parts(make, words):
         make()
 
 
+@pytest.mark.slow
 def test_a_listed_spectrum_that_equals_model_4_keeps_its_report():
     listed = json.loads(xkrig.DegreeVariances([1.0], 5).to_json())
     listed |= {"degree_variances": xkrig.DegreeVariances.tscherning_rapp(5).values, "report": {"method": "reml"}}

@@ -22,10 +22,11 @@ def test_voronoi_weights_are_the_clipped_areas(domain):
     polygons = shapely.voronoi_polygons(shapely.MultiPoint(places), extend_to=outline.buffer(500), ordered=True).geoms
     agree(
         points(places, values).krig.decluster(domain=domain),
-        [own.intersection(outline).area / outline.area for own in polygons],
+        [polygon.intersection(outline).area / outline.area for polygon in polygons],
     )
 
 
+@pytest.mark.slow
 def test_grids_repeats_and_gaps():
     places, values = survey(40)
     exact = points(places, values).krig.decluster(domain=(0, 0, 50, 100))
@@ -50,6 +51,7 @@ def test_cell_weights_give_a_cluster_the_weight_of_one_sample():
     agree(points(places, np.ones(10)).krig.decluster("cell", size=20), [0.25] * 3 + [0.25 / 7] * 7)
 
 
+@pytest.mark.slow
 def test_swaths_are_weighted_means_in_strips():
     places, values = survey(80)
     samples, grid = points(places, values), xkrig.grid(bounds=(0, 0, 100, 100), spacing=5)
@@ -57,7 +59,9 @@ def test_swaths_are_weighted_means_in_strips():
     found = result.krig.swath(samples, along="y", bins=[0, 40, 100, 120], weights=weights)
     south = places[:, 1] <= 40
     agree(
-        found.observed, [np.average(values[own], weights=weights[own]) for own in (south, ~south)] + [np.nan], gaps=True
+        found.observed,
+        [np.average(values[half], weights=weights[half]) for half in (south, ~south)] + [np.nan],
+        gaps=True,
     )
     agree(found.estimate, [result.z[:8].mean(), result.z[8:].mean(), np.nan], gaps=True)
     assert found.samples.values.tolist() == [south.sum(), 80 - south.sum(), 0]

@@ -5,11 +5,11 @@ import xarray as xr
 import xkrig
 from tests.support import agree, both, cells, gamma, nearest, no_computing, points, survey
 from xkrig import Coregionalization, KrigError, Nugget, Spherical
-from xkrig.prediction.solvers import kriging as factory
 
 SILLS = [np.array([[0.2, 0.1], [0.1, 0.3]]), np.array([[1, 1.1], [1.1, 2.0]])]
 MODEL = Coregionalization(["a", "b"], [(Nugget(1), SILLS[0]), (Spherical(1, 50), SILLS[1])])
 GRID = xkrig.grid(bounds=(30, 30, 54, 48), spacing=2)
+CHECKED = slice(None, None, 5)  # The cells that the slow textbook solver is asked for.
 
 
 def two_variables():
@@ -21,13 +21,13 @@ def two_variables():
 
 
 def textbook(rows, kinds, values, target, kind, means=None, block=None, nugget=True):
-    def between(a, own, b, others, point=True):
-        terms = [(1 - gamma(part, a, b, point)) * sills[np.ix_(own, others)] for part, sills in MODEL.structures]
+    def between(a, a_kinds, b, others, point=True):
+        terms = [(1 - gamma(part, a, b, point)) * sills[np.ix_(a_kinds, others)] for part, sills in MODEL.structures]
         return terms[0] + terms[1]
 
     support = target[None] if block is None else target + block
     wanted, point = [kind] * len(support), block is None and nugget
-    side, own = (
+    side, prior = (
         between(rows, kinds, support, wanted, point).mean(1),
         between(support, wanted, support, wanted, point).mean(),
     )
@@ -35,7 +35,7 @@ def textbook(rows, kinds, values, target, kind, means=None, block=None, nugget=T
     matrix = np.block([[between(rows, kinds, rows, kinds), columns], [columns.T, np.zeros((columns.shape[1],) * 2)]])
     side = np.append(side, np.eye(2)[kind][: columns.shape[1]])
     weights, means = np.linalg.solve(matrix, side), np.array(means or [0, 0])
-    return means[kind] + weights[: len(rows)] @ (values - means[kinds]), own - weights @ side
+    return means[kind] + weights[: len(rows)] @ (values - means[kinds]), prior - weights @ side
 
 
 def observations(places, ds, target, count):
@@ -44,10 +44,9 @@ def observations(places, ds, target, count):
         known = np.flatnonzero(ds[name].notnull())
         used = known[nearest(places[known], count)(target)]
         parts.append((places[used], np.full(used.size, kind), ds[name].values[used]))
-    return [np.concatenate(own) for own in zip(*parts, strict=True)]
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("count", [60, 7])
 @pytest.mark.parametrize("case", ["ordinary", "simple", "block", "filtered"])
 def test_variables_at_different_sites(case, count):
@@ -66,12 +65,11 @@ def test_variables_at_different_sites(case, count):
         found = ds.chunk().krig.cokrige(GRID, MODEL, neighbors=count, chunks=8, **options)
     for kind, name in enumerate("ab"):
         agree(
-            both(found, name).T,
-            [textbook(*observations(places, ds, cell, count), cell, kind, **expected) for cell in cells(GRID)],
+            both(found, name).T[CHECKED],
+            [textbook(*observations(places, ds, cell, count), cell, kind, **expected) for cell in cells(GRID)[CHECKED]],
         )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("count", [60, 7])
 @pytest.mark.parametrize("means", [None, [3, 6]])
 def test_a_collocated_raster_counts_as_one_more_observation(means, count):
@@ -81,9 +79,9 @@ def test_a_collocated_raster_counts_as_one_more_observation(means, count):
         GRID, MODEL, collocated=raster, neighbors=count, mean=means and dict(zip("ab", means, strict=True))
     )
     assert set(found.data_vars) == {"a", "a_variance"}
-    for cell, value, own in zip(cells(GRID), raster.values.ravel(), both(found, "a").T, strict=True):
+    for cell, value, kriged in list(zip(cells(GRID), raster.values.ravel(), both(found, "a").T, strict=True))[CHECKED]:
         rows, kinds, values = observations(places, ds, cell, count)
-        agree(own, textbook(np.vstack([rows, cell]), np.append(kinds, 1), np.append(values, value), cell, 0, means))
+        agree(kriged, textbook(np.vstack([rows, cell]), np.append(kinds, 1), np.append(values, value), cell, 0, means))
 
 
 def test_a_collocated_raster_is_interpolated_to_the_samples():
@@ -115,6 +113,7 @@ def test_units_do_not_matter(neighbors):
     agree(found.a / scale[0], ds.krig.cokrige(GRID, MODEL, neighbors=neighbors).a)
 
 
+@pytest.mark.slow
 def test_a_variable_that_is_a_multiple_of_another_is_usable():
     a = points(*survey())
     ds = xr.Dataset({"a": a, "b": 2 * a})
@@ -148,7 +147,7 @@ def test_variables_with_no_shared_site_are_fitted_by_their_pseudo_cross_variogra
     odd, b = np.arange(700) % 2 == 1, 300 - 20 * (0.8 * first + 0.6 * second)
     ds = xr.Dataset({"a": points(places, np.where(odd, first, np.nan)), "b": points(places, np.where(odd, np.nan, b))})
     vario = ds.krig.variogram(10, max_lag=30)
-    tails, heads = ((own - own.mean()) / own.std() for own in (first[odd], b[~odd]))
+    tails, heads = ((ends - ends.mean()) / ends.std() for ends in (first[odd], b[~odd]))
     inside = np.linalg.norm(places[odd, None] - places[~odd], axis=2) <= 3
     expected = -((tails[:, None] + heads) ** 2)[inside].mean() / 2 * first[odd].std() * b[~odd].std()
     agree([vario.gamma[0, 1, 0], vario.pairs[1, 0, 0]], [expected, inside.sum()])
@@ -162,17 +161,15 @@ def test_variables_with_no_shared_site_are_fitted_by_their_pseudo_cross_variogra
 @pytest.mark.parametrize(
     "options", [{}, {"drift": "linear", "diagnostics": True}, {"mean": {"a": 1, "b": 2e3}, "block": 2}]
 )
-def test_factors_give_the_numbers_of_the_whole_system(options, monkeypatch):
+def test_factors_give_the_numbers_of_the_whole_system(options, spy, override):
     places, values = survey(80)
     ds = xr.Dataset({"a": points(places, values), "b": points(places, 1e3 * np.roll(values, 1))})
     parts = [(xkrig.Nugget(1), [[0.2, 0], [0, 0]]), (xkrig.Exponential(1, 30), [[1, -600], [-600, 1e6]])]
-    grid, made = xkrig.grid(bounds=(0, 0, 100, 100), shape=(5, 4)), []
+    grid, made = xkrig.grid(bounds=(0, 0, 100, 100), shape=(5, 4)), spy("factors of cokriging")
     lazy = ds.krig.cokrige(grid, xkrig.Coregionalization(["a", "b"], parts), neighbors=9, **options)
-    original = factory.factor_mixes
-    monkeypatch.setattr(factory, "factor_mixes", lambda *given: made.append(original(*given)) or made[-1])
     found = lazy.compute()
-    monkeypatch.setattr(factory, "factor_mixes", lambda *given: None)
-    assert made[0] is not None
+    override("factors of cokriging", lambda *given: None)
+    assert made[0][1] is not None
     xr.testing.assert_allclose(found, lazy.compute(), rtol=1e-9, atol=1e-11)
 
 

@@ -40,8 +40,7 @@ def monomials(places, degree):
     return np.column_stack([centred[:, pick].prod(1) for pick in picks])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 40))])
 def test_random_combinations_of_options(seed):
     random = np.random.default_rng(seed)
     places, values = survey(120, seed)
@@ -72,7 +71,6 @@ def test_random_combinations_of_options(seed):
     agree(both(found), krige(model, places, values, targets, **expected), 1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("sectors", [1, 4, 8])
 def test_ties_on_a_lattice_go_to_the_earlier_sample(sectors):
     places = np.random.default_rng(0).permutation(cells(xkrig.grid(bounds=(-2, -2, 50, 50), spacing=4)))
@@ -84,7 +82,6 @@ def test_ties_on_a_lattice_go_to_the_earlier_sample(sectors):
     agree(both(found), krige(MODEL, places, values, cells(grid), choose=nearest(places, 16, sectors=sectors)))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["lines", "clusters", "far"])
 def test_neighbours_are_exact_among_uneven_samples(layout):
     random = np.random.default_rng(2)
@@ -146,6 +143,7 @@ def test_longitude_and_latitude_use_the_chord(corner, neighbors):
         )
 
 
+@pytest.mark.slow
 def test_anisotropy_blocks_and_sectors_on_the_globe():
     places, values = survey(150, side=4)
     places += (10, 45)
@@ -189,7 +187,8 @@ def test_drift_is_well_conditioned_far_from_the_origin(drift, neighbors):
     options, shift = {"drift": drift, "neighbors": neighbors}, np.array([2.0**22, 2.0**23])
     places = (places + shift) - shift
     near, far = (
-        points(places + own, values).krig.predict(points(cells(FINE) + own), MODEL, **options) for own in (0, shift)
+        points(places + offset, values).krig.predict(points(cells(FINE) + offset), MODEL, **options)
+        for offset in (0, shift)
     )
     agree(both(far), both(near))
 
@@ -200,8 +199,8 @@ def test_worldwide_drift_reproduces_the_first_harmonics(neighbors):
     places = np.column_stack([random.uniform(-180, 180, 300), np.degrees(np.arcsin(random.uniform(-1, 1, 300)))])
     grid = xkrig.grid(bounds=(-180, -90, 180, 90), spacing=15, crs=4326)
 
-    def field(own):
-        x, y, z = earth_centred(own).T / 6.4e6
+    def field(sites):
+        x, y, z = earth_centred(sites).T / 6.4e6
         return 1 + x - 2 * z + x * y + 3 * z * z
 
     found = points(places, field(places), axes=("lon", "lat")).krig.predict(
@@ -210,6 +209,7 @@ def test_worldwide_drift_reproduces_the_first_harmonics(neighbors):
     agree(both(found)[0], field(cells(grid)), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", ["all", Neighborhood(60, radius=999)], ids=["dense", "moving"])
 def test_dermanis_three_predictors(neighbors):
     (places, y), targets, mu = survey(), cells(FINE)[::9], 2.0
@@ -303,14 +303,13 @@ def test_smooth_maps_have_no_seams_and_lose_little():
     assert (largest_step(40_000, False) > 0.5 * largest_step(4000, False)).all()
     for size in (12, 32):
         plain, smooth = (
-            both(samples.krig.predict(held, MODEL, neighbors=Neighborhood(size, smooth=own)))[0] - values[500:]
-            for own in (False, True)
+            both(samples.krig.predict(held, MODEL, neighbors=Neighborhood(size, smooth=blended)))[0] - values[500:]
+            for blended in (False, True)
         )
         assert np.sqrt((smooth**2).mean()) < 1.01 * np.sqrt((plain**2).mean())
     options = {"neighbors": Neighborhood(12, smooth=True, radius=12), "drift": "linear"}
     agree(
-        both(samples.krig.predict(FINE, MODEL, **options)),
-        both(samples.krig.predict(FINE, MODEL, chunks=(1), **options)),
+        both(samples.krig.predict(FINE, MODEL, **options)), both(samples.krig.predict(FINE, MODEL, chunks=5, **options))
     )
 
 
@@ -326,10 +325,12 @@ def test_the_automatic_neighbourhood_stays_close_to_all_samples(layout):
     }[layout]
     model = Nugget(0.05) + Exponential(1, 30)
     samples, grid = points(places, simulate(model, places, 0)), xkrig.grid(bounds=(25, 25, 75, 75), spacing=2)
-    exact, automatic, plain = (both(samples.krig.predict(grid, model, neighbors=own)) for own in ("all", "auto", 64))
+    exact, automatic, plain = (
+        both(samples.krig.predict(grid, model, neighbors=search)) for search in ("all", "auto", 64)
+    )
     assert (automatic[1] / exact[1]).mean() < 1.03
     assert np.std(automatic[0] - exact[0]) < min(0.17 * np.sqrt(exact[1].mean()), 0.6 * np.std(plain[0] - exact[0]))
-    agree(both(samples.krig.predict(grid, model, chunks=3)), automatic)
+    agree(both(samples.krig.predict(grid, model, chunks=7)), automatic)
 
 
 def test_a_dataset_gives_each_variable_alone():
@@ -346,6 +347,7 @@ def test_a_dataset_gives_each_variable_alone():
         ds.krig.predict(FINE, {"c": MODEL})
 
 
+@pytest.mark.slow
 def test_the_recorded_options_repeat_the_call():
     samples = points(*survey()).rename(None)
     first = samples.krig.predict(

@@ -77,8 +77,8 @@ def test_means_agree_with_gstat(nugget):
     meuse = pd.read_csv(shared("data/points/meuse.csv"))
     expected = pd.read_csv(shared("reference/meuse_polygon_means.csv"), index_col=0)
     shapes = {
-        name: shapely.Polygon(own[~own.hole][["x", "y"]], [own[own.hole][["x", "y"]]] * int(own.hole.any()))
-        for name, own in pd.read_csv(shared("reference/meuse_polygons.csv")).groupby("polygon")
+        name: shapely.Polygon(rings[~rings.hole][["x", "y"]], [rings[rings.hole][["x", "y"]]] * int(rings.hole.any()))
+        for name, rings in pd.read_csv(shared("reference/meuse_polygons.csv")).groupby("polygon")
     }
     found = points(meuse[["x", "y"]], np.log(meuse.zinc)).krig.region_mean(
         shapes, Nugget(nugget) + Spherical(0.59, 897)
@@ -118,7 +118,6 @@ def test_rain_agrees_with_the_mean_of_realizations():
     assert (found.isel(time=1).to_array() == 0).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"neighbors": 8}, {"transform": "log", "local_variance": True}])
 def test_a_stack_with_gaps_is_its_slices_in_any_chunks(options):
     stack = xr.concat([SAMPLES, SAMPLES.where(SAMPLES.point % 9 > 0) ** 2, SAMPLES * np.nan, SAMPLES + 1], "time")
@@ -188,7 +187,7 @@ def test_labels_are_the_polygons_of_their_cells(curvilinear):
     grid = xkrig.grid(bounds=(0, 0, 120, 100), spacing=5).isel(y=slice(None, None, -1))
     x, y = xr.broadcast(grid.x, grid.y)
     labels = x.copy(
-        data=np.select([shapely.contains_xy(own, x.values, y.values) for own in (HOLED, APART)], [0, 7], -9)
+        data=np.select([shapely.contains_xy(shape, x.values, y.values) for shape in (HOLED, APART)], [0, 7], -9)
     )
     if curvilinear:
         labels = xr.DataArray(labels.values, {"x": (("i", "j"), x.values), "y": (("i", "j"), y.values)}, ("i", "j"))
@@ -206,6 +205,7 @@ def test_a_sample_at_a_cells_centre_adds_no_nugget():
     agree(found.to_array().squeeze(), [VALUES[:7].mean(), 1 / 7])
 
 
+@pytest.mark.slow
 def test_masks_and_covariates():
     grid = xkrig.grid(bounds=(0, 0, 100, 100), spacing=2)
     height = (grid.y * 3 + 0 * grid.x).rename("height")
@@ -259,7 +259,7 @@ def test_bad_regions_are_refused(samples, regions, message):
 def test_polygons_in_grads_lie_where_they_do_in_degrees():
     samples, model = points(PLACES / 100 + [2, 48], VALUES, axes=("lon", "lat")), Exponential(1, 3e4)
     box = geopandas.GeoSeries([shapely.box(2.2, 48.2, 2.6, 48.5)], crs=4326)
-    found, expected = (samples.krig.region_mean(own, model).compute() for own in (box.to_crs(4807), box))
+    found, expected = (samples.krig.region_mean(regions, model).compute() for regions in (box.to_crs(4807), box))
     check_close(found.squeeze(), *expected.to_array().values[:, 0])
     agree(found.region_y, box.to_crs(4807)[0].centroid.y, 1e-4)
 
@@ -277,6 +277,7 @@ def test_a_box_across_the_pacific_is_doubted_if_it_is_written_the_other_way_roun
     on_globe().krig.region_mean(shapely.box(20, 20, 220, 70), Exponential(1, 1e6))
 
 
+@pytest.mark.slow
 def test_means_at_other_times():
     model = Nugget(0.1) + Separable(Exponential(1, 40), Spherical(1, 4))
     samples = record(model, steps=4)

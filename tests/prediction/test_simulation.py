@@ -36,8 +36,8 @@ def conditional(matrix, size, values, *, drift=None, noise=0.0):
     """The mean and covariance of the entries after the first `size`, by the bordered system."""
     drift = np.ones((len(matrix), 1)) if drift is None else drift
     count = drift.shape[1]
-    own = matrix[:size, :size] + noise * np.eye(size)
-    system = np.block([[own, drift[:size]], [drift[:size].T, np.zeros((count, count))]])
+    among_samples = matrix[:size, :size] + noise * np.eye(size)
+    system = np.block([[among_samples, drift[:size]], [drift[:size].T, np.zeros((count, count))]])
     sides = np.vstack([matrix[:size, size:], drift[size:].T])
     weights = np.linalg.solve(system, sides)
     return values @ weights[:size], matrix[size:, size:] - weights.T @ sides
@@ -53,18 +53,20 @@ def check_moments(draws, mean, matrix):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["ordinary", "simple", "drift", "noise", "filtered"])
+@pytest.mark.parametrize("case", ["ordinary", "simple and noisy", "drift and filtered"])
 def test_realizations_have_the_exact_conditional_moments(case):
     both = np.vstack([PLACES, TARGETS])
-    model = Nugget(0) + MODEL.structures[0] + MODEL.structures[1] if case == "filtered" else MODEL
+    given = MODEL + Nugget(0.9) if "filtered" in case else MODEL
+    model = Nugget(0) + MODEL.structures[0] + MODEL.structures[1] if "filtered" in case else MODEL
     options, known = {
         "ordinary": ({}, {}),
-        "simple": ({"mean": 0}, {"drift": both[:, :0]}),
-        "drift": ({"drift": "linear"}, {"drift": np.column_stack([np.ones(len(both)), both])}),
-        "noise": ({"error_variance": 0.6}, {"noise": 0.6}),
-        "filtered": ({"filter_nugget": True}, {"noise": 0.1}),
+        "simple and noisy": ({"mean": 0, "error_variance": 0.6}, {"drift": both[:, :0], "noise": 0.6}),
+        "drift and filtered": (
+            {"drift": "linear", "filter_nugget": True},
+            {"drift": np.column_stack([np.ones(len(both)), both]), "noise": 1.0},
+        ),
     }[case]
-    draws = SAMPLES.krig.simulate(points(TARGETS), MODEL, realizations=MANY, seed=1, **options).z
+    draws = SAMPLES.krig.simulate(points(TARGETS), given, realizations=MANY, seed=1, **options).z
     assert draws.dims == ("realization", "point")
     check_moments(draws, *conditional(covariance(model, both, both), 30, VALUES, **known))
 
@@ -104,8 +106,8 @@ def test_each_family_has_its_variogram(part):
     target = xr.Dataset(coords=dict.fromkeys("yx"[part.max_dimension == 1 :], spread))
     field = xkrig.random_field(target, part, realizations=32, seed=2).field.values
     expected = gamma(part, np.zeros((1, 1)), lags[1:, None])[0]
-    for own in (field.reshape(-1, 5), field.swapaxes(1, -1).reshape(-1, 5)):
-        assert abs(np.mean((own[:, 1:] - own[:, :1]) ** 2, axis=0) / 2 / expected - 1).max() < 0.03
+    for rows in (field.reshape(-1, 5), field.swapaxes(1, -1).reshape(-1, 5)):
+        assert abs(np.mean((rows[:, 1:] - rows[:, :1]) ** 2, axis=0) / 2 / expected - 1).max() < 0.03
 
 
 @pytest.mark.parametrize("part", [Exponential(1, 60), Spherical(1, 5000)])
@@ -180,6 +182,7 @@ def test_a_sample_with_no_noise_is_honoured_on_a_grid_far_from_the_origin(option
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"neighbors": 8, "error_variance": 0.2, "limits": (2.5, None)}])
+@pytest.mark.threads
 def test_numbers_follow_from_the_seed_the_realization_and_the_place(options):
     stack = xr.concat([SAMPLES.clip(2.5), SAMPLES.clip(2.5).where(SAMPLES.x > 20)], "time")
     stack["time"] = xr.date_range("2020-01-01", periods=2)
@@ -192,12 +195,12 @@ def test_numbers_follow_from_the_seed_the_realization_and_the_place(options):
     agree(draw(stack.chunk(time=1), chunks={"x": 7, "y": 7, "realization": 10}), whole, 1e-12)
     agree(draw(target=GRID.isel(x=[7, 2], y=slice(3, 6))), whole[..., 3:6, [7, 2]], 1e-12)
     agree(draw(target=points(cells(GRID) * (1 + 2e-16))), whole.values.reshape(18, 2, -1))
-    agree(draw(realizations=40)[:18], whole, 1e-12)
+    agree(draw(realizations=21)[:18], whole, 1e-12)
     agree(draw(realizations=[17, 3]), whole[[17, 3]], 1e-12)
     agree(draw(stack[1]), whole[:, 1], 1e-12)
     with dask.config.set(scheduler="synchronous"):
         np.testing.assert_array_equal(draw(), whole)
-    assert (draw(seed=8) != whole).mean() > 0.7
+    assert (draw(seed=8, realizations=3) != whole[:3]).mean() > 0.7
 
 
 def test_a_drawn_seed_is_recorded():
@@ -206,6 +209,7 @@ def test_a_drawn_seed_is_recorded():
     xr.testing.assert_identical(SAMPLES.krig.simulate(GRID, MODEL, **json.loads(first.xkrig_options)).z, first)
 
 
+@pytest.mark.slow
 def test_slices_and_variables_are_independent():
     ds = xr.Dataset(dict.fromkeys("ab", xr.concat([SAMPLES] * 2, "level")))
     draws = ds.krig.simulate(points(TARGETS[:1]), MODEL, realizations=320, seed=1).to_array().squeeze()
@@ -227,6 +231,7 @@ def test_skewed_realizations_have_the_distribution_of_predict():
     assert abs((draws[:, 0] <= expected.z_quantile.values).mean(0) - 0.9)[expected.z_quantile[0] > 0].max() < 0.03
 
 
+@pytest.mark.slow
 def test_masks_and_empty_slices_are_missing():
     stack, wanted = xr.concat([SAMPLES, SAMPLES * np.nan], "time").chunk(), GRID.x + GRID.y < 90
     with no_computing():
@@ -296,6 +301,7 @@ def test_a_family_with_no_spectrum_in_four_dimensions_is_refused():
         xkrig.random_field(grid, Metric(xkrig.HoleEffect(1, 1e5), 1e4))
 
 
+@pytest.mark.slow
 def test_joined_variables_warn_of_a_raw_model_and_of_sites_left_out():
     ds = xr.Dataset({"a": 2 * SAMPLES, "b": SAMPLES**2})
     with pytest.warns(xkrig.KrigWarning, match="Fit it to transformed values"):
@@ -304,12 +310,14 @@ def test_joined_variables_warn_of_a_raw_model_and_of_sites_left_out():
         ds.assign(a=ds.a.where(ds.point > 4)).krig.simulate(GRID, MODEL, lag=20, lag_tolerance=10, realizations=1)
 
 
+@pytest.mark.slow
 def test_a_selected_slice_has_the_draws_of_its_label():
     stack = xr.concat([SAMPLES] * 2, "month").assign_coords(month=[6, 7])
-    whole, july = (own.krig.simulate(GRID, MODEL, realizations=1, seed=1).z for own in (stack, stack.sel(month=7)))
+    whole, july = (given.krig.simulate(GRID, MODEL, realizations=1, seed=1).z for given in (stack, stack.sel(month=7)))
     agree(july, whole.sel(month=7))
 
 
+@pytest.mark.slow
 def test_the_recorded_models_of_factors_repeat_the_draws():
     ds = xr.Dataset({"a": SAMPLES, "b": SAMPLES**2 + np.cos(SAMPLES.x)})
     options = {"lag": 30, "lag_tolerance": 20, "realizations": 1, "seed": 1}

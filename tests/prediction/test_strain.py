@@ -25,7 +25,10 @@ def frames(places):
 
 def stations(east, north, places=PLACES, axes=("lon", "lat")):
     return xr.Dataset(
-        {name: points(places, own, axes=axes).assign_attrs(units="mm/a") for name, own in (("e", east), ("n", north))}
+        {
+            name: points(places, values, axes=axes).assign_attrs(units="mm/a")
+            for name, values in (("e", east), ("n", north))
+        }
     )
 
 
@@ -38,9 +41,10 @@ def table(result, suffix=""):
 
 
 def turning(pole, places):
-    return [(np.cross(pole, earth_centred(places)) * own).sum(axis=1) for own in frames(places)[:2]]
+    return [(np.cross(pole, earth_centred(places)) * axis).sum(axis=1) for axis in frames(places)[:2]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [MODEL, None])
 def test_a_rigid_plate_only_turns(model):
     pole = np.array([3, -6, 4]) * 1e-6  # mm a year for each metre
@@ -49,20 +53,21 @@ def test_a_rigid_plate_only_turns(model):
     agree(found[3], frames(cells(TARGET))[2] @ pole * 1e6)
 
 
+@pytest.mark.slow
 def test_strain_is_the_textbook_formula_of_the_dense_velocities():
     """Velocities by a bordered system, and their strain by differences with the sphere's terms."""
     values, middle = np.random.default_rng(1).normal(size=80), cells(TARGET)
     centre = (earth_centred(PLACES).min(axis=0) + earth_centred(PLACES).max(axis=0)) / 2
     east, north, _ = (
-        own[0]
-        for own in frames(np.array([pyproj.Transformer.from_crs(4978, 4979, always_xy=True).transform(*centre)[:2]]))
+        axis[0]
+        for axis in frames(np.array([pyproj.Transformer.from_crs(4978, 4979, always_xy=True).transform(*centre)[:2]]))
     )
     shapes = [np.outer(east, east), np.outer(north, north), np.outer(east, north) + np.outer(north, east)]
 
     def described(places):
         vectors, at = np.vstack(frames(places)[:2]), np.tile(earth_centred(places), (2, 1))
         fields = [np.cross(axis, at) for axis in np.eye(3)] + [(at - centre) @ shape for shape in shapes]
-        return vectors, at, np.column_stack([(own * vectors).sum(axis=1) for own in fields]) / 1e6
+        return vectors, at, np.column_stack([(field * vectors).sum(axis=1) for field in fields]) / 1e6
 
     def between(a, b):
         return (a[0] @ b[0].T) * covariance(MODEL.structures[0], a[1], b[1])
@@ -76,7 +81,7 @@ def test_strain_is_the_textbook_formula_of_the_dense_velocities():
         dx, dy = (geod.inv(*around[a], *around[a + 1])[2] for a in (1, 3))
         (at, along, across), turn = np.zeros((3, 5)), np.radians(2 * step) * np.sin(np.radians(place[1])) / dx
         at[0], along[1:3], across[3:] = turn, [1 / dx, -1 / dx], [1 / dy, -1 / dy]
-        ee, nn, en, ne = (np.append(*own) for own in ((along, -at), (0 * at, across), (across, 0 * at), (at, along)))
+        ee, nn, en, ne = (np.append(*pair) for pair in ((along, -at), (0 * at, across), (across, 0 * at), (at, along)))
         rows, near = 1e6 * np.array([ee, nn, (en + ne) / 2, (ne - en) / 2, ee + nn]), described(around)
         sides = np.vstack([between(known, near), near[2].T]) @ rows.T
         weights = np.linalg.solve(system, sides)
@@ -120,6 +125,7 @@ def test_a_nugget_is_noise_to_a_slope_even_at_repeats():
     agree(both(samples.krig.collocate(samples, smooth + xkrig.Nugget(0.2), **options)), both(by_hand))
 
 
+@pytest.mark.slow
 def test_the_automatic_model_has_slopes():
     places = np.random.default_rng(0).uniform(0, 100, (120, 2))
     samples = points(places, 50 + np.sin(places[:, 0] / 15) + np.random.default_rng(1).normal(0, 0.02, 120))
@@ -127,10 +133,11 @@ def test_the_automatic_model_has_slopes():
     assert np.std(found.z - np.cos(places[:, 0] / 15) / 15) < 0.1 / 15
 
 
+@pytest.mark.slow
 def test_slopes_are_converted():
     def metres(values, unit):
-        own = points([[0, 0], [400, 300]], values).assign_attrs(units=unit)
-        return own.assign_coords({axis: own[axis].assign_attrs(units="m") for axis in "xy"})
+        samples = points([[0, 0], [400, 300]], values).assign_attrs(units=unit)
+        return samples.assign_coords({axis: samples[axis].assign_attrs(units="m") for axis in "xy"})
 
     def run(scale, unit):
         given = [
@@ -145,6 +152,7 @@ def test_slopes_are_converted():
         run(1, "K/km")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "factor"), [("mm/a", 1), ("m/year", 1e-3)])
 def test_the_fitted_model_finds_the_noise_in_any_unit(unit, factor):
     ds = stations(*factor * np.random.default_rng(2).normal(0, 0.5, (2, 40)))

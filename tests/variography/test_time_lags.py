@@ -24,17 +24,23 @@ def by_pairs(sites, values, spans, power=2):
     distances, days, out = np.hypot(lags[:, 0], lags[:, 1]), np.abs(lags[:, 2]), []
     for early, late in spans:
         for near, far in zip([-1, *EDGES], EDGES, strict=False):
-            own = (distances > near) & (distances <= far) & (days > early) & (days <= late) & ~np.isnan(changes)
+            inside = (distances > near) & (distances <= far) & (days > early) & (days <= late) & ~np.isnan(changes)
             out.append(
-                [own.sum(), *(column[own].mean() if own.any() else np.nan for column in (distances, days, changes))]
+                [
+                    inside.sum(),
+                    *(column[inside].mean() if inside.any() else np.nan for column in (distances, days, changes)),
+                ]
             )
     return np.transpose(out)
 
 
 def columns(vario):
-    return np.array([own.values.ravel() for own in (vario.pairs, vario.distance, vario.time_distance, 2 * vario.gamma)])
+    return np.array(
+        [column.values.ravel() for column in (vario.pairs, vario.distance, vario.time_distance, 2 * vario.gamma)]
+    )
 
 
+@pytest.mark.slow
 def test_gstats_variogram(reference):
     rows = xkrig.read_points(shared("data/points/de_pm10_2005.csv.xz")).value.sel(time="2005-01")
     rows = rows.assign_coords(x=rows.x / 1000, y=rows.y / 1000)
@@ -52,6 +58,7 @@ def test_a_stack_against_all_its_pairs(estimator, power):
         )
 
 
+@pytest.mark.slow
 def test_points_with_drift_and_a_transform_against_all_their_pairs():
     random = np.random.default_rng(0)
     sites, values = (
@@ -103,6 +110,7 @@ def test_default_lags_suit_the_data(times, least, most):
     assert (vario.pairs.sum("lag")[1:] > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "truth",
     [
@@ -180,6 +188,7 @@ def test_tracks_have_pairs_between_their_passes():
     assert (samples.krig.variogram(3).pairs.sum("lag") > 1000).sum() >= 5
 
 
+@pytest.mark.slow
 def test_fixed_ranges_are_in_the_units_of_their_model():
     samples = record(SEPARABLE, 8, 12)
     samples = samples.assign_coords({axis: samples[axis].assign_attrs(units="m") for axis in "xy"})
@@ -188,6 +197,7 @@ def test_fixed_ranges_are_in_the_units_of_their_model():
     agree([part.space.range, part.time.range], [30, 3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [SEPARABLE, "auto"], ids=["from a model", "automatic"])
 def test_an_azimuth_can_be_held_with_time(start):
     truth = Nugget(0.02) + Separable(Exponential(1, 60, azimuth=30, ratio=0.25), Exponential(1, 2))
