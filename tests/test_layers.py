@@ -61,8 +61,8 @@ def imported(code):
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, "Imports are absolute."
             names += [f"{node.module}.{alias.name}" for alias in node.names]
-    own = [name.split(".")[1:] for name in names if name.split(".")[0] == "xkrig"]
-    return {longest(parts, MODULES) or "__init__" for parts in own}, {name.split(".")[0] for name in names}
+    inside = [name.split(".")[1:] for name in names if name.split(".")[0] == "xkrig"]
+    return {longest(parts, MODULES) or "__init__" for parts in inside}, {name.split(".")[0] for name in names}
 
 
 def longest(parts, known):
@@ -102,7 +102,7 @@ def test_a_public_function_is_typed_and_its_example_runs(name, tmp_path, monkeyp
     signature = inspect.signature(function)
     written = inspect.getsource(function).partition('"""')[0]
     assert not re.search(r"\bAny\b", written) and signature.return_annotation is not signature.empty
-    assert all(own.annotation is not own.empty for own in signature.parameters.values())
+    assert all(parameter.annotation is not parameter.empty for parameter in signature.parameters.values())
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(function.__doc__, {}, name, None, None)
     failed, tried = doctest.DocTestRunner().run(example)

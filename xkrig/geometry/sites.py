@@ -16,7 +16,7 @@ _SKEW = (0.7548776662466927, 0.5698402909980532, 0.3247, 0.2178539, 0.1319507)
 
 @dataclasses.dataclass(frozen=True)
 class Sites:
-    """Points (axis, site) in a space. A site without coordinates is NaN.
+    """Points (axis, site) in a space. They have three axes or more, even in 2-D. A site without coordinates is NaN.
 
     With time, a site is a location at one time. Lengths and directions are then those of the locations alone.
     """

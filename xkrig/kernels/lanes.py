@@ -5,6 +5,7 @@ axis runs across the lanes. LLVM maps the vectors to whatever the processor has.
 reordered, so NaN checks and rounding stay as written.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -48,15 +49,15 @@ def round_up(size: int, multiple: int = WIDTH) -> int:
 
 def aligned_zeros(*shape: int) -> np.ndarray:
     """Return float64 zeros that start on a cache line, so that no vector straddles two lines."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     memory = np.zeros(size + 8)
     start = -memory.ctypes.data % 64 // 8
     return memory[start : start + size].reshape(shape)
 
 
-def shuffle(builder: Any, first: Any, second: Any, target_rows: list[int]) -> Any:
-    """Emit a vector of the lanes `target_rows` of two vectors laid end to end."""
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), target_rows))
+def shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+    """Emit a vector of the lanes `lanes` of two vectors laid end to end."""
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), lanes))
 
 
 def call(builder: Any, name: str, *arguments: Any) -> Any:

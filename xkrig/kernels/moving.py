@@ -167,7 +167,7 @@ def _krige_tiles(
             list_target_rows(work, rows, width, layout.used_by)
             if search.smooth:
                 _set_fades(selection.fades, fade_scales, layout, size, work)
-            jitter, singular, stable = 0.0, 0, rows.blank == 0
+            jitter, singular, stable = 0.0, 0, rows.blank == 0  # With no samples there is nothing to solve.
             while not stable:  # Only a single location gets jitter: a wider tile is split instead.
                 assemble(model, trend, samples, targets, tile.targets, width, rows, jitter, layout, work)
                 limit = _SHARING_LIMIT if query.slack > 0 else CONDITION_LIMIT
@@ -232,7 +232,7 @@ def _solve_tile(
     whose drift is singular.
     """
     width = size + -size % WIDTH
-    floor = 0.0
+    floor = 0.0  # Rounding can take a variance this far below 0. A lower one means that the system is unstable.
     for target in range(size):
         floor = min(floor, -1e-8 * work.variances[target])
     if not eliminate_shared(work, rows, width):
@@ -262,7 +262,7 @@ def _write_results(
     solution: Solution,
 ) -> None:
     """Apply a tile's weights to the values of every slice, and write its targets' results into `solution`."""
-    weights, sum_row = work.weights, rows.probe  # The probe has no weights, so its row is free.
+    weights, sum_row = work.weights, rows.probe  # The conditioning probe has no weights, so its row is free.
     for position in range(size):
         target, count = target_index[position], rows.optional + work.counts[position]
         reason = TOO_FEW_SAMPLES if count < min_samples else SINGULAR_DRIFT if (singular >> position) & 1 else flag

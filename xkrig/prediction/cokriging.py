@@ -37,7 +37,7 @@ from xkrig.prediction.options import Options
 from xkrig.prediction.predictor import Predictor
 from xkrig.prediction.read.chunking import align_chunks
 from xkrig.prediction.read.inputs import read_at_target
-from xkrig.prediction.read.jobs import Job, read_joint_job
+from xkrig.prediction.read.jobs import Job, read_job
 from xkrig.prediction.solvers.kriging import Kriging
 from xkrig.prediction.solvers.neighborhoods import Neighbors
 from xkrig.prediction.train.joint import train_jointly
@@ -141,7 +141,7 @@ def read_jointly(located: LocatedInputs, options: Options) -> Job:
     if isinstance(model, Coregionalization) and options.variables is None:
         names_by_text = {str(name): name for name in located.obj.data_vars}  # A model's names are text.
         options = dataclasses.replace(options, variables=[names_by_text.get(name, name) for name in model.variables])
-    return read_joint_job(located, options)
+    return read_job(located, options)
 
 
 def _collocated_rasters(collocated: Collocated | None, places: Places) -> dict[str, xr.DataArray]:

@@ -72,14 +72,16 @@ def predict(
             `limits` and `local_variance` may then be dicts by name.
         target: Any Dataset or DataArray with coordinates, in any CRS. Where time joins, it may have times
             of its own; otherwise it gets those of the samples.
-        model: A model; or a family's name, or None, to fit one by restricted likelihood. Time joins the places
-            if the model has a time part, or if it is None and `locate` has marked a time.
+        model: A model; or a family's name, or None, to fit one by restricted likelihood, which reads samples during
+            the call. Time joins the places if the model has a time part, or if it is None and `locate` has
+            marked a time.
         variables: Of a Dataset. By default, all that are numeric and spatial; or the MAF factors.
         mean: A known mean, as a number or a raster, for simple kriging.
         drift: "linear", "quadratic", a covariate, or a list of these. A covariate is a raster, or the
             name of a coordinate of the samples that the target holds too.
         biased: Dermanis's biased kriging, with its mean squared error as the variance.
-        neighbors: "auto", "all", a count, or a `Neighborhood`.
+        neighbors: "all", a count of nearest samples, or a `Neighborhood`. "auto" uses all samples where they are
+            few, and otherwise the nearest ones with some from further away.
         error_variance: The variance of the measurement errors: a number, an array or a name.
         filter_nugget: Treat the nugget as measurement error.
         block: Average over each cell: True for 4 points along each axis, or (ny, nx).

@@ -26,7 +26,7 @@ from xkrig.multivariate.factors import check_maf_input
 from xkrig.prediction.apply import apply
 from xkrig.prediction.apply.label import label
 from xkrig.prediction.options import ModelLike, Options
-from xkrig.prediction.read.jobs import Job, read_joint_job
+from xkrig.prediction.read.jobs import Job, read_job
 from xkrig.prediction.solvers.neighborhoods import Neighbors
 from xkrig.prediction.train.joint import FactorSettings, train_factors
 from xkrig.refusals import refuse_combinations
@@ -91,4 +91,4 @@ def read_for_factors(located: LocatedInputs, options: Options, weights: PerPlace
     refuse_combinations({"factors", *options.features})
     ds = check_maf_input(located.obj)
     names = data_variable_names(ds, located.layout, options.variables, [options.named_inputs, weights])
-    return read_joint_job(located._replace(obj=ds), dataclasses.replace(options, variables=names))
+    return read_job(located._replace(obj=ds), dataclasses.replace(options, variables=names))

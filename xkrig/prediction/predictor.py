@@ -34,7 +34,10 @@ AnyModel: TypeAlias = Model | Coregionalization | DegreeVariances | MafModel
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Predictor:
-    """Every decision of a prediction. It holds no samples and no target, and nothing in it is left open."""
+    """Every statistical decision of a prediction. It holds no samples and no target.
+
+    `neighbors="auto"` and `refit` are rules: `apply` follows them with the samples that each slice has.
+    """
 
     model: AnyModel | None  # None for inverse distance weighting.
     marginal: Marginal = GAUSSIAN  # The transform and limits of a variable that is predicted alone.

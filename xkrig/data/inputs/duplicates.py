@@ -8,7 +8,7 @@ from xkrig.geometry.sites import Sites
 
 
 def _duplicate_groups(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-    """Split `sites.repeats` into groups that share a location. Returns each group's start, and each entry's group."""
+    """Split `sites.duplicates` into groups at one location. Returns each group's start, and each entry's group."""
     starts = np.append(True, np.diff(sites.duplicate_labels[sites.duplicates]) != 0)
     return np.flatnonzero(starts), np.cumsum(starts) - 1
 
@@ -41,32 +41,34 @@ def check_duplicates(
 def average_duplicates(sites: Sites, arrays: SampleArrays, all_noisy: bool) -> tuple[SampleArrays, np.ndarray]:
     """Average the noise-free samples that share a location: the first gets their mean, and the rest become NaN.
 
-    Returns the new arrays and, for each site in `sites.repeats`, the index of the site that now holds its value.
+    Returns the new arrays and, for each site in `sites.duplicates`, the index of the site that now holds its value.
     """
-    repeats = sites.duplicates
-    if not repeats.size or all_noisy:
-        return arrays, repeats
+    duplicated = sites.duplicates
+    if not duplicated.size or all_noisy:
+        return arrays, duplicated
     starts, groups = _duplicate_groups(sites)
-    noise_free = arrays.noise[..., repeats] == 0
-    exact = noise_free & arrays.usable(sites)[..., repeats]
-    first = np.minimum.reduceat(np.where(noise_free, repeats, sites.duplicate_labels.size), starts, axis=-1)[
+    noise_free = arrays.noise[..., duplicated] == 0
+    exact = noise_free & arrays.usable(sites)[..., duplicated]
+    first = np.minimum.reduceat(np.where(noise_free, duplicated, sites.duplicate_labels.size), starts, axis=-1)[
         ..., groups
     ]
-    is_first = noise_free & (first == repeats)
+    is_first = noise_free & (first == duplicated)
 
     def group_mean(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
-        total = np.add.reduceat(np.where(counted, values[..., repeats], 0), starts, axis=-1)
+        total = np.add.reduceat(np.where(counted, values[..., duplicated], 0), starts, axis=-1)
         with np.errstate(invalid="ignore"):
             return (total / np.add.reduceat(counted, starts, axis=-1, dtype=int))[..., groups]
 
     values, covariates = arrays.values.copy(), arrays.covariates
-    values[..., repeats] = np.where(
-        is_first, group_mean(values, exact), np.where(noise_free, np.nan, values[..., repeats])
+    values[..., duplicated] = np.where(
+        is_first, group_mean(values, exact), np.where(noise_free, np.nan, values[..., duplicated])
     )
-    if (covariates[..., repeats] != covariates[..., sites.duplicate_labels[repeats]]).any():
+    if (covariates[..., duplicated] != covariates[..., sites.duplicate_labels[duplicated]]).any():
         covariates = np.broadcast_to(covariates, (len(covariates), *values.shape[1:])).copy()
-        covariates[..., repeats] = np.where(is_first[0], group_mean(covariates, exact[0]), covariates[..., repeats])
-    return SampleArrays(values, arrays.noise, covariates), np.where(noise_free, first, repeats)
+        covariates[..., duplicated] = np.where(
+            is_first[0], group_mean(covariates, exact[0]), covariates[..., duplicated]
+        )
+    return SampleArrays(values, arrays.noise, covariates), np.where(noise_free, first, duplicated)
 
 
 def group_equal_rows(row_count: int, tables: list[np.ndarray]) -> list[np.ndarray]:

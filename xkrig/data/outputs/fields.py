@@ -19,7 +19,7 @@ Fields = dict[str, xr.Variable]  # The fields of one variable, by suffix. The es
 
 @dataclasses.dataclass(frozen=True)
 class FieldKind:
-    """Describes one kind of field: its type, its attributes, and how the stages of a prediction treat it."""
+    """Describes one kind of field: its type, its attributes, and how the steps of a prediction treat it."""
 
     long_name: str  # a template, in which {} stands for the long name of the kriged quantity
     units: Literal["value", "squared", "distance", "count"] | None  # how the unit follows from the quantity's
@@ -31,7 +31,7 @@ class FieldKind:
     ancillary_to: str | None = ""  # the suffix of the field that lists this one in `ancillary_variables`
     is_variance: bool = False  # whether variance=False leaves the field out
     dimension: str | None = None  # the name of an extra leading dimension, such as "quantile"
-    internal: bool = False  # whether the field only passes between stages, and is no part of a result
+    internal: bool = False  # whether the field only passes between steps, and is no part of a result
     attributes: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # further fixed attributes
 
     def derive_attributes(self, quantity: Mapping[str, Any], distance_unit: str | None) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The second half of a prediction. It builds the lazy result of a `Predictor` at a target, and decides nothing."""
+"""The second half of a prediction. It builds the lazy result of a `Predictor` at a target, and changes no decision."""
 
 import dataclasses
 from collections.abc import Callable

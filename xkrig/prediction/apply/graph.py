@@ -27,15 +27,15 @@ from xkrig.prediction.solvers.method import Method
 
 
 def lazy_fields(plan: Plan[Method], job: Job, solvers: da.Array | None = None) -> list[Fields]:
-    """The evaluator of a prediction: the lazy fields of each output at the job's target.
+    """Build the dask arrays of each output's fields at the job's target.
 
-    `solvers` are the result of `lazy_solvers`, for a caller that uses them again.
+    One layer of tasks prepares the solvers of each block of slices, and a second evaluates each chunk with them. A
+    caller that has the first layer from `lazy_solvers` passes it as `solvers`.
     """
     samples, target = job.samples, job.target
     evaluate: Callable[..., np.ndarray]
-    if solvers is None and works_by_tiles(
-        plan, samples
-    ):  # Each chunk prepares its own solvers, from the cells near it.
+    if solvers is None and works_by_tiles(plan, samples):
+        # Each chunk prepares its own solvers, from the cells near it.
         evaluate, sources = evaluate_tile, lazy_raster_slices(plan, job)
     else:
         solvers = lazy_solvers(plan, job) if solvers is None else solvers
@@ -170,6 +170,7 @@ def _add_slice_fields(fields: list[Fields], plan: Plan[Method], solvers: da.Arra
 
 
 def _prepare_block(plan: Plan[Method], block: Block) -> SolverSet:
+    """The task that prepares the solvers of one block of slices."""
     return prepare_solvers(plan, block.sites, block.arrays, block.shape)
 
 

@@ -88,6 +88,7 @@ def plan_kriging(
 ) -> Plan[Kriging]:
     """The plan to krige a job's variables, or the linear combinations `outputs` (output, variable) of them.
 
+    It refuses a model that cannot go with the options, and warns of one that does not suit the samples.
     With `by_place`, a sample that a validation leaves out takes all the times of its place with it.
     """
     model, samples, space = predictor.model, job.samples, job.samples.layout.space

@@ -160,7 +160,7 @@ def _with_variance_scaling(
 
 
 def _factorize_within_memory(groups: list[SliceGroup]) -> list[SliceGroup]:
-    """Factorise as many deferred systems as a block may hold. Each chunk factorises the others for itself."""
+    """Factorise as many deferred systems as a block may hold. The others stay `Deferred`."""
     spare_bytes, factorized = _MAX_FACTOR_BYTES, []
     for group in groups:
         if isinstance(group.solver, Deferred) and spare_bytes > 0:

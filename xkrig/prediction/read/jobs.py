@@ -86,12 +86,11 @@ def read_jobs(
         names = data_variable_names(obj, located.layout, options.variables, options.named_inputs)
         variables = [(obj[name], dataclasses.replace(options.for_variable(name), variables=[name])) for name in names]
     return [
-        read_joint_job(relocate(located, field, variable_options), variable_options)
-        for field, variable_options in variables
+        read_job(relocate(located, field, variable_options), variable_options) for field, variable_options in variables
     ]
 
 
-def read_joint_job(located: LocatedInputs, options: Options) -> Job:
+def read_job(located: LocatedInputs, options: Options) -> Job:
     """One job for all the variables that the options name."""
     warn_unused_times(located)
     samples = read_samples_with_means(located.obj, located.layout, options)

@@ -70,7 +70,10 @@ class Failed(Solver[Targets]):
 
 @dataclasses.dataclass(frozen=True)
 class Deferred(Solver[Targets]):
-    """A system that is not factorised yet. If a block's many would not fit in memory, each chunk does that itself."""
+    """A system that is not factorised yet.
+
+    A block factorises as many as fit in memory. One that stays deferred is factorised anew for each `solve`.
+    """
 
     slice_count: int
     factorize: Callable[[], Solver[Targets]]

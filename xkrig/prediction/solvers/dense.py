@@ -31,7 +31,8 @@ class _Gaps:
 class DenseSolver(Solver[PlacedPoints]):
     """Kriging in which every target uses all observations, from one factorisation.
 
-    Slices with a few gaps correct that factorisation. Call `add_gaps` for each pattern of them, and then `pack`.
+    Call `pack` before solving. Slices with a few gaps correct the factorisation: first call `add_gaps` for each
+    pattern of them.
     """
 
     def __init__(self, spec: SystemSpec, samples: SamplePoints, labels: np.ndarray) -> None:

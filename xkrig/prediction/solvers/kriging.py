@@ -76,6 +76,7 @@ class Kriging(PointMethod):
         warn_of_unsuited_sites(self.terms, self.neighbors, sites)
 
     def solver_factory(self, sites: Sites, covariates: int, squared_mean: float | None = None) -> "KrigingFactory":
+        """Set up what all systems at these sites share: the terms, the drift and the search ellipse."""
         terms, variables, extra_noise = self.terms, self.outputs.shape[1], 0.0
         if terms.is_constant:
             terms = Terms((), _REGULARIZING_NUGGET * np.eye(variables)[None])
@@ -116,7 +117,11 @@ class KrigingFactory(SolverFactory):
         return self.method.terms.is_constant
 
     def solver(self, samples: SamplePoints, site_index: np.ndarray) -> Solver[PlacedPoints]:
-        """A dense solver if every target uses all samples, and otherwise one with a moving neighbourhood."""
+        """The solver for these observations.
+
+        If every target uses them all, it is a dense one whose factorisation is deferred. Otherwise it has a moving
+        neighbourhood, and solves several variables as independent factors where that gives the same numbers.
+        """
         neighbors, labels = self.method.neighbors, self._labels(site_index)
         if uses_all(neighbors, np.bincount(samples.variable_index)):
             return Deferred(samples.values.shape[1], functools.partial(self._dense_solver, samples, labels))
@@ -200,4 +205,5 @@ class KrigingFactory(SolverFactory):
         return samples._replace(noise=samples.noise + self.spec.extra_noise)
 
     def _dense_solver(self, samples: SamplePoints, labels: np.ndarray) -> DenseSolver:
+        """Factorise the system of all these observations."""
         return DenseSolver(self.spec, self._with_filtered_nugget(samples), labels).pack(self.method.variance)

@@ -26,7 +26,7 @@ _LINEAR_FEATURES = {"mean", "biased", "error_variance", "block", "filter_nugget"
 def train(samples: Samples, options: TrainingOptions, *, differentiable: bool = False) -> Predictor:
     """Decide the limits, the transform, the model and the local variance of one variable.
 
-    What the options give is kept. With `differentiable`, a model that is chosen here has slopes.
+    What the options give is kept. With `differentiable`, a model that is chosen here is smooth enough for derivatives.
     """
     subsample = Subsample(samples)
     automatic = _is_automatic(samples, options)
@@ -86,7 +86,7 @@ def _families(model: object) -> str | list[str] | tuple[str, ...]:
 
 
 def _fit_model(settings: FitSettings, samples: Samples) -> Model:
-    """Fit by likelihood. Where the drift explains all, a model that must have slopes gets next to no variance."""
+    """Fit by likelihood. Where the drift explains all, a differentiable model gets next to no variance."""
     model = fit_samples(samples, settings)
     if model.structures or not settings.differentiable:
         return model

@@ -61,10 +61,12 @@ class ModelSelection:
 
     @functools.cached_property
     def _trials(self) -> list[Trial]:
+        """The sets of samples and folds on which all candidates are compared."""
         subsample = self.subsample
         return make_trials(subsample.sites, subsample.arrays, subsample.samples.drift.degree, self.known_mean)
 
     def _piles_at_limit(self, marginal: Marginal) -> bool:
+        """Whether many values lie exactly at a limit, as dry gauges do at 0."""
         limits = [limit for limit in marginal.limits if limit is not None]
         return bool(np.isin(self.subsample.sorted_values, limits).mean() >= _SHARE_AT_LIMIT)
 
@@ -73,11 +75,13 @@ class ModelSelection:
         return GAUSSIAN if self.known_mean else marginal
 
     def _fit_under(self, marginal: Marginal) -> Model:
+        """Fit a model to the values as this marginal transforms them, and attach the marginal to it."""
         latent = to_latent(self.subsample.spatial_excerpt, self._of_samples(marginal))
         return with_marginal(self.fit(latent), marginal)
 
     @status_step("cross-validating")
     def _cross_validate(self, model: Model, marginals: Sequence[Marginal]) -> Scores:
+        """Each trial's losses for every marginal, with and without a local variance."""
         with one_thread():
             return [trial.losses(model, list(map(self._of_samples, marginals))) for trial in self._trials]
 
@@ -145,7 +149,7 @@ def _beats(scores: Scores, candidate: Candidate, rival: Candidate, preferred: bo
 
 
 def _with_choice(model: Model, marginals: list[Marginal], losses: dict[Candidate, Losses], chosen: Candidate) -> Model:
-    """The model with the chosen marginal, and with every candidate's CRPS in its report."""
+    """The model with the chosen marginal. Its report gains that choice of variance, and each candidate's CRPS."""
     crps = {}
     for candidate, loss in sorted(losses.items()):
         if loss.crps.size:

@@ -66,7 +66,10 @@ class Trial:
     folds: list[Fold]
 
     def losses(self, model: Model, marginals: Sequence[Marginal]) -> dict[Candidate, Losses]:
-        """The losses under each marginal, with and without a local variance. Only the model's shape counts."""
+        """The losses under each marginal, with and without a local variance, from the default `Neighborhood`.
+
+        Only the model's shape counts, since the variances are rescaled to suit each marginal's errors.
+        """
         space = self.sites.space
         terms = Terms.from_model(model, space.unit)
         method = Kriging(

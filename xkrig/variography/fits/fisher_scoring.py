@@ -18,7 +18,7 @@ Whitened = tuple[np.ndarray, np.ndarray]
 class PredictionErrors(NamedTuple):
     """The errors of predicting each value from earlier ones under one model, and the likelihood that they give."""
 
-    objective: float  # the negative log-likelihood
+    objective: float  # the negative log-likelihood, plus any penalty
     standardized: np.ndarray  # each value's error over its standard deviation
     log_deviations: np.ndarray  # the logarithm of each value's standard deviation
 
@@ -33,7 +33,7 @@ class Fit(NamedTuple, Generic[Fitted]):
 
     space: ParameterSpace[Fitted]
     vector: np.ndarray
-    objective: float  # The negative log-likelihood.
+    objective: float  # The negative log-likelihood, plus any penalty.
     information: np.ndarray  # Fisher's information on the vector's entries.
 
     @property

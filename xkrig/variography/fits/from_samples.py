@@ -95,7 +95,7 @@ def rough_model(sites: Sites, arrays: SampleArrays, degree: int) -> Model | None
     else:
         search = ModelSearch(Likelihood(sites, groups, restricted=True, max_terms=_ROUGH_TERMS), tolerance=0.2)
         search.find_vertical_ratio(required=True)
-        fit = search.fit_from_scratch(search.free("exponential"))
+        fit = search.fit_from_scratch(search.parameter_space("exponential"))
     return fit.model if np.isfinite(fit.objective) else None
 
 
@@ -111,7 +111,7 @@ def refit_slice(model: Model, degree: int, known_mean: bool, sites: Sites, array
         horizontal=any(structure.ratio != 1 for structure in model.structures),
         vertical=any(structure.vertical_ratio != 1 for structure in model.structures),
     )
-    space = search.free(model if model.sill else "exponential", anisotropy, free_shapes=False)
+    space = search.parameter_space(model if model.sill else "exponential", anisotropy, free_shapes=False)
     fits = []
     if model.sill:  # One start is the given model, scaled to this slice's variance.
         variance = search.scales.variance
@@ -135,7 +135,11 @@ def _constant_model(sites: Sites, arrays: SampleArrays, degree: int, settings: F
 
 
 def _fit_in_space(sites: Sites, groups: list[Replicates], settings: FitSettings) -> tuple[Likelihood, Fit[Sum]]:
-    """Search on a bounded number of terms, and then finish the winner on more. Returns the last likelihood too."""
+    """Fit a model with no time: a default, a differentiable, an automatic or a requested one.
+
+    The search runs on a bounded number of the likelihood's terms, and the winner is finished on more. Returns that
+    last likelihood and the fit.
+    """
     is_automatic = settings.is_automatic
     is_thorough = settings.is_thorough
     likelihood = Likelihood(sites, groups, settings.restricted, _SEARCH_TERMS, coarse=is_automatic)
@@ -204,7 +208,7 @@ def _scale_default_model(search: ModelSearch, differentiable: bool) -> Fit[Sum]:
     )
     longest = search.scales.longest
     search.fixed = {"nugget": 0} | ({"range": longest / 5, "nu": 1.5} if differentiable else {"range": longest / 3})
-    return search.fit_from_scratch(search.free("matern" if differentiable else "exponential"))
+    return search.fit_from_scratch(search.parameter_space("matern" if differentiable else "exponential"))
 
 
 def _fit_requested(search: ModelSearch, settings: FitSettings, freedom: int) -> Fit[Sum]:
@@ -213,14 +217,14 @@ def _fit_requested(search: ModelSearch, settings: FitSettings, freedom: int) -> 
     if search.anisotropy is not False and not isinstance(request, Model):
         _find_vertical_ratio(search)
     search.fixed = fixed_in_data_units(request, search.fixed, search.scales.unit)
-    space = search.free(request)
-    _check_families(space.base, search.likelihood.sites.space, settings)
-    if freedom < len(space.free):
+    parameters = search.parameter_space(request)
+    _check_families(parameters.base, search.likelihood.sites.space, settings)
+    if freedom < len(parameters.free):
         raise KrigError(
             "There are more free parameters than samples to fit them to. Hold some with fixed=, or give more samples."
         )
-    fit = search.fit_from_scratch(space, tries=2 if search.likelihood.term_count < _FEW_TERMS else 1)
-    if search.anisotropy is None and space.user_start and not all(part.isotropic for part in fit.model.structures):
+    fit = search.fit_from_scratch(parameters, tries=2 if search.likelihood.term_count < _FEW_TERMS else 1)
+    if search.anisotropy is None and parameters.user_start and not all(part.isotropic for part in fit.model.structures):
         search.anisotropy = True
     return search.improve(fit, ANISOTROPY_MOVES)
 
@@ -246,9 +250,10 @@ def _choose_with_any_profile(search: ModelSearch, known_mean: bool) -> Fit[Sum]:
 
 
 def _compare_with_nugget(search: ModelSearch, fit: Fit[Sum], may_drop: bool) -> tuple[Fit[Sum], bool]:
-    """The fit, and whether it clearly beats a pure nugget. Warns if it does not.
+    """The fit, and False with a warning if its structures do not clearly beat a pure nugget.
 
-    If `may_drop`, and many samples show no structure, the pure nugget is returned in its place.
+    A fit with held parameters, or with no structure, passes. If `may_drop`, and many samples show no structure, the
+    pure nugget is returned in its place.
     """
     _check_finite(fit)
     pure_nugget = search.fit_pure_nugget()

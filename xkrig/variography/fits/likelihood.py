@@ -177,7 +177,10 @@ class Likelihood:
         return by_model
 
     def errors(self, model: Model) -> PredictionErrors:
-        """The prediction errors and the objective under a model. Each slice's drift is fitted by GLS."""
+        """The errors of predicting each value from earlier ones under a model, and the objective that they give.
+
+        Each slice's drift is fitted by generalised least squares.
+        """
         return self.errors_of_models([model])[0]
 
     def errors_of_models(self, models: list[Model]) -> list[PredictionErrors]:

@@ -69,7 +69,7 @@ class ModelSearch:
         extra_parameters = extra_parameters or max(len(richer.space.free) - len(simpler.space.free), 1)
         return richer.objective < simpler.objective - extra_parameters * self.parameter_cost
 
-    def free(
+    def parameter_space(
         self, request: ModelRequest, anisotropy: Sequence[str] = (), *, free_shapes: bool = True
     ) -> ParameterSpace[Sum]:
         """The parameter space of a model: all that is not fixed is free, but of its anisotropy only what is named."""
@@ -103,8 +103,8 @@ class ModelSearch:
     def fit_best(self, candidates: list[Candidate], tries: int = 1, cutoff: float = np.inf) -> Fit[Sum]:
         """The best fit of several models, each from its best `tries` starts.
 
-        They compete on a subsample, and only the winner is finished on all samples. A fit whose objective cannot get
-        below `cutoff` is left unfinished.
+        With many samples they compete on a subsample, and only the winner is finished on all. A fit whose objective
+        cannot get below `cutoff` is left unfinished.
         """
         full, quick = self.likelihood, self.likelihood.subsampled
         fits: list[Fit[Sum]] = []
@@ -131,8 +131,10 @@ class ModelSearch:
         if self.likelihood.vertical_ratio is None or "vertical_ratio" in (self.fixed or {}):
             return
         bare_search = ModelSearch(self.likelihood, tolerance=self.tolerance)
-        with_ratio = bare_search.fit_from_scratch(bare_search.free("exponential", ["vertical_ratio"]))
-        if required or self.earns_its_cost(with_ratio, bare_search.fit_from_scratch(bare_search.free("exponential"))):
+        with_ratio = bare_search.fit_from_scratch(bare_search.parameter_space("exponential", ["vertical_ratio"]))
+        if required or self.earns_its_cost(
+            with_ratio, bare_search.fit_from_scratch(bare_search.parameter_space("exponential"))
+        ):
             self.vertical_ratio = with_ratio.model.vertical_ratio
 
     def dispersion_under(self, model: Model) -> float:

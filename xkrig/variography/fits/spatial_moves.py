@@ -23,8 +23,8 @@ from xkrig.variography.fits.starting_values import AZIMUTHS, tilted_ellipsoids
 _MIN_VALUES_FOR_ANISOTROPY = 40  # With fewer values, anisotropy is not tried by default.
 _MIN_VALUES_FOR_TWO = 60  # With fewer values, no second structure is tried.
 _MIN_VALUES_FOR_THREE = 3000  # With fewer values, no third structure is tried.
-# The log-likelihood that each family must gain over the exponential. Too smooth a model does more harm than too rough.
-_SPHERICAL_COST = 0.5
+_SPHERICAL_COST = 0.5  # The log-likelihood that the spherical family must gain over the exponential.
+# The same for each smoother family. Too smooth a model does more harm than too rough.
 _SMOOTH_COSTS: dict[Structure, float] = {
     Whittle(1, 1): 2.0,
     Matern(1, 1, nu=1.5): 3.5,
@@ -40,7 +40,7 @@ def fit_automatic(search: ModelSearch) -> Fit[Sum]:
     fixed = set(search.fixed or ())
     for shape_parameter, family in {"nu": "matern", "exponent": "stable"}.items():
         if shape_parameter in fixed:
-            return search.improve(search.fit_from_scratch(search.free(family)), ANISOTROPY_MOVES)
+            return search.improve(search.fit_from_scratch(search.parameter_space(family)), ANISOTROPY_MOVES)
     # Choices turn on the cost of whole parameters, so the last digits of each candidate do not matter.
     search.tolerance = max(search.tolerance, min(count / 4000, 1.0), count / 20_000)
     fit = _fit_family(search, Exponential(1, 1))
@@ -67,7 +67,7 @@ def fit_differentiable(search: ModelSearch) -> Fit[Sum]:
 
 def _free_structures(search: ModelSearch, *structures: Structure) -> ParameterSpace[Sum]:
     """The parameter space of a nugget and these structures, with their shape parameters held."""
-    return dataclasses.replace(search.free(Sum(0.0, structures), free_shapes=False), user_start=False)
+    return dataclasses.replace(search.parameter_space(Sum(0.0, structures), free_shapes=False), user_start=False)
 
 
 def _fit_family(search: ModelSearch, family: Structure, cutoff: float = np.inf) -> Fit[Sum]:
@@ -206,7 +206,7 @@ def _tries_anisotropy(search: ModelSearch, fit: Fit[Sum]) -> bool:
 
 def _fit_anisotropic(search: ModelSearch, fit: Fit[Sum], names: Sequence[str]) -> Fit[Sum]:
     """Fit the structures of `fit` again, with the parameters of anisotropy in `names` free as well."""
-    freed = search.free(fit.model, names)
+    freed = search.parameter_space(fit.model, names)
     already_free = {parameter.addresses for parameter in fit.space.free}
     free = tuple(
         parameter for parameter in freed.free if parameter.addresses in already_free or parameter.name in names

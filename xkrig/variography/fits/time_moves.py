@@ -104,7 +104,7 @@ def _parameter_space(search: ModelSearch, model: Model, *, user_start: bool = Fa
     is_partly_fixed = not {"azimuth", "ratio"}.isdisjoint(search.fixed or ())
     is_anisotropic = is_partly_fixed or any(structure.ratio < 1 for structure in spatial_structures(model))
     names = ["azimuth", "ratio"] if is_anisotropic and search.anisotropy is not False else []
-    return dataclasses.replace(search.free(model, names, free_shapes=user_start), user_start=user_start)
+    return dataclasses.replace(search.parameter_space(model, names, free_shapes=user_start), user_start=user_start)
 
 
 def _fit_from_starts(search: ModelSearch, starts: Sequence[Model], rounds: int = _ROUNDS) -> Fit[Sum]:
