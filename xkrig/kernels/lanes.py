@@ -56,7 +56,7 @@ def aligned_zeros(*shape: int) -> np.ndarray:
 
 
 def shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
-    """Emit a vector of the lanes `lanes` of two vectors laid end to end."""
+    """Emit a vector of the given `lanes` of two vectors laid end to end."""
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), lanes))
 
 
