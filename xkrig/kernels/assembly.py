@@ -15,7 +15,7 @@ from xkrig.kernels.covariance import (
     set_pseudo_sills,
     squared_lags,
 )
-from xkrig.kernels.elimination import RowRanges, SolveWorkspace
+from xkrig.kernels.elimination import RowRanges, SolveWorkspace, row_ranges
 from xkrig.kernels.lanes import WIDTH, aligned_zeros, broadcast, lane, load, round_up, store, to_bits
 from xkrig.kernels.selection import TILE, Selection, all_target_bits
 from xkrig.kernels.system import SamplePoints, TargetPoints, Trend
@@ -84,8 +84,7 @@ def order_rows(
     for row in range(size):
         layout.sample_index[row] = selection.samples[layout.slots[row]]
         layout.used_by[row] = selection.used_by[layout.slots[row]]
-    probe = size + 1 + drift_count
-    return RowRanges(shared, size, size + 1, probe, probe + WIDTH - probe % WIDTH)
+    return row_ranges(shared, size, drift_count)
 
 
 @step

@@ -45,6 +45,13 @@ class RowRanges(NamedTuple):
     targets: int  # the column of the first right-hand side, at the start of a vector
 
 
+@inlined
+def row_ranges(shared_count: int, sample_count: int, drift_count: int) -> RowRanges:
+    """Return the parts of a matrix for so many samples, of which the first are shared, and so many drift columns."""
+    probe = sample_count + 1 + drift_count
+    return RowRanges(shared_count, sample_count, sample_count + 1, probe, probe + WIDTH - probe % WIDTH)
+
+
 class SolveWorkspace(NamedTuple):
     """Work arrays for the linear algebra of one tile."""
 

@@ -12,7 +12,7 @@ import numpy as np
 from xkrig.kernels.assembly import TileLayout, allocate_layout, assemble
 from xkrig.kernels.compiling import inlined, kernel, step
 from xkrig.kernels.covariance import CovarianceArrays
-from xkrig.kernels.elimination import RowRanges, SolveWorkspace, allocate_workspace
+from xkrig.kernels.elimination import RowRanges, SolveWorkspace, allocate_workspace, row_ranges
 from xkrig.kernels.lanes import (
     WIDTH,
     add_product,
@@ -87,8 +87,7 @@ def _krige_slices(
 ) -> None:
     """Fill `results` (estimate or variance, target, slice) wherever the sweeps are stable."""
     list_size = neighbors.shape[1]
-    probe = list_size + 1 + trend.precisions.size
-    rows = RowRanges(0, list_size, list_size + 1, probe, probe + WIDTH - probe % WIDTH)
+    rows = row_ranges(0, list_size, trend.precisions.size)
     for target in range(neighbors.shape[0]):
         for neighbor in range(list_size):
             layout.sample_index[neighbor] = neighbors[target, neighbor]

@@ -281,3 +281,8 @@ class Sum(Model):
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise dataclasses.FrozenInstanceError(f"Models are immutable: make a new one to change {name!r}.")
+
+
+def is_model_json(text: str) -> bool:
+    """Whether the text of an argument `model` is JSON, and not a family's name."""
+    return text.lstrip().startswith("{")

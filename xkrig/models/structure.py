@@ -17,7 +17,8 @@ from xkrig.models.base import Model
 from xkrig.models.products import Axes
 
 FAMILIES: dict[str, type["Structure"]] = {}  # Each subclass of `Structure` with a shape, by its family's name.
-ANISOTROPY = ("azimuth", "ratio", "dip", "rake", "vertical_ratio")  # The names of the parameters of anisotropy.
+ANGLES_AND_RATIO = ("azimuth", "ratio", "dip", "rake")
+ANISOTROPY = (*ANGLES_AND_RATIO, "vertical_ratio")  # The names of all the parameters of anisotropy.
 # A structure that varies along the vertical alone is stored as one with this range. Other code asks for its `_axes`.
 _UNLIMITED_RANGE = 1e18
 _EAST_NORTH_UP = np.eye(3)

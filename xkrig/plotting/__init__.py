@@ -8,7 +8,7 @@ import xarray as xr
 
 from xkrig.aliases import RegionsLike
 from xkrig.errors import KrigError, check_choice, optional_import, warn
-from xkrig.models.base import Model, marginal_of
+from xkrig.models.base import Model, is_model_json, marginal_of
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.degree_variances import DegreeVariances
 from xkrig.status import with_status
@@ -57,7 +57,7 @@ def plot(
     """
     with optional_import("Plots need matplotlib", "plot"):
         import matplotlib  # noqa: F401
-    if isinstance(model, str) and model.lstrip().startswith("{"):
+    if isinstance(model, str) and is_model_json(model):
         model = Model.from_json(model)
     if not isinstance(model, Model | Coregionalization | DegreeVariances | None):
         raise KrigError(

@@ -72,7 +72,7 @@ def _block_folds(sites: Sites) -> np.ndarray:
 
 def _random_folds(fold_count: int, sites: Sites) -> np.ndarray:
     """Deal the distinct places into seeded random folds of even size, and return each site's fold."""
-    places, place_index = np.unique(sites.duplicate_labels, return_inverse=True)  # Repeats stay together.
+    places, place_index = np.unique(sites.duplicate_labels, return_inverse=True)  # Duplicates stay together.
     if fold_count > places.size:
         raise KrigError(
             f"There are {places.size} sites, too few for {fold_count} folds. Leave out folds= to take one at a time."

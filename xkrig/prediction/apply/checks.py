@@ -79,7 +79,7 @@ class CheckedSamples(NamedTuple):
 def check_samples(
     samples: Samples, method: Method, duplicates: str | None, biased: BiasedMean | None
 ) -> CheckedSamples:
-    """Check the values, their number, their sites and their repeats, as far as those are in memory."""
+    """Check the values, their number, their sites and their duplicates, as far as those are in memory."""
     arrays, counts, slice_count = None, np.full(len(samples.values), samples.site_count), samples.slice_count
     if samples.is_time_stack:  # It is checked step by step, and a step alone says nothing of the squared mean.
         biased = None

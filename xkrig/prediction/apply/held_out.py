@@ -105,7 +105,7 @@ def _leave_one_out(plan: Plan[Method], sites: Sites, arrays: SampleArrays, field
         fields[1][variable, group.slices[:, None], site] = solution.variances
         if len(fields) > 2 and group.extremes is not None:
             fields[2:, :, group.slices] = group.extremes[:, None]
-    # Repeats that were averaged were left out as one, and each gets that one's prediction.
+    # Duplicates that were averaged were left out as one sample, so each gets that sample's prediction.
     averaged_at = average_duplicates(sites, arrays, plan.method.keeps_duplicates)[1]
     averaged_at = np.broadcast_to(averaged_at, (*fields.shape[:-1], sites.duplicates.size))
     fields[..., sites.duplicates] = np.take_along_axis(fields, averaged_at, axis=-1)

@@ -26,9 +26,8 @@ class Estimate:
     job: Job  # The job of this variable alone, as it was read.
     predictor: Predictor
     drift_terms: tuple[str, ...] = ()  # The labels of the dimension `drift`.
-    field_attributes: Mapping[str, Mapping[str, Any]] = dataclasses.field(
-        default_factory=dict
-    )  # Further ones, by suffix.
+    # Further attributes of single fields, by suffix.
+    field_attributes: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     companions: Mapping[str, xr.Variable] = dataclasses.field(default_factory=dict)  # Further variables, by name.
 
 

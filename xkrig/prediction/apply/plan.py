@@ -53,7 +53,7 @@ class Plan(Generic[Planned]):
     refit: "Refit | None" = None
     drift_terms: tuple[str, ...] = ()  # The terms whose coefficients are reported.
     marginal: Marginal = GAUSSIAN  # The values that tasks see are its latent ones.
-    certain_at: tuple[float, ...] = ()  # The latent limits. A slice that lies wholly at one has no variance.
+    certain_at: tuple[float, ...] = ()  # The transformed limits. A slice that lies wholly at one has no variance.
     local_variance: bool = False
     has_time: bool = False  # Whether time is an axis of the sites.
     checked: bool = True  # Whether the call has checked the values. Otherwise tasks do, since they are dask-backed.

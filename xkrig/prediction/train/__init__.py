@@ -7,7 +7,7 @@ import numpy as np
 from xkrig.data.inputs.samples import HUGE_RASTER, Samples
 from xkrig.data.inputs.subsample import Subsample
 from xkrig.errors import KrigError
-from xkrig.models.base import Model, marginal_of
+from xkrig.models.base import Model, is_model_json, marginal_of
 from xkrig.models.families import Matern
 from xkrig.models.marginal import Marginal
 from xkrig.multivariate.transform import is_factor
@@ -76,7 +76,7 @@ def _suits_local_variance(subsample: Subsample) -> bool:
 
 def _families(model: object) -> str | list[str] | tuple[str, ...]:
     """The families that the argument `model` names, where it is no model."""
-    if not isinstance(model, str | list | tuple | None) or (isinstance(model, str) and model.lstrip()[:1] == "{"):
+    if not isinstance(model, str | list | tuple | None) or (isinstance(model, str) and is_model_json(model)):
         raise KrigError(
             f"model must be a Model, a family's name or None, but is a {type(model).__name__}. Fit a variogram with "
             ".krig.fit(), or read JSON with xkrig.Model.from_json. A Coregionalization is for .krig.cokrige, and "

@@ -12,7 +12,7 @@ from xkrig.data.inputs.samples import Samples
 from xkrig.data.inputs.subsample import Subsample
 from xkrig.data.inputs.variables import argument_for_variable, check_variable_names
 from xkrig.errors import KrigError, warn
-from xkrig.models.base import Model, check_linear
+from xkrig.models.base import Model, check_linear, is_model_json
 from xkrig.models.coregionalization import Coregionalization
 from xkrig.models.marginal import Marginal
 from xkrig.multivariate.factors import fit_factors
@@ -85,7 +85,7 @@ def _marginals(samples: Samples, options: TrainingOptions) -> tuple[Marginal, ..
 
 def _request_for_each(factors: list[str], model: object) -> Sequence[object]:
     """The argument `model` for each factor. It is one for all, a list, a dict, or the JSON of an earlier result."""
-    if isinstance(model, str) and model.lstrip().startswith("{"):
+    if isinstance(model, str) and is_model_json(model):
         model = split_models(model)
     if isinstance(model, Mapping) and set(model) - set(factors):
         raise KrigError(f"KMAF takes models of the factors, {factors}, but model names {list(model)}.")

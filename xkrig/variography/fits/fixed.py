@@ -10,7 +10,7 @@ from xkrig.models.base import Model, has_time
 from xkrig.models.degree_variances import DegreeVariances
 from xkrig.models.parameters import NUGGET, Address, parameter_label, parameter_stem, parameters, with_parameters
 from xkrig.models.space_time import in_data_units
-from xkrig.models.structure import ANISOTROPY, family_by_name
+from xkrig.models.structure import ANGLES_AND_RATIO, family_by_name
 
 # Values by name, as a user gives them. Within a fit, a key may also be an `Address`.
 FixedValues: TypeAlias = Mapping[Any, Any] | None
@@ -68,7 +68,7 @@ def _addresses_by_name(model: Model | DegreeVariances) -> dict[str, list[Address
         named.setdefault(parameter_stem(address), []).append(address)
     if isinstance(model, Model) and has_time(model):
         named |= {
-            parameter_label(model, address): [address] for address in addresses if address.name not in ANISOTROPY[:-1]
+            parameter_label(model, address): [address] for address in addresses if address.name not in ANGLES_AND_RATIO
         }
     return named
 

@@ -13,7 +13,7 @@ from xkrig.models.base import Model, Sum, has_time
 from xkrig.models.parameters import SILLS, Address, factors_at, parameters, structure_at, with_parameters
 from xkrig.models.products import Axes
 from xkrig.models.space_time import in_data_units
-from xkrig.models.structure import ANISOTROPY, Structure, family_by_name
+from xkrig.models.structure import ANGLES_AND_RATIO, ANISOTROPY, Structure, family_by_name
 from xkrig.variography.fits.fixed import FixedValues, held_values
 from xkrig.variography.fits.parameter_space import Parameter, ParameterSpace
 
@@ -160,7 +160,7 @@ def _anisotropy_parameters(
 
 def _anisotropies_differ(model: Model, name: str) -> bool:
     """Whether the structures have different anisotropies. Vertical ratios count only if `name` is that parameter."""
-    names = ANISOTROPY if name == "vertical_ratio" else ANISOTROPY[:-1]
+    names = ANISOTROPY if name == "vertical_ratio" else ANGLES_AND_RATIO
     structures = [structure for structure in model.structures if Axes.HORIZONTAL in structure._axes]
     return len({tuple(getattr(structure, name) for name in names) for structure in structures}) > 1
 

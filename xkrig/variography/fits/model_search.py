@@ -132,9 +132,8 @@ class ModelSearch:
             return
         bare_search = ModelSearch(self.likelihood, tolerance=self.tolerance)
         with_ratio = bare_search.fit_from_scratch(bare_search.parameter_space("exponential", ["vertical_ratio"]))
-        if required or self.earns_its_cost(
-            with_ratio, bare_search.fit_from_scratch(bare_search.parameter_space("exponential"))
-        ):
+        isotropic = bare_search.parameter_space("exponential")
+        if required or self.earns_its_cost(with_ratio, bare_search.fit_from_scratch(isotropic)):
             self.vertical_ratio = with_ratio.model.vertical_ratio
 
     def dispersion_under(self, model: Model) -> float:
